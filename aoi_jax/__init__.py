@@ -1,0 +1,64 @@
+"""Scheduling for Age of Information under timely-throughput constraints.
+
+The names in `__all__` are the public API. They load on first use, so importing this is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from aoi_jax.api.inspection import action_table, frontier, optimum, solve_frame, theorem2, train
+    from aoi_jax.api.plotting import plot, plot_decisions
+    from aoi_jax.api.running import run
+    from aoi_jax.errors import InputError, RunError, SweepWarning
+    from aoi_jax.model.dynamics import Priorities
+    from aoi_jax.policies._interface import Policy
+    from aoi_jax.report.netcdf import load_results
+    from aoi_jax.report.table import summary
+    from aoi_jax.sweep.config import Config, load_config
+
+__all__ = [
+    "Config",
+    "InputError",
+    "Policy",
+    "Priorities",
+    "RunError",
+    "SweepWarning",
+    "action_table",
+    "frontier",
+    "load_config",
+    "load_results",
+    "optimum",
+    "plot",
+    "plot_decisions",
+    "run",
+    "solve_frame",
+    "summary",
+    "theorem2",
+    "train",
+]
+
+_HOMES = {
+    "api.inspection": ("action_table", "frontier", "optimum", "solve_frame", "theorem2", "train"),
+    "api.plotting": ("plot", "plot_decisions"),
+    "api.running": ("run",),
+    "errors": ("InputError", "RunError", "SweepWarning"),
+    "model.dynamics": ("Priorities",),
+    "policies._interface": ("Policy",),
+    "report.netcdf": ("load_results",),
+    "report.table": ("summary",),
+    "sweep.config": ("Config", "load_config"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

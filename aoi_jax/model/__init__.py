@@ -1,0 +1,1 @@
+"""Users, channels, state and one slot's dynamics."""

@@ -1,0 +1,72 @@
+"""How the package compiles and remembers, without touching JAX's global options."""
+
+import functools
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Other back ends ignore these. No kernel lets a NaN reach a min or a max.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_enable_fast_min_max": True,
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # loops update their state in place
+}
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for an outermost function, with our compiler options."""
+    return jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
+
+
+def with_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Allow 64-bit arrays during the call, in this thread only."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def digest(*trees: Any) -> str:
+    """A hash of the arrays and plain values in some pytrees that is the same in every process."""
+    state = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            state.update(f"{leaf.dtype.str}{leaf.shape}".encode() + np.asarray(leaf).tobytes())
+        else:
+            state.update(repr(leaf).encode() + b"\0")
+    return state.hexdigest()[:32]
+
+
+class Memo:
+    """The last few results by key. Unlike `lru_cache`, threads that want one key compute it once."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, tuple[threading.Lock, list[Any]]] = OrderedDict()
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        with self._lock:
+            lock, result = self._entries.setdefault(key, (threading.Lock(), []))
+            self._entries.move_to_end(key)
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+        with lock:
+            if not result:
+                result.append(compute())
+        return result[0]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()

@@ -1,0 +1,14 @@
+"""Confidence intervals over replicas."""
+
+import numpy as np
+from jaxtyping import Float
+
+
+def half_width(samples: Float[np.ndarray, "*rest replicas"]) -> Float[np.ndarray, "*rest"]:
+    """Of the 95% Student-t interval for the mean; NaN for a single replica."""
+    count = samples.shape[-1]
+    if count < 2:
+        return np.full(samples.shape[:-1], np.nan)
+    from scipy.special import stdtrit  # slow to import
+
+    return stdtrit(count - 1, 0.975) * samples.std(axis=-1, ddof=1) / np.sqrt(count)
