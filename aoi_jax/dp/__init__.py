@@ -1,0 +1,1 @@
+"""State grid, Bellman backup, frame solve, policy table and constrained optimum."""

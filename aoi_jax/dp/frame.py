@@ -1,0 +1,35 @@
+"""Backward dynamic programming over one frame: the paper's Algorithm 2."""
+
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, Int8
+
+from aoi_jax.dp.backup import Prices, backup, tie_margin
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model.system import System
+from aoi_jax.runtime import kernel
+
+
+def sweep_frame(
+    grid: Grid,
+    system: System,
+    prices: Prices,
+    terminal: Float[Array, "..."],
+    keep_values: bool = False,
+) -> tuple[Float[Array, "..."], Int8[Array, "slots *sizes batch"]]:
+    """Values and picks with 1, 2, ... slots left; only the last values unless `keep_values`."""
+    margin = tie_margin(system, prices)
+
+    def one_slot(
+        later: Array, slots_left: Int[Array, ""]
+    ) -> tuple[Array, tuple[Array | None, Array]]:
+        values, actions = backup(grid, system, prices, later, slots_left, margin)
+        return values, (values if keep_values else None, actions)
+
+    last = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
+    first, (values, actions) = lax.scan(one_slot, last, jnp.arange(1, grid.shape.frame_length + 1))
+    return first if values is None else values, actions
+
+
+solve_frames = kernel(sweep_frame, static_argnums=(0, 4))

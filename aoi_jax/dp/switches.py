@@ -1,0 +1,200 @@
+"""Every ratio Z/V at which a frame's best pick changes, for one deadline user.
+
+With V = 1 each cost to go is piecewise linear in Z. Going back a slot, the cost of each pick is
+linear between the ratios where a later slot switches, so this slot's switches are crossings of
+straight lines. They join the grid of ratios, and the next backup is exact again.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Int8
+
+from aoi_jax.dp.backup import Prices, can_pick, idle_value_and_savings, tie_margin
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model.system import AnyArray, System
+from aoi_jax.runtime import kernel
+
+_RATIOS_AT_ONCE = 128
+_CROSSING = -1  # in place of a pick, where none is best on a whole interval
+
+
+class Switches(NamedTuple):
+    """From `ratio` upwards, the best pick in `cell` (slots left - 1, state; flattened) is `pick`."""
+
+    ratio: Float[np.ndarray, " switches"]
+    cell: Int[np.ndarray, " switches"]
+    pick: Int[np.ndarray, " switches"]
+
+    def take(self, rows: np.ndarray | slice) -> "Switches":
+        return Switches(*(column[rows] for column in self))
+
+
+class _Stretch(NamedTuple):
+    """Costs to go at consecutive ratios, between which they are linear."""
+
+    ratios: Float[np.ndarray, " ratios"]
+    values: Float[np.ndarray, "states ratios"]
+
+    def take(self, columns: np.ndarray | slice) -> "_Stretch":
+        values = (
+            self.values[:, columns]
+            if isinstance(columns, slice)
+            else self.values.take(columns, axis=1)
+        )
+        return _Stretch(self.ratios[columns], values)
+
+    def join(self, other: "_Stretch") -> "_Stretch":
+        return _Stretch(*map(np.hstack, zip(self, other, strict=True)))
+
+
+def _back_up_stretch(
+    grid: Grid,
+    system: System,
+    ratios: Float[Array, " ratios"],
+    later: Float[Array, "states ratios"],
+    slots_left: Int[Array, ""],
+) -> tuple[
+    list[Float[Array, "states ratios"]],
+    Float[Array, "states ratios"],
+    Int8[Array, "states intervals"],
+]:
+    """The cost of each pick, the least of them, and the pick that is best on each whole interval."""
+    later = later.reshape(*grid.sizes, -1)
+    prices = _unit_prices(system, ratios)
+    margin = tie_margin(system, prices)
+    idle, savings = idle_value_and_savings(grid, system, prices, later)
+    # An empty queue is made worse than the last AoI user, yet finite, for interpolation.
+    barred = savings[-1] - 1e6 * margin
+    allowed = [
+        jnp.where(can_pick(grid, user, slots_left), saving, barred)
+        for user, saving in enumerate(savings)
+    ]
+    costs = [
+        jnp.broadcast_to(idle - saving, later.shape).reshape(grid.states, -1) for saving in allowed
+    ]
+    least = functools.reduce(jnp.minimum, costs)
+    picks = jnp.full((grid.states, len(ratios) - 1), _CROSSING, jnp.int8)
+    for user in reversed(range(len(costs))):
+        tied = costs[user] <= least + margin
+        picks = jnp.where(tied[:, :-1] & tied[:, 1:], jnp.int8(user), picks)
+    return costs, least, picks
+
+
+back_up_stretch = kernel(_back_up_stretch, static_argnums=0)
+
+
+def _unit_prices(system: System, ratios: Float[AnyArray, " ratios"]) -> Prices:
+    return Prices(1 + 0 * ratios, ratios[None][: system.shape.deadline_users])
+
+
+def _lower_envelope(
+    left: Float[np.ndarray, "lines users"],
+    right: Float[np.ndarray, "lines users"],
+    margins: Float[np.ndarray, "2 lines 1"],
+) -> Iterator[
+    tuple[Int[np.ndarray, " some"], Float[np.ndarray, " some"], Int[np.ndarray, " some"]]
+]:
+    """Walk along the lowest of each row's lines: rows, how far along (0 to 1), and the line."""
+    rows, along = np.arange(len(left)), np.zeros(len(left))
+    lowest = np.where(left <= left.min(axis=1, keepdims=True) + margins[0], right, np.inf).argmin(
+        axis=1
+    )
+    while len(rows):
+        yield rows, along, lowest
+        lead = np.maximum(left[rows] - left[rows, lowest, None], 0)
+        lag = right[rows, lowest, None] - right[rows]
+        meets = np.divide(
+            lead, lead + lag, out=np.full(lead.shape, np.inf), where=lag > margins[1, rows]
+        )
+        goes_on = meets.min(axis=1) < np.inf
+        along = np.maximum(along, meets.min(axis=1))[goes_on]
+        rows, lowest = rows[goes_on], meets.argmin(axis=1)[goes_on]
+
+
+def _advance(
+    grid: Grid,
+    system: System,
+    stretch: _Stretch,
+    slots_left: int,
+    latest: Int8[np.ndarray, " states"],
+) -> tuple[_Stretch, list[Switches]]:
+    """Back up one stretch. `latest` holds the picks just below it, and is moved on past it."""
+    ratios, count = stretch.ratios, len(stretch.ratios)
+    padded = (
+        stretch
+        if count == _RATIOS_AT_ONCE
+        else stretch.take(np.minimum(np.arange(_RATIOS_AT_ONCE), count - 1))
+    )
+    costs, values, picks = jax.device_get(
+        back_up_stretch(grid, system, *padded, np.int32(slots_left))
+    )
+    picks = np.hstack([latest[:, None], picks[:, : count - 1]])
+    latest[:] = picks[:, -1]
+    notable = (picks[:, 1:] != picks[:, :-1]) | (picks[:, 1:] == _CROSSING)
+    state, interval = np.divmod(np.flatnonzero(notable), count - 1)
+    starts = Switches(
+        ratios[interval], (slots_left - 1) * grid.states + state, picks[state, interval + 1]
+    )
+    crossing = starts.pick == _CROSSING
+
+    ends = np.stack([interval[crossing], interval[crossing] + 1])
+    left, right = np.stack([cost[state[crossing], ends] for cost in costs], axis=-1)
+    margins = tie_margin(system, _unit_prices(system, ratios))[ends, None]
+    found = [starts.take(~crossing)]
+    for rows, along, pick in _lower_envelope(left, right, margins):
+        low, high = ratios[ends[:, rows]]
+        found.append(Switches(low + along * (high - low), starts.cell[crossing][rows], pick))
+
+    # Many states switch at one ratio but for rounding, and one new ratio serves them all.
+    new = np.setdiff1d(np.concatenate([part.ratio for part in found]), ratios)
+    new = new[np.diff(new, prepend=0) > 1e-14 * new]
+    above = np.searchsorted(ratios, new)
+    share = (new - ratios[above - 1]) / (ratios[above] - ratios[above - 1])
+    between = functools.reduce(
+        np.minimum, (cost[:, above - 1] * (1 - share) + cost[:, above] * share for cost in costs)
+    )
+    merged = _Stretch(ratios, values[:, :count]).join(_Stretch(new, between))
+    return merged.take(np.argsort(merged.ratios)), found
+
+
+def _picks_by_ratio(
+    grid: Grid, system: System, terminal: Float[np.ndarray, "..."]
+) -> Iterator[Switches]:
+    """For each cell in the order of the ratios; a pick may repeat the one before.
+
+    Slots form a pipeline that passes on full stretches, so memory does not grow with the switches.
+    """
+    slots, scale = grid.shape.frame_length, system.weight.sum() * system.max_age
+    ratios = np.append(0, scale * 8.0 ** np.arange(-2, 16))  # beyond these, age is lost in rounding
+    last = np.broadcast_to(terminal, (*grid.sizes, len(ratios))).reshape(grid.states, -1)
+    waiting = {0: _Stretch(ratios, last)}
+    latest = np.full((slots, grid.states), _CROSSING, np.int8)
+    for unfinished in range(slots):
+        slot = unfinished
+        while slot >= unfinished:
+            enough = _RATIOS_AT_ONCE if slot > unfinished else 2
+            if slot == slots or len(waiting[slot].ratios) < enough:
+                slot -= 1
+                continue
+            stretch = waiting[slot].take(slice(_RATIOS_AT_ONCE))
+            waiting[slot] = waiting[slot].take(slice(len(stretch.ratios) - 1, None))
+            stretch, found = _advance(grid, system, stretch, slot + 1, latest[slot])
+            yield from found
+            slot += 1
+            if slot in waiting and slot < slots:
+                stretch = waiting[slot].take(slice(-1)).join(stretch)
+            waiting[slot] = stretch
+
+
+def find_switches(grid: Grid, system: System, terminal: Float[np.ndarray, "..."]) -> Switches:
+    """Sorted by cell, then by ratio. Each cell's first entry is at ratio 0."""
+    found = Switches(
+        *map(np.concatenate, zip(*_picks_by_ratio(grid, system, terminal), strict=True))
+    )
+    found = found.take(np.lexsort((found.ratio, found.cell)))
+    return found.take(np.append(True, (np.diff(found.cell) != 0) | (np.diff(found.pick) != 0)))
