@@ -1,0 +1,17 @@
+"""Largest debt first (Hou, Borkar and Kumar, 2009), then oldest first."""
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from aoi_jax.model.dynamics import TIE, Observation, Priorities
+from aoi_jax.model.system import System
+from aoi_jax.policies._interface import Policy
+
+
+class DebtFirst(Policy):
+    """A deadline user that is a whole packet behind (Z >= 1), largest Z first; else the oldest AoI
+    user; else, so that no slot is wasted, any deadline user with a packet."""
+
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+        deadline = jnp.where(seen.backlog >= 1 - TIE, seen.backlog, seen.backlog - 1)
+        return Priorities(aoi=seen.age / (2 * system.max_age), deadline=deadline), memory
