@@ -1,0 +1,1 @@
+"""Batched rollouts and their statistics, for any policy."""
