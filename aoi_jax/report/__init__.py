@@ -1,0 +1,1 @@
+"""From a dataset to tables and figures. Nothing here imports JAX."""

@@ -1,0 +1,128 @@
+"""AoI against the swept key, with the throughput that paid for it underneath."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from aoi_jax.report.figures import style
+from aoi_jax.report.netcdf import swept_dims
+from aoi_jax.report.options import PlotOptions
+
+_MOST_PANELS = 4
+_REFERENCE = {"color": "black", "linewidth": 1, "zorder": 1.5}
+
+
+def _quantities(data: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, xr.DataArray]]]:
+    """For each row of panels: its label, its samples, and the reference lines that go with it."""
+    rows = {}
+    if data.sizes["aoi_user"]:
+        known = "aoi_optimal" in data and data["aoi_optimal"].notnull().any()
+        name, label = ("aoi_optimal", "optimum") if known else ("aoi_lower_bound", "lower bound")
+        rows["Average AoI (slots)"] = data["aoi"], {label: data[name]} if name in data else {}
+    if data.sizes["deadline_user"] == 1:
+        alone = data.isel(deadline_user=0)
+        rows["Throughput\n(packets/frame)"] = alone["throughput"], {"target": alone["target"]}
+    elif data.sizes["deadline_user"] and (data["target"] > 0).any():
+        share = data["throughput"] / data["target"].where(data["target"] > 0)
+        worst = share.mean("replica").fillna(np.inf).argmin("deadline_user")
+        rows["Throughput / target\n(worst user)"] = (
+            share.isel(deadline_user=worst),
+            {"target": xr.ones_like(data["age_cap"])},
+        )
+    if "gap" in data and data["gap"].notnull().any():
+        rows["Gap to optimum at\nequal throughput (%)"] = (
+            100 * ((1 + data["gap"]) * data["aoi"] / data["aoi"].mean("replica") - 1),
+            {},
+        )
+    return rows
+
+
+def _scale_x(axes: Axes, x: np.ndarray) -> None:
+    positive = x[x > 0]
+    if len(positive) > 1 and positive.max() >= 30 * positive.min() and np.median(x) < 0.3 * x.max():
+        if len(positive) < len(x):
+            axes.set_xscale("symlog", linthresh=positive.min(), linscale=0.5)
+        else:
+            axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_locator(NullLocator())
+    elif x.dtype.kind == "i":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def _curves(axes: Axes, data: xr.Dataset, key: str, samples: xr.DataArray, one_path: bool) -> None:
+    x = data[key].to_numpy()
+    for number, policy in enumerate(style.policies(data)):
+        own, look = samples.isel(policy=number), style.series(number)
+        mean, band = style.mean_and_band(own)
+        style.banded(
+            axes, x, mean, band, label=policy.title, markevery=max(1, len(x) // 12), **look
+        )
+        if one_path:
+            axes.plot(
+                x,
+                own.isel(replica=0),
+                "+",
+                color="black",
+                ms=8,
+                mew=0.7,
+                label="one sample path",
+                zorder=4,
+            )
+        style.mark_status(axes, x, mean, policy.data["status"].to_numpy())
+
+
+def _dots(axes: Axes, data: xr.Dataset, samples: xr.DataArray) -> None:
+    mean, band = style.mean_and_band(samples)
+    for number in range(len(mean)):
+        axes.errorbar(number, mean[number], band[number], capsize=3, **style.series(number))
+    style.mark_status(axes, np.arange(len(mean)), mean, data["status"].to_numpy())
+    tilt = {"rotation": 30, "ha": "right"} if len(mean) > 4 else {}
+    axes.set_xticks(range(len(mean)), [policy.title for policy in style.policies(data)], **tilt)
+    axes.set_xlim(-0.5, len(mean) - 0.5)
+
+
+def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
+    longest = max(swept_dims(dataset), key=lambda dim: dataset.sizes[dim], default=None)
+    key = options.x or (longest if longest and dataset.sizes[longest] > 1 else None)
+    if key is not None:
+        dataset = dataset.sortby(key)
+    picks, note = style.some_points(
+        dataset, _MOST_PANELS, keep=str(dataset[key].dims[0]) if key else None
+    )
+    labels = list(_quantities(dataset))
+    if not labels:
+        return None
+    heights = [1.5] + [1] * (len(labels) - 1)
+    size = (4.4 if len(picks) == 1 else 2.6, 1.8 if len(labels) > 1 else 2.6)
+    figure, grid = style.panels(
+        len(labels), len(picks), size, sharex=True, sharey="row", height_ratios=heights
+    )
+    for column, pick in zip(grid.T, picks, strict=True):
+        column[0].set_title(pick.title.replace(", ", ",\n", len(picks) > 1))
+        column[-1].set_xlabel(style.short_key(key) if key else "Policy")
+        for label, (samples, references) in _quantities(pick.data).items():
+            axes = column[labels.index(label)]
+            if key:
+                _curves(axes, pick.data, key, samples, options.one_path and axes is column[0])
+            else:
+                _dots(axes, pick.data, samples)
+            for name, line in references.items():
+                look = _REFERENCE | {"label": name, "linestyle": ":" if name == "target" else "-"}
+                if line.notnull().any() and key:
+                    axes.plot(pick.data[key], line, marker="_" if line.count() == 1 else "", **look)
+                elif line.notnull().any():
+                    axes.axhline(float(line), **look)
+    for axes, label in zip(grid[:, 0], labels, strict=True):
+        axes.set_ylabel(label)
+    if key:
+        _scale_x(grid[0, 0], dataset[key].to_numpy())
+    if dataset.sizes["aoi_user"] and dataset["aoi"].max() > 4 * dataset["aoi"].min():
+        grid[0, 0].set_yscale("log")
+        style.plain_log_ticks(grid[0, 0].yaxis)
+    return style.finish(
+        figure,
+        [f"{'Bands' if key else 'Bars'}: 95% confidence" * (dataset.sizes["replica"] > 1), note],
+    )

@@ -1,0 +1,65 @@
+"""Who is picked in each slot of the frame: a panel for each point and policy."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from aoi_jax.report.figures import style
+from aoi_jax.report.options import PlotOptions
+
+_MOST_PANELS = 12
+_MOST_USERS = 5
+
+
+def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
+    if dataset.sizes["slot"] < 2:
+        return None
+    by_kind, cells, note = dataset.sizes["user"] > _MOST_USERS, [], ""
+    for policy in style.policies(dataset):
+        picks, note = style.some_points(
+            policy.data, min(6, max(1, _MOST_PANELS // dataset.sizes["policy"]))
+        )
+        cells += [(pick, style.with_status(pick, policy.title)) for pick in picks]
+    columns = (
+        2
+        if len(cells) == 4
+        else 4
+        if len(cells) in (8, 12) and len(picks) in (2, 4)
+        else min(len(cells), 3)
+    )
+    figure, grid = style.panels(
+        -(-len(cells) // columns), columns, (2.9, 2.0), sharex=True, sharey=True
+    )
+    groups = {str(user): [user] for user in dataset["user"].to_numpy()}
+    if by_kind:
+        groups = {
+            f"{name} users": list(dataset[dim].to_numpy())
+            for name, dim in (("deadline", "deadline_user"), ("AoI", "aoi_user"))
+        }
+    slots = dataset["slot"].to_numpy() + 1
+    for position, (axes, (pick, title)) in enumerate(zip(grid.flat, cells, strict=False)):
+        for number, (label, users) in enumerate(group for group in groups.items() if group[1]):
+            share, band = (
+                100 * pick.data[name].sel(user=users).sum("user", min_count=1).to_numpy()
+                for name in ("schedule_share", "schedule_share_ci95")
+            )
+            look = style.series(number) | {"markersize": 3, "markevery": max(1, len(slots) // 20)}
+            style.banded(axes, slots, share, band * (np.nan if by_kind else 1), label=label, **look)
+        axes.set(
+            title=title
+            if len(title) < 42
+            else title.replace(", ", ",\n", 2).replace(",\n", ", ", 1),
+            ylim=(-4, 104),
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        if position + columns >= len(cells):
+            axes.set_xlabel("Slot of the frame (1 = first)")
+            axes.tick_params(labelbottom=True)
+        if position % columns == 0:
+            axes.set_ylabel("Picked (% of frames)")
+    for axes in grid.flat[len(cells) :]:
+        axes.remove()
+    return style.finish(
+        figure, ["Bands: 95% confidence" * (dataset.sizes["replica"] > 1 and not by_kind), note]
+    )

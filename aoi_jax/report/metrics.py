@@ -1,0 +1,80 @@
+"""The columns of the summary. To add a metric, write a function here and list it in `METRICS`."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from aoi_jax.report.options import MetricOptions
+from aoi_jax.uncertainty import half_width
+
+Columns = Iterator[tuple[str, float]]
+
+
+class Row(NamedTuple):
+    """One point and policy. `data` has the dataset's variables, cut to its own users, ages and replicas."""
+
+    data: dict[str, np.ndarray]
+    aoi_users: list[str]
+    deadline_users: list[str]
+    options: MetricOptions
+
+
+def _by_user(column: str, users: list[str], values: Float[np.ndarray, " users"]) -> Columns:
+    return zip((f"{column}.{user}" for user in users), values.tolist(), strict=True)
+
+
+def aoi(row: Row) -> Columns:
+    yield "aoi", row.data["aoi"].mean()
+    yield "aoi_ci95", float(half_width(row.data["aoi"]))
+    yield from _by_user("aoi", row.aoi_users, row.data["mean_age"].mean(axis=1))
+
+
+def throughput(row: Row) -> Columns:
+    yield from _by_user("throughput", row.deadline_users, row.data["throughput"].mean(axis=1))
+    yield from _by_user("throughput_ci95", row.deadline_users, half_width(row.data["throughput"]))
+    for column in ("backlog", "drop_rate"):
+        yield from _by_user(column, row.deadline_users, row.data[column].mean(axis=1))
+
+
+def optimum(row: Row) -> Columns:
+    for column in ("aoi_optimal", "gap", "aoi_lower_bound"):
+        if column in row.data:
+            yield column, float(row.data[column])
+
+
+def peak_aoi(row: Row) -> Columns:
+    if row.aoi_users:
+        by_replica = (row.data["weight"][:, None] * row.data["mean_peak_age"]).mean(axis=0)
+        yield "peak_aoi", by_replica.mean()
+        yield "peak_aoi_ci95", float(half_width(by_replica))
+        yield from _by_user("peak_aoi", row.aoi_users, row.data["mean_peak_age"].mean(axis=1))
+
+
+def age_distribution(row: Row) -> Columns:
+    """Without a user's name, these are of all AoI users' ages pooled, unweighted."""
+    if not row.aoi_users:
+        return
+    shares = np.vstack([row.data["age_histogram"].mean(axis=0), row.data["age_histogram"]])
+    columns = {
+        f"age_p{100 * level:g}": 1.0 + (shares.cumsum(axis=1) < level - 1e-12).sum(axis=1)
+        for level in row.options.quantiles
+    }
+    for age in row.options.age_thresholds:  # the cap hides what lies beyond it
+        columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1) * (
+            1 if age < shares.shape[1] else np.nan
+        )
+    columns["at_max_age"] = shares[:, -1]
+    for column, values in columns.items():
+        yield column, values[0]
+        yield from _by_user(column, row.aoi_users, values[1:])
+
+
+METRICS: tuple[Callable[[Row], Columns], ...] = (
+    aoi,
+    throughput,
+    optimum,
+    peak_aoi,
+    age_distribution,
+)

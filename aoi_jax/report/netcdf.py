@@ -1,0 +1,65 @@
+"""`results.nc`: write it, open it, and read what it says of itself."""
+
+import io
+import json
+import os
+from typing import Any
+
+import xarray as xr
+
+from aoi_jax.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def encode(dataset: xr.Dataset) -> bytes:
+    """In memory, because HDF5 does not fail cleanly on a full disk."""
+    buffer = io.BytesIO()
+    dataset.to_netcdf(buffer, engine="h5netcdf")
+    return buffer.getvalue()
+
+
+def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Open a `results.nc`, or the one in a results folder, written by this or any earlier release."""
+    if os.path.isdir(path):
+        path = os.path.join(path, "results.nc")
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{path}: no such file. Run the sweep first, or give the path of its results.nc."
+        )
+    try:
+        dataset = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(
+            f"{path}: is damaged, or is not netCDF. Move it away and run the sweep again."
+        ) from None
+    if not {"format_version", "config", "swept"} <= set(dataset.attrs):
+        raise InputError(
+            f"{path}: was not written by an aoi_jax sweep. Give the path of a results.nc."
+        )
+    if dataset.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path}: was written by a newer aoi_jax. Upgrade to open it.")
+    return dataset
+
+
+def stored_config(dataset: xr.Dataset) -> dict[str, Any]:
+    return json.loads(dataset.attrs["config"])
+
+
+def swept_keys(dataset: xr.Dataset) -> list[str]:
+    return json.loads(dataset.attrs["swept"])
+
+
+def swept_dims(dataset: xr.Dataset) -> list[str]:
+    """A zip is one dimension, named after its first key."""
+    return [key for key in swept_keys(dataset) if key in dataset.dims]
+
+
+def with_all_dims(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo the dropping of dimensions by `sel`, so that a selection can be tabled and drawn too."""
+    dropped = [
+        name
+        for name in [*swept_keys(dataset), "policy"]
+        if name in dataset.coords and not dataset[name].dims
+    ]
+    return dataset.expand_dims(dropped)

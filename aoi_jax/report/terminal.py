@@ -1,0 +1,64 @@
+"""The summary as a short table on the terminal."""
+
+import numpy as np
+import xarray as xr
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from aoi_jax.report.netcdf import swept_dims, swept_keys
+from aoi_jax.report.table import summary
+
+_MOST_ROWS = 48
+_MOST_USERS = 2
+_STATUS_STYLES = {"ok": "", "unmet": "yellow", "infeasible": "red"}
+
+
+def _number(value: float, form: str) -> str:
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _with_interval(mean: float, half_width: float) -> str:
+    return _number(mean, "#.5g") + ("" if np.isnan(half_width) else f" +/- {half_width:.2g}")
+
+
+def print_summary(dataset: xr.Dataset) -> None:
+    total, shown, room = (
+        dataset["status"].size,
+        dataset,
+        max(1, _MOST_ROWS // dataset.sizes["policy"]),
+    )
+    for dim in reversed(swept_dims(dataset)):
+        shown = shown.isel({dim: slice(room)})
+        room = max(1, room // shown.sizes[dim])
+    rows = summary(shown)
+    columns = {key: [f"{value:.6g}" for value in rows[key]] for key in swept_keys(dataset)}
+    columns |= {"policy": list(rows["policy"]), "status": list(rows["status"])}
+    if dataset.sizes["aoi_user"]:
+        columns["aoi"] = list(map(_with_interval, rows["aoi"], rows["aoi_ci95"]))
+    for name, form in (("aoi_optimal", "#.5g"), ("gap", ".2%")):
+        if name in rows and rows[name].notna().any():
+            columns[name] = [_number(value, form) for value in rows[name]]
+    if dataset.sizes["deadline_user"] > _MOST_USERS:
+        worst = (
+            shown["throughput"].mean("replica") / shown["target"].where(shown["target"] > 0)
+        ).min("deadline_user")
+        columns["least throughput/target"] = [
+            _number(value, ".2%") for value in worst.to_numpy().ravel()
+        ]
+    else:
+        for name in (name for name in rows if name.startswith("throughput.")):
+            columns[name] = list(
+                map(_with_interval, rows[name], rows[name.replace(".", "_ci95.", 1)])
+            )
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for name in columns:
+        table.add_column(name, justify="left" if name in ("policy", "status") else "right")
+    for status, *cells in zip(rows["status"], *columns.values(), strict=True):
+        table.add_row(*cells, style=_STATUS_STYLES[status])
+    console = Console(
+        markup=False, highlight=False, width=10_000
+    )  # a cut number is worse than a long line
+    console.print(table)
+    if len(rows) < total:
+        console.print(f"... and {total - len(rows):,} more rows in summary.csv")
