@@ -1,0 +1,1 @@
+"""Config, plan, execution, store and command."""

@@ -1,0 +1,194 @@
+"""The command. Heavy imports wait until the arguments are read, so that `--help` answers at once."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from aoi_jax import __version__
+from aoi_jax.errors import InputError, RunError
+from aoi_jax.sweep.bundled import bundled_configs
+from aoi_jax.sweep.progress import Reporter
+
+
+class _StderrReporter(Reporter):
+    def warn(self, message: str) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="aoi-jax",
+        description="Simulate scheduling for Age of Information under timely-throughput constraints.",
+        epilog="Run a stopped command again to resume it. Exit status: 0 if the sweep ran, 2 for bad input, 1 if it could not finish, 130 after Ctrl-C.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add(
+        "config",
+        metavar="CONFIG",
+        help=f"a YAML file, or a bundled config: {', '.join(bundled_configs())}",
+    )
+    add("--out", metavar="DIR", help="where results go (default: results/<config's name>)")
+    add(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="override a key, like users.video.target=10 or V=[1,5]",
+    )
+    add("--no-plots", action="store_true", help="write no figures")
+    add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
+    add(
+        "--platform",
+        choices=["cpu", "gpu"],
+        type=str.lower,
+        help="the kind of device (default: a GPU if JAX has one)",
+    )
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="the budget for running batches, like 2GB (default: half the device's)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    instead = parser.add_mutually_exclusive_group().add_argument
+    instead(
+        "--dry-run",
+        action="store_true",
+        help="print points, states, batches and memory; compute nothing",
+    )
+    instead(
+        "--redraw",
+        action="store_true",
+        help="draw the figures again; CONFIG may then be a results.nc or its folder",
+    )
+    instead("--copy", metavar="FILE", help="copy CONFIG to a new file, to start from")
+    add("--version", action="version", version=f"aoi_jax {__version__}")
+    return parser
+
+
+def _overrides(assignments: Sequence[str]) -> dict[str, Any]:
+    from aoi_jax.sweep import yaml_text
+
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip() or not text.strip():
+            raise InputError(f"--set {assignment}: is not KEY=VALUE. Write for example --set V=10.")
+        overrides[key.strip()] = yaml_text.parse(text, f"--set {key}")[0]
+    return overrides
+
+
+def _copy(config: str, destination: str) -> None:
+    from aoi_jax.sweep import yaml_text
+    from aoi_jax.sweep.config import find_config
+
+    text = yaml_text.read_text(find_config(config))
+    try:
+        with open(destination, "x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(
+            f"--copy {destination}: cannot be created ({error.strerror}). Give a new file's name."
+        ) from None
+    print(f"Wrote {destination}. Edit it, then run: aoi-jax {destination}")
+
+
+def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
+    from aoi_jax.report import netcdf
+    from aoi_jax.sweep import outputs
+    from aoi_jax.sweep.config import load_config, plot_options
+    from aoi_jax.sweep.folder import open_folder
+
+    given, overrides = Path(arguments.config), _overrides(arguments.set)
+    is_results = given.suffix == ".nc" or given.is_dir()
+    path = (
+        given if given.suffix == ".nc" else (given if is_results else default_folder) / "results.nc"
+    )
+    dataset = netcdf.load_results(path)
+    options = (
+        netcdf.stored_config(dataset)["plots"]
+        if is_results
+        else load_config(given).to_dict()["plots"]
+    )
+    options = plot_options(options, overrides, netcdf.swept_keys(dataset), str(given))
+    with open_folder(arguments.out or path.parent) as folder:
+        outputs.write_figures(folder, dataset, options)
+    print(f"Figures are in {folder.path}")
+
+
+def _configure_jax(platform: str | None) -> None:
+    """Only the command sets global options, and it leaves alone those that the user has set."""
+    import jax
+    import platformdirs
+
+    if platform == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        # The cache holds executable code, so it lives where only this user can write.
+        cache = platformdirs.user_cache_path("aoi_jax")
+        try:
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        if os.access(cache, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            warnings.filterwarnings(
+                "ignore", "Error (reading|writing) persistent compilation cache"
+            )
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    out = Path(arguments.out or Path("results", Path(arguments.config).stem)).expanduser()
+    if arguments.copy:
+        return _copy(arguments.config, arguments.copy)
+    if arguments.redraw:
+        return _redraw(arguments, out)
+    from aoi_jax.sweep.config import load_config
+
+    config = load_config(arguments.config, _overrides(arguments.set))
+    _configure_jax(arguments.platform)
+    from aoi_jax.report.terminal import print_summary
+    from aoi_jax.sweep.runner import describe_plan, run_config
+
+    reporter = _StderrReporter(progress=True)
+    machine = {name: getattr(arguments, name) for name in ("devices", "platform", "memory")}
+    if arguments.dry_run:
+        return print(describe_plan(config, out, reporter, **machine))
+    dataset = run_config(
+        config,
+        reporter,
+        out=out,
+        plots=not arguments.no_plots,
+        scheduler=arguments.scheduler,
+        **machine,
+    )
+    print_summary(dataset)
+    reporter.tell(f"Results are in {out}")
+
+
+def command(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        _run(arguments)
+    except (InputError, RunError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("\nStopped. Finished work is kept: run the same command to resume.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def main() -> NoReturn:
+    status = command()
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    os._exit(status)  # every file is closed; do not wait for a worker that is still compiling
