@@ -1,6 +1,5 @@
 """Backward dynamic programming over one frame: the paper's Algorithm 2."""
 
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8

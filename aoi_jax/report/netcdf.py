@@ -10,6 +10,18 @@ import xarray as xr
 from aoi_jax.errors import InputError
 
 FORMAT_VERSION = 1
+# The variables that belong to a point whatever the policy, with their dimensions after the swept ones.
+POINT_DIMENSIONS = {
+    "weight": ("aoi_user",),
+    "target": ("deadline_user",),
+    "target_limit": ("deadline_user",),
+    "age_cap": (),
+    "aoi_optimal": (),
+    "aoi_lower_bound": (),
+    "price": ("deadline_user",),
+    "frontier_aoi": ("frontier",),
+    "frontier_throughput": ("frontier", "deadline_user"),
+}
 
 
 def encode(dataset: xr.Dataset) -> bytes:
@@ -62,4 +74,8 @@ def with_all_dims(dataset: xr.Dataset) -> xr.Dataset:
         for name in [*swept_keys(dataset), "policy"]
         if name in dataset.coords and not dataset[name].dims
     ]
-    return dataset.expand_dims(dropped)
+    dataset = dataset.expand_dims(dropped)
+    if "policy" in dropped:
+        for name in POINT_DIMENSIONS.keys() & dataset.keys():
+            dataset[name] = dataset[name].squeeze("policy", drop=True)
+    return dataset

@@ -12,24 +12,13 @@ from aoi_jax import __version__
 from aoi_jax.dp.bounds import aoi_lower_bound
 from aoi_jax.policies._action_table import tabulate
 from aoi_jax.records import Record
-from aoi_jax.report.netcdf import FORMAT_VERSION
+from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
 from aoi_jax.simulation.statistics import DIMENSIONS
 from aoi_jax.sweep.plan import Row
 from aoi_jax.sweep.store import NUMERICS_VERSION
 from aoi_jax.sweep.study import Study
 
 _ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "gap": ()}
-_POINT_DIMENSIONS = {
-    "weight": ("aoi_user",),
-    "target": ("deadline_user",),
-    "target_limit": ("deadline_user",),
-    "age_cap": (),
-    "aoi_optimal": (),
-    "aoi_lower_bound": (),
-    "price": ("deadline_user",),
-    "frontier_aoi": ("frontier",),
-    "frontier_throughput": ("frontier", "deadline_user"),
-}
 _FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0}
 
 
@@ -122,7 +111,7 @@ def build_dataset(study: Study) -> xr.Dataset:
     points = [_point_record(study, point) for point in range(len(scenarios))]
     rows = [_row_record(study, row) for row in study.rows]
     sizes = {dim: len(labels) for dim, labels in coords.items()}
-    for records, dimensions in ((points, _POINT_DIMENSIONS), (rows, _ROW_DIMENSIONS)):
+    for records, dimensions in ((points, POINT_DIMENSIONS), (rows, _ROW_DIMENSIONS)):
         for record in records:
             for name, array in record.items():
                 for dim, size in zip(dimensions[name], array.shape, strict=True):
@@ -138,7 +127,7 @@ def build_dataset(study: Study) -> xr.Dataset:
     by_row = swept | {"policy": sizes["policy"]}
     for outer, records, where, dimensions in (
         (by_row, rows, row_places, _ROW_DIMENSIONS),
-        (swept, points, places, _POINT_DIMENSIONS),
+        (swept, points, places, POINT_DIMENSIONS),
     ):
         for name, dims in dimensions.items():
             if any(name in record for record in records):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from aoi_jax.report.figures import style
 from aoi_jax.report.options import PlotOptions
 
-_MOST_POINTS = 7
+_MOST_POINTS = 9
 _COLUMNS = 3
 
 
@@ -50,6 +50,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             top.axhline(target / unit, color="black", linestyle=":", linewidth=1, label="target")
         top.set(title=policies[position].title, xscale="log")
         bottom.set_yscale("symlog", linthresh=1)
+        bottom.set_ylim(0, 2 * max(float(dataset["backlog_trace"].max()), 1))
         bottom.yaxis.set_major_formatter("{x:g}")
         bottom.xaxis.set_major_formatter(
             lambda value, _: f"{value:.0e}".replace("e+0", "e").replace("e+", "e")

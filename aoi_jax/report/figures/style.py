@@ -168,7 +168,7 @@ def finish(figure: Figure, notes: Iterable[str] = (), handles: Sequence[Any] = (
             if label not in entries
         }
     if entries:
-        labels = sorted(entries, key=lambda label: label in ("unmet", "infeasible"))
+        labels = sorted(entries, key=lambda label: label in ("target", "unmet", "infeasible"))
         columns = max(1, int(figure.get_figwidth() / (0.75 + 0.07 * max(map(len, labels)))))
         figure.legend(
             [entries[label] for label in labels],
