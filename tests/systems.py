@@ -1,0 +1,91 @@
+"""The systems that tests share, and ways to run them."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+
+import aoi_jax
+from aoi_jax.model.system import build_system
+
+
+def channel(*p):
+    return {"p": p[0]} if len(p) == 1 else {"p11": p[0], "p01": p[1]}
+
+
+def aoi(*p, **more):
+    return {"kind": "aoi", "channel": channel(*p), **more}
+
+
+def deadline(packets, target, *p, **more):
+    return {
+        "kind": "deadline",
+        "packets": packets,
+        "target": target,
+        "channel": channel(*p),
+        **more,
+    }
+
+
+def config(frame_length, max_age, *users, **more):
+    named = dict(zip("abcdefgh", users, strict=False))
+    return {"frame_length": frame_length, "max_age": max_age, "users": named, "V": 10, **more}
+
+
+def paper(p11=0.9, target=12, **more):
+    users = {"sensor": aoi(p11, 0.6), "video": deadline(15, target, p11, 0.6)}
+    return {"frame_length": 20, "max_age": 20, "users": users, "V": 5, **more}
+
+
+def small(**more):
+    """Quick to compile and to run; most tests of the sweep use this one shape."""
+    base = config(4, 5, aoi(0.9, 0.6), deadline(3, 1.5, 0.8, 0.5))
+    return base | {"policies": ["psdpp"], "slots": 400, "replicas": 4} | more
+
+
+THREE = config(10, 12, aoi(0.9, 0.6), aoi(0.5, weight=2), deadline(5, 3.5, 0.9, 0.6))
+FOUR = config(
+    8, 10, aoi(0.8), aoi(0.85, 0.3, weight=2), deadline(2, 1.5, 0.7), deadline(3, 2, 0.9, 0.5)
+)
+RANDOM_TRAFFIC = config(
+    {2: 0.3, 4: 0.7}, 4, aoi(0.8, 0.4), deadline({0: 0.2, 1: 0.3, 3: 0.5}, 1.0, 0.9, 0.3)
+)
+TINY = [
+    config(3, 3, aoi(0.9, 0.6), deadline(2, 1.0, 0.8, 0.3)),
+    config(
+        3, 3, aoi(0.7, weight=1.5), deadline(2, 0.8, 0.6), aoi(0.3, 0.9), deadline(1, 0.4, 0.9, 0.2)
+    ),
+    config(3, 1, deadline(1, 0.5, 0.5), deadline(3, 1.0, 0.7, 0.4)),
+    RANDOM_TRAFFIC,
+]
+
+
+def system_of(given):
+    return build_system(aoi_jax.load_config(given)._points[0].scenario)
+
+
+def table_of(given, **options):
+    return aoi_jax.summary(aoi_jax.run(given, **options))
+
+
+def assert_agrees(samples, expected, their_error=0.0):
+    """Within four standard errors, ours over replicas and the reference's combined."""
+    samples = np.ravel(samples)
+    error = np.hypot(samples.std(ddof=1) / np.sqrt(len(samples)), their_error)
+    assert abs(samples.mean() - expected) <= 4 * error + 1e-12, (samples.mean(), expected, error)
+
+
+def write(path, given):
+    path.write_text(json.dumps(given))
+    return path
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "aoi_jax.sweep", *map(str, arguments)]
+
+
+def run_command(*arguments, **options):
+    return subprocess.run(
+        command_line(*arguments), capture_output=True, text=True, timeout=200, **options
+    )

@@ -1,0 +1,132 @@
+import os
+import re
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import aoi_jax
+from aoi_jax.dp import average, frame, switches
+from aoi_jax.dp.backup import Prices
+from aoi_jax.dp.grid import Grid
+from aoi_jax.policies import _training
+from aoi_jax.simulation import rollout
+from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
+from tests.test_policies import EVERY_POLICY
+
+HAS_GPU = jax.default_backend() == "gpu"
+UNEVEN = small(policies=["pfdpp", "whittle"], replicas=7, sweep={"V": [0.3, 1, 3]})
+
+
+def test_results_are_identical_on_1_2_and_4_devices(tmp_path):
+    """The last run has four JAX devices, as a machine with four GPUs has."""
+    for devices in (1, 2):
+        aoi_jax.run(
+            UNEVEN, out=tmp_path / str(devices), plots=False, devices=devices, platform="cpu"
+        )
+    arguments = (
+        write(tmp_path / "uneven.yaml", UNEVEN),
+        "--devices",
+        4,
+        "--platform",
+        "cpu",
+        "--no-plots",
+        "--out",
+        tmp_path / "4",
+    )
+    done = run_command(*arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    assert done.returncode == 0, done.stderr
+    for devices in "24":
+        assert (tmp_path / devices / "summary.csv").read_bytes() == (
+            tmp_path / "1/summary.csv"
+        ).read_bytes()
+        xr.testing.assert_equal(
+            aoi_jax.load_results(tmp_path / devices), aoi_jax.load_results(tmp_path / "1")
+        )
+
+
+@pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
+def test_asking_for_a_missing_gpu_says_how_to_install():
+    with pytest.raises(aoi_jax.InputError, match=re.escape("pip install '.[cuda]'")):
+        aoi_jax.run(small(), platform="gpu")
+
+
+def cuda_module(kernel, *arguments):
+    return jax.export.export(
+        kernel,
+        platforms=["cuda"],
+        disabled_checks=[jax.export.DisabledSafetyCheck.custom_call("cu_threefry2x32_ffi")],
+    )(*arguments).mlir_module()
+
+
+def assert_stays_on_the_gpu(text):
+    assert "stablehlo.while" in text or "stablehlo.minimum" in text
+    assert not re.search("callback|infeed|outfeed|stablehlo.send", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_the_check_notices_a_callback():
+    def leaky(x):
+        return jax.numpy.minimum(jax.pure_callback(np.sin, x, x), 0)
+
+    with pytest.raises(AssertionError):
+        assert_stays_on_the_gpu(jax.jit(leaky).lower(np.float32(1)).as_text())
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        *EVERY_POLICY,
+        {"name": "pfdpp", "method": "reuse"},
+        {"name": "pfdpp", "method": "every_frame"},
+    ],
+    ids=str,
+)
+def test_rollouts_export_for_cuda(policy):
+    system = system_of(
+        RANDOM_TRAFFIC | {"max_age": 200} if policy["name"] == "whittle" else RANDOM_TRAFFIC
+    )
+    built = aoi_jax.load_config(small(policies=[policy]))._entrants[0].policy
+    if training := built._training(system, 0):
+        built, _ = training.finish(training.run(lambda share: None))
+    prepared = built.prepare(system)
+    with jax.enable_x64(True):
+        static, inputs, carry = rollout.set_up([prepared], [system], 0, range(4))
+        assert_stays_on_the_gpu(
+            cuda_module(rollout.rollout_kernel(static), inputs, carry, np.int32(0), np.int32(1))
+        )
+
+
+def test_dp_and_training_kernels_export_for_cuda():
+    system = system_of(RANDOM_TRAFFIC)
+    grid, prices = Grid.reachable(system.shape), Prices(np.ones(1), np.ones((1, 1)))
+    between, picks = np.zeros((*grid.start_sizes, 1)), np.zeros((4, *grid.sizes, 1), np.int8)
+    with jax.enable_x64(True):
+        for kernel, *arguments in [
+            (frame.solve_frames, prices, np.zeros(()), False),
+            (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
+            (average.relative_values, prices, between, 1e-9),
+            (average.steady_state, picks, 1e-9),
+            (average.visits, picks, between),
+        ]:
+            assert_stays_on_the_gpu(cuda_module(kernel, grid, system, *arguments))
+    key = jax.random.key(0)
+    assert_stays_on_the_gpu(
+        cuda_module(
+            _training.train_some, *_training.start_training(system, 8, 10, key), key, np.int32(1)
+        )
+    )
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
+@pytest.mark.parametrize("given", [paper(), TINY[1], RANDOM_TRAFFIC])
+def test_a_gpu_agrees_with_the_cpu(given):
+    given = given | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
+    runs = []
+    for platform in ("gpu", "cpu"):
+        aoi_jax.policies.pfdpp._tables.clear()
+        aoi_jax.dp.optimum._solutions.clear()
+        runs.append(aoi_jax.run(given, platform=platform))
+    xr.testing.assert_allclose(*runs, rtol=1e-4, atol=1e-5)

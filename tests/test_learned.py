@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import aoi_jax
+from tests.systems import FOUR, RANDOM_TRAFFIC
+
+BRIEF = {"steps": 300, "width": 8}
+SYSTEM = RANDOM_TRAFFIC | {"slots": 4000, "replicas": 16}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("learned") / "policy.npz"
+    aoi_jax.train(SYSTEM, path, **BRIEF)
+    return path
+
+
+def from_file(path, **changes):
+    return aoi_jax.run(
+        aoi_jax.load_config(SYSTEM, changes), policies=[{"name": "learned", "file": path}]
+    )
+
+
+def test_a_short_training_comes_within_one_percent_of_the_optimum():
+    results = aoi_jax.run(FOUR | {"policies": [{"name": "learned", "steps": 1200}], "replicas": 16})
+    assert results["status"].item() == "ok"
+    assert results["aoi"].mean() < 1.01 * 5.45310
+
+
+def test_a_sweep_trains_once_and_reproducibly(saved, tmp_path, capsys):
+    given = SYSTEM | {"policies": [{"name": "learned", **BRIEF}], "sweep": {"V": [1, 10]}}
+    results = aoi_jax.run(given, out=tmp_path, plots=False, progress=True)
+    assert capsys.readouterr().err.count("Training learned: done") == 1
+    xr.testing.assert_equal(results.sel(V=10, drop=True), from_file(saved))
+    xr.testing.assert_equal(from_file(tmp_path / "learned.npz"), from_file(saved))
+    aoi_jax.run(aoi_jax.load_config(given, {"V": [3]}), out=tmp_path, plots=False, progress=True)
+    assert "Training" not in capsys.readouterr().err
+
+
+def test_a_replica_does_not_depend_on_the_others(saved):
+    np.testing.assert_array_equal(
+        from_file(saved, replicas=3)["aoi"], from_file(saved, replicas=40)["aoi"][:, :3]
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"max_age": 5}, "max_age"),
+        ({"users.a.channel.p11": 0.5}, "channels"),
+        ({"users.b.target": 0.5}, "targets"),
+        ({"users.a.count": 2}, "AoI users"),
+    ],
+)
+def test_another_system_is_refused(saved, change, named):
+    with pytest.raises(
+        aoi_jax.InputError, match=f"policy.npz was trained on a system with different .*{named}"
+    ):
+        from_file(saved, **change)
+
+
+def test_bad_files_are_refused(saved, tmp_path):
+    with np.load(saved, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    (tmp_path / "cut.npz").write_bytes(saved.read_bytes()[:900])
+    np.savez(tmp_path / "pickled.npz", **arrays | {"scale": np.array({}, object)})
+    np.savez(tmp_path / "newer.npz", **arrays | {"format_version": 99})
+    for name, message in [
+        ("cut", "damaged"),
+        ("pickled", "damaged"),
+        ("newer", "newer aoi_jax"),
+        ("absent", "cannot be read"),
+    ]:
+        with pytest.raises(aoi_jax.InputError, match=message):
+            from_file(tmp_path / f"{name}.npz")
+    with pytest.raises(aoi_jax.InputError, match="cannot be created"):
+        aoi_jax.train(SYSTEM, saved)

@@ -1,0 +1,222 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import aoi_jax
+from aoi_jax.dp import feasibility, optimum
+from aoi_jax.dp.bounds import aoi_lower_bound
+from tests.brute_force import Model
+from tests.systems import (
+    FOUR,
+    RANDOM_TRAFFIC,
+    THREE,
+    TINY,
+    aoi,
+    assert_agrees,
+    config,
+    deadline,
+    paper,
+    small,
+    system_of,
+    table_of,
+)
+
+chances = st.integers(5, 95).map(lambda percent: percent / 100)
+
+
+def assert_bounded(found, expected, rounding):
+    assert found["aoi_lower"] - rounding <= expected <= found["aoi_upper"] + rounding
+    assert found["aoi_upper"] / found["aoi_lower"] - 1 <= 1e-5
+
+
+@pytest.mark.parametrize(
+    ("system", "expected"),
+    [
+        (paper(), 2.517600),
+        (paper(target=0), 1.238095),
+        (paper(target=6), 1.588095),
+        (paper(target=9), 1.871716),
+        (paper(target=14), 3.709557),
+        (paper(p11=0.7), 7.81207),
+        (paper(p11=1), 1.8),
+        (config(20, 20, aoi(0.8), deadline(15, 12, 0.8)), 3.05),
+        (THREE, 4.97981),
+        (FOUR, 5.45310),
+        (config(1, 60, aoi(0.9), aoi(0.5)), 2.35085),
+    ],
+)
+def test_reference_optima(system, expected):
+    assert_bounded(aoi_jax.optimum(system), expected, 5e-6)
+
+
+def test_the_price_of_the_target():
+    found = aoi_jax.optimum(paper())
+    assert found["price"].item() == pytest.approx(0.33936, abs=1e-5)
+    assert found["backlog_per_v"].item() == pytest.approx(6.787, abs=1e-3)
+
+
+@given(
+    p=st.lists(chances, min_size=4, max_size=4),
+    load=st.sampled_from([0, 0.3, 0.8, 0.99]),
+    random=st.booleans(),
+)
+def test_one_target_against_a_linear_program(p, load, random):
+    length, packets = ({2: 0.3, 4: 0.7}, {0: 0.2, 1: 0.3, 3: 0.5}) if random else (3, 2)
+    most = Model(config(length, 1, deadline(packets, 1, *p[2:]))).headroom()
+    system = config(length, 4 if random else 3, aoi(*p[:2]), deadline(packets, load * most, *p[2:]))
+    assert feasibility.capacity_alone(system_of(system)) == pytest.approx(most, rel=1e-7)
+    assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_two_targets_against_a_linear_program(seed):
+    p = np.random.default_rng(seed).uniform(0.2, 0.95, 6).round(2).tolist()
+
+    def pair(scale):
+        return deadline(2, 0.6 * scale, p[0]), deadline(1, 0.3 * scale, p[1], p[2])
+
+    most = Model(config(3, 1, *pair(1))).headroom()
+    room = feasibility.headroom(system_of(config(3, 1, *pair(1))), precise=True)
+    assert room == pytest.approx((most, most), rel=1e-7)
+    for scale, infeasible in ((0.9999, False), (1.0001, True)):
+        assert (
+            feasibility.headroom(system_of(config(3, 1, *pair(most * scale)))).infeasible
+            == infeasible
+        )
+    first, second = pair(most * [0.5, 0.8, 0.95, 0.999, 0.7][seed])
+    system = config(3, 3, aoi(p[3], weight=1.5), first, aoi(p[4], p[5]), second)
+    expected = Model(system).optimal_aoi()
+    assert_bounded(aoi_jax.optimum(system), expected, 1e-6)
+    assert aoi_lower_bound(system_of(system)) <= expected
+
+
+@pytest.mark.parametrize("chain", [(1, 1), (1, 0.6), (1, 0), (0, 1), (0.5, 0)])
+@pytest.mark.parametrize("load", [0, 0.65, 1])
+def test_deterministic_and_periodic_channels(chain, load):
+    most = feasibility.capacity_alone(system_of(config(3, 1, deadline(2, 0, *chain)))).item()
+    system = config(3, 3, aoi(1, 1), deadline(2, load * most, *chain))
+    assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
+
+
+def test_two_periodic_channels_are_in_step_half_of_the_time():
+    """Out of step, both users send in all their good slots. In step, the video's take the sensor's."""
+    found = aoi_jax.optimum(paper(users={"sensor": aoi(0, 1), "video": deadline(15, 10, 0, 1)}))
+    assert_bounded(found, (1.5 + 20) / 2, 1e-9)
+
+
+def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
+    edge = feasibility.capacity_alone(system_of(paper())).item()
+    assert edge == pytest.approx(14.775750, abs=1e-6)
+    assert_bounded(aoi_jax.optimum(paper(target=edge)), 11.038, 4 * 0.002)
+    with pytest.raises(aoi_jax.InputError, match=r"infeasible.*video 14\.7757"):
+        aoi_jax.optimum(paper(target=edge * (1 + 1e-7)))
+
+
+def test_no_number_without_bounds(monkeypatch):
+    monkeypatch.setattr(optimum, "_ROUNDS_PER_USER", 2)
+    system = paper(target=12.345)
+    with pytest.raises(aoi_jax.RunError, match="did not converge"):
+        aoi_jax.optimum(system)
+    with pytest.warns(aoi_jax.SweepWarning, match="did not converge"):
+        row = table_of(
+            system | {"optimum": True, "policies": ["psdpp"], "slots": 20, "replicas": 1}
+        ).iloc[0]
+    assert np.isnan(row["aoi_optimal"])
+    assert np.isnan(row["gap"])
+
+
+@pytest.mark.parametrize(
+    "system", [paper(), TINY[1], RANDOM_TRAFFIC, config(3, 3, aoi(1, 1), deadline(2, 1.3, 1, 1))]
+)
+def test_the_optimal_policy_attains_the_optimum(system):
+    found, results = (
+        aoi_jax.optimum(system),
+        aoi_jax.run(system | {"policies": ["optimal"], "slots": 300_000}),
+    )
+    assert_agrees(results["aoi"], found["aoi"].item())
+    for user in found["deadline_user"].values:
+        own = found.sel(deadline_user=user)
+        if own["price"] > 0:
+            assert_agrees(results["throughput"].sel(deadline_user=user), own["throughput"].item())
+    total = found["policy"].sum("user", min_count=1)
+    np.testing.assert_allclose(total.values[total.notnull()], 1)
+
+
+def test_the_frontier():
+    curve = aoi_jax.frontier(paper(), points=12)
+    throughput, aoi = curve["throughput"].values.ravel(), curve["aoi"].values
+    assert (throughput[0], throughput[-1]) == pytest.approx((0, 14.775750), abs=1e-6)
+    assert aoi[0] == pytest.approx(1.238095, abs=1e-6)
+    assert (np.diff(np.diff(aoi) / np.diff(throughput)) > -1e-5).all()
+    assert aoi[5] == pytest.approx(
+        aoi_jax.optimum(paper(target=throughput[5]))["aoi"].item(), rel=1e-5
+    )
+
+
+def test_one_solve_serves_every_v(monkeypatch):
+    cold_starts, solve = [], optimum.solve_targets
+    monkeypatch.setattr(
+        optimum,
+        "solve_targets",
+        lambda *given: cold_starts.append(len(given) == 2) or solve(*given),
+    )
+    optimum._solutions.clear()
+    aoi_jax.run(small(optimum=True, sweep={"V": [1, 2, 3, 4]}))
+    assert sum(cold_starts) == 1
+
+
+def test_throughput_that_noise_puts_beyond_the_edge():
+    results = aoi_jax.run(small(V=0, optimum=True, sweep={"seed": list(range(6))}))
+    edge = feasibility.capacity_alone(system_of(small()))
+    assert (results["throughput"].mean("replica") > edge).any()
+    assert np.isfinite(results["gap"]).all()
+
+
+def test_several_targets_that_are_infeasible_only_together():
+    system = config(
+        3, 1, deadline(1, 0.8, 0.5), deadline(3, 1.3, 0.7, 0.4), policies=["psdpp"], slots=30
+    )
+    with pytest.warns(aoi_jax.SweepWarning, match=f"reach {Model(system).headroom():.4%}"):
+        assert aoi_jax.run(system)["status"].item() == "infeasible"
+
+
+@given(p=st.lists(chances, min_size=3, max_size=3), share=chances)
+def test_the_workload_condition_is_necessary(p, share):
+    system = config(
+        {2: 0.5, 3: 0.5}, 1, deadline({0: 0.5, 2: 0.5}, share, p[0]), deadline(1, 0.5, p[1], p[2])
+    )
+    assert feasibility._workload_bound(system_of(system)) >= Model(system).headroom() * (1 - 1e-7)
+
+
+def test_the_workload_condition_is_exact_for_single_packets_on_bernoulli_channels():
+    system = config(4, 1, deadline(1, 0.9, 0.6), deadline(1, 0.5, 0.3), deadline(1, 0.7, 0.8))
+    assert feasibility._workload_bound(system_of(system)) == pytest.approx(
+        Model(system).headroom(), rel=1e-7
+    )
+
+
+def test_a_system_too_large_for_exact_answers():
+    users = aoi(0.9, count=20), deadline(1, 0.1, 0.5, count=30)
+    system = config(
+        10, 400, *users, policies=["whittle"], V=0.001, slots=200, replicas=2, optimum=True
+    )
+    with pytest.warns(aoi_jax.SweepWarning) as caught:
+        rows = table_of(system | {"sweep": {"users.b.target": [0.1, 0.166, 0.168]}})
+    assert any("too large" in str(warning.message) for warning in caught)
+    assert (rows["status"] == "infeasible").tolist() == [
+        False,
+        False,
+        True,
+    ]  # 30 q / 0.5 against 10 slots
+    assert rows["aoi_optimal"].isna().all()
+    assert rows["aoi_lower_bound"][0] == pytest.approx((20 / 0.9 / 0.4 + 1) / 2, rel=1e-3)
+    assert np.isnan(rows["aoi_lower_bound"][2])
+
+
+def test_the_lower_bound_is_kadotas_or_better():
+    weights, chances = np.array([1, 2, 3.0]), np.array([0.2, 0.5, 0.1])
+    kadota = np.sqrt(weights / chances).sum() ** 2 / 6 + weights.sum() / 6
+    users = [aoi(p, weight=w) for p, w in zip(chances, weights, strict=True)]
+    assert kadota <= aoi_lower_bound(system_of(config(1, 5000, *users))) <= kadota * 1.002
+    assert aoi_lower_bound(system_of(config(1, 2, *users))) <= 2 * weights.mean()

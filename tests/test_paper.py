@@ -1,0 +1,133 @@
+"""The paper's experiments at full size, against values from separate float64 programs."""
+
+import numpy as np
+import pytest
+
+import aoi_jax
+from tests.systems import FOUR, THREE, assert_agrees, paper
+
+# V: AoI, throughput and mean Z, over 256 replicas
+RUNS = {
+    "pfdpp": {
+        0: (11.038, 14.7758, 1.454),
+        1: (2.5708, 11.9997, 7.31),
+        5: (2.5352, 11.9987, 33.74),
+        10: (2.5333, 11.9973, 67.38),
+        100: (2.5260, 11.9729, 673.8),
+    },
+    "psdpp": {
+        0: (11.038, 14.7758, 1.454),
+        1: (2.6771, 11.9999, 3.56),
+        5: (2.5531, 11.9994, 16.07),
+        10: (2.5425, 11.9987, 31.53),
+        100: (2.5410, 11.9879, 302.5),
+    },
+}
+# p11: AoI and throughput, over 128 replicas
+FIG5 = {
+    "pfdpp": {0.7: (5.972, 11.3624), 0.9: (2.5189, 11.9457), 1.0: (1.7971, 11.976)},
+    "psdpp": {0.7: (7.676, 11.8864), 0.9: (2.5380, 11.9759), 1.0: (1.7983, 11.984)},
+}
+P11 = "users.*.channel.p11"
+
+
+def assert_matches(samples, reference, their_replicas):
+    """The reference has its own standard error, and is rounded."""
+    rounding = 0.5 * 10.0 ** -len(str(reference).partition(".")[2])
+    assert_agrees(samples, reference, float(samples.std()) / np.sqrt(their_replicas) + rounding / 4)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return aoi_jax.run(paper(sweep={"V": [0, 1, 5, 10, 100]}))
+
+
+@pytest.fixture(scope="module")
+def fig5():
+    return aoi_jax.run("fig5")
+
+
+@pytest.mark.parametrize("policy", RUNS)
+def test_runs(runs, policy):
+    for V, references in RUNS[policy].items():
+        for name, reference in zip(("aoi", "throughput", "backlog"), references, strict=True):
+            assert_matches(runs[name].sel(V=V, policy=policy), reference, 256)
+
+
+def test_fig2_aoi_flattens_and_convergence_slows(runs):
+    own = runs.sel(policy="pfdpp")
+    aoi = own["aoi"].mean("replica")
+    assert abs(aoi.sel(V=5) / aoi.sel(V=100) - 1) < 0.005
+    assert abs(own["aoi"].isel(replica=0) / aoi - 1).max() < 0.01
+    arrival = (
+        own["time"].where(own["running_throughput"] > 0.99 * 12).min("checkpoint").values.ravel()
+    )
+    assert (np.diff(arrival) > 0).all()
+
+
+def test_fig3_only_v_0_reaches_the_cap(runs):
+    shares = runs["age_histogram"].sel(policy="pfdpp", aoi_user="sensor")
+    assert shares.sel(V=0, age=20) > 0.1
+    assert (shares.sel(V=[5, 10, 100], age=20) < 1e-4).all()
+    assert (shares.sel(V=[5, 10, 100], age=slice(1, 5)).sum("age") > 0.95).all()
+
+
+def test_fig4_v_0_gives_the_first_slots_to_video(runs):
+    shares = runs["schedule_share"].sel(policy="pfdpp")
+    assert (shares.sel(V=0, user="video", slot=slice(0, 14)) == 1).all()
+    assert (shares.sel(V=0, user="sensor", slot=slice(15, 19)) > 0).all()
+    assert (shares.sel(V=5, user="sensor", slot=slice(0, 17)) > 0.15).all()
+    np.testing.assert_allclose(shares.sum("user"), 1)
+
+
+@pytest.mark.parametrize("policy", FIG5)
+def test_fig5_values(fig5, policy):
+    for p11, references in FIG5[policy].items():
+        for name, reference in zip(("aoi", "throughput"), references, strict=True):
+            assert_matches(fig5[name].sel({P11: p11, "policy": policy}), reference, 128)
+
+
+def test_fig5_status_and_optimum(fig5):
+    assert fig5["status"].sel(policy="pfdpp").values[[0, 1, 2, 4, 5]].tolist() == [
+        "infeasible",
+        "infeasible",
+        "unmet",
+        "ok",
+        "ok",
+    ]
+    np.testing.assert_allclose(fig5["target_limit"][:2, 0], [10.896795, 11.928915], atol=1e-6)
+    np.testing.assert_allclose(
+        fig5["aoi_optimal"][[0, 1, 2, 4, 5]], [np.nan, np.nan, 7.81207, 2.51760, 1.8], atol=1e-5
+    )
+
+
+def test_fig5_gap_takes_away_the_gain_from_missing_the_target(fig5):
+    own = fig5.sel({P11: 0.7})
+    assert own["aoi"].sel(policy="pfdpp").mean() < own["aoi_optimal"]
+    for policy, gap in (("pfdpp", 0.085), ("psdpp", 0.060)):
+        samples = own["aoi"].sel(policy=policy)
+        assert_matches((1 + own["gap"].sel(policy=policy)) * samples / samples.mean() - 1, gap, 128)
+
+
+def test_lookahead_closes_the_gap():
+    results = aoi_jax.run(
+        paper(V=20, policies=["lookahead"], optimum=True, sweep={P11: [0.9, 0.7]})
+    )
+    assert (results["status"] == "ok").all()
+    assert (results["gap"].values.ravel() < [0.002, 0.015]).all()
+
+
+def test_theorem2_holds_and_uses_the_stated_constants(runs):
+    for V in (1, 5, 100):
+        bounds = aoi_jax.theorem2(paper(), V=V)
+        assert (bounds.B, bounds.slack) == pytest.approx((193.6, 2.77575 / 20))
+        assert bounds.aoi == pytest.approx(2.5176 + 193.6 / (20 * V))
+        assert bounds.backlog == pytest.approx((193.6 + V * 20 * 2.5176) / 2.77575, rel=1e-5)
+        own = runs.sel(V=V, policy="pfdpp")
+        assert own["aoi"].mean() < bounds.aoi
+        assert own["backlog_trace"].max() < bounds.backlog
+
+
+@pytest.mark.parametrize(("given", "reference"), [(THREE, 5.022), (FOUR, 5.642)])
+def test_psdpp_with_more_users(given, reference):
+    assert_matches(aoi_jax.run(given | {"policies": ["psdpp"]})["aoi"], reference, 32)

@@ -1,0 +1,207 @@
+"""Nothing finished is lost or done twice, and nothing stale is served."""
+
+import errno
+import os
+import resource
+import signal
+import subprocess
+import time
+
+import pytest
+import xarray as xr
+
+import aoi_jax
+from aoi_jax.sweep import jobs, store
+from aoi_jax.sweep.folder import open_folder
+from tests.systems import command_line, run_command, small, write
+
+LONG = small(replicas=256, slots=250_000, sweep={"V": list(range(1, 33))})
+PREFERENCE = 1.0
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    """The V of each row that is simulated."""
+    values, simulate = set(), jobs.simulate_chunk
+
+    def spy(batch, *rest):
+        values.update(float(row.system.V) for row in batch.rows)
+        return simulate(batch, *rest)
+
+    monkeypatch.setattr(jobs, "simulate_chunk", spy)
+    return values
+
+
+def run(given, out, **options):
+    return aoi_jax.run(given, out=out, plots=False, **options)
+
+
+def stored(out):
+    return sorted(out.glob(".aoi_jax/store/*/*.npz"))
+
+
+def contents(out):
+    return {
+        path: path.read_bytes()
+        for path in out.rglob("*")
+        if path.is_file() and path.parent.name != "staging"
+    }
+
+
+def test_resuming_after_ctrl_c_and_kill(tmp_path):
+    arguments = (
+        write(tmp_path / "long.yaml", LONG),
+        "--no-plots",
+        "--devices",
+        1,
+        "--out",
+        tmp_path / "broken",
+    )
+    for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        before = len(stored(tmp_path / "broken"))
+        restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a shell's `&` ignores it)
+        with subprocess.Popen(
+            command_line(*arguments), stderr=subprocess.PIPE, text=True, preexec_fn=restore
+        ) as process:
+            while len(stored(tmp_path / "broken")) == before and process.poll() is None:
+                time.sleep(0.01)
+            process.send_signal(sent)
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode == status
+    kept = {path: path.stat().st_mtime_ns for path in stored(tmp_path / "broken")}
+    assert 0 < len(kept) < 32
+    assert f"{len(kept)} of 32 rows are already stored" in run_command(*arguments).stderr
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    run(LONG, tmp_path / "whole")
+    assert (tmp_path / "broken/summary.csv").read_bytes() == (
+        tmp_path / "whole/summary.csv"
+    ).read_bytes()
+
+
+def test_only_new_points_are_computed(tmp_path, simulated):
+    run(small(sweep={"V": [1, 2]}), tmp_path)
+    simulated.clear()
+    grown = run(small(sweep={"V": [1, 1.5, 2]}), tmp_path)
+    assert simulated == {1.5}
+    xr.testing.assert_identical(grown, aoi_jax.run(small(sweep={"V": [1, 1.5, 2]})))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"slots": 404},
+        {"replicas": 3},
+        {"discount": 0.5},
+        {"users.a.weight": 2},
+        {"users.b.target": 1.5 + 1e-12},
+        {"users.b.channel.p01": 0.4},
+        {"policies": "whittle"},
+    ],
+)
+def test_a_changed_parameter_is_computed_anew(tmp_path, simulated, change):
+    run(small(), tmp_path)
+    simulated.clear()
+    run(aoi_jax.load_config(small(), change), tmp_path)
+    assert simulated
+
+
+def test_new_numerics_are_computed_anew(tmp_path, simulated, monkeypatch):
+    run(small(), tmp_path)
+    simulated.clear()
+    monkeypatch.setattr(store, "NUMERICS_VERSION", store.NUMERICS_VERSION + 1)
+    run(small(), tmp_path)
+    assert simulated
+
+
+class Leaning(aoi_jax.Policy):
+    def step(self, system, seen, memory):
+        return aoi_jax.Priorities(PREFERENCE * seen.age, seen.backlog), memory
+
+
+def test_a_users_policy_is_reused_until_its_code_changes(tmp_path, simulated, monkeypatch):
+    first = run(small(), tmp_path, policies=[Leaning()])
+    simulated.clear()
+    run(small(), tmp_path, policies=[Leaning()])
+    assert not simulated
+    monkeypatch.setitem(globals(), "PREFERENCE", 9.0)
+    assert (
+        run(small(), tmp_path, policies=[Leaning()])["backlog"].mean() > 2 * first["backlog"].mean()
+    )
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        lambda data: data[:500],
+        lambda data: b"",
+        lambda data: data[:400] + bytes([data[400] ^ 1]) + data[401:],
+    ],
+)
+def test_a_damaged_record_is_recomputed(tmp_path, harm):
+    first = run(small(), tmp_path)
+    (record,) = stored(tmp_path)
+    record.write_bytes(harm(record.read_bytes()))
+    with pytest.warns(aoi_jax.SweepWarning, match="is damaged"):
+        xr.testing.assert_identical(run(small(), tmp_path), first)
+
+
+def test_a_write_that_fails_harms_nothing(tmp_path):
+    """A limit on file size stands in for a full disk: records fit, and results.nc does not."""
+    run(small(), tmp_path / "out")
+    before = contents(tmp_path / "out")
+    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, 15_000))  # noqa: E731
+    arguments = (
+        write(tmp_path / "more.yaml", small(sweep={"V": [1, 2]})),
+        "--no-plots",
+        "--out",
+        tmp_path / "out",
+    )
+    done = run_command(
+        *arguments,
+        preexec_fn=limit,
+        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": "", "PYTHONDONTWRITEBYTECODE": "1"},
+    )
+    assert done.returncode == 1
+    assert (
+        f"results.nc: cannot be written ({os.strerror(errno.EFBIG)}). Finished work is kept"
+        in done.stderr
+    )
+    assert "Traceback" not in done.stderr
+    assert before.items() <= contents(tmp_path / "out").items()
+    assert len(stored(tmp_path / "out")) == 3
+
+
+def test_an_unwritable_folder_is_found_before_computing(tmp_path, simulated):
+    (tmp_path / "file").touch()
+    with pytest.raises(aoi_jax.InputError, match="cannot be written to"):
+        run(small(), tmp_path / "file" / "out")
+    assert not simulated
+
+
+def test_a_second_run_on_one_folder_is_turned_away(tmp_path):
+    with open_folder(tmp_path / "out"):
+        done = run_command(write(tmp_path / "small.yaml", small()), "--out", tmp_path / "out")
+    assert done.returncode == 2
+    assert "another run is using this folder" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "aoi.png"])
+def test_files_that_are_not_ours_are_never_overwritten(tmp_path, simulated, name):
+    run(small(), tmp_path)
+    simulated.clear()
+    (tmp_path / name).write_text("my notes")
+    with pytest.raises(aoi_jax.InputError, match=f"{name}: was not written by aoi_jax"):
+        aoi_jax.run(small(V=3), out=tmp_path)
+    assert (tmp_path / name).read_text() == "my notes"
+    assert not simulated
+
+
+def test_figures_of_earlier_results_do_not_linger(tmp_path):
+    aoi_jax.run(small(plots={"figures": ["aoi"]}), out=tmp_path)
+    (tmp_path / "aoi.pdf").write_text("touched up by hand")
+    run(small(), tmp_path)
+    assert (tmp_path / "aoi.png").exists()
+    run(small(V=3), tmp_path)
+    assert not (tmp_path / "aoi.png").exists()
+    assert (tmp_path / "aoi.pdf").exists()

@@ -1,0 +1,165 @@
+"""What a sweep gives: its files, columns and warnings, and rows that depend on nothing else."""
+
+import csv
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import aoi_jax
+from aoi_jax.sweep.plan import plan_batches, plan_rows
+from aoi_jax.sweep.workers import local_workers
+from tests.brute_force import Model
+from tests.systems import TINY, config, deadline, paper, run_command, small, table_of, write
+
+
+def test_the_command(tmp_path):
+    given = small(
+        policies=["pfdpp", "psdpp"], optimum=True, V=1, sweep={"users.b.target": [1, 2.9]}
+    )
+    done = run_command(write(tmp_path / "mine.yaml", given), "--set", "slots=4e3", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    most = Model(config(4, 1, deadline(3, 1, 0.8, 0.5))).headroom()
+    assert f"The largest feasible target is {most:.8g}." in done.stderr
+    assert "Warning" not in done.stderr
+    assert "infeasible" in done.stdout
+    out = tmp_path / "results" / "mine"
+    figures = {
+        f"{name}.{suffix}"
+        for name in ("aoi", "convergence", "age_distribution", "schedule")
+        for suffix in ("png", "pdf")
+    }
+    assert {path.name for path in out.glob("[!.]*")} == {"summary.csv", "results.nc"} | figures
+    results = aoi_jax.run(given | {"slots": 4000})
+    xr.testing.assert_identical(aoi_jax.load_results(out), results)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(out / "summary.csv", float_precision="round_trip"),
+        aoi_jax.summary(results),
+        check_exact=True,
+    )
+    rows = list(csv.DictReader((out / "summary.csv").read_text().splitlines()))
+    promised = {
+        "aoi",
+        "aoi_ci95",
+        "aoi.a",
+        "throughput.b",
+        "throughput_ci95.b",
+        "backlog.b",
+        "aoi_optimal",
+        "gap",
+    }
+    assert list(rows[0])[:3] == ["users.b.target", "policy", "status"]
+    assert promised <= set(rows[0])
+    assert [(row["status"], row["aoi_optimal"] == "") for row in rows] == [("ok", False)] * 2 + [
+        ("infeasible", True)
+    ] * 2
+
+    drawn = (out / "aoi.png").read_bytes()
+    (out / "aoi.png").unlink()
+    assert run_command(out / "results.nc", "--redraw").returncode == 0
+    assert (out / "aoi.png").read_bytes() == drawn
+
+
+def test_copy_version_and_dry_run(tmp_path):
+    assert run_command("fig5", "--copy", "mine.yaml", cwd=tmp_path).returncode == 0
+    assert run_command("fig2", "--copy", "mine.yaml", cwd=tmp_path).returncode == 2
+    assert run_command("--version").stdout == f"aoi_jax {aoi_jax.__version__}\n"
+    plan = dict(
+        line.split(":", 1)
+        for line in run_command("mine.yaml", "--dry-run", cwd=tmp_path).stdout.splitlines()
+    )
+    assert (plan["points"].strip(), plan["states"].strip()) == ("6", "1,280")
+    assert {"batches", "memory"} <= set(plan)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.yaml"]
+
+
+def test_columns_follow_from_the_replicas():
+    results = aoi_jax.run(TINY[1] | {"policies": ["psdpp"], "slots": 300, "replicas": 5}).isel(
+        policy=0
+    )
+    row, ages = aoi_jax.summary(results).iloc[0], results["mean_age"].values
+    by_replica = (1.5 * ages[0] + ages[1]) / 2
+    low, high = stats.ttest_1samp(by_replica, 0).confidence_interval()
+    assert (row["aoi"], row["aoi_ci95"], row["aoi.c"]) == pytest.approx(
+        (by_replica.mean(), (high - low) / 2, ages[1].mean())
+    )
+    assert json.loads(results.attrs["config"])["discount"] == 1
+    assert {"versions", "device", "format_version"} <= set(results.attrs)
+
+
+def test_one_replica_has_no_interval():
+    assert table_of(small(replicas=1))[["aoi_ci95", "throughput_ci95.b"]].isna().all(axis=None)
+
+
+def test_unmet_and_its_tolerance():
+    with pytest.warns(aoi_jax.SweepWarning, match="unmet.*Raise slots or lower V"):
+        row = table_of(small(V=20)).iloc[0]
+    shortfall = 1 - row["throughput.b"] / 1.5
+    assert row["status"] == "unmet"
+    assert table_of(small(V=20, unmet_tolerance=shortfall * 1.01))["status"][0] == "ok"
+    assert table_of(small(V=20, unmet_tolerance=shortfall * 0.99))["status"][0] == "unmet"
+
+
+def test_the_cap_warns_when_it_shapes_the_result():
+    with pytest.warns(aoi_jax.SweepWarning, match="max_age shapes 1 of 2 rows"):
+        aoi_jax.run(small(sweep={"V": [0, 1000]}))
+
+
+def test_a_row_depends_only_on_its_own_parameters():
+    settings = {"policies": ["pfdpp", "randomized"], "optimum": True, "replicas": 9}
+    sweep = {"users.b.target": [1, 1.5], "V": [3, 10], "users.*.channel.p01": [0.2, 0.5]}
+    together = table_of(small(**settings, sweep=sweep))
+    alone = table_of(
+        small(**settings, sweep={key: values[-1:] for key, values in sweep.items()}), devices=1
+    )
+    pd.testing.assert_frame_equal(
+        together.tail(2).reset_index(drop=True), alone, check_exact=True, check_dtype=False
+    )
+
+
+def test_points_with_other_users_ages_and_replicas():
+    sweep = {"zip": {"users.a.count": [1, 2, 0], "max_age": [5, 9, 5], "replicas": [4, 11, 2]}}
+    together = table_of(small(sweep=sweep))
+    alone = table_of(aoi_jax.load_config(small(), {"users.a.count": 1}))
+    pd.testing.assert_frame_equal(together.head(1)[alone.columns], alone, check_exact=True)
+    assert together["aoi.a2"].isna().tolist() == [True, False, True]
+    assert together["aoi"].isna().tolist() == [False, False, True]
+
+
+def test_replicas_share_their_draws_across_points_and_policies():
+    results = aoi_jax.run(
+        small(policies=["pfdpp", "psdpp"], V=0, sweep={"users.b.target": [0.5, 1]})
+    )
+    assert len(np.unique(results["aoi"].values.reshape(4, -1), axis=0)) == 1
+    assert len(np.unique(results["aoi"])) == 4
+
+
+def test_a_small_budget_gives_more_batches_and_the_same_results():
+    given = small(replicas=10, sweep={"V": [1, 2, 3, 4, 5]})
+    rows = plan_rows(aoi_jax.load_config(given), 10**9)
+    roomy, tight = (
+        plan_batches(rows, local_workers(1, None, memory)) for memory in ("1GB", "80kB")
+    )
+    assert len(roomy.batches) == 1
+    assert len(tight.batches) == 5
+    assert len(tight.batches[0].chunks) > 1
+    assert max(batch.memory for batch in tight.batches) <= 80_000
+    xr.testing.assert_equal(aoi_jax.run(given, memory="80kB"), aoi_jax.run(given))
+
+
+def test_ten_thousand_points_are_planned_within_the_budget():
+    sweep = {
+        "V": {"start": 1, "stop": 100, "num": 25},
+        "users.video.target": {"start": 5, "stop": 12, "num": 20},
+        "users.*.channel.p11": {"start": 0.8, "stop": 0.99, "num": 20},
+    }
+    rows = plan_rows(aoi_jax.load_config(paper(sweep=sweep, policies=["pfdpp"])), 5 * 10**8)
+    plan = plan_batches(rows, local_workers(2, None, "500MB"))
+    assert sorted(row.key for batch in plan.batches for row in batch.rows) == sorted(
+        {row.key for row in rows}
+    )
+    assert len({(batch.width, batch.chunk) for batch in plan.batches}) == 1
+    assert plan.at_once * max(batch.memory for batch in plan.batches) <= 5e8
