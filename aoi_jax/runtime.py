@@ -21,9 +21,13 @@ _CPU_OPTIONS = {
 }
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for an outermost function, with our compiler options."""
-    return jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
+def kernel(function: Callable[..., Any], *, one_core: bool = False, **options: Any) -> Any:
+    """`jax.jit` for an outermost function, with our compiler options.
+
+    `one_core` is for kernels that run on every core at once, where splitting their loops only costs.
+    """
+    serial = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
+    return jax.jit(function, compiler_options=_CPU_OPTIONS | serial, **options)
 
 
 def with_float64(function: Callable[P, T]) -> Callable[P, T]:

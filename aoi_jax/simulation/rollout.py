@@ -112,7 +112,7 @@ def rollout_kernel(static_policy: Policy) -> Any:
     def rollouts(inputs: Inputs, carry: Carry, first: jax.Array, stop: jax.Array) -> Carry:
         return run_frames(static_policy, inputs, carry, first, stop)
 
-    return kernel(rollouts, donate_argnums=1)
+    return kernel(rollouts, one_core=True, donate_argnums=1)
 
 
 @with_float64
