@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8
 from aoi_jax.dp.grid import Grid
 from aoi_jax.model.system import AnyArray, System
 
+_FUSED_CHANNELS = 2
 TIE = 1e-13  # relative to the largest cost that a frame can have
 
 
@@ -92,7 +93,15 @@ def idle_value_and_savings(
 ) -> tuple[Float[Array, "*sizes batch"], list[Float[Array, "..."]]]:
     """The cost to go if no one sends, and by how much picking each user is expected to lower it."""
     first_aoi, dtype = grid.shape.deadline_users, later.dtype
-    idle = system.discount * _after_slot(grid, _expect(grid, system, later, None), None)
+
+    def unserved(known_good: int | None) -> Array:
+        # Shifts and mixes commute. XLA stores what is shifted, and fuses the mixes after it into one
+        # pass with a read for each channel state, which is the faster way only for few channels.
+        if grid.channel_count <= _FUSED_CHANNELS:
+            return _expect(grid, system, _after_slot(grid, later, None), known_good)
+        return _after_slot(grid, _expect(grid, system, later, known_good), None)
+
+    idle = system.discount * unserved(None)
     savings = []
     for user in range(grid.shape.users):
         if user < first_aoi:
@@ -103,8 +112,8 @@ def idle_value_and_savings(
             )
             age_price = prices.V * system.weight[user - first_aoi]
             idle, at_once = idle + age_price * next_age, age_price * (next_age - 1)
-        if_good = _expect(grid, system, later, user)
-        afterwards = _after_slot(grid, if_good, None) - _after_slot(grid, if_good, user)
+        served = _after_slot(grid, _expect(grid, system, later, user), user)
+        afterwards = unserved(user) - served
         savings.append(_success(grid, system, user) * (at_once + system.discount * afterwards))
     return idle, savings
 

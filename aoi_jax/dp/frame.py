@@ -31,4 +31,4 @@ def sweep_frame(
     return first if values is None else values, actions
 
 
-solve_frames = kernel(sweep_frame, static_argnums=(0, 4))
+solve_frames = kernel(sweep_frame, one_core=True, static_argnums=(0, 4))

@@ -16,6 +16,7 @@ from aoi_jax.runtime import with_float64
 MOST_CELLS = 100_000  # states times slots; the work grows about as its square
 _ON_A_SWITCH = 1e-9  # a ratio this close to a switch is a tie
 _ACTION_BITS = 8
+_COMPARED_EDGES = 32  # up to this many, comparing with all is faster than a search
 
 
 class PolicyTable(NamedTuple):
@@ -43,8 +44,11 @@ def locate(
 ) -> tuple[Int[Array, ""], Int64[Array, ""]]:
     """The layer for a frame, and its ratio in the form that `decide` takes."""
     ratio = jnp.minimum(backlog / jnp.where(V > 0, V, 1), 1e300)
-    method = "compare_all" if len(edges) <= 64 else "scan"
-    layer = jnp.where(V > 0, 1 + jnp.searchsorted(edges, ratio, side="right", method=method), 0)
+    if len(edges) <= _COMPARED_EDGES:
+        passed = sum((ratio >= edges[edge]).astype(jnp.int64) for edge in range(len(edges)))
+    else:
+        passed = jnp.searchsorted(edges, ratio, side="right")
+    layer = jnp.where(V > 0, 1 + passed, 0)
     # Positive floats are ordered as their bits are.
     return layer.astype(jnp.int32), lax.bitcast_convert_type(ratio, jnp.int64) | 0xFFFF
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+from jaxtyping import Array, Bool, Float, Int, Integer, Shaped, UInt8, UInt32
 
 from aoi_jax.model.system import AnyArray, Channels, Shape, System
 
@@ -42,8 +42,8 @@ class Priorities(NamedTuple):
 
 
 class State(NamedTuple):
-    age: Int[Array, " aoi"]
-    queue: Int[Array, " deadline"]
+    age: Integer[Array, " aoi"]
+    queue: Integer[Array, " deadline"]
     debt: Float[Array, " deadline"]  # Z in whole `Rules.unit`s, so that it never drifts
     aoi_good: Bool[Array, " aoi"]
     deadline_good: Bool[Array, " deadline"]
@@ -100,8 +100,8 @@ def observe(
     coins: Float[Array, " 2"],
 ) -> Observation:
     return Observation(
-        age=state.age,
-        queue=state.queue,
+        age=state.age.astype(jnp.int32),
+        queue=state.queue.astype(jnp.int32),
         backlog=backlog,
         aoi_success=system.aoi_channels.success(state.aoi_good),
         deadline_success=system.deadline_channels.success(state.deadline_good),
@@ -152,20 +152,39 @@ def pick(shape: Shape, priorities: Priorities, queue: Int[Array, " deadline"]) -
     )
 
 
-def step_channels(rules: Rules, state: State, draws: Draws) -> State:
+def luck_of(shape: Shape, rules: Rules, draws: Draws) -> UInt8[Array, " pairs"]:
+    """Whether channels turn out good after a bad and after a good slot: two bits for the i-th
+    deadline user, under two for the i-th AoI user."""
+
+    def outcomes(thresholds: Channels, draw: UInt32[Array, " users"]) -> UInt8[Array, " pairs"]:
+        bits = (draw < thresholds.p11).astype(jnp.uint8) << 1 | (draw < thresholds.p01)
+        return jnp.pad(bits, (0, shape.pairs - len(bits)))
+
+    return outcomes(rules.aoi, draws.aoi) << 2 | outcomes(rules.deadline, draws.deadline)
+
+
+def step_channels(state: State, luck: UInt8[Array, " pairs"]) -> State:
+    aoi, deadline = luck[: len(state.age)], luck[: len(state.queue)]
     return state._replace(
-        aoi_good=draws.aoi < rules.aoi.success(state.aoi_good),
-        deadline_good=draws.deadline < rules.deadline.success(state.deadline_good),
+        aoi_good=jnp.where(state.aoi_good, aoi & 8, aoi & 4) > 0,
+        deadline_good=jnp.where(state.deadline_good, deadline & 2, deadline & 1) > 0,
     )
 
 
-def serve(shape: Shape, rules: Rules, state: State, receiver: Int[Array, ""]) -> State:
+def step_debt(
+    rules: Rules, debt: Float[Array, " deadline"], receiver: Integer[Array, ""]
+) -> Float[Array, " deadline"]:
+    """`Z <- max(Z - d, 0) + q/T`, in units."""
+    delivered = jnp.arange(len(debt), dtype=receiver.dtype) == receiver
+    paid = jnp.where(delivered, rules.unit.astype(debt.dtype), 0)
+    return jnp.maximum(debt - paid, 0) + rules.rate.astype(debt.dtype)
+
+
+def serve(shape: Shape, rules: Rules, state: State, receiver: Integer[Array, ""]) -> State:
     """Ages, queues and virtual queues after a slot. `receiver` is no user's number if it failed."""
-    aoi_numbers, deadline_numbers = numbers(shape)
-    updated, delivered = aoi_numbers == receiver, deadline_numbers == receiver
-    paid = jnp.maximum(state.debt - jnp.where(delivered, rules.unit, 0), 0)
+    updated, delivered = (number.astype(receiver.dtype) == receiver for number in numbers(shape))
     return state._replace(
         age=jnp.where(updated, 1, jnp.minimum(state.age + 1, shape.max_age)),
         queue=state.queue - delivered,
-        debt=paid + rules.rate,
+        debt=step_debt(rules, state.debt, receiver),
     )

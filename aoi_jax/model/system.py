@@ -40,6 +40,11 @@ class Shape(NamedTuple):
     def users(self) -> int:
         return self.aoi_users + self.deadline_users
 
+    @property
+    def pairs(self) -> int:
+        """The i-th AoI user and the i-th deadline user share their random words."""
+        return max(self.aoi_users, self.deadline_users)
+
 
 class Channels(NamedTuple):
     """The two-state chains of some users. A Bernoulli channel has `p11 == p01`."""

@@ -68,7 +68,7 @@ class TableReader(Picker):
             cls(row, None, first_layers[id(policy.entries)], policy.first_backlog)
             for row, policy in zip(edges, policies, strict=True)
         ]
-        return readers, shared
+        return readers, shared.ravel()
 
     def init(self, system: System) -> PyTree:
         return np.int32(0), np.int64(0)
@@ -76,12 +76,13 @@ class TableReader(Picker):
     def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
         backlog = seen.backlog[0] if system.shape.deadline_users else jnp.float64(0)
         layer, ratio = table.locate(self.edges, system.V, backlog)
-        return self.first_layer + layer, ratio
+        cells = Grid.reachable(system.shape).states * system.shape.frame_length
+        return (self.first_layer + layer) * cells, ratio
 
     def _pick(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[Int[Array, ""], PyTree]:
-        layer, ratio = memory
-        cell = Grid.reachable(system.shape).flat_index(seen)
-        entry = shared.at[layer, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        layer_start, ratio = memory
+        position = layer_start + Grid.reachable(system.shape).flat_index(seen)
+        entry = shared.at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return table.decide(entry, ratio), memory

@@ -79,7 +79,10 @@ def _successors(
     bits = jax.random.bits(key, (shape.users + shape.deadline_users + 1,), jnp.uint32) >> 1
     aoi, deadline, packets, length = jnp.split(bits, [shape.aoi_users, shape.users, len(bits) - 1])
     state = State(now.age, now.queue, now.price, now.aoi_good, now.deadline_good)
-    stepped, ends = dynamics.step_channels(rules, state, Draws(aoi, deadline)), now.slots_left == 1
+    stepped, ends = (
+        dynamics.step_channels(state, dynamics.luck_of(shape, rules, Draws(aoi, deadline))),
+        now.slots_left == 1,
+    )
 
     def after(receiver: Int[Array, ""]) -> Situation:
         served = dynamics.serve(shape, rules, stepped, receiver)

@@ -48,18 +48,18 @@ def event(shape: Shape, state: State, picked: Int[Array, ""]) -> Integer[Array, 
     aoi_numbers, deadline_numbers = numbers(shape)
     outcome = over_users(
         "max",
-        jnp.where((aoi_numbers == picked) & state.aoi_good, state.age, 0),
+        jnp.where((aoi_numbers == picked) & state.aoi_good, state.age.astype(jnp.int32), 0),
         ((deadline_numbers == picked) & state.deadline_good).astype(jnp.int32),
     )
     return (picked << _age_bits(shape) | outcome).astype(event_type(shape))
 
 
-def picked_in(shape: Shape, events: Integer[Array, "*slots"]) -> Int[Array, "*slots"]:
-    return events.astype(jnp.int32) >> _age_bits(shape)
+def picked_in(shape: Shape, events: Integer[Array, "*slots"]) -> Integer[Array, "*slots"]:
+    return events >> _age_bits(shape)
 
 
-def receiver_in(shape: Shape, event: Integer[Array, ""]) -> Int[Array, ""]:
-    return jnp.where(event & (2 ** _age_bits(shape) - 1) > 0, picked_in(shape, event), -1)
+def receiver_in(shape: Shape, event: Integer[Array, ""]) -> Integer[Array, ""]:
+    return jnp.where(event & (2 ** _age_bits(shape) - 1) > 0, picked_in(shape, event), shape.users)
 
 
 def tally(

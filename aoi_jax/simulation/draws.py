@@ -39,7 +39,7 @@ def stream_keys(seed: int, replicas: Sequence[int], shape: Shape) -> Words:
     zero = np.zeros(1, np.uint32)
     root = (zero + np.uint32(seed >> 32), zero + np.uint32(seed & 0xFFFFFFFF))
     by_replica = threefry(root, (zero, np.array(replicas, np.uint32)[:, None]))
-    pairs = np.arange(max(shape.aoi_users, shape.deadline_users), dtype=np.uint32)
+    pairs = np.arange(shape.pairs, dtype=np.uint32)
     return threefry(by_replica, (zero, pairs))
 
 

@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Integer, PyTree, UInt64
+from jaxtyping import Array, Float, Int, Integer, PyTree, UInt8, UInt64
 
 from aoi_jax.model import dynamics
 from aoi_jax.model.dynamics import Observation, Rules, State
-from aoi_jax.model.system import AnyArray, System, as_float32
+from aoi_jax.model.system import AnyArray, Shape, System, as_float32
 from aoi_jax.policies._interface import Policy
 from aoi_jax.simulation import counters, draws
 from aoi_jax.simulation.counters import Counters
+
+_UNROLLED_SLOTS = 32
 
 
 class Inputs(NamedTuple):
@@ -50,18 +52,18 @@ class _Point(NamedTuple):
 class _Rollout(NamedTuple):
     """What the slot loop carries. A channel's state rides in the low bit of its user's word."""
 
-    aoi_words: Int[Array, " aoi"]
-    deadline_words: Int[Array, " deadline"]
-    debt: Float[Array, " deadline"]
-    debt_sum: Float[Array, " deadline"]
+    aoi_words: Integer[Array, " aoi"]
+    deadline_words: Integer[Array, " deadline"]
+    debt: Float[Array, " deadline"]  # float32, for the policy's eyes only: see `_settle`
 
 
-def _pack(state: State, debt_sum: Float[Array, "..."]) -> _Rollout:
-    aoi_words, deadline_words = (
-        state.age << 1 | state.aoi_good,
-        state.queue << 1 | state.deadline_good,
+def _pack(shape: Shape, state: State) -> _Rollout:
+    word = jnp.uint8 if max(shape.max_age, *shape.most_packets, 0) < 127 else jnp.int32
+    return _Rollout(
+        state.age.astype(word) << 1 | state.aoi_good,
+        state.queue.astype(word) << 1 | state.deadline_good,
+        state.debt.astype(jnp.float32),
     )
-    return _Rollout(aoi_words, deadline_words, state.debt, debt_sum)
 
 
 def _unpack(rollout: _Rollout) -> State:
@@ -80,6 +82,12 @@ def _batched(
 
 def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), if_true, if_false)
+
+
+def _computed_once(compute: Callable[[], Array], true: Array) -> Array:
+    """XLA fuses across barriers, and would hash again for every point. It cannot fuse across a branch."""
+    blank = jax.eval_shape(compute)
+    return lax.cond(true, compute, lambda: jnp.zeros(blank.shape, blank.dtype))
 
 
 def _refill(
@@ -102,10 +110,16 @@ def _refill(
     )
 
 
+def _luck(point: _Point, block: UInt64[Array, " pairs"]) -> UInt8[Array, " pairs"]:
+    shape = point.system.shape
+    return dynamics.luck_of(shape, point.rules, draws.by_user(block, shape))
+
+
 def _decide(
     common: tuple[Policy, PyTree, Int[Array, ""], Int[Array, ""]],
     point: _Point,
-    blocks: tuple[UInt64[Array, " pairs"], UInt64[Array, ""]],
+    coin_block: UInt64[Array, ""],
+    luck: UInt8[Array, " pairs"],
     rollout: _Rollout,
     length: Int[Array, ""],
     memory: PyTree,
@@ -114,30 +128,53 @@ def _decide(
     static_policy, shared, frame, slot = common
     shape, state = point.system.shape, _unpack(rollout)
     slots_left = (length if shape.random_length else shape.frame_length) - slot
-    backlog = state.debt.astype(jnp.float32) * (1 / point.rules.unit).astype(jnp.float32)
-    coins = draws.coins(blocks[1])
-    seen = dynamics.observe(point.system, state, backlog, jnp.maximum(slots_left, 1), frame, coins)
+    backlog = state.debt * (1 / point.rules.unit).astype(jnp.float32)
+    seen = dynamics.observe(
+        point.system, state, backlog, jnp.maximum(slots_left, 1), frame, draws.coins(coin_block)
+    )
     policy = eqx.combine(point.policy, static_policy)
     picked, new_memory = policy._pick(point.system, seen, memory, shared)
     if shape.random_length:
         picked, new_memory = _select(
             slots_left > 0, (picked, new_memory), (shape.users + 1, memory)
         )
-    stepped = dynamics.step_channels(point.rules, state, draws.by_user(blocks[0], shape))
-    return counters.event(shape, stepped, picked), new_memory
+    return counters.event(shape, dynamics.step_channels(state, luck), picked), new_memory
+
+
+def _unless_absent(
+    shape: Shape, event: Integer[Array, ""], after: PyTree, before: PyTree
+) -> PyTree:
+    """A frame shorter than the longest runs on through slots that change nothing."""
+    happened = counters.picked_in(shape, event) <= shape.users
+    return _select(happened, after, before) if shape.random_length else after
 
 
 def _follow(
-    point: _Point, block: UInt64[Array, " pairs"], rollout: _Rollout, event: Integer[Array, ""]
+    point: _Point,
+    _: None,
+    luck: UInt8[Array, " pairs"],
+    rollout: _Rollout,
+    event: Integer[Array, ""],
 ) -> _Rollout:
     """The state after a slot's event."""
-    shape, state = point.system.shape, _unpack(rollout)
-    stepped = dynamics.step_channels(point.rules, state, draws.by_user(block, shape))
+    shape, stepped = point.system.shape, dynamics.step_channels(_unpack(rollout), luck)
     served = dynamics.serve(shape, point.rules, stepped, counters.receiver_in(shape, event))
-    after = _pack(served, rollout.debt_sum + state.debt)
-    if shape.random_length:
-        return _select(counters.picked_in(shape, event) <= shape.users, after, rollout)
-    return after
+    return _unless_absent(shape, event, _pack(shape, served), rollout)
+
+
+def _settle(
+    point: _Point,
+    _: None,
+    debts: tuple[Float[Array, " deadline"], Float[Array, " deadline"]],
+    event: Integer[Array, ""],
+) -> tuple[Float[Array, " deadline"], Float[Array, " deadline"]]:
+    """One slot of the exact virtual queues and their sum. Replayed after the frame, they stay in registers."""
+    shape, (debt, debt_sum) = point.system.shape, debts
+    after = (
+        dynamics.step_debt(point.rules, debt, counters.receiver_in(shape, event)),
+        debt_sum + debt,
+    )
+    return _unless_absent(shape, event, after, debts)
 
 
 def run_frames(
@@ -153,35 +190,52 @@ def run_frames(
         state, seen = _batched(functools.partial(_refill, frame), point, inputs.keys, carry.state)
         policies = eqx.combine(inputs.policies, static_policy)
         memory, shared = policies._start_frames(inputs.systems, seen, carry.memory, carry.shared)
-        channel_blocks = draws.blocks(inputs.keys, frame, slots[..., None])
+        hash_frame = functools.partial(draws.blocks, inputs.keys, frame, slots[..., None])
+        blocks = (
+            hash_frame() if len(inputs.systems.V) == 1 else _computed_once(hash_frame, frame >= 0)
+        )
+        all_luck = jax.vmap(functools.partial(_batched, _luck, point))(blocks)
         coin_blocks = draws.blocks(coin_keys, frame, draws.COINS + slots)
 
         def run_slot(index: Int[Array, ""], loop: tuple[Any, ...]) -> tuple[Any, ...]:
             rollouts, memory, events = loop
             slot = index.astype(jnp.uint32)  # an unsigned index needs no check for being negative
+            luck = lax.dynamic_index_in_dim(all_luck, slot, keepdims=False)
             decide = functools.partial(
                 _decide, (static_policy, shared, frame, slot.astype(jnp.int32))
             )
-            blocks = channel_blocks[slot], coin_blocks[slot]
-            event, memory = _batched(decide, point, blocks, rollouts, seen.slots_left, memory)
+            coin_block = lax.dynamic_index_in_dim(coin_blocks, slot, keepdims=False)
+            event, memory = _batched(
+                decide, point, coin_block, luck, rollouts, seen.slots_left, memory
+            )
             # Reading the event back from the log keeps XLA from repeating the policy in every pass.
             events = lax.optimization_barrier(
                 lax.dynamic_update_index_in_dim(events, event, slot, 0)
             )
-            return _batched(_follow, point, blocks[0], rollouts, events[slot]), memory, events
+            event = lax.dynamic_index_in_dim(events, slot, keepdims=False)
+            return _batched(_follow, point, None, luck, rollouts, event), memory, events
 
         events = jnp.zeros((shape.frame_length, *seen.frame.shape), counters.event_type(shape))
-        start = (_pack(state, carry.debt_sum), memory, events)
-        rollouts, memory, events = lax.fori_loop(0, shape.frame_length, run_slot, start)
-        counts = counters.tally(shape, carry.counters, events)
-        return Carry(
-            _unpack(rollouts),
-            rollouts.debt_sum,
-            carry.arrivals + state.queue,
-            counts,
-            memory,
-            shared,
+        # XLA would inline a loop of one slot, and then repeat the policy in every count.
+        length = shape.frame_length if shape.frame_length > 1 else jnp.minimum(frame + 1, 1)
+        rollouts, memory, events = lax.fori_loop(
+            0, length, run_slot, (_pack(shape, state), memory, events)
         )
+        debts = state.debt, carry.debt_sum
+        if shape.frame_length <= _UNROLLED_SLOTS:
+            for slot in range(shape.frame_length):
+                debts = _batched(_settle, point, None, debts, events[slot])
+        else:
+            debts, _ = lax.scan(
+                lambda debts, event: (_batched(_settle, point, None, debts, event), None),
+                debts,
+                events,
+            )
+        after = jax.tree.map(
+            lambda new, old: new.astype(old.dtype), _unpack(rollouts)._replace(debt=debts[0]), state
+        )
+        counts = counters.tally(shape, carry.counters, events)
+        return Carry(after, debts[1], carry.arrivals + state.queue, counts, memory, shared)
 
     block = counters.frames_in_a_byte(shape)
     if not block:
