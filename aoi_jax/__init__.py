@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from aoi_jax.api.inspection import action_table, frontier, optimum, solve_frame, theorem2, train
+    from aoi_jax.api.decisions import action_table, solve_frame
+    from aoi_jax.api.optima import frontier, optimum, theorem2
     from aoi_jax.api.plotting import plot, plot_decisions
     from aoi_jax.api.running import run
+    from aoi_jax.api.training import train
     from aoi_jax.errors import InputError, RunError, SweepWarning
     from aoi_jax.model.dynamics import Priorities
     from aoi_jax.policies._interface import Policy
@@ -41,7 +43,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.inspection": ("action_table", "frontier", "optimum", "solve_frame", "theorem2", "train"),
+    "api.decisions": ("action_table", "solve_frame"),
+    "api.optima": ("frontier", "optimum", "theorem2"),
+    "api.training": ("train",),
     "api.plotting": ("plot", "plot_decisions"),
     "api.running": ("run",),
     "errors": ("InputError", "RunError", "SweepWarning"),

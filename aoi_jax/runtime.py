@@ -24,7 +24,8 @@ _CPU_OPTIONS = {
 def kernel(function: Callable[..., Any], *, one_core: bool = False, **options: Any) -> Any:
     """`jax.jit` for an outermost function, with our compiler options.
 
-    `one_core` is for kernels that run on every core at once, where splitting their loops only costs.
+    `one_core` is for kernels that run on every core at once, where splitting
+    their loops only costs.
     """
     serial = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
     return jax.jit(function, compiler_options=_CPU_OPTIONS | serial, **options)
@@ -53,7 +54,8 @@ def digest(*trees: Any) -> str:
 
 
 class Memo:
-    """The last few results by key. Unlike `lru_cache`, threads that want one key compute it once."""
+    """The last few results by key. Unlike `lru_cache`, threads that want one key
+    compute it once."""
 
     def __init__(self, size: int) -> None:
         self._size = size

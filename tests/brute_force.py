@@ -15,7 +15,8 @@ def _law(given):
 
 
 class Model:
-    """A state is (slots left, each user's age or queue, each user's last channel), in config order."""
+    """A state is (slots left, each user's age or queue, each user's last
+    channel), in config order."""
 
     def __init__(self, config):
         self.names, self.users = zip(*config["users"].items(), strict=True)

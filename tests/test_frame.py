@@ -72,7 +72,8 @@ def test_a_million_states():
     }
     value = aoi_jax.solve_frame(given, V=1, Z=0)["value"].isel(slot=-1)
     assert value.size > 1e6
-    # In the last slot, from age 12 on good channels, four ages reach 13 and the best try saves 0.9 * 12.
+    # In the last slot, from age 12 on good channels, four ages reach 13 and the
+    # best try saves 0.9 * 12.
     oldest = value.sel(
         {dim: "good" if "channel" in dim else 12 if "age" in dim else 0 for dim in value.dims}
     )

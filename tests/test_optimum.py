@@ -100,7 +100,8 @@ def test_deterministic_and_periodic_channels(chain, load):
 
 
 def test_two_periodic_channels_are_in_step_half_of_the_time():
-    """Out of step, both users send in all their good slots. In step, the video's take the sensor's."""
+    """Out of step, both users send in all their good slots. In step, the video's
+    take the sensor's."""
     found = aoi_jax.optimum(paper(users={"sensor": aoi(0, 1), "video": deadline(15, 10, 0, 1)}))
     assert_bounded(found, (1.5 + 20) / 2, 1e-9)
 

@@ -105,9 +105,10 @@ class MyPsDPP(aoi_jax.Policy):
         saved = (
             system.V * system.weight * seen.aoi_success * jnp.minimum(seen.age, system.max_age - 1)
         )
-        return aoi_jax.Priorities(
-            saved, self.eagerness * seen.backlog * seen.deadline_success
-        ), memory
+        return (
+            aoi_jax.Priorities(saved, self.eagerness * seen.backlog * seen.deadline_success),
+            memory,
+        )
 
 
 class Alternate(aoi_jax.Policy):

@@ -59,7 +59,7 @@ def test_resuming_after_ctrl_c_and_kill(tmp_path):
     )
     for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         before = len(stored(tmp_path / "broken"))
-        restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a shell's `&` ignores it)
+        restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         with subprocess.Popen(
             command_line(*arguments), stderr=subprocess.PIPE, text=True, preexec_fn=restore
         ) as process:

@@ -90,7 +90,8 @@ def test_seeds_beyond_32_bits_differ():
 
 
 def test_a_large_backlog_stays_exact():
-    """Nothing is ever delivered, so Z ends at frames times target. float32 would be off by hundreds."""
+    """Nothing is ever delivered, so Z ends at frames times target. float32 would
+    be off by hundreds."""
     given = config(20, 1, deadline(15, 11.37, 0.0), policies=["psdpp"], slots=2e6, replicas=1)
     found = aoi_jax.run(given)
     assert found["backlog_trace"].values.ravel()[-1] == 1_137_000

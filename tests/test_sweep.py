@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import stats
 
 import aoi_jax
-from aoi_jax.sweep.plan import plan_batches, plan_rows
+from aoi_jax.sweep.plan import plan_batches
+from aoi_jax.sweep.rows import plan_rows
 from aoi_jax.sweep.workers import local_workers
 from tests.brute_force import Model
 from tests.systems import TINY, config, deadline, paper, run_command, small, table_of, write

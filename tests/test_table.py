@@ -40,7 +40,8 @@ def assert_table_matches_solves(given, ratios):
 
 
 def test_runs_of_the_papers_system():
-    """V = 0, a target off the lattice, an infeasible target, and ratios where states switch back."""
+    """V = 0, a target off the lattice, an infeasible target, and ratios where
+    states switch back."""
     sweep = {"V": [0, 0.01, 1, 5], "users.video.target": [11.37, 12, 15]}
     results = aoi_jax.run(paper(policies=METHODS, slots=1200, replicas=4, sweep=sweep))
     assert_same_runs(results)

@@ -31,7 +31,8 @@ def plot_decisions(table: xr.DataArray) -> Figure:
         str(dim).startswith(("age.", "queue.")) for dim in table.dims
     ):
         raise InputError(
-            "plot_decisions: the table needs a slot and an age or queue axis. Pass what action_table returns."
+            "plot_decisions: the table needs a slot and an age or queue axis. Pass what"
+            " action_table returns."
         )
     with mpl.rc_context(STYLE):
         return draw_tables({"": table})

@@ -27,8 +27,8 @@ def run(
 
     Args:
         config: A YAML file, a bundled config's name, a dict, or a `Config`.
-        policies: In place of the config's: names, `Policy` objects, or mappings with `name` and `label`.
-        out: A folder for what the command writes there, and to resume from. Without it, no file is written.
+        policies: In place of the config's; `Policy` objects can stand among the names.
+        out: A folder to write and resume from, as the command does. By default, none.
         plots: Whether `out` gets figures.
         progress: Whether to show progress on stderr.
         devices, platform, memory: As the command's flags.

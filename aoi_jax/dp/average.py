@@ -66,8 +66,8 @@ def _through_frame(
 
     start = jnp.broadcast_to(terminal, (*grid.sizes, 1)), jnp.zeros_like(terminal)
     (first, total), kept = lax.scan(step, start, (jnp.arange(1, shape.frame_length + 1), by_slot))
-    return total if shape.random_length else _at_frame_start(
-        grid, system, first, shape.frame_length
+    return (
+        total if shape.random_length else _at_frame_start(grid, system, first, shape.frame_length)
     ), kept
 
 
@@ -105,7 +105,7 @@ def _relative_values(
     channel_states = 2**grid.channel_count
     law = grid.channel_law(system).reshape(channel_states)
 
-    def improve(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(loop: Any) -> Any:
         step, _, values, _, _ = loop
         change = (_best_frame(grid, system, prices, values)[0] - values).reshape(channel_states, -1)
         moved = values.reshape(change.shape) + _step_size(step) * change
@@ -128,7 +128,8 @@ def _expected_cost(
     policy: Shaped[Array, "..."],
     start: Float[Array, "*between 1"],
 ) -> Float[Array, ""]:
-    """A frame's cost under picks (slots, *sizes, 1) or their probabilities (slots, users, *sizes, 1).
+    """A frame's cost under picks (slots, *sizes, 1) or their probabilities
+    (slots, users, *sizes, 1).
 
     It is linear, so its gradients are the forward pass: in `terminal` the next frame's start, in
     the prices the ages and deliveries, and in an `extra` cost of each cell its visits.

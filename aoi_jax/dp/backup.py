@@ -48,7 +48,8 @@ def _shift(values: Array, axis: int, step: int) -> Array:
 
 
 def _after_slot(grid: Grid, values: Array, receiver: int | None) -> Array:
-    """Look up `values` at the ages and queues that follow a delivery to `receiver`, or to no one."""
+    """Look up `values` at the ages and queues that follow a delivery to
+    `receiver`, or to no one."""
     for user in range(grid.shape.users):
         axis = grid.level_axis(user)
         if user >= grid.shape.deadline_users:
@@ -71,7 +72,8 @@ def _success(grid: Grid, system: System, user: int) -> Array:
 
 
 def _expect(grid: Grid, system: System, values: Array, known_good: int | None) -> Array:
-    """Average over the channels' next states, given their last; one may be known to turn out good."""
+    """Average over the channels' next states, given their last; one may be known
+    to turn out good."""
     if known_good is not None and (axis := grid.channel_axis(known_good)) is not None:
         values = _part(values, axis, 1, 2)
     for user in range(grid.shape.users):
@@ -95,8 +97,9 @@ def idle_value_and_savings(
     first_aoi, dtype = grid.shape.deadline_users, later.dtype
 
     def unserved(known_good: int | None) -> Array:
-        # Shifts and mixes commute. XLA stores what is shifted, and fuses the mixes after it into one
-        # pass with a read for each channel state, which is the faster way only for few channels.
+        # Shifts and mixes commute. XLA stores what is shifted, and fuses the mixes after it into
+        # one pass with a read for each channel state, which is the faster way only for few
+        # channels.
         if grid.channel_count <= _FUSED_CHANNELS:
             return _expect(grid, system, _after_slot(grid, later, None), known_good)
         return _after_slot(grid, _expect(grid, system, later, known_good), None)

@@ -8,7 +8,8 @@ from aoi_jax.model.system import System
 
 
 class Theorem2(NamedTuple):
-    """Upper bounds on pfDPP's long-run `aoi` and on its mean Z at frame starts, with their constants."""
+    """Upper bounds on pfDPP's long-run `aoi` and on its mean Z at frame starts,
+    with their constants."""
 
     aoi: float
     backlog: float
@@ -49,9 +50,10 @@ def aoi_lower_bound(system: System) -> float:
         share = 1 / (success * spacing)
         cost = weight * (spacing + 1) / 2 + price * share
         served = cost < weight * cap
-        return np.where(served, cost, weight * cap).sum() - price * free_share, (
-            share * served
-        ).sum() - free_share
+        return (
+            np.where(served, cost, weight * cap).sum() - price * free_share,
+            (share * served).sum() - free_share,
+        )
 
     low, high = 0.0, float(weight.max()) * cap**2
     for _ in range(80):

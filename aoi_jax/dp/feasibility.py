@@ -30,7 +30,8 @@ class Headroom(NamedTuple):
 def throughput_alone(
     system: System, shares: Float[np.ndarray, " deadline"]
 ) -> Float[np.ndarray, " deadline"]:
-    """Deliveries per frame if each slot is offered to a user at random, with its share as the chance."""
+    """Deliveries per frame if each slot is offered to a user at random, with its
+    share as the chance."""
     p11, p01 = (p[:, None] for p in system.deadline_channels)
     good = system.packet_law * system.deadline_channels.stationary()[:, None]  # by packets left
     bad = system.packet_law - good
@@ -64,7 +65,8 @@ def shares_for_targets(system: System) -> Float[np.ndarray, " deadline"]:
 
 
 def _workload_bound(system: System) -> float:
-    """Hou, Borkar and Kumar: the attempts that a set of users needs must fit in the slots it can use.
+    """Hou, Borkar and Kumar: the attempts that a set of users needs must fit in
+    the slots it can use.
 
     A channel with memory is replaced by a Bernoulli one at its better probability, which can only
     help. The sets tried are the most demanding user, the two most demanding, and so on.
@@ -96,7 +98,8 @@ def exact_test_fits(shape: Shape) -> bool:
 
 @with_float64
 def _cutting_planes(system: System, upper: float, enough: float) -> Headroom:
-    """Mix the policies that maximise weighted throughput, until the bounds meet or `lower >= enough`."""
+    """Mix the policies that maximise weighted throughput, until the bounds meet
+    or `lower >= enough`."""
     wanted = system.target > 0
     targets = system.target[wanted]
     prices, lower = np.zeros(len(wanted)), 0.0

@@ -1,5 +1,7 @@
 """Backward dynamic programming over one frame: the paper's Algorithm 2."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8
@@ -20,9 +22,7 @@ def sweep_frame(
     """Values and picks with 1, 2, ... slots left; only the last values unless `keep_values`."""
     margin = tie_margin(system, prices)
 
-    def one_slot(
-        later: Array, slots_left: Int[Array, ""]
-    ) -> tuple[Array, tuple[Array | None, Array]]:
+    def one_slot(later: Array, slots_left: Int[Array, ""]) -> tuple[Array, Any]:
         values, actions = backup(grid, system, prices, later, slots_left, margin)
         return values, (values if keep_values else None, actions)
 

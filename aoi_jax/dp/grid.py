@@ -1,4 +1,5 @@
-"""The state space as a dense array: an axis for each channel with memory, each queue and each age."""
+"""The state space as a dense array: an axis for each channel with memory, each
+queue and each age."""
 
 import math
 from typing import NamedTuple, Self
@@ -16,8 +17,9 @@ class Grid(NamedTuple):
     """Axes run: channels (bad, good), queues, ages; within each, users in their pick order.
 
     A queue is indexed by its length, or by its slack: the slots left less the packets left, floored
-    at 0. Queues longer than the slots left are all alike, and a queue loses at most a packet a slot,
-    so slack covers the reachable (slot, queue) pairs in 6 values where the paper's queue has 16.
+    at 0. Queues longer than the slots left are all alike, and a queue loses at most a packet a
+    slot, so slack covers the reachable (slot, queue) pairs in 6 values where the paper's queue has
+    16.
     """
 
     shape: Shape

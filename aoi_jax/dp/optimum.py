@@ -23,7 +23,8 @@ _solutions = Memo(8)
 
 
 class Solution(NamedTuple):
-    """`lower` and `upper` bound the least `aoi` at `targets`. Mixing `responses` by `weights` attains `upper`."""
+    """`lower` and `upper` bound the least `aoi` at `targets`. Mixing `responses`
+    by `weights` attains `upper`."""
 
     targets: Float[np.ndarray, " deadline"]
     lower: float
@@ -52,7 +53,8 @@ def cost_per_aoi(system: System) -> float:
 def solve_targets(
     system: System, targets: Float[np.ndarray, " deadline"], known: tuple[Response, ...] = ()
 ) -> Solution:
-    """The optimum at feasible targets. `known` responses of the same system give it a head start."""
+    """The optimum at feasible targets. `known` responses of the same system give
+    it a head start."""
     system = with_values(system, discount=1)
     responses = list(known) or [respond(system, np.zeros(len(targets)), None)]
     size = np.maximum(targets, 1e-3)
@@ -109,7 +111,8 @@ def _nothing_gained(
     delivered: Float[np.ndarray, "deadline columns"],
     users: int,
 ) -> bool:
-    """Whether the prices are as good as settled under their cap. With one user, the cap is the price."""
+    """Whether the prices are as good as settled under their cap. With one user,
+    the cap is the price."""
     before = (costs - new.prices @ delivered).min()
     return users == 1 or before - new.floor <= 1e-2 * new.age_cost
 
@@ -124,8 +127,8 @@ def solution_at_targets(system: System) -> Solution:
 
 
 def solution_at(system: System, throughput: Float[np.ndarray, " deadline"]) -> Solution:
-    """The optimum at another throughput. It always starts from the solve at the targets, so that its
-    last digits do not depend on what else was asked before."""
+    """The optimum at another throughput. It always starts from the solve at the targets, so that
+    its last digits do not depend on what else was asked before."""
     return solve_targets(
         system, attainable(system, throughput), solution_at_targets(system).responses
     )

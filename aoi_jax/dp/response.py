@@ -70,7 +70,8 @@ def best_mixture(
     shortfall_costs: Float[np.ndarray, " slacks"],
     shortfalls: Float[np.ndarray, "users slacks"],
 ) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, " users"]]:
-    """The cheapest weights with `surplus @ weights + shortfalls @ slack >= 0`, and the rows' prices."""
+    """The cheapest weights with `surplus @ weights + shortfalls @ slack >= 0`,
+    and the rows' prices."""
     from scipy.optimize import linprog  # slow to import
 
     magnify = 1e3  # HiGHS's finest tolerance is absolute, and too coarse at the region's edge
@@ -91,7 +92,8 @@ def best_mixture(
         )
         if result.success:
             weights = np.maximum(result.x[: len(costs)], 0)
-            return weights / weights.sum(), np.maximum(
-                -result.ineqlin.marginals, 0
-            ) * magnify * unit
+            return (
+                weights / weights.sum(),
+                np.maximum(-result.ineqlin.marginals, 0) * magnify * unit,
+            )
     raise NotConverged(f"the linear program over policies failed: {result.message}")

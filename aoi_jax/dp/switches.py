@@ -19,12 +19,12 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.system import AnyArray, System
 from aoi_jax.runtime import kernel
 
-_RATIOS_AT_ONCE = 128
 _CROSSING = -1  # in place of a pick, where none is best on a whole interval
 
 
 class Switches(NamedTuple):
-    """From `ratio` upwards, the best pick in `cell` (slots left - 1, state; flattened) is `pick`."""
+    """From `ratio` upwards, the best pick in `cell` (slots left - 1, state;
+    flattened) is `pick`."""
 
     ratio: Float[np.ndarray, " switches"]
     cell: Int[np.ndarray, " switches"]
@@ -63,7 +63,8 @@ def _back_up_stretch(
     Float[Array, "states ratios"],
     Int8[Array, "states intervals"],
 ]:
-    """The cost of each pick, the least of them, and the pick that is best on each whole interval."""
+    """The cost of each pick, the least of them, and the pick that is best on each
+    whole interval."""
     later = later.reshape(*grid.sizes, -1)
     prices = _unit_prices(system, ratios)
     margin = tie_margin(system, prices)
@@ -116,6 +117,11 @@ def _lower_envelope(
         rows, lowest = rows[goes_on], meets.argmin(axis=1)[goes_on]
 
 
+def _ratios_at_once(grid: Grid) -> int:
+    """About a megabyte of values."""
+    return int(np.clip(2**17 // grid.states, 32, 256))
+
+
 def _advance(
     grid: Grid,
     system: System,
@@ -124,12 +130,8 @@ def _advance(
     latest: Int8[np.ndarray, " states"],
 ) -> tuple[_Stretch, list[Switches]]:
     """Back up one stretch. `latest` holds the picks just below it, and is moved on past it."""
-    ratios, count = stretch.ratios, len(stretch.ratios)
-    padded = (
-        stretch
-        if count == _RATIOS_AT_ONCE
-        else stretch.take(np.minimum(np.arange(_RATIOS_AT_ONCE), count - 1))
-    )
+    ratios, count, width = stretch.ratios, len(stretch.ratios), _ratios_at_once(grid)
+    padded = stretch if count == width else stretch.take(np.minimum(np.arange(width), count - 1))
     costs, values, picks = jax.device_get(
         back_up_stretch(grid, system, *padded, np.int32(slots_left))
     )
@@ -174,14 +176,15 @@ def _picks_by_ratio(
     last = np.broadcast_to(terminal, (*grid.sizes, len(ratios))).reshape(grid.states, -1)
     waiting = {0: _Stretch(ratios, last)}
     latest = np.full((slots, grid.states), _CROSSING, np.int8)
+    width = _ratios_at_once(grid)
     for unfinished in range(slots):
         slot = unfinished
         while slot >= unfinished:
-            enough = _RATIOS_AT_ONCE if slot > unfinished else 2
+            enough = width if slot > unfinished else 2
             if slot == slots or len(waiting[slot].ratios) < enough:
                 slot -= 1
                 continue
-            stretch = waiting[slot].take(slice(_RATIOS_AT_ONCE))
+            stretch = waiting[slot].take(slice(width))
             waiting[slot] = waiting[slot].take(slice(len(stretch.ratios) - 1, None))
             stretch, found = _advance(grid, system, stretch, slot + 1, latest[slot])
             yield from found
@@ -193,6 +196,9 @@ def _picks_by_ratio(
 
 def find_switches(grid: Grid, system: System, terminal: Float[np.ndarray, "..."]) -> Switches:
     """Sorted by cell, then by ratio. Each cell's first entry is at ratio 0."""
+    # Once glibc has freed a block this large, it stops returning smaller ones to the system, whose
+    # page faults would otherwise double the time.
+    np.empty(2**24, np.uint8)
     found = Switches(
         *map(np.concatenate, zip(*_picks_by_ratio(grid, system, terminal), strict=True))
     )

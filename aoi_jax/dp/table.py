@@ -13,7 +13,9 @@ from aoi_jax.dp.switches import Switches, find_switches
 from aoi_jax.model.system import AnyArray, Shape, System
 from aoi_jax.runtime import with_float64
 
-MOST_CELLS = 100_000  # states times slots; the work grows about as its square
+# Switches are about as many as cells (states times slots), so the work grows as
+# the square of these.
+MOST_STATES, MOST_CELLS = 5_000, 100_000
 _ON_A_SWITCH = 1e-9  # a ratio this close to a switch is a tie
 _ACTION_BITS = 8
 _COMPARED_EDGES = 32  # up to this many, comparing with all is faster than a search
@@ -23,7 +25,8 @@ class PolicyTable(NamedTuple):
     """A cell can switch back and forth, so ratios are cut into layers where each switches once.
 
     An entry is the float64 threshold with the picks below and above it in its lowest 16 bits: one
-    read gives a decision. Layer 0 is for V = 0, layer 1 begins at ratio 0, the next ones at `edges`.
+    read gives a decision. Layer 0 is for V = 0, layer 1 begins at ratio 0, the
+    next ones at `edges`.
     """
 
     edges: Float[AnyArray, " edges"]
@@ -35,6 +38,7 @@ def table_serves(shape: Shape) -> bool:
     return (
         shape.deadline_users <= 1
         and grid.within_limits
+        and grid.states <= MOST_STATES
         and grid.states * shape.frame_length <= MOST_CELLS
     )
 
@@ -58,7 +62,7 @@ def decide(entry: Int64[Array, "*cells"], ratio: Int64[Array, ""]) -> Int[Array,
 
 
 def _layer_starts(cells: Int[np.ndarray, " switches"]) -> list[int]:
-    starts, switched = [0], set()
+    starts, switched = [0], set[int]()
     for position, cell in enumerate(cells.tolist()):
         if cell in switched:
             starts.append(position)

@@ -42,9 +42,9 @@ class Priorities(NamedTuple):
 
 
 class State(NamedTuple):
-    age: Integer[Array, " aoi"]
-    queue: Integer[Array, " deadline"]
-    debt: Float[Array, " deadline"]  # Z in whole `Rules.unit`s, so that it never drifts
+    age: Integer[AnyArray, " aoi"]
+    queue: Integer[AnyArray, " deadline"]
+    debt: Float[AnyArray, " deadline"]  # Z in whole `Rules.unit`s, so that it never drifts
     aoi_good: Bool[Array, " aoi"]
     deadline_good: Bool[Array, " deadline"]
 

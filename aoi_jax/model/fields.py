@@ -58,7 +58,7 @@ def read_number(value: Any) -> float | int:
         raise ValueError("is a list. Write one number here, and put lists under 'sweep'.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{str(value)[:40]} is not a number. Write one, like 5 or 0.9.")
-    if isinstance(value, numbers.Integral) and abs(value) < 2**1000:
+    if isinstance(value, numbers.Integral) and abs(int(value)) < 2**1000:
         return int(value)
     if isinstance(value, numbers.Integral) or not math.isfinite(value):
         raise ValueError("is NaN or infinite. Write a finite number.")

@@ -63,7 +63,8 @@ class Channels(NamedTuple):
 
 
 class System(eqx.Module):
-    """The parameters of one point of a sweep. AoI users and deadline users each keep config order."""
+    """The parameters of one point of a sweep. AoI users and deadline users each
+    keep config order."""
 
     shape: Shape = eqx.field(static=True)
     V: Float[AnyArray, ""]

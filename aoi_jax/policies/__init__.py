@@ -1,4 +1,5 @@
-"""Scheduling policies. A module here whose name has no leading underscore is the policy of that name."""
+"""Scheduling policies. A module here whose name has no leading underscore is the
+policy of that name."""
 
 import dataclasses
 import importlib

@@ -22,7 +22,8 @@ _STATES_AT_ONCE = 4096
 def tabulate(
     scenario: Scenario, system: System, prepared: Policy, backlog: Float[np.ndarray, " deadline"]
 ) -> xr.DataArray:
-    """Picks in a run's first frame with Z held at `backlog`. Random numbers are held at one half."""
+    """Picks in a run's first frame with Z held at `backlog`. Random numbers are
+    held at one half."""
     shape, grid = system.shape, Grid.full(system.shape)
     (policy,), shared = type(prepared)._share([prepared], shape, 1, 0)
     narrow, reachable = as_float32(system), reachable_cells(shape)

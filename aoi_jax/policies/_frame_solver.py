@@ -83,7 +83,8 @@ class EveryFrameSolver(_Solver):
 
 
 class _Cache(NamedTuple):
-    """Solved frames, in rows up to `used`. `index` maps a key's hash to the row that may hold it."""
+    """Solved frames, in rows up to `used`. `index` maps a key's hash to the row
+    that may hold it."""
 
     keys: Float[AnyArray, "rows point_and_backlog"]
     picks: Int8[AnyArray, "rows cells"]
@@ -165,6 +166,7 @@ class ReusingSolver(_Solver):
     def _pick(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[Int[Array, ""], PyTree]:
-        return shared.picks[memory, Grid.reachable(system.shape).flat_index(seen)].astype(
-            jnp.int32
-        ), memory
+        return (
+            shared.picks[memory, Grid.reachable(system.shape).flat_index(seen)].astype(jnp.int32),
+            memory,
+        )

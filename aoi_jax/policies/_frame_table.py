@@ -22,7 +22,9 @@ def table_footprint(shape: Shape) -> Footprint:
     grid = Grid.reachable(shape)
     layer_bytes = 8 * grid.states * shape.frame_length
     return Footprint(
-        fixed=200 * layer_bytes, per_point=4 * _USUAL_LAYERS * layer_bytes, states=grid.states
+        fixed=200 * layer_bytes + 8 * grid.states**2 + 10**7,
+        per_point=4 * _USUAL_LAYERS * layer_bytes,
+        states=grid.states,
     )
 
 
@@ -31,7 +33,8 @@ def _power_of_two(least: int) -> int:
 
 
 class TableReader(Picker):
-    """In a batch, all tables lie in one shared array, and each reader knows where its own begins."""
+    """In a batch, all tables lie in one shared array, and each reader knows where
+    its own begins."""
 
     edges: Float[AnyArray, " edges"]
     entries: Int[AnyArray, "layers cells"] | None

@@ -38,7 +38,8 @@ class Training(NamedTuple):
 class Policy(eqx.Module):
     """A scheduling rule for one rollout. The simulator compiles it and maps it over all rollouts.
 
-    Only `step` is needed. Fields are hyperparameters: floats and arrays are traced, the rest static.
+    Only `step` is needed. Fields are hyperparameters: floats and arrays are
+    traced, the rest static.
 
     >>> class OldestFirst(Policy):
     ...     def step(self, system, seen, memory):

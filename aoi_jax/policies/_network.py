@@ -1,7 +1,7 @@
 """A network that tells what a delivery to each user is worth.
 
-Users of a kind share all weights and see each other only through means and maxima, so the cost is linear in
-their number.
+Users of a kind share all weights and see each other only through means and maxima, so the cost is
+linear in their number.
 """
 
 from typing import NamedTuple
@@ -40,7 +40,8 @@ class Worth(NamedTuple):
 
 
 def slot_price(system: System) -> np.float32:
-    """A rough guess at what a slot is worth, from even updates on channels at their best. It only sets scales."""
+    """A rough guess at what a slot is worth, from even updates on channels at
+    their best. It only sets scales."""
     aoi, deadline = (
         np.maximum(np.maximum(*channels), 0.05)
         for channels in (system.aoi_channels, system.deadline_channels)

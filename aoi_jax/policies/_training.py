@@ -1,8 +1,8 @@
 """Fitted value iteration on the worth of a delivery, along batched rollouts of the greedy policy.
 
-Let `s0` be the next state if no one is served, and `si` the one after a delivery to user i, with the
-same channels. With `U` the worth averaged over the user's own channel, and `M` the best expected
-saving in a state, Bellman's equation for the difference between the two is
+Let `s0` be the next state if no one is served, and `si` the one after a delivery to user i, with
+the same channels. With `U` the worth averaged over the user's own channel, and `M` the best
+expected saving in a state, Bellman's equation for the difference between the two is
 
     AoI user:       G_i = w_i (A_i' - 1) + U_i(s0) - U_i(si) - M(s0) + M(si)
     deadline user:  G_i = U_i(s0) - M(s0) + M(si), or the price in the frame's last slot.
@@ -140,7 +140,8 @@ def _loss_and_move(
     # Runs start from Z = 0, so rollouts that recover quickly start over now and then.
     restart = coins[3] < (price_step / problem.scale) ** 2 / system.mean_length / 8
     moved = after(receiver)
-    # Now and then all ages jump, to show the network the old ages that a good policy seldom reaches.
+    # Now and then all ages jump, to show the network the old ages that a good
+    # policy seldom reaches.
     age = jnp.where(
         coins[3] > 1 - _AGE_JUMPS, jnp.minimum(2 * moved.age, system.max_age), moved.age
     )
@@ -216,7 +217,7 @@ def train(
     """The draws come from another branch of the seed than any replica's."""
     with jax.enable_x64(False), jax.threefry_partitionable(True):
         root = jax.random.wrap_key_data(
-            np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32), impl="threefry2x32"
+            jnp.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32), impl="threefry2x32"
         )
         start_key, key = jax.random.split(jax.random.fold_in(root, 2**31 - 1))
         problem, progress = start_training(system, width, steps, start_key)

@@ -28,7 +28,8 @@ _REPLICAS_AT_ONCE = 16
 
 
 class Learned(Planner):
-    """Pick the largest `p G`, where a network gives the worth `G` of a delivery from the state and Z/V.
+    """Pick the largest `p G`, where a network gives the worth `G` of a delivery
+    from the state and Z/V.
 
     It is trained on each system for `steps` steps, or read from a `file` that training wrote.
     `seed` defaults to the config's.
@@ -96,7 +97,8 @@ class Learned(Planner):
             _from_record(record)
         except OSError as error:
             raise InputError(
-                f"file: {self.file} cannot be read ({error.strerror}). Give the path of a trained policy."
+                f"file: {self.file} cannot be read ({error.strerror}). Give the path of a trained"
+                " policy."
             ) from None
         except InputError:
             raise
@@ -107,7 +109,8 @@ class Learned(Planner):
         for name, value in _describe(system).items():
             if trained_on.get(name) != value:
                 raise InputError(
-                    f"file: {self.file} was trained on a system with different {name}. Remove 'file' to train anew."
+                    f"file: {self.file} was trained on a system with different {name}. Remove"
+                    " 'file' to train anew."
                 )
         return record
 
@@ -151,7 +154,7 @@ class _Greedy(Policy):
     scale: Float[AnyArray, ""]
 
     def _footprint(self, shape: Shape) -> Footprint:
-        return Learned(width=self.network.aoi.own.out_features)._footprint(shape)
+        return Learned(width=len(self.network.aoi.own.weight))._footprint(shape)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         price = seen.backlog / jnp.maximum(system.V, 1e-20)
@@ -159,6 +162,9 @@ class _Greedy(Policy):
             seen.age, seen.queue, price, seen.aoi_good, seen.deadline_good, seen.slots_left
         )
         worth = self.network(system, self.scale, now)
-        return Priorities(
-            seen.aoi_success * worth.aoi[:, 1], seen.deadline_success * worth.deadline[:, 1]
-        ), memory
+        return (
+            Priorities(
+                seen.aoi_success * worth.aoi[:, 1], seen.deadline_success * worth.deadline[:, 1]
+            ),
+            memory,
+        )

@@ -15,7 +15,8 @@ _INSIDE_EDGE = (
 
 
 class Lookahead(PfDPP):
-    """pfDPP with V times the optimum's relative values after each frame, and Z started at V times its price."""
+    """pfDPP with V times the optimum's relative values after each frame, and Z
+    started at V times its price."""
 
     def _terminal_and_backlog(
         self, system: System

@@ -18,7 +18,8 @@ _policies = Memo(4)
 
 
 class Optimal(Planner):
-    """Pick at random, with the probabilities that attain the constrained optimum. V plays no part."""
+    """Pick at random, with the probabilities that attain the constrained optimum.
+    V plays no part."""
 
     def _footprint(self, shape: Shape) -> Footprint:
         grid = Grid.reachable(shape)
@@ -49,14 +50,16 @@ class _Follower(Picker):
     def _pick(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[Int[Array, ""], PyTree]:
-        return draw(
-            self.cumulative[Grid.reachable(system.shape).flat_index(seen)], seen.coins[0]
-        ), memory
+        return (
+            draw(self.cumulative[Grid.reachable(system.shape).flat_index(seen)], seen.coins[0]),
+            memory,
+        )
 
 
 class _CycleHopper(_Follower):
     """With deterministic channels the optimum can mix cycles that never meet, so that no stationary
-    policy attains it. This one acts on ages of its own, redrawn from the steady state ever more rarely.
+    policy attains it. This one acts on ages of its own, redrawn from the steady
+    state ever more rarely.
     """
 
     start: Float[AnyArray, "channels ages"]  # cumulative
@@ -71,7 +74,8 @@ class _CycleHopper(_Follower):
         )
         drawn = draw(self.start[channels], seen.coins[0])
         ages = jnp.array(jnp.unravel_index(drawn, (system.max_age,) * len(memory)), jnp.int32)
-        # Ages that are freshly drawn are marked by their sign, so that the next pick does not age them.
+        # Ages that are freshly drawn are marked by their sign, so that the next
+        # pick does not age them.
         period = jnp.floor(jnp.sqrt(seen.frame * system.shape.frame_length / system.max_age))
         earlier = jnp.floor(
             jnp.sqrt(jnp.maximum(seen.frame - 1, 0) * system.shape.frame_length / system.max_age)

@@ -17,10 +17,11 @@ _tables = Memo(4)
 
 
 class PfDPP(Planner):
-    """Freeze Z at the frame's start, and minimise `E[sum_t V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t)]`.
+    """Freeze Z at the frame's start, and minimise `E[sum_t V sum_i w_i A_i(t+1) -
+    sum_j Z_j d_j(t)]`.
 
-    All methods make the same decisions. `auto` reads one exact table where one serves, `reuse` solves
-    each distinct frame once, and `every_frame` solves every frame of every rollout.
+    All methods make the same decisions. `auto` reads one exact table where one serves, `reuse`
+    solves each distinct frame once, and `every_frame` solves every frame of every rollout.
     """
 
     _uses_v: ClassVar[bool] = True

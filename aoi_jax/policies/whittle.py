@@ -23,6 +23,7 @@ class Whittle(Policy):
     _uses_v: ClassVar[bool] = True
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        return against_backlog(
-            system, seen, whittle_index(system.weight, seen.aoi_success, seen.age)
-        ), memory
+        return (
+            against_backlog(system, seen, whittle_index(system.weight, seen.aoi_success, seen.age)),
+            memory,
+        )

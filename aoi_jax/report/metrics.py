@@ -13,7 +13,8 @@ Columns = Iterator[tuple[str, float]]
 
 
 class Row(NamedTuple):
-    """One point and policy. `data` has the dataset's variables, cut to its own users, ages and replicas."""
+    """One point and policy. `data` has the dataset's variables, cut to its own
+    users, ages and replicas."""
 
     data: dict[str, np.ndarray]
     aoi_users: list[str]

@@ -10,7 +10,8 @@ import xarray as xr
 from aoi_jax.errors import InputError
 
 FORMAT_VERSION = 1
-# The variables that belong to a point whatever the policy, with their dimensions after the swept ones.
+# The variables that belong to a point whatever the policy, with their dimensions
+# after the swept ones.
 POINT_DIMENSIONS = {
     "weight": ("aoi_user",),
     "target": ("deadline_user",),
@@ -32,7 +33,8 @@ def encode(dataset: xr.Dataset) -> bytes:
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a `results.nc`, or the one in a results folder, written by this or any earlier release."""
+    """Open a `results.nc`, or the one in a results folder, written by this or any
+    earlier release."""
     if os.path.isdir(path):
         path = os.path.join(path, "results.nc")
     if not os.path.isfile(path):

@@ -41,11 +41,13 @@ def _rows(dataset: xr.Dataset, outer: list[str]) -> Iterator[Row]:
             for axis, dim in enumerate(inner):
                 if dim in padded:
                     data[name] = data[name].compress(padded[str(dim)], axis=axis)
-        yield Row(data, *(names[dim][present[dim]].tolist() for dim in names), options)
+        aoi_users, deadline_users = (names[dim][present[dim]].tolist() for dim in names)
+        yield Row(data, aoi_users, deadline_users, options)
 
 
 def summary(results: xr.Dataset) -> pd.DataFrame:
-    """The table of `summary.csv`, from the dataset that `run` returns. A value that does not exist is NaN."""
+    """The table of `summary.csv`, from the dataset that `run` returns. A value
+    that does not exist is NaN."""
     dataset = with_all_dims(results)
     outer = [*swept_dims(dataset), "policy"]
     status = dataset["status"].transpose(*outer)
@@ -69,6 +71,7 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """Floats keep every digit. A byte-order mark, only where it is needed, tells spreadsheets the encoding."""
+    """Floats keep every digit. A byte-order mark, only where it is needed, tells
+    spreadsheets the encoding."""
     text = table.to_csv(index=False, lineterminator="\n")
     return text.encode("ascii" if text.isascii() else "utf-8-sig")

@@ -15,7 +15,8 @@ from aoi_jax.simulation.rollout import rollout_kernel, set_up
 
 
 class Fingerprints:
-    """Traces each kind of policy once. Use a new one for each sweep, since code can change between."""
+    """Traces each kind of policy once. Use a new one for each sweep, since code
+    can change between."""
 
     def __init__(self) -> None:
         self._programs: dict[Hashable, str] = {}

@@ -85,7 +85,8 @@ def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 
 def _computed_once(compute: Callable[[], Array], true: Array) -> Array:
-    """XLA fuses across barriers, and would hash again for every point. It cannot fuse across a branch."""
+    """XLA fuses across barriers, and would hash again for every point. It cannot
+    fuse across a branch."""
     blank = jax.eval_shape(compute)
     return lax.cond(true, compute, lambda: jnp.zeros(blank.shape, blank.dtype))
 
@@ -168,7 +169,8 @@ def _settle(
     debts: tuple[Float[Array, " deadline"], Float[Array, " deadline"]],
     event: Integer[Array, ""],
 ) -> tuple[Float[Array, " deadline"], Float[Array, " deadline"]]:
-    """One slot of the exact virtual queues and their sum. Replayed after the frame, they stay in registers."""
+    """One slot of the exact virtual queues and their sum. Replayed after the
+    frame, they stay in registers."""
     shape, (debt, debt_sum) = point.system.shape, debts
     after = (
         dynamics.step_debt(point.rules, debt, counters.receiver_in(shape, event)),

@@ -34,7 +34,8 @@ class Tally(NamedTuple):
 
 
 def checkpoints(frames: int) -> Int[np.ndarray, " checkpoints"]:
-    """The frame counts at which a run is sampled: near even on a log scale, ending with the last."""
+    """The frame counts at which a run is sampled: near even on a log scale,
+    ending with the last."""
     count = min(frames, CHECKPOINTS)
     return np.maximum(np.rint(np.geomspace(1, frames, count)).astype(int), np.arange(1, count + 1))
 
@@ -66,7 +67,8 @@ def set_up(
     replicas: Sequence[int],
     spare_bytes: int = 0,
 ) -> tuple[Policy, Inputs, Carry]:
-    """The kernel's first three arguments, for prepared policies that differ only in their arrays."""
+    """The kernel's first three arguments, for prepared policies that differ only
+    in their arrays."""
     shape, lanes = systems[0].shape, (len(systems), len(replicas))
     rules = _stack([build_rules(system) for system in systems])
     keys = draws.stream_keys(seed, replicas, shape)

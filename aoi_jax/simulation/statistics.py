@@ -36,7 +36,8 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> Float[np.ndarray, "..."]:
 def _age_counts(
     tally: Tally, slots: Int[np.ndarray, " replicas"]
 ) -> Int[np.ndarray, "aoi ages replicas"]:
-    """Below the cap, an age is seen once on the way to each peak at least as high, and to the last age."""
+    """Below the cap, an age is seen once on the way to each peak at least as
+    high, and to the last age."""
     ages = np.arange(1, tally.peaks.shape[1] + 1)[:, None]
     counts = tally.peaks[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1] + (
         ages < tally.last_age[:, None]
@@ -46,7 +47,8 @@ def _age_counts(
 
 
 def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
-    """`parts` hold consecutive replicas. Joining them first makes the result independent of the split."""
+    """`parts` hold consecutive replicas. Joining them first makes the result
+    independent of the split."""
     tally = Tally(
         *(
             np.ascontiguousarray(np.concatenate(arrays, axis=-1))

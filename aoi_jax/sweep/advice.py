@@ -20,7 +20,7 @@ def _at(study: Study, point: int) -> str:
 
 
 def _infeasible(study: Study, status: np.ndarray) -> Iterator[str]:
-    for point in np.flatnonzero(status[:, 0] == "infeasible"):
+    for point in np.flatnonzero(status[:, 0] == "infeasible").tolist():
         headroom, targets = study.headroom(point), study.systems[point].target
         names = study.config._points[point].scenario.names("deadline")
         start = f"infeasible{_at(study, point)}:"
@@ -32,7 +32,10 @@ def _infeasible(study: Study, status: np.ndarray) -> Iterator[str]:
             )
         elif headroom.infeasible:
             exact = headroom.lower > headroom.upper * (1 - 1e-6)
-            yield f"{start} no policy meets all targets. Together they reach {'' if exact else 'at most '}{headroom.upper:.4%} of their values."
+            yield (
+                f"{start} no policy meets all targets. Together they reach"
+                f" {'' if exact else 'at most '}{headroom.upper:.4%} of their values."
+            )
         else:
             yield f"{start} no policy meets all targets."
 
@@ -55,8 +58,9 @@ def _capped(study: Study) -> Iterator[str]:
     if (count := sum(share > _CAP_SHARE for share in shares)) > 0:
         row = study.rows[int(np.argmax(shares))]
         yield (
-            f"max_age shapes {count} of {len(shares)} rows: an AoI user spends up to {max(shares):.1%} of slots "
-            f"at the cap ({row.label}{_at(study, row.point)}). Raise max_age if you mean ages to be unbounded."
+            f"max_age shapes {count} of {len(shares)} rows: an AoI user spends up to"
+            f" {max(shares):.1%} of slots at the cap ({row.label}{_at(study, row.point)}). Raise"
+            " max_age if you mean ages to be unbounded."
         )
 
 
@@ -66,8 +70,10 @@ def _unsolved(study: Study) -> Iterator[str]:
         for shape in dict.fromkeys(system.shape for system in study.systems):
             if shape.aoi_users and not study.optimum_fits(shape):
                 yield (
-                    f"the optimum of {shape.users} users needs {format_count(Grid.reachable(shape).states)} states and "
-                    f"{format_bytes(optimum_bytes(shape))}, which is too large. Its cells are empty; see aoi_lower_bound."
+                    f"the optimum of {shape.users} users needs"
+                    f" {format_count(Grid.reachable(shape).states)} states and"
+                    f" {format_bytes(optimum_bytes(shape))}, which is too large. Its cells are"
+                    " empty; see aoi_lower_bound."
                 )
     keys = {
         key_of(point): point
@@ -90,4 +96,6 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         messages = list(kind)
         yield from messages[:_MOST_OF_A_KIND]
         if len(messages) > _MOST_OF_A_KIND:
-            yield f"... and {len(messages) - _MOST_OF_A_KIND:,} more like the last; see the summary."
+            yield (
+                f"... and {len(messages) - _MOST_OF_A_KIND:,} more like the last; see the summary."
+            )

@@ -133,7 +133,8 @@ def _check_axes(axes: list[Axis]) -> None:
             if len(swept.values) != len(axis[0].values):
                 raise BadKey(
                     swept.origin,
-                    f"has {len(swept.values)} values, but {axis[0].key} has {len(axis[0].values)}. Make zipped axes equally long.",
+                    f"has {len(swept.values)} values, but {axis[0].key} has {len(axis[0].values)}."
+                    " Make zipped axes equally long.",
                 )
             for location in swept.locations:
                 if taken.setdefault(location, str(swept.origin)) != str(swept.origin):
@@ -146,11 +147,13 @@ def _check_axes(axes: list[Axis]) -> None:
             if values in seen:
                 raise BadKey(
                     (*axis[0].origin, position),
-                    f"{values[0]} is there twice. Remove one; if it is part of a decimal, use a point (0.9).",
+                    f"{values[0]} is there twice. Remove one; if it is part of a decimal, use a"
+                    " point (0.9).",
                 )
             seen.add(values)
     if (points := math.prod(len(axis[0].values) for axis in axes)) > limits.POINTS:
         raise BadKey(
             "sweep",
-            f"has {points:,} points, and the limit is {limits.POINTS:,}. Use fewer values, or split it.",
+            f"has {points:,} points, and the limit is {limits.POINTS:,}. Use fewer values, or"
+            " split it.",
         )

@@ -1,4 +1,5 @@
-"""The command. Heavy imports wait until the arguments are read, so that `--help` answers at once."""
+"""The command. Heavy imports wait until the arguments are read, so that `--help`
+answers at once."""
 
 import argparse
 import contextlib
@@ -23,8 +24,13 @@ class _StderrReporter(Reporter):
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="aoi-jax",
-        description="Simulate scheduling for Age of Information under timely-throughput constraints.",
-        epilog="Run a stopped command again to resume it. Exit status: 0 if the sweep ran, 2 for bad input, 1 if it could not finish, 130 after Ctrl-C.",
+        description=(
+            "Simulate scheduling for Age of Information under timely-throughput constraints."
+        ),
+        epilog=(
+            "Run a stopped command again to resume it. Exit status: 0 if the sweep ran, 2 for bad"
+            " input, 1 if it could not finish, 130 after Ctrl-C."
+        ),
         allow_abbrev=False,
     )
     add = parser.add_argument

@@ -1,13 +1,12 @@
-"""A whole config: read it, apply overrides, check it, and expand it into points."""
+"""A whole config: read it, override it and check it, with errors that point at the line."""
 
 import dataclasses
 import itertools
-import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -20,15 +19,9 @@ from aoi_jax.report.options import PlotOptions
 from aoi_jax.sweep import paths, yaml_text
 from aoi_jax.sweep.axes import Axis, read_axes
 from aoi_jax.sweep.bundled import bundled_configs
+from aoi_jax.sweep.overrides import override
+from aoi_jax.sweep.points import Point, expand
 from aoi_jax.sweep.settings import Entrant, Settings, read_policies
-
-
-class Point(NamedTuple):
-    swept: dict[str, float]
-    scenario: Scenario
-
-    def describe(self) -> str:
-        return ", ".join(f"{key}={value:.10g}" for key, value in self.swept.items())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +84,10 @@ class Config:
         }
 
     def __repr__(self) -> str:
-        return f"<Config {self._source.name}: {len(self._points)} points, {len(self._entrants)} policies>"
+        return (
+            f"<Config {self._source.name}: {len(self._points)} points, {len(self._entrants)}"
+            " policies>"
+        )
 
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
@@ -103,7 +99,8 @@ def find_config(name: str | os.PathLike[str]) -> Path:
         return bundled[str(name).removesuffix(".yaml")]
     if not os.path.exists(path):
         raise InputError(
-            f"{name}: no such file. Give the path of a YAML file, or a bundled config: {', '.join(bundled)}."
+            f"{name}: no such file. Give the path of a YAML file, or a bundled config:"
+            f" {', '.join(bundled)}."
         )
     return path
 
@@ -123,79 +120,6 @@ def _plain(value: Any, path: tuple[str, ...] = ()) -> Any:
             for position, item in enumerate(value[: limits.POINTS + 1])
         ]
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
-def _override(
-    values: dict[str, Any], key: str, value: Any
-) -> tuple[dict[str, Any], list[paths.Location]]:
-    """The config with one dotted key set, and the places that changed."""
-    section = values.get("sweep")
-    swept = section if isinstance(section, dict) else {}
-    in_model = key.split(".")[0] in Scenario.keys()
-    targets: list[paths.Location] = [tuple(key.split("."))]
-    if key.startswith("sweep."):
-        targets = [("sweep", *key.split(".", 2 if key.startswith("sweep.zip.") else 1)[1:])]
-    elif key in swept or (in_model and isinstance(value, list)):
-        targets = [("sweep", key)]
-    elif "*" in key:
-        targets = [location for location in paths.locations(values) if paths.matches(key, location)]
-        if not targets:
-            raise BadKey(
-                key, "matches nothing. Name a key that some user has, like users.*.channel.p11."
-            )
-    elif key.startswith("users.") and key.count(".") > 1 and isinstance(values.get("users"), dict):
-        if (user := key.split(".")[1]) not in values["users"]:
-            raise BadKey(key, f"there is no user '{user}'. {suggest(user, values['users'])}")
-    for target in targets:
-        values = paths.with_value(values, target, value)
-    if value is None and targets[0][0] == "sweep" and len(targets[0]) == 2:
-        values["sweep"].pop(targets[0][1])
-    return values, targets
-
-
-def _point(model: dict[str, Any], axes: list[Axis], positions: tuple[int, ...]) -> Point:
-    chosen = [
-        (swept, position) for axis, position in zip(axes, positions, strict=True) for swept in axis
-    ]
-    for swept, position in chosen:
-        for location in swept.locations:
-            model = paths.with_value(model, location, swept.values[position])
-    values = {swept.key: swept.values[position] for swept, position in chosen}
-    try:
-        return Point(values, Scenario.model_validate(model))
-    except ValidationError as error:
-        path, message = explain(error)
-    for swept, position in chosen:
-        if path in swept.locations:
-            raise BadKey((*swept.origin, position), message)
-    where = ", ".join(f"{key}={value:.10g}" for key, value in values.items())
-    raise BadKey(path, f"{message} (At {where}.)" if any(positions) else message)
-
-
-def _expand(model: dict[str, Any], axes: list[Axis]) -> list[Point]:
-    sizes = [len(axis[0].values) for axis in axes]
-    # Trying each value alone first finds most faults at once, however large the product is.
-    alone = {
-        positions: _point(model, axes, positions)
-        for positions in [(0,) * len(sizes)]
-        + [
-            tuple(position * (other == axis) for other in range(len(sizes)))
-            for axis, size in enumerate(sizes)
-            for position in (size - 1, *range(1, size - 1))
-        ]
-    }
-    if (
-        max(point.scenario.user_count() for point in alone.values()) * math.prod(sizes)
-        > limits.USER_POINTS
-    ):
-        raise BadKey(
-            "sweep",
-            f"has more than {limits.USER_POINTS:,} points times users. Use fewer values, or split it.",
-        )
-    return [
-        alone.get(positions) or _point(model, axes, positions)
-        for positions in itertools.product(*map(range, sizes))
-    ]
 
 
 def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -221,7 +145,7 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         values = _plain(given)
         changed: list[paths.Location] = []
         for key, value in _plain(overrides or {}).items():
-            values, targets = _override(values, key, value)
+            values, targets = override(values, key, value)
             changed += targets
     source = dataclasses.replace(source, overridden=source.overridden + tuple(changed))
     with source.blamed():
@@ -238,9 +162,10 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
             if clash := set(swept.locations) & set(changed):
                 raise BadKey(
                     clash.pop(),
-                    f"is swept, so this value would be lost. Set '{'.'.join(swept.origin)}' instead.",
+                    f"is swept, so this value would be lost. Set '{'.'.join(swept.origin)}'"
+                    " instead.",
                 )
-        points = _expand(model, axes)
+        points = expand(model, axes)
         settings.plots.check_axis([swept.key for swept in itertools.chain(*axes)])
         entrants = read_policies(values.get("policies", ["pfdpp", "psdpp"]))
     return Config(source, values, axes, points, entrants, settings)
@@ -256,7 +181,8 @@ def plot_options(
             if key.split(".")[0] != "plots":
                 raise BadKey(
                     key,
-                    "cannot change when redrawing. Set only keys under 'plots', or run the sweep again.",
+                    "cannot change when redrawing. Set only keys under 'plots', or run the sweep"
+                    " again.",
                 )
             values = paths.with_value(values, tuple(key.split(".")), value)
         options = Settings.model_validate(values).plots

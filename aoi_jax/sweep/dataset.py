@@ -14,7 +14,7 @@ from aoi_jax.policies._action_table import tabulate
 from aoi_jax.records import Record
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
 from aoi_jax.simulation.statistics import DIMENSIONS
-from aoi_jax.sweep.plan import Row
+from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.store import NUMERICS_VERSION
 from aoi_jax.sweep.study import Study
 

@@ -35,8 +35,8 @@ class Folder:
         for path in (self.path / name for name in names):
             if os.path.lexists(path) and not self._is_ours(path):
                 raise InputError(
-                    f"{path}: was not written by aoi_jax here, or has been changed since, so it will "
-                    "not be overwritten. Move it away, or choose another folder with --out."
+                    f"{path}: was not written by aoi_jax here, or has been changed since, so it"
+                    " will not be overwritten. Move it away, or choose another folder with --out."
                 )
 
     def discard(self, names: Iterable[str]) -> None:
@@ -93,11 +93,13 @@ def open_folder(path: str | os.PathLike[str]) -> Iterator[Folder]:
                 raise PermissionError(0, "Permission denied")
         except filelock.Timeout:
             raise InputError(
-                f"{path}: another run is using this folder. Wait for it, or choose another with --out."
+                f"{path}: another run is using this folder. Wait for it, or choose another with"
+                " --out."
             ) from None
         except OSError as error:
             raise InputError(
-                f"{path}: cannot be written to ({error.strerror}). Choose another folder with --out."
+                f"{path}: cannot be written to ({error.strerror}). Choose another folder with"
+                " --out."
             ) from None
         yield folder
     finally:

@@ -13,7 +13,8 @@ _LOG_SECONDS = 10
 
 
 class Reporter:
-    """Progress goes to stderr if it is wanted: as a bar on a terminal, else as a line now and then."""
+    """Progress goes to stderr if it is wanted: as a bar on a terminal, else as a
+    line now and then."""
 
     def __init__(self, progress: bool) -> None:
         self._progress = progress

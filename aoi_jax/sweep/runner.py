@@ -16,8 +16,9 @@ from aoi_jax.sweep.advice import advise
 from aoi_jax.sweep.config import Config
 from aoi_jax.sweep.dataset import build_dataset
 from aoi_jax.sweep.folder import Folder, open_folder
-from aoi_jax.sweep.plan import Row, plan_rows, result_bytes
+from aoi_jax.sweep.memory import result_bytes
 from aoi_jax.sweep.progress import Reporter
+from aoi_jax.sweep.rows import Row, plan_rows
 from aoi_jax.sweep.store import Store
 from aoi_jax.sweep.study import Study
 from aoi_jax.sweep.workers import Workers, cluster_workers, local_workers
@@ -25,7 +26,7 @@ from aoi_jax.units import format_bytes, format_count
 
 
 def _checked_rows(config: Config, workers: Workers) -> list[Row]:
-    rows = plan_rows(config, workers.memory // (1 if workers.local else workers.count))
+    rows = plan_rows(config, workers.memory // (1 if workers.local else workers.size))
     if config._settings.decisions:
         shape = rows[0].system.shape
         if len(config._points) > 1:
@@ -33,7 +34,10 @@ def _checked_rows(config: Config, workers: Workers) -> list[Row]:
                 ("decisions",), "needs a config with one point. Remove the sweep, or this key."
             )
         if (cells := Grid.full(shape).states * shape.frame_length) > MOST_CELLS:
-            message = f"the table would have {format_count(cells)} entries, and the limit is {MOST_CELLS:,}."
+            message = (
+                f"the table would have {format_count(cells)} entries, and the limit is"
+                f" {MOST_CELLS:,}."
+            )
             raise config._source.error(
                 ("decisions",), f"{message} Remove this key, or make the system smaller."
             )
@@ -56,7 +60,8 @@ def run_config(
             workers = local_workers(devices, platform, memory)
         elif devices is not None or platform is not None:
             raise InputError(
-                "scheduler: a cluster's workers choose their own devices. Remove --devices and --platform."
+                "scheduler: a cluster's workers choose their own devices. Remove --devices and"
+                " --platform."
             )
         else:
             workers = stack.enter_context(cluster_workers(scheduler, memory, reporter.warn))
@@ -100,7 +105,10 @@ def describe_plan(
         "rows": f"{len(study.rows):,} ({stored:,} already stored in {out})",
         "states": " to ".join(dict.fromkeys(map(format_count, (states[0], states[-1])))),
         "shapes": f"{len(shapes):,} (each policy is compiled once for each)",
-        "batches": f"{sum(len(batch.chunks) for batch in plan.batches):,}, {plan.at_once} at a time on {workers.description}",
+        "batches": (
+            f"{sum(len(batch.chunks) for batch in plan.batches):,}, {plan.at_once} at a time on"
+            f" {workers.description}"
+        ),
         "slots": format_count(
             sum(
                 math.ceil(row.frames * row.system.mean_length) * row.replicas
@@ -108,7 +116,10 @@ def describe_plan(
                 for row in batch.rows
             )
         ),
-        "memory": f"{format_bytes(plan.at_once * largest.memory if largest else 0)} for batches, of {format_bytes(workers.memory)} "
-        f"allowed; {format_bytes(result_bytes(config, shapes))} for results",
+        "memory": (
+            f"{format_bytes(plan.at_once * largest.memory if largest else 0)} for batches, of"
+            f" {format_bytes(workers.memory)} allowed; {format_bytes(result_bytes(config, shapes))}"
+            " for results"
+        ),
     }
     return "\n".join(f"{name + ':':9}{fact}" for name, fact in facts.items())

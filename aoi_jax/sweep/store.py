@@ -4,6 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aoi_jax import records
 from aoi_jax.errors import InputError
 from aoi_jax.records import Record
@@ -43,7 +45,8 @@ class Store:
             record, version = records.decode(path.read_bytes())
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f"{path}: was stored by a newer aoi_jax. Upgrade, or choose another folder with --out."
+                    f"{path}: was stored by a newer aoi_jax. Upgrade, or choose another folder with"
+                    " --out."
                 )
             if record.pop("key", None) == key:
                 return record
@@ -58,5 +61,5 @@ class Store:
         self._records[key] = record
         if self._folder is not None:
             # Not synced: a record that a power cut tears fails its checksums, and is recomputed.
-            content = records.encode({**record, "key": key}, FORMAT_VERSION)
+            content = records.encode({**record, "key": np.array(key)}, FORMAT_VERSION)
             self._folder.replace({self._path(self._folder, key): content}, durable=False)

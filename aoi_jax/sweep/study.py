@@ -18,8 +18,9 @@ from aoi_jax.simulation.statistics import summarise
 from aoi_jax.sweep import jobs
 from aoi_jax.sweep.config import Config
 from aoi_jax.sweep.execute import Job, execute
-from aoi_jax.sweep.plan import Batch, Plan, Row, plan_batches
+from aoi_jax.sweep.plan import Batch, Plan, plan_batches
 from aoi_jax.sweep.progress import Reporter
+from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.store import Store, key_for
 from aoi_jax.sweep.workers import Workers
 
@@ -92,7 +93,8 @@ class Study:
     def run(self) -> None:
         stored = sum(self.store.get(row.key) is not None for row in self.rows)
         self.reporter.tell(
-            f"{len(self.systems):,} points x {len(self.config._entrants)} policies on {self.workers.description}"
+            f"{len(self.systems):,} points x {len(self.config._entrants)} policies on"
+            f" {self.workers.description}"
             + (f"; {stored:,} of {len(self.rows):,} rows are already stored" if stored else "")
         )
         self.rows = [self._trained(row) for row in self.rows]
@@ -106,7 +108,7 @@ class Study:
             ),
             default=1,
         )
-        at_once = max(1, min(self.workers.count, self.workers.memory // largest))
+        at_once = max(1, min(self.workers.size, self.workers.memory // largest))
         rollouts = [
             job for batch in plan.batches for job in self._rollout_jobs(batch, plan.spare_bytes)
         ]
@@ -187,7 +189,7 @@ class Study:
             if (key := self.delivered_key(row)) is not None and self.store.get(key) is None:
                 missing[self._problem(row.point)][key] = row
         for rows in missing.values():
-            step = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(missing) // self.workers.count))
+            step = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(missing) // self.workers.size))
             for keys in (list(rows)[start : start + step] for start in range(0, len(rows), step)):
                 throughputs = [self.store[rows[key].key]["throughput"].mean(axis=1) for key in keys]
                 yield Job(

@@ -20,7 +20,7 @@ _CONNECT_SECONDS = 10
 
 
 class Workers(NamedTuple):
-    count: int
+    size: int
     memory: int  # for all of them together
     platform: str
     description: str
@@ -51,13 +51,14 @@ def _devices(platform: str | None) -> list[Any]:
         return jax.local_devices(backend=platform)
     except RuntimeError:
         raise InputError(
-            f"platform: JAX finds no {platform or 'device'} here. For an NVIDIA GPU, install the extra from "
-            "a checkout, with pip install '.[cuda]'; or use --platform cpu."
+            f"platform: JAX finds no {platform or 'device'} here. For an NVIDIA GPU, install the"
+            " extra from a checkout, with pip install '.[cuda]'; or use --platform cpu."
         ) from None
 
 
 def local_workers(count: int | None, platform: str | None, memory: str | int | None) -> Workers:
-    """CPU threads share JAX's CPU devices, of which there is one unless the user asked JAX for more."""
+    """CPU threads share JAX's CPU devices, of which there is one unless the user
+    asked JAX for more."""
     devices = _devices(platform)
     on_cpu = devices[0].platform == "cpu"
     most = limits.DEVICES if on_cpu else len(devices)
@@ -108,7 +109,8 @@ def cluster_workers(
             client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError):
             raise InputError(
-                f"scheduler: no dask scheduler answers at {scheduler}. Give its address, like tcp://host:8786."
+                f"scheduler: no dask scheduler answers at {scheduler}. Give its address, like"
+                " tcp://host:8786."
             ) from None
     try:
         if not client.nthreads():
@@ -120,7 +122,8 @@ def cluster_workers(
             version = "no"
         if version != __version__:
             raise InputError(
-                f"scheduler: a worker has {version} aoi_jax, and this is {__version__}. Install the same on every worker."
+                f"scheduler: a worker has {version} aoi_jax, and this is {__version__}. Install the"
+                " same on every worker."
             )
         machines = client.scheduler_info(n_workers=-1)["workers"].values()
         count = max(1, sum(machine["nthreads"] for machine in machines))

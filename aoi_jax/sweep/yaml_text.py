@@ -22,7 +22,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DECIMAL_COMMA = "looks like a decimal comma. Write decimals with a point (0.9), and put a space after each comma between values."
+_DECIMAL_COMMA = (
+    "looks like a decimal comma. Write decimals with a point (0.9), and put a space after each"
+    " comma between values."
+)
 
 
 def read_text(path: Path) -> str:

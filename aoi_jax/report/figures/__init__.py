@@ -1,4 +1,5 @@
-"""Figures from a dataset. Each module named in `FIGURES` has a `draw` that gives a figure, or None."""
+"""Figures from a dataset. Each module named in `FIGURES` has a `draw` that gives
+a figure, or None."""
 
 import importlib
 import io

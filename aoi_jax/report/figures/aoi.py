@@ -1,5 +1,7 @@
 """AoI against the swept key, with the throughput that paid for it underneath."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -79,7 +81,7 @@ def _dots(axes: Axes, data: xr.Dataset, samples: xr.DataArray) -> None:
     for number in range(len(mean)):
         axes.errorbar(number, mean[number], band[number], capsize=3, **style.series(number))
     style.mark_status(axes, np.arange(len(mean)), mean, data["status"].to_numpy())
-    tilt = {"rotation": 30, "ha": "right"} if len(mean) > 4 else {}
+    tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(mean) > 4 else {}
     axes.set_xticks(range(len(mean)), [policy.title for policy in style.policies(data)], **tilt)
     axes.set_xlim(-0.5, len(mean) - 0.5)
 

@@ -47,9 +47,9 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             look = style.series(number) | {"markersize": 3, "markevery": max(1, len(slots) // 20)}
             style.banded(axes, slots, share, band * (np.nan if by_kind else 1), label=label, **look)
         axes.set(
-            title=title
-            if len(title) < 42
-            else title.replace(", ", ",\n", 2).replace(",\n", ", ", 1),
+            title=(
+                title if len(title) < 42 else title.replace(", ", ",\n", 2).replace(",\n", ", ", 1)
+            ),
             ylim=(-4, 104),
         )
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

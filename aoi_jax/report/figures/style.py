@@ -78,7 +78,8 @@ def short_key(key: str) -> str:
 
 
 def some_points(dataset: xr.Dataset, most: int, keep: str | None = None) -> tuple[list[Pick], str]:
-    """Up to `most` points, spread evenly over all axes but `keep`, and a note if any are left out."""
+    """Up to `most` points, spread evenly over all axes but `keep`, and a note if
+    any are left out."""
     dims = [dim for dim in swept_dims(dataset) if dim != keep]
     counts = dict.fromkeys(dims, 1)
     for dim in list(dims) * most:
@@ -88,9 +89,11 @@ def some_points(dataset: xr.Dataset, most: int, keep: str | None = None) -> tupl
         ):
             counts[dim] += 1
     choices = [
-        np.linspace(0, dataset.sizes[dim] - 1, count).round().astype(int)
-        if count > 1
-        else [dataset.sizes[dim] // 2]
+        (
+            np.linspace(0, dataset.sizes[dim] - 1, count).round().astype(int)
+            if count > 1
+            else [dataset.sizes[dim] // 2]
+        )
         for dim, count in counts.items()
     ]
     keys = [key for key in swept_keys(dataset) if dataset[key].dims[0] != keep]

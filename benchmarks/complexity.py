@@ -1,0 +1,122 @@
+"""The paper's complexity section, measured: what each policy costs as the system grows."""
+
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+
+import aoi_jax
+from aoi_jax.dp.grid import Grid
+from aoi_jax.dp.table import table_serves
+from aoi_jax.policies import pfdpp
+from aoi_jax.report.figures import style
+from aoi_jax.simulation.rollout import simulate
+from benchmarks.measure import OUT, timed
+from benchmarks.systems import config, system
+
+REPLICAS = 32
+_SECONDS_TO_SAMPLE = 0.4
+_MOST_CELLS = 3e6
+
+
+def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
+    """Nanoseconds a slot and replica in one batch, with compiling and preparing apart."""
+    built, chosen = (
+        system(**sizes),
+        aoi_jax.load_config(config(policies=[policy]))._entrants[0].policy,
+    )
+    if training := chosen._training(built, 0):
+        chosen, _ = training.finish(training.run(lambda share: None))
+    prepared = chosen.prepare(built)
+    pfdpp._tables.clear()
+    preparing = timed(lambda: chosen.prepare(built))
+
+    def run(frames: int) -> float:
+        return timed(
+            lambda: simulate(
+                [prepared],
+                [built],
+                frames=frames,
+                seed=0,
+                replicas=range(REPLICAS),
+                spare_bytes=10**8,
+            )
+        )
+
+    compiling, overhead, frames = run(1), run(1), 8
+    while (took := run(frames) - overhead) < _SECONDS_TO_SAMPLE:
+        frames *= 4
+    per_slot = took / ((frames - 1) * built.shape.frame_length * REPLICAS)
+    return {
+        "states": Grid.full(built.shape).states,
+        "ns": 1e9 * per_slot,
+        "compile_s": compiling - overhead,
+        "prepare_s": preparing,
+    }
+
+
+def _save(name: str, rows: list[dict[str, Any]]) -> None:
+    table = pd.DataFrame(rows)
+    OUT.mkdir(parents=True, exist_ok=True)
+    table.to_csv(OUT / f"{name}.csv", index=False)
+    print(
+        table.drop(columns="states").to_string(index=False, float_format="{:.3g}".format),
+        end="\n\n",
+    )
+    with mpl.rc_context(style.STYLE):
+        figure, grid = style.panels(
+            1, table["axis"].nunique(), (2.7 if name == "sizes" else 4.4, 2.6), sharey=True
+        )
+        for axes, (axis, part) in zip(grid[0], table.groupby("axis", sort=False), strict=True):
+            for number, (policy, curve) in enumerate(part.groupby("policy", sort=False)):
+                axes.plot(curve["value"], curve["ns"], label=policy, **style.series(number))
+            axes.set(xlabel=axis, yscale="log", xscale="log" if name == "users" else "linear")
+        grid[0, 0].set_ylabel("Time per slot and replica (ns)")
+        style.finish(
+            figure, [f"One batch of {REPLICAS} replicas, once compiled and prepared"]
+        ).savefig(OUT / f"{name}.png", dpi=150)
+
+
+def sizes() -> None:
+    methods = {
+        "psDPP": "psdpp",
+        "pfDPP, table": "pfdpp",
+        "pfDPP, solving every frame": {"name": "pfdpp", "method": "every_frame"},
+    }
+    axes = {
+        "max_age": ("max_age", (10, 20, 40)),
+        "Packets K": ("packets", (5, 10, 15)),
+        "Frame length T": ("frame_length", (16, 20, 30)),
+    }
+    _save(
+        "sizes",
+        [
+            {"axis": axis, "value": value, "policy": label, **_cost(policy, **{key: value})}
+            for axis, (key, values) in axes.items()
+            for value in values
+            for label, policy in methods.items()
+            if policy != "pfdpp" or table_serves(system(**{key: value}).shape)
+        ],
+    )
+
+
+def users() -> None:
+    # How long `learned` trains does not change what it costs to run.
+    methods = {"psDPP": "psdpp", "learned": {"name": "learned", "steps": 1}, "pfDPP": "pfdpp"}
+    rows = []
+    for count in (2, 3, 4, 5, 6, 16, 64, 256, 1000):
+        videos = count // 2
+        given = {
+            "frame_length": 8,
+            "max_age": 10,
+            "packets": 2,
+            "sensors": count - videos,
+            "videos": videos,
+            "load": min(0.8, 2 / videos),
+        }
+        for label, policy in methods.items():
+            if policy != "pfdpp" or Grid.full(system(**given).shape).states * 8 <= _MOST_CELLS:
+                rows.append(
+                    {"axis": "Users", "value": count, "policy": label, **_cost(policy, **given)}
+                )
+    _save("users", rows)

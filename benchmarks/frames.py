@@ -1,0 +1,161 @@
+"""Frame solves against QuantEcon, in float64. Both sides give every slot's picks."""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import CORES, Result, on_all_cores, process, race, require, seconds, timed
+
+BATCH, BATCHES = 64, 20
+MILLION = {"max_age": 20, "packets": 7, "sensors": 3}  # 1,024,000 states
+
+
+def _ours(
+    backlogs: np.ndarray, *, reachable: bool, keep_values: bool = False, **sizes: int
+) -> Callable[[], Any]:
+    import jax
+
+    from aoi_jax.dp.backup import Prices
+    from aoi_jax.dp.frame import solve_frames
+    from aoi_jax.dp.grid import Grid
+    from aoi_jax.runtime import with_float64
+    from benchmarks.systems import system
+
+    built = system(**sizes)
+    grid = (Grid.reachable if reachable else Grid.full)(built.shape)
+    inputs = with_float64(jax.device_put)(
+        (built, Prices(np.full(len(backlogs), 5.0), backlogs[None]), np.zeros(()))
+    )
+    return with_float64(lambda: jax.block_until_ready(solve_frames(grid, *inputs, keep_values)))
+
+
+def _quantecon(**sizes: int) -> Callable[[float], Any]:
+    from quantecon.markov import backward_induction
+
+    from benchmarks import peer_quantecon
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns that a discount of 1 needs a finite horizon
+        frame = peer_quantecon.build(**sizes)
+    return lambda Z: backward_induction(frame.priced(5.0, Z), 20)
+
+
+def _time_peer_solves() -> float:
+    solve = _quantecon(max_age=20, packets=15, sensors=1)
+    return race(lambda: [solve(Z) for Z in range(BATCH * BATCHES // 4)], rounds=10)[0] / (
+        BATCH * BATCHES // 4
+    )
+
+
+def small() -> Iterator[Result]:
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    backlogs = np.linspace(0.1, 66, BATCH)
+    expected = -np.stack(
+        [_quantecon(max_age=20, packets=15, sensors=1)(Z)[0][:20] for Z in backlogs[::9]], axis=-1
+    )
+    # QuantEcon holds the interpreter lock, so it gets a process for each core.
+    with ProcessPoolExecutor(len(CORES), get_context("spawn")) as pool:
+        peer = 1 / sum(
+            1 / future.result() for future in [pool.submit(_time_peer_solves) for _ in CORES]
+        )
+    for name, options, target in (
+        ("reachable states, as the engine solves", {"reachable": True}, ">= 15"),
+        (
+            "all states and all values, as `solve_frame` does",
+            {"reachable": False, "keep_values": True},
+            "",
+        ),
+    ):
+        solve = _ours(backlogs, **options)
+        compiling = timed(solve)
+        values = np.asarray(solve()[0])[..., ::9]
+        if options["reachable"]:  # a full queue at the frame's start has the largest slack
+            agree = np.allclose(
+                values[:, :, -1], expected[0].reshape(2, 2, 16, 20, -1)[:, :, -1], rtol=1e-11
+            )
+        else:
+            agree = np.allclose(
+                values[::-1].reshape(expected.shape), expected, rtol=1e-11, atol=1e-9
+            )
+        require(agree, "the frame's values")
+        (took,) = race(
+            on_all_cores(lambda solve=solve: [solve()[0].shape for _ in range(BATCHES)]), rounds=10
+        )
+        ours = took / (BATCH * BATCHES * len(CORES))
+        yield Result(
+            f"Frame solve, {name}",
+            seconds(ours),
+            f"QuantEcon {seconds(peer)}",
+            peer / ours,
+            target,
+            f"compile {seconds(compiling)}",
+        )
+
+
+def _million_alone(side: str) -> None:
+    """Runs in a process of its own, for its peak memory."""
+    import resource
+    import time
+
+    if side == "ours":
+        _ours(np.ones(1), reachable=True, max_age=2, packets=1)()
+    else:
+        _quantecon(max_age=2, packets=1, sensors=1)(1.0)
+    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    if side == "ours":
+        solve = _ours(np.array([33.0]), reachable=True, **MILLION)
+        solve()
+        setup, first_values = time.perf_counter() - began, np.asarray(solve()[0])
+    else:
+        solve_at = _quantecon(**MILLION)
+        setup, solve = time.perf_counter() - began, lambda: solve_at(33.0)
+        first_values = -solve()[0][0]
+    sample = first_values.ravel()[::997].tolist()
+    print(
+        json.dumps(
+            {
+                "setup": setup,
+                "solve": race(solve, rounds=3)[0],
+                "sample": sample,
+                "before": before * 1024,
+            }
+        )
+    )
+
+
+def million() -> Iterator[Result]:
+    from aoi_jax.units import format_bytes
+
+    # QuantEcon cannot spread one solve over cores, so both sides get one.
+    runs = [process(["-m", "benchmarks.frames", side], CORES[:1]) for side in ("ours", "peer")]
+    ours, peer = (json.loads(run.output) for run in runs)
+    require(np.allclose(ours["sample"], peer["sample"], rtol=1e-11), "the large frame's values")
+    note = f"one core; first call {seconds(ours['setup'])}, matrix build {seconds(peer['setup'])}"
+    yield Result(
+        "Frame solve, 1,024,000 states",
+        seconds(ours["solve"]),
+        f"QuantEcon {seconds(peer['solve'])}",
+        peer["solve"] / ours["solve"],
+        ">= 5",
+        note,
+    )
+    grown = (run.peak_bytes - side["before"] for run, side in zip(runs, (ours, peer), strict=True))
+    note = f"beyond imports: {' and '.join(map(format_bytes, grown))}"
+    yield Result(
+        "The same, peak memory of the process",
+        format_bytes(runs[0].peak_bytes),
+        f"QuantEcon {format_bytes(runs[1].peak_bytes)}",
+        runs[1].peak_bytes / runs[0].peak_bytes,
+        ">= 5",
+        note,
+    )
+
+
+if __name__ == "__main__":
+    _million_alone(sys.argv[1])

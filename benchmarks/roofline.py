@@ -1,0 +1,83 @@
+"""How far the two kernels are from what one core of this machine can do."""
+
+import ctypes
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.measure import Result, race
+
+_SOURCE = """
+typedef double lanes __attribute__((vector_size(64)));
+double multiply_adds(long rounds, double x) {
+    lanes sums[10];
+    for (int i = 0; i < 10; i++) sums[i] = (lanes){0} + i;
+    for (long round = 0; round < rounds; round++)
+        for (int i = 0; i < 10; i++) sums[i] = sums[i] * x + x;
+    for (int i = 1; i < 10; i++) sums[0] += sums[i];
+    return sums[0][0];
+}
+"""
+# Counted from the formulas, for the paper's system. A backup mixes the sensor's channel and the
+# video's (6 + 2 x 3), forms the idle cost (2) and two savings (2 x 4), and takes the best with its
+# tie (3).
+BACKUP_OPERATIONS = 25
+# A slot reads and writes two words and two float64 sums (48), reads the words and Z to decide (16),
+# writes and rereads its event (5), reads its draws three times (24), and is tallied (21 + 6).
+SLOT_BYTES = 120
+
+
+def roofline() -> Iterator[Result]:
+    import numpy as np
+
+    from aoi_jax.policies.psdpp import PsDPP
+    from aoi_jax.simulation.rollout import simulate
+    from benchmarks.frames import BATCH, _ours
+    from benchmarks.systems import system
+
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, "peak.so")
+        subprocess.run(
+            [
+                "cc",
+                "-O3",
+                "-march=native",
+                "-ffp-contract=fast",
+                "-shared",
+                "-fPIC",
+                "-xc",
+                "-",
+                "-o",
+                library,
+            ],
+            input=_SOURCE,
+            text=True,
+            check=True,
+        )
+        peak = ctypes.CDLL(str(library)).multiply_adds
+    solve = _ours(np.linspace(0.1, 66, BATCH), reachable=True)
+    spinning, solving = race(
+        lambda: peak(ctypes.c_long(10**7), ctypes.c_double(0.5)), solve, rounds=20
+    )
+    most, ours = 160e7 / spinning, BACKUP_OPERATIONS * 9600 * BATCH / solving
+    yield Result(
+        "Backup, float64 operations on one thread",
+        f"{ours / 1e9:.1f}G/s",
+        f"peak multiply-add {most / 1e9:.1f}G/s",
+        ours / most,
+    )
+
+    source, destination = np.ones((2, 100_000), np.uint8)  # as large as a batch's state
+    paper = system()
+    copying, running = race(
+        lambda: [np.copyto(destination, source) for _ in range(2000)],
+        lambda: simulate([PsDPP()] * 16, [paper] * 16, frames=5000, seed=0, replicas=range(128)),
+    )
+    most, ours = 2 * 2000 * source.size / copying, SLOT_BYTES * 2048 * 100_000 / running
+    yield Result(
+        "Rollout, bytes moved on one thread",
+        f"{ours / 1e9:.0f} GB/s",
+        f"copy within cache {most / 1e9:.0f} GB/s",
+        ours / most,
+    )

@@ -1,0 +1,96 @@
+"""The whole command against itself: more cores, more work, and a first try."""
+
+import tempfile
+from collections.abc import Iterator
+
+from aoi_jax.units import format_bytes
+from benchmarks.measure import CORES, Result, process, require, seconds, sweep
+
+PLAIN = "optimum=false", "replicas=128"
+
+
+def cores() -> Iterator[Result]:
+    with tempfile.TemporaryDirectory() as cache:
+        for name, settings, target in (
+            ("9 V x 128 replicas", PLAIN, ""),
+            ("9 V x 1,280 replicas", (*PLAIN, "replicas=1280"), ">= 1.7"),
+        ):
+            for count in (1, 2):
+                sweep("fig2", *settings, "slots=20", cores=CORES[:count], cache=cache)
+            one, two = (
+                sweep("fig2", *settings, cores=CORES[:count], cache=cache) for count in (1, 2)
+            )
+            require(one.output == two.output, "the summary")
+            yield Result(
+                f"Two cores, pfDPP, {name}, whole process",
+                seconds(two.seconds),
+                f"one core {seconds(one.seconds)}",
+                one.seconds / two.seconds,
+                target,
+            )
+
+
+def tenfold() -> Iterator[Result]:
+    usual = sweep("fig2", *PLAIN)
+    for name, setting in (
+        ("slots", "slots=5e6"),
+        ("replicas", "replicas=1280"),
+        ("points", "sweep.V={start: 0, stop: 200, num: 90}"),
+    ):
+        large = sweep("fig2", *PLAIN, setting)
+        note = f"memory {format_bytes(large.peak_bytes)} against {format_bytes(usual.peak_bytes)}"
+        yield Result(
+            f"Ten times the {name}, whole process, cold",
+            seconds(large.seconds),
+            f"usual {seconds(usual.seconds)}",
+            large.seconds / usual.seconds,
+            "<= 11",
+            note,
+        )
+
+
+def first_try() -> Iterator[Result]:
+    settings = "optimum=false", "replicas=1", "V=5"
+    with tempfile.TemporaryDirectory() as cache:
+        sweep("fig2", *settings, cache=cache)
+        pairs = [
+            (sweep("fig2", *settings, cache=cache).seconds, process(["-c", "import jax"]).seconds)
+            for _ in range(3)
+        ]
+        ours, importing = map(min, zip(*pairs, strict=True))
+        yield Result(
+            "One pfDPP point and replica, second run",
+            seconds(ours),
+            f"`import jax` {seconds(importing)}",
+            ours / importing,
+            "<= 5",
+        )
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (sweep("fig2", flags=(), cache=cache) for _ in range(2))
+    note = f"peak memory {format_bytes(cold.peak_bytes)}"
+    yield Result(
+        "fig2 with optimum and figures, cold",
+        seconds(cold.seconds),
+        f"second run {seconds(warm.seconds)}",
+        cold.seconds / warm.seconds,
+        "",
+        note,
+    )
+
+
+def many_points() -> Iterator[Result]:
+    axes = (
+        "sweep.V={start: 1, stop: 100, num: 25}",
+        "sweep.users.video.target={start: 5, stop: 12, num: 20}",
+        "sweep.users.*.channel.p11={start: 0.8, stop: 0.99, num: 20}",
+    )
+    done = sweep("fig2", "optimum=false", "slots=5e4", "plots={}", *axes, flags=())
+    require(done.output.count("\n") == 10_001, "the number of rows")
+    yield Result(
+        "10,000 pfDPP points x 32 replicas x 50,000 slots, peak memory",
+        format_bytes(done.peak_bytes),
+        "2 GB",
+        done.peak_bytes / 2e9,
+        "<= 1",
+        f"{seconds(done.seconds)}, with figures",
+    )
