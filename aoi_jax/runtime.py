@@ -19,6 +19,8 @@ _CPU_OPTIONS = {
     "xla_cpu_enable_fast_min_max": True,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # loops update their state in place
 }
+# XLA drops options without notice and refuses unknown ones, so newer releases get its defaults.
+_FIRST_UNTUNED_JAX = (0, 13)
 
 
 def kernel(function: Callable[..., Any], *, one_core: bool = False, **options: Any) -> Any:
@@ -28,7 +30,8 @@ def kernel(function: Callable[..., Any], *, one_core: bool = False, **options: A
     their loops only costs.
     """
     serial = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
-    return jax.jit(function, compiler_options=_CPU_OPTIONS | serial, **options)
+    tuned = jax.__version_info__ < _FIRST_UNTUNED_JAX
+    return jax.jit(function, compiler_options=_CPU_OPTIONS | serial if tuned else None, **options)
 
 
 def with_float64(function: Callable[P, T]) -> Callable[P, T]:

@@ -118,7 +118,7 @@ class Alternate(aoi_jax.Policy):
         return jnp.int32(0)
 
     def start_frame(self, system, seen, memory):
-        return 0 * memory
+        return 0 * memory.astype(jnp.int64)  # wider than `init` gave
 
     def step(self, system, seen, memory):
         return aoi_jax.Priorities(aoi=0.5, deadline=memory % 2), memory + 1

@@ -48,6 +48,10 @@ def contents(out):
     }
 
 
+def heed_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs ignore it
+
+
 def test_resuming_after_ctrl_c_and_kill(tmp_path):
     arguments = (
         write(tmp_path / "long.yaml", LONG),
@@ -59,9 +63,8 @@ def test_resuming_after_ctrl_c_and_kill(tmp_path):
     )
     for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         before = len(stored(tmp_path / "broken"))
-        restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         with subprocess.Popen(
-            command_line(*arguments), stderr=subprocess.PIPE, text=True, preexec_fn=restore
+            command_line(*arguments), stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
         ) as process:
             while len(stored(tmp_path / "broken")) == before and process.poll() is None:
                 time.sleep(0.01)

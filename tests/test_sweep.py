@@ -58,6 +58,11 @@ def test_the_command(tmp_path):
         ("infeasible", True)
     ] * 2
 
+    again = run_command(
+        tmp_path / "mine.yaml", "--no-plots", "--set", "seed=1", "--out", tmp_path / "again"
+    )
+    assert "cpu_aot_loader" not in again.stderr  # the second run reads the compilation cache
+
     drawn = (out / "aoi.png").read_bytes()
     (out / "aoi.png").unlink()
     assert run_command(out / "results.nc", "--redraw").returncode == 0

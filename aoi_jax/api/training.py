@@ -26,6 +26,12 @@ def train(
             " 'file' option."
         )
     with Reporter(progress).stage("Training") as show:
-        _, content = training.finish(training.run(show))
+        shares: list[float] = []
+
+        def advance(share: float) -> None:
+            shares.append(share)
+            show(sum(shares))
+
+        _, content = training.finish(training.run(advance))
     with open(path, "xb") as file:
         file.write(content)

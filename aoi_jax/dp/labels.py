@@ -12,7 +12,7 @@ FORMAT_VERSION = 1
 IDLE, UNREACHABLE = "(idle)", "(unreachable)"  # no user can have these names
 
 
-def reachable_cells(shape: Shape) -> Bool[np.ndarray, "slots *sizes"]:
+def reachable_cells(shape: Shape) -> Bool[np.ndarray, " slots *sizes"]:
     """False where a queue is shorter than the slots gone by could have made it."""
     grid = Grid.full(shape)
     gone_by = np.arange(shape.frame_length)[::-1].reshape(-1, *[1] * len(grid.sizes))
@@ -23,8 +23,8 @@ def reachable_cells(shape: Shape) -> Bool[np.ndarray, "slots *sizes"]:
 
 
 def on_full_grid(
-    grid: Grid, cells: Shaped[np.ndarray, "slots *rest"]
-) -> Shaped[np.ndarray, "slots *whole"]:
+    grid: Grid, cells: Shaped[np.ndarray, " slots *rest"]
+) -> Shaped[np.ndarray, " slots *whole"]:
     """Index every queue by its length. The grid's axes come last. Unreachable cells get NaN."""
     rows = []
     for slots_left, row in enumerate(cells, 1):
@@ -40,7 +40,7 @@ def on_full_grid(
 def labelled(
     scenario: Scenario,
     grid: Grid,
-    cells: Shaped[np.ndarray, "slots *rest"],
+    cells: Shaped[np.ndarray, " slots *rest"],
     **between: list[str] | np.ndarray,
 ) -> xr.DataArray:
     """`cells` runs over slots left, then the axes in `between`, then the full grid."""

@@ -31,7 +31,7 @@ class Training(NamedTuple):
     """Work that is too slow to repeat, so that a sweep does it once and stores it."""
 
     identity: str
-    run: Callable[[Callable[[float], None]], Record]  # reports the share done
+    run: Callable[[Callable[[float], None]], Record]  # reports each share as it is done
     finish: Callable[[Record], tuple["Policy", bytes]]  # the trained policy, and its file
 
 

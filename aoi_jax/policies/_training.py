@@ -221,7 +221,8 @@ def train(
         )
         start_key, key = jax.random.split(jax.random.fold_in(root, 2**31 - 1))
         problem, progress = start_training(system, width, steps, start_key)
-        for stop in [*range(_STEPS_AT_ONCE, steps, _STEPS_AT_ONCE), steps]:
+        for start in range(0, steps, _STEPS_AT_ONCE):
+            stop = min(start + _STEPS_AT_ONCE, steps)
             progress = jax.block_until_ready(train_some(problem, progress, key, np.int32(stop)))
-            report(stop / steps)
+            report((stop - start) / steps)
     return progress.network

@@ -74,13 +74,12 @@ class _CycleHopper(_Follower):
         )
         drawn = draw(self.start[channels], seen.coins[0])
         ages = jnp.array(jnp.unravel_index(drawn, (system.max_age,) * len(memory)), jnp.int32)
-        # Ages that are freshly drawn are marked by their sign, so that the next
-        # pick does not age them.
-        period = jnp.floor(jnp.sqrt(seen.frame * system.shape.frame_length / system.max_age))
-        earlier = jnp.floor(
-            jnp.sqrt(jnp.maximum(seen.frame - 1, 0) * system.shape.frame_length / system.max_age)
+        frames = jnp.array([seen.frame - 1, seen.frame], float)
+        earlier, now = jnp.floor(
+            jnp.sqrt(frames.clip(0) * system.shape.frame_length / system.max_age)
         )
-        return jnp.where((seen.frame == 0) | (period > earlier), -1 - ages, memory)
+        # Freshly drawn ages are marked by their sign, so that the next pick does not age them.
+        return jnp.where((seen.frame == 0) | (now > earlier), -1 - ages, memory)
 
     def _pick(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree

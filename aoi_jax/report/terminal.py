@@ -19,7 +19,7 @@ def _number(value: float, form: str) -> str:
 
 
 def _with_interval(mean: float, half_width: float) -> str:
-    return _number(mean, "#.5g") + ("" if np.isnan(half_width) else f" +/- {half_width:.2g}")
+    return _number(mean, ".4f") + ("" if np.isnan(half_width) else f" +/- {half_width:.4f}")
 
 
 def print_summary(dataset: xr.Dataset) -> None:
@@ -36,7 +36,7 @@ def print_summary(dataset: xr.Dataset) -> None:
     columns |= {"policy": list(rows["policy"]), "status": list(rows["status"])}
     if dataset.sizes["aoi_user"]:
         columns["aoi"] = list(map(_with_interval, rows["aoi"], rows["aoi_ci95"]))
-    for name, form in (("aoi_optimal", "#.5g"), ("gap", ".2%")):
+    for name, form in (("aoi_optimal", ".4f"), ("gap", ".2%")):
         if name in rows and rows[name].notna().any():
             columns[name] = [_number(value, form) for value in rows[name]]
     if dataset.sizes["deadline_user"] > _MOST_USERS:

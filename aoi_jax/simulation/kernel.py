@@ -84,6 +84,19 @@ def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), if_true, if_false)
 
 
+def _stored_like(memory: PyTree, earlier: PyTree) -> PyTree:
+    """A loop must keep its types, and a policy need not mind whether it got 32 or 64 bits."""
+
+    def convert(new: Array, old: Array) -> Array:
+        return (
+            jnp.asarray(new, old.dtype)
+            if np.can_cast(jnp.result_type(new), old.dtype, "same_kind")
+            else new
+        )
+
+    return jax.tree.map(convert, memory, earlier)
+
+
 def _computed_once(compute: Callable[[], Array], true: Array) -> Array:
     """XLA fuses across barriers, and would hash again for every point. It cannot
     fuse across a branch."""
@@ -135,6 +148,7 @@ def _decide(
     )
     policy = eqx.combine(point.policy, static_policy)
     picked, new_memory = policy._pick(point.system, seen, memory, shared)
+    new_memory = _stored_like(new_memory, memory)
     if shape.random_length:
         picked, new_memory = _select(
             slots_left > 0, (picked, new_memory), (shape.users + 1, memory)
@@ -192,6 +206,7 @@ def run_frames(
         state, seen = _batched(functools.partial(_refill, frame), point, inputs.keys, carry.state)
         policies = eqx.combine(inputs.policies, static_policy)
         memory, shared = policies._start_frames(inputs.systems, seen, carry.memory, carry.shared)
+        memory = _stored_like(memory, carry.memory)
         hash_frame = functools.partial(draws.blocks, inputs.keys, frame, slots[..., None])
         blocks = (
             hash_frame() if len(inputs.systems.V) == 1 else _computed_once(hash_frame, frame >= 0)

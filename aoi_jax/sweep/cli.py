@@ -4,8 +4,10 @@ answers at once."""
 import argparse
 import contextlib
 import os
+import platform
 import sys
 import warnings
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -127,12 +129,20 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     print(f"Figures are in {folder.path}")
 
 
-def _configure_jax(platform: str | None) -> None:
+def _processor() -> str:
+    """A name for this kind of CPU: a cluster's nodes share a home folder, but not instructions."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{platform.machine()}-{zlib.crc32(features.encode()):08x}"
+
+
+def _configure_jax(kind: str | None) -> None:
     """Only the command sets global options, and it leaves alone those that the user has set."""
     import jax
     import platformdirs
 
-    if platform == "cpu":
+    if kind == "cpu":
         jax.config.update("jax_platforms", "cpu")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         # The cache holds executable code, so it lives where only this user can write.
@@ -142,7 +152,7 @@ def _configure_jax(platform: str | None) -> None:
         except OSError:
             return
         if os.access(cache, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(cache))
+            jax.config.update("jax_compilation_cache_dir", str(cache / _processor()))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
             warnings.filterwarnings(
                 "ignore", "Error (reading|writing) persistent compilation cache"
@@ -193,6 +203,9 @@ def command(argv: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real
+    # failures still raise.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     status = command()
     with contextlib.suppress(OSError):
         sys.stdout.flush()

@@ -10,6 +10,7 @@ from aoi_jax.dp import feasibility, optimum
 from aoi_jax.dp.frontier import trace_frontier
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.system import System
+from aoi_jax.policies._interface import Training
 from aoi_jax.records import Record
 from aoi_jax.simulation.rollout import Tally, simulate
 from aoi_jax.sweep.plan import Batch
@@ -49,6 +50,10 @@ def simulate_chunk(
         Tally(*(array[..., :wanted] for array in tallies[position]))
         for position in range(len(batch.rows))
     ]
+
+
+def train(training: Training, advance: Advance) -> list[Record]:
+    return [training.run(advance)]
 
 
 def _or_note(compute: Callable[[], Record]) -> Record:

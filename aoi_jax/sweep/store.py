@@ -50,7 +50,7 @@ class Store:
                 )
             if record.pop("key", None) == key:
                 return record
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return None
         except (records.DamagedRecord, OSError):
             pass

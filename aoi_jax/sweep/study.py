@@ -12,6 +12,7 @@ from aoi_jax.dp.frontier import along_direction
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.optimum import optimum_bytes
 from aoi_jax.model.system import Shape, System, identity, without_aoi_users
+from aoi_jax.policies._interface import Training
 from aoi_jax.records import Record
 from aoi_jax.simulation.rollout import Tally
 from aoi_jax.simulation.statistics import summarise
@@ -97,7 +98,7 @@ class Study:
             f" {self.workers.description}"
             + (f"; {stored:,} of {len(self.rows):,} rows are already stored" if stored else "")
         )
-        self.rows = [self._trained(row) for row in self.rows]
+        self._train()
         plan = self.plan()
         solves = list(self._system_jobs())
         largest = max(
@@ -127,20 +128,29 @@ class Study:
             self.reporter,
         )
 
-    def _trained(self, row: Row) -> Row:
-        """Training happens here, once, so that workers are sent weights."""
-        training = None if row.code else row.policy._training(row.system, row.seed)
-        if training is None:
-            return row
-        key = key_for("training", training.identity)
-        if self.store.get(key) is None:
-            with self.reporter.stage(f"Training {row.label}") as show:
-                self.store.put(key, training.run(show))
-        policy, content = training.finish(self.store[key])
-        if content not in self.trained_files.values():
-            suffix = f"-point{row.point + 1}" if row.point else ""
-            self.trained_files[f"{row.label}{suffix}.npz"] = content
-        return row._replace(policy=policy)
+    def _train(self) -> None:
+        """Train once for each system, before any rollouts, and put the weights in the rows."""
+        rows_of: dict[str, tuple[Training, list[int]]] = {}
+        for position, row in enumerate(self.rows):
+            if training := row.policy._training(row.system, row.seed):
+                rows_of.setdefault(key_for("training", training.identity), (training, []))[
+                    1
+                ].append(position)
+        missing = [
+            Job(jobs.train, (training,), 1, self._storing([key]))
+            for key, (training, _) in rows_of.items()
+            if self.store.get(key) is None
+        ]
+        execute(
+            "Training", missing, self.workers, self.plan().at_once if missing else 1, self.reporter
+        )
+        for key, (training, positions) in rows_of.items():
+            policy, content = training.finish(self.store[key])
+            first = self.rows[positions[0]]
+            suffix = f"-point{first.point + 1}" if first.point else ""
+            self.trained_files[f"{first.label}{suffix}.npz"] = content
+            for position in positions:
+                self.rows[position] = self.rows[position]._replace(policy=policy)
 
     def _storing(self, keys: Sequence[str]) -> Callable[[list[Record]], None]:
         def finish(records: list[Record]) -> None:

@@ -13,7 +13,12 @@ from aoi_jax.report.netcdf import swept_dims
 from aoi_jax.report.options import PlotOptions
 
 _MOST_PANELS = 4
-_REFERENCE = {"color": "black", "linewidth": 1, "zorder": 1.5}
+_TARGET = {"color": "black", "linewidth": 1, "linestyle": ":", "zorder": 1.5}
+_BEST = {
+    "color": "0.72",
+    "linewidth": 5,
+    "zorder": 1.5,
+}  # wide, to show behind a policy that meets it
 
 
 def _quantities(data: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, xr.DataArray]]]:
@@ -112,9 +117,9 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             else:
                 _dots(axes, pick.data, samples)
             for name, line in references.items():
-                look = _REFERENCE | {"label": name, "linestyle": ":" if name == "target" else "-"}
+                look = (_TARGET if name == "target" else _BEST) | {"label": name}
                 if line.notnull().any() and key:
-                    axes.plot(pick.data[key], line, marker="_" if line.count() == 1 else "", **look)
+                    axes.plot(pick.data[key], line, marker="o" if line.count() == 1 else "", **look)
                 elif line.notnull().any():
                     axes.axhline(float(line), **look)
     for axes, label in zip(grid[:, 0], labels, strict=True):

@@ -61,7 +61,7 @@ def draw_tables(tables: dict[str, xr.DataArray]) -> Figure:
                 aspect="auto",
                 interpolation="nearest",
             )
-            axes.set_title(", ".join(filter(None, (title, f"slot {int(plane['slot'])}"))))
+            axes.set_title(", ".join(filter(None, (title, f"slot {int(plane['slot']) + 1}"))))
             axes.grid(False)
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
@@ -73,7 +73,7 @@ def draw_tables(tables: dict[str, xr.DataArray]) -> Figure:
     ]
     return style.finish(
         figure,
-        notes,
+        ["Slots count from 1", *notes],
         [
             Patch(facecolor=colour, edgecolor="0.5", label=user)
             for user, colour in zip(users, colours, strict=True)
