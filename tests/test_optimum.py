@@ -144,6 +144,17 @@ def test_the_optimal_policy_attains_the_optimum(system):
     np.testing.assert_allclose(total.values[total.notnull()], 1)
 
 
+def test_an_optimum_that_mixes_cycles_which_never_meet():
+    system = config(2, 9, aoi(1.0), deadline(2, 1.9, 1.0))
+    found = aoi_jax.optimum(system)
+    assert not found["policy_is_stationary"]
+    assert_bounded(found, Model(system).optimal_aoi(), 1e-6)
+    results = aoi_jax.run(system | {"policies": ["optimal"]})
+    assert_agrees(results["aoi"], found["aoi"].item())
+    assert_agrees(results["throughput"], 1.9)
+    assert results["throughput"].std() < 0.03  # a replica that kept to one cycle would be 0.1 off
+
+
 def test_the_frontier():
     curve = aoi_jax.frontier(paper(), points=12)
     throughput, aoi = curve["throughput"].values.ravel(), curve["aoi"].values

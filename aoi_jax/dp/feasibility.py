@@ -11,7 +11,7 @@ from aoi_jax.model.system import Shape, System, identity, with_values, without_a
 from aoi_jax.runtime import Memo, with_float64
 
 MET = 1e-9  # a target that is missed by less than this share counts as met
-MOST_CELLS = 2_000_000  # states times slots, of the deadline users alone, for the exact test
+MOST_WORK = 1_000_000  # states times slots times users, of the deadline users, for the exact test
 _ROUNDS_PER_USER = 150
 _capacities = Memo(256)
 
@@ -93,7 +93,9 @@ def _workload_bound(system: System) -> float:
 
 def exact_test_fits(shape: Shape) -> bool:
     grid = Grid.reachable(shape._replace(aoi_memory=(), max_age=1))
-    return grid.within_limits and grid.states * shape.frame_length <= MOST_CELLS
+    return (
+        grid.within_limits and grid.states * shape.frame_length * shape.deadline_users <= MOST_WORK
+    )
 
 
 @with_float64
