@@ -174,12 +174,7 @@ FAULTS = [
 @pytest.mark.parametrize(
     ("content", "message"), FAULTS, ids=[message[:40] for _, message in FAULTS]
 )
-def test_bad_input_exits_2_before_any_compilation(
-    tmp_path, capsys, compilations, monkeypatch, content, message
-):
-    monkeypatch.setenv(
-        "JAX_COMPILATION_CACHE_DIR", ""
-    )  # so that the command leaves this process's options alone
+def test_bad_input_exits_2_before_any_compilation(tmp_path, capsys, compilations, content, message):
     path = tmp_path / "my.yaml"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     assert command([str(path), "--out", str(tmp_path / "out")]) == 2
@@ -210,8 +205,7 @@ def test_bad_input_exits_2_before_any_compilation(
         (["nowhere.nc", "--redraw"], "no such file"),
     ],
 )
-def test_bad_arguments(arguments, message, capsys, monkeypatch):
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+def test_bad_arguments(arguments, message, capsys):
     assert command(arguments) == 2
     assert message in capsys.readouterr().err
 

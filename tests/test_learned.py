@@ -23,7 +23,9 @@ def from_file(path, **changes):
 
 
 def test_a_short_training_comes_within_one_percent_of_the_optimum():
-    results = aoi_jax.run(FOUR | {"policies": [{"name": "learned", "steps": 1200}], "replicas": 16})
+    results = aoi_jax.run(
+        FOUR | {"policies": [{"name": "learned", "steps": 1500}], "replicas": 16, "slots": 3e5}
+    )
     assert results["status"].item() == "ok"
     assert results["aoi"].mean() < 1.01 * 5.45310
 

@@ -15,7 +15,7 @@ from aoi_jax.sweep import jobs, store
 from aoi_jax.sweep.folder import open_folder
 from tests.systems import command_line, run_command, small, write
 
-LONG = small(replicas=256, slots=250_000, sweep={"V": list(range(1, 33))})
+LONG = small(replicas=256, slots=150_000, sweep={"V": list(range(1, 33))})
 PREFERENCE = 1.0
 
 

@@ -17,7 +17,9 @@ from tests.brute_force import Model
 from tests.systems import TINY, config, deadline, paper, run_command, small, table_of, write
 
 
-def test_the_command(tmp_path):
+def test_the_command(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     given = small(
         policies=["pfdpp", "psdpp"], optimum=True, V=1, sweep={"users.b.target": [1, 2.9]}
     )
@@ -61,6 +63,8 @@ def test_the_command(tmp_path):
     again = run_command(
         tmp_path / "mine.yaml", "--no-plots", "--set", "seed=1", "--out", tmp_path / "again"
     )
+    assert (tmp_path / "cache/aoi_jax").stat().st_mode & 0o077 == 0
+    assert list(tmp_path.glob("cache/aoi_jax/*/jit_rollouts*"))
     assert "cpu_aot_loader" not in again.stderr  # the second run reads the compilation cache
 
     drawn = (out / "aoi.png").read_bytes()

@@ -3,6 +3,7 @@ answers at once."""
 
 import argparse
 import contextlib
+import gc
 import os
 import platform
 import sys
@@ -203,9 +204,11 @@ def command(argv: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(50_000)  # imports and tracing make many small objects, and few cycles
     # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real
     # failures still raise.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # a parent that imported JAX has set 1
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     status = command()
     with contextlib.suppress(OSError):
         sys.stdout.flush()

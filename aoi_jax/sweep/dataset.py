@@ -155,7 +155,7 @@ def _attributes(study: Study) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "numerics_version": NUMERICS_VERSION,
-        "config": json.dumps(study.config.to_dict()),
+        "config": json.dumps(study.config.to_dict(), default=str),
         "swept": json.dumps([member.key for axis in study.config._axes for member in axis]),
         "versions": json.dumps(
             {"aoi_jax": __version__}

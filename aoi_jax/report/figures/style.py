@@ -110,7 +110,7 @@ def some_points(dataset: xr.Dataset, most: int, keep: str | None = None) -> tupl
 def mean_and_band(samples: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """Over replicas, of which points may have different numbers."""
     values = samples.transpose(..., "replica").to_numpy()
-    mean, band = np.full((2, *values.shape[:-1]), np.nan)
+    mean, band = (np.full(values.shape[:-1], np.nan) for _ in range(2))
     for index in np.ndindex(mean.shape):
         if len(own := values[index][~np.isnan(values[index])]):
             mean[index], band[index] = own.mean(), half_width(own)

@@ -1,0 +1,78 @@
+"""What a release stored must open in every later one. Never regenerate `stored/`; add a version."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import aoi_jax
+from aoi_jax.sweep import jobs, store
+
+V1 = Path(__file__).parent / "stored" / "v1"
+
+
+def saved_summary():
+    return pd.read_csv(V1 / "run/summary.csv", float_precision="round_trip")
+
+
+def test_results_open_whole():
+    results = aoi_jax.load_results(V1 / "run")
+    pd.testing.assert_frame_equal(
+        aoi_jax.summary(results)[saved_summary().columns], saved_summary()
+    )
+    assert set(aoi_jax.plot(results)) >= {
+        "aoi",
+        "convergence",
+        "age_distribution",
+        "schedule",
+        "frontier",
+        "decisions",
+    }
+
+
+def test_a_run_resumes_without_computing(tmp_path, monkeypatch):
+    shutil.copytree(V1 / "run", tmp_path / "run")
+    monkeypatch.setattr(store, "NUMERICS_VERSION", 1)
+    for name in (
+        "simulate_chunk",
+        "train",
+        "solve_optimum",
+        "solve_delivered",
+        "solve_frontier",
+        "judge_feasibility",
+    ):
+        monkeypatch.setattr(jobs, name, lambda *_, name=name: pytest.fail(f"{name} ran again"))
+    results = aoi_jax.run(V1 / "config.yaml", out=tmp_path / "run", plots=False)
+    pd.testing.assert_frame_equal(
+        aoi_jax.summary(results)[saved_summary().columns], saved_summary()
+    )
+
+
+def test_the_numerics_are_those_of_their_version():
+    """If this fails on purpose, raise NUMERICS_VERSION, so that no stored row is served stale."""
+    given = aoi_jax.load_config(
+        V1 / "config.yaml", {"policies": "psdpp", "frontier": False, "decisions": False}
+    )
+    today, then = aoi_jax.summary(aoi_jax.run(given)), saved_summary().head(1)
+    assert aoi_jax.load_results(V1 / "run").attrs["numerics_version"] == store.NUMERICS_VERSION
+    pd.testing.assert_frame_equal(today[then.columns], then, atol=1e-6)
+
+
+def test_a_trained_policy_decides_as_it_did():
+    results = aoi_jax.load_results(V1 / "run").sel(policy="learned")
+    Z = dict(zip(["voice", "video"], results["backlog"].mean("replica").values, strict=True))
+    table = aoi_jax.action_table(
+        V1 / "config.yaml", {"name": "learned", "file": V1 / "run/learned.npz"}, Z=Z
+    )
+    np.testing.assert_array_equal(table, results["decisions"])
+
+
+def test_results_of_a_later_release_are_refused(tmp_path):
+    xr.load_dataset(V1 / "run/results.nc").assign_attrs(format_version=99).to_netcdf(
+        tmp_path / "results.nc"
+    )
+    with pytest.raises(aoi_jax.InputError, match="newer aoi_jax"):
+        aoi_jax.load_results(tmp_path)
