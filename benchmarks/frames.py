@@ -14,7 +14,7 @@ BATCH, BATCHES = 64, 20
 MILLION = {"max_age": 20, "packets": 7, "sensors": 3}  # 1,024,000 states
 
 
-def _ours(
+def our_solver(
     backlogs: np.ndarray, *, reachable: bool, keep_values: bool = False, **sizes: int
 ) -> Callable[[], Any]:
     import jax
@@ -72,7 +72,7 @@ def small() -> Iterator[Result]:
             "",
         ),
     ):
-        solve = _ours(backlogs, **options)
+        solve = our_solver(backlogs, **options)
         compiling = timed(solve)
         values = np.asarray(solve()[0])[..., ::9]
         if options["reachable"]:  # a full queue at the frame's start has the largest slack
@@ -104,12 +104,12 @@ def _million_alone(side: str) -> None:
     import time
 
     if side == "ours":
-        _ours(np.ones(1), reachable=True, max_age=2, packets=1)()
+        our_solver(np.ones(1), reachable=True, max_age=2, packets=1)()
     else:
         _quantecon(max_age=2, packets=1, sensors=1)(1.0)
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
     if side == "ours":
-        solve = _ours(np.array([33.0]), reachable=True, **MILLION)
+        solve = our_solver(np.array([33.0]), reachable=True, **MILLION)
         solve()
         setup, first_values = time.perf_counter() - began, np.asarray(solve()[0])
     else:

@@ -6,7 +6,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from aoi_jax.policies.psdpp import PsDPP
+from aoi_jax.simulation.rollout import simulate
+from benchmarks.frames import BATCH, our_solver
 from benchmarks.measure import Result, race
+from benchmarks.systems import system
 
 _SOURCE = """
 typedef double lanes __attribute__((vector_size(64)));
@@ -23,19 +29,14 @@ double multiply_adds(long rounds, double x) {
 # video's (6 + 2 x 3), forms the idle cost (2) and two savings (2 x 4), and takes the best with its
 # tie (3).
 BACKUP_OPERATIONS = 25
-# A slot reads and writes two words and two float64 sums (48), reads the words and Z to decide (16),
-# writes and rereads its event (5), reads its draws three times (24), and is tallied (21 + 6).
-SLOT_BYTES = 120
+# A psDPP slot writes its luck and reads it three times (4), updates two byte words (4) and a
+# float32 Z (8), reads those to decide (6), and writes its event (1), which three updates, two
+# replays, 21 bins and 3 picks read (29). Its draws are read once (8) and three pick counters are
+# updated (6).
+SLOT_BYTES = 66
 
 
 def roofline() -> Iterator[Result]:
-    import numpy as np
-
-    from aoi_jax.policies.psdpp import PsDPP
-    from aoi_jax.simulation.rollout import simulate
-    from benchmarks.frames import BATCH, _ours
-    from benchmarks.systems import system
-
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder, "peak.so")
         subprocess.run(
@@ -56,7 +57,7 @@ def roofline() -> Iterator[Result]:
             check=True,
         )
         peak = ctypes.CDLL(str(library)).multiply_adds
-    solve = _ours(np.linspace(0.1, 66, BATCH), reachable=True)
+    solve = our_solver(np.linspace(0.1, 66, BATCH), reachable=True)
     spinning, solving = race(
         lambda: peak(ctypes.c_long(10**7), ctypes.c_double(0.5)), solve, rounds=20
     )

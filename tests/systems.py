@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 
 import aoi_jax
 from aoi_jax.model.system import build_system
@@ -74,6 +75,13 @@ def assert_agrees(samples, expected, their_error=0.0):
     samples = np.ravel(samples)
     error = np.hypot(samples.std(ddof=1) / np.sqrt(len(samples)), their_error)
     assert abs(samples.mean() - expected) <= 4 * error + 1e-12, (samples.mean(), expected, error)
+
+
+def read_csv(path):
+    """With Python's own `float`, since pandas' default parser may drop the last bit."""
+    table = pd.read_csv(path)
+    exact = {name: lambda cell: float(cell or "nan") for name in table.select_dtypes(float)}
+    return pd.read_csv(path, converters=exact)
 
 
 def write(path, given):

@@ -2,9 +2,9 @@
 
 import errno
 import os
-import resource
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
@@ -13,7 +13,7 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.sweep import jobs, store
 from aoi_jax.sweep.folder import open_folder
-from tests.systems import command_line, run_command, small, write
+from tests.systems import run_command, small, write
 
 LONG = small(replicas=256, slots=150_000, sweep={"V": list(range(1, 33))})
 PREFERENCE = 1.0
@@ -48,8 +48,10 @@ def contents(out):
     }
 
 
-def heed_ctrl_c():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs ignore it
+def command_after(setup, *arguments):
+    """The command, in a process that first runs `setup`."""
+    code = f"import resource, signal; {setup}; from aoi_jax.sweep.cli import main; main()"
+    return [sys.executable, "-B", "-c", code, *map(str, arguments)]
 
 
 def test_resuming_after_ctrl_c_and_kill(tmp_path):
@@ -63,9 +65,9 @@ def test_resuming_after_ctrl_c_and_kill(tmp_path):
     )
     for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         before = len(stored(tmp_path / "broken"))
-        with subprocess.Popen(
-            command_line(*arguments), stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
-        ) as process:
+        # A shell's background jobs ignore Ctrl-C.
+        line = command_after("signal.signal(signal.SIGINT, signal.default_int_handler)", *arguments)
+        with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
             while len(stored(tmp_path / "broken")) == before and process.poll() is None:
                 time.sleep(0.01)
             process.send_signal(sent)
@@ -153,17 +155,18 @@ def test_a_write_that_fails_harms_nothing(tmp_path):
     """A limit on file size stands in for a full disk: records fit, and results.nc does not."""
     run(small(), tmp_path / "out")
     before = contents(tmp_path / "out")
-    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, 15_000))  # noqa: E731
+    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, 15_000))"
     arguments = (
         write(tmp_path / "more.yaml", small(sweep={"V": [1, 2]})),
         "--no-plots",
         "--out",
         tmp_path / "out",
     )
-    done = run_command(
-        *arguments,
-        preexec_fn=limit,
-        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": "", "PYTHONDONTWRITEBYTECODE": "1"},
+    done = subprocess.run(
+        command_after(limit, *arguments),
+        capture_output=True,
+        text=True,
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
     )
     assert done.returncode == 1
     assert (

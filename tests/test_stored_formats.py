@@ -10,12 +10,13 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax.sweep import jobs, store
+from tests.systems import read_csv
 
 V1 = Path(__file__).parent / "stored" / "v1"
 
 
 def saved_summary():
-    return pd.read_csv(V1 / "run/summary.csv", float_precision="round_trip")
+    return read_csv(V1 / "run/summary.csv")
 
 
 def test_results_open_whole():

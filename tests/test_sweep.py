@@ -14,7 +14,17 @@ from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import plan_rows
 from aoi_jax.sweep.workers import local_workers
 from tests.brute_force import Model
-from tests.systems import TINY, config, deadline, paper, run_command, small, table_of, write
+from tests.systems import (
+    TINY,
+    config,
+    deadline,
+    paper,
+    read_csv,
+    run_command,
+    small,
+    table_of,
+    write,
+)
 
 
 def test_the_command(tmp_path, monkeypatch):
@@ -39,7 +49,7 @@ def test_the_command(tmp_path, monkeypatch):
     results = aoi_jax.run(given | {"slots": 4000})
     xr.testing.assert_identical(aoi_jax.load_results(out), results)
     pd.testing.assert_frame_equal(
-        pd.read_csv(out / "summary.csv", float_precision="round_trip"),
+        read_csv(out / "summary.csv"),
         aoi_jax.summary(results),
         check_exact=True,
     )
