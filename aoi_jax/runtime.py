@@ -63,11 +63,14 @@ class Memo:
     def __init__(self, size: int) -> None:
         self._size = size
         self._lock = threading.Lock()
+        self._latest = threading.local()  # many threads would push out each other's entries
         self._entries: OrderedDict[Hashable, tuple[threading.Lock, list[Any]]] = OrderedDict()
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        latest = getattr(self._latest, "entry", {})
         with self._lock:
-            lock, result = self._entries.setdefault(key, (threading.Lock(), []))
+            lock, result = self._entries.setdefault(key, latest.get(key, (threading.Lock(), [])))
+            self._latest.entry = {key: (lock, result)}
             self._entries.move_to_end(key)
             if len(self._entries) > self._size:
                 self._entries.popitem(last=False)
@@ -79,3 +82,4 @@ class Memo:
     def clear(self) -> None:
         with self._lock:
             self._entries.clear()
+            self._latest = threading.local()

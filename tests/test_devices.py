@@ -1,5 +1,6 @@
 import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from aoi_jax.dp import average, frame, switches
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.grid import Grid
 from aoi_jax.policies import _training
+from aoi_jax.runtime import Memo
 from aoi_jax.simulation import rollout
 from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
 from tests.test_policies import EVERY_POLICY
@@ -130,3 +132,16 @@ def test_a_gpu_agrees_with_the_cpu(given):
         aoi_jax.dp.optimum._solutions.clear()
         runs.append(aoi_jax.run(given, platform=platform))
     xr.testing.assert_allclose(*runs, rtol=1e-4, atol=1e-5)
+
+
+def test_many_threads_do_not_push_out_each_others_tables():
+    memo, built = Memo(2), []
+
+    def use(key):
+        return memo.get(key, lambda: built.append(key))
+
+    use("mine")
+    with ThreadPoolExecutor(4) as others:
+        list(others.map(use, range(8)))
+    use("mine")
+    assert built.count("mine") == 1
