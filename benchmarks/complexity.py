@@ -10,6 +10,7 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.table import table_serves
 from aoi_jax.policies import pfdpp
 from aoi_jax.report.figures import style
+from aoi_jax.simulation import rollout
 from aoi_jax.simulation.rollout import simulate
 from benchmarks.measure import OUT, timed
 from benchmarks.systems import config, system
@@ -28,6 +29,7 @@ def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
     if training := chosen._training(built, 0):
         chosen, _ = training.finish(training.run(lambda share: None))
     prepared = chosen.prepare(built)
+    rollout._compiled.clear()
     pfdpp._tables.clear()
     preparing = timed(lambda: chosen.prepare(built))
 

@@ -145,16 +145,16 @@ def million() -> Iterator[Result]:
         ">= 5",
         note,
     )
-    grown = (run.peak_bytes - side["before"] for run, side in zip(runs, (ours, peer), strict=True))
-    note = f"beyond imports: {' and '.join(map(format_bytes, grown))}"
-    yield Result(
-        "The same, peak memory of the process",
-        format_bytes(runs[0].peak_bytes),
-        f"QuantEcon {format_bytes(runs[1].peak_bytes)}",
-        runs[1].peak_bytes / runs[0].peak_bytes,
-        ">= 5",
-        note,
-    )
+    whole = [run.peak_bytes for run in runs]
+    grown = [whole[0] - ours["before"], whole[1] - peer["before"]]
+    for name, (small, large) in (("beyond start-up", grown), ("of the whole process", whole)):
+        yield Result(
+            f"The same, peak memory {name}",
+            format_bytes(small),
+            f"QuantEcon {format_bytes(large)}",
+            large / small,
+            ">= 5",
+        )
 
 
 if __name__ == "__main__":

@@ -42,4 +42,4 @@ def build() -> Callable[[], float]:
         program = stormpy.parse_prism_program(str(Path(folder, "paper.nm")))
     query = stormpy.parse_properties(QUERY, program)
     model = stormpy.build_model(program, query)
-    return lambda: float(stormpy.model_checking(model, query[0]).at(model.initial_states[0]))
+    return lambda: float(stormpy.model_checking(model, query[0]).get_value(model.initial_states[0]))

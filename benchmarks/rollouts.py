@@ -10,6 +10,7 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax.dp.table import build_table
+from aoi_jax.simulation import rollout
 from aoi_jax.simulation.rollout import checkpoints
 from aoi_jax.uncertainty import half_width
 from benchmarks import peer_numba
@@ -53,6 +54,7 @@ def _contest(
     work: str, ours: Callable[[], xr.Dataset], peer: Callable[[], Any], slots: int, target: str
 ) -> Result:
     results, outputs = [], []
+    rollout._compiled.clear()
     first = timed(lambda: results.append(ours())), timed(lambda: outputs.append(peer()))
     _require_agreement(aoi_jax.summary(results[0]), outputs[0])
     best = race(ours, peer, rounds=3)
