@@ -61,13 +61,18 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
                     markevery=0.15,
                     **style.series(number),
                 )
-        axes.set_title(pick.title + (f" ({', '.join(sorted(flagged))})" if flagged else ""))
+        some = "some " * (len(set(pick.data["status"].to_numpy().tolist())) > 1)
+        axes.set_title(pick.title + (f" ({some}{', '.join(sorted(flagged))})" if flagged else ""))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         if position + columns >= len(picks):
             axes.set_xlabel("Age (slots)")
             axes.tick_params(labelbottom=True)
         if position % columns == 0:
             axes.set_ylabel("Share of slots")
+    if (
+        len(ages) * dataset.sizes["policy"] > _MOST_BARS
+    ):  # a spike at the cap would flatten the curves
+        grid[0, 0].set(yscale="log", ylim=(1e-3 / len(ages), 1.5 * np.max(pooled)))
     for axes in grid.flat[len(picks) :]:
         axes.remove()
     return style.finish(
