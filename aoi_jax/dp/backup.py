@@ -47,10 +47,10 @@ def _shift(values: Array, axis: int, step: int) -> Array:
     return jnp.concatenate([_part(values, axis, 0, 1), _part(values, axis, 0, size - 1)], axis)
 
 
-def _after_slot(grid: Grid, values: Array, receiver: int | None) -> Array:
-    """Look up `values` at the ages and queues that follow a delivery to
+def _after_slot(grid: Grid, values: Array, receiver: int | None, users: list[int]) -> Array:
+    """Look up `values` at these users' ages and queues after a delivery to
     `receiver`, or to no one."""
-    for user in range(grid.shape.users):
+    for user in users:
         axis = grid.level_axis(user)
         if user >= grid.shape.deadline_users:
             values = _part(values, axis, 0, 1) if user == receiver else _shift(values, axis, 1)
@@ -96,15 +96,18 @@ def idle_value_and_savings(
     """The cost to go if no one sends, and by how much picking each user is expected to lower it."""
     first_aoi, dtype = grid.shape.deadline_users, later.dtype
 
-    def unserved(known_good: int | None) -> Array:
-        # Shifts and mixes commute. XLA stores what is shifted, and fuses the mixes after it into
-        # one pass with a read for each channel state, which is the faster way only for few
-        # channels.
-        if grid.channel_count <= _FUSED_CHANNELS:
-            return _expect(grid, system, _after_slot(grid, later, None), known_good)
-        return _after_slot(grid, _expect(grid, system, later, known_good), None)
+    # Shifts and mixes commute. XLA stores what is shifted, and fuses the mixes after it into the
+    # last pass, with a read for each channel state. With many channels, one shift waits until after
+    # the mixes, so that they are stored too.
+    users = range(grid.shape.users)
+    late = [] if grid.channel_count <= _FUSED_CHANNELS else [min(first_aoi, users[-1])]
+    early = [user for user in users if user not in late]
 
-    idle = system.discount * unserved(None)
+    def expected(known_good: int | None, receiver: int | None) -> Array:
+        shifted = _after_slot(grid, later, receiver, early)
+        return _after_slot(grid, _expect(grid, system, shifted, known_good), receiver, late)
+
+    idle = system.discount * expected(None, None)
     savings = []
     for user in range(grid.shape.users):
         if user < first_aoi:
@@ -115,8 +118,7 @@ def idle_value_and_savings(
             )
             age_price = prices.V * system.weight[user - first_aoi]
             idle, at_once = idle + age_price * next_age, age_price * (next_age - 1)
-        served = _after_slot(grid, _expect(grid, system, later, user), user)
-        afterwards = unserved(user) - served
+        afterwards = expected(user, None) - expected(user, user)
         savings.append(_success(grid, system, user) * (at_once + system.discount * afterwards))
     return idle, savings
 
