@@ -209,8 +209,6 @@ def main() -> NoReturn:
     # failures still raise.
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # a parent that imported JAX has set 1
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-    if not any(word.startswith("--scheduler") for word in sys.argv):
-        sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray takes 0.5 s to import it
     status = command()
     with contextlib.suppress(OSError):
         sys.stdout.flush()
