@@ -66,6 +66,8 @@ def test_any_sweep_gets_labelled_figures(given, names, tmp_path):
         assert figure.axes[0].get_ylabel()
         assert any(axes.get_xlabel() for axes in figure.axes)
         assert len(figure.axes) <= 12
+        ticks = [tick for axes in figure.axes for tick in axes.get_yticklabels()]
+        assert all(tick.get_parse_math() for tick in ticks if "$" in tick.get_text())
         assert all(len(legend.texts) <= 12 for legend in figure.legends)
     assert figures.render(drawn["aoi"])["pdf"].startswith(b"%PDF")
 

@@ -29,7 +29,6 @@ STYLE: dict[Any, Any] = {
     "legend.handlelength": 2.8,
     "hatch.linewidth": 0.5,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
-    "text.parse_math": False,
 }
 COLOURS = (
     "#0072B2",
