@@ -1,0 +1,56 @@
+"""The examples in the README and docs run as they stand, and the docs name what exists."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import aoi_jax
+from aoi_jax import policies
+from aoi_jax.model.scenario import Scenario
+from aoi_jax.sweep import cli, yaml_text
+from aoi_jax.sweep.settings import Settings
+from tests.systems import paper, small
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ALL_TEXT = "\n".join(page.read_text() for page in PAGES)
+
+
+def blocks(page, language):
+    return re.findall(rf"(?<!needs a cluster -->\n)```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+    for block in blocks(page, "yaml"):  # a fragment is tried on top of the paper's system
+        aoi_jax.load_config(paper() | yaml_text.parse(block, page.name)[0])
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if found := re.search(r"(?:aoi-jax|-m aoi_jax.sweep) (.*)", line):
+            cli._overrides(cli._parser().parse_args(shlex.split(found[1], comments=True)).set)
+    namespace = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec", dont_inherit=True), namespace)
+
+
+def test_everything_public_is_documented():
+    results = aoi_jax.run(small(optimum=True, frontier=True))
+    columns = {
+        re.sub(r"\..*|(?<=_p)\d+|(?<=above_)\d+", "", column) for column in aoi_jax.summary(results)
+    }
+    flags = [flag for action in cli._parser()._actions[2:] for flag in action.option_strings]
+    names = [
+        *aoi_jax.__all__,
+        *policies._names(),
+        *Scenario.keys(),
+        *Settings.keys(),
+        *flags,
+        *columns,
+        *results,
+    ]
+    assert [name for name in names if f"`{name}" not in ALL_TEXT] == []
+    assert all(getattr(aoi_jax, name) for name in aoi_jax.__all__)
