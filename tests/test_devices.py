@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.dp import average, frame, switches
+from aoi_jax.dp import average, frame, optimum, switches
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.grid import Grid
-from aoi_jax.policies import _training
+from aoi_jax.policies import _training, pfdpp
 from aoi_jax.runtime import Memo
 from aoi_jax.simulation import rollout
 from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
@@ -128,8 +128,8 @@ def test_a_gpu_agrees_with_the_cpu(given):
     given = given | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
     runs = []
     for platform in ("gpu", "cpu"):
-        aoi_jax.policies.pfdpp._tables.clear()
-        aoi_jax.dp.optimum._solutions.clear()
+        pfdpp._tables.clear()
+        optimum._solutions.clear()
         runs.append(aoi_jax.run(given, platform=platform))
     xr.testing.assert_allclose(*runs, rtol=1e-4, atol=1e-5)
 
