@@ -43,7 +43,7 @@ def _infeasible(study: Study, status: np.ndarray) -> Iterator[str]:
 def _unmet(study: Study, status: np.ndarray) -> Iterator[str]:
     for row, state in zip(study.rows, status.ravel(), strict=True):
         if state == "unmet":
-            delivered, targets = study.store[row.key]["throughput"].mean(axis=1), row.system.target
+            delivered, targets = study.throughput(row), row.system.target
             user = np.argmin(np.where(targets > 0, delivered / np.maximum(targets, 1e-300), np.inf))
             name = study.config._points[row.point].scenario.names("deadline")[user]
             mend = " Raise slots or lower V." if row.policy._uses_v else ""

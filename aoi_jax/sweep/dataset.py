@@ -61,7 +61,7 @@ def _status(study: Study, row: Row, point: Record) -> str:
     if not np.isnan(point["target_limit"]).all() or (key is not None and not study.found(key)):
         return "infeasible"
     least = row.system.target * (1 - study.config._settings.unmet_tolerance)
-    return "unmet" if (study.store[row.key]["throughput"].mean(axis=1) < least).any() else "ok"
+    return "unmet" if (study.throughput(row) < least).any() else "ok"
 
 
 def _stack(

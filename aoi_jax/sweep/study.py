@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from aoi_jax.dp import feasibility
 from aoi_jax.dp.frontier import along_direction
@@ -66,9 +67,7 @@ class Study:
     def delivered_key(self, row: Row) -> str | None:
         if self.optimum_key(row.point) is None:
             return None
-        return key_for(
-            "delivered", self._problem(row.point), self.store[row.key]["throughput"].mean(axis=1)
-        )
+        return key_for("delivered", self._problem(row.point), self.throughput(row))
 
     def frontier_key(self, point: int) -> str | None:
         system = self.systems[point]
@@ -80,6 +79,9 @@ class Study:
 
     def found(self, key: str | None) -> Record:
         return {} if key is None else self.store[key]
+
+    def throughput(self, row: Row) -> Float[np.ndarray, " deadline"]:
+        return self.store[row.key]["throughput"].mean(axis=1)
 
     def headroom(self, point: int) -> feasibility.Headroom:
         if (key := self.feasibility_key(point)) is None:
@@ -201,7 +203,7 @@ class Study:
         for rows in missing.values():
             step = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(missing) // self.workers.size))
             for keys in (list(rows)[start : start + step] for start in range(0, len(rows), step)):
-                throughputs = [self.store[rows[key].key]["throughput"].mean(axis=1) for key in keys]
+                throughputs = [self.throughput(rows[key]) for key in keys]
                 yield Job(
                     jobs.solve_delivered,
                     (rows[keys[0]].system, throughputs),

@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.report.figures import style
 from aoi_jax.report.options import PlotOptions
@@ -17,8 +16,8 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         return None
     picks, note = style.some_points(dataset, _MOST_POINTS)
     columns = 2 if len(picks) == 4 else min(len(picks), 3)
-    figure, grid = style.panels(
-        -(-len(picks) // columns), columns, (2.9, 2.1), sharex=True, sharey=True
+    figure, panels = style.small_multiples(
+        len(picks), columns, (2.9, 2.1), "Age (slots)", "Share of slots"
     )
     pooled = [
         pick.data["age_histogram"].mean("aoi_user").fillna(0).transpose("policy", "age").to_numpy()
@@ -26,14 +25,12 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     ]
     oldest = max(5, int((np.stack(pooled)[..., ::-1].cumsum(axis=-1) > 1e-4).sum(axis=-1).max()))
     ages, several = dataset["age"].to_numpy()[:oldest], dataset.sizes["aoi_user"] > 1
-    for position, (axes, pick, shares) in enumerate(zip(grid.flat, picks, pooled, strict=False)):
-        policies, flagged = (
-            style.policies(pick.data),
-            set(pick.data["status"].to_numpy().tolist()) - {"ok"},
-        )
+    as_bars = len(ages) * dataset.sizes["policy"] <= _MOST_BARS
+    for axes, pick, shares in zip(panels, picks, pooled, strict=True):
+        policies = style.policies(pick.data)
         for number, (policy, share) in enumerate(zip(policies, shares[:, :oldest], strict=True)):
             band = policy.data["age_histogram_ci95"].mean("aoi_user").to_numpy()[:oldest]
-            if len(ages) * len(policies) <= _MOST_BARS:
+            if as_bars:
                 width = 0.84 / len(policies)
                 look = {
                     "color": style.COLOURS[number],
@@ -61,20 +58,11 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
                     markevery=0.15,
                     **style.series(number),
                 )
-        some = "some " * (len(set(pick.data["status"].to_numpy().tolist())) > 1)
-        axes.set_title(pick.title + (f" ({some}{', '.join(sorted(flagged))})" if flagged else ""))
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        if position + columns >= len(picks):
-            axes.set_xlabel("Age (slots)")
-            axes.tick_params(labelbottom=True)
-        if position % columns == 0:
-            axes.set_ylabel("Share of slots")
-    if (
-        len(ages) * dataset.sizes["policy"] > _MOST_BARS
-    ):  # a spike at the cap would flatten the curves
-        grid[0, 0].set(yscale="log", ylim=(1e-3 / len(ages), 1.5 * np.max(pooled)))
-    for axes in grid.flat[len(picks) :]:
-        axes.remove()
+        statuses = set(pick.data["status"].to_numpy().tolist())
+        flagged, some = sorted(statuses - {"ok"}), "some " * (len(statuses) > 1)
+        axes.set_title(pick.title + (f" ({some}{', '.join(flagged)})" if flagged else ""))
+    if not as_bars:  # a spike at the cap would flatten the curves
+        panels[0].set(yscale="log", ylim=(1e-3 / len(ages), 1.5 * np.max(pooled)))
     return style.finish(
         figure,
         [

@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.report.figures import style
 from aoi_jax.report.options import PlotOptions
@@ -28,8 +27,8 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         if len(cells) in (8, 12) and len(picks) in (2, 4)
         else min(len(cells), 3)
     )
-    figure, grid = style.panels(
-        -(-len(cells) // columns), columns, (2.9, 2.0), sharex=True, sharey=True
+    figure, panels = style.small_multiples(
+        len(cells), columns, (2.9, 2.0), "Slot of the frame (1 = first)", "Picked (% of frames)"
     )
     groups = {str(user): [user] for user in dataset["user"].to_numpy()}
     if by_kind:
@@ -38,7 +37,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             for name, dim in (("deadline", "deadline_user"), ("AoI", "aoi_user"))
         }
     slots = dataset["slot"].to_numpy() + 1
-    for position, (axes, (pick, title)) in enumerate(zip(grid.flat, cells, strict=False)):
+    for axes, (pick, title) in zip(panels, cells, strict=True):
         for number, (label, users) in enumerate(group for group in groups.items() if group[1]):
             share, band = (
                 100 * pick.data[name].sel(user=users).sum("user", min_count=1).to_numpy()
@@ -52,14 +51,6 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             ),
             ylim=(-4, 104),
         )
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        if position + columns >= len(cells):
-            axes.set_xlabel("Slot of the frame (1 = first)")
-            axes.tick_params(labelbottom=True)
-        if position % columns == 0:
-            axes.set_ylabel("Picked (% of frames)")
-    for axes in grid.flat[len(cells) :]:
-        axes.remove()
     return style.finish(
         figure, ["Bands: 95% confidence" * (dataset.sizes["replica"] > 1 and not by_kind), note]
     )

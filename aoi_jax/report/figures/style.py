@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from aoi_jax.report.netcdf import swept_dims, swept_keys
 from aoi_jax.uncertainty import half_width
@@ -158,6 +158,23 @@ def panels(
 ) -> tuple[Figure, np.ndarray]:
     figure = Figure((max(size[0] * columns + 0.7, 4.8), size[1] * rows + 1), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def small_multiples(
+    count: int, columns: int, size: tuple[float, float], xlabel: str, ylabel: str
+) -> tuple[Figure, list[Axes]]:
+    """Panels on shared axes with whole numbers along x, labelled on the outer edges only."""
+    figure, grid = panels(-(-count // columns), columns, size, sharex=True, sharey=True)
+    for axes in grid.flat[count:]:
+        axes.remove()
+    for position, axes in enumerate(grid.flat[:count]):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        if position + columns >= count:
+            axes.set_xlabel(xlabel)
+            axes.tick_params(labelbottom=True)
+        if position % columns == 0:
+            axes.set_ylabel(ylabel)
+    return figure, list(grid.flat[:count])
 
 
 def finish(figure: Figure, notes: Iterable[str] = (), handles: Sequence[Any] = ()) -> Figure:
