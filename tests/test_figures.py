@@ -98,3 +98,9 @@ def test_decisions_from_a_config(tmp_path):
     np.testing.assert_array_equal(
         axes.images[0].get_array(), np.unique(plane.values.T, return_inverse=True)[1]
     )
+
+
+def test_more_policies_than_colours():
+    policies = [{"name": "psdpp", "label": f"copy{number}"} for number in range(11)]
+    drawn = aoi_jax.plot(aoi_jax.run(small(policies=policies)), figures=["age_distribution"])
+    assert len(drawn["age_distribution"].axes[0].patches) == 11 * 5

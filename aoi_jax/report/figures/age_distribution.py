@@ -33,8 +33,8 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             if as_bars:
                 width = 0.84 / len(policies)
                 look = {
-                    "color": style.COLOURS[number],
-                    "hatch": style.HATCHES[number],
+                    "color": style.series(number)["color"],
+                    "hatch": style.HATCHES[number % len(style.HATCHES)],
                     "edgecolor": "white",
                     "linewidth": 0,
                 }
