@@ -2,12 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: fig2 test lint bench
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
+
+.PHONY: fig2 test test-slow lint bench
 fig2: $(VENV)/has-core
 	$(BIN)/python -m aoi_jax.sweep configs/fig2.yaml
 
 test: $(VENV)/has-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST) --dist loadfile -m 'not slow'
+
+test-slow: $(VENV)/has-dev
+	$(PYTEST) --dist worksteal -m slow
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from aoi_jax.api.plotting import plot, plot_decisions
     from aoi_jax.api.running import run
     from aoi_jax.api.training import train
+    from aoi_jax.config.loading import Config, load_config
     from aoi_jax.errors import InputError, RunError, SweepWarning
-    from aoi_jax.model.dynamics import Priorities
-    from aoi_jax.policies._interface import Policy
+    from aoi_jax.model.actions import Priorities
     from aoi_jax.report.netcdf import load_results
     from aoi_jax.report.table import summary
-    from aoi_jax.sweep.config import Config, load_config
+    from aoi_jax.scheduling.policy import Policy
 
 __all__ = [
     "Config",
@@ -49,11 +49,11 @@ _HOMES = {
     "api.plotting": ("plot", "plot_decisions"),
     "api.running": ("run",),
     "errors": ("InputError", "RunError", "SweepWarning"),
-    "model.dynamics": ("Priorities",),
-    "policies._interface": ("Policy",),
+    "model.actions": ("Priorities",),
+    "scheduling.policy": ("Policy",),
     "report.netcdf": ("load_results",),
     "report.table": ("summary",),
-    "sweep.config": ("Config", "load_config"),
+    "config.loading": ("Config", "load_config"),
 }
 
 

@@ -1,8 +1,6 @@
 """Named arrays in one file: NumPy's `.npz`, without pickle, with a format version and checksums."""
 
 import io
-import zipfile
-import zlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -26,15 +24,5 @@ def decode(content: bytes) -> tuple[Record, int]:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
             record = {name: np.asarray(archive[name]) for name in archive.files}
         return record, int(record.pop("format_version"))
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        ValueError,
-        TypeError,
-        OSError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
+    except Exception as error:  # zipfile, zlib and NumPy raise nearly every kind for bad bytes
         raise DamagedRecord(str(error)) from error

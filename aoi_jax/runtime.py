@@ -57,8 +57,7 @@ def digest(*trees: Any) -> str:
 
 
 class Memo:
-    """The last few results by key. Unlike `lru_cache`, threads that want one key
-    compute it once."""
+    """The last few results by key. Unlike with `lru_cache`, threads compute each only once."""
 
     def __init__(self, size: int) -> None:
         self._size = size

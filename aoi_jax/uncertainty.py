@@ -1,10 +1,12 @@
 """Confidence intervals over replicas."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 
-def half_width(samples: Float[np.ndarray, "*rest replicas"]) -> Float[np.ndarray, "*rest"]:
+def half_width(samples: Float[np.ndarray, "*rest replicas"]) -> Float[Any, "*rest"]:
     """Of the 95% Student-t interval for the mean; NaN for a single replica."""
     count = samples.shape[-1]
     if count < 2:

@@ -23,9 +23,8 @@ def format_count(count: int) -> str:
 
 def parse_bytes(text: str | int) -> int:
     """`2GB`, `500 MiB` or a number of bytes."""
-    match = re.fullmatch(
-        rf"(\d+(?:\.\d+)?)\s*(?:([{_PREFIXES}])(I?))?B?", str(text).strip().upper()
-    )
+    pattern = rf"(\d+(?:\.\d+)?)\s*(?:([{_PREFIXES}])(I?))?B?"
+    match = re.fullmatch(pattern, str(text).strip().upper())
     if match is None or float(match[1]) == 0:
         raise InputError(f"memory: {text!r} is not a size. Write it like 500MB or 2GB.")
     power = _PREFIXES.index(match[2]) + 1 if match[2] else 0

@@ -15,6 +15,7 @@ BENCHMARKS = {
     "rollouts": ("cold", "pfdpp", "psdpp"),
     "optimum": ("optimum",),
     "scaling": ("cores", "tenfold", "first_try", "many_points"),
+    "memory": ("memory",),
     "roofline": ("roofline",),
     "complexity": ("sizes", "users"),
     "gpu": ("gpu",),

@@ -5,7 +5,7 @@ from typing import Any
 import matplotlib as mpl
 import pandas as pd
 
-import aoi_jax
+from aoi_jax.config.loading import read_sweep
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.table import table_serves
 from aoi_jax.policies import pfdpp
@@ -24,14 +24,14 @@ def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
     """Nanoseconds a slot and replica in one batch, with compiling and preparing apart."""
     built, chosen = (
         system(**sizes),
-        aoi_jax.load_config(config(policies=[policy]))._entrants[0].policy,
+        read_sweep(config(policies=[policy])).policies[0].policy,
     )
-    if training := chosen._training(built, 0):
+    if training := chosen.training(built, 0):
         chosen, _ = training.finish(training.run(lambda share: None))
-    prepared = chosen.prepare(built)
-    rollout._compiled.clear()
-    pfdpp._tables.clear()
-    preparing = timed(lambda: chosen.prepare(built))
+    prepared = chosen.scheduler(built)
+    rollout.compiled.clear()
+    pfdpp.tables.clear()
+    preparing = timed(lambda: chosen.scheduler(built))
 
     def run(frames: int) -> float:
         return timed(

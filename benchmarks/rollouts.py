@@ -54,7 +54,7 @@ def _contest(
     work: str, ours: Callable[[], xr.Dataset], peer: Callable[[], Any], slots: int, target: str
 ) -> Result:
     results, outputs = [], []
-    rollout._compiled.clear()
+    rollout.compiled.clear()
     first = timed(lambda: results.append(ours())), timed(lambda: outputs.append(peer()))
     _require_agreement(aoi_jax.summary(results[0]), outputs[0])
     best = race(ours, peer, rounds=3)

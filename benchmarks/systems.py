@@ -2,8 +2,9 @@
 
 from typing import Any
 
-import aoi_jax
-from aoi_jax.model.system import System, build_system
+from aoi_jax.config.loading import read_sweep
+from aoi_jax.model.building import build_system
+from aoi_jax.model.system import System
 
 CHANNEL = {"p11": 0.9, "p01": 0.6}
 VALUES_OF_V = [0, 1, 2, 5, 10, 20, 50, 100, 200]
@@ -33,4 +34,4 @@ def config(
 
 
 def system(**sizes: Any) -> System:
-    return build_system(aoi_jax.load_config(config(policies="psdpp", **sizes))._points[0].scenario)
+    return build_system(read_sweep(config(policies="psdpp", **sizes)).points[0].scenario)

@@ -4,6 +4,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+import aoi_jax
+from tests.shapes import check_shapes
+
+check_shapes(aoi_jax)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 gc.set_threshold(50_000)  # tracing makes many small objects, and few cycles

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import aoi_jax
-from aoi_jax.model.system import build_system
+from aoi_jax.config.loading import read_sweep
+from aoi_jax.model.building import build_system
 
 
 def channel(*p):
@@ -63,7 +64,7 @@ TINY = [
 
 
 def system_of(given):
-    return build_system(aoi_jax.load_config(given)._points[0].scenario)
+    return build_system(read_sweep(given).points[0].scenario)
 
 
 def table_of(given, **options):

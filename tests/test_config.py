@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aoi_jax
-from aoi_jax.sweep import paths
-from aoi_jax.sweep.bundled import bundled_configs
+from aoi_jax.config import paths
+from aoi_jax.config.bundled import bundled_configs
+from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.cli import command
 from tests.systems import aoi, config, deadline, paper
 
@@ -249,9 +250,7 @@ def test_ranges_and_zips():
             "max_age": {"start": 30, "stop": 10, "num": 3},
         },
     }
-    points = [
-        tuple(point.swept.values()) for point in aoi_jax.load_config(paper(sweep=sweep))._points
-    ]
+    points = [tuple(point.swept.values()) for point in read_sweep(paper(sweep=sweep)).points]
     assert points == [
         (p11, *pair) for p11 in (0.5, 0.6, 0.7, 0.8) for pair in ((0.1, 30), (1, 20), (10, 10))
     ]

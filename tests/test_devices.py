@@ -8,10 +8,13 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.dp import average, frame, optimum, switches
+from aoi_jax.config.loading import read_sweep
+from aoi_jax.dp import frame, switches
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.grid import Grid
-from aoi_jax.policies import _training, pfdpp
+from aoi_jax.optima import average, cutting_planes
+from aoi_jax.policies import pfdpp
+from aoi_jax.policies.learned import training
 from aoi_jax.runtime import Memo
 from aoi_jax.simulation import rollout
 from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
@@ -89,10 +92,10 @@ def test_rollouts_export_for_cuda(policy):
     system = system_of(
         RANDOM_TRAFFIC | {"max_age": 200} if policy["name"] == "whittle" else RANDOM_TRAFFIC
     )
-    built = aoi_jax.load_config(small(policies=[policy]))._entrants[0].policy
-    if training := built._training(system, 0):
-        built, _ = training.finish(training.run(lambda share: None))
-    prepared = built.prepare(system)
+    built = read_sweep(small(policies=[policy])).policies[0].policy
+    if work := built.training(system, 0):
+        built, _ = work.finish(work.run(lambda share: None))
+    prepared = built.scheduler(system)
     with jax.enable_x64(True):
         static, inputs, carry = rollout.set_up([prepared], [system], 0, range(4))
         assert_stays_on_the_gpu(
@@ -103,7 +106,7 @@ def test_rollouts_export_for_cuda(policy):
 def test_dp_and_training_kernels_export_for_cuda():
     system = system_of(RANDOM_TRAFFIC)
     grid, prices = Grid.reachable(system.shape), Prices(np.ones(1), np.ones((1, 1)))
-    between, picks = np.zeros((*grid.start_sizes, 1)), np.zeros((4, *grid.sizes, 1), np.int8)
+    between, picks = np.zeros((*grid.between_sizes, 1)), np.zeros((4, *grid.sizes, 1), np.int8)
     with jax.enable_x64(True):
         for kernel, *arguments in [
             (frame.solve_frames, prices, np.zeros(()), False),
@@ -116,7 +119,7 @@ def test_dp_and_training_kernels_export_for_cuda():
     key = jax.random.key(0)
     assert_stays_on_the_gpu(
         cuda_module(
-            _training.train_some, *_training.start_training(system, 8, 10, key), key, np.int32(1)
+            training.train_some, *training.start_training(system, 8, 10, key), key, np.int32(1)
         )
     )
 
@@ -128,8 +131,8 @@ def test_a_gpu_agrees_with_the_cpu(given):
     given = given | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
     runs = []
     for platform in ("gpu", "cpu"):
-        pfdpp._tables.clear()
-        optimum._solutions.clear()
+        pfdpp.tables.clear()
+        cutting_planes.solutions.clear()
         runs.append(aoi_jax.run(given, platform=platform))
     xr.testing.assert_allclose(*runs, rtol=1e-4, atol=1e-5)
 

@@ -8,9 +8,10 @@ import pytest
 
 import aoi_jax
 from aoi_jax import policies
-from aoi_jax.model.scenario import Scenario
-from aoi_jax.sweep import cli, yaml_text
-from aoi_jax.sweep.settings import Settings
+from aoi_jax.config import yaml_text
+from aoi_jax.schema.scenario import Scenario
+from aoi_jax.schema.settings import Settings
+from aoi_jax.sweep import cli
 from tests.systems import paper, small
 
 ROOT = Path(__file__).parent.parent
@@ -45,7 +46,7 @@ def test_everything_public_is_documented():
     flags = [flag for action in cli._parser()._actions[2:] for flag in action.option_strings]
     names = [
         *aoi_jax.__all__,
-        *policies._names(),
+        *policies.names(),
         *Scenario.keys(),
         *Settings.keys(),
         *flags,

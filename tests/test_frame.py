@@ -32,7 +32,18 @@ def test_a_state_that_switches_back_and_forth():
     assert found == ["sensor", "video", "video", "sensor", "sensor", "video"]
 
 
-@pytest.mark.parametrize("given", TINY)
+# With three or more channels with memory, the backup takes its steps in another order.
+WITH_MEMORY = [
+    config(3, 3, aoi(0.9, 0.6), aoi(0.2, 0.7, weight=2), deadline(2, 1, 0.8, 0.3)),
+    config(
+        3, 2, aoi(0.9, 0.6), deadline(1, 0.3, 0.7, 0.1), aoi(0.4, 0.8), deadline(2, 1, 0.8, 0.3)
+    ),
+    config(3, 1, deadline(1, 0.3, 0.7, 0.1), deadline(2, 1, 0.8, 0.3), deadline(1, 0.1, 0.3, 0.9)),
+    config(3, 3, aoi(0.9, 0.6), aoi(0.2, 0.7, weight=2), aoi(0.6, 0.1)),
+]
+
+
+@pytest.mark.parametrize("given", TINY + WITH_MEMORY)
 @pytest.mark.parametrize(("V", "discount"), [(1.3, 1), (0.7, 0.8), (0, 1)])
 def test_every_value_and_pick_matches_brute_force(given, V, discount):
     model = Model(given)

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoi_jax
-from aoi_jax.dp import feasibility, optimum
-from aoi_jax.dp.bounds import aoi_lower_bound
+from aoi_jax.optima import cutting_planes, feasibility, workload
+from aoi_jax.optima.bounds import aoi_lower_bound
 from tests.brute_force import Model
 from tests.systems import (
     FOUR,
@@ -65,7 +65,7 @@ def test_one_target_against_a_linear_program(p, load, random):
     length, packets = ({2: 0.3, 4: 0.7}, {0: 0.2, 1: 0.3, 3: 0.5}) if random else (3, 2)
     most = Model(config(length, 1, deadline(packets, 1, *p[2:]))).headroom()
     system = config(length, 4 if random else 3, aoi(*p[:2]), deadline(packets, load * most, *p[2:]))
-    assert feasibility.capacity_alone(system_of(system)) == pytest.approx(most, rel=1e-7)
+    assert workload.capacity_alone(system_of(system)) == pytest.approx(most, rel=1e-7)
     assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
 
 
@@ -94,7 +94,7 @@ def test_two_targets_against_a_linear_program(seed):
 @pytest.mark.parametrize("chain", [(1, 1), (1, 0.6), (1, 0), (0, 1), (0.5, 0)])
 @pytest.mark.parametrize("load", [0, 0.65, 1])
 def test_deterministic_and_periodic_channels(chain, load):
-    most = feasibility.capacity_alone(system_of(config(3, 1, deadline(2, 0, *chain)))).item()
+    most = workload.capacity_alone(system_of(config(3, 1, deadline(2, 0, *chain)))).item()
     system = config(3, 3, aoi(1, 1), deadline(2, load * most, *chain))
     assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
 
@@ -107,7 +107,7 @@ def test_two_periodic_channels_are_in_step_half_of_the_time():
 
 
 def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
-    edge = feasibility.capacity_alone(system_of(paper())).item()
+    edge = workload.capacity_alone(system_of(paper())).item()
     assert edge == pytest.approx(14.775750, abs=1e-6)
     assert_bounded(aoi_jax.optimum(paper(target=edge)), 11.038, 4 * 0.002)
     with pytest.raises(aoi_jax.InputError, match=r"infeasible.*video 14\.7757"):
@@ -115,7 +115,7 @@ def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
 
 
 def test_no_number_without_bounds(monkeypatch):
-    monkeypatch.setattr(optimum, "_ROUNDS_PER_USER", 2)
+    monkeypatch.setattr(cutting_planes, "_ROUNDS_PER_CONSTRAINT", 2)
     system = paper(target=12.345)
     with pytest.raises(aoi_jax.RunError, match="did not converge"):
         aoi_jax.optimum(system)
@@ -167,20 +167,20 @@ def test_the_frontier():
 
 
 def test_one_solve_serves_every_v(monkeypatch):
-    cold_starts, solve = [], optimum.solve_targets
+    cold_starts, solve = [], cutting_planes.solve
     monkeypatch.setattr(
-        optimum,
-        "solve_targets",
+        cutting_planes,
+        "solve",
         lambda *given: cold_starts.append(len(given) == 2) or solve(*given),
     )
-    optimum._solutions.clear()
+    cutting_planes.solutions.clear()
     aoi_jax.run(small(optimum=True, sweep={"V": [1, 2, 3, 4]}))
     assert sum(cold_starts) == 1
 
 
 def test_throughput_that_noise_puts_beyond_the_edge():
     results = aoi_jax.run(small(V=0, optimum=True, sweep={"seed": list(range(6))}))
-    edge = feasibility.capacity_alone(system_of(small()))
+    edge = workload.capacity_alone(system_of(small()))
     assert (results["throughput"].mean("replica") > edge).any()
     assert np.isfinite(results["gap"]).all()
 
@@ -198,12 +198,12 @@ def test_the_workload_condition_is_necessary(p, share):
     system = config(
         {2: 0.5, 3: 0.5}, 1, deadline({0: 0.5, 2: 0.5}, share, p[0]), deadline(1, 0.5, p[1], p[2])
     )
-    assert feasibility._workload_bound(system_of(system)) >= Model(system).headroom() * (1 - 1e-7)
+    assert workload.workload_bound(system_of(system)) >= Model(system).headroom() * (1 - 1e-7)
 
 
 def test_the_workload_condition_is_exact_for_single_packets_on_bernoulli_channels():
     system = config(4, 1, deadline(1, 0.9, 0.6), deadline(1, 0.5, 0.3), deadline(1, 0.7, 0.8))
-    assert feasibility._workload_bound(system_of(system)) == pytest.approx(
+    assert workload.workload_bound(system_of(system)) == pytest.approx(
         Model(system).headroom(), rel=1e-7
     )
 

@@ -1,3 +1,5 @@
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,19 +13,18 @@ from tests.systems import RANDOM_TRAFFIC, TINY, aoi, assert_agrees, config, dead
 
 EVERY_POLICY = [
     {"name": name} | ({"steps": 300, "width": 8} if name == "learned" else {})
-    for name in policies._names()
+    for name in policies.names()
 ]
 AOI_ONLY = config(1, 6, aoi(0.9), aoi(0.6, 0.3))
 
 
-@pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies._names())
+@pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies.names())
 @pytest.mark.parametrize(
     "system", [RANDOM_TRAFFIC, TINY[2], AOI_ONLY], ids=["mixed", "deadline", "aoi"]
 )
 def test_the_contract_of_every_policy(policy, system):
-    results = aoi_jax.run(
-        system | {"policies": [policy], "V": 2, "slots": 40_000, "replicas": 16, "optimum": True}
-    )
+    given = system | {"policies": [policy], "V": 2, "slots": 40_000, "replicas": 16}
+    results = aoi_jax.run(given | {"optimum": True})
     shares = results["schedule_share"].sum("user")
     if results.sizes["aoi_user"]:
         np.testing.assert_allclose(shares, 1)  # no slot idles
@@ -32,9 +33,67 @@ def test_the_contract_of_every_policy(policy, system):
         assert results["gap"].item() > -4 * error  # none beats the optimum
     else:
         np.testing.assert_allclose(shares, 1)  # four packets outlast three slots
-    assert (results["drop_rate"] >= 0).all()  # no packet is sent twice
     if policy["name"] not in ("round_robin", "randomized", "optimal"):  # these have no feedback
         assert results["status"].item() == "ok"
+
+
+def assert_rows_are_told_apart(policy):
+    """Points whose keys collide get the last one's row, so the order of an axis would show."""
+    runs = [
+        aoi_jax.run(small(policies=[policy], sweep={"zip": {"V": V, "discount": discount}}))
+        for V, discount in (([0, 1, 100], [0.1, 0.5, 1]), ([100, 1, 0], [1, 0.5, 0.1]))
+    ]
+    xr.testing.assert_equal(runs[0], runs[1].sortby("V"))
+    return runs[0]
+
+
+@pytest.mark.parametrize("name", sorted(set(policies.names()) - {"learned"}))
+def test_a_policy_ignores_only_what_it_says(name):
+    assert_rows_are_told_apart(name)
+
+
+NEW_FILE = """
+from aoi_jax import Policy, Priorities
+from aoi_jax.scheduling.planner import Planner
+
+class Newcomer({base}):
+    {declaration}
+    def step(self, system, seen, memory):
+        return Priorities(system.V * seen.age, seen.backlog), memory
+"""
+
+
+@pytest.fixture
+def new_file(tmp_path, monkeypatch):
+    def write(base, declaration=""):
+        (tmp_path / "newcomer.py").write_text(NEW_FILE.format(base=base, declaration=declaration))
+        monkeypatch.setattr(policies, "__path__", [*policies.__path__, str(tmp_path)])
+        return "newcomer"
+
+    yield write
+    sys.modules.pop("aoi_jax.policies.newcomer")
+
+
+@pytest.mark.parametrize("base", ["Policy", "Planner"])
+def test_a_new_policy_file_gets_a_row_for_each_v(new_file, base):
+    assert len(np.unique(assert_rows_are_told_apart(new_file(base))["aoi"].mean("replica"))) == 3
+
+
+def test_a_false_declaration_is_caught(new_file):
+    with pytest.raises(AssertionError):
+        assert_rows_are_told_apart(new_file("Planner", 'ignores = ("V", "discount")'))
+
+
+@pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies.names())
+def test_no_packet_is_sent_twice(policy):
+    """Every try succeeds, and each frame has slots to spare, so a second try would be counted."""
+    users = deadline(1, 1, 1.0), deadline({0: 0.5, 2: 0.5}, 1, 1.0)
+    policy = policy | {"steps": 1} if "steps" in policy else policy
+    results = aoi_jax.run(config(5, 1, *users, policies=[policy], slots=500, replicas=2))
+    np.testing.assert_array_equal(results["drop_rate"], 0)
+    tries = results["schedule_share"].sum("slot").values.ravel()
+    np.testing.assert_allclose(tries, results["throughput"].mean("replica").values.ravel())
+    assert tries[0] == pytest.approx(1)
 
 
 def test_baselines_against_closed_forms():

@@ -11,8 +11,9 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.sweep import jobs, store
-from aoi_jax.sweep.folder import open_folder
+from aoi_jax.storage import store
+from aoi_jax.storage.folder import open_folder
+from aoi_jax.sweep import jobs
 from tests.systems import run_command, small, write
 
 LONG = small(replicas=256, slots=150_000, sweep={"V": list(range(1, 33))})

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +16,6 @@ from tests.systems import (
     assert_agrees,
     config,
     deadline,
-    paper,
     small,
     system_of,
     table_of,
@@ -134,7 +136,7 @@ def test_named_distributions():
             deadline({"binomial": {"n": 2, "p": 0.25}}, 0.1, 1),
         )
     )
-    np.testing.assert_allclose(system.length_law, [0, 0, 0.5, 0.5])
+    np.testing.assert_allclose(system.length.mass, [0, 0, 0.5, 0.5])
     np.testing.assert_allclose(system.packet_law, [[9 / 16, 6 / 16, 1 / 16]])
 
 
@@ -144,7 +146,7 @@ def test_slots_are_rounded_up_to_whole_frames():
 
 @pytest.mark.parametrize("policy", ["psdpp", "pfdpp"])
 def test_one_compilation_serves_a_shape(policy, compilations):
-    rollout._compiled.clear()
+    rollout.compiled.clear()
     sweep = {
         "V": [0, 1, 3, 10],
         "users.b.target": [0.5, 1.37],
@@ -175,7 +177,9 @@ def test_the_program_does_not_grow_with_users():
             config(10, 50, aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count))
         )
         with jax.enable_x64(True):
-            static, inputs, carry = rollout.set_up([PsDPP()], [system], 0, range(2))
+            static, inputs, carry = rollout.set_up(
+                [PsDPP().scheduler(system)], [system], 0, range(2)
+            )
             lowered = rollout.rollout_kernel(static).lower(
                 inputs, carry, jnp.int32(0), jnp.int32(10**6)
             )
@@ -185,7 +189,15 @@ def test_the_program_does_not_grow_with_users():
 
 
 def test_the_library_sets_no_global_option():
-    before = dict(jax.config.values)
-    aoi_jax.run(paper(slots=20, replicas=1, policies=["psdpp"]))
-    assert dict(jax.config.values) == before
-    assert jnp.zeros(1).dtype == jnp.float32
+    """In a new process, so that the snapshot comes before anything of ours is imported."""
+    program = f"""
+import os, jax
+before = dict(jax.config.values), dict(os.environ)
+import aoi_jax
+aoi_jax.run({small(policies=["pfdpp"], optimum=True)})
+assert before[0].items() <= jax.config.values.items()  # JAX defines more as its parts load
+assert before[1] == os.environ
+assert jax.numpy.zeros(1).dtype == "float32"
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.sweep import jobs, store
+from aoi_jax.storage import store
+from aoi_jax.sweep import jobs
 from tests.systems import read_csv
 
 V1 = Path(__file__).parent / "stored" / "v1"

@@ -10,9 +10,10 @@ import xarray as xr
 from scipy import stats
 
 import aoi_jax
+from aoi_jax.config.loading import read_sweep
+from aoi_jax.execution.workers import local_workers
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import plan_rows
-from aoi_jax.sweep.workers import local_workers
 from tests.brute_force import Model
 from tests.systems import (
     TINY,
@@ -159,7 +160,7 @@ def test_replicas_share_their_draws_across_points_and_policies():
 
 def test_a_small_budget_gives_more_batches_and_the_same_results():
     given = small(replicas=10, sweep={"V": [1, 2, 3, 4, 5]})
-    rows = plan_rows(aoi_jax.load_config(given), 10**9)
+    rows = plan_rows(read_sweep(given), 10**9)
     roomy, tight = (
         plan_batches(rows, local_workers(1, None, memory)) for memory in ("1GB", "80kB")
     )
@@ -176,7 +177,7 @@ def test_ten_thousand_points_are_planned_within_the_budget():
         "users.video.target": {"start": 5, "stop": 12, "num": 20},
         "users.*.channel.p11": {"start": 0.8, "stop": 0.99, "num": 20},
     }
-    rows = plan_rows(aoi_jax.load_config(paper(sweep=sweep, policies=["pfdpp"])), 5 * 10**8)
+    rows = plan_rows(read_sweep(paper(sweep=sweep, policies=["pfdpp"])), 5 * 10**8)
     plan = plan_batches(rows, local_workers(2, None, "500MB"))
     assert sorted(row.key for batch in plan.batches for row in batch.rows) == sorted(
         {row.key for row in rows}

@@ -35,7 +35,7 @@ def assert_table_matches_solves(given, ratios):
         _, solved = solve_frames(Grid.reachable(system.shape), system, prices, np.zeros(()), False)
     layers = 1 + np.searchsorted(built.edges, ratios, side="right")
     with jax.enable_x64(True):
-        read = table.decide(built.entries[layers].T, ratios.view(np.int64) | 0xFFFF)
+        read = jax.vmap(table.decide)(built.entries[layers], ratios.view(np.int64) | 0xFFFF).T
     np.testing.assert_array_equal(read, np.reshape(solved, read.shape))
 
 
@@ -68,7 +68,7 @@ def test_a_cache_that_keeps_overflowing():
     system = system_of(TINY[1])
     cramped, roomy = (
         simulate(
-            [PfDPP().prepare(system)],
+            [PfDPP().scheduler(system)],
             [system],
             frames=300,
             seed=0,

@@ -8,15 +8,16 @@ import numpy as np
 import xarray as xr
 
 from aoi_jax.api.arguments import Numbers, backlogs_by_axis, chosen_v, one_system, require_room
-from aoi_jax.dp import labels
+from aoi_jax.config.loading import ConfigLike, read_sweep
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.frame import solve_frames
 from aoi_jax.dp.grid import Grid
+from aoi_jax.dp.labels import labelled, user_names
 from aoi_jax.model.system import with_values
-from aoi_jax.policies._action_table import MOST_CELLS, tabulate
 from aoi_jax.runtime import with_float64
-from aoi_jax.sweep.config import ConfigLike, load_config
-from aoi_jax.units import format_count
+from aoi_jax.scheduling.action_table import check_size, tabulate
+from aoi_jax.scheduling.planner import Plain
+from aoi_jax.sweep.rows import check_extensions
 
 
 @with_float64
@@ -26,38 +27,38 @@ def solve_frame(
     Z: Numbers | Mapping[str, Numbers] | None = None,
     V: Numbers | None = None,
 ) -> xr.Dataset:
-    """Backward DP over one frame: the least `E[sum_t V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t)]`.
+    """Solve one frame's DP, for the least `E[sum_t V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t)]`.
 
-    Returns `value` and `pick` (a user's name) by slot and state. Each list among `V` and `Z` adds
-    an axis, and all are solved in one batch. With several deadline users, `Z` maps their names to
-    values.
+    Args:
+        config: One system. It may sweep V, and nothing else of the model.
+        Z: The virtual queue, or several of them by user. Each list of values adds an axis.
+        V: The weight of AoI. A list adds an axis. By default, the config's.
+
+    Returns:
+        `value`, the cost to go, and `pick`, a user's name, by slot and state.
+
+    Raises:
+        InputError: If `Z` or `V` is missing or negative, or the system is too large.
 
     >>> frame = solve_frame("fig2", V=5, Z=33)
     >>> start = frame["value"].sel({"slot": 0, "age.sensor": 1, "queue.video": 15})
     >>> round(float(start.sel({"channel.sensor": "good", "channel.video": "good"})), 4)
     -163.659
     """
-    config = load_config(config)
-    scenario, system = one_system(config)
-    grid, prices = (
-        Grid.full(system.shape),
-        {"V": chosen_v(config, V, 1), **backlogs_by_axis(scenario, Z, 1)},
-    )
+    scenario, system = one_system(sweep := read_sweep(config))
+    prices = {"V": chosen_v(sweep, system, V, 1), **backlogs_by_axis(scenario, system, Z, 1)}
     axes = {name: np.atleast_1d(values) for name, values in prices.items()}
-    sizes = tuple(map(len, axes.values()))
-    require_room(
-        config,
-        grid,
-        math.prod(sizes) * grid.states * (26 * grid.shape.frame_length + 8 * grid.shape.users + 24),
-    )
+    grid, sizes = Grid.full(system.shape), tuple(map(len, axes.values()))
+    each = 26 * grid.cells + grid.states * (8 * grid.shape.users + 24)
+    require_room(sweep, grid, math.prod(sizes) * each)
     batch = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
     solved = solve_frames(grid, system, Prices(batch[0], batch[1:]), np.zeros(()), True)
     values, picks = (
-        np.moveaxis(np.asarray(array), -1, 1).reshape(-1, *sizes, *grid.sizes) for array in solved
+        np.moveaxis(np.asarray(own), -1, 1).reshape(-1, *sizes, *grid.sizes) for own in solved
     )
-    arrays = {"value": values, "pick": labels.user_names(scenario, picks)}
+    arrays = {"value": values, "pick": user_names(scenario, picks)}
     frame = xr.Dataset(
-        {name: labels.labelled(scenario, grid, array, **axes) for name, array in arrays.items()}
+        {name: labelled(scenario, grid, own, **axes) for name, own in arrays.items()}
     )
     return frame.squeeze([name for name, values in prices.items() if not values.ndim])
 
@@ -69,24 +70,36 @@ def action_table(
     Z: float | Mapping[str, float] | None = None,
     V: float | None = None,
 ) -> xr.DataArray:
-    """The name of the user that a policy picks, by slot and state, with the
-    virtual queues held at `Z`.
+    """Ask a policy for its pick in every slot and state.
 
-    `policy` is anything that `policies` can hold. A randomized one shows its median pick.
+    Args:
+        config: One system. It may sweep V, and nothing else of the model.
+        policy: Anything that `policies` can hold. A randomized one shows its median pick.
+        Z: Where the virtual queue is held, or several of them by user.
+        V: The weight of AoI. By default, the config's.
+
+    Returns:
+        A user's name, "(idle)" or "(unreachable)", by slot and state.
+
+    Raises:
+        InputError: If `Z` or `V` is missing or negative, or the table would be too large.
+
+    >>> table = action_table("fig2", "psdpp", V=1, Z=4.5)
+    >>> start = {"slot": 0, "queue.video": 15, "channel.sensor": "good", "channel.video": "good"}
+    >>> table.sel(start).sel({"age.sensor": [4, 5]}).values.tolist()
+    ['video', 'sensor']
     """
-    config = load_config(config, {"policies": [policy]})
-    scenario, system = one_system(config)
-    policy, grid = config._entrants[0].policy, Grid.full(system.shape)
-    if (cells := grid.states * system.shape.frame_length) > MOST_CELLS:
-        raise config._source.error(
-            ("users",),
-            f"the table would have {format_count(cells)} entries, and the limit is {MOST_CELLS:,}."
-            " Make the system smaller.",
-        )
-    if policy._uses_v or V is not None:
-        system = with_values(system, V=chosen_v(config, V, 0))
-    backlogs = backlogs_by_axis(scenario, Z, 0)
-    if (training := policy._training(system, scenario.seed)) is not None:
-        policy, _ = training.finish(training.run(lambda share: None))
-    table = tabulate(scenario, system, policy.prepare(system), np.array(list(backlogs.values())))
+    scenario, system = one_system(sweep := read_sweep(config, {"policies": [policy]}))
+    planner = sweep.policies[0].policy
+    with sweep.origin.blamed():
+        check_size(system.shape, "users")
+        check_extensions(sweep, system.shape)
+    if planner.needs_v or V is not None:
+        system = with_values(system, V=chosen_v(sweep, system, V, 0))
+    backlogs = backlogs_by_axis(scenario, system, Z, 0)
+    if isinstance(planner, Plain):
+        planner = planner.for_system(system)
+    elif (training := planner.training(system, scenario.seed)) is not None:
+        planner, _ = training.finish(training.run(lambda share: None))
+    table = tabulate(scenario, system, planner.scheduler(system), np.array([*backlogs.values()]))
     return table.assign_coords({"V": system.V, **backlogs})

@@ -5,112 +5,139 @@ import xarray as xr
 
 from aoi_jax import limits
 from aoi_jax.api.arguments import chosen_v, one_system, require_room
-from aoi_jax.dp import labels
-from aoi_jax.dp.bounds import Theorem2, theorem2_bounds
-from aoi_jax.dp.feasibility import capacity_alone, headroom
-from aoi_jax.dp.frontier import POINTS, trace_frontier
+from aoi_jax.config.loading import ConfigLike, Sweep, read_sweep
 from aoi_jax.dp.grid import Grid
-from aoi_jax.dp.mixing import mix
-from aoi_jax.dp.optimum import Solution, cost_per_aoi, optimum_bytes, solution_at_targets
+from aoi_jax.dp.labels import FORMAT_VERSION, labelled, on_full_grid
 from aoi_jax.errors import InputError
-from aoi_jax.model.scenario import Scenario
 from aoi_jax.model.system import System, with_values
-from aoi_jax.sweep.config import Config, ConfigLike, load_config
+from aoi_jax.optima.bounds import Theorem2, theorem2_bounds
+from aoi_jax.optima.cutting_planes import Solution, cost_per_aoi, optimum_bytes, solution
+from aoi_jax.optima.feasibility import headroom
+from aoi_jax.optima.frontier import POINTS, trace_frontier
+from aoi_jax.optima.mixing import mix
+from aoi_jax.optima.workload import capacity_alone
+from aoi_jax.schema.scenario import Scenario
 
 
-def _solvable(config: Config) -> tuple[Scenario, System]:
-    scenario, system = one_system(config)
+def _solvable(sweep: Sweep) -> tuple[Scenario, System]:
+    scenario, system = one_system(sweep)
     if not system.shape.aoi_users:
-        raise config._source.error(
-            ("users",), "there is no AoI to minimise. Add a user with 'kind: aoi'."
+        raise sweep.origin.error(
+            "users", "there is no AoI to minimise. Add a user with 'kind: aoi'."
         )
-    require_room(config, Grid.reachable(system.shape), optimum_bytes(system.shape))
+    require_room(sweep, Grid.reachable(system.shape), optimum_bytes(system.shape))
     return scenario, system
 
 
-def _feasible_solution(config: Config, scenario: Scenario, system: System) -> Solution:
+def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solution:
     if (room := headroom(system, force_exact=True)).infeasible:
+        names, bounds = (
+            scenario.pick_order(),
+            zip(system.shape.constraints, system.bounds, strict=True),
+        )
         most = ", ".join(
-            f"{name} {target * room.upper:.8g}"
-            for name, target in zip(scenario.names("deadline"), system.target, strict=True)
+            f"{names[own.user]} {q * room.upper:.8g}" for own, q in bounds if own.at_least
         )
-        raise config._source.error(
-            ("users",), f"the targets are infeasible. Lower them to at most: {most}."
+        raise sweep.origin.error(
+            "users", f"the targets are infeasible. Lower them to at most: {most}."
         )
-    return solution_at_targets(system)
+    return solution(system)
 
 
-def _describe(scenario: Scenario, system: System, solution: Solution) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            "aoi": solution.upper,
-            "aoi_lower": solution.lower,
-            "aoi_upper": solution.upper,
-            "throughput": ("deadline_user", solution.targets),
-            "price": ("deadline_user", solution.cut.prices / cost_per_aoi(system)),
-            "backlog_per_v": ("deadline_user", solution.cut.prices),
-        },
-        {"deadline_user": np.array(scenario.names("deadline"), str)},
-        {"format_version": labels.FORMAT_VERSION},
-    )
+def _describe(scenario: Scenario, system: System, best: Solution) -> xr.Dataset:
+    names, prices = np.array(scenario.names("deadline"), str), best.cut.prices
+    by_user = {
+        "throughput": best.bounds,
+        "price": prices / cost_per_aoi(system),
+        "backlog_per_v": prices,
+    }
+    ends = {"aoi": best.upper, "aoi_lower": best.lower, "aoi_upper": best.upper}
+    variables = ends | {name: ("deadline_user", own[: len(names)]) for name, own in by_user.items()}
+    return xr.Dataset(variables, {"deadline_user": names}, {"format_version": FORMAT_VERSION})
 
 
 def optimum(config: ConfigLike) -> xr.Dataset:
-    """The least long-run `aoi` that meets the targets, between bounds within 1e-5 of each other.
+    """Find the least long-run `aoi` of any policy that meets the targets.
 
-    Also gives each target's `price`, and `policy`: the probability of each pick by slot and state.
-    Raises `InputError` for infeasible targets, and `RunError` if the bounds do not meet.
+    Args:
+        config: One system. It may sweep V, which plays no part, and nothing else of the model.
+
+    Returns:
+        `aoi`, with the bounds `aoi_lower` and `aoi_upper` within 1e-5 of each other; each target's
+        `throughput`, `price` and `backlog_per_v`; `policy`, the chance of each pick by slot and
+        state; and `policy_is_stationary`.
+
+    Raises:
+        InputError: If the targets are infeasible, there is no AoI user, or the system is too large.
+        RunError: If the bounds do not meet.
 
     >>> round(float(optimum("fig2")["aoi"]), 4)
     2.5176
     """
-    config = load_config(config)
-    scenario, system = _solvable(config)
+    scenario, system = _solvable(sweep := read_sweep(config))
     grid, full = Grid.reachable(system.shape), Grid.full(system.shape)
-    require_room(config, full, 16 * full.states * system.shape.frame_length * system.shape.users)
-    solution = _feasible_solution(config, scenario, system)
-    mixture = mix(system, solution)
-    policy = labels.labelled(
-        scenario, grid, labels.on_full_grid(grid, mixture.probabilities), user=scenario.pick_order()
+    require_room(sweep, full, 16 * full.cells * system.shape.users)
+    mixture = mix(system, best := _feasible_solution(sweep, scenario, system))
+    policy = labelled(
+        scenario, full, on_full_grid(grid, mixture.chances), user=scenario.pick_order()
     )
-    return _describe(scenario, system, solution).assign(
-        policy=policy, policy_is_stationary=mixture.settles
+    return _describe(scenario, system, best).assign(
+        policy=policy, policy_is_stationary=mixture.stationary
     )
 
 
 def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
-    """The optimum as all targets grow in proportion, from zero to the edge of the
-    feasible region."""
-    config = load_config(config)
-    scenario, system = _solvable(config)
+    """Find the optimum as all targets grow in proportion, from zero to the edge of feasibility.
+
+    Args:
+        config: One system, as for `optimum`. Only the proportions of its targets matter.
+        points: How many optima to find. They crowd towards the edge, where the curve is steep.
+
+    Returns:
+        What `optimum` returns, less the policy, along a dimension `frontier`.
+
+    Raises:
+        InputError: If a kind of user is missing, or the system is too large.
+        RunError: If some point's bounds do not meet.
+
+    >>> frontier("fig2", points=2)["throughput"].values.round(3).tolist()
+    [[0.0], [14.776]]
+    """
+    scenario, system = _solvable(sweep := read_sweep(config))
     if not system.shape.deadline_users:
-        raise config._source.error(
-            ("users",), "there is no throughput to trade. Add a user with 'kind: deadline'."
-        )
+        mend = "Add a user with 'kind: deadline'."
+        raise sweep.origin.error("users", f"there is no throughput to trade. {mend}")
     if not isinstance(points, int) or not 2 <= points <= limits.POINTS:
-        raise InputError(
-            f"points: {points} is out of range. Use a whole number from 2 to {limits.POINTS:,}."
-        )
-    return xr.concat(
-        [_describe(scenario, system, solution) for solution in trace_frontier(system, points)],
-        "frontier",
-    )
+        mend = f"Use a whole number from 2 to {limits.POINTS:,}."
+        raise InputError(f"points: {points} is out of range. {mend}")
+    curve = trace_frontier(system, points)
+    return xr.concat([_describe(scenario, system, best) for best in curve], "frontier")
 
 
 def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
-    """The paper's bounds on pfDPP, with the constants that they use.
+    """Work out the paper's bounds on pfDPP.
 
-    `aoi <= optimum + B / (V T)` and `Z <= (B + V T optimum) / (slack T)`, where
+    They are `aoi <= optimum + B / (V T)` and `Z <= (B + V T optimum) / (slack T)`. Here
     `B = (T (q/T)^2 + T (T - 1)) / 2`, and `slack` is the largest feasible target less q, per slot.
+
+    Args:
+        config: One system of the basic model, with one deadline user and a fixed frame length.
+        V: The weight of AoI. By default, the config's.
+
+    Returns:
+        A named tuple of the bounds `aoi` and `backlog`, and the constants `B` and `slack`.
+
+    Raises:
+        InputError: If the theorem does not cover the system, or its target is infeasible.
+        RunError: If the bounds on the optimum do not meet.
+
+    >>> round(theorem2("fig2", V=10).aoi, 3)
+    3.486
     """
-    config = load_config(config)
-    scenario, system = _solvable(config)
-    if system.shape.deadline_users != 1 or system.shape.random_length:
-        raise config._source.error(
-            ("users",),
-            "Theorem 2 does not cover this system. Use one deadline user and a fixed frame_length.",
-        )
-    system = with_values(system, V=chosen_v(config, V, 0))
-    return theorem2_bounds(
-        system, _feasible_solution(config, scenario, system).upper, float(capacity_alone(system)[0])
-    )
+    scenario, system = _solvable(sweep := read_sweep(config))
+    if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.extensions:
+        mend = "Use the basic model, with one deadline user and a fixed frame_length."
+        raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {mend}")
+    system = with_values(system, V=chosen_v(sweep, system, V, 0))
+    best = _feasible_solution(sweep, scenario, system)
+    return theorem2_bounds(system, best.upper, float(capacity_alone(system)[0]))

@@ -6,33 +6,57 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
+from aoi_jax.config.loading import plot_options
 from aoi_jax.errors import InputError
 from aoi_jax.report import figures, netcdf
 from aoi_jax.report.figures.decisions import draw_tables
 from aoi_jax.report.figures.style import STYLE
-from aoi_jax.sweep.config import plot_options
 
 
 def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:
-    """A sweep's figures by name. `options` are the keys of the config's `plots` section."""
+    """Draw a sweep's figures.
+
+    Args:
+        results: What `run` or `load_results` returned, or a selection from it.
+        **options: The keys of a config's `plots` section. By default, those that the sweep had.
+
+    Returns:
+        Matplotlib figures by name. Those that the results do not allow are left out.
+
+    Raises:
+        InputError: If an option is unknown, or `x` was not swept.
+
+    >>> import aoi_jax
+    >>> config = aoi_jax.load_config("fig2", {"slots": 2000, "V": [1], "optimum": False})
+    >>> list(plot(aoi_jax.run(config, policies=["psdpp"]), figures=["aoi", "frontier"]))
+    ['aoi']
+    """
     overrides = {f"plots.{key}": value for key, value in options.items()}
-    stored = netcdf.stored_config(results)["plots"]
-    return figures.draw(
-        results, plot_options(stored, overrides, netcdf.swept_keys(results), "plot")
-    )
+    stored, swept = netcdf.stored_config(results)["plots"], netcdf.swept_keys(results)
+    return figures.draw(results, plot_options(stored, overrides, swept, "plot"))
 
 
 def plot_decisions(table: xr.DataArray) -> Figure:
-    """Picks over age and queue, from `action_table` or the `pick` of `solve_frame`.
+    """Draw picks over age and queue, at a few slots of the frame.
 
-    Select first to choose the slots, channels or other users' states that are shown.
+    Args:
+        table: From `action_table`, or the `pick` of `solve_frame`. Select from it first to choose
+            the slots, channels or other users' states that are shown.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: If the table has no slot, or no axis of ages or queues.
+
+    >>> import aoi_jax
+    >>> picks = aoi_jax.solve_frame("fig2", V=5, Z=33)["pick"]
+    >>> len(plot_decisions(picks.sel(slot=[0, 10])).axes)
+    2
     """
-    if "slot" not in table.coords or not any(
-        str(dim).startswith(("age.", "queue.")) for dim in table.dims
-    ):
-        raise InputError(
-            "plot_decisions: the table needs a slot and an age or queue axis. Pass what"
-            " action_table returns."
-        )
+    has_plane = any(str(dim).startswith(("age.", "queue.")) for dim in table.dims)
+    if "slot" not in table.coords or not has_plane:
+        mend = "Pass what action_table returns."
+        raise InputError(f"plot_decisions: the table needs a slot and an age or queue axis. {mend}")
     with mpl.rc_context(STYLE):
         return draw_tables({"": table})

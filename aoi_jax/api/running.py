@@ -6,9 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from aoi_jax.sweep.config import ConfigLike, load_config
-from aoi_jax.sweep.progress import Reporter
-from aoi_jax.sweep.runner import run_config
+from aoi_jax.config.loading import ConfigLike, read_sweep
+from aoi_jax.execution.progress import Reporter
+from aoi_jax.execution.workers import Machine
+from aoi_jax.sweep.runner import run_sweep
 
 
 def run(
@@ -31,21 +32,26 @@ def run(
         out: A folder to write and resume from, as the command does. By default, none.
         plots: Whether `out` gets figures.
         progress: Whether to show progress on stderr.
-        devices, platform, memory: As the command's flags.
+        devices: How many CPU cores or GPUs to use. By default, all.
+        platform: "cpu" or "gpu". By default, a GPU if JAX has one.
+        memory: The budget for running batches, like "2GB". By default, half of what there is.
         scheduler: The address of a dask.distributed scheduler, or a `distributed.Client`.
 
-    >>> results = run(load_config("fig2", {"slots": 2000, "V": [1], "optimum": False}))
-    >>> results["aoi"].dims
+    Returns:
+        The dataset of `results.nc`. Each swept key is a dimension, and so is `policy`.
+
+    Raises:
+        InputError: Before any work, if the config or an argument cannot be used.
+        RunError: If the work cannot be finished. With `out`, what was finished is kept.
+
+    Warns:
+        SweepWarning: For results that need care, such as infeasible or unmet targets.
+
+    >>> import aoi_jax
+    >>> config = aoi_jax.load_config("fig2", {"slots": 2000, "V": [1], "optimum": False})
+    >>> run(config, policies=["psdpp"])["aoi"].dims
     ('V', 'policy', 'replica')
     """
-    checked = load_config(config, None if policies is None else {"policies": policies})
-    return run_config(
-        checked,
-        Reporter(progress),
-        out=out,
-        plots=plots,
-        devices=devices,
-        platform=platform,
-        memory=memory,
-        scheduler=scheduler,
-    )
+    sweep = read_sweep(config, None if policies is None else {"policies": policies})
+    machine = Machine(devices, platform, memory, scheduler)
+    return run_sweep(sweep, machine, Reporter(progress), out, plots)

@@ -1,1 +1,1 @@
-"""State grid, Bellman backup, frame solve, policy table and constrained optimum."""
+"""Dynamic programming over one frame: the state grid, the backup, and the table over Z/V."""

@@ -1,125 +1,119 @@
-"""One Bellman backup on the grid, with the transition factored: no state-by-state matrix is built.
+"""One Bellman backup on the grid, from the model's parts. No state-by-state matrix is built.
 
-Ages and queues are shifts and each channel is a 2x2 mix on its own axis. Arrays end with a batch
-axis. A system's parameters may end with that axis too.
+Each source pulls the values along its own axes, and each link averages over its own. Arrays end
+with a batch axis, and a system's parameters may end with that axis too.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Int8
+from jaxtyping import Array, Bool, Float, Int8
 
 from aoi_jax.dp.grid import Grid
-from aoi_jax.model.system import AnyArray, System
+from aoi_jax.model import moves
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.link import Link
+from aoi_jax.model.source import Source
+from aoi_jax.model.system import System
 
-_FUSED_CHANNELS = 2
+_FUSED_CHANNEL_STATES = 4
 TIE = 1e-13  # relative to the largest cost that a frame can have
 
 
 class Prices(NamedTuple):
-    """A slot costs `V * sum(w A') - sum(Z d)`."""
+    """A slot costs V times the users' cost after it, less Z times each usage that is held to a
+    lower bound, plus Z times each that is held to an upper one."""
 
     V: Float[AnyArray, " batch"]
-    Z: Float[AnyArray, "deadline batch"]
+    backlog: Float[AnyArray, "constraints batch"]
 
 
 def tie_margin(system: System, prices: Prices) -> Float[AnyArray, " batch"]:
-    largest_slot_cost = prices.V * system.weight.sum(axis=0) * system.max_age + prices.Z.sum(axis=0)
+    largest_slot_cost = prices.V * system.largest_cost + prices.backlog.sum(axis=0)
     return TIE * system.shape.frame_length * largest_slot_cost
 
 
-def _part(values: Array, axis: int, start: int, stop: int) -> Array:
-    return lax.slice_in_dim(values, start, stop, axis=axis)
+def can_pick(grid: Grid, system: System, slots_left: Any) -> list[Bool[AnyArray, "..."]]:
+    users = enumerate(system.each_user())
+    return [source.can_send(grid.levels(user, slots_left)) for user, (source, _) in users]
 
 
-def _shift(values: Array, axis: int, step: int) -> Array:
-    """`values[clip(index + step)]` along an axis, for a step of 1 or -1."""
-    size = values.shape[axis]
-    if size == 1:
-        return values
-    if step > 0:
-        return jnp.concatenate(
-            [_part(values, axis, 1, size), _part(values, axis, size - 1, size)], axis
-        )
-    return jnp.concatenate([_part(values, axis, 0, 1), _part(values, axis, 0, size - 1)], axis)
+def _chances(grid: Grid, user: int, link: Link, successes_only: bool) -> dict[int, Array]:
+    """The chance of each next state of a link. A link without an axis has only state 0."""
+    chances: dict[int, Any] = {}
+    states = grid.shape.members[user].link_states
+    for number, (succeeds, state) in enumerate(link.outcomes):
+        if (succeeds or not successes_only) and (state < states or states == 1):
+            chance, state = link.law.mass[:, number], state % states
+            chances[state] = chances[state] + chance if state in chances else chance
+    return {state: grid.by_channel(user, chance) for state, chance in chances.items()}
 
 
-def _after_slot(grid: Grid, values: Array, receiver: int | None, users: list[int]) -> Array:
-    """Look up `values` at these users' ages and queues after a delivery to
-    `receiver`, or to no one."""
-    for user in users:
-        axis = grid.level_axis(user)
-        if user >= grid.shape.deadline_users:
-            values = _part(values, axis, 0, 1) if user == receiver else _shift(values, axis, 1)
-        elif grid.by_slack[user] != (user == receiver):
-            values = _shift(values, axis, -1)
+def _average_links(
+    grid: Grid, links: Sequence[Link], values: Array, known: dict[int, int]
+) -> Array:
+    """Average over the links' next states, given those seen. Some may be `known` already."""
+    axes = {user: own for user, own in grid.layout if own.axis.name == "channel"}
+    for user in known.keys() & axes.keys():
+        values = axes[user].part(values, known[user], known[user] + 1)
+    for user, axis in axes.items():
+        if user not in known:
+            total = base = axis.part(values, 0, 1)
+            for state, chance in _chances(grid, user, links[user], successes_only=False).items():
+                if state > 0:
+                    total = total + chance * (axis.part(values, state, state + 1) - base)
+            values = total
     return values
-
-
-def _success(grid: Grid, system: System, user: int) -> Array:
-    first_aoi = grid.shape.deadline_users
-    channels, index = (
-        (system.deadline_channels, user)
-        if user < first_aoi
-        else (system.aoi_channels, user - first_aoi)
-    )
-    if (axis := grid.channel_axis(user)) is None:
-        return channels.p11[index]
-    return jnp.where(grid.along(axis) == 1, channels.p11[index], channels.p01[index])
-
-
-def _expect(grid: Grid, system: System, values: Array, known_good: int | None) -> Array:
-    """Average over the channels' next states, given their last; one may be known
-    to turn out good."""
-    if known_good is not None and (axis := grid.channel_axis(known_good)) is not None:
-        values = _part(values, axis, 1, 2)
-    for user in range(grid.shape.users):
-        if user != known_good and (axis := grid.channel_axis(user)) is not None:
-            bad, good = _part(values, axis, 0, 1), _part(values, axis, 1, 2)
-            values = bad + _success(grid, system, user) * (good - bad)
-    return values
-
-
-def can_pick(grid: Grid, user: int, slots_left: Int[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
-    if user >= grid.shape.deadline_users:
-        return np.True_
-    index = grid.along(grid.level_axis(user))
-    return index < slots_left if grid.by_slack[user] else index > 0
 
 
 def idle_value_and_savings(
-    grid: Grid, system: System, prices: Prices, later: Float[Array, "*sizes batch"]
-) -> tuple[Float[Array, "*sizes batch"], list[Float[Array, "..."]]]:
+    grid: Grid, system: System, prices: Prices, later: Float[Array, "*sizes batch"], slots_left: Any
+) -> tuple[Float[Array, "..."], list[Float[Array, "..."]]]:
     """The cost to go if no one sends, and by how much picking each user is expected to lower it."""
-    first_aoi, dtype = grid.shape.deadline_users, later.dtype
+    sources, links = zip(*system.each_user(), strict=True)
+    users = range(len(sources))
 
-    # Shifts and mixes commute. XLA stores what is shifted, and fuses the mixes after it into the
-    # last pass, with a read for each channel state. With many channels, one shift waits until after
-    # the mixes, so that they are stored too.
-    users = range(grid.shape.users)
-    late = [] if grid.channel_count <= _FUSED_CHANNELS else [min(first_aoi, users[-1])]
+    def pull(values: Array, movers: Sequence[int], receiver: int | None) -> Array:
+        for user in movers:
+            source: Source = sources[user]
+            own = source.after_delivery() if user == receiver else source.after_no_delivery()
+            values = moves.pull(own, values, grid.axes(user), slots_left)
+        return values
+
+    # Moves and averages commute. XLA stores what is moved, and fuses the averages after it into
+    # the last pass, with a read for each channel state. With many channel states, one user's move
+    # waits until after the averages, so that those are stored too.
+    many = grid.channel_states > _FUSED_CHANNEL_STATES
+    late = [min(grid.shape.deadline_users, users[-1])] * many
     early = [user for user in users if user not in late]
 
-    def expected(known_good: int | None, receiver: int | None) -> Array:
-        shifted = _after_slot(grid, later, receiver, early)
-        return _after_slot(grid, _expect(grid, system, shifted, known_good), receiver, late)
+    def expected(known: dict[int, int], receiver: int | None) -> Array:
+        return pull(
+            _average_links(grid, links, pull(later, early, receiver), known), late, receiver
+        )
 
-    idle = system.discount * expected(None, None)
-    savings = []
-    for user in range(grid.shape.users):
-        if user < first_aoi:
-            at_once = prices.Z[user]
-        else:
-            next_age = (
-                (grid.along(grid.level_axis(user)) + 2).clip(max=system.max_age).astype(dtype)
-            )
-            age_price = prices.V * system.weight[user - first_aoi]
-            idle, at_once = idle + age_price * next_age, age_price * (next_age - 1)
-        afterwards = expected(user, None) - expected(user, user)
-        savings.append(_success(grid, system, user) * (at_once + system.discount * afterwards))
+    idle, savings = system.discount * expected({}, None), []
+    for user, source in enumerate(sources):
+        saving, at_once = [], []  # terms that any attempt earns, and terms that a delivery earns
+        if source.weight is not None:
+            cost = source.cost(grid.levels(user, slots_left)["age"].astype(later.dtype))
+            cost = jnp.reshape(cost, (1,) * (later.ndim - cost.ndim) + cost.shape)
+            unserved, price = pull(cost, [user], None), prices.V * source.weight
+            idle = idle + price * unserved
+            at_once.append(price * (unserved - pull(cost, [user], user)))
+        for backlog, sign, usage in zip(
+            prices.backlog, grid.shape.signs, grid.shape.constraints, strict=True
+        ):
+            if usage.user == user:
+                saving += [sign * usage.attempt * backlog] * bool(usage.attempt)
+                at_once += [sign * usage.delivery * backlog] * bool(usage.delivery)
+        for state, chance in _chances(grid, user, links[user], successes_only=True).items():
+            afterwards = expected({user: state}, None) - expected({user: state}, user)
+            saving.append(chance * sum(at_once, system.discount * afterwards))
+        savings.append(functools.reduce(jnp.add, saving))
     return idle, savings
 
 
@@ -128,20 +122,23 @@ def backup(
     system: System,
     prices: Prices,
     later: Float[Array, "*sizes batch"],
-    slots_left: Int[Array, ""],
-    margin: Float[Array, " batch"],
+    slots_left: Any,
+    margin: Float[Array, " #batch"],
 ) -> tuple[Float[Array, "*sizes batch"], Int8[Array, "*sizes batch"]]:
     """The optimal cost to go and the pick. A later user must win by `margin` to be picked."""
-    idle, savings = idle_value_and_savings(grid, system, prices, later)
+    idle, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
+    allowed = can_pick(grid, system, slots_left)
     savings = [
-        jnp.where(can_pick(grid, user, slots_left), saving, -jnp.inf)
-        for user, saving in enumerate(savings)
+        jnp.where(ready, saving, -jnp.inf) for ready, saving in zip(allowed, savings, strict=True)
     ]
+    # Idling is one more choice, in states where everyone who can be picked may be passed over.
+    pressing = [ready for ready, free in zip(allowed, grid.shape.optional, strict=True) if not free]
+    if not any(ready is np.True_ for ready in pressing):
+        savings.append(
+            jnp.where(functools.reduce(jnp.logical_or, pressing, jnp.bool(0)), -jnp.inf, 0)
+        )
     best = functools.reduce(jnp.maximum, savings)
-    action = jnp.full(later.shape, grid.shape.users - 1, jnp.int8)
-    for user in reversed(range(grid.shape.users - 1)):
-        action = jnp.where(savings[user] >= best - margin, jnp.int8(user), action)
-    if grid.shape.aoi_users == 0:
-        action = jnp.where(best == -jnp.inf, jnp.int8(grid.shape.users), action)
-        best = jnp.where(best == -jnp.inf, 0, best)
-    return idle - best, action
+    pick = jnp.full(later.shape, len(savings) - 1, jnp.int8)
+    for user in reversed(range(len(savings) - 1)):
+        pick = jnp.where(savings[user] >= best - margin, jnp.int8(user), pick)
+    return jnp.broadcast_to(idle - best, later.shape), pick

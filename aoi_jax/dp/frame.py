@@ -12,7 +12,7 @@ from aoi_jax.model.system import System
 from aoi_jax.runtime import kernel
 
 
-def sweep_frame(
+def backward_induction(
     grid: Grid,
     system: System,
     prices: Prices,
@@ -23,12 +23,12 @@ def sweep_frame(
     margin = tie_margin(system, prices)
 
     def one_slot(later: Array, slots_left: Int[Array, ""]) -> tuple[Array, Any]:
-        values, actions = backup(grid, system, prices, later, slots_left, margin)
-        return values, (values if keep_values else None, actions)
+        values, picks = backup(grid, system, prices, later, slots_left, margin)
+        return values, (values if keep_values else None, picks)
 
     last = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
-    first, (values, actions) = lax.scan(one_slot, last, jnp.arange(1, grid.shape.frame_length + 1))
-    return first if values is None else values, actions
+    first, (values, picks) = lax.scan(one_slot, last, jnp.arange(1, grid.shape.frame_length + 1))
+    return first if values is None else values, picks
 
 
-solve_frames = kernel(sweep_frame, one_core=True, static_argnums=(0, 4))
+solve_frames = kernel(backward_induction, one_core=True, static_argnums=(0, 4))

@@ -1,121 +1,135 @@
-"""The state space as a dense array: an axis for each channel with memory, each
-queue and each age."""
+"""The state space as a dense array: an axis for each link with memory, and those of each source."""
 
+import dataclasses
+import functools
 import math
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from aoi_jax import limits
-from aoi_jax.model.dynamics import Observation, over_users
-from aoi_jax.model.system import AnyArray, Shape, System
+from aoi_jax.model.actions import over_users
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.link import at_state
+from aoi_jax.model.moves import Axis, GridAxes, GridAxis, Levels
+from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
 
 
-class Grid(NamedTuple):
-    """Axes run: channels (bad, good), queues, ages; within each, users in their pick order.
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Arrays have the axes of all links, then those of all sources, and last a batch axis.
 
-    A queue is indexed by its length, or by its slack: the slots left less the packets left, floored
-    at 0. Queues longer than the slots left are all alike, and a queue loses at most a packet a
-    slot, so slack covers the reachable (slot, queue) pairs in 6 values where the paper's queue has
-    16.
+    The `reachable` grid indexes a queue by its spare slots where that is shorter. The `full` one
+    has every length of every queue.
     """
 
     shape: Shape
-    by_slack: tuple[bool, ...]
+    skips_unreachable: bool
 
     @classmethod
     def full(cls, shape: Shape) -> Self:
-        return cls(shape, (False,) * shape.deadline_users)
+        return cls(shape, False)
 
     @classmethod
     def reachable(cls, shape: Shape) -> Self:
-        counts = zip(shape.fewest_packets, shape.most_packets, strict=True)
-        return cls(shape, tuple(shape.frame_length - fewest < most for fewest, most in counts))
+        return cls(shape, True)
 
-    @property
-    def memory(self) -> tuple[bool, ...]:
-        return self.shape.deadline_memory + self.shape.aoi_memory
+    @functools.cached_property
+    def layout(self) -> list[tuple[int, GridAxis]]:
+        """Every axis in order, with the user that it belongs to."""
+        members = list(enumerate(self.shape.members))
+        axes = [
+            (n, Axis("channel", 0, own.link_states - 1))
+            for n, own in members
+            if own.link_states > 1
+        ]
+        axes += [(user, axis) for user, own in members for axis in own.axes]
+        layout = []
+        for position, (user, axis) in enumerate(axes, -len(axes) - 1):
+            size = axis.last - axis.first + 1
+            shorter = self.skips_unreachable and axis.fewest is not None
+            spare = 1 + self.shape.frame_length - axis.fewest if shorter else size
+            layout.append((user, GridAxis(axis, position, min(size, spare), spare < size)))
+        return layout
 
-    @property
-    def channel_count(self) -> int:
-        return sum(self.memory)
+    def axes(self, user: int) -> GridAxes:
+        return {own.axis.name: own for owner, own in self.layout if owner == user}
 
-    @property
-    def queue_sizes(self) -> tuple[int, ...]:
-        shape = self.shape
-        users = zip(self.by_slack, shape.fewest_packets, shape.most_packets, strict=True)
-        return tuple(
-            1 + (shape.frame_length - fewest if slack else most) for slack, fewest, most in users
-        )
+    def levels(self, user: int, slots_left: Any) -> Levels:
+        """A user's levels in every state, shaped to broadcast against (*sizes, batch)."""
+        return {name: axis.levels(slots_left) for name, axis in self.axes(user).items()}
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (
-            (2,) * self.channel_count
-            + self.queue_sizes
-            + (self.shape.max_age,) * self.shape.aoi_users
-        )
+        return tuple(axis.size for _, axis in self.layout)
 
     @property
-    def start_sizes(self) -> tuple[int, ...]:
-        """Between frames only channels and ages matter, so the queue axes have length 1."""
-        queues = range(self.channel_count, self.channel_count + self.shape.deadline_users)
-        return tuple(1 if axis in queues else size for axis, size in enumerate(self.sizes))
+    def between_sizes(self) -> tuple[int, ...]:
+        """Between frames the queues are about to be refilled, so their axes have length 1."""
+        return tuple(own.size if own.axis.fewest is None else 1 for _, own in self.layout)
 
     @property
     def states(self) -> int:
         return math.prod(self.sizes)
 
-    def channel_axis(self, user: int) -> int | None:
-        return sum(self.memory[:user]) if self.memory[user] else None
+    @property
+    def cells(self) -> int:
+        """A cell is a state in one slot of the frame."""
+        return self.states * self.shape.frame_length
 
-    def level_axis(self, user: int) -> int:
-        """The axis of a user's queue or age."""
-        return self.channel_count + user
-
-    def along(self, axis: int) -> Int[np.ndarray, "..."]:
-        """The index on one axis, shaped to broadcast against (*sizes, batch)."""
-        return np.arange(self.sizes[axis]).reshape(-1, *[1] * (len(self.sizes) - axis))
-
-    def queue_index(
-        self, user: int, queue: Int[AnyArray, "..."], slots_left: Int[AnyArray, ""]
-    ) -> Int[Array, "..."]:
-        return jnp.maximum(slots_left - queue, 0) if self.by_slack[user] else jnp.asarray(queue)
-
-    def flat_index(self, seen: Observation) -> Int[Array, ""]:
-        """Where a rollout is in a flattened (slots left - 1, *sizes) array."""
-        shape = self.shape
-        strides = np.array(
-            [math.prod(self.sizes[axis + 1 :]) for axis in range(len(self.sizes))], np.int32
-        )
-        channel_strides = np.zeros(shape.users, np.int32)
-        channel_strides[list(self.memory)] = strides[: self.channel_count]
-        levels = strides[self.channel_count :]
-        first_aoi = shape.deadline_users
-        slack = jnp.maximum(seen.slots_left - seen.queue, 0)
-        queue = jnp.where(np.array(self.by_slack, bool), slack, seen.queue)
-        return (seen.slots_left - 1) * self.states + over_users(
-            "sum",
-            queue * levels[:first_aoi] + seen.deadline_good * channel_strides[:first_aoi],
-            (seen.age - 1) * levels[first_aoi:] + seen.aoi_good * channel_strides[first_aoi:],
-        )
-
-    def channel_law(self, system: System) -> Float[AnyArray, "..."]:
-        """The stationary law of all channels, shaped to broadcast against (*sizes, batch)."""
-        good = [*system.deadline_channels.stationary(), *system.aoi_channels.stationary()]
-        law = np.ones((1,) * (len(self.sizes) + 1))
-        for user in range(self.shape.users):
-            if (axis := self.channel_axis(user)) is not None:
-                law = law * (
-                    self.along(axis) * good[user] + (1 - self.along(axis)) * (1 - good[user])
-                )
-        return law
+    @property
+    def channel_states(self) -> int:
+        return math.prod(member.link_states for member in self.shape.members)
 
     @property
     def within_limits(self) -> bool:
-        return (
-            self.shape.users <= limits.DP_USERS
-            and self.states * self.shape.frame_length <= limits.STATES
+        return self.shape.users <= limits.DP_USERS and self.cells <= limits.STATES
+
+    def by_channel(self, user: int, by_state: Float[AnyArray, " states *batch"]) -> AnyArray:
+        """Lay numbers for each state of a user's link along that link's axis, if it has one."""
+        axis = self.axes(user).get("channel")
+        return by_state[0] if axis is None else at_state(by_state[: axis.size], axis.indices())
+
+    def channel_law(self, system: System) -> Float[AnyArray, "..."]:
+        """The stationary law of all links, shaped to broadcast against (*sizes, batch)."""
+        law = np.ones((1,) * (len(self.sizes) + 1))
+        for user, (_, link) in enumerate(system.each_user()):
+            if "channel" in self.axes(user):
+                law = law * self.by_channel(user, link.start.mass[::-1])
+        return law
+
+    def cell_of(self, system: System, seen: Observation) -> Int[Array, ""]:
+        """Where a rollout is in a flattened (slots left - 1, *sizes) array."""
+        terms = []
+        for group, levels in zip(system.groups, seen.levels, strict=True):
+            for name, level in levels.items():
+                axes = [self.axes(user).get(name) for user in group.users]
+                strides = [
+                    math.prod((*self.sizes, 1)[own.position + 1 :]) if own else 0 for own in axes
+                ]
+                index = level - np.array([own.axis.first if own else 0 for own in axes], np.int32)
+                if any(spare := [bool(own and own.by_spare_slots) for own in axes]):
+                    index = jnp.where(
+                        np.array(spare), jnp.maximum(seen.slots_left - level, 0), index
+                    )
+                terms.append(index * np.array(strides, np.int32))
+        return (seen.slots_left - 1) * self.states + over_users("sum", *terms)
+
+    def levels_in(self, system: System, indices: Any) -> tuple[Levels, ...]:
+        """The levels at an index on each axis of the full grid. A link without one is good."""
+
+        def level(user: int, name: str) -> Any:
+            own = self.axes(user).get(name)
+            return 1 if own is None else own.axis.first + indices[own.position + 1]
+
+        return tuple(
+            {
+                name: jnp.array([level(user, name) for user in group.users], jnp.int32)
+                for name in ["channel", *self.shape.stacked_axes(group.users)]
+            }
+            for group in system.groups
         )

@@ -16,15 +16,15 @@ from jaxtyping import Array, Float, Int, Int8
 
 from aoi_jax.dp.backup import Prices, can_pick, idle_value_and_savings, tie_margin
 from aoi_jax.dp.grid import Grid
-from aoi_jax.model.system import AnyArray, System
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.system import System
 from aoi_jax.runtime import kernel
 
 _CROSSING = -1  # in place of a pick, where none is best on a whole interval
 
 
 class Switches(NamedTuple):
-    """From `ratio` upwards, the best pick in `cell` (slots left - 1, state;
-    flattened) is `pick`."""
+    """From `ratio` upwards, the best pick in `cell` is `pick`."""
 
     ratio: Float[np.ndarray, " switches"]
     cell: Int[np.ndarray, " switches"]
@@ -41,11 +41,9 @@ class _Stretch(NamedTuple):
     values: Float[np.ndarray, "states ratios"]
 
     def take(self, columns: np.ndarray | slice) -> "_Stretch":
-        values = (
-            self.values[:, columns]
-            if isinstance(columns, slice)
-            else self.values.take(columns, axis=1)
-        )
+        # For an array of columns, `take` is faster than indexing.
+        sliced = isinstance(columns, slice)
+        values = self.values[:, columns] if sliced else self.values.take(columns, axis=1)  # type: ignore[arg-type]
         return _Stretch(self.ratios[columns], values)
 
     def join(self, other: "_Stretch") -> "_Stretch":
@@ -58,26 +56,17 @@ def _back_up_stretch(
     ratios: Float[Array, " ratios"],
     later: Float[Array, "states ratios"],
     slots_left: Int[Array, ""],
-) -> tuple[
-    list[Float[Array, "states ratios"]],
-    Float[Array, "states ratios"],
-    Int8[Array, "states intervals"],
-]:
-    """The cost of each pick, the least of them, and the pick that is best on each
-    whole interval."""
+) -> tuple[list[Array], Float[Array, "states ratios"], Int8[Array, "states ratios-1"]]:
+    """Each pick's cost, the least of them, and the pick that is best on each whole interval."""
     later = later.reshape(*grid.sizes, -1)
     prices = _unit_prices(system, ratios)
     margin = tie_margin(system, prices)
-    idle, savings = idle_value_and_savings(grid, system, prices, later)
+    idle, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
     # An empty queue is made worse than the last AoI user, yet finite, for interpolation.
-    barred = savings[-1] - 1e6 * margin
-    allowed = [
-        jnp.where(can_pick(grid, user, slots_left), saving, barred)
-        for user, saving in enumerate(savings)
-    ]
-    costs = [
-        jnp.broadcast_to(idle - saving, later.shape).reshape(grid.states, -1) for saving in allowed
-    ]
+    barred, costs = savings[-1] - 1e6 * margin, []
+    for ready, saving in zip(can_pick(grid, system, slots_left), savings, strict=True):
+        cost = jnp.broadcast_to(idle - jnp.where(ready, saving, barred), later.shape)
+        costs.append(cost.reshape(grid.states, -1))
     least = functools.reduce(jnp.minimum, costs)
     picks = jnp.full((grid.states, len(ratios) - 1), _CROSSING, jnp.int8)
     for user in reversed(range(len(costs))):
@@ -97,21 +86,20 @@ def _lower_envelope(
     left: Float[np.ndarray, "lines users"],
     right: Float[np.ndarray, "lines users"],
     margins: Float[np.ndarray, "2 lines 1"],
-) -> Iterator[
-    tuple[Int[np.ndarray, " some"], Float[np.ndarray, " some"], Int[np.ndarray, " some"]]
-]:
-    """Walk along the lowest of each row's lines: rows, how far along (0 to 1), and the line."""
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Follow the lowest of each row's straight lines from their left ends to their right ends.
+
+    Each round gives the rows that go on, how far along they are (0 to 1), and their lowest line.
+    """
     rows, along = np.arange(len(left)), np.zeros(len(left))
-    lowest = np.where(left <= left.min(axis=1, keepdims=True) + margins[0], right, np.inf).argmin(
-        axis=1
-    )
+    lowest_at_left = left <= left.min(axis=1, keepdims=True) + margins[0]
+    lowest = np.where(lowest_at_left, right, np.inf).argmin(axis=1)
     while len(rows):
         yield rows, along, lowest
         lead = np.maximum(left[rows] - left[rows, lowest, None], 0)
         lag = right[rows, lowest, None] - right[rows]
-        meets = np.divide(
-            lead, lead + lag, out=np.full(lead.shape, np.inf), where=lag > margins[1, rows]
-        )
+        overtakes = lag > margins[1, rows]
+        meets = np.divide(lead, lead + lag, out=np.full(lead.shape, np.inf), where=overtakes)
         goes_on = meets.min(axis=1) < np.inf
         along = np.maximum(along, meets.min(axis=1))[goes_on]
         rows, lowest = rows[goes_on], meets.argmin(axis=1)[goes_on]
@@ -129,19 +117,20 @@ def _advance(
     slots_left: int,
     latest: Int8[np.ndarray, " states"],
 ) -> tuple[_Stretch, list[Switches]]:
-    """Back up one stretch. `latest` holds the picks just below it, and is moved on past it."""
+    """Back a stretch up by one slot, and find its switches.
+
+    `latest` holds each state's pick just below the stretch, and is updated to the pick at its end.
+    """
     ratios, count, width = stretch.ratios, len(stretch.ratios), _ratios_at_once(grid)
     padded = stretch if count == width else stretch.take(np.minimum(np.arange(width), count - 1))
-    costs, values, picks = jax.device_get(
-        back_up_stretch(grid, system, *padded, np.int32(slots_left))
-    )
+    backed_up = back_up_stretch(grid, system, *padded, np.int32(slots_left))
+    costs, values, picks = jax.device_get(backed_up)
     picks = np.hstack([latest[:, None], picks[:, : count - 1]])
     latest[:] = picks[:, -1]
     notable = (picks[:, 1:] != picks[:, :-1]) | (picks[:, 1:] == _CROSSING)
     state, interval = np.divmod(np.flatnonzero(notable), count - 1)
-    starts = Switches(
-        ratios[interval], (slots_left - 1) * grid.states + state, picks[state, interval + 1]
-    )
+    cell = (slots_left - 1) * grid.states + state
+    starts = Switches(ratios[interval], cell, picks[state, interval + 1])
     crossing = starts.pick == _CROSSING
 
     ends = np.stack([interval[crossing], interval[crossing] + 1])
@@ -157,9 +146,8 @@ def _advance(
     new = new[np.diff(new, prepend=0) > 1e-14 * new]
     above = np.searchsorted(ratios, new)
     share = (new - ratios[above - 1]) / (ratios[above] - ratios[above - 1])
-    between = functools.reduce(
-        np.minimum, (cost[:, above - 1] * (1 - share) + cost[:, above] * share for cost in costs)
-    )
+    interpolated = (cost[:, above - 1] * (1 - share) + cost[:, above] * share for cost in costs)
+    between = functools.reduce(np.minimum, interpolated)
     merged = _Stretch(ratios, values[:, :count]).join(_Stretch(new, between))
     return merged.take(np.argsort(merged.ratios)), found
 
@@ -167,9 +155,10 @@ def _advance(
 def _picks_by_ratio(
     grid: Grid, system: System, terminal: Float[np.ndarray, "..."]
 ) -> Iterator[Switches]:
-    """For each cell in the order of the ratios; a pick may repeat the one before.
+    """Each cell's picks, in the order of the ratios. A pick may repeat the one before.
 
-    Slots form a pipeline that passes on full stretches, so memory does not grow with the switches.
+    A slot hands a stretch on to the slot before it as soon as it has enough ratios, so memory does
+    not grow with the number of switches. `waiting[n]` holds the costs with n slots left.
     """
     slots, scale = grid.shape.frame_length, system.weight.sum() * system.max_age
     ratios = np.append(0, scale * 8.0 ** np.arange(-2, 16))  # beyond these, age is lost in rounding
@@ -199,8 +188,7 @@ def find_switches(grid: Grid, system: System, terminal: Float[np.ndarray, "..."]
     # Once glibc has freed a block this large, it stops returning smaller ones to the system, whose
     # page faults would otherwise double the time.
     np.empty(2**24, np.uint8)
-    found = Switches(
-        *map(np.concatenate, zip(*_picks_by_ratio(grid, system, terminal), strict=True))
-    )
+    columns = zip(*_picks_by_ratio(grid, system, terminal), strict=True)
+    found = Switches(*map(np.concatenate, columns))
     found = found.take(np.lexsort((found.ratio, found.cell)))
     return found.take(np.append(True, (np.diff(found.cell) != 0) | (np.diff(found.pick) != 0)))

@@ -1,1 +1,1 @@
-"""Users, channels, state and one slot's dynamics."""
+"""The one description of the model. The simulator and the DP both derive from its parts."""

@@ -2,79 +2,106 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float, PyTree
 
-from aoi_jax.model import laws
-from aoi_jax.model.scenario import AoIUser, DeadlineUser, Scenario, User
-from aoi_jax.runtime import digest
+from aoi_jax.model.chance import AnyArray, Law
+from aoi_jax.model.constraints import Constraint
+from aoi_jax.model.link import Link
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.source import Source
+from aoi_jax.schema import laws
+from aoi_jax.schema.channels import long_run_good
 
-AnyArray = Any  # NumPy on the host, JAX inside a kernel
 
+class Group(eqx.Module):
+    """The users of one class of source. Stacking them keeps compile time flat in their number."""
 
-class Shape(NamedTuple):
-    """What fixes array sizes. Systems of one shape share their compiled code."""
-
-    frame_length: int  # the longest frame
-    random_length: bool
-    max_age: int
-    aoi_memory: tuple[bool, ...]  # whose channel has a state worth tracking
-    deadline_memory: tuple[bool, ...]
-    fewest_packets: tuple[int, ...]
-    most_packets: tuple[int, ...]
-
-    @property
-    def aoi_users(self) -> int:
-        return len(self.aoi_memory)
-
-    @property
-    def deadline_users(self) -> int:
-        return len(self.deadline_memory)
-
-    @property
-    def users(self) -> int:
-        return self.aoi_users + self.deadline_users
-
-    @property
-    def pairs(self) -> int:
-        """The i-th AoI user and the i-th deadline user share their random words."""
-        return max(self.aoi_users, self.deadline_users)
+    users: tuple[int, ...] = eqx.field(static=True)
+    source: Source
+    link: Link
 
 
 class Channels(NamedTuple):
-    """The two-state chains of some users. A Bernoulli channel has `p11 == p01`."""
+    """Two-state channels as policies see them. A Bernoulli channel has `p11 == p01`."""
 
     p11: Float[AnyArray, " users"]
     p01: Float[AnyArray, " users"]
 
-    def success(self, was_good: Bool[Array, " users"]) -> Float[Array, " users"]:
-        return jnp.where(was_good, self.p11, self.p01)
-
     def stationary(self) -> Float[AnyArray, " users"]:
-        """The long-run share of good slots; 1 for a channel that never changes."""
-        change = (1 - self.p11) + self.p01
-        frozen = change == 0
-        return (self.p01 + frozen) / (change + frozen)
+        return long_run_good(self.p11, self.p01)
 
 
 class System(eqx.Module):
-    """The parameters of one point of a sweep. AoI users and deadline users each
-    keep config order."""
+    """The parameters of one point of a sweep. The properties are what policies read."""
 
-    shape: Shape = eqx.field(static=True)
-    V: Float[AnyArray, ""]
-    discount: Float[AnyArray, ""]
-    weight: Float[AnyArray, " aoi"]
-    target: Float[AnyArray, " deadline"]
-    aoi_channels: Channels
-    deadline_channels: Channels
-    packet_law: Float[AnyArray, "deadline packets"]  # the probability of 0, 1, ... packets
-    length_law: Float[AnyArray, " lengths"]  # of a frame of 0, 1, ... slots
+    shape: Shape = eqx.field(static=True, metadata={"follows": "the other fields"})
+    V: Float[AnyArray, "..."]
+    discount: Float[AnyArray, "..."]
+    length: Law  # of a frame
+    groups: tuple[Group, ...]
+    constraints: tuple[Constraint, ...]
+
+    def of_users(
+        self, users: Sequence[int], by_group: Sequence[Any], dtype: Any = None
+    ) -> AnyArray:
+        """Some users' entries, out of an array for each group. Other groups' may be None."""
+        wanted = set(users)
+        needed = [n for n, group in enumerate(self.groups) if not wanted.isdisjoint(group.users)]
+        if not needed:
+            return (jnp if isinstance(self.V, jax.Array) else np).zeros(0, dtype or self.V.dtype)
+        arrays = [by_group[number] for number in needed]
+        stacked = [user for number in needed for user in self.groups[number].users]
+        library = np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+        joined = library.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+        if stacked == list(users):
+            return joined
+        return joined[np.argsort(stacked)[np.searchsorted(np.sort(stacked), users)]]
+
+    def each_user(self) -> list[tuple[Source, Link]]:
+        """Every user's own source and link, without the axis of users."""
+        parts = {
+            user: rows_of((group.source, group.link), row)
+            for group in self.groups
+            for row, user in enumerate(group.users)
+        }
+        return [parts[user] for user in range(self.shape.users)]
+
+    def constraint_names(self, users: Sequence[str]) -> list[tuple[str, str]]:
+        """The summary's column and the user's name, for each entry of `bounds`."""
+        return [(own.column, users[user]) for own in self.constraints for user in own.users]
+
+    def _channels(self, users: range) -> Channels:
+        success = [group.link.success() for group in self.groups]
+        return Channels(
+            *(self.of_users(users, [own[state] for own in success]) for state in (1, 0))
+        )
+
+    @property
+    def aoi_channels(self) -> Channels:
+        return self._channels(self.shape.kinds[0])
+
+    @property
+    def deadline_channels(self) -> Channels:
+        return self._channels(self.shape.kinds[1])
+
+    @property
+    def weight(self) -> Float[AnyArray, " aoi ..."]:
+        return self.of_users(self.shape.kinds[0], [group.source.weight for group in self.groups])
+
+    @property
+    def target(self) -> Float[AnyArray, " deadline"]:
+        return self.constraints[0].bound[: self.shape.deadline_users]
+
+    @property
+    def bounds(self) -> Float[np.ndarray, " constraints"]:
+        return np.concatenate([constraint.bound for constraint in self.constraints])
 
     @property
     def max_age(self) -> int:
@@ -82,65 +109,42 @@ class System(eqx.Module):
 
     @property
     def mean_length(self) -> Float[AnyArray, ""]:
-        return laws.mean(self.length_law)
+        return laws.mean(self.length.mass)
+
+    @property
+    def packet_law(self) -> Float[AnyArray, "deadline counts"]:
+        """The chance of 0, 1, ... packets in a frame."""
+        masses = [g.source.packets.mass for g in self.groups if hasattr(g.source, "packets")]
+        return masses[0] if masses else np.zeros((0, 1))
+
+    @property
+    def largest_cost(self) -> Any:
+        """Of a slot, with every age at the cap."""
+        sources = [group.source for group in self.groups if group.source.weight is not None]
+        return sum((own.weight * own.cost(self.max_age)).sum(axis=0) for own in sources)
 
 
-def build_system(scenario: Scenario) -> System:
-    users = [user for _, user in scenario.members()]
-    aoi = [user for user in users if isinstance(user, AoIUser)]
-    deadline = [user for user in users if isinstance(user, DeadlineUser)]
-    mass_by_group = {
-        id(user): laws.probabilities(user.packets)
-        for user in scenario.users.values()
-        if isinstance(user, DeadlineUser)
-    }
-    masses = [mass_by_group[id(user)] for user in deadline]
-    packet_law = np.zeros((len(deadline), max(map(len, masses), default=1)))
-    for row, mass in zip(packet_law, masses, strict=True):
-        row[: len(mass)] = mass
-    length_law = laws.probabilities(scenario.frame_length)
-    shape = Shape(
-        frame_length=len(length_law) - 1,
-        random_length=bool(np.count_nonzero(length_law) > 1),
-        max_age=scenario.max_age if aoi else 1,
-        aoi_memory=tuple(user.channel.has_memory for user in aoi),
-        deadline_memory=tuple(user.channel.has_memory for user in deadline),
-        fewest_packets=tuple((packet_law > 0).argmax(axis=1).tolist()),
-        most_packets=tuple(len(mass) - 1 for mass in masses),
-    )
-    return System(
-        shape=shape,
-        V=np.asarray(scenario.V, float),
-        discount=np.asarray(scenario.discount, float),
-        weight=np.array([user.weight for user in aoi], float),
-        target=np.array([user.target for user in deadline], float),
-        aoi_channels=_channels(*aoi),
-        deadline_channels=_channels(*deadline),
-        packet_law=packet_law,
-        length_law=length_law,
-    )
-
-
-def _channels(*users: User) -> Channels:
-    return Channels(*np.array([user.channel.chain() for user in users], float).reshape(-1, 2).T)
+def rows_of(parts: PyTree, rows: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[rows], parts)
 
 
 def with_values(system: System, **values: Any) -> System:
+    """A copy with another `V` or `discount`."""
     arrays: dict[str, Any] = {name: np.asarray(value, float) for name, value in values.items()}
     return dataclasses.replace(system, **arrays)
 
 
-def without_aoi_users(system: System) -> System:
-    """AoI users can always be left waiting, so feasibility is a matter of this smaller system."""
-    none = np.zeros(0)
-    shape = system.shape._replace(aoi_memory=(), max_age=1)
-    return dataclasses.replace(system, shape=shape, weight=none, aoi_channels=Channels(none, none))
+def by_constraint(system: System, rows: Any) -> list[Any]:
+    """Cut an array with an entry for each constrained user into one for each constraint."""
+    return np.split(rows, np.cumsum([len(own.users) for own in system.constraints])[:-1], axis=-1)
 
 
-def identity(system: System, ignoring: tuple[str, ...] = ()) -> str:
-    """A key that is equal for systems that differ at most in the named fields."""
-    kept = [field.name for field in dataclasses.fields(system) if field.name not in ignoring]
-    return digest([repr(system.shape)] + [getattr(system, name) for name in kept[1:]])
+def with_bounds(system: System, bounds: Float[np.ndarray, " constraints"]) -> System:
+    constraints = tuple(
+        constraint.build(constraint.users, own, system.mean_length)
+        for constraint, own in zip(system.constraints, by_constraint(system, bounds), strict=True)
+    )
+    return dataclasses.replace(system, constraints=constraints)
 
 
 def frames_in(slots: int, system: System) -> int:
@@ -149,4 +153,6 @@ def frames_in(slots: int, system: System) -> int:
 
 
 def as_float32(system: System) -> System:
-    return jax.tree.map(lambda leaf: leaf.astype(np.float32), system)
+    return jax.tree.map(
+        lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf, system
+    )

@@ -3,14 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from aoi_jax.model.dynamics import TIE, Observation, Priorities
+from aoi_jax.model.actions import TIE, Priorities
+from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
-from aoi_jax.policies._interface import Policy
+from aoi_jax.scheduling.planner import Planner
 
 
-class DebtFirst(Policy):
+class DebtFirst(Planner):
     """A deadline user that is a whole packet behind (Z >= 1), largest Z first; else the oldest AoI
     user; else, so that no slot is wasted, any deadline user with a packet."""
+
+    ignores = ("V", "discount")
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         deadline = jnp.where(seen.backlog >= 1 - TIE, seen.backlog, seen.backlog - 1)

@@ -1,32 +1,27 @@
 """pfDPP that sees past the end of the frame."""
 
 import numpy as np
-from jaxtyping import Float
 
-from aoi_jax.dp.feasibility import attainable
-from aoi_jax.dp.optimum import optimum_bytes, solution_at, solution_at_targets
-from aoi_jax.model.system import Shape, System
-from aoi_jax.policies._interface import Footprint
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
+from aoi_jax.optima.cutting_planes import optimum_bytes, solution, solution_at
+from aoi_jax.optima.feasibility import attainable
 from aoi_jax.policies.pfdpp import PfDPP
+from aoi_jax.scheduling.planner import Footprint
 
-_INSIDE_EDGE = (
-    0.999  # prices on the very edge of the feasible region are not unique, and can be huge
-)
+_INSIDE_EDGE = 0.999  # on the very edge of the feasible region, prices can be any huge number
 
 
 class Lookahead(PfDPP):
-    """pfDPP with V times the optimum's relative values after each frame, and Z
-    started at V times its price."""
+    """A frame ends on V times the optimum's relative values. Z starts at V times its price."""
 
-    def _terminal_and_backlog(
-        self, system: System
-    ) -> tuple[Float[np.ndarray, "*between"], Float[np.ndarray, " deadline"]]:
-        solution = solution_at_targets(system)
-        inside = attainable(system, system.target / _INSIDE_EDGE) * _INSIDE_EDGE
-        if not np.allclose(inside, solution.targets, rtol=1e-9):
-            solution = solution_at(system, inside)
-        return solution.cut.values[..., 0], system.V * solution.cut.prices
+    def terminal_and_backlog(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        best, share = solution(system), np.where(system.shape.signs > 0, _INSIDE_EDGE, 1)
+        inside = attainable(system, system.bounds / share) * share
+        if not np.allclose(inside, best.bounds, rtol=1e-9):
+            best = solution_at(system, inside)
+        return best.cut.values[..., 0], system.V * best.cut.prices
 
-    def _footprint(self, shape: Shape) -> Footprint:
-        needs = super()._footprint(shape)
+    def footprint(self, shape: Shape) -> Footprint:
+        needs = super().footprint(shape)
         return needs._replace(fixed=needs.fixed + optimum_bytes(shape))

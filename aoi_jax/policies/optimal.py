@@ -1,65 +1,65 @@
 """The optimal randomized policy, in the simulator."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
 from aoi_jax.dp.grid import Grid
-from aoi_jax.dp.mixing import mix
-from aoi_jax.dp.optimum import optimum_bytes, solution_at_targets
-from aoi_jax.model.dynamics import Observation
-from aoi_jax.model.system import AnyArray, Shape, System, identity
-from aoi_jax.policies._interface import Footprint, Picker, Planner, Policy, draw
+from aoi_jax.errors import NotConverged
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.identity import problem_identity
+from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
+from aoi_jax.optima.cutting_planes import optimum_bytes, solution
+from aoi_jax.optima.mixing import mix
 from aoi_jax.runtime import Memo
+from aoi_jax.scheduling.planner import Footprint, Planner
+from aoi_jax.scheduling.scheduler import Picked, Scheduler, toss
 
-_policies = Memo(4)
+_schedulers = Memo(4)
 
 
 class Optimal(Planner):
-    """Pick at random, with the probabilities that attain the constrained optimum.
-    V plays no part."""
+    """Pick at random, with the chances that attain the constrained optimum."""
 
-    def _footprint(self, shape: Shape) -> Footprint:
+    ignores = ("V", "discount")
+    general = True
+
+    def footprint(self, shape: Shape) -> Footprint:
         grid = Grid.reachable(shape)
-        table_bytes = 4 * grid.states * shape.frame_length * shape.users
-        return Footprint(fixed=optimum_bytes(shape), per_point=3 * table_bytes, states=grid.states)
+        return Footprint(optimum_bytes(shape), 12 * grid.cells * shape.users, states=grid.states)
 
-    def prepare(self, system: System) -> Policy:
-        return _policies.get(
-            identity(system, ignoring=("V", "discount")), lambda: _follower(system)
-        )
+    def scheduler(self, system: System) -> Scheduler:
+        return _schedulers.get(problem_identity(system), lambda: _from_optimum(system))
 
 
-def _follower(system: System) -> Policy:
-    mixture, grid = mix(system, solution_at_targets(system)), Grid.reachable(system.shape)
-    cumulative = (
-        np.moveaxis(mixture.probabilities, 1, -1).reshape(-1, system.shape.users).cumsum(axis=1)
-    )
-    if mixture.settles:
-        return _Follower(cumulative.astype(np.float32))
-    by_channels = mixture.start.reshape(2**grid.channel_count, -1) + 1e-300
+def _from_optimum(system: System) -> Scheduler:
+    mixture, grid = mix(system, solution(system)), Grid.reachable(system.shape)
+    by_cell = np.moveaxis(mixture.chances, 1, -1).reshape(-1, system.shape.users)
+    cumulative = by_cell.cumsum(axis=1).astype(np.float32)
+    if mixture.stationary:
+        return _Stationary(cumulative)
+    if any(len(member.axes) > 1 for member in system.shape.members):
+        raise NotConverged("no stationary policy attains this optimum. Use lookahead.")
+    by_channels = mixture.start.reshape(grid.channel_states, -1) + 1e-300
     start = (by_channels / by_channels.sum(axis=1, keepdims=True)).cumsum(axis=1)
-    return _CycleHopper(cumulative.astype(np.float32), start.astype(np.float32))
+    return _CycleMixer(cumulative, start.astype(np.float32))
 
 
-class _Follower(Picker):
+class _Stationary(Scheduler):
     cumulative: Float[AnyArray, "cells users"]
 
-    def _pick(
-        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
-    ) -> tuple[Int[Array, ""], PyTree]:
-        return (
-            draw(self.cumulative[Grid.reachable(system.shape).flat_index(seen)], seen.coins[0]),
-            memory,
-        )
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        cell = Grid.reachable(system.shape).cell_of(system, seen)
+        return toss(self.cumulative[cell], seen.coins[0]), memory
 
 
-class _CycleHopper(_Follower):
-    """With deterministic channels the optimum can mix cycles that never meet, so that no stationary
-    policy attains it. This one acts on ages of its own, redrawn from the steady
-    state ever more rarely.
+class _CycleMixer(_Stationary):
+    """For an optimum that mixes cycles which never meet, as deterministic channels allow.
+
+    No stationary policy attains it. This one acts on made-up ages, which it redraws from the steady
+    state ever more rarely. Its memory is those ages, negated when they have just been drawn.
     """
 
     start: Float[AnyArray, "channels ages"]  # cumulative
@@ -69,21 +69,22 @@ class _CycleHopper(_Follower):
 
     def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
         grid = Grid.reachable(system.shape)
-        channels = (
-            grid.flat_index(seen) % grid.states // math.prod(grid.sizes[grid.channel_count :])
-        )
-        drawn = draw(self.start[channels], seen.coins[0])
+        channels = grid.cell_of(system, seen) % grid.states // (grid.states // grid.channel_states)
+        drawn = toss(self.start[channels], seen.coins[0])
         ages = jnp.array(jnp.unravel_index(drawn, (system.max_age,) * len(memory)), jnp.int32)
-        frames = jnp.array([seen.frame - 1, seen.frame], float)
-        earlier, now = jnp.floor(
-            jnp.sqrt(frames.clip(0) * system.shape.frame_length / system.max_age)
-        )
-        # Freshly drawn ages are marked by their sign, so that the next pick does not age them.
+        frames = jnp.array([seen.frame - 1, seen.frame], float).clip(0)
+        earlier, now = jnp.floor(jnp.sqrt(frames * system.shape.frame_length / system.max_age))
         return jnp.where((seen.frame == 0) | (now > earlier), -1 - ages, memory)
 
-    def _pick(
-        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
-    ) -> tuple[Int[Array, ""], PyTree]:
-        aged = jnp.where(seen.age == 1, 1, jnp.minimum(memory + 1, system.max_age))
-        ages = jnp.where(memory < 0, -memory, aged)
-        return super()._pick(system, seen._replace(age=ages), ages, shared)
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        levels = list(seen.levels)
+        for number, group in enumerate(system.groups):
+            if "age" in levels[number]:
+                own = memory[np.array(group.users) - system.shape.deadline_users]
+                axes, updated = system.shape.stacked_axes(group.users), levels[number]["age"] == 1
+                aged = group.source.advance({"age": own}, axes, updated, lambda: jnp.uint32(0))[
+                    "age"
+                ]
+                levels[number] = levels[number] | {"age": jnp.where(own < 0, -own, aged)}
+        ages = system.of_users(system.shape.kinds[0], [own.get("age") for own in levels])
+        return super().pick(system, seen._replace(levels=tuple(levels)), ages, shared)

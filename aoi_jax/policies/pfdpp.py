@@ -1,55 +1,50 @@
 """The paper's per-frame drift-plus-penalty policy."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Float
 
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.table import build_table, table_serves
-from aoi_jax.model.system import Shape, System, identity
-from aoi_jax.policies._frame_solver import EveryFrameSolver, ReusingSolver
-from aoi_jax.policies._frame_table import TableReader, table_footprint
-from aoi_jax.policies._interface import Footprint, Planner, Policy
+from aoi_jax.model.identity import identity
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
 from aoi_jax.runtime import Memo, digest
+from aoi_jax.scheduling.frame_solver import EveryFrameSolver, ReusingSolver
+from aoi_jax.scheduling.frame_table import TableReader
+from aoi_jax.scheduling.planner import Footprint, Planner
+from aoi_jax.scheduling.scheduler import Scheduler
 
-_tables = Memo(4)
+tables = Memo(4)
 
 
 class PfDPP(Planner):
-    """Freeze Z at the frame's start, and minimise `E[sum_t V sum_i w_i A_i(t+1) -
-    sum_j Z_j d_j(t)]`.
+    """Freeze Z at a frame's start, and minimise `E[sum_t V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t)]`.
 
     All methods make the same decisions. `auto` reads one exact table where one serves, `reuse`
     solves each distinct frame once, and `every_frame` solves every frame of every rollout.
     """
 
-    _uses_v: ClassVar[bool] = True
+    general = True
+    unnamed_fields = ("method",)
     method: Literal["auto", "reuse", "every_frame"] = "auto"
 
-    def _terminal_and_backlog(
-        self, system: System
-    ) -> tuple[Float[np.ndarray, "*between"], Float[np.ndarray, " deadline"]]:
+    def terminal_and_backlog(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         """The value after a frame for V = 1, and where Z starts."""
-        return np.zeros((1,) * len(Grid.full(system.shape).sizes)), np.zeros(
-            system.shape.deadline_users
-        )
+        return np.zeros((1,) * len(Grid.full(system.shape).sizes)), 0 * system.bounds
 
-    def _footprint(self, shape: Shape) -> Footprint:
+    def _method(self, shape: Shape) -> type[EveryFrameSolver | ReusingSolver | TableReader]:
         if self.method == "every_frame":
-            return EveryFrameSolver.footprint(shape)
-        return (
-            table_footprint(shape)
-            if self.method == "auto" and table_serves(shape)
-            else ReusingSolver.footprint(shape)
-        )
+            return EveryFrameSolver
+        return TableReader if self.method == "auto" and table_serves(shape) else ReusingSolver
 
-    def prepare(self, system: System) -> Policy:
-        terminal, backlog = self._terminal_and_backlog(system)
-        if self.method == "every_frame":
-            return EveryFrameSolver(terminal, backlog)
-        if self.method == "reuse" or not table_serves(system.shape):
-            return ReusingSolver(terminal, backlog)
-        key = identity(system, ignoring=("V", "target")), digest(terminal)
-        table = _tables.get(key, lambda: build_table(system, terminal[..., None]))
-        return TableReader(table.edges, table.entries, np.int32(0), backlog)
+    def footprint(self, shape: Shape) -> Footprint:
+        return self._method(shape).footprint(shape)
+
+    def scheduler(self, system: System) -> Scheduler:
+        (terminal, backlog), method = self.terminal_and_backlog(system), self._method(system.shape)
+        if not issubclass(method, TableReader):
+            return method(terminal, first_backlog=backlog)
+        key = identity(system, ignoring=("V", "bound")), digest(terminal)
+        table = tables.get(key, lambda: build_table(system, terminal[..., None]))
+        return TableReader(*table, np.int32(0), first_backlog=backlog)

@@ -3,19 +3,22 @@
 import numpy as np
 from jaxtyping import PyTree
 
-from aoi_jax.model.dynamics import Observation, Priorities, numbers, pick
+from aoi_jax.model.actions import Priorities, choose, numbers
+from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
-from aoi_jax.policies._interface import Policy
+from aoi_jax.scheduling.planner import Planner
 
 
-class RoundRobin(Policy):
+class RoundRobin(Planner):
     """One slot each, whether it succeeds or not. A deadline user with an empty queue is skipped."""
+
+    ignores = ("V", "discount")
 
     def init(self, system: System) -> PyTree:
         return np.int32(0)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         users = system.shape.users
-        priorities = Priorities(*(-((number - memory) % users) for number in numbers(system.shape)))
-        picked = pick(system.shape, priorities, seen.queue)
+        priorities = Priorities(*(-((numbers(own) - memory) % users) for own in system.shape.kinds))
+        picked = choose(system, priorities, seen.levels)
         return priorities, (picked < users) * (picked + 1 - memory) + memory

@@ -1,13 +1,13 @@
 """The Whittle index policy of Kadota et al. (2018)."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from aoi_jax.model.dynamics import Observation, Priorities
+from aoi_jax.model.actions import Priorities
+from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
-from aoi_jax.policies._interface import Policy, against_backlog
+from aoi_jax.scheduling.planner import Planner
+from aoi_jax.scheduling.policy import against_backlog
 
 
 def whittle_index(
@@ -17,13 +17,9 @@ def whittle_index(
     return jnp.where(success > 0, weight * age * (success * (age - 1) + 2) / 2, 0)
 
 
-class Whittle(Policy):
+class Whittle(Planner):
     """Pick the largest of V times the Whittle index and `Z p`."""
 
-    _uses_v: ClassVar[bool] = True
-
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        return (
-            against_backlog(system, seen, whittle_index(system.weight, seen.aoi_success, seen.age)),
-            memory,
-        )
+        index = whittle_index(system.weight, seen.aoi_success, seen.age)
+        return against_backlog(system, seen, index), memory

@@ -1,24 +1,24 @@
 """The columns of the summary. To add a metric, write a function here and list it in `METRICS`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.report.options import MetricOptions
+from aoi_jax.schema.settings import MetricOptions
 from aoi_jax.uncertainty import half_width
 
 Columns = Iterator[tuple[str, float]]
 
 
 class Row(NamedTuple):
-    """One point and policy. `data` has the dataset's variables, cut to its own
-    users, ages and replicas."""
+    """One point and policy. `data` has the dataset's variables, without their padding."""
 
     data: dict[str, np.ndarray]
     aoi_users: list[str]
     deadline_users: list[str]
+    constraints: list[str]  # those beyond the deadline users' targets, as COLUMN.USER
     options: MetricOptions
 
 
@@ -37,6 +37,12 @@ def throughput(row: Row) -> Columns:
     yield from _by_user("throughput_ci95", row.deadline_users, half_width(row.data["throughput"]))
     for column in ("backlog", "drop_rate"):
         yield from _by_user(column, row.deadline_users, row.data[column].mean(axis=1))
+
+
+def usage(row: Row) -> Columns:
+    for name, samples in zip(row.constraints, row.data.get("usage", ()), strict=True):
+        yield name, samples.mean()
+        yield name.replace(".", "_ci95.", 1), float(half_width(samples))
 
 
 def optimum(row: Row) -> Columns:
@@ -63,19 +69,12 @@ def age_distribution(row: Row) -> Columns:
         for level in row.options.quantiles
     }
     for age in row.options.age_thresholds:  # the cap hides what lies beyond it
-        columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1) * (
-            1 if age < shares.shape[1] else np.nan
-        )
+        known = 1 if age < shares.shape[1] else np.nan
+        columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1) * known
     columns["at_max_age"] = shares[:, -1]
     for column, values in columns.items():
         yield column, values[0]
         yield from _by_user(column, row.aoi_users, values[1:])
 
 
-METRICS: tuple[Callable[[Row], Columns], ...] = (
-    aoi,
-    throughput,
-    optimum,
-    peak_aoi,
-    age_distribution,
-)
+METRICS = (aoi, throughput, usage, optimum, peak_aoi, age_distribution)

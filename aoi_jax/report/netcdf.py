@@ -10,12 +10,12 @@ import xarray as xr
 from aoi_jax.errors import InputError
 
 FORMAT_VERSION = 1
-# The variables that belong to a point whatever the policy, with their dimensions
-# after the swept ones.
+# The variables that belong to a point whatever the policy, and their dimensions after the swept.
 POINT_DIMENSIONS = {
     "weight": ("aoi_user",),
     "target": ("deadline_user",),
     "target_limit": ("deadline_user",),
+    "bound": ("constraint",),
     "age_cap": (),
     "aoi_optimal": (),
     "aoi_lower_bound": (),
@@ -33,24 +33,35 @@ def encode(dataset: xr.Dataset) -> bytes:
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a `results.nc`, or the one in a results folder, written by this or any
-    earlier release."""
+    """Open stored results, written by this or any earlier release.
+
+    Args:
+        path: A `results.nc`, or the folder that holds one.
+
+    Returns:
+        The dataset that `run` returned.
+
+    Raises:
+        InputError: If the file is missing or damaged, or a newer release wrote it.
+
+    >>> import aoi_jax, tempfile
+    >>> config = aoi_jax.load_config("fig2", {"slots": 2000, "V": [1], "optimum": False})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     results = aoi_jax.run(config, policies=["psdpp"], out=folder, plots=False)
+    ...     load_results(folder).equals(results)
+    True
+    """
     if os.path.isdir(path):
         path = os.path.join(path, "results.nc")
     if not os.path.isfile(path):
-        raise InputError(
-            f"{path}: no such file. Run the sweep first, or give the path of its results.nc."
-        )
+        raise InputError(f"{path}: no such file. Run the sweep first, or give its results.nc.")
     try:
         dataset = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(
-            f"{path}: is damaged, or is not netCDF. Move it away and run the sweep again."
-        ) from None
+        mend = "Move it away and run the sweep again."
+        raise InputError(f"{path}: is damaged, or is not netCDF. {mend}") from None
     if not {"format_version", "config", "swept"} <= set(dataset.attrs):
-        raise InputError(
-            f"{path}: was not written by an aoi_jax sweep. Give the path of a results.nc."
-        )
+        raise InputError(f"{path}: was not written by an aoi_jax sweep. Give a results.nc.")
     if dataset.attrs["format_version"] > FORMAT_VERSION:
         raise InputError(f"{path}: was written by a newer aoi_jax. Upgrade to open it.")
     return dataset
@@ -71,11 +82,8 @@ def swept_dims(dataset: xr.Dataset) -> list[str]:
 
 def with_all_dims(dataset: xr.Dataset) -> xr.Dataset:
     """Undo the dropping of dimensions by `sel`, so that a selection can be tabled and drawn too."""
-    dropped = [
-        name
-        for name in [*swept_keys(dataset), "policy"]
-        if name in dataset.coords and not dataset[name].dims
-    ]
+    labels = [*swept_keys(dataset), "policy"]
+    dropped = [name for name in labels if name in dataset.coords and not dataset[name].dims]
     dataset = dataset.expand_dims(dropped)
     if "policy" in dropped:
         for name in POINT_DIMENSIONS.keys() & dataset.keys():

@@ -23,11 +23,8 @@ def _with_interval(mean: float, half_width: float) -> str:
 
 
 def print_summary(dataset: xr.Dataset) -> None:
-    total, shown, room = (
-        dataset["status"].size,
-        dataset,
-        max(1, _MOST_ROWS // dataset.sizes["policy"]),
-    )
+    total, shown = dataset["status"].size, dataset
+    room = max(1, _MOST_ROWS // dataset.sizes["policy"])
     for dim in reversed(swept_dims(dataset)):
         shown = shown.isel({dim: slice(room)})
         room = max(1, room // shown.sizes[dim])
@@ -40,25 +37,20 @@ def print_summary(dataset: xr.Dataset) -> None:
         if name in rows and rows[name].notna().any():
             columns[name] = [_number(value, form) for value in rows[name]]
     if dataset.sizes["deadline_user"] > _MOST_USERS:
-        worst = (
-            shown["throughput"].mean("replica") / shown["target"].where(shown["target"] > 0)
-        ).min("deadline_user")
-        columns["least throughput/target"] = [
-            _number(value, ".2%") for value in worst.to_numpy().ravel()
-        ]
+        share = shown["throughput"].mean("replica") / shown["target"].where(shown["target"] > 0)
+        worst = share.min("deadline_user").to_numpy().ravel()
+        columns["least throughput/target"] = [_number(value, ".2%") for value in worst]
     else:
         for name in (name for name in rows if name.startswith("throughput.")):
-            columns[name] = list(
-                map(_with_interval, rows[name], rows[name.replace(".", "_ci95.", 1)])
-            )
+            half_widths = rows[name.replace(".", "_ci95.", 1)]
+            columns[name] = list(map(_with_interval, rows[name], half_widths))
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for name in columns:
         table.add_column(name, justify="left" if name in ("policy", "status") else "right")
     for status, *cells in zip(rows["status"], *columns.values(), strict=True):
         table.add_row(*cells, style=_STATUS_STYLES[status])
-    console = Console(
-        markup=False, highlight=False, width=10_000
-    )  # a cut number is worse than a long line
+    # A cut number is worse than a long line.
+    console = Console(markup=False, highlight=False, width=10_000)
     console.print(table)
     if len(rows) < total:
         console.print(f"... and {total - len(rows):,} more rows in summary.csv")

@@ -1,97 +1,124 @@
-"""What the simulator counts. Each slot leaves one small event, tallied once a frame in integers.
+"""What the simulator counts. Each slot leaves one small event, and events are tallied in integers.
 
-Ages are not counted slot by slot: between deliveries an age runs through 1, 2, ..., so the age at
-each delivery gives the whole histogram, at a cost that does not grow with the number of users.
+Ages are not counted slot by slot. Between deliveries an age climbs by 1 a slot, so the ages just
+before and after each delivery give the whole histogram, at a cost that does not grow with users.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Integer
+from jaxtyping import Array, Bool, Integer, UInt
 
-from aoi_jax.model.dynamics import State, numbers, over_users
-from aoi_jax.model.system import AnyArray, Shape
+from aoi_jax.model.actions import over_users
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.moves import Reset
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.step import ByGroup, State
+from aoi_jax.model.system import System
+from aoi_jax.simulation import packing
+
+Events = UInt[Array, "slots points replicas"]
 
 
 class Counters(NamedTuple):
-    deliveries: Integer[AnyArray, "bins points replicas"]  # deadline users, then (AoI user, age)
+    deliveries: Integer[AnyArray, "bins points replicas"]  # deadline users, then (AoI user, peak)
+    troughs: Integer[AnyArray, "bins points replicas"]  # (AoI user, trough), if that can exceed 1
     picks: Integer[AnyArray, "slots users_and_idle points replicas"]
 
 
-def no_counts(shape: Shape, lanes: tuple[int, int]) -> Counters:
-    bins = shape.deadline_users + shape.aoi_users * shape.max_age
-    return Counters(
-        deliveries=np.zeros((bins, *lanes), np.int32),
-        picks=np.zeros((shape.frame_length, shape.users + 1, *lanes), np.int32),
-    )
+class EventFormat(NamedTuple):
+    """An event packs three numbers. From the lowest bits up:
 
-
-def _age_bits(shape: Shape) -> int:
-    return shape.max_age.bit_length()
-
-
-def frames_in_a_byte(shape: Shape) -> int:
-    """How many frames can be tallied in byte-wide counters; 0 if an event does not fit in a byte.
-
-    With few bins, comparing 64 events at a time with every bin is faster than a scatter.
+    - the peak: the age before a delivered update, 1 for a delivered packet, and 0 for no delivery;
+    - the trough: the age after a delivered update. It takes no bits if it is always 1;
+    - the pick. One beyond "idle" marks a slot that a short frame did not have.
     """
-    return 255 // shape.frame_length if (shape.users + 2) << _age_bits(shape) <= 256 else 0
 
+    shape: Shape
+    widths: tuple[int, int, int]
 
-def event_type(shape: Shape) -> type:
-    return np.uint8 if frames_in_a_byte(shape) else np.int32
+    @classmethod
+    def of(cls, system: System) -> Self:
+        shape, age_bits = system.shape, system.max_age.bit_length()
+        moves = [
+            own.source.after_delivery() for own in system.groups if own.source.weight is not None
+        ]
+        fresh = all(isinstance(move, Reset) and move == ("age", 1) for own in moves for move in own)
+        return cls(shape, (age_bits, 0 if fresh else age_bits, (shape.users + 1).bit_length()))
 
+    @property
+    def dtype(self) -> Any:
+        return packing.word_type(sum(self.widths))
 
-def event(shape: Shape, state: State, picked: Int[Array, ""]) -> Integer[Array, ""]:
-    """The pick, over the age at a delivery (1 for a packet, 0 for none). Channels have stepped."""
-    aoi_numbers, deadline_numbers = numbers(shape)
-    outcome = over_users(
-        "max",
-        jnp.where((aoi_numbers == picked) & state.aoi_good, state.age.astype(jnp.int32), 0),
-        ((deadline_numbers == picked) & state.deadline_good).astype(jnp.int32),
-    )
-    return (picked << _age_bits(shape) | outcome).astype(event_type(shape))
+    @property
+    def frames_in_a_byte(self) -> int:
+        """How many frames can be tallied in byte-wide counters; 0 if events are too wide."""
+        narrow = self.dtype == np.uint8 and not self.widths[1]
+        return 255 // self.shape.frame_length if narrow else 0
 
+    def no_counts(self, points: int, replicas: int) -> Counters:
+        shape, ages = self.shape, self.shape.aoi_users * self.shape.max_age
+        sizes = (
+            [shape.deadline_users + ages],
+            [ages * bool(self.widths[1])],
+            [shape.frame_length, shape.users + 1],
+        )
+        return Counters(*(np.zeros((*size, points, replicas), np.int32) for size in sizes))
 
-def picked_in(shape: Shape, events: Integer[Array, "*slots"]) -> Integer[Array, "*slots"]:
-    return events >> _age_bits(shape)
+    def event(
+        self, before: State, after: State, picked: Integer[Array, ""], delivered: ByGroup
+    ) -> UInt[Array, ""]:
+        def age_of_receiver(state: State) -> Array:
+            ages = (
+                jnp.where(hit, own.get("age", 1), 0)
+                for hit, own in zip(delivered, state.levels, strict=True)
+            )
+            return over_users("max", *(age.astype(self.dtype) for age in ages))
 
+        trough = age_of_receiver(after) if self.widths[1] else jnp.uint8(0)
+        return packing.pack([age_of_receiver(before), trough, picked], self.widths)
 
-def receiver_in(shape: Shape, event: Integer[Array, ""]) -> Integer[Array, ""]:
-    return jnp.where(event & (2 ** _age_bits(shape) - 1) > 0, picked_in(shape, event), shape.users)
+    def picked(self, events: UInt[Array, "*slots"]) -> UInt[Array, "*slots"]:
+        return packing.unpack(events, self.widths)[2]
 
+    def receiver(self, event: UInt[Array, ""]) -> UInt[Array, ""]:
+        """The user who had a delivery, or "idle"."""
+        peak, _, picked = packing.unpack(event, self.widths)
+        return jnp.where(peak > 0, picked, self.shape.users)
 
-def tally(
-    shape: Shape, counters: Counters, events: Integer[Array, "slots points replicas"]
-) -> Counters:
-    """Add a frame's events. A pick beyond "idle" marks a slot that the frame did not have."""
-    return (_compare if frames_in_a_byte(shape) else _scatter)(shape, counters, events)
+    def happened(self, event: UInt[Array, ""]) -> Bool[Array, ""]:
+        return self.picked(event) <= self.shape.users
 
+    def tally_in_bytes(self, counters: Counters, events: Events) -> Counters:
+        """Compare a frame's events with every bin. With few bins, a CPU does that fastest."""
+        shape, bits = self.shape, self.widths[0]
+        packets = np.arange(shape.deadline_users) << bits | 1
+        updates = np.arange(shape.deadline_users, shape.users)[:, None] << bits
+        bins = np.append(packets, updates + np.arange(1, shape.max_age + 1)).astype(np.uint8)
+        deliveries = sum((event == bins[:, None, None] for event in events), counters.deliveries)
+        choices = (np.arange(shape.users + 1) << bits).astype(np.uint8)[:, None, None]
+        picks = counters.picks + (events[:, None] - choices < 2**bits)
+        return counters._replace(deliveries=deliveries, picks=picks)
 
-def _compare(
-    shape: Shape, counters: Counters, events: Integer[Array, "slots points replicas"]
-) -> Counters:
-    bits = _age_bits(shape)
-    packets = np.arange(shape.deadline_users) << bits | 1
-    updates = np.arange(shape.deadline_users, shape.users)[:, None] << bits
-    bins = np.append(packets, updates + np.arange(1, shape.max_age + 1)).astype(np.uint8)
-    deliveries = counters.deliveries
-    for slot in range(len(events)):
-        deliveries += events[slot] == bins[:, None, None]
-    choices = (np.arange(shape.users + 1) << bits).astype(np.uint8)[:, None, None]
-    return Counters(deliveries, counters.picks + (events[:, None] - choices < 2**bits))
+    def tally(self, counters: Counters, events: Events) -> Counters:
+        """Add the events of some whole frames to their bins."""
+        split, cap = self.shape.deadline_users, self.shape.max_age
+        peak, trough, picked = (
+            own.astype(jnp.int32) for own in packing.unpack(events, self.widths)
+        )
+        slot, *lanes = jnp.indices(events.shape, jnp.int32, sparse=True)
 
+        def add(counts: Array, counted: Any, *place: Array) -> Array:
+            return counts.at[*place, *lanes].add(jnp.asarray(counted, jnp.int32), mode="drop")
 
-def _scatter(
-    shape: Shape, counters: Counters, events: Integer[Array, "slots points replicas"]
-) -> Counters:
-    picked, outcome = picked_in(shape, events), events & (2 ** _age_bits(shape) - 1)
-    age_bin = (picked - shape.deadline_users) * shape.max_age + shape.deadline_users + outcome - 1
-    bin_ = jnp.where(picked < shape.deadline_users, picked, age_bin)
-    slot, point, replica = jnp.indices(events.shape, jnp.int32, sparse=True)
-    delivered = (outcome > 0).astype(jnp.int32)
-    return Counters(
-        counters.deliveries.at[bin_, point, replica].add(delivered, mode="drop"),
-        counters.picks.at[slot, picked, point, replica].add(1, mode="drop"),
-    )
+        age_bins, is_update = (picked - split) * cap - 1, picked >= split
+        deliveries = add(
+            counters.deliveries, peak > 0, jnp.where(is_update, split + age_bins + peak, picked)
+        )
+        troughs = counters.troughs
+        if self.widths[1]:
+            troughs = add(troughs, (peak > 0) & is_update, age_bins + trough)
+        return Counters(
+            deliveries, troughs, add(counters.picks, 1, slot % self.shape.frame_length, picked)
+        )

@@ -5,17 +5,19 @@ other user's channel. JAX's own Threefry compiles to a loop on CPU, which does n
 hold this one to the same bits.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32, UInt64
 
-from aoi_jax.model.dynamics import Draws
-from aoi_jax.model.system import AnyArray, Shape
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
 
-# Draws other than the channels' take counters that no slot reaches.
-COINS, FRAME_COINS, PACKETS, LENGTH, FIRST_SLOT = np.arange(1, 6, dtype=np.uint32) << 24
+# A link's draw has the slot as its counter. The others add one of these, which no slot reaches.
+COINS, FRAME_COINS, FRAME_START, LENGTH, FIRST_SLOT, SOURCE = np.arange(1, 7, dtype=np.uint32) << 24
 
 Words = tuple[UInt32[AnyArray, "..."], UInt32[AnyArray, "..."]]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -39,21 +41,38 @@ def stream_keys(seed: int, replicas: Sequence[int], shape: Shape) -> Words:
     zero = np.zeros(1, np.uint32)
     root = (zero + np.uint32(seed >> 32), zero + np.uint32(seed & 0xFFFFFFFF))
     by_replica = threefry(root, (zero, np.array(replicas, np.uint32)[:, None]))
-    pairs = np.arange(shape.pairs, dtype=np.uint32)
+    pairs = np.arange(max(shape.aoi_users, shape.deadline_users), dtype=np.uint32)
     return threefry(by_replica, (zero, pairs))
 
 
-def blocks(keys: Words, frame: AnyArray, counter: AnyArray) -> UInt64[Array, "..."]:
-    """Both words in one array, so that XLA computes them in one pass."""
-    left, right = threefry(keys, (jnp.asarray(frame, jnp.uint32), counter))
-    return (left >> 1).astype(jnp.uint64) << 32 | (right >> 1).astype(jnp.uint64)
+def blocks(keys: Words, frame: AnyArray, counter: AnyArray) -> UInt64[AnyArray, "..."]:
+    """Two draws in each number, so that XLA computes them in one pass."""
+    left, right = threefry(keys, (frame.astype(np.uint32), counter))
+    return (left >> 1).astype(np.uint64) << 32 | (right >> 1).astype(np.uint64)
 
 
-def by_user(block: UInt64[Array, " pairs"], shape: Shape) -> Draws:
-    return Draws(
-        aoi=(block[: shape.aoi_users] >> 32).astype(jnp.uint32),
-        deadline=block[: shape.deadline_users].astype(jnp.uint32),
-    )
+def by_group(
+    system: System, block: UInt64[AnyArray, "*replicas pairs"]
+) -> list[UInt32[AnyArray, "..."]]:
+    """AoI users get the upper halves of their blocks, and deadline users the lower ones."""
+    split, draws = system.shape.deadline_users, []
+    for group in system.groups:
+        is_aoi = group.users[0] >= split
+        pairs = np.array(group.users) - split * is_aoi
+        own = block[..., : len(pairs)] if pairs[-1] == len(pairs) - 1 else block[..., pairs]
+        draws.append((own >> 32 if is_aoi else own).astype(np.uint32))
+    return draws
+
+
+def on_request(
+    system: System, keys: Words, frame: AnyArray, counter: AnyArray
+) -> list[Callable[[], Array]]:
+    """For each group, a function that makes its draws. Draws that no move asks for cost nothing."""
+
+    def draw(group: int) -> Array:
+        return by_group(system, blocks(keys, frame, counter))[group]
+
+    return [functools.partial(draw, group) for group in range(len(system.groups))]
 
 
 def coins(block: UInt64[Array, ""]) -> Float[Array, " 2"]:

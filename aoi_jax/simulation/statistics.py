@@ -20,6 +20,9 @@ DIMENSIONS = {
     "drop_rate": ("deadline_user", "replica"),
     "schedule_share": ("slot", "user"),
     "schedule_share_ci95": ("slot", "user"),
+    "mean_cost": ("aoi_user", "replica"),
+    "usage": ("constraint", "replica"),
+    "usage_backlog": ("constraint", "replica"),
     "time": ("checkpoint",),
     "running_throughput": ("checkpoint", "deadline_user"),
     "running_throughput_ci95": ("checkpoint", "deadline_user"),
@@ -33,28 +36,30 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> Float[np.ndarray, "..."]:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
+def _at_least(by_age: Int[np.ndarray, "aoi ages replicas"]) -> Int[np.ndarray, "aoi ages replicas"]:
+    return by_age[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1]
+
+
 def _age_counts(
     tally: Tally, slots: Int[np.ndarray, " replicas"]
 ) -> Int[np.ndarray, "aoi ages replicas"]:
-    """Below the cap, an age is seen once on the way to each peak at least as
-    high, and to the last age."""
+    """The slots spent at each age.
+
+    Between deliveries an age climbs by 1 a slot. So an age below the cap is seen once in each climb
+    that ends at or above it, the run's last climb included, unless the climb began above it.
+    """
     ages = np.arange(1, tally.peaks.shape[1] + 1)[:, None]
-    counts = tally.peaks[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1] + (
-        ages < tally.last_age[:, None]
-    )
+    counts = _at_least(tally.peaks) + (ages < tally.last_age[:, None])
+    if len(tally.troughs):
+        counts -= _at_least(tally.troughs) - tally.troughs
     counts[:, -1] = slots - counts[:, :-1].sum(axis=1)
     return counts
 
 
 def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
-    """`parts` hold consecutive replicas. Joining them first makes the result
-    independent of the split."""
-    tally = Tally(
-        *(
-            np.ascontiguousarray(np.concatenate(arrays, axis=-1))
-            for arrays in zip(*parts, strict=True)
-        )
-    )
+    """`parts` hold consecutive replicas. They are joined first, so the split changes no digit."""
+    joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    tally, deadline_users = Tally(*map(np.ascontiguousarray, joined)), system.shape.deadline_users
     frames_with_slot = tally.picks.sum(axis=1)
     slots = frames_with_slot.sum(axis=0)
     ages, age_counts = np.arange(1, system.max_age + 1), _age_counts(tally, slots)
@@ -62,7 +67,7 @@ def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
         "mean_age": np.einsum("a,uar->ur", ages, age_counts) / slots,
         "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
         "throughput": tally.delivered_by[-1] / frames,
-        "backlog": tally.backlog_sum / slots,
+        "backlog": tally.backlog_sum[:deadline_users] / slots,
         "drop_rate": 1 - _ratio(tally.delivered_by[-1], tally.arrivals),
         "time": checkpoints(frames) * system.mean_length,
     }
@@ -70,8 +75,24 @@ def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
         "age_histogram": age_counts / slots,
         "schedule_share": _ratio(tally.picks[:, :-1], frames_with_slot[:, None]),
         "running_throughput": tally.delivered_by / checkpoints(frames)[:, None, None],
-        "backlog_trace": tally.backlog_at,
+        "backlog_trace": tally.backlog_at[:, :deadline_users],
     }
     for name, samples in by_replica.items():
         record[name], record[f"{name}_ci95"] = samples.mean(axis=-1), half_width(samples)
+    costs = (
+        [source.cost(ages) for source, _ in system.each_user()[deadline_users:]]
+        if system.shape.extensions
+        else []
+    )
+    if any((cost != ages).any() for cost in costs):
+        record["mean_cost"] = np.einsum("ua,uar->ur", np.array(costs, float), age_counts) / slots
+    if further := system.shape.constraints[deadline_users:]:
+        attempts = tally.picks.sum(axis=0)
+        deliveries = np.vstack([tally.delivered_by[-1], tally.peaks.sum(axis=1)])
+        used = [
+            own.attempt * attempts[own.user] + own.delivery * deliveries[own.user]
+            for own in further
+        ]
+        record["usage"] = np.array(used) / frames
+        record["usage_backlog"] = tally.backlog_sum[deadline_users:] / slots
     return record

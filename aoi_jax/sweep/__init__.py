@@ -1,1 +1,1 @@
-"""Config, plan, execution, store and command."""
+"""From checked points to results: rows, batches, jobs, the dataset and the command."""

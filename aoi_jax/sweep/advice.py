@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from aoi_jax.config.points import describe
 from aoi_jax.dp.grid import Grid
-from aoi_jax.dp.optimum import optimum_bytes
+from aoi_jax.optima.cutting_planes import optimum_bytes
 from aoi_jax.sweep.study import Study
 from aoi_jax.units import format_bytes, format_count
 
@@ -15,42 +16,39 @@ _CAP_SHARE = 0.01
 
 
 def _at(study: Study, point: int) -> str:
-    described = study.config._points[point].describe()
+    described = describe(study.sweep.points[point].swept)
     return f" at {described}" if described else ""
 
 
 def _infeasible(study: Study, status: np.ndarray) -> Iterator[str]:
     for point in np.flatnonzero(status[:, 0] == "infeasible").tolist():
-        headroom, targets = study.headroom(point), study.systems[point].target
-        names = study.config._points[point].scenario.names("deadline")
-        start = f"infeasible{_at(study, point)}:"
-        if np.count_nonzero(targets) == 1:
-            user = targets.argmax()
-            yield (
-                f"{start} no policy gives {names[user]} {targets[user]:g} packets a frame. "
-                f"The largest feasible target is {targets[user] * headroom.upper:.8g}."
+        (lower, upper), system = study.headroom(point), study.systems[point]
+        targets, reach = np.maximum(system.bounds * system.shape.signs, 0), ""
+        start, exact = f"infeasible{_at(study, point)}: no policy", lower > upper * (1 - 1e-6)
+        if np.count_nonzero(targets) == 1 and exact:
+            _, user = study.constraint_names(point)[targets.argmax()]
+            most = f"The largest feasible target is {targets.max() * upper:.8g}."
+            yield f"{start} gives {user} {targets.max():g} packets a frame. {most}"
+            continue
+        if study.headroom(point).infeasible:
+            reach = (
+                f" Together they reach {'' if exact else 'at most '}{upper:.4%} of their values."
             )
-        elif headroom.infeasible:
-            exact = headroom.lower > headroom.upper * (1 - 1e-6)
-            yield (
-                f"{start} no policy meets all targets. Together they reach"
-                f" {'' if exact else 'at most '}{headroom.upper:.4%} of their values."
-            )
-        else:
-            yield f"{start} no policy meets all targets."
+        yield f"{start} meets all targets.{reach}"
 
 
 def _unmet(study: Study, status: np.ndarray) -> Iterator[str]:
     for row, state in zip(study.rows, status.ravel(), strict=True):
         if state == "unmet":
-            delivered, targets = study.throughput(row), row.system.target
-            user = np.argmin(np.where(targets > 0, delivered / np.maximum(targets, 1e-300), np.inf))
-            name = study.config._points[row.point].scenario.names("deadline")[user]
-            mend = " Raise slots or lower V." if row.policy._uses_v else ""
-            yield (
-                f"unmet{_at(study, row.point)}: {row.label} gave {name} {delivered[user]:.5g} of "
-                f"{targets[user]:g} packets a frame, so its AoI looks better than it is.{mend}"
+            usage, bounds = study.usage(row), row.system.bounds
+            worst = np.argmin(
+                row.system.shape.signs * (usage - bounds) / np.maximum(bounds, 1e-300)
             )
+            column, user = study.constraint_names(row.point)[worst]
+            unit = "packets" if column == "throughput" else column
+            gave = f"{row.label} gave {user} {usage[worst]:.5g} of {bounds[worst]:g} {unit} a frame"
+            mend = " Raise slots or lower V." if row.policy.needs_v else ""
+            yield f"unmet{_at(study, row.point)}: {gave}, so its AoI looks better than it is.{mend}"
 
 
 def _capped(study: Study) -> Iterator[str]:
@@ -65,21 +63,16 @@ def _capped(study: Study) -> Iterator[str]:
 
 
 def _unsolved(study: Study) -> Iterator[str]:
-    settings = study.config._settings
-    if settings.optimum or settings.frontier:
+    if study.sweep.settings.optimum or study.sweep.settings.frontier:
         for shape in dict.fromkeys(system.shape for system in study.systems):
             if shape.aoi_users and not study.optimum_fits(shape):
+                states, size = Grid.reachable(shape).states, format_bytes(optimum_bytes(shape))
                 yield (
-                    f"the optimum of {shape.users} users needs"
-                    f" {format_count(Grid.reachable(shape).states)} states and"
-                    f" {format_bytes(optimum_bytes(shape))}, which is too large. Its cells are"
-                    " empty; see aoi_lower_bound."
+                    f"the optimum of {shape.users} users needs {format_count(states)} states and"
+                    f" {size}, which is too large. Its cells are empty; see aoi_lower_bound."
                 )
-    keys = {
-        key_of(point): point
-        for point in range(len(study.systems))
-        for key_of in (study.optimum_key, study.frontier_key, study.feasibility_key)
-    }
+    kinds = study.optimum_key, study.frontier_key, study.feasibility_key
+    keys = {key_of(point): point for point in range(len(study.systems)) for key_of in kinds}
     for key, point in (keys | {study.delivered_key(row): row.point for row in study.rows}).items():
         if "failure" in (record := study.found(key)):
             yield f"a cell is left empty{_at(study, point)}: {record['failure']}"
@@ -87,15 +80,8 @@ def _unsolved(study: Study) -> Iterator[str]:
 
 def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
     status = dataset["status"].to_numpy().reshape(len(study.systems), -1)
-    for kind in (
-        _infeasible(study, status),
-        _unmet(study, status),
-        _unsolved(study),
-        _capped(study),
-    ):
-        messages = list(kind)
+    kinds = _infeasible(study, status), _unmet(study, status), _unsolved(study), _capped(study)
+    for messages in map(list, kinds):
         yield from messages[:_MOST_OF_A_KIND]
-        if len(messages) > _MOST_OF_A_KIND:
-            yield (
-                f"... and {len(messages) - _MOST_OF_A_KIND:,} more like the last; see the summary."
-            )
+        if (more := len(messages) - _MOST_OF_A_KIND) > 0:
+            yield f"... and {more:,} more like the last; see the summary."

@@ -1,5 +1,4 @@
-"""The command. Heavy imports wait until the arguments are read, so that `--help`
-answers at once."""
+"""The command. Heavy imports wait until the arguments are read, so `--help` answers at once."""
 
 import argparse
 import contextlib
@@ -14,9 +13,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from aoi_jax import __version__
+from aoi_jax.config.bundled import bundled_configs, find_config
 from aoi_jax.errors import InputError, RunError
-from aoi_jax.sweep.bundled import bundled_configs
-from aoi_jax.sweep.progress import Reporter
+from aoi_jax.execution.progress import Reporter
 
 
 class _StderrReporter(Reporter):
@@ -27,61 +26,30 @@ class _StderrReporter(Reporter):
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="aoi-jax",
-        description=(
-            "Simulate scheduling for Age of Information under timely-throughput constraints."
-        ),
-        epilog=(
-            "Run a stopped command again to resume it. Exit status: 0 if the sweep ran, 2 for bad"
-            " input, 1 if it could not finish, 130 after Ctrl-C."
-        ),
+        description="Simulate scheduling for Age of Information under throughput constraints.",
+        epilog="Run a stopped command again to resume it. Exit status: 0 if the sweep ran, 2 for"
+        " bad input, 1 if it could not finish, 130 after Ctrl-C.",
         allow_abbrev=False,
     )
-    add = parser.add_argument
-    add(
-        "config",
-        metavar="CONFIG",
-        help=f"a YAML file, or a bundled config: {', '.join(bundled_configs())}",
-    )
+    add, instead = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("config", metavar="CONFIG", help=f"a YAML file, or one of: {', '.join(bundled_configs())}")
     add("--out", metavar="DIR", help="where results go (default: results/<config's name>)")
-    add(
-        "--set",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="override a key, like users.video.target=10 or V=[1,5]",
-    )
+    example = "like users.video.target=10 or V=[1,5]"
+    add("--set", metavar="KEY=VALUE", action="append", default=[], help=f"set a key, {example}")
     add("--no-plots", action="store_true", help="write no figures")
     add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
-    add(
-        "--platform",
-        choices=["cpu", "gpu"],
-        type=str.lower,
-        help="the kind of device (default: a GPU if JAX has one)",
-    )
-    add(
-        "--memory",
-        metavar="SIZE",
-        help="the budget for running batches, like 2GB (default: half the device's)",
-    )
+    add("--platform", choices=["cpu", "gpu"], type=str.lower, help="default: a GPU if JAX has one")
+    add("--memory", metavar="SIZE", help="for running batches, like 2GB (default: half of all)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
-    instead = parser.add_mutually_exclusive_group().add_argument
-    instead(
-        "--dry-run",
-        action="store_true",
-        help="print points, states, batches and memory; compute nothing",
-    )
-    instead(
-        "--redraw",
-        action="store_true",
-        help="draw the figures again; CONFIG may then be a results.nc or its folder",
-    )
+    instead("--dry-run", action="store_true", help="only print points, states, batches and memory")
+    instead("--redraw", action="store_true", help="only draw; CONFIG may be results.nc or a folder")
     instead("--copy", metavar="FILE", help="copy CONFIG to a new file, to start from")
     add("--version", action="version", version=f"aoi_jax {__version__}")
     return parser
 
 
 def _overrides(assignments: Sequence[str]) -> dict[str, Any]:
-    from aoi_jax.sweep import yaml_text
+    from aoi_jax.config import yaml_text
 
     overrides = {}
     for assignment in assignments:
@@ -93,37 +61,32 @@ def _overrides(assignments: Sequence[str]) -> dict[str, Any]:
 
 
 def _copy(config: str, destination: str) -> None:
-    from aoi_jax.sweep import yaml_text
-    from aoi_jax.sweep.config import find_config
+    from aoi_jax.config import yaml_text
 
     text = yaml_text.read_text(find_config(config))
     try:
         with open(destination, "x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
-        raise InputError(
-            f"--copy {destination}: cannot be created ({error.strerror}). Give a new file's name."
-        ) from None
+        fault = f"cannot be created ({error.strerror})"
+        raise InputError(f"--copy {destination}: {fault}. Give a new file's name.") from None
     print(f"Wrote {destination}. Edit it, then run: aoi-jax {destination}")
 
 
 def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
+    from aoi_jax.config.loading import load_config, plot_options
     from aoi_jax.report import netcdf
-    from aoi_jax.sweep import outputs
-    from aoi_jax.sweep.config import load_config, plot_options
-    from aoi_jax.sweep.folder import open_folder
+    from aoi_jax.storage import outputs
+    from aoi_jax.storage.folder import open_folder
 
     given, overrides = Path(arguments.config), _overrides(arguments.set)
     is_results = given.suffix == ".nc" or given.is_dir()
-    path = (
-        given if given.suffix == ".nc" else (given if is_results else default_folder) / "results.nc"
-    )
+    path = given if is_results else default_folder
+    path = path if given.suffix == ".nc" else path / "results.nc"
     dataset = netcdf.load_results(path)
-    options = (
-        netcdf.stored_config(dataset)["plots"]
-        if is_results
-        else load_config(given).to_dict()["plots"]
-    )
+    options = (netcdf.stored_config(dataset) if is_results else load_config(given).to_dict())[
+        "plots"
+    ]
     options = plot_options(options, overrides, netcdf.swept_keys(dataset), str(given))
     with open_folder(arguments.out or path.parent) as folder:
         outputs.write_figures(folder, dataset, options)
@@ -155,9 +118,7 @@ def _configure_jax(kind: str | None) -> None:
         if os.access(cache, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(cache / _processor()))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            warnings.filterwarnings(
-                "ignore", "Error (reading|writing) persistent compilation cache"
-            )
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -166,26 +127,19 @@ def _run(arguments: argparse.Namespace) -> None:
         return _copy(arguments.config, arguments.copy)
     if arguments.redraw:
         return _redraw(arguments, out)
-    from aoi_jax.sweep.config import load_config
+    from aoi_jax.config.loading import read_sweep
 
-    config = load_config(arguments.config, _overrides(arguments.set))
+    sweep = read_sweep(arguments.config, _overrides(arguments.set))
     _configure_jax(arguments.platform)
+    from aoi_jax.execution.workers import Machine
     from aoi_jax.report.terminal import print_summary
-    from aoi_jax.sweep.runner import describe_plan, run_config
+    from aoi_jax.sweep.runner import describe_plan, run_sweep
 
     reporter = _StderrReporter(progress=True)
-    machine = {name: getattr(arguments, name) for name in ("devices", "platform", "memory")}
+    machine = Machine(*(getattr(arguments, name) for name in Machine._fields))
     if arguments.dry_run:
-        return print(describe_plan(config, out, reporter, **machine))
-    dataset = run_config(
-        config,
-        reporter,
-        out=out,
-        plots=not arguments.no_plots,
-        scheduler=arguments.scheduler,
-        **machine,
-    )
-    print_summary(dataset)
+        return print(describe_plan(sweep, machine, reporter, out))
+    print_summary(run_sweep(sweep, machine, reporter, out, not arguments.no_plots))
     reporter.tell(f"Results are in {out}")
 
 
@@ -205,8 +159,7 @@ def command(argv: Sequence[str] | None = None) -> int:
 
 def main() -> NoReturn:
     gc.set_threshold(50_000)  # imports and tracing make many small objects, and few cycles
-    # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real
-    # failures still raise.
+    # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real failures raise.
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # a parent that imported JAX has set 1
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     status = command()

@@ -9,157 +9,146 @@ import numpy as np
 import xarray as xr
 
 from aoi_jax import __version__
-from aoi_jax.dp.bounds import aoi_lower_bound
-from aoi_jax.policies._action_table import tabulate
+from aoi_jax.optima.bounds import aoi_lower_bound
 from aoi_jax.records import Record
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
+from aoi_jax.scheduling.action_table import tabulate
 from aoi_jax.simulation.statistics import DIMENSIONS
+from aoi_jax.storage.store import NUMERICS_VERSION
 from aoi_jax.sweep.rows import Row
-from aoi_jax.sweep.store import NUMERICS_VERSION
 from aoi_jax.sweep.study import Study
 
+Places = Mapping[str, list[int]]  # where a point's own users and constraints lie in the dataset's
 _ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "gap": ()}
 _FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0}
+_NAN = np.array(np.nan)
 
 
 def _point_record(study: Study, point: int) -> Record:
     system, headroom = study.systems[point], study.headroom(point)
-    record = {
-        "weight": system.weight,
-        "target": system.target,
-        "age_cap": np.array(float(system.max_age)),
-    }
-    record["target_limit"] = system.target * (headroom.upper if headroom.infeasible else np.nan)
-    if study.config._settings.optimum:
+    target, users = system.target, system.shape.deadline_users
+    record = {"weight": system.weight, "target": target, "age_cap": np.array(float(system.max_age))}
+    record["target_limit"] = target * (headroom.upper if headroom.infeasible else np.nan)
+    if len(system.bounds) > users:
+        record["bound"] = system.bounds[users:]
+    if study.sweep.settings.optimum:
         solved = study.found(study.optimum_key(point))
         bounded = system.shape.aoi_users and not headroom.infeasible
-        record["aoi_optimal"] = solved.get("aoi", np.array(np.nan))
-        record["price"] = solved.get("price", system.target * np.nan)
-        record["aoi_lower_bound"] = np.array(aoi_lower_bound(system) if bounded else np.nan)
+        record["aoi_optimal"] = solved.get("aoi", _NAN)
+        record["price"] = solved.get("price", target * np.nan)[:users]
+        record["aoi_lower_bound"] = np.array(aoi_lower_bound(system)) if bounded else _NAN
     if "aoi" in (frontier := study.found(study.frontier_key(point))):
-        record["frontier_aoi"], record["frontier_throughput"] = (
-            frontier["aoi"],
-            frontier["throughput"],
-        )
+        record |= {f"frontier_{name}": array for name, array in frontier.items()}
     return record
 
 
 def _row_record(study: Study, row: Row) -> Record:
     record = dict(study.store[row.key])
-    weighted = row.system.weight[:, None] * record["mean_age"]
+    weighted = row.system.weight[:, None] * record.get("mean_cost", record["mean_age"])
     record["aoi"] = weighted.mean(axis=0) if len(weighted) else np.full(row.replicas, np.nan)
-    if study.config._settings.optimum:
-        record["gap"] = (
-            record["aoi"].mean() / study.found(study.delivered_key(row)).get("aoi", np.nan) - 1
-        )
+    if study.sweep.settings.optimum:
+        best = study.found(study.delivered_key(row)).get("aoi", np.nan)
+        record["gap"] = record["aoi"].mean() / best - 1
     return record
 
 
-def _status(study: Study, row: Row, point: Record) -> str:
+def _status(study: Study, row: Row) -> str:
     # The optimum's own test can prove infeasible what is too large for the usual one.
     key = study.optimum_key(row.point)
-    if not np.isnan(point["target_limit"]).all() or (key is not None and not study.found(key)):
+    if study.headroom(row.point).infeasible or (key is not None and not study.found(key)):
         return "infeasible"
-    least = row.system.target * (1 - study.config._settings.unmet_tolerance)
-    return "unmet" if (study.throughput(row) < least).any() else "ok"
+    signs, bounds = row.system.shape.signs, row.system.bounds
+    tolerated = bounds * (1 - signs * study.sweep.settings.unmet_tolerance)
+    return "unmet" if (signs * study.usage(row) < signs * tolerated).any() else "ok"
+
+
+def _labels(study: Study) -> tuple[dict[str, Any], list[Places]]:
+    """The names of all points' users and constraints, and each point's places among them."""
+    names = [
+        {
+            "aoi_user": scenario.names("aoi"),
+            "deadline_user": (deadline := scenario.names("deadline")),
+            "user": scenario.pick_order(),
+            "constraint": [".".join(own) for own in study.constraint_names(point)[len(deadline) :]],
+        }
+        for point, (_, scenario) in enumerate(study.sweep.points)
+    ]
+    coords, position = {}, {}
+    for dim in names[0]:
+        longest_first = sorted((own[dim] for own in names), key=len, reverse=True)
+        labels = list(dict.fromkeys(name for own in longest_first for name in own))
+        position[dim] = {name: index for index, name in enumerate(labels)}
+        if labels or dim != "constraint":
+            coords[dim] = np.array(labels, str)
+    return coords, [
+        {dim: [position[dim][name] for name in own[dim]] for dim in own} for own in names
+    ]
 
 
 def _stack(
-    name: str,
-    dims: tuple[str, ...],
-    records: Sequence[Record],
-    places: Sequence[Mapping[str, list[int]]],
-    sizes: Mapping[str, int],
+    name: str, sizes: Mapping[str, int], records: Sequence[Record], places: Sequence[Places]
 ) -> np.ndarray:
     """One array for all records. A point that lacks some users, ages or replicas has NaN there."""
-    stacked = np.full((len(records), *(sizes[dim] for dim in dims)), np.nan)
+    stacked = np.full((len(records), *sizes.values()), np.nan)
     for position, (record, place) in enumerate(zip(records, places, strict=True)):
         if name in record:
-            own = (
-                place.get(dim, slice(size))
-                for dim, size in zip(dims, record[name].shape, strict=True)
-            )
-            stacked[position, ...][tuple(own)] = record[name]
+            own = zip(sizes, record[name].shape, strict=True)
+            stacked[position, ...][tuple(place.get(dim, slice(n)) for dim, n in own)] = record[name]
     return stacked
 
 
 def build_dataset(study: Study) -> xr.Dataset:
-    config = study.config
-    scenarios = [point.scenario for point in config._points]
-    names = [
-        {
-            "aoi_user": scenario.names("aoi"),
-            "deadline_user": scenario.names("deadline"),
-            "user": scenario.pick_order(),
-        }
-        for scenario in scenarios
-    ]
-    coords: dict[str, Any] = {"policy": [entrant.label for entrant in config._entrants]}
-    places: list[dict[str, list[int]]] = [{} for _ in names]
-    for dim in names[0]:
-        longest_first = sorted((own[dim] for own in names), key=len, reverse=True)
-        position = {
-            name: index
-            for index, name in enumerate(
-                dict.fromkeys(name for own in longest_first for name in own)
-            )
-        }
-        coords[dim] = np.array(list(position), str)
-        for place, own in zip(places, names, strict=True):
-            place[dim] = [position[name] for name in own[dim]]
-
-    points = [_point_record(study, point) for point in range(len(scenarios))]
+    sweep, (named, places) = study.sweep, _labels(study)
+    coords = {"policy": [entry.label for entry in sweep.policies], **named}
+    by_point = {axis[0].key: len(axis[0].values) for axis in sweep.axes}
+    by_row = by_point | {"policy": len(sweep.policies)}
     rows = [_row_record(study, row) for row in study.rows]
+    points = [_point_record(study, point) for point in range(len(places))]
+    tables = [
+        (by_row, rows, [places[row.point] for row in study.rows], _ROW_DIMENSIONS),
+        (by_point, points, places, POINT_DIMENSIONS),
+    ]
     sizes = {dim: len(labels) for dim, labels in coords.items()}
-    for records, dimensions in ((points, POINT_DIMENSIONS), (rows, _ROW_DIMENSIONS)):
-        for record in records:
-            for name, array in record.items():
-                for dim, size in zip(dimensions[name], array.shape, strict=True):
-                    sizes[dim] = max(sizes.get(dim, 0), size)
-    coords |= {
-        dim: first + np.arange(sizes[dim]) for dim, first in _FIRST_LABEL.items() if dim in sizes
-    }
-    swept = {axis[0].key: len(axis[0].values) for axis in config._axes}
-    coords |= {member.key: (axis[0].key, member.values) for axis in config._axes for member in axis}
+    for _, records, _, dimensions in tables:
+        for name, shape in {
+            (name, own.shape) for record in records for name, own in record.items()
+        }:
+            for dim, size in zip(dimensions[name], shape, strict=True):
+                sizes[dim] = max(sizes.get(dim, 0), size)
+    coords |= {dim: n + np.arange(sizes[dim]) for dim, n in _FIRST_LABEL.items() if dim in sizes}
+    coords |= {swept.key: (axis[0].key, swept.values) for axis in sweep.axes for swept in axis}
 
     variables = {}
-    row_places = [places[row.point] for row in study.rows]
-    by_row = swept | {"policy": sizes["policy"]}
-    for outer, records, where, dimensions in (
-        (by_row, rows, row_places, _ROW_DIMENSIONS),
-        (swept, points, places, POINT_DIMENSIONS),
-    ):
+    for outer, records, where, dimensions in tables:
         for name, dims in dimensions.items():
             if any(name in record for record in records):
-                stacked = _stack(name, dims, records, where, sizes)
-                variables[name] = xr.Variable(
-                    (*outer, *dims), stacked.reshape((*outer.values(), *stacked.shape[1:]))
+                stacked = _stack(name, {dim: sizes[dim] for dim in dims}, records, where)
+                variables[name] = (
+                    (*outer, *dims),
+                    stacked.reshape((*outer.values(), *stacked.shape[1:])),
                 )
-    status = np.array([_status(study, row, points[row.point]) for row in study.rows])
-    variables["status"] = xr.Variable(tuple(by_row), status.reshape(tuple(by_row.values())))
+    status = np.array([_status(study, row) for row in study.rows])
+    variables["status"] = tuple(by_row), status.reshape(tuple(by_row.values()))
     dataset = xr.Dataset(variables, coords, _attributes(study))
-    if config._settings.decisions:
+    if sweep.settings.decisions:
         dataset["decisions"] = xr.concat([_decisions(study, row) for row in study.rows], "policy")
     return dataset
 
 
 def _decisions(study: Study, row: Row) -> xr.DataArray:
-    backlog = study.store[row.key]["backlog"].mean(axis=1)
-    prepared = row.policy if row.code else row.policy.prepare(row.system)
-    return tabulate(
-        study.config._points[row.point].scenario, row.system, prepared, backlog
-    ).reset_coords(drop=True)
+    record, scenario = study.store[row.key], study.sweep.points[row.point].scenario
+    backlogs = np.vstack([record[name] for name in ("backlog", "usage_backlog") if name in record])
+    table = tabulate(scenario, row.system, row.policy.scheduler(row.system), backlogs.mean(axis=1))
+    return table.reset_coords(drop=True)
 
 
 def _attributes(study: Study) -> dict[str, Any]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {
         "format_version": FORMAT_VERSION,
         "numerics_version": NUMERICS_VERSION,
-        "config": json.dumps(study.config.to_dict(), default=str),
-        "swept": json.dumps([member.key for axis in study.config._axes for member in axis]),
-        "versions": json.dumps(
-            {"aoi_jax": __version__}
-            | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-        ),
+        "config": json.dumps(study.sweep.resolved(), default=str),
+        "swept": json.dumps(study.sweep.swept_keys),
+        "versions": json.dumps({"aoi_jax": __version__} | libraries),
         "device": study.workers.description,
     }

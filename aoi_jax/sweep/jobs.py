@@ -4,38 +4,33 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
-from jaxtyping import Float
 
-from aoi_jax.dp import feasibility, optimum
-from aoi_jax.dp.frontier import trace_frontier
 from aoi_jax.errors import NotConverged
+from aoi_jax.execution.execute import Advance
 from aoi_jax.model.system import System
-from aoi_jax.policies._interface import Training
+from aoi_jax.optima import cutting_planes, feasibility
+from aoi_jax.optima.frontier import trace_frontier
+from aoi_jax.optima.response import ByConstraint
 from aoi_jax.records import Record
+from aoi_jax.scheduling.planner import Training
 from aoi_jax.simulation.rollout import Tally, simulate
 from aoi_jax.sweep.plan import Batch
-
-Advance = Callable[[float], None]  # hears of the share of a job just done, and raises to stop it
-
-
-def unwatched(share: float) -> None:
-    """A cluster's workers report only when a job is done."""
 
 
 def simulate_chunk(
     batch: Batch, replicas: range, spare_bytes: int, advance: Advance
 ) -> list[Tally]:
-    first, prepared = batch.rows[0], []
+    first, schedulers = batch.rows[0], []
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for position, row in enumerate(batch.rows):
         advance(0)
-        prepared.append(row.policy if row.code else row.policy.prepare(row.system))
-        alike[prepared[-1]._batch_key()].append(position)
+        schedulers.append(row.policy.scheduler(row.system))
+        alike[schedulers[-1].batch_key()].append(position)
     tallies: dict[int, Tally] = {}
     for positions in alike.values():
         padded = positions + positions[-1:] * (batch.width - len(positions))
         results = simulate(
-            [prepared[position] for position in padded],
+            [schedulers[position] for position in padded],
             [batch.rows[position].system for position in padded],
             frames=first.frames,
             seed=first.seed,
@@ -46,10 +41,7 @@ def simulate_chunk(
         )
         tallies |= zip(positions, results, strict=False)
     wanted = first.replicas - replicas.start
-    return [
-        Tally(*(array[..., :wanted] for array in tallies[position]))
-        for position in range(len(batch.rows))
-    ]
+    return [Tally(*(array[..., :wanted] for array in tallies[n])) for n in range(len(batch.rows))]
 
 
 def train(training: Training, advance: Advance) -> list[Record]:
@@ -72,31 +64,26 @@ def solve_optimum(system: System, advance: Advance) -> list[Record]:
     def compute() -> Record:
         if feasibility.headroom(system, force_exact=True).infeasible:
             return {}
-        solution = optimum.solution_at_targets(system)
-        return {
-            "aoi": np.array(solution.upper),
-            "price": solution.cut.prices / optimum.cost_per_aoi(system),
-        }
+        best, unit = cutting_planes.solution(system), cutting_planes.cost_per_aoi(system)
+        return {"aoi": np.array(best.upper), "price": best.cut.prices / unit}
 
     return [_or_note(compute)]
 
 
 def solve_delivered(
-    system: System, throughputs: Sequence[Float[np.ndarray, " deadline"]], advance: Advance
+    system: System, usages: Sequence[ByConstraint], advance: Advance
 ) -> list[Record]:
-    def compute(throughput: Float[np.ndarray, " deadline"]) -> Record:
-        advance(1 / len(throughputs))
-        return _or_note(lambda: {"aoi": np.array(optimum.solution_at(system, throughput).upper)})
+    def compute(usage: ByConstraint) -> Record:
+        advance(1 / len(usages))
+        return _or_note(lambda: {"aoi": np.array(cutting_planes.solution_at(system, usage).upper)})
 
-    return list(map(compute, throughputs))
+    return list(map(compute, usages))
 
 
 def solve_frontier(system: System, advance: Advance) -> list[Record]:
     def compute() -> Record:
-        solutions = trace_frontier(system)
-        return {
-            "aoi": np.array([found.upper for found in solutions]),
-            "throughput": np.array([found.targets for found in solutions]),
-        }
+        curve, users = trace_frontier(system), system.shape.deadline_users
+        throughput = np.array([own.bounds[:users] for own in curve])
+        return {"aoi": np.array([own.upper for own in curve]), "throughput": throughput}
 
     return [_or_note(compute)]

@@ -1,14 +1,15 @@
 """From the rows still to be run to batches that fit in memory."""
 
-import math
+import functools
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from math import ceil
 from typing import NamedTuple
 
-from aoi_jax.model.system import identity
+from aoi_jax.execution.workers import Workers
+from aoi_jax.model.identity import identity
 from aoi_jax.sweep.memory import batch_bytes, least_bytes
 from aoi_jax.sweep.rows import Row
-from aoi_jax.sweep.workers import Workers
 
 # Users times rollouts in a batch: what fits in a core's cache, or what fills a GPU.
 _BATCH_WIDTH = {"cpu": 4096}
@@ -17,8 +18,10 @@ _VECTOR_REPLICAS = 32  # fewer replicas than this waste the vector units
 
 
 class Batch(NamedTuple):
-    """Rows that run together, `chunk` replicas at a time, padded to `width` to
-    share compiled code."""
+    """Rows that run together, `chunk` replicas at a time.
+
+    A short batch is padded to `width` rows, so that it shares the others' compiled code.
+    """
 
     rows: list[Row]
     width: int
@@ -27,10 +30,8 @@ class Batch(NamedTuple):
 
     @property
     def chunks(self) -> list[range]:
-        return [
-            range(start, start + self.chunk)
-            for start in range(0, self.rows[0].replicas, self.chunk)
-        ]
+        starts = range(0, self.rows[0].replicas, self.chunk)
+        return [range(start, start + self.chunk) for start in starts]
 
 
 class Plan(NamedTuple):
@@ -41,88 +42,58 @@ class Plan(NamedTuple):
 
 def _batch_size(
     rows: int, tables: int, example: Row, workers: int, memory: int, platform: str
-) -> tuple[int, int]:
-    """Points and replicas in a batch. `tables` counts the systems that differ in
-    more than V and targets."""
-    shape, replicas, needs = (
-        example.system.shape,
-        example.replicas,
-        example.policy._footprint(example.system.shape),
-    )
+) -> tuple[int, int, int]:
+    """The points, replicas and bytes of a batch. The rows need `tables` different pfDPP tables."""
+    shape, replicas = example.system.shape, example.replicas
+    needs = example.policy.footprint(shape)
+    size = functools.partial(batch_bytes, needs, shape, replicas)
     if needs.fixed_replicas:
-        return 1, needs.fixed_replicas
+        return 1, needs.fixed_replicas, size(1, needs.fixed_replicas)
     rollouts = max(_BATCH_WIDTH.get(platform, _ACCELERATOR_WIDTH) // shape.users, _VECTOR_REPLICAS)
     # Points share their replicas' random draws, so several points with fewer replicas are cheaper.
-    chunks = math.ceil(replicas / max(rollouts // min(rows, 8), _VECTOR_REPLICAS))
-    while (
-        batch_bytes(needs, shape, 1, math.ceil(replicas / chunks), replicas) > memory
-        and chunks < replicas
-    ):
+    chunks = ceil(replicas / max(rollouts // min(rows, 8), _VECTOR_REPLICAS))
+    while size(1, ceil(replicas / chunks)) > memory and chunks < replicas:
         chunks = min(2 * chunks, replicas)
-    points = min(rows, max(1, rollouts // math.ceil(replicas / chunks)))
-    while (
-        points > 1
-        and batch_bytes(needs, shape, points, math.ceil(replicas / chunks), replicas) > memory
-    ):
+    points = min(rows, max(1, rollouts // ceil(replicas / chunks)))
+    while points > 1 and size(points, ceil(replicas / chunks)) > memory:
         points //= 2
-    batches = math.ceil(rows / points)
-    if (
-        batches * chunks % workers and batches * chunks < 4 * workers
-    ):  # share a short sweep out evenly
-        if tables > 1 or replicas < chunks * workers * _VECTOR_REPLICAS:
-            batches = min(rows, math.ceil(batches / workers) * workers)
-        if batches * chunks % workers and (
-            batches * chunks < workers or replicas >= chunks * workers * _VECTOR_REPLICAS
-        ):
+    batches = ceil(rows / points)
+    # Share a short sweep out evenly among the workers.
+    if batches * chunks % workers and batches * chunks < 4 * workers:
+        many_replicas = replicas >= chunks * workers * _VECTOR_REPLICAS
+        if tables > 1 or not many_replicas:
+            batches = min(rows, ceil(batches / workers) * workers)
+        if batches * chunks % workers and (batches * chunks < workers or many_replicas):
             chunks = min(replicas, chunks * workers)
-    return math.ceil(rows / batches), math.ceil(replicas / chunks)
+    points, chunk = ceil(rows / batches), ceil(replicas / chunks)
+    return points, chunk, size(points, chunk)
+
+
+def _least_bytes(row: Row) -> int:
+    return least_bytes(row.policy.footprint(row.system.shape), row.system.shape, row.replicas)
 
 
 def plan_batches(rows: Iterable[Row], workers: Workers) -> Plan:
     """Every batch of one policy and shape has the same size, so it is compiled once."""
     groups: dict[Hashable, dict[Hashable, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    table_of = {}
     for row in {row.key: row for row in rows}.values():
-        groups[row.label, row.code, row.system.shape, row.replicas][row.frames, row.seed].append(
-            row
-        )
+        program = row.label, row.code, row.system.shape, row.replicas
+        groups[program][row.frames, row.seed].append(row)
+        table_of[row.key] = identity(row.system, ignoring=("V", "bound"))
     examples = [next(iter(group.values()))[0] for group in groups.values()]
-    largest = max(
-        (
-            least_bytes(row.policy._footprint(row.system.shape), row.system.shape, row.replicas)
-            for row in examples
-        ),
-        default=1,
+    at_once = max(
+        1, min(workers.size, workers.memory // max(map(_least_bytes, examples), default=1))
     )
-    at_once = max(1, min(workers.size, workers.memory // largest))
     memory, batches = workers.memory // at_once, []
     for group, example in zip(groups.values(), examples, strict=True):
-        table_of = {
-            row.key: identity(row.system, ignoring=("V", "target"))
-            for runs in group.values()
-            for row in runs
-        }
-        share = math.ceil(at_once / len(group))
-        points, chunk = _batch_size(
-            max(map(len, group.values())),
-            len(set(table_of.values())),
-            example,
-            share,
-            memory,
-            workers.platform,
-        )
-        size = batch_bytes(
-            example.policy._footprint(example.system.shape),
-            example.system.shape,
-            points,
-            chunk,
-            example.replicas,
-        )
+        tables = len({table_of[row.key] for runs in group.values() for row in runs})
+        most, share = max(map(len, group.values())), ceil(at_once / len(group))
+        width, *size = _batch_size(most, tables, example, share, memory, workers.platform)
         for runs in group.values():
             runs.sort(key=lambda row: table_of[row.key])
             batches += [
-                Batch(runs[start : start + points], points, chunk, size)
-                for start in range(0, len(runs), points)
+                Batch(runs[n : n + width], width, *size) for n in range(0, len(runs), width)
             ]
-    return Plan(
-        batches, at_once, max(0, memory - max((batch.memory for batch in batches), default=0))
-    )
+    largest = max((batch.memory for batch in batches), default=0)
+    return Plan(batches, at_once, max(0, memory - largest))

@@ -3,117 +3,118 @@
 from typing import NamedTuple
 
 from aoi_jax import limits, policies
+from aoi_jax.config.loading import Sweep
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import InputError
-from aoi_jax.model.system import Shape, System, build_system, frames_in, identity
-from aoi_jax.policies._interface import Policy
+from aoi_jax.execution.workers import host_memory
+from aoi_jax.model.building import build_system
+from aoi_jax.model.identity import identity
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System, frames_in
+from aoi_jax.scheduling.action_table import check_size
+from aoi_jax.scheduling.planner import Plain, Planner
+from aoi_jax.schema.values import BadKey
 from aoi_jax.simulation.fingerprint import Fingerprints
-from aoi_jax.sweep.config import Config
+from aoi_jax.storage.store import key_for
 from aoi_jax.sweep.memory import least_bytes, result_bytes
-from aoi_jax.sweep.settings import Entrant
-from aoi_jax.sweep.store import key_for
-from aoi_jax.sweep.workers import host_memory
 from aoi_jax.units import format_bytes, format_count
 
 
 class Row(NamedTuple):
+    """One policy at one point."""
+
     key: str
     point: int
     label: str
-    policy: Policy
-    code: str  # of a user's policy, which is then already prepared; empty for a built-in one
+    policy: Planner
+    code: str  # the hash of a plain policy's program; empty for a built-in one
     system: System
     frames: int
     seed: int
     replicas: int
 
 
-def _fits(policy: Policy, shape: Shape, replicas: int, memory: int) -> bool:
-    needs = policy._footprint(shape)
-    return least_bytes(needs, shape, replicas) <= memory and (
-        not needs.states or Grid.reachable(shape).within_limits
-    )
+def _fits(policy: Planner, shape: Shape, replicas: int, memory: int) -> bool:
+    needs = policy.footprint(shape)
+    within_limits = not needs.states or Grid.reachable(shape).within_limits
+    return within_limits and least_bytes(needs, shape, replicas) <= memory
 
 
-def _require_room(
-    config: Config, position: int, entrant: Entrant, shape: Shape, replicas: int, memory: int
-) -> None:
-    if _fits(entrant.policy, shape, replicas, memory):
-        return
-    needs = entrant.policy._footprint(shape)
-    need = f"{format_bytes(least_bytes(needs, shape, replicas))} of memory"
-    working = [
-        name
-        for name in policies._names()
-        if _fits(policies._build(name, {}), shape, replicas, memory)
-    ]
-    if not needs.states or not working:
-        message = (
-            f"{replicas:,} replicas of this system need {need}, and the limit is"
-            f" {format_bytes(memory)}."
-        )
-        raise config._source.error(
-            ("replicas",),
-            f"{message} Lower replicas, max_age or the number of users, or raise --memory.",
-        )
-    raise config._source.error(
-        ("policies", position),
-        f"{entrant.label} needs {format_count(needs.states)} states and {need}. The limits are"
-        f" {format_bytes(memory)} (--memory), {limits.DP_USERS} users and {limits.STATES:,} states"
-        f" times slots. Make the system smaller, or use a policy that fits: {', '.join(working)}.",
-    )
-
-
-def plan_rows(config: Config, memory: int) -> list[Row]:
-    """A row for each point and policy, in the order of the summary. What cannot
-    run is refused here."""
-    systems, checked = [], set()
-    for point in config._points:
-        systems.append(system := build_system(point.scenario))
-        if (system.shape, point.scenario.replicas) not in checked:
-            checked.add((system.shape, point.scenario.replicas))
-            for position, entrant in enumerate(config._entrants):
-                _require_room(
-                    config, position, entrant, system.shape, point.scenario.replicas, memory
-                )
-            if (size := result_bytes(config, [system.shape])) > host_memory():
-                raise config._source.error(
-                    ("sweep",),
-                    f"its results need {format_bytes(size)}, more than this machine has. Split the"
-                    " sweep.",
-                )
-    rows, fingerprints = [], Fingerprints()
-    for number, (point, system) in enumerate(zip(config._points, systems, strict=True)):
-        scenario, frames = point.scenario, frames_in(point.scenario.slots, system)
-        for position, (label, policy, _) in enumerate(config._entrants):
-            mixed = system.shape.aoi_users and system.shape.deadline_users
-            if policy._uses_v and mixed and "V" not in scenario.model_fields_set:
-                raise config._source.error(
-                    ("V",),
-                    f"is missing, and {label} needs it. Add for example 'V: 10', or sweep it.",
-                )
-            code = ""
-            if type(policy).__module__.startswith("aoi_jax."):
-                try:
-                    what = policy._identity(system)
-                except InputError as error:
-                    raise config._source.error(("policies", position), str(error)) from None
-            else:
-                policy = policy.prepare(system)
-                code, data = fingerprints.of(policy, system)
-                what = code + data + identity(system)
-            key = key_for("run", what, frames, scenario.seed, scenario.replicas)
-            rows.append(
-                Row(
-                    key,
-                    number,
-                    label,
-                    policy,
-                    code,
-                    system,
-                    frames,
-                    scenario.seed,
-                    scenario.replicas,
-                )
+def check_extensions(sweep: Sweep, shape: Shape) -> None:
+    for position, (label, policy, _) in enumerate(sweep.policies):
+        if shape.extensions and not policy.general:
+            others = ", ".join(
+                name for name in policies.names() if policies.build(name, {}).general
             )
-    return rows
+            fault = f"{label} does not take account of '{shape.extensions[0]}'."
+            raise BadKey(("policies", position), f"{fault} Use one that does: {others}.")
+
+
+def _check_room(sweep: Sweep, shape: Shape, replicas: int, memory: int) -> None:
+    for position, (label, policy, _) in enumerate(sweep.policies):
+        if _fits(policy, shape, replicas, memory):
+            continue
+        needs, limit = policy.footprint(shape), format_bytes(memory)
+        need = f"{format_bytes(least_bytes(needs, shape, replicas))} of memory"
+        others = [
+            n for n in policies.names() if _fits(policies.build(n, {}), shape, replicas, memory)
+        ]
+        if not needs.states or not others:
+            fault = f"{replicas:,} replicas of this system need {need}, and the limit is {limit}."
+            mend = "Lower replicas, max_age or the number of users, or raise --memory."
+            raise BadKey("replicas", f"{fault} {mend}")
+        raise BadKey(
+            ("policies", position),
+            f"{label} needs {format_count(needs.states)} states and {need}. The limits are {limit}"
+            f" (--memory), {limits.DP_USERS} users and {limits.STATES:,} states times slots. Make"
+            f" the system smaller, or use a policy that fits: {', '.join(others)}.",
+        )
+    if (size := result_bytes(sweep, [shape])) > host_memory():
+        fault = f"its results need {format_bytes(size)}, more than this machine has."
+        raise BadKey("sweep", f"{fault} Split the sweep.")
+
+
+def _row(
+    sweep: Sweep, point: int, system: System, position: int, fingerprints: Fingerprints
+) -> Row:
+    scenario, (label, policy, _) = sweep.points[point].scenario, sweep.policies[position]
+    weighs = system.shape.aoi_users and system.shape.constraints
+    if policy.needs_v and weighs and "V" not in scenario.model_fields_set:
+        raise BadKey(
+            "V", f"is missing, and {label} needs it. Add for example 'V: 10', or sweep it."
+        )
+    if isinstance(policy, Plain):
+        policy = policy.for_system(system)
+        code, data = fingerprints.of(policy.scheduler(system), system)
+        what = code + data + identity(system)
+    else:
+        try:
+            code, what = "", policy.identity(system)
+        except InputError as error:
+            raise BadKey(("policies", position), str(error)) from None
+    run = frames_in(scenario.slots, system), scenario.seed, scenario.replicas
+    key = key_for("run", what, *run, sorted(scenario.extensions().items()))
+    return Row(key, point, label, policy, code, system, *run)
+
+
+def plan_rows(sweep: Sweep, memory: int) -> list[Row]:
+    """A row for each point and policy, in the summary's order. What cannot run is refused here."""
+    systems, checked, fingerprints = [], set(), Fingerprints()
+    with sweep.origin.blamed():
+        for _, scenario in sweep.points:
+            systems.append(system := build_system(scenario))
+            if (size := (system.shape, scenario.replicas)) not in checked:
+                checked.add(size)
+                check_extensions(sweep, system.shape)
+                _check_room(sweep, *size, memory)
+        if sweep.settings.decisions:
+            if len(systems) > 1:
+                raise BadKey(
+                    "decisions", "needs a config with one point. Remove the sweep, or this key."
+                )
+            check_size(systems[0].shape, "decisions")
+        return [
+            _row(sweep, point, system, position, fingerprints)
+            for point, system in enumerate(systems)
+            for position in range(len(sweep.policies))
+        ]

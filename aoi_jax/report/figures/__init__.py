@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from aoi_jax.report.figures.style import STYLE
 from aoi_jax.report.netcdf import with_all_dims
-from aoi_jax.report.options import FIGURES, FORMATS, PlotOptions
+from aoi_jax.schema.settings import FIGURES, FORMATS, PlotOptions
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from aoi_jax.report.figures import style
 from aoi_jax.report.netcdf import swept_dims
-from aoi_jax.report.options import PlotOptions
+from aoi_jax.schema.settings import PlotOptions
 
 _MOST_PANELS = 4
 _TARGET = {"color": "black", "linewidth": 1, "linestyle": ":", "zorder": 1.5}

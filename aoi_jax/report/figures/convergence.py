@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from aoi_jax.report.figures import style
-from aoi_jax.report.options import PlotOptions
+from aoi_jax.schema.settings import PlotOptions
 
 _MOST_POINTS = 9
 _COLUMNS = 3

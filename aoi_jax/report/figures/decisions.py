@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.report.figures import style
-from aoi_jax.report.options import PlotOptions
+from aoi_jax.schema.settings import PlotOptions
 
 _SLOTS_SHOWN = 4
 

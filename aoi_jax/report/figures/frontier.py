@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from aoi_jax.report.figures import style
 from aoi_jax.report.netcdf import swept_dims, swept_keys
-from aoi_jax.report.options import PlotOptions
+from aoi_jax.schema.settings import PlotOptions
 
 _MOST_PANELS = 3
 

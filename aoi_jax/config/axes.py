@@ -1,0 +1,142 @@
+"""The `sweep` section: lists, ranges and zips."""
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+
+from aoi_jax import limits
+from aoi_jax.config import paths
+from aoi_jax.config.paths import Location
+from aoi_jax.schema.values import (
+    BadKey,
+    Number,
+    Section,
+    WholeNumber,
+    explain,
+    read_number,
+    suggest,
+)
+
+
+class Swept(NamedTuple):
+    key: str  # as typed
+    values: list[float | int]
+    locations: list[Location]  # what it sets
+    written_at: Location  # where it stands in the config
+
+
+Axis = list[Swept]  # several keys, if they are zipped
+
+
+class Range(Section):
+    """From `start` to `stop`, both included."""
+
+    start: Number
+    stop: Number
+    step: Annotated[Number, Field(gt=0)] | None = None
+    num: Annotated[WholeNumber, Field(ge=1, le=limits.POINTS)] | None = None
+    scale: Literal["linear", "log"] = "linear"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.step is None) == (self.num is None) or (self.step and self.scale == "log"):
+            raise ValueError("needs either 'step' (linear only) or 'num'. Give one of them.")
+        if self.scale == "log" and min(self.start, self.stop) <= 0:
+            mend = "Make start and stop positive, or use a list."
+            raise BadKey("start", f"a log range cannot reach 0. {mend}")
+        if self.step and abs(self.stop - self.start) / self.step >= limits.POINTS:
+            raise BadKey("step", f"gives more than {limits.POINTS:,} values. Make it larger.")
+        return self
+
+    def values(self) -> list[float]:
+        """Rounded, so that 0.5 + 2 * 0.1 is the 0.7 that a list would give."""
+        if self.step is not None:
+            start, stop, step = (Decimal(repr(own)) for own in (self.start, self.stop, self.step))
+            step = step.copy_sign(stop - start)
+            return [float(start + index * step) for index in range(int((stop - start) / step) + 1)]
+        space = np.geomspace if self.scale == "log" else np.linspace
+        return [float(f"{value:.14g}") for value in space(self.start, self.stop, self.num or 1)]
+
+
+def _values(given: Any, written_at: Location) -> list[float | int]:
+    if isinstance(given, Mapping):
+        try:
+            given = Range.model_validate(given).values()
+        except ValidationError as error:
+            path, message = explain(error)
+            raise BadKey(written_at + path, message) from None
+    if given is None or given == []:
+        raise BadKey(written_at, "is an empty axis. Give it values, like [1, 2, 5], or remove it.")
+    values = []
+    for position, value in enumerate(given if isinstance(given, list) else [given]):
+        try:
+            values.append(read_number(value))
+        except ValueError as error:
+            raise BadKey((*written_at, position), str(error)) from None
+    whole = all(value == int(value) and abs(value) < 2**63 for value in values)
+    return [int(value) if whole else float(value) for value in values]
+
+
+def _swept(key: str, given: Any, written_at: Location, numbers: list[Location]) -> Swept:
+    found = [location for location in numbers if paths.matches(key, location)]
+    if not found:
+        known = [".".join(location) for location in numbers]
+        known += [".".join(("users", "*", *own[2:])) for own in numbers if own[0] == "users"]
+        advice = suggest(key, known[-40:] if len(known) > 2000 else known)
+        if ends_alike := [path for path in known if path.endswith(f".{key}")]:
+            advice = f"Did you mean '{ends_alike[-1]}'?"
+        raise BadKey(written_at, f"matches no number of the model. {advice}")
+    return Swept(key, _values(given, written_at), found, written_at)
+
+
+def read_axes(section: Any, model: Mapping[str, Any]) -> list[Axis]:
+    if section is None:
+        return []
+    if not isinstance(section, Mapping):
+        raise BadKey("sweep", "must be a mapping. Write for example 'V: [1, 10]' under it.")
+    numbers = [
+        location
+        for location in paths.locations(model)
+        if location[0] != "users" or location[2:] not in ((), ("kind",), ("channel",))
+    ]
+    axes: list[Axis] = []
+    for key, given in section.items():
+        if key != "zip":
+            axes.append([_swept(key, given, ("sweep", key), numbers)])
+            continue
+        for position, group in enumerate(given if isinstance(given, list) else [given]):
+            written_at = ("sweep", "zip", *[str(position)] * isinstance(given, list))
+            if not isinstance(group, Mapping) or not group:
+                mend = "Write for example {V: [1, 2], max_age: [10, 20]}."
+                raise BadKey(written_at, f"must map paths to values. {mend}")
+            axes.append(
+                [_swept(key, own, (*written_at, key), numbers) for key, own in group.items()]
+            )
+    _check_axes(axes)
+    return axes
+
+
+def _check_axes(axes: list[Axis]) -> None:
+    taken: dict[Location, Location] = {}
+    for axis in axes:
+        first, seen = axis[0], set[tuple[float, ...]]()
+        for _, values, locations, written_at in axis:
+            if len(values) != len(first.values):
+                fault = f"has {len(values)} values, but {first.key} has {len(first.values)}."
+                raise BadKey(written_at, f"{fault} Make zipped axes equally long.")
+            for location in locations:
+                if taken.setdefault(location, written_at) != written_at:
+                    fault = f"sets {'.'.join(location)}, which another axis sets too."
+                    raise BadKey(written_at, f"{fault} Remove one.")
+        for position, own in enumerate(zip(*(swept.values for swept in axis), strict=True)):
+            if own in seen:
+                mend = "Remove one; if it is part of a decimal, use a point (0.9)."
+                raise BadKey((*first.written_at, position), f"{own[0]} is there twice. {mend}")
+            seen.add(own)
+    if (points := math.prod(len(axis[0].values) for axis in axes)) > limits.POINTS:
+        fault = f"has {points:,} points, and the limit is {limits.POINTS:,}."
+        raise BadKey("sweep", f"{fault} Use fewer values, or split it.")

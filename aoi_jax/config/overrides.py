@@ -1,0 +1,35 @@
+"""What `--set KEY=VALUE` does to a config."""
+
+from typing import Any
+
+from aoi_jax.config import paths
+from aoi_jax.schema.scenario import Scenario
+from aoi_jax.schema.values import BadKey, suggest
+
+
+def override(
+    values: dict[str, Any], key: str, value: Any
+) -> tuple[dict[str, Any], list[paths.Location]]:
+    """The config with one dotted key set, and the places that changed."""
+    section = values.get("sweep")
+    swept = section if isinstance(section, dict) else {}
+    in_model = key.split(".")[0] in Scenario.keys()
+    places: list[paths.Location] = [tuple(key.split("."))]
+    if key.startswith("sweep."):
+        places = [("sweep", *key.split(".", 2 if key.startswith("sweep.zip.") else 1)[1:])]
+    elif key in swept or (in_model and isinstance(value, list)):
+        places = [("sweep", key)]
+    elif "*" in key:
+        places = [location for location in paths.locations(values) if paths.matches(key, location)]
+        if not places:
+            mend = "Name a key that some user has, like users.*.channel.p11."
+            raise BadKey(key, f"matches nothing. {mend}")
+    elif key.startswith("users.") and key.count(".") > 1:
+        user, users = key.split(".")[1], values.get("users")
+        if isinstance(users, dict) and user not in users:
+            raise BadKey(key, f"there is no user '{user}'. {suggest(user, users)}")
+    for place in places:
+        values = paths.with_value(values, place, value)
+    if value is None and places[0][0] == "sweep" and len(places[0]) == 2:
+        values["sweep"].pop(places[0][1])
+    return values, places

@@ -1,0 +1,54 @@
+"""The product of a sweep's axes, with every point checked."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+
+from aoi_jax import limits
+from aoi_jax.config import paths
+from aoi_jax.config.axes import Axis
+from aoi_jax.schema.scenario import Scenario
+from aoi_jax.schema.values import BadKey, explain
+
+
+class Point(NamedTuple):
+    swept: dict[str, float]
+    scenario: Scenario
+
+
+def describe(swept: dict[str, float]) -> str:
+    return ", ".join(f"{key}={value:.10g}" for key, value in swept.items())
+
+
+def _point(model: dict[str, Any], axes: list[Axis], positions: tuple[int, ...]) -> Point:
+    chosen = [(swept, n) for axis, n in zip(axes, positions, strict=True) for swept in axis]
+    for swept, position in chosen:
+        for location in swept.locations:
+            model = paths.with_value(model, location, swept.values[position])
+    values = {swept.key: swept.values[position] for swept, position in chosen}
+    try:
+        return Point(values, Scenario.model_validate(model))
+    except ValidationError as error:
+        path, message = explain(error)
+    for swept, position in chosen:
+        if path in swept.locations:
+            raise BadKey((*swept.written_at, position), message)
+    raise BadKey(path, f"{message} (At {describe(values)}.)" if any(positions) else message)
+
+
+def expand(model: dict[str, Any], axes: list[Axis]) -> list[Point]:
+    sizes, first = [len(axis[0].values) for axis in axes], (0,) * len(axes)
+    # Trying each value alone first finds most faults at once, however large the product is.
+    alone = {first: _point(model, axes, first)}
+    for axis, size in enumerate(sizes):
+        for position in (size - 1, *range(1, size - 1)):
+            positions = (*first[:axis], position, *first[axis + 1 :])
+            alone[positions] = _point(model, axes, positions)
+    users = max(point.scenario.user_count() for point in alone.values())
+    if users * math.prod(sizes) > limits.USER_POINTS:
+        fault = f"has more than {limits.USER_POINTS:,} points times users."
+        raise BadKey("sweep", f"{fault} Use fewer values, or split it.")
+    product = itertools.product(*map(range, sizes))
+    return [alone.get(positions) or _point(model, axes, positions) for positions in product]

@@ -1,0 +1,1 @@
+"""Running jobs on local devices or on a cluster, and reporting their progress."""

@@ -1,0 +1,60 @@
+"""Keys for caches and for the store. Every field counts, unless it is declared not to.
+
+Version 0.1.0 stored results under keys made from a fixed list of arrays. Systems of the basic
+model keep those keys, so that stored runs resume. Any other config key that is in use makes a
+system an extension, and then the key is made from all fields, whatever they are.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from aoi_jax.model.system import System
+from aoi_jax.runtime import digest
+
+
+def named_values(node: Any, ignoring: tuple[str, ...] = (), path: str = "") -> Iterator[Any]:
+    """The path and value of all that a module holds: static fields and classes too.
+
+    Left out are fields that are None, that are named in `ignoring`, or whose metadata says that
+    they `follow` from others. So a new field that defaults to None keeps the keys as they were.
+    """
+    if dataclasses.is_dataclass(node):
+        yield path, type(node).__name__
+        for field in dataclasses.fields(node):
+            if field.name not in ignoring and "follows" not in field.metadata:
+                yield from named_values(getattr(node, field.name), ignoring, f"{path}.{field.name}")
+    elif isinstance(node, tuple | list | dict):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from named_values(child, ignoring, f"{path}.{key}")
+    elif node is not None:
+        yield path, node
+
+
+def identity(system: System, ignoring: tuple[str, ...] = ()) -> str:
+    """A key that is equal only for systems that differ at most in the named fields."""
+    shape = system.shape
+    if shape.extensions:
+        return digest(list(named_values((shape._replace(parts=None), system), ignoring)))
+    deadline, aoi = shape.members[: shape.deadline_users], shape.members[shape.deadline_users :]
+    outline = (
+        f"Shape(frame_length={shape.frame_length}, random_length={shape.random_length},"
+        f" max_age={shape.max_age}, aoi_memory={tuple(user.link_states > 1 for user in aoi)},"
+        f" deadline_memory={tuple(user.link_states > 1 for user in deadline)},"
+        f" fewest_packets={tuple(user.axes[0].fewest for user in deadline)},"
+        f" most_packets={tuple(user.axes[0].last for user in deadline)})"
+    )
+    numbers = {
+        "V": system.V,
+        "discount": system.discount,
+        "weight": system.weight,
+        "bound": system.target,
+    }
+    kept = [array for name, array in numbers.items() if name not in ignoring]
+    channels = system.aoi_channels, system.deadline_channels
+    return digest(outline, kept, channels, system.packet_law, system.length.mass)
+
+
+def problem_identity(system: System) -> str:
+    """The key of the constrained problem, in which V and the discount play no part."""
+    return identity(system, ignoring=("V", "discount"))

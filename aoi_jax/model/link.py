@@ -1,0 +1,77 @@
+"""A channel as the scheduler meets it: from the state seen, to a result and the next state."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
+
+from aoi_jax.model.chance import AnyArray, Law, stack_padded
+from aoi_jax.schema.channels import Channel
+
+
+class Link(eqx.Module):
+    """The links of some users. Arrays lead with an axis of users.
+
+    An outcome is a pair: whether a transmission would succeed, and the state seen next. Outcomes
+    and first states are listed best first, so a low draw is a lucky one on every link.
+    """
+
+    outcomes: tuple[tuple[bool, int], ...] = eqx.field(static=True)
+    law: Law  # by the state seen, over the outcomes
+    start: Law  # over the states from the last to the first; stationary
+
+    @classmethod
+    def build(cls, channels: Sequence[Channel]) -> Self:
+        tables = [_outcome_table(channel) for channel in channels]
+        outcomes = sorted({outcome for table in tables for outcome in table}, reverse=True)
+        mass = [
+            stack_padded([own.get(outcome, np.zeros(1)) for outcome in outcomes]).T
+            for own in tables
+        ]
+        start = stack_padded([channel.stationary() for channel in channels])[:, ::-1]
+        return cls(tuple(outcomes), Law.of(stack_padded(mass)), Law.of(start))
+
+    @property
+    def states(self) -> int:
+        return 1 + max(state for _, state in self.outcomes)
+
+    def first_state(self, draw: UInt[AnyArray, "..."]) -> Integer[AnyArray, "..."]:
+        return (draw[..., None] < self.start.thresholds).sum(axis=-1).astype(np.int32)
+
+    def step(
+        self, seen: Integer[Array, " users"], draw: UInt[Array, " users"]
+    ) -> tuple[Bool[Array, " users"], Integer[Array, " users"]]:
+        """The outcome that a draw chooses."""
+        success, state = jnp.asarray(self.outcomes[0][0]), jnp.full_like(seen, self.outcomes[0][1])
+        for number, (succeeds, following) in enumerate(self.outcomes[1:]):
+            reached = draw >= at_state(self.law.thresholds[..., number].T, seen)
+            success = jnp.where(reached, succeeds, success)
+            state = jnp.where(reached, following, state)
+        return success, state
+
+    def success(self) -> Float[AnyArray, "states users"]:
+        """The chance that a transmission succeeds, by the state seen."""
+        return self.law.mass[..., : sum(succeeds for succeeds, _ in self.outcomes)].sum(axis=-1).T
+
+
+def at_state(by_state: Shaped[AnyArray, " states *rest"], seen: Integer[AnyArray, "..."]) -> Array:
+    """`by_state[seen]` for each user. Selects fuse with their neighbours, as a gather would not."""
+    chosen = jnp.asarray(by_state[0])
+    for state in range(1, len(by_state)):
+        chosen = jnp.where(seen == state, by_state[state], chosen)
+    return chosen
+
+
+def _outcome_table(channel: Channel) -> dict[tuple[bool, int], Float[np.ndarray, " states"]]:
+    """The chance of each outcome, by the state seen: that of the previous slot."""
+    into, success = list(enumerate(channel.transition().T)), channel.success_by_state()
+    if success is None:
+        return {(state > 0, state): chance for state, chance in into}
+    return {
+        (succeeds, state): chance * (success[state] if succeeds else 1 - success[state])
+        for state, chance in into
+        for succeeds in (True, False)
+    }

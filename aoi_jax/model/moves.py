@@ -1,0 +1,182 @@
+"""How one whole number of a user's state changes. Each move is written twice, side by side.
+
+`apply` moves a state forward, for the simulator. `pull` looks an array of values up at the next
+state, for the DP. They agree: `pull(values)[state]` is the mean of `values[apply(state)]`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, Integer
+
+from aoi_jax.model.chance import AnyArray, Law
+
+Levels = dict[str, Integer[AnyArray, "..."]]  # by the name of their axis
+
+
+class Axis(NamedTuple):
+    """The levels from `first` (0 or more) to `last`. Stacked users who differ have arrays here.
+
+    `fewest` marks a queue: each frame refills it with at least so many packets, it loses at most
+    one a slot, and every list of moves names it. Queues longer than the slots left are all alike.
+    """
+
+    name: str
+    first: Any
+    last: Any
+    fewest: Any = None
+
+
+class GridAxis(NamedTuple):
+    """Where an axis lies in the DP's arrays, counted from their end.
+
+    A queue can be indexed by its spare slots: the slots left less the packets left, floored at 0.
+    That skips unreachable states. The paper's queue has 16 lengths, but only 6 such values.
+    """
+
+    axis: Axis
+    position: int
+    size: int
+    by_spare_slots: bool = False
+
+    def indices(self) -> Int[np.ndarray, "..."]:
+        """0, 1, 2, ... along this axis, shaped to broadcast against the DP's arrays."""
+        return np.arange(self.size).reshape(-1, *[1] * (-self.position - 1))
+
+    def levels(self, slots_left: Any) -> Int[AnyArray, "..."]:
+        return (
+            slots_left - self.indices() if self.by_spare_slots else self.axis.first + self.indices()
+        )
+
+    def index_of(self, level: Any, slots_left: Any) -> Any:
+        return (
+            jnp.maximum(slots_left - level, 0) if self.by_spare_slots else level - self.axis.first
+        )
+
+    def part(self, values: Array, start: int, stop: int) -> Array:
+        return lax.slice_in_dim(values, start, stop, axis=values.ndim + self.position)
+
+
+Axes = dict[str, Axis]
+GridAxes = dict[str, GridAxis]
+
+
+class Move(Protocol):
+    """`draw` gives each user's random draw when it is called. Moves in one list share that draw."""
+
+    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels: ...
+    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array: ...
+
+
+def apply(moves: Sequence[Move], levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+    """Make the moves in order. Levels keep their types, so that a driver may choose narrow ones."""
+    for move in moves:
+        changed = move.apply(levels, axes, draw)
+        levels = levels | {name: _like(level, levels[name]) for name, level in changed.items()}
+    return levels
+
+
+def pull(moves: Sequence[Move], values: Array, axes: GridAxes, slots_left: Any) -> Array:
+    """An axis of length 1, in `values` or in the result, is one that they do not depend on."""
+    for move in reversed(moves):
+        values = move.pull(values, axes, slots_left)
+    return values
+
+
+def _like(number: Any, level: Array) -> Array:
+    return jnp.broadcast_to(jnp.asarray(number).astype(level.dtype), level.shape)
+
+
+class Shift(NamedTuple):
+    """Add a `step` of 1, 0 or -1, stopping at the end of the axis."""
+
+    axis: str
+    step: int
+
+    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+        level, axis = levels[self.axis], axes[self.axis]
+        if self.step > 0:
+            level = jnp.minimum(level + 1, _like(axis.last, level))
+        elif self.step < 0:
+            level = jnp.maximum(level, _like(axis.first + 1, level)) - 1
+        return {self.axis: level}
+
+    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        axis = axes[self.axis]
+        size = values.shape[axis.position]
+        step = -1 - self.step if axis.by_spare_slots else self.step  # a slot goes by as well
+        if size == 1 or step == 0:
+            return values
+        parts = [(1, size), (size - 1, size)] if step > 0 else [(0, 1), (0, size - 1)]
+        return jnp.concatenate([axis.part(values, *part) for part in parts], axis.position)
+
+
+class Reset(NamedTuple):
+    """Go to a fixed level."""
+
+    axis: str
+    level: int
+
+    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+        return {self.axis: self.level}
+
+    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        axis = axes[self.axis]
+        index = min(self.level - axis.axis.first, values.shape[axis.position] - 1)
+        return axis.part(values, index, index + 1)
+
+
+class Gather(NamedTuple):
+    """Go to `function(levels)`, which must lie on the axis. The DP runs the other moves faster."""
+
+    axis: str
+    function: Callable[[Levels], Any]
+
+    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+        return {
+            self.axis: self.function({name: own.astype(jnp.int32) for name, own in levels.items()})
+        }
+
+    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        axis = axes[self.axis]
+        level = self.function({name: other.levels(slots_left) for name, other in axes.items()})
+        index = lax.broadcast_to_rank(jnp.asarray(axis.index_of(level, slots_left)), values.ndim)
+        return jnp.take_along_axis(values, index, axis.position, mode="clip")
+
+
+class Refill(NamedTuple):
+    """Draw a queue's length anew."""
+
+    axis: str
+    law: Law
+
+    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+        axis = axes[self.axis]
+        return {
+            self.axis: axis.last if np.all(axis.fewest == axis.last) else self.law.sample(draw())
+        }
+
+    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        axis = axes[self.axis]
+        lands = (
+            axis.index_of(np.arange(len(self.law.mass)), slots_left) == axis.indices()[..., None]
+        )
+        chance = jnp.where(lands, self.law.mass, 0).sum(axis=-1)
+        return (values * chance).sum(axis=axis.position, keepdims=True)
+
+
+class Maybe(NamedTuple):
+    """Make some moves if `law` chooses 1, and none if it chooses 0."""
+
+    law: Law
+    moves: Sequence[Move]
+
+    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+        happens, after = self.law.sample(draw()) == 1, apply(self.moves, levels, axes, draw)
+        return {name: jnp.where(happens, after[name], levels[name]) for name in levels}
+
+    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        return values + self.law.mass[1] * (pull(self.moves, values, axes, slots_left) - values)

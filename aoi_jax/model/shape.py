@@ -1,0 +1,81 @@
+"""The static side of a system: all that fixes array sizes and compiled code."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from aoi_jax.model.moves import Axes, Axis
+
+
+class UserShape(NamedTuple):
+    axes: tuple[Axis, ...]
+    link_states: int  # 1 if the state seen says nothing about the next slot
+    extensions: tuple[str, ...]
+
+
+class Usage(NamedTuple):
+    """One user under one constraint: what each of its attempts uses, and a delivery on top."""
+
+    user: int
+    at_least: bool
+    attempt: int
+    delivery: int
+
+
+class Shape(NamedTuple):
+    """Systems of one shape share their compiled code.
+
+    Users are numbered in the order that breaks ties: deadline users, then AoI users, each in
+    config order. The number after the last user stands for an idle slot.
+    """
+
+    frame_length: int  # the longest frame
+    random_length: bool
+    max_age: int
+    deadline_users: int
+    members: tuple[UserShape, ...]
+    constraints: tuple[Usage, ...]  # the deadline users' targets come first
+    own_extensions: tuple[str, ...]  # those that belong to no user
+    parts: Hashable = None  # the classes and array sizes of sources, links and constraints
+
+    @property
+    def users(self) -> int:
+        return len(self.members)
+
+    @property
+    def aoi_users(self) -> int:
+        return self.users - self.deadline_users
+
+    @property
+    def kinds(self) -> tuple[range, range]:
+        """The numbers of the AoI users, and of the deadline users."""
+        return range(self.deadline_users, self.users), range(self.deadline_users)
+
+    @property
+    def extensions(self) -> list[str]:
+        """The config keys in use that the basic model lacks."""
+        of_users = (key for member in self.members for key in member.extensions)
+        return sorted({*self.own_extensions, *of_users})
+
+    @property
+    def signs(self) -> Float[np.ndarray, " constraints"]:
+        """Times these, every constraint reads `usage >= bound`."""
+        return np.array([1.0 if usage.at_least else -1.0 for usage in self.constraints])
+
+    @property
+    def optional(self) -> Bool[np.ndarray, " users"]:
+        """Users under an upper bound, who may be passed over even if the slot then idles."""
+        limited = [usage.user for usage in self.constraints if not usage.at_least]
+        return np.isin(np.arange(self.users), limited)
+
+    def stacked_axes(self, users: Sequence[int]) -> Axes:
+        """The axes of users who share a source, with arrays where their numbers differ."""
+        stacked = {}
+        for axes in zip(*(self.members[user].axes for user in users), strict=True):
+            fields = zip(*axes, strict=True)
+            stacked[axes[0].name] = Axis._make(
+                own[0] if len(set(own)) == 1 else np.array(own) for own in fields
+            )
+        return stacked

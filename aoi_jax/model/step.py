@@ -1,0 +1,81 @@
+"""One slot of one rollout. Every simulation, on every device, goes through `step`."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Integer, UInt
+
+from aoi_jax.model import moves
+from aoi_jax.model.actions import is_picked
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.moves import Levels
+from aoi_jax.model.system import System
+
+ByGroup = Sequence[Bool[Array, "..."]]
+
+
+class State(NamedTuple):
+    levels: tuple[Levels, ...]  # for each group: its source's axes, and `channel`, the state seen
+    backlogs: tuple[
+        Float[AnyArray, "..."], ...
+    ]  # for each constraint: Z, in the constraint's units
+
+
+class Draws(NamedTuple):
+    """A draw for each user of a group. Most sources need none, so theirs is made on request."""
+
+    link: UInt[Array, " users"]
+    source: Callable[[], UInt[Array, " users"]]
+
+
+def step(
+    system: System, state: State, picked: Integer[Array, ""], draws: Sequence[Draws]
+) -> tuple[State, ByGroup]:
+    """The next state, and who had a delivery. The picked user must have something to send."""
+    levels, attempted, delivered = [], [], []
+    for group, before, draw in zip(system.groups, state.levels, draws, strict=True):
+        # Every link moves on, whether it is used or not.
+        success, channel = group.link.step(before["channel"], draw.link)
+        attempted.append(is_picked(group.users, picked))
+        delivered.append(attempted[-1] & success)
+        axes = system.shape.stacked_axes(group.users)
+        after = group.source.advance(before, axes, delivered[-1], draw.source)
+        levels.append(after | {"channel": channel})
+    backlogs = step_backlogs(system, state.backlogs, attempted, delivered)
+    return State(tuple(levels), backlogs), delivered
+
+
+def step_backlogs(
+    system: System, backlogs: Sequence[Array], attempted: ByGroup, delivered: ByGroup
+) -> tuple[Array, ...]:
+    """The virtual queues one slot later."""
+    return tuple(
+        own.advance(
+            backlog, *(system.of_users(own.users, who, bool) for who in (attempted, delivered))
+        )
+        for own, backlog in zip(system.constraints, backlogs, strict=True)
+    )
+
+
+def start_frame(system: System, state: State, draws: Sequence[Callable[[], Array]]) -> State:
+    """The state in a frame's first slot: queues are refilled, for example."""
+    levels = tuple(
+        moves.apply(
+            group.source.at_frame_start(), own, system.shape.stacked_axes(group.users), draw
+        )
+        for group, own, draw in zip(system.groups, state.levels, draws, strict=True)
+    )
+    return state._replace(levels=levels)
+
+
+def first_levels(system: System, draws: Sequence[UInt[AnyArray, "..."]]) -> tuple[Levels, ...]:
+    """The levels before a run's first frame. `draws` choose the channels' states."""
+    return tuple(
+        {"channel": group.link.first_state(draw)}
+        | {
+            name: np.broadcast_to(axis.first, draw.shape).astype(np.int32)
+            for name, axis in system.shape.stacked_axes(group.users).items()
+        }
+        for group, draw in zip(system.groups, draws, strict=True)
+    )

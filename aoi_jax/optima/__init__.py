@@ -1,0 +1,1 @@
+"""Long-run questions about one system: its optimum, its frontier, and what is feasible."""

@@ -1,0 +1,102 @@
+"""The exact constrained optimum, by cutting planes on the constraints' prices.
+
+Each best response is a policy that can be mixed in, which bounds the optimum from above, and a
+Lagrangian cut, which bounds it from below. The small linear program over them sets the next prices.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from aoi_jax.dp.grid import Grid
+from aoi_jax.errors import NotConverged
+from aoi_jax.model.identity import problem_identity
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System, with_values
+from aoi_jax.optima.feasibility import MET, attainable
+from aoi_jax.optima.response import ByConstraint, Response, best_mixture, respond
+from aoi_jax.runtime import Memo, with_float64
+
+PROMISED_GAP = 1e-5
+_AIMED_GAP = 1e-7  # tighter than promised, since prices settle more slowly than the value
+_ROUNDS_PER_CONSTRAINT = 150
+solutions = Memo(8)
+
+
+class Solution(NamedTuple):
+    """The least `aoi` under `bounds` lies between `lower` and `upper`."""
+
+    bounds: ByConstraint
+    lower: float
+    upper: float
+    cut: Response  # the one that proves `lower`
+    responses: tuple[Response, ...]
+    weights: Float[np.ndarray, " responses"]  # mixing the responses so attains `upper`
+
+
+def optimum_bytes(shape: Shape) -> int:
+    """Working arrays, kept responses, and the policy with its visit counts."""
+    grid = Grid.reachable(shape)
+    kept = 16 * math.prod(grid.between_sizes) * (1 + 30 * len(shape.constraints))
+    return kept + grid.states * (64 + 24 * shape.users) + grid.cells * (26 + 16 * shape.users)
+
+
+def cost_per_aoi(system: System) -> float:
+    """A frame's cost when `aoi`, the mean over slots and AoI users, is 1."""
+    return float(system.mean_length) * max(system.shape.aoi_users, 1)
+
+
+@with_float64
+def solve(system: System, bounds: ByConstraint, known: tuple[Response, ...] = ()) -> Solution:
+    """The optimum under feasible bounds. `known` responses of the system give it a head start."""
+    system, signs, unit = with_values(system, discount=1), system.shape.signs, cost_per_aoi(system)
+    responses = list(known) or [respond(system, np.zeros(len(bounds)), None)]
+    least, size = signs * bounds, np.maximum(bounds, 1e-3)
+    # Missing a bound is allowed at a price, which rises until none is missed.
+    first_cap = float(system.weight.sum() * system.mean_length) or 1.0
+    price_cap = max(first_cap, 2 * max(response.prices.max(initial=0) for response in responses))
+    best, gap = None, np.inf
+    for _ in range(_ROUNDS_PER_CONSTRAINT * (1 + len(bounds))):
+        costs = np.array([response.cost for response in responses])
+        usage = np.array([response.usage for response in responses]).T
+        surplus = (usage - least[:, None]) / size[:, None]
+        weights, prices = best_mixture(costs, surplus, price_cap * size, np.eye(len(bounds)))
+        prices = prices / size
+        if met := bool((surplus @ weights >= -MET).all()):
+            reached = np.minimum(least, usage @ weights)
+            cut = max(responses, key=lambda response: response.floor + response.prices @ reached)
+            lower, upper = float(cut.floor + cut.prices @ reached), float(costs @ weights)
+            if (new_gap := abs(upper - lower) / upper if upper else 0.0) < gap:
+                ends = min(lower, upper) / unit, max(lower, upper) / unit
+                gap, best = new_gap, Solution(signs * reached, *ends, cut, (*responses,), weights)
+        repeated = any(np.allclose(prices, own.prices, rtol=1e-13, atol=0) for own in responses)
+        if gap <= _AIMED_GAP or (repeated and met) or price_cap > 1e14 * first_cap:
+            break
+        if not repeated:
+            near = min(responses, key=lambda response: np.abs(response.prices - prices).sum())
+            responses.append(respond(system, prices, near))
+        # Raise the cap once the prices under it are as good as settled. A single price is the cap.
+        newest = responses[-1]
+        gained = (costs - newest.prices @ usage).min() - newest.floor > 1e-2 * newest.cost
+        if not met and (repeated or len(bounds) == 1 or not gained):
+            price_cap *= 4
+    if best is None or gap > PROMISED_GAP:
+        found = f"it lies between {best.lower:.8g} and {best.upper:.8g}" if best else None
+        found = found or "no mixture of policies met the targets"
+        raise NotConverged(f"the optimum did not converge to {PROMISED_GAP:g}: {found}.")
+    return best
+
+
+def solution(system: System) -> Solution:
+    """The optimum at the system's targets, scaled back to the edge if they are infeasible."""
+    return solutions.get(
+        problem_identity(system), lambda: solve(system, attainable(system, system.bounds))
+    )
+
+
+def solution_at(system: System, bounds: ByConstraint) -> Solution:
+    """The optimum under other bounds. It always starts from the system's own solution, so that its
+    last digits do not depend on what else was asked before."""
+    return solve(system, attainable(system, bounds), solution(system).responses)

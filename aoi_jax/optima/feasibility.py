@@ -1,0 +1,94 @@
+"""Can any policy meet the constraints? Exactly where that fits, else by necessary conditions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model.building import constrained_part
+from aoi_jax.model.system import System, with_bounds, with_values
+from aoi_jax.optima import workload
+from aoi_jax.optima.response import ByConstraint, best_mixture, respond
+from aoi_jax.runtime import with_float64
+
+MET = 1e-9  # a bound that is missed by less than this share counts as met
+MOST_WORK = 1_000_000  # cells times users, of the constrained users, for the exact test
+_ROUNDS_PER_CONSTRAINT = 150
+
+
+class Headroom(NamedTuple):
+    """Bounds on the largest factor by which all targets together can be multiplied.
+
+    Targets here are all lower bounds on usage. Upper bounds stay as they are.
+    """
+
+    lower: float
+    upper: float
+
+    @property
+    def infeasible(self) -> bool:
+        return self.upper < 1 - MET
+
+
+@with_float64
+def _cutting_planes(system: System, upper: float, enough: float) -> Headroom:
+    """Mix the policies with the most priced usage, until the bounds meet or `lower >= enough`."""
+    bounds, limited = system.bounds, system.shape.signs < 0
+    wanted, size = ~limited & (bounds > 0), np.where(bounds > 0, bounds, 1)
+    rows, prices, lower = wanted | limited, wanted / size, 0.0
+    usages = [np.zeros(len(bounds))] * bool(limited.any())  # idling keeps any upper bound
+    for _ in range(_ROUNDS_PER_CONSTRAINT * rows.sum()):
+        response = respond(system, prices, None)
+        usages.append(response.usage)
+        most = prices @ (bounds * limited) - response.floor
+        upper = min(upper, most / (prices @ (bounds * wanted)))
+        if upper <= 0:
+            return Headroom(0.0, 0.0)
+        shares = np.array(usages).T / size[:, None]
+        surplus = np.where(limited[:, None], shares + (bounds > 0)[:, None], shares / upper - 1)
+        shortfall = wanted[rows, None].astype(float)
+        weights, duals = best_mixture(np.zeros(len(usages)), surplus[rows], np.ones(1), shortfall)
+        lower = max(lower, (shares[wanted] @ weights).min())
+        if lower >= min(enough, upper * (1 - MET / 10)) or not duals[wanted[rows]].any():
+            break
+        prices = np.zeros(len(bounds))
+        prices[rows] = duals / size[rows] * np.where(limited[rows], upper, 1)
+    return Headroom(min(lower, upper), upper)
+
+
+def is_quick(system: System) -> bool:
+    """Whether `headroom` needs no dynamic program."""
+    targets = np.count_nonzero(system.bounds * system.shape.signs > 0)
+    extended = (system.shape.members[usage.user].extensions for usage in system.shape.constraints)
+    return targets == 0 or (targets == 1 and not system.shape.own_extensions and not any(extended))
+
+
+def headroom(system: System, *, precise: bool = False, force_exact: bool = False) -> Headroom:
+    """Unless `precise`, stop as soon as the targets are shown to be feasible."""
+    wanted = system.bounds * system.shape.signs > 0
+    if not wanted.any():
+        return Headroom(np.inf, np.inf)
+    system = with_values(constrained_part(system), discount=1)
+    grid, basic = Grid.reachable(system.shape), not system.shape.extensions
+    every_slot = [
+        system.mean_length * (own.attempt + abs(own.delivery)) for own in grid.shape.constraints
+    ]
+    most = workload.capacity_alone(system) if basic else np.array(every_slot)
+    upper = float((most[wanted] / system.bounds[wanted]).min())
+    if is_quick(system) or upper == 0:
+        return Headroom(upper, upper)
+    if not (force_exact or (grid.within_limits and grid.cells * grid.shape.users <= MOST_WORK)):
+        return Headroom(0.0, min(upper, workload.workload_bound(system)) if basic else upper)
+    if basic and not precise and upper > 1 and workload.shares_for_targets(system).sum() <= 1:
+        return Headroom(1.0, upper)
+    return _cutting_planes(system, upper, np.inf if precise else 1.0)
+
+
+def scaled_targets(system: System, bounds: ByConstraint, factor: float) -> ByConstraint:
+    return np.where(system.shape.signs > 0, bounds * factor, bounds)
+
+
+def attainable(system: System, bounds: ByConstraint) -> ByConstraint:
+    """The bounds, with any infeasible targets scaled back to the edge of the feasible region."""
+    factor = headroom(with_bounds(system, bounds), force_exact=True).lower
+    return scaled_targets(system, bounds, min(1.0, factor))

@@ -1,0 +1,32 @@
+"""The optimal AoI as all targets grow together, from zero to the edge of the feasible region."""
+
+import numpy as np
+
+from aoi_jax.model.system import System, with_bounds
+from aoi_jax.optima.cutting_planes import Solution, solve
+from aoi_jax.optima.feasibility import headroom, scaled_targets
+from aoi_jax.schema import laws
+
+POINTS = 41
+
+
+def along_direction(system: System) -> System:
+    """Only the proportions of the targets matter. With none set, those of the arrivals are used."""
+    bounds, targets = system.bounds, system.shape.signs > 0
+    if not bounds[targets].any():
+        bounds[: len(system.target)] = laws.mean(system.packet_law)
+    bounds[targets] = np.round(bounds[targets] / bounds[targets].max(), 12)
+    return with_bounds(system, bounds)
+
+
+def trace_frontier(system: System, points: int = POINTS) -> list[Solution]:
+    system = along_direction(system)
+    edge = scaled_targets(
+        system, system.bounds, headroom(system, precise=True, force_exact=True).lower
+    )
+    solutions: list[Solution] = []
+    # The curve steepens towards the edge, so the points crowd there.
+    for share in 1 - np.linspace(1, 0, points) ** 2:
+        known = solutions[-1].responses[-20 * len(edge) :] if solutions else ()
+        solutions.append(solve(system, scaled_targets(system, edge, share), known))
+    return solutions

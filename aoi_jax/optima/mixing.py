@@ -1,0 +1,44 @@
+"""Turn the optimum's mixture of deterministic policies into one randomized policy.
+
+Tossing a coin between the policies each frame would be wrong: each was valued in its own steady
+state. What mixes linearly is how often each one visits a cell and makes a pick there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model.system import System, with_values
+from aoi_jax.optima.average import steady_state, visits
+from aoi_jax.optima.cutting_planes import Solution, cost_per_aoi
+from aoi_jax.optima.response import drift_tolerance, greedy
+from aoi_jax.runtime import with_float64
+
+
+class Mixture(NamedTuple):
+    chances: Float[np.ndarray, "slots users *sizes"]  # by slots left - 1; the rest of 1 is idling
+    start: Float[np.ndarray, "*between"]  # the steady state between frames
+    stationary: bool  # False if a run would be trapped in one of several cycles that must be mixed
+
+
+@with_float64
+def mix(system: System, solution: Solution) -> Mixture:
+    system, grid = with_values(system, discount=1), Grid.reachable(system.shape)
+    choices = np.arange(system.shape.users + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
+    counts = np.zeros((system.shape.frame_length, len(choices), *grid.sizes, 1))
+    start, usage = np.zeros((*grid.between_sizes, 1)), np.zeros(len(solution.bounds))
+    for weight, response in zip(solution.weights, solution.responses, strict=True):
+        if weight > 0:
+            picks = np.asarray(greedy(system, response.prices, response.values, 1e300)[2])
+            # The floor gives cells that no policy visits a pick too.
+            visited = np.maximum(np.asarray(visits(grid, system, picks, response.start)), 1e-200)
+            counts += (weight * visited)[:, None] * (picks[:, None] == choices)
+            start += weight * response.start
+            usage += weight * response.usage
+    chances = counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+    reached = steady_state(grid, system, chances, drift_tolerance(system))
+    planned = np.append(usage, solution.upper * cost_per_aoi(system))
+    agrees = np.allclose(np.append(reached.usage, reached.cost), planned, rtol=1e-6, atol=1e-9)
+    return Mixture(chances[..., 0], np.maximum(start[..., 0], 0), bool(agrees))

@@ -1,0 +1,70 @@
+"""What any policy picks in every state, found by asking it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, Int, PyTree
+
+from aoi_jax.dp.grid import Grid
+from aoi_jax.dp.labels import UNREACHABLE, labelled, reachable_cells, user_names
+from aoi_jax.model.observation import Observation, observe
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System, as_float32
+from aoi_jax.runtime import with_float64
+from aoi_jax.scheduling.scheduler import Scheduler
+from aoi_jax.schema.scenario import Scenario
+from aoi_jax.schema.values import BadKey
+from aoi_jax.units import format_count
+
+_MOST_CELLS = 20_000_000
+_STATES_AT_ONCE = 4096
+
+
+def check_size(shape: Shape, key: str) -> None:
+    if (cells := Grid.full(shape).cells) > _MOST_CELLS:
+        size = f"{format_count(cells)} entries, and the limit is {_MOST_CELLS:,}"
+        raise BadKey(key, f"an action table would have {size}. Make the system smaller.")
+
+
+@with_float64
+def tabulate(
+    scenario: Scenario,
+    system: System,
+    scheduler: Scheduler,
+    backlogs: Float[np.ndarray, " constraints"],
+) -> xr.DataArray:
+    """Picks in a run's first frame, with Z held at `backlogs` and random numbers at one half."""
+    shape, grid = system.shape, Grid.full(system.shape)
+    (scheduler,), shared = scheduler.share([scheduler], shape, 1, 0)
+    narrow, reachable = as_float32(system), reachable_cells(shape)
+    arrays, static = eqx.partition(scheduler, eqx.is_array)
+
+    def see(cell: Int[Array, ""], dtype: type) -> Observation:
+        indices = [own.astype(jnp.int32) for own in jnp.unravel_index(cell, reachable.shape)]
+        clock = indices[0] + 1, jnp.int32(0), jnp.full(2, 0.5, jnp.float32)
+        return observe(
+            narrow, grid.levels_in(system, indices), jnp.asarray(backlogs, dtype), *clock
+        )
+
+    @jax.jit
+    def all_picks(arrays: PyTree, shared: PyTree) -> Int[Array, " cells"]:
+        start = see(jnp.array(grid.cells - 1), jnp.float64), scheduler.init(narrow)
+        point, systems = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (arrays, system))
+        rollout = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None, None], start)
+        memory, shared = eqx.combine(point, static).start_frames(systems, *rollout, shared)
+        memory = jax.tree.map(lambda leaf: leaf[0, 0], memory)
+
+        def pick(cell: Int[Array, ""]) -> Int[Array, ""]:
+            # A scheduler's tables may lack the unreachable cells.
+            cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, grid.cells - 1)
+            return eqx.combine(arrays, static).pick(narrow, see(cell, jnp.float32), memory, shared)[
+                0
+            ]
+
+        return jax.lax.map(pick, jnp.arange(grid.cells), batch_size=_STATES_AT_ONCE)
+
+    picks = np.asarray(all_picks(arrays, shared)).reshape(reachable.shape)
+    names = np.where(reachable, user_names(scenario, picks), UNREACHABLE)
+    return labelled(scenario, grid, names).rename("pick")

@@ -1,0 +1,159 @@
+"""Follow the frame policy by solving for it as the rollouts go, where no table serves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Int8, PyTree
+
+from aoi_jax.dp.backup import Prices
+from aoi_jax.dp.frame import backward_induction
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
+from aoi_jax.scheduling.planner import Footprint
+from aoi_jax.scheduling.scheduler import Picked, Scheduler
+
+_MOST_CACHE_BYTES = 200_000_000
+_MOST_CACHED_SOLVES = 2**16
+
+
+def _solve_bytes(grid: Grid) -> int:
+    """The working arrays of one solve, and its picks before and after they are rearranged."""
+    return grid.states * 8 * (3 + grid.shape.users) + 2 * grid.cells
+
+
+def _solves_at_once(grid: Grid) -> int:
+    return 8 if grid.states <= 50_000 else 1
+
+
+class _Solver(Scheduler):
+    terminal: Float[AnyArray, "..."]  # the value after a frame, for V = 1
+
+    def solve(
+        self,
+        grid: Grid,
+        systems: System,
+        points: Int[Array, " batch"],
+        backlogs: Float[Array, "batch constraints"],
+    ) -> Int8[Array, "batch cells"]:
+        """One frame's picks, for each of some rollouts."""
+        batch_last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[points], 0, -1), (systems, self))
+        system, terminal = batch_last[0], batch_last[1].terminal
+        _, picks = backward_induction(
+            grid, system, Prices(system.V, backlogs.T), system.V * terminal
+        )
+        return picks.reshape(-1, len(points)).T
+
+
+class EveryFrameSolver(_Solver):
+    """The paper's method as written, on the full grid: the yardstick for the fast paths."""
+
+    @staticmethod
+    def footprint(shape: Shape) -> Footprint:
+        grid = Grid.full(shape)
+        return Footprint(per_rollout=_solve_bytes(grid) + 2 * grid.cells, states=grid.states)
+
+    def init(self, system: System) -> PyTree:
+        return np.zeros(Grid.full(system.shape).cells, np.int8)
+
+    def start_frames(
+        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        def solve_point(point: Int[Array, ""]) -> Int8[Array, "replicas cells"]:
+            points = jnp.full(memory.shape[1], point)
+            return self.solve(Grid.full(systems.shape), systems, points, seen.backlogs[point])
+
+        return lax.map(solve_point, jnp.arange(len(memory))), shared
+
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        return memory[Grid.full(system.shape).cell_of(system, seen)].astype(jnp.int32), memory
+
+
+class _Cache(NamedTuple):
+    """Solved frames, in the rows below `used`. A key is a point's number and its backlogs."""
+
+    keys: Float[AnyArray, "rows key"]
+    picks: Int8[AnyArray, "rows cells"]
+    index: Int[AnyArray, " buckets"]  # from a key's hash to the row that may hold it
+    used: Int[AnyArray, ""]
+
+
+def _bucket(keys: Float[Array, "batch key"], buckets: int) -> Int[Array, " batch"]:
+    mixed = jnp.zeros(len(keys), jnp.uint64)
+    for column in lax.bitcast_convert_type(keys, jnp.uint64).T:
+        mixed = (mixed ^ column ^ column >> 32) * np.uint64(0x9E3779B97F4A7C15)
+    return ((mixed >> 32) % buckets).astype(jnp.int32)
+
+
+class ReusingSolver(_Solver):
+    """Virtual queues move on a lattice, so rollouts keep meeting frames that are already solved.
+
+    A rollout's memory is the row of the shared cache that holds its frame.
+    """
+
+    @staticmethod
+    def footprint(shape: Shape) -> Footprint:
+        grid = Grid.reachable(shape)
+        row_bytes = 2 * grid.cells  # on the host and on the device
+        fixed = _solves_at_once(grid) * (_solve_bytes(grid) + row_bytes)
+        return Footprint(fixed, 24 * grid.states, row_bytes, grid.states)
+
+    @classmethod
+    def share(
+        cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
+    ) -> tuple[Sequence[Self], PyTree]:
+        grid = Grid.reachable(shape)
+        spare_rows = min(
+            min(spare_bytes // 2, _MOST_CACHE_BYTES) // grid.cells, _MOST_CACHED_SOLVES
+        )
+        rows = len(batch) * replicas + _solves_at_once(grid) + spare_rows
+        keys, picks = (
+            np.zeros((rows, 1 + len(shape.constraints))),
+            np.zeros((rows, grid.cells), np.int8),
+        )
+        return batch, _Cache(keys, picks, np.zeros(8 * rows, np.int32), np.int32(0))
+
+    def init(self, system: System) -> PyTree:
+        return np.int32(0)
+
+    def start_frames(
+        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        grid, cache = Grid.reachable(systems.shape), shared
+        at_once, buckets = _solves_at_once(grid), len(cache.index)
+        points = jnp.repeat(jnp.arange(len(memory)), memory.shape[1])
+        backlogs = seen.backlogs.reshape(len(points), len(systems.shape.constraints))
+        keys = jnp.hstack([points[:, None], backlogs])
+        # Starting afresh, rather than evicting, keeps every row in place until the frame is over.
+        used = jnp.where(cache.used + len(keys) + at_once > len(cache.keys), 0, cache.used)
+        rows = cache.index[_bucket(keys, buckets)]
+        missing = (rows >= used) | (cache.keys[rows] != keys).any(axis=1)
+
+        def solve_some(loop: tuple[Array, Array, _Cache]) -> tuple[Array, Array, _Cache]:
+            missing, rows, cache = loop
+            (chosen,) = jnp.nonzero(missing, size=at_once, fill_value=missing.argmax())
+            same = (keys[:, None] == keys[chosen]).all(axis=-1)
+            solved = missing & same.any(axis=1)
+            rows = jnp.where(solved, cache.used + same.argmax(axis=1), rows).astype(jnp.int32)
+            picks = self.solve(grid, systems, points[chosen], backlogs[chosen])
+            cache = _Cache(
+                keys=lax.dynamic_update_slice_in_dim(cache.keys, keys[chosen], cache.used, 0),
+                picks=lax.dynamic_update_slice_in_dim(cache.picks, picks, cache.used, 0),
+                index=cache.index.at[_bucket(keys[chosen], buckets)].set(rows[chosen]),
+                used=rows[chosen].max() + 1,
+            )
+            return missing & ~solved, rows, cache
+
+        start = missing, rows, cache._replace(used=used)
+        _, rows, cache = lax.while_loop(lambda loop: loop[0].any(), solve_some, start)
+        return rows.reshape(memory.shape), cache
+
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        cell = Grid.reachable(system.shape).cell_of(system, seen)
+        return shared.picks[memory, cell].astype(jnp.int32), memory

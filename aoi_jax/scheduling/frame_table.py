@@ -1,0 +1,75 @@
+"""Follow the frame policy by looking it up in the exact table over Z/V."""
+
+from collections.abc import Hashable, Sequence
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from aoi_jax.dp import table
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
+from aoi_jax.scheduling.planner import Footprint
+from aoi_jax.scheduling.scheduler import Picked, Scheduler
+
+_USUAL_LAYERS = 32
+_SPARE_BYTES = 32_000_000
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+class TableReader(Scheduler):
+    """In a batch, all tables lie in one shared array, and each reader knows where its own begins.
+
+    A rollout's memory is where its frame's layer begins, and the frame's ratio Z/V.
+    """
+
+    edges: Float[AnyArray, " edges"]
+    entries: Int[AnyArray, "layers cells"] | None
+    first_layer: Int[AnyArray, ""]
+
+    @staticmethod
+    def footprint(shape: Shape) -> Footprint:
+        """Layers are not known before a table is built, so allow for twice the usual number."""
+        grid = Grid.reachable(shape)
+        building = 1600 * grid.cells + 8 * grid.states**2 + 10**7
+        return Footprint(building, per_point=32 * _USUAL_LAYERS * grid.cells, states=grid.states)
+
+    def batch_key(self) -> Hashable:
+        return type(self)
+
+    @classmethod
+    def share(
+        cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
+    ) -> tuple[Sequence[Self], PyTree]:
+        tables = {id(reader.entries): np.asarray(reader.entries) for reader in batch}
+        starts = np.cumsum([0, *map(len, tables.values())])
+        first_layers = dict(zip(tables, starts[:-1].astype(np.int32), strict=True))
+        # Sizes are rounded up, so that batches with other tables use the same compiled code.
+        cells, layers = Grid.reachable(shape).cells, int(starts[-1])
+        usual = min(_USUAL_LAYERS * len(batch), _SPARE_BYTES // (8 * cells))
+        shared = np.zeros((usual if layers <= usual else _power_of_two(layers), cells), np.int64)
+        np.concatenate(list(tables.values()), out=shared[:layers])
+        edges, readers = _power_of_two(max(_USUAL_LAYERS, *(len(own.edges) for own in batch))), []
+        for own in batch:
+            padded = np.append(own.edges, np.full(edges - len(own.edges), np.inf))
+            readers.append(cls(padded, None, first_layers[id(own.entries)]))
+        return readers, shared.ravel()
+
+    def init(self, system: System) -> PyTree:
+        return np.int32(0), np.int64(0)
+
+    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
+        layer, ratio = table.locate(self.edges, system.V, seen.backlog.sum())
+        return (self.first_layer + layer) * Grid.reachable(system.shape).cells, ratio
+
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        layer_start, ratio = memory
+        position = layer_start + Grid.reachable(system.shape).cell_of(system, seen)
+        entry = shared.at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return table.decide(entry, ratio), memory

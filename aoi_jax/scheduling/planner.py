@@ -1,0 +1,79 @@
+"""What a sweep needs to know of a policy before it runs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from aoi_jax.model.identity import identity, named_values
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
+from aoi_jax.records import Record
+from aoi_jax.runtime import digest
+from aoi_jax.scheduling.policy import Policy
+from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
+
+
+class Footprint(NamedTuple):
+    """The bytes that a policy needs beyond the simulator's own."""
+
+    fixed: int = 0
+    per_point: int = 0
+    per_rollout: int = 0
+    states: int = 0  # of its dynamic program, if it has one
+    fixed_replicas: int = 0  # if its rounding depends on the batch's size, the one size to run at
+
+
+class Training(NamedTuple):
+    """Work that is too slow to repeat, so that a sweep does it once and stores it."""
+
+    identity: str
+    run: Callable[[Callable[[float], None]], Record]  # reports each share as it is done
+    finish: Callable[[Record], tuple["Planner", bytes]]  # the trained policy, and its file
+
+
+class Planner(Policy):
+    """A built-in policy that tells the sweep about itself. Each default is the safe one."""
+
+    ignores: ClassVar[tuple[str, ...]] = ()  # fields of the system that never change its picks
+    general: ClassVar[bool] = False  # whether it takes every extension of the model into account
+    unnamed_fields: ClassVar[tuple[str, ...]] = ()  # those that version 0.1.0 keyed by value alone
+
+    @property
+    def needs_v(self) -> bool:
+        return "V" not in self.ignores
+
+    def footprint(self, shape: Shape) -> Footprint:
+        return Footprint()
+
+    def identity(self, system: System) -> str:
+        """A key for all that decides its runs on a system, besides their length and draws."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        unnamed = [fields.pop(name) for name in self.unnamed_fields]
+        named = list(named_values(fields))
+        return digest(type(self).__name__, unnamed, named, identity(system, self.ignores))
+
+    def training(self, system: System, seed: int) -> Training | None:
+        return None
+
+    def scheduler(self, system: System) -> Scheduler:
+        return ByPriority(self.prepare(system))
+
+
+class Plain(Planner):
+    """Stands for a `Policy` that is no `Planner`, such as a user's own.
+
+    Nothing is known of it, so it is prepared at once for each point, and keyed by its program.
+    """
+
+    general = True  # what it does about an extension is its author's affair
+    policy: Policy
+
+    @property
+    def needs_v(self) -> bool:
+        return type(self.policy).__module__.startswith("aoi_jax.")
+
+    def prepare(self, system: System) -> Policy:
+        return self.policy
+
+    def for_system(self, system: System) -> "Plain":
+        return Plain(self.policy.prepare(system))

@@ -1,0 +1,86 @@
+"""What the simulator runs: a policy that is ready for one system, and that names its pick."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from aoi_jax.model.actions import choose, over_users
+from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
+from aoi_jax.scheduling.policy import Policy
+
+
+class Scheduler(eqx.Module):
+    """`memory` belongs to one rollout, and `shared` to a whole batch, for large tables."""
+
+    first_backlog: Any = eqx.field(default=0.0, kw_only=True)  # where each virtual queue starts
+
+    def batch_key(self) -> Hashable:
+        """Schedulers can run in one batch if this is equal."""
+        arrays, static = self.split()
+        leaves, structure = jax.tree.flatten(static)
+        return structure, *leaves, *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays))
+
+    def split(self) -> tuple[PyTree, Self]:
+        """The traced and the static part. Plain floats are traced, as float32."""
+        narrowed = jax.tree.map(
+            lambda leaf: np.float32(leaf) if type(leaf) is float else leaf, self
+        )
+        return eqx.partition(narrowed, eqx.is_array)
+
+    @classmethod
+    def share(
+        cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
+    ) -> tuple[Sequence[Self], PyTree]:
+        """Split the schedulers of a batch into their own parts and the shared part."""
+        return batch, None
+
+    def init(self, system: System) -> PyTree:
+        return None
+
+    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
+        return memory
+
+    def start_frames(
+        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """`start_frame` for a batch. Arrays lead with points, then replicas if they have any."""
+
+        def point(scheduler: Scheduler, system: System, seen: Any, memory: PyTree) -> PyTree:
+            return jax.vmap(lambda *own: scheduler.start_frame(system, *own))(seen, memory)
+
+        return eqx.filter_vmap(point)(self, systems, seen, memory), shared
+
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> "Picked":
+        raise NotImplementedError
+
+
+Picked = tuple[Int[Array, ""], PyTree]  # the number of the picked user, and the new memory
+
+
+class ByPriority(Scheduler):
+    """Runs a prepared `Policy`."""
+
+    policy: Policy
+
+    def init(self, system: System) -> PyTree:
+        return self.policy.init(system)
+
+    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
+        return self.policy.start_frame(system, seen, memory)
+
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        priorities, memory = self.policy.step(system, seen, memory)
+        return choose(system, priorities, seen.levels), memory
+
+
+def toss(cumulative: Float[Array, " choices"], coin: Float[Array, ""]) -> Int[Array, ""]:
+    """The choice that a coin falls on; one past the last if the shares leave room for that."""
+    passed = (cumulative <= coin).astype(jnp.int32)
+    return over_users("sum", passed) if len(passed) else jnp.int32(0)

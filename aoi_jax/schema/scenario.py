@@ -1,0 +1,79 @@
+"""One system and the length of its run, as a config describes them."""
+
+from collections import Counter
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from aoi_jax import limits
+from aoi_jax.schema import laws
+from aoi_jax.schema.users import DeadlineUser, User, read_user
+from aoi_jax.schema.values import BadKey, Name, Number, Section, WholeNumber
+
+_BASIC_KEYS = {"users", "frame_length", "max_age", "V", "discount", "slots", "replicas", "seed"}
+
+
+class Scenario(Section):
+    """Everything that one row of a sweep depends on, except its policy."""
+
+    users: dict[Name, Annotated[SerializeAsAny[User], BeforeValidator(read_user)]]
+    frame_length: laws.Law = 1
+    max_age: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_AGE)] = 1
+    V: Annotated[Number, Field(ge=0, le=limits.SCALE)] = 1.0
+    discount: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    slots: Annotated[WholeNumber, Field(ge=1, le=limits.SLOTS)] = 500_000
+    replicas: Annotated[WholeNumber, Field(ge=1, le=limits.REPLICAS)] = 32
+    seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 0
+
+    def members(self) -> list[tuple[str, User]]:
+        """Every user with its name, in config order, with `count` expanded."""
+        return [
+            (f"{name}{number}", user)
+            for name, user in self.users.items()
+            for number in ([""] if user.count is None else range(1, user.count + 1))
+        ]
+
+    def names(self, kind: str) -> list[str]:
+        return [name for name, user in self.members() if user.kind == kind]
+
+    def pick_order(self) -> list[str]:
+        """The engine numbers users in the order that breaks ties: deadline users first."""
+        return self.names("deadline") + self.names("aoi")
+
+    def extensions(self) -> dict[str, Any]:
+        """The top-level keys in use that the basic model lacks, with their values."""
+        return self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True)
+
+    def user_count(self) -> int:
+        return sum(1 if user.count is None else user.count for user in self.users.values())
+
+    @model_validator(mode="after")
+    def _check_users(self) -> Self:
+        if not 1 <= self.user_count() <= limits.USERS:
+            raise BadKey("users", f"has {self.user_count():,} users. Use 1 to {limits.USERS:,}.")
+        name, uses = Counter(name for name, _ in self.members()).most_common(1)[0]
+        if uses > 1:
+            raise BadKey("users", f"two users are called '{name}' after 'count'. Rename one.")
+        for user in self.users.values():
+            key = "max_age" if user.kind == "aoi" else "frame_length"
+            if key not in self.model_fields_set:
+                mend = f"Add for example '{key}: 20'."
+                raise BadKey(key, f"is missing, and {user.kind} users need it. {mend}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_frames(self) -> Self:
+        lengths = laws.probabilities(self.frame_length)
+        if lengths[0] > 0:
+            raise BadKey("frame_length", "can be 0. Give every frame at least 1 slot.")
+        for name, user in self.users.items():
+            most = (
+                len(laws.probabilities(user.packets)) - 1 if isinstance(user, DeadlineUser) else 0
+            )
+            if most >= len(lengths):
+                raise BadKey(
+                    ("users", name, "packets"),
+                    f"{most} packets do not fit in a frame of {len(lengths) - 1} slots. "
+                    "Lower packets or raise frame_length.",
+                )
+        return self

@@ -1,0 +1,1 @@
+"""The output folder, and the finished work that is kept in it."""

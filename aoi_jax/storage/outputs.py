@@ -1,0 +1,38 @@
+"""The files that a sweep leaves for its user."""
+
+import xarray as xr
+
+from aoi_jax.report import netcdf, table
+from aoi_jax.schema.settings import FIGURES, FORMATS, PlotOptions, Settings
+from aoi_jax.storage.folder import Folder
+
+_FIGURE_FILES = [f"{figure}.{suffix}" for figure in FIGURES for suffix in FORMATS]
+
+
+def file_names(settings: Settings, plots: bool) -> list[str]:
+    figures = [f"{own}.{suffix}" for own in settings.plots.figures or FIGURES for suffix in FORMATS]
+    return ["summary.csv", "results.nc"] + ["decisions.csv"] * settings.decisions + figures * plots
+
+
+def write_tables(folder: Folder, dataset: xr.Dataset) -> None:
+    files = {
+        "summary.csv": table.to_csv(table.summary(dataset)),
+        "results.nc": netcdf.encode(dataset),
+    }
+    if "decisions" in dataset:
+        picks = dataset["decisions"].to_dataframe("pick").reset_index()
+        files["decisions.csv"] = table.to_csv(picks)
+    earlier = folder.path / "summary.csv"
+    changed = not earlier.is_file() or earlier.read_bytes() != files["summary.csv"]
+    folder.publish(files)
+    if changed:  # what was drawn from other results would now mislead
+        folder.discard(name for name in [*_FIGURE_FILES, "decisions.csv"] if name not in files)
+
+
+def write_figures(folder: Folder, dataset: xr.Dataset, options: PlotOptions) -> None:
+    from aoi_jax.report import figures  # matplotlib is slow to import
+
+    files: dict[str, bytes] = {}
+    for name, figure in figures.draw(dataset, options).items():
+        files |= {f"{name}.{suffix}": content for suffix, content in figures.render(figure).items()}
+    folder.publish(files)

@@ -1,0 +1,67 @@
+"""A source, a link and a constraint from outside the package, as the architecture page shows."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from aoi_jax.model.constraints import Constraint
+from aoi_jax.model.moves import Axis, Gather, Reset, Shift
+from aoi_jax.model.sources.at_will import AtWill
+from aoi_jax.schema.channels import Channel
+from aoi_jax.schema.users import AoIUser, DeadlineUser
+
+
+class PeriodicUser(AoIUser):
+    periodic: bool = False
+
+
+class Periodic(AtWill):
+    """Takes a sample only at each frame's start, so a late delivery is already old."""
+
+    @classmethod
+    def describes(cls, user):
+        return getattr(user, "periodic", False)
+
+    @classmethod
+    def axes(cls, user, scenario):
+        return Axis("age", 1, scenario.max_age), Axis("held", 0, scenario.max_age - 1)
+
+    def after_delivery(self):
+        fresher = Gather("age", lambda levels: jnp.minimum(levels["age"], levels["held"]) + 1)
+        return [fresher, Shift("held", 1)]
+
+    def after_no_delivery(self):
+        return [Shift("age", 1), Shift("held", 1)]
+
+    def at_frame_start(self):
+        return [Reset("held", 0)]
+
+
+class Fading(Channel):
+    """Three levels of fading, each with its own chance of success."""
+
+    best: float
+
+    def transition(self):
+        return np.array([[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.3, 0.7]])
+
+    def success_by_state(self):
+        return [0.1, 0.6, self.best]
+
+
+class CarefulSensor(AoIUser):
+    losses: float | None = None
+
+
+class CarefulStream(DeadlineUser):
+    losses: float | None = None
+
+
+class Losses(Constraint):
+    """At most so many failed transmissions a frame."""
+
+    key = column = "losses"
+    at_least = False
+
+    @staticmethod
+    def usage(attempts, deliveries):
+        return attempts - deliveries
