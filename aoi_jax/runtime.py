@@ -1,11 +1,12 @@
 """How the package compiles and remembers, without touching JAX's global options."""
 
+import dataclasses
 import functools
 import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -54,6 +55,17 @@ def digest(*trees: Any) -> str:
         else:
             state.update(repr(leaf).encode() + b"\0")
     return state.hexdigest()[:32]
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Part:
+    """Makes each subclass a frozen dataclass and a pytree.
+
+    An Equinox module would do, but it takes 50 us to call a method of one, and a sweep has many.
+    """
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class Memo:

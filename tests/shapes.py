@@ -51,5 +51,6 @@ def check_shapes(package):
         classes = [own for own in vars(module).values() if inspect.isclass(own)]
         for home in [module, *(own for own in classes if own.__module__ == module.__name__)]:
             for name, member in list(vars(home).items()):
-                if inspect.isfunction(member) and member.__module__.startswith(package.__name__):
+                ours = inspect.isfunction(member) and member.__module__.startswith(package.__name__)
+                if ours and name != "__init__":  # JAX builds pytrees out of placeholders too
                     setattr(home, name, _checked(member))

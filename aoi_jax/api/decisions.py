@@ -53,13 +53,10 @@ def solve_frame(
     require_room(sweep, grid, math.prod(sizes) * each)
     batch = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
     solved = solve_frames(grid, system, Prices(batch[0], batch[1:]), np.zeros(()), True)
-    values, picks = (
-        np.moveaxis(np.asarray(own), -1, 1).reshape(-1, *sizes, *grid.sizes) for own in solved
-    )
+    by_slot = (np.moveaxis(np.asarray(own), -1, 1) for own in solved)
+    values, picks = (own.reshape(-1, *sizes, *grid.sizes) for own in by_slot)
     arrays = {"value": values, "pick": user_names(scenario, picks)}
-    frame = xr.Dataset(
-        {name: labelled(scenario, grid, own, **axes) for name, own in arrays.items()}
-    )
+    frame = xr.Dataset({key: labelled(scenario, grid, own, **axes) for key, own in arrays.items()})
     return frame.squeeze([name for name, values in prices.items() if not values.ndim])
 
 

@@ -31,26 +31,19 @@ def _solvable(sweep: Sweep) -> tuple[Scenario, System]:
 
 def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solution:
     if (room := headroom(system, force_exact=True)).infeasible:
-        names, bounds = (
-            scenario.pick_order(),
-            zip(system.shape.constraints, system.bounds, strict=True),
-        )
-        most = ", ".join(
-            f"{names[own.user]} {q * room.upper:.8g}" for own, q in bounds if own.at_least
-        )
+        names, most = scenario.pick_order(), system.bounds * room.upper
+        targets = [(n, own) for n, own in enumerate(system.shape.constraints) if own.at_least]
+        listed = ", ".join(f"{names[own.user]} {most[n]:.8g}" for n, own in targets)
         raise sweep.origin.error(
-            "users", f"the targets are infeasible. Lower them to at most: {most}."
+            "users", f"the targets are infeasible. Lower them to at most: {listed}."
         )
     return solution(system)
 
 
 def _describe(scenario: Scenario, system: System, best: Solution) -> xr.Dataset:
     names, prices = np.array(scenario.names("deadline"), str), best.cut.prices
-    by_user = {
-        "throughput": best.bounds,
-        "price": prices / cost_per_aoi(system),
-        "backlog_per_v": prices,
-    }
+    price = prices / cost_per_aoi(system)
+    by_user = {"throughput": best.bounds, "price": price, "backlog_per_v": prices}
     ends = {"aoi": best.upper, "aoi_lower": best.lower, "aoi_upper": best.upper}
     variables = ends | {name: ("deadline_user", own[: len(names)]) for name, own in by_user.items()}
     return xr.Dataset(variables, {"deadline_user": names}, {"format_version": FORMAT_VERSION})
@@ -78,12 +71,9 @@ def optimum(config: ConfigLike) -> xr.Dataset:
     grid, full = Grid.reachable(system.shape), Grid.full(system.shape)
     require_room(sweep, full, 16 * full.cells * system.shape.users)
     mixture = mix(system, best := _feasible_solution(sweep, scenario, system))
-    policy = labelled(
-        scenario, full, on_full_grid(grid, mixture.chances), user=scenario.pick_order()
-    )
-    return _describe(scenario, system, best).assign(
-        policy=policy, policy_is_stationary=mixture.stationary
-    )
+    chances, found = on_full_grid(grid, mixture.chances), _describe(scenario, system, best)
+    policy = labelled(scenario, full, chances, user=scenario.pick_order())
+    return found.assign(policy=policy, policy_is_stationary=mixture.stationary)
 
 
 def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:

@@ -113,9 +113,7 @@ def read_axes(section: Any, model: Mapping[str, Any]) -> list[Axis]:
             if not isinstance(group, Mapping) or not group:
                 mend = "Write for example {V: [1, 2], max_age: [10, 20]}."
                 raise BadKey(written_at, f"must map paths to values. {mend}")
-            axes.append(
-                [_swept(key, own, (*written_at, key), numbers) for key, own in group.items()]
-            )
+            axes.append([_swept(key, group[key], (*written_at, key), numbers) for key in group])
     _check_axes(axes)
     return axes
 

@@ -91,9 +91,8 @@ def idle_value_and_savings(
     early = [user for user in users if user not in late]
 
     def expected(known: dict[int, int], receiver: int | None) -> Array:
-        return pull(
-            _average_links(grid, links, pull(later, early, receiver), known), late, receiver
-        )
+        averaged = _average_links(grid, links, pull(later, early, receiver), known)
+        return pull(averaged, late, receiver)
 
     idle, savings = system.discount * expected({}, None), []
     for user, source in enumerate(sources):
@@ -128,15 +127,12 @@ def backup(
     """The optimal cost to go and the pick. A later user must win by `margin` to be picked."""
     idle, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
     allowed = can_pick(grid, system, slots_left)
-    savings = [
-        jnp.where(ready, saving, -jnp.inf) for ready, saving in zip(allowed, savings, strict=True)
-    ]
+    savings = [jnp.where(allowed[user], saving, -jnp.inf) for user, saving in enumerate(savings)]
     # Idling is one more choice, in states where everyone who can be picked may be passed over.
     pressing = [ready for ready, free in zip(allowed, grid.shape.optional, strict=True) if not free]
     if not any(ready is np.True_ for ready in pressing):
-        savings.append(
-            jnp.where(functools.reduce(jnp.logical_or, pressing, jnp.bool(0)), -jnp.inf, 0)
-        )
+        must_send = functools.reduce(jnp.logical_or, pressing, jnp.bool(0))
+        savings.append(jnp.where(must_send, -jnp.inf, 0))
     best = functools.reduce(jnp.maximum, savings)
     pick = jnp.full(later.shape, len(savings) - 1, jnp.int8)
     for user in reversed(range(len(savings) - 1)):

@@ -42,11 +42,8 @@ class Grid:
     def layout(self) -> list[tuple[int, GridAxis]]:
         """Every axis in order, with the user that it belongs to."""
         members = list(enumerate(self.shape.members))
-        axes = [
-            (n, Axis("channel", 0, own.link_states - 1))
-            for n, own in members
-            if own.link_states > 1
-        ]
+        with_memory = [(user, own.link_states) for user, own in members if own.link_states > 1]
+        axes = [(user, Axis("channel", 0, states - 1)) for user, states in with_memory]
         axes += [(user, axis) for user, own in members for axis in own.axes]
         layout = []
         for position, (user, axis) in enumerate(axes, -len(axes) - 1):
@@ -104,18 +101,15 @@ class Grid:
 
     def cell_of(self, system: System, seen: Observation) -> Int[Array, ""]:
         """Where a rollout is in a flattened (slots left - 1, *sizes) array."""
-        terms = []
+        terms, sizes = [], (*self.sizes, 1)
         for group, levels in zip(system.groups, seen.levels, strict=True):
             for name, level in levels.items():
                 axes = [self.axes(user).get(name) for user in group.users]
-                strides = [
-                    math.prod((*self.sizes, 1)[own.position + 1 :]) if own else 0 for own in axes
-                ]
+                strides = [math.prod(sizes[own.position + 1 :]) if own else 0 for own in axes]
                 index = level - np.array([own.axis.first if own else 0 for own in axes], np.int32)
                 if any(spare := [bool(own and own.by_spare_slots) for own in axes]):
-                    index = jnp.where(
-                        np.array(spare), jnp.maximum(seen.slots_left - level, 0), index
-                    )
+                    spare_slots = jnp.maximum(seen.slots_left - level, 0)
+                    index = jnp.where(np.array(spare), spare_slots, index)
                 terms.append(index * np.array(strides, np.int32))
         return (seen.slots_left - 1) * self.states + over_users("sum", *terms)
 

@@ -31,9 +31,8 @@ def on_full_grid(
     for slots_left, row in enumerate(cells, 1):
         for _, own in grid.layout:
             if own.by_spare_slots:
-                row = row.take(
-                    slots_left - np.arange(own.axis.last + 1), own.position + 1, mode="clip"
-                )
+                spare_slots = slots_left - np.arange(own.axis.last + 1)
+                row = row.take(spare_slots, own.position + 1, mode="clip")
         rows.append(row)
     between = tuple(range(1, cells.ndim - len(grid.sizes)))
     return np.where(np.expand_dims(reachable_cells(grid.shape), between), np.stack(rows), np.nan)
@@ -49,13 +48,9 @@ def labelled(
     names, axes = scenario.pick_order(), {}
     for user, ((name, first, last, _), *_) in grid.layout:
         two_states = name == "channel" and last == 1
-        axes[f"{name}.{names[user]}"] = (
-            ["bad", "good"] if two_states else np.arange(first, last + 1)
-        )
+        axes[f"{name}.{names[user]}"] = ["bad", "good"] if two_states else range(first, last + 1)
     coords = {"slot": np.arange(len(cells)), **between, **axes}
-    array = xr.DataArray(
-        cells[::-1], coords, list(coords), attrs={"format_version": FORMAT_VERSION}
-    )
+    array = xr.DataArray(cells[::-1], coords, [*coords], attrs={"format_version": FORMAT_VERSION})
     order = sorted(axes, key=lambda dim: dim.startswith("channel.") - dim.startswith("age."))
     return array.transpose("slot", *order, *between)
 

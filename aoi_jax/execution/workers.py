@@ -36,6 +36,10 @@ class Workers(NamedTuple):
     executor: Callable[[int], Executor]  # for this many at once
     local: bool
 
+    def room_for(self, job_bytes: int) -> int:
+        """How many jobs of a size can run at once."""
+        return max(1, min(self.size, self.memory // job_bytes))
+
 
 def host_memory() -> int:
     """The machine's memory, or the container's or batch job's share of it."""

@@ -41,9 +41,8 @@ def build_system(scenario: Scenario) -> System:
 
     length, constraints = laws.probabilities(scenario.frame_length), []
     for kind in Constraint.__subclasses__():
-        given = {
-            n: b for n, user in enumerate(users) if (b := getattr(user, kind.key, None)) is not None
-        }
+        bounds = {number: getattr(user, kind.key, None) for number, user in enumerate(users)}
+        given = {number: bound for number, bound in bounds.items() if bound is not None}
         if given or kind is Target:
             constraints.append(kind.build(list(given), list(given.values()), laws.mean(length)))
     deadline_users = sum(user.kind == "deadline" for user in users)

@@ -26,9 +26,7 @@ class Law(NamedTuple):
 
 def stack_padded(arrays: list[np.ndarray]) -> np.ndarray:
     """Stack users' arrays, filling the smaller ones out with zeros."""
-    stacked = np.zeros(
-        (len(arrays), *map(max, zip(*{array.shape for array in arrays}, strict=True)))
-    )
+    stacked = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
     for row, array in zip(stacked, arrays, strict=True):
         row[tuple(map(slice, array.shape))] = array
     return stacked

@@ -1,18 +1,19 @@
 """Limits on long-run averages. Each user under one has a virtual queue Z, a price and an LP row."""
 
 from collections.abc import Sequence
+from dataclasses import field
 from fractions import Fraction
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from aoi_jax.model.chance import AnyArray
+from aoi_jax.runtime import Part
 
 
-class Constraint(eqx.Module):
+class Constraint(Part):
     """A user's `usage` in a frame must average at least, or at most, its `bound`.
 
     A subclass applies to every user whose config gives `key` a value, which is the bound.
@@ -23,10 +24,10 @@ class Constraint(eqx.Module):
     column: ClassVar[str]  # of the summary, for the usage
     at_least: ClassVar[bool]
 
-    users: tuple[int, ...] = eqx.field(static=True)
+    users: tuple[int, ...] = field(metadata={"static": True})
     bound: Float[AnyArray, "..."]
-    rate: Float[AnyArray, "..."] = eqx.field(metadata={"follows": "bound"})
-    unit: Float[AnyArray, "..."] = eqx.field(metadata={"follows": "bound"})
+    rate: Float[AnyArray, "..."] = field(metadata={"follows": "bound"})
+    unit: Float[AnyArray, "..."] = field(metadata={"follows": "bound"})
 
     @staticmethod
     def usage(attempts: Any, deliveries: Any) -> Any:

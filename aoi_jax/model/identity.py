@@ -44,12 +44,8 @@ def identity(system: System, ignoring: tuple[str, ...] = ()) -> str:
         f" fewest_packets={tuple(user.axes[0].fewest for user in deadline)},"
         f" most_packets={tuple(user.axes[0].last for user in deadline)})"
     )
-    numbers = {
-        "V": system.V,
-        "discount": system.discount,
-        "weight": system.weight,
-        "bound": system.target,
-    }
+    numbers = {"V": system.V, "discount": system.discount, "weight": system.weight}
+    numbers["bound"] = system.target
     kept = [array for name, array in numbers.items() if name not in ignoring]
     channels = system.aoi_channels, system.deadline_channels
     return digest(outline, kept, channels, system.packet_law, system.length.mass)

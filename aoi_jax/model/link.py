@@ -1,25 +1,26 @@
 """A channel as the scheduler meets it: from the state seen, to a result and the next state."""
 
 from collections.abc import Sequence
+from dataclasses import field
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
 
 from aoi_jax.model.chance import AnyArray, Law, stack_padded
+from aoi_jax.runtime import Part
 from aoi_jax.schema.channels import Channel
 
 
-class Link(eqx.Module):
+class Link(Part):
     """The links of some users. Arrays lead with an axis of users.
 
     An outcome is a pair: whether a transmission would succeed, and the state seen next. Outcomes
     and first states are listed best first, so a low draw is a lucky one on every link.
     """
 
-    outcomes: tuple[tuple[bool, int], ...] = eqx.field(static=True)
+    outcomes: tuple[tuple[bool, int], ...] = field(metadata={"static": True})
     law: Law  # by the state seen, over the outcomes
     start: Law  # over the states from the last to the first; stationary
 
@@ -27,10 +28,8 @@ class Link(eqx.Module):
     def build(cls, channels: Sequence[Channel]) -> Self:
         tables = [_outcome_table(channel) for channel in channels]
         outcomes = sorted({outcome for table in tables for outcome in table}, reverse=True)
-        mass = [
-            stack_padded([own.get(outcome, np.zeros(1)) for outcome in outcomes]).T
-            for own in tables
-        ]
+        never = np.zeros(1)
+        mass = [stack_padded([own.get(each, never) for each in outcomes]).T for own in tables]
         start = stack_padded([channel.stationary() for channel in channels])[:, ::-1]
         return cls(tuple(outcomes), Law.of(stack_padded(mass)), Law.of(start))
 

@@ -47,14 +47,13 @@ class GridAxis(NamedTuple):
         return np.arange(self.size).reshape(-1, *[1] * (-self.position - 1))
 
     def levels(self, slots_left: Any) -> Int[AnyArray, "..."]:
-        return (
-            slots_left - self.indices() if self.by_spare_slots else self.axis.first + self.indices()
-        )
+        indices = self.indices()
+        return slots_left - indices if self.by_spare_slots else self.axis.first + indices
 
     def index_of(self, level: Any, slots_left: Any) -> Any:
-        return (
-            jnp.maximum(slots_left - level, 0) if self.by_spare_slots else level - self.axis.first
-        )
+        if self.by_spare_slots:
+            return jnp.maximum(slots_left - level, 0)
+        return level - self.axis.first
 
     def part(self, values: Array, start: int, stop: int) -> Array:
         return lax.slice_in_dim(values, start, stop, axis=values.ndim + self.position)
@@ -136,9 +135,8 @@ class Gather(NamedTuple):
     function: Callable[[Levels], Any]
 
     def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
-        return {
-            self.axis: self.function({name: own.astype(jnp.int32) for name, own in levels.items()})
-        }
+        wide = {name: level.astype(jnp.int32) for name, level in levels.items()}
+        return {self.axis: self.function(wide)}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
@@ -155,16 +153,13 @@ class Refill(NamedTuple):
 
     def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
         axis = axes[self.axis]
-        return {
-            self.axis: axis.last if np.all(axis.fewest == axis.last) else self.law.sample(draw())
-        }
+        is_fixed = np.all(axis.fewest == axis.last)
+        return {self.axis: axis.last if is_fixed else self.law.sample(draw())}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
-        lands = (
-            axis.index_of(np.arange(len(self.law.mass)), slots_left) == axis.indices()[..., None]
-        )
-        chance = jnp.where(lands, self.law.mass, 0).sum(axis=-1)
+        drawn = axis.index_of(np.arange(len(self.law.mass)), slots_left)
+        chance = jnp.where(drawn == axis.indices()[..., None], self.law.mass, 0).sum(axis=-1)
         return (values * chance).sum(axis=axis.position, keepdims=True)
 
 

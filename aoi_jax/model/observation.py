@@ -39,9 +39,7 @@ def observe(
 ) -> Observation:
     aoi, deadline = system.shape.kinds
     channels = [own["channel"] for own in levels]
-    success = [
-        at_state(g.link.success(), seen) for g, seen in zip(system.groups, channels, strict=True)
-    ]
+    success = list(map(at_state, (group.link.success() for group in system.groups), channels))
     good = [seen > 0 for seen in channels]
     wide = tuple({name: level.astype(jnp.int32) for name, level in own.items()} for own in levels)
 

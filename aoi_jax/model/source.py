@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 from aoi_jax.model import moves
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.moves import Axes, Axis, Levels, Move
+from aoi_jax.runtime import Part
 from aoi_jax.schema.scenario import Scenario
 
 
-class Source(eqx.Module):
+class Source(Part):
     """The traffic of some users. Fields are arrays that lead with an axis of users.
 
     The simulator calls the methods for all these users at once, and the DP for one at a time.

@@ -1,11 +1,10 @@
 """A system as arrays: its shape is static, and every number in it is traced."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,14 +15,15 @@ from aoi_jax.model.constraints import Constraint
 from aoi_jax.model.link import Link
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
+from aoi_jax.runtime import Part
 from aoi_jax.schema import laws
 from aoi_jax.schema.channels import long_run_good
 
 
-class Group(eqx.Module):
+class Group(Part):
     """The users of one class of source. Stacking them keeps compile time flat in their number."""
 
-    users: tuple[int, ...] = eqx.field(static=True)
+    users: tuple[int, ...] = field(metadata={"static": True})
     source: Source
     link: Link
 
@@ -38,10 +38,10 @@ class Channels(NamedTuple):
         return long_run_good(self.p11, self.p01)
 
 
-class System(eqx.Module):
+class System(Part):
     """The parameters of one point of a sweep. The properties are what policies read."""
 
-    shape: Shape = eqx.field(static=True, metadata={"follows": "the other fields"})
+    shape: Shape = field(metadata={"static": True, "follows": "the other fields"})
     V: Float[AnyArray, "..."]
     discount: Float[AnyArray, "..."]
     length: Law  # of a frame
@@ -79,9 +79,8 @@ class System(eqx.Module):
 
     def _channels(self, users: range) -> Channels:
         success = [group.link.success() for group in self.groups]
-        return Channels(
-            *(self.of_users(users, [own[state] for own in success]) for state in (1, 0))
-        )
+        after_bad, after_good = ([own[state] for own in success] for state in (0, 1))
+        return Channels(self.of_users(users, after_good), self.of_users(users, after_bad))
 
     @property
     def aoi_channels(self) -> Channels:
@@ -131,7 +130,7 @@ def rows_of(parts: PyTree, rows: Any) -> PyTree:
 def with_values(system: System, **values: Any) -> System:
     """A copy with another `V` or `discount`."""
     arrays: dict[str, Any] = {name: np.asarray(value, float) for name, value in values.items()}
-    return dataclasses.replace(system, **arrays)
+    return replace(system, **arrays)
 
 
 def by_constraint(system: System, rows: Any) -> list[Any]:
@@ -144,7 +143,7 @@ def with_bounds(system: System, bounds: Float[np.ndarray, " constraints"]) -> Sy
         constraint.build(constraint.users, own, system.mean_length)
         for constraint, own in zip(system.constraints, by_constraint(system, bounds), strict=True)
     )
-    return dataclasses.replace(system, constraints=constraints)
+    return replace(system, constraints=constraints)
 
 
 def frames_in(slots: int, system: System) -> int:
@@ -153,6 +152,4 @@ def frames_in(slots: int, system: System) -> int:
 
 
 def as_float32(system: System) -> System:
-    return jax.tree.map(
-        lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf, system
-    )
+    return jax.tree.map(lambda own: own.astype("f4") if own.dtype.kind == "f" else own, system)

@@ -54,9 +54,8 @@ def _through_frame(
         (later, total), (slots_left, given) = carry, slot
         values, kept = one_slot(later, slots_left, given)
         if random_length:
-            total += system.length.mass[slots_left] * _before_frame(
-                grid, system, values, slots_left
-            )
+            chance = system.length.mass[slots_left]
+            total += chance * _before_frame(grid, system, values, slots_left)
         return (values, total), kept
 
     start = jnp.broadcast_to(terminal, (*grid.sizes, 1)), jnp.zeros_like(terminal)

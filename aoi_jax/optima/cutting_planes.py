@@ -91,9 +91,8 @@ def solve(system: System, bounds: ByConstraint, known: tuple[Response, ...] = ()
 
 def solution(system: System) -> Solution:
     """The optimum at the system's targets, scaled back to the edge if they are infeasible."""
-    return solutions.get(
-        problem_identity(system), lambda: solve(system, attainable(system, system.bounds))
-    )
+    key = problem_identity(system)
+    return solutions.get(key, lambda: solve(system, attainable(system, system.bounds)))
 
 
 def solution_at(system: System, bounds: ByConstraint) -> Solution:

@@ -70,10 +70,8 @@ def headroom(system: System, *, precise: bool = False, force_exact: bool = False
         return Headroom(np.inf, np.inf)
     system = with_values(constrained_part(system), discount=1)
     grid, basic = Grid.reachable(system.shape), not system.shape.extensions
-    every_slot = [
-        system.mean_length * (own.attempt + abs(own.delivery)) for own in grid.shape.constraints
-    ]
-    most = workload.capacity_alone(system) if basic else np.array(every_slot)
+    per_slot = np.array([own.attempt + abs(own.delivery) for own in grid.shape.constraints])
+    most = workload.capacity_alone(system) if basic else system.mean_length * per_slot
     upper = float((most[wanted] / system.bounds[wanted]).min())
     if is_quick(system) or upper == 0:
         return Headroom(upper, upper)

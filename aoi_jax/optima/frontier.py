@@ -21,9 +21,8 @@ def along_direction(system: System) -> System:
 
 def trace_frontier(system: System, points: int = POINTS) -> list[Solution]:
     system = along_direction(system)
-    edge = scaled_targets(
-        system, system.bounds, headroom(system, precise=True, force_exact=True).lower
-    )
+    factor = headroom(system, precise=True, force_exact=True).lower
+    edge = scaled_targets(system, system.bounds, factor)
     solutions: list[Solution] = []
     # The curve steepens towards the edge, so the points crowd there.
     for share in 1 - np.linspace(1, 0, points) ** 2:

@@ -82,9 +82,7 @@ class _CycleMixer(_Stationary):
             if "age" in levels[number]:
                 own = memory[np.array(group.users) - system.shape.deadline_users]
                 axes, updated = system.shape.stacked_axes(group.users), levels[number]["age"] == 1
-                aged = group.source.advance({"age": own}, axes, updated, lambda: jnp.uint32(0))[
-                    "age"
-                ]
-                levels[number] = levels[number] | {"age": jnp.where(own < 0, -own, aged)}
+                aged = group.source.advance({"age": own}, axes, updated, lambda: jnp.uint32(0))
+                levels[number] = levels[number] | {"age": jnp.where(own < 0, -own, aged["age"])}
         ages = system.of_users(system.shape.kinds[0], [own.get("age") for own in levels])
         return super().pick(system, seen._replace(levels=tuple(levels)), ages, shared)

@@ -44,9 +44,8 @@ def tabulate(
     def see(cell: Int[Array, ""], dtype: type) -> Observation:
         indices = [own.astype(jnp.int32) for own in jnp.unravel_index(cell, reachable.shape)]
         clock = indices[0] + 1, jnp.int32(0), jnp.full(2, 0.5, jnp.float32)
-        return observe(
-            narrow, grid.levels_in(system, indices), jnp.asarray(backlogs, dtype), *clock
-        )
+        levels = grid.levels_in(system, indices)
+        return observe(narrow, levels, jnp.asarray(backlogs, dtype), *clock)
 
     @jax.jit
     def all_picks(arrays: PyTree, shared: PyTree) -> Int[Array, " cells"]:
@@ -59,9 +58,8 @@ def tabulate(
         def pick(cell: Int[Array, ""]) -> Int[Array, ""]:
             # A scheduler's tables may lack the unreachable cells.
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, grid.cells - 1)
-            return eqx.combine(arrays, static).pick(narrow, see(cell, jnp.float32), memory, shared)[
-                0
-            ]
+            seen = see(cell, jnp.float32)
+            return eqx.combine(arrays, static).pick(narrow, seen, memory, shared)[0]
 
         return jax.lax.map(pick, jnp.arange(grid.cells), batch_size=_STATES_AT_ONCE)
 

@@ -45,9 +45,8 @@ class _Solver(Scheduler):
         """One frame's picks, for each of some rollouts."""
         batch_last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[points], 0, -1), (systems, self))
         system, terminal = batch_last[0], batch_last[1].terminal
-        _, picks = backward_induction(
-            grid, system, Prices(system.V, backlogs.T), system.V * terminal
-        )
+        prices = Prices(system.V, backlogs.T)
+        _, picks = backward_induction(grid, system, prices, system.V * terminal)
         return picks.reshape(-1, len(points)).T
 
 
@@ -109,14 +108,11 @@ class ReusingSolver(_Solver):
         cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
     ) -> tuple[Sequence[Self], PyTree]:
         grid = Grid.reachable(shape)
-        spare_rows = min(
-            min(spare_bytes // 2, _MOST_CACHE_BYTES) // grid.cells, _MOST_CACHED_SOLVES
-        )
+        cache_bytes = min(spare_bytes // 2, _MOST_CACHE_BYTES)
+        spare_rows = min(cache_bytes // grid.cells, _MOST_CACHED_SOLVES)
         rows = len(batch) * replicas + _solves_at_once(grid) + spare_rows
-        keys, picks = (
-            np.zeros((rows, 1 + len(shape.constraints))),
-            np.zeros((rows, grid.cells), np.int8),
-        )
+        keys = np.zeros((rows, 1 + len(shape.constraints)))
+        picks = np.zeros((rows, grid.cells), np.int8)
         return batch, _Cache(keys, picks, np.zeros(8 * rows, np.int32), np.int32(0))
 
     def init(self, system: System) -> PyTree:

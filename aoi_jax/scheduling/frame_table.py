@@ -41,7 +41,7 @@ class TableReader(Scheduler):
         return Footprint(building, per_point=32 * _USUAL_LAYERS * grid.cells, states=grid.states)
 
     def batch_key(self) -> Hashable:
-        return type(self)
+        return "table"
 
     @classmethod
     def share(

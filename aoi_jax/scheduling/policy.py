@@ -42,6 +42,5 @@ def against_backlog(
     system: System, seen: Observation, aoi_index: Float[Array, " aoi"]
 ) -> Priorities:
     """Drift plus penalty: V times an AoI index competes with `Z p`."""
-    return Priorities(
-        system.V * aoi_index, seen.backlog.astype(jnp.float32) * seen.deadline_success
-    )
+    deadline = seen.backlog.astype(jnp.float32) * seen.deadline_success
+    return Priorities(system.V * aoi_index, deadline)

@@ -1,6 +1,7 @@
 """What the simulator runs: a policy that is ready for one system, and that names its pick."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import field
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,13 +14,14 @@ from aoi_jax.model.actions import choose, over_users
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.runtime import Part
 from aoi_jax.scheduling.policy import Policy
 
 
-class Scheduler(eqx.Module):
+class Scheduler(Part):
     """`memory` belongs to one rollout, and `shared` to a whole batch, for large tables."""
 
-    first_backlog: Any = eqx.field(default=0.0, kw_only=True)  # where each virtual queue starts
+    first_backlog: Any = field(default=0.0, kw_only=True)  # where each virtual queue starts
 
     def batch_key(self) -> Hashable:
         """Schedulers can run in one batch if this is equal."""
@@ -29,9 +31,7 @@ class Scheduler(eqx.Module):
 
     def split(self) -> tuple[PyTree, Self]:
         """The traced and the static part. Plain floats are traced, as float32."""
-        narrowed = jax.tree.map(
-            lambda leaf: np.float32(leaf) if type(leaf) is float else leaf, self
-        )
+        narrowed = jax.tree.map(lambda own: np.float32(own) if type(own) is float else own, self)
         return eqx.partition(narrowed, eqx.is_array)
 
     @classmethod

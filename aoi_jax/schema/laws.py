@@ -62,8 +62,8 @@ Law = Annotated[int | Distribution, BeforeValidator(_read_law)]
 def probabilities(law: int | Distribution) -> Float[np.ndarray, " counts"]:
     """The probability of 0, 1, ... up to the largest count that can occur."""
     if isinstance(law, int):
-        table = {law: 1.0}
-    elif law.binomial is not None:
+        return np.eye(1, law + 1, law)[0]
+    if law.binomial is not None:
         from scipy.stats import binom  # slow to import
 
         n, p = law.binomial.n, law.binomial.p

@@ -68,7 +68,7 @@ class Scenario(Section):
             raise BadKey("frame_length", "can be 0. Give every frame at least 1 slot.")
         for name, user in self.users.items():
             most = (
-                len(laws.probabilities(user.packets)) - 1 if isinstance(user, DeadlineUser) else 0
+                len(laws.probabilities(user.packets if isinstance(user, DeadlineUser) else 0)) - 1
             )
             if most >= len(lengths):
                 raise BadKey(

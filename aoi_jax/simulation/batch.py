@@ -75,13 +75,15 @@ def cast_like(new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(cast, new, old)
 
 
+def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
 def if_happened(system: System, event: Event, after: PyTree, before: PyTree) -> PyTree:
     """A frame shorter than the longest runs on through slots that change nothing."""
     if not system.shape.random_length:
         return after
-    return jax.tree.map(
-        functools.partial(jnp.where, EventFormat.of(system).happened(event)), after, before
-    )
+    return _select(EventFormat.of(system).happened(event), after, before)
 
 
 def _refill(
@@ -91,9 +93,8 @@ def _refill(
     state = start_frame(system, state, draws.on_request(system, keys, frame, draws.FRAME_START))
     if system.shape.random_length:
         length = system.length.sample(draws.blocks(keys, frame, draws.LENGTH)[0].astype(jnp.uint32))
-    backlogs = [
-        own / limit.unit for own, limit in zip(state.backlogs, point.exact.constraints, strict=True)
-    ]
+    units = zip(state.backlogs, point.exact.constraints, strict=True)
+    backlogs = [own / constraint.unit for own, constraint in units]
     coins = draws.coins(draws.blocks(keys, frame, draws.FRAME_COINS)[0])
     return state, observe(system, state.levels, jnp.concatenate(backlogs), length, frame, coins)
 
@@ -106,9 +107,8 @@ def begin_frame(
     schedulers = eqx.combine(points.scheduler, static)
     memory, shared = schedulers.start_frames(points.exact, seen, carry.memory, carry.shared)
     memory, arrivals = cast_like(memory, carry.memory), carry.arrivals + seen.queue
-    return carry._replace(
-        state=state, arrivals=arrivals, memory=memory, shared=shared
-    ), seen.slots_left
+    carry = carry._replace(state=state, arrivals=arrivals, memory=memory, shared=shared)
+    return carry, seen.slots_left
 
 
 def advance(
@@ -135,26 +135,14 @@ def decide(
 ) -> tuple[Int[Array, ""], PyTree]:
     """Ask the scheduler for its pick. It sees float32 copies of the virtual queues."""
     system, shape = point.narrow, point.narrow.shape
-    slots_left = (length if shape.random_length else shape.frame_length) - clock.slot.astype(
-        jnp.int32
-    )
+    frame_length = length if shape.random_length else shape.frame_length
+    slots_left, coins = frame_length - clock.slot.astype(jnp.int32), draws.coins(coin_block)
     units = zip(state.backlogs, point.exact.constraints, strict=True)
     backlogs = jnp.concatenate([own * (1 / limit.unit).astype(jnp.float32) for own, limit in units])
-    seen = observe(
-        system,
-        state.levels,
-        backlogs,
-        jnp.maximum(slots_left, 1),
-        clock.frame,
-        draws.coins(coin_block),
-    )
+    seen = observe(system, state.levels, backlogs, jnp.maximum(slots_left, 1), clock.frame, coins)
     picked, after = eqx.combine(point.scheduler, static).pick(system, seen, memory, shared)
     chosen, absent = (picked, cast_like(after, memory)), (shape.users + 1, memory)
-    return (
-        jax.tree.map(functools.partial(jnp.where, slots_left > 0), chosen, absent)
-        if shape.random_length
-        else chosen
-    )
+    return _select(slots_left > 0, chosen, absent) if shape.random_length else chosen
 
 
 def replay(
@@ -162,12 +150,8 @@ def replay(
 ) -> Any:
     """One slot of the exact virtual queues and their sums, from the slot's event."""
     (backlogs, sums), events = totals, EventFormat.of(system)
-    attempted, delivered = (
-        [is_picked(group.users, user) for group in system.groups]
-        for user in (events.picked(event), events.receiver(event))
-    )
-    after = (
-        step_backlogs(system, backlogs, attempted, delivered),
-        jax.tree.map(jnp.add, sums, backlogs),
-    )
+    attempted = [is_picked(group.users, events.picked(event)) for group in system.groups]
+    delivered = [is_picked(group.users, events.receiver(event)) for group in system.groups]
+    sums = jax.tree.map(jnp.add, sums, backlogs)
+    after = step_backlogs(system, backlogs, attempted, delivered), sums
     return if_happened(system, event, after, totals)

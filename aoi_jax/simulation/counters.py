@@ -41,9 +41,8 @@ class EventFormat(NamedTuple):
     @classmethod
     def of(cls, system: System) -> Self:
         shape, age_bits = system.shape, system.max_age.bit_length()
-        moves = [
-            own.source.after_delivery() for own in system.groups if own.source.weight is not None
-        ]
+        sources = [group.source for group in system.groups if group.source.weight is not None]
+        moves = [source.after_delivery() for source in sources]
         fresh = all(isinstance(move, Reset) and move == ("age", 1) for own in moves for move in own)
         return cls(shape, (age_bits, 0 if fresh else age_bits, (shape.users + 1).bit_length()))
 
@@ -59,21 +58,16 @@ class EventFormat(NamedTuple):
 
     def no_counts(self, points: int, replicas: int) -> Counters:
         shape, ages = self.shape, self.shape.aoi_users * self.shape.max_age
-        sizes = (
-            [shape.deadline_users + ages],
-            [ages * bool(self.widths[1])],
-            [shape.frame_length, shape.users + 1],
-        )
+        picks = shape.frame_length, shape.users + 1
+        sizes = [shape.deadline_users + ages], [ages * bool(self.widths[1])], picks
         return Counters(*(np.zeros((*size, points, replicas), np.int32) for size in sizes))
 
     def event(
         self, before: State, after: State, picked: Integer[Array, ""], delivered: ByGroup
     ) -> UInt[Array, ""]:
         def age_of_receiver(state: State) -> Array:
-            ages = (
-                jnp.where(hit, own.get("age", 1), 0)
-                for hit, own in zip(delivered, state.levels, strict=True)
-            )
+            groups = zip(delivered, state.levels, strict=True)
+            ages = (jnp.where(hit, levels.get("age", 1), 0) for hit, levels in groups)
             return over_users("max", *(age.astype(self.dtype) for age in ages))
 
         trough = age_of_receiver(after) if self.widths[1] else jnp.uint8(0)
@@ -104,21 +98,17 @@ class EventFormat(NamedTuple):
     def tally(self, counters: Counters, events: Events) -> Counters:
         """Add the events of some whole frames to their bins."""
         split, cap = self.shape.deadline_users, self.shape.max_age
-        peak, trough, picked = (
-            own.astype(jnp.int32) for own in packing.unpack(events, self.widths)
-        )
+        peak, trough, picked = map(jnp.int32, packing.unpack(events, self.widths))
         slot, *lanes = jnp.indices(events.shape, jnp.int32, sparse=True)
 
         def add(counts: Array, counted: Any, *place: Array) -> Array:
             return counts.at[*place, *lanes].add(jnp.asarray(counted, jnp.int32), mode="drop")
 
         age_bins, is_update = (picked - split) * cap - 1, picked >= split
-        deliveries = add(
-            counters.deliveries, peak > 0, jnp.where(is_update, split + age_bins + peak, picked)
-        )
+        bins = jnp.where(is_update, split + age_bins + peak, picked)
+        deliveries = add(counters.deliveries, peak > 0, bins)
         troughs = counters.troughs
         if self.widths[1]:
             troughs = add(troughs, (peak > 0) & is_update, age_bins + trough)
-        return Counters(
-            deliveries, troughs, add(counters.picks, 1, slot % self.shape.frame_length, picked)
-        )
+        picks = add(counters.picks, 1, slot % self.shape.frame_length, picked)
+        return Counters(deliveries, troughs, picks)

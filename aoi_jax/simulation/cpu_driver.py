@@ -49,10 +49,9 @@ def _run_frame(
         this_slot = functools.partial(lax.dynamic_index_in_dim, index=clock.slot, keepdims=False)
 
         def decide(point: Point, by_replica: Any, ranks: Array, state: State, *own: PyTree) -> Any:
-            picked, memory = batch.decide(
-                static, carry.shared, point, clock, by_replica[1], state, *own
-            )
-            return batch.advance(point, by_replica[0], clock, ranks, state, picked)[1], memory
+            (keys, coins), shared = by_replica, carry.shared
+            picked, memory = batch.decide(static, shared, point, clock, coins, state, *own)
+            return batch.advance(point, keys, clock, ranks, state, picked)[1], memory
 
         def move_on(
             point: Point, keys: draws.Words, ranks: Array, state: State, event: Array
@@ -60,21 +59,17 @@ def _run_frame(
             return batch.advance(point, keys, clock, ranks, state, log.picked(event))[0]
 
         now = this_slot(all_ranks), unpacked(packed)
-        event, memory = each_rollout(
-            decide, points, (keys, this_slot(coin_blocks)), *now, lengths, memory
-        )
+        by_replica = keys, this_slot(coin_blocks)
+        event, memory = each_rollout(decide, points, by_replica, *now, lengths, memory)
         # Reading the pick back from the log keeps XLA from repeating the policy in every pass.
-        events = lax.optimization_barrier(
-            lax.dynamic_update_index_in_dim(events, event, clock.slot, 0)
-        )
+        events = lax.dynamic_update_index_in_dim(events, event, clock.slot, 0)
+        events = lax.optimization_barrier(events)
         state = each_rollout(move_on, points, keys, *now, this_slot(events))
         return (packing.pack_levels(system, state.levels), state.backlogs), memory, events
 
     rough = tuple(own.astype(jnp.float32) for own in carry.state.backlogs)
-    packed, events = (
-        (packing.pack_levels(system, carry.state.levels), rough),
-        jnp.zeros((longest, *lengths.shape), log.dtype),
-    )
+    packed = packing.pack_levels(system, carry.state.levels), rough
+    events = jnp.zeros((longest, *lengths.shape), log.dtype)
     # XLA would inline a loop of one slot, and then repeat the policy in every count.
     trips = longest if longest > 1 else jnp.minimum(frame + 1, 1)
     packed, memory, events = lax.fori_loop(0, trips, run_slot, (packed, carry.memory, events))

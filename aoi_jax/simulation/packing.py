@@ -63,9 +63,8 @@ def unpack_levels(system: System, words: Sequence[UInt[Array, "..."]]) -> tuple[
 def _rank(numbers: UInt[Array, "... users"], group: Group) -> UInt[Array, "... users"]:
     """How many of each user's thresholds a number reaches."""
     thresholds = group.link.law.thresholds.reshape(len(group.users), -1).T
-    reached = [
-        (numbers >= own).astype(word_type(len(thresholds).bit_length())) for own in thresholds
-    ]
+    dtype = word_type(len(thresholds).bit_length())
+    reached = [(numbers >= own).astype(dtype) for own in thresholds]
     return sum(reached[1:], reached[0])
 
 

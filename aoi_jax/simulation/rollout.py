@@ -69,9 +69,8 @@ def set_up(
     def for_each_replica(by_point: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.repeat(leaf[:, None], len(replicas), axis=1), by_point)
 
-    first = np.stack(
-        [own.first_backlog + np.zeros(len(example.shape.constraints)) for own in schedulers]
-    )
+    zeros = np.zeros(len(example.shape.constraints))
+    first = np.stack([zeros + scheduler.first_backlog for scheduler in schedulers])
     units = zip(by_constraint(example, first), stacked.constraints, strict=True)
     backlogs = for_each_replica(tuple(np.rint(own * limit.unit) for own, limit in units))
     schedulers, shared = schedulers[0].share(schedulers, example.shape, len(replicas), spare_bytes)
@@ -140,10 +139,8 @@ def simulate(
         delivered_by.append(np.asarray(carry.counters.deliveries)[: shape.deadline_users].copy())
         backlog_at.append(in_packets(carry.state.backlogs))
     counts, levels = jax.device_get((carry.counters, carry.state.levels))
-    lanes, ages = (
-        (len(systems), len(replicas)),
-        [np.moveaxis(own["age"], -1, 0) if "age" in own else None for own in levels],
-    )
+    lanes = len(systems), len(replicas)
+    ages = [np.moveaxis(own["age"], -1, 0) if "age" in own else None for own in levels]
     tallies = Tally(
         peaks=counts.deliveries[shape.deadline_users :].reshape(-1, shape.max_age, *lanes),
         troughs=counts.troughs.reshape(-1, shape.max_age, *lanes),

@@ -79,20 +79,14 @@ def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
     }
     for name, samples in by_replica.items():
         record[name], record[f"{name}_ci95"] = samples.mean(axis=-1), half_width(samples)
-    costs = (
-        [source.cost(ages) for source, _ in system.each_user()[deadline_users:]]
-        if system.shape.extensions
-        else []
-    )
+    sources = system.each_user()[deadline_users:] if system.shape.extensions else []
+    costs = [source.cost(ages) for source, _ in sources]
     if any((cost != ages).any() for cost in costs):
         record["mean_cost"] = np.einsum("ua,uar->ur", np.array(costs, float), age_counts) / slots
     if further := system.shape.constraints[deadline_users:]:
         attempts = tally.picks.sum(axis=0)
         deliveries = np.vstack([tally.delivered_by[-1], tally.peaks.sum(axis=1)])
-        used = [
-            own.attempt * attempts[own.user] + own.delivery * deliveries[own.user]
-            for own in further
-        ]
+        used = [u.attempt * attempts[u.user] + u.delivery * deliveries[u.user] for u in further]
         record["usage"] = np.array(used) / frames
         record["usage_backlog"] = tally.backlog_sum[deadline_users:] / slots
     return record

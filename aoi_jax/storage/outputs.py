@@ -15,10 +15,8 @@ def file_names(settings: Settings, plots: bool) -> list[str]:
 
 
 def write_tables(folder: Folder, dataset: xr.Dataset) -> None:
-    files = {
-        "summary.csv": table.to_csv(table.summary(dataset)),
-        "results.nc": netcdf.encode(dataset),
-    }
+    summary = table.to_csv(table.summary(dataset))
+    files = {"summary.csv": summary, "results.nc": netcdf.encode(dataset)}
     if "decisions" in dataset:
         picks = dataset["decisions"].to_dataframe("pick").reset_index()
         files["decisions.csv"] = table.to_csv(picks)

@@ -31,9 +31,7 @@ def _infeasible(study: Study, status: np.ndarray) -> Iterator[str]:
             yield f"{start} gives {user} {targets.max():g} packets a frame. {most}"
             continue
         if study.headroom(point).infeasible:
-            reach = (
-                f" Together they reach {'' if exact else 'at most '}{upper:.4%} of their values."
-            )
+            reach = f" Together they reach {'at most ' * (not exact)}{upper:.4%} of their values."
         yield f"{start} meets all targets.{reach}"
 
 
@@ -41,9 +39,8 @@ def _unmet(study: Study, status: np.ndarray) -> Iterator[str]:
     for row, state in zip(study.rows, status.ravel(), strict=True):
         if state == "unmet":
             usage, bounds = study.usage(row), row.system.bounds
-            worst = np.argmin(
-                row.system.shape.signs * (usage - bounds) / np.maximum(bounds, 1e-300)
-            )
+            surplus = row.system.shape.signs * (usage - bounds)
+            worst = np.argmin(surplus / np.maximum(bounds, 1e-300))
             column, user = study.constraint_names(row.point)[worst]
             unit = "packets" if column == "throughput" else column
             gave = f"{row.label} gave {user} {usage[worst]:.5g} of {bounds[worst]:g} {unit} a frame"

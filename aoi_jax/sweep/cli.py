@@ -84,10 +84,8 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     path = given if is_results else default_folder
     path = path if given.suffix == ".nc" else path / "results.nc"
     dataset = netcdf.load_results(path)
-    options = (netcdf.stored_config(dataset) if is_results else load_config(given).to_dict())[
-        "plots"
-    ]
-    options = plot_options(options, overrides, netcdf.swept_keys(dataset), str(given))
+    config = netcdf.stored_config(dataset) if is_results else load_config(given).to_dict()
+    options = plot_options(config["plots"], overrides, netcdf.swept_keys(dataset), str(given))
     with open_folder(arguments.out or path.parent) as folder:
         outputs.write_figures(folder, dataset, options)
     print(f"Figures are in {folder.path}")

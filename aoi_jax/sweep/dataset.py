@@ -18,7 +18,7 @@ from aoi_jax.storage.store import NUMERICS_VERSION
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-Places = Mapping[str, list[int]]  # where a point's own users and constraints lie in the dataset's
+Places = dict[str, list[int]]  # where a point's own users and constraints lie in the dataset's
 _ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "gap": ()}
 _FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0}
 _NAN = np.array(np.nan)
@@ -80,9 +80,8 @@ def _labels(study: Study) -> tuple[dict[str, Any], list[Places]]:
         position[dim] = {name: index for index, name in enumerate(labels)}
         if labels or dim != "constraint":
             coords[dim] = np.array(labels, str)
-    return coords, [
-        {dim: [position[dim][name] for name in own[dim]] for dim in own} for own in names
-    ]
+    places = [{dim: [position[dim][name] for name in own[dim]] for dim in own} for own in names]
+    return coords, places
 
 
 def _stack(
@@ -123,10 +122,8 @@ def build_dataset(study: Study) -> xr.Dataset:
         for name, dims in dimensions.items():
             if any(name in record for record in records):
                 stacked = _stack(name, {dim: sizes[dim] for dim in dims}, records, where)
-                variables[name] = (
-                    (*outer, *dims),
-                    stacked.reshape((*outer.values(), *stacked.shape[1:])),
-                )
+                shape = *outer.values(), *stacked.shape[1:]
+                variables[name] = (*outer, *dims), stacked.reshape(shape)
     status = np.array([_status(study, row) for row in study.rows])
     variables["status"] = tuple(by_row), status.reshape(tuple(by_row.values()))
     dataset = xr.Dataset(variables, coords, _attributes(study))

@@ -82,9 +82,7 @@ def plan_batches(rows: Iterable[Row], workers: Workers) -> Plan:
         groups[program][row.frames, row.seed].append(row)
         table_of[row.key] = identity(row.system, ignoring=("V", "bound"))
     examples = [next(iter(group.values()))[0] for group in groups.values()]
-    at_once = max(
-        1, min(workers.size, workers.memory // max(map(_least_bytes, examples), default=1))
-    )
+    at_once = workers.room_for(max(map(_least_bytes, examples), default=1))
     memory, batches = workers.memory // at_once, []
     for group, example in zip(groups.values(), examples, strict=True):
         tables = len({table_of[row.key] for runs in group.values() for row in runs})
@@ -92,8 +90,7 @@ def plan_batches(rows: Iterable[Row], workers: Workers) -> Plan:
         width, *size = _batch_size(most, tables, example, share, memory, workers.platform)
         for runs in group.values():
             runs.sort(key=lambda row: table_of[row.key])
-            batches += [
-                Batch(runs[n : n + width], width, *size) for n in range(0, len(runs), width)
-            ]
+            starts = range(0, len(runs), width)
+            batches += [Batch(runs[start : start + width], width, *size) for start in starts]
     largest = max((batch.memory for batch in batches), default=0)
     return Plan(batches, at_once, max(0, memory - largest))

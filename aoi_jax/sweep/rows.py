@@ -34,6 +34,10 @@ class Row(NamedTuple):
     replicas: int
 
 
+def _built_in() -> dict[str, Planner]:
+    return {name: policies.build(name, {}) for name in policies.names()}
+
+
 def _fits(policy: Planner, shape: Shape, replicas: int, memory: int) -> bool:
     needs = policy.footprint(shape)
     within_limits = not needs.states or Grid.reachable(shape).within_limits
@@ -43,9 +47,7 @@ def _fits(policy: Planner, shape: Shape, replicas: int, memory: int) -> bool:
 def check_extensions(sweep: Sweep, shape: Shape) -> None:
     for position, (label, policy, _) in enumerate(sweep.policies):
         if shape.extensions and not policy.general:
-            others = ", ".join(
-                name for name in policies.names() if policies.build(name, {}).general
-            )
+            others = ", ".join(name for name, own in _built_in().items() if own.general)
             fault = f"{label} does not take account of '{shape.extensions[0]}'."
             raise BadKey(("policies", position), f"{fault} Use one that does: {others}.")
 
@@ -56,9 +58,7 @@ def _check_room(sweep: Sweep, shape: Shape, replicas: int, memory: int) -> None:
             continue
         needs, limit = policy.footprint(shape), format_bytes(memory)
         need = f"{format_bytes(least_bytes(needs, shape, replicas))} of memory"
-        others = [
-            n for n in policies.names() if _fits(policies.build(n, {}), shape, replicas, memory)
-        ]
+        others = [name for name, own in _built_in().items() if _fits(own, shape, replicas, memory)]
         if not needs.states or not others:
             fault = f"{replicas:,} replicas of this system need {need}, and the limit is {limit}."
             mend = "Lower replicas, max_age or the number of users, or raise --memory."

@@ -29,24 +29,12 @@ def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
     reporter.tell(f"{size} on {workers.description}{resumed}")
     trained_files = _train(study, reporter)
     plan, solves = study.plan(), list(_solve_jobs(study))
-    solved = (
-        own.shape
-        for n, own in enumerate(study.systems)
-        if study.optimum_key(n) or study.frontier_key(n)
-    )
-    at_once = max(
-        1, min(workers.size, workers.memory // max(map(optimum_bytes, solved), default=1))
-    )
-    rollouts = [
-        job for batch in plan.batches for job in _rollout_jobs(study, batch, plan.spare_bytes)
-    ]
-    execute(
-        "Simulating",
-        solves[:1] + rollouts + solves[1:],
-        workers,
-        min(at_once, plan.at_once),
-        reporter,
-    )
+    solved = [n for n in range(len(study.systems)) if study.optimum_key(n) or study.frontier_key(n)]
+    shapes = {study.systems[point].shape for point in solved}
+    at_once = workers.room_for(max(map(optimum_bytes, shapes), default=1))
+    rollouts = [job for own in plan.batches for job in _rollout_jobs(study, own, plan.spare_bytes)]
+    work = solves[:1] + rollouts + solves[1:]
+    execute("Simulating", work, workers, min(at_once, plan.at_once), reporter)
     execute("Finding each row's gap", list(_delivered_jobs(study)), workers, at_once, reporter)
     return trained_files
 

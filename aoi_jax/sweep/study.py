@@ -61,9 +61,8 @@ class Study:
 
     def usage(self, row: Row) -> ByConstraint:
         record = self.store[row.key]
-        return np.concatenate(
-            [record[name].mean(axis=1) for name in ("throughput", "usage") if name in record]
-        )
+        by_replica = [record[name] for name in ("throughput", "usage") if name in record]
+        return np.vstack(by_replica).mean(axis=1)
 
     def constraint_names(self, point: int) -> list[tuple[str, str]]:
         return self.systems[point].constraint_names(self.sweep.points[point].scenario.pick_order())
@@ -71,11 +70,8 @@ class Study:
     def headroom(self, point: int) -> feasibility.Headroom:
         if (problem := self.problem(point)) not in self._headrooms:
             key = self.feasibility_key(point)
-            ends = (
-                self.store[key].get("headroom", (0.0, np.inf))
-                if key
-                else feasibility.headroom(self.systems[point])
-            )
+            stored = self.found(key).get("headroom", (0.0, np.inf))
+            ends = stored if key else feasibility.headroom(self.systems[point])
             self._headrooms[problem] = feasibility.Headroom(*ends)
         return self._headrooms[problem]
 

@@ -43,9 +43,7 @@ class Learned(Planner):
         return Footprint(training, 0, 24 * shape.users * self.width, 0, _REPLICAS_AT_ONCE)
 
     def identity(self, system: System) -> str:
-        return (
-            super().identity(system) if self.file is None else self.prepare(system).identity(system)
-        )
+        return self.prepare(system).identity(system) if self.file else super().identity(system)
 
     def prepare(self, system: System) -> Planner:
         """Only for a `file`. Otherwise `training` puts the trained policy in this one's place."""
@@ -65,9 +63,8 @@ class Learned(Planner):
             return _Greedy(*saved.from_record(record)), records.encode(record, saved.FORMAT_VERSION)
 
         _, *newer_options = named_values(self, ignoring=self.unnamed_fields)
-        return Training(
-            digest(self.steps, self.width, seed, saved.describe(system), newer_options), run, finish
-        )
+        key = digest(self.steps, self.width, seed, saved.describe(system), newer_options)
+        return Training(key, run, finish)
 
 
 class _Greedy(Planner):

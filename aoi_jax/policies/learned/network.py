@@ -34,9 +34,8 @@ class Worth(NamedTuple):
 
     def savings(self, now: Observation) -> Priorities:
         """What picking each user is expected to save."""
-        return Priorities(
-            now.aoi_success * self.aoi[:, 1], now.deadline_success * self.deadline[:, 1]
-        )
+        aoi, deadline = self.aoi[:, 1], self.deadline[:, 1]
+        return Priorities(now.aoi_success * aoi, now.deadline_success * deadline)
 
 
 def slot_price(system: System) -> np.float32:

@@ -64,15 +64,12 @@ def read(path: Path, system: System) -> tuple[Network, np.float32]:
         fault = "was saved by a newer aoi_jax. Upgrade to use it."
         if version <= FORMAT_VERSION:
             then, now = dict(json.loads(str(record["system"]))), json.loads(describe(system))
-            trained, changed = (
-                from_record(record),
-                [key for key in now | then if now.get(key) != then.get(key)],
-            )
+            trained = from_record(record)
+            changed = [key for key in now | then if now.get(key) != then.get(key)]
             if not changed:
                 return trained
-            fault = (
-                f"was trained on a system with different {changed[0]}. Remove 'file' to train anew."
-            )
+            mend = "Remove 'file' to train anew."
+            fault = f"was trained on a system with different {changed[0]}. {mend}"
     except OSError as error:
         fault = f"cannot be read ({error.strerror}). Give the path of a trained policy."
     except (ValueError, KeyError, TypeError, IndexError):

@@ -85,15 +85,12 @@ def _moves(
         refilled = start_frame(system, state, [draw.source for draw in draws])
         new_frame = _Rollout(refilled, rollout.price, system.length.sample(bits[0, -1]))
         same_frame = _Rollout(state, rollout.price, rollout.slots_left - 1)
-        return jax.tree.map(
-            functools.partial(jnp.where, rollout.slots_left == 1), new_frame, same_frame
-        )
+        choose_frame = functools.partial(jnp.where, rollout.slots_left == 1)
+        return jax.tree.map(choose_frame, new_frame, same_frame)
 
     def play(picked: Int[Array, ""]) -> tuple[_Rollout, Bool[Array, " deadline"]]:
         state, delivered = step(system, rollout.state, picked, draws)
-        return next_slot(state), jnp.asarray(
-            system.of_users(system.shape.kinds[1], delivered, bool)
-        )
+        return next_slot(state), system.of_users(system.shape.kinds[1], delivered, bool)
 
     def imagine(receiver: Int[Array, ""]) -> Observation:
         idle, levels = step(system, rollout.state, jnp.int32(-1), draws)[0], []
@@ -123,9 +120,8 @@ def _loss_and_move(
     users = spread.astype(jnp.int32) % shape.users
     play, imagine = _moves(system, rollout, move_key)
     imagined = jax.vmap(imagine)(jnp.append(users, -1))  # the last has no delivery
-    averaged, best = jax.vmap(functools.partial(_outlook, problem, lax.stop_gradient(network)))(
-        imagined
-    )
+    outlook = functools.partial(_outlook, problem, lax.stop_gradient(network))
+    averaged, best = jax.vmap(outlook)(imagined)
 
     turned_good = jnp.append(imagined.deadline_good[-1], imagined.aoi_good[-1])
     at_once = jnp.append(rollout.price, system.weight * (imagined.age[-1] - 1))[users]
@@ -199,16 +195,12 @@ def start_training(
     count = int(np.clip(_USERS_IN_A_BATCH // shape.users, 16, 256))
     problem = _Problem(as_float32(system), jnp.asarray(scale), jnp.float32(steps))
     price = np.full((count, shape.deadline_users), scale)
-    levels = first_levels(
-        system, [np.zeros((count, len(own.users)), np.uint32) for own in system.groups]
-    )
-    slots_left = (
-        1 + np.random.default_rng(0).permutation(count).astype(np.int32) % shape.frame_length
-    )
+    lucky = [np.zeros((count, len(group.users)), np.uint32) for group in system.groups]
+    levels, order = first_levels(system, lucky), np.random.default_rng(0).permutation(count)
+    slots_left = 1 + order.astype(np.int32) % shape.frame_length
     rollouts = jax.device_put(_Rollout(State(levels, (0 * price,)), price, slots_left))
-    return problem, _Progress(
-        network, _optimizer(problem.steps).init(network), rollouts, jnp.int32(0)
-    )
+    optimizer = _optimizer(problem.steps).init(network)
+    return problem, _Progress(network, optimizer, rollouts, jnp.int32(0))
 
 
 def train(

@@ -1,5 +1,4 @@
-"""Figures from a dataset. Each module named in `FIGURES` has a `draw` that gives
-a figure, or None."""
+"""Figures from a dataset. Each module in `FIGURES` has a `draw` that gives a figure or None."""
 
 import importlib
 import io

@@ -1,5 +1,7 @@
 """The share of slots spent at each age: a panel for each point."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -9,65 +11,37 @@ from aoi_jax.schema.settings import PlotOptions
 
 _MOST_POINTS = 6
 _MOST_BARS = 60
+_BARS: dict[str, Any] = {"edgecolor": "white", "linewidth": 0, "error_kw": {"linewidth": 0.8}}
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if not dataset.sizes["aoi_user"]:
         return None
-    picks, note = style.some_points(dataset, _MOST_POINTS)
-    columns = 2 if len(picks) == 4 else min(len(picks), 3)
-    figure, panels = style.small_multiples(
-        len(picks), columns, (2.9, 2.1), "Age (slots)", "Share of slots"
-    )
-    pooled = [
-        pick.data["age_histogram"].mean("aoi_user").fillna(0).transpose("policy", "age").to_numpy()
-        for pick in picks
-    ]
+    selections, note = style.some_points(dataset, _MOST_POINTS)
+    columns = 2 if len(selections) == 4 else min(len(selections), 3)
+    labels = "Age (slots)", "Share of slots"
+    figure, panels = style.small_multiples(len(selections), columns, (2.9, 2.1), *labels)
+    means = (selection.data["age_histogram"].mean("aoi_user").fillna(0) for selection in selections)
+    pooled = [mean.transpose("policy", "age").to_numpy() for mean in means]
     oldest = max(5, int((np.stack(pooled)[..., ::-1].cumsum(axis=-1) > 1e-4).sum(axis=-1).max()))
     ages, several = dataset["age"].to_numpy()[:oldest], dataset.sizes["aoi_user"] > 1
     as_bars = len(ages) * dataset.sizes["policy"] <= _MOST_BARS
-    for axes, pick, shares in zip(panels, picks, pooled, strict=True):
-        policies = style.policies(pick.data)
+    for axes, selection, shares in zip(panels, selections, pooled, strict=True):
+        policies = style.policies(selection.data)
         for number, (policy, share) in enumerate(zip(policies, shares[:, :oldest], strict=True)):
             band = policy.data["age_histogram_ci95"].mean("aoi_user").to_numpy()[:oldest]
+            look, width = style.series(number) | {"label": policy.title}, 0.84 / len(policies)
             if as_bars:
-                width = 0.84 / len(policies)
-                look = {
-                    "color": style.series(number)["color"],
-                    "hatch": style.HATCHES[number % len(style.HATCHES)],
-                    "edgecolor": "white",
-                    "linewidth": 0,
-                }
-                offset = (number - (len(policies) - 1) / 2) * width
-                axes.bar(
-                    ages + offset,
-                    share,
-                    width,
-                    yerr=band,
-                    error_kw={"linewidth": 0.8},
-                    label=policy.title,
-                    **look,
-                )
+                centres = ages + (number - (len(policies) - 1) / 2) * width
+                hatch = style.HATCHES[number % len(style.HATCHES)]
+                fill = {"color": look["color"], "hatch": hatch, "label": policy.title, **_BARS}
+                axes.bar(centres, share, width, yerr=band, **fill)
             else:
-                style.banded(
-                    axes,
-                    ages,
-                    share,
-                    band,
-                    label=policy.title,
-                    markevery=0.15,
-                    **style.series(number),
-                )
-        statuses = set(pick.data["status"].to_numpy().tolist())
+                style.banded(axes, ages, share, band, markevery=0.15, **look)
+        statuses = set(selection.data["status"].to_numpy().tolist())
         flagged, some = sorted(statuses - {"ok"}), "some " * (len(statuses) > 1)
-        axes.set_title(pick.title + (f" ({some}{', '.join(flagged)})" if flagged else ""))
+        axes.set_title(selection.title + (f" ({some}{', '.join(flagged)})" if flagged else ""))
     if not as_bars:  # a spike at the cap would flatten the curves
         panels[0].set(yscale="log", ylim=(1e-3 / len(ages), 1.5 * np.max(pooled)))
-    return style.finish(
-        figure,
-        [
-            "Intervals: 95% confidence" * (dataset.sizes["replica"] > 1),
-            "mean over AoI users" * several,
-            note,
-        ],
-    )
+    notes = style.confidence(dataset, "Intervals"), "mean over AoI users" * several, note
+    return style.finish(figure, notes)

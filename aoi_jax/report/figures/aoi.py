@@ -14,11 +14,8 @@ from aoi_jax.schema.settings import PlotOptions
 
 _MOST_PANELS = 4
 _TARGET = {"color": "black", "linewidth": 1, "linestyle": ":", "zorder": 1.5}
-_BEST = {
-    "color": "0.72",
-    "linewidth": 5,
-    "zorder": 1.5,
-}  # wide, to show behind a policy that meets it
+_BEST = {"color": "0.72", "linewidth": 5, "zorder": 1.5}  # wide, to show behind a policy
+_ONE_PATH: dict[str, Any] = {"color": "black", "ms": 8, "mew": 0.7, "zorder": 4}
 
 
 def _quantities(data: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, xr.DataArray]]]:
@@ -34,15 +31,11 @@ def _quantities(data: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, xr.
     elif data.sizes["deadline_user"] and (data["target"] > 0).any():
         share = data["throughput"] / data["target"].where(data["target"] > 0)
         worst = share.mean("replica").fillna(np.inf).argmin("deadline_user")
-        rows["Throughput / target\n(worst user)"] = (
-            share.isel(deadline_user=worst),
-            {"target": xr.ones_like(data["age_cap"])},
-        )
+        target = {"target": xr.ones_like(data["age_cap"])}
+        rows["Throughput / target\n(worst user)"] = share.isel(deadline_user=worst), target
     if "gap" in data and data["gap"].notnull().any():
-        rows["Gap to optimum at\nequal throughput (%)"] = (
-            100 * ((1 + data["gap"]) * data["aoi"] / data["aoi"].mean("replica") - 1),
-            {},
-        )
+        gap = (1 + data["gap"]) * data["aoi"] / data["aoi"].mean("replica") - 1
+        rows["Gap to optimum at\nequal throughput (%)"] = 100 * gap, {}
     return rows
 
 
@@ -64,20 +57,10 @@ def _curves(axes: Axes, data: xr.Dataset, key: str, samples: xr.DataArray, one_p
     for number, policy in enumerate(style.policies(data)):
         own, look = samples.isel(policy=number), style.series(number)
         mean, band = style.mean_and_band(own)
-        style.banded(
-            axes, x, mean, band, label=policy.title, markevery=max(1, len(x) // 12), **look
-        )
+        every = max(1, len(x) // 12)
+        style.banded(axes, x, mean, band, label=policy.title, markevery=every, **look)
         if one_path:
-            axes.plot(
-                x,
-                own.isel(replica=0),
-                "+",
-                color="black",
-                ms=8,
-                mew=0.7,
-                label="one sample path",
-                zorder=4,
-            )
+            axes.plot(x, own.isel(replica=0), "+", label="one sample path", **_ONE_PATH)
         style.mark_status(axes, x, mean, policy.data["status"].to_numpy())
 
 
@@ -96,30 +79,31 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     key = options.x or (longest if longest and dataset.sizes[longest] > 1 else None)
     if key is not None:
         dataset = dataset.sortby(key)
-    picks, note = style.some_points(
-        dataset, _MOST_PANELS, keep=str(dataset[key].dims[0]) if key else None
-    )
+    along = str(dataset[key].dims[0]) if key else None
+    selections, note = style.some_points(dataset, _MOST_PANELS, keep=along)
     labels = list(_quantities(dataset))
     if not labels:
         return None
     heights = [1.5] + [1] * (len(labels) - 1)
-    size = (4.4 if len(picks) == 1 else 2.6, 1.8 if len(labels) > 1 else 2.6)
+    size = (4.4 if len(selections) == 1 else 2.6, 1.8 if len(labels) > 1 else 2.6)
     figure, grid = style.panels(
-        len(labels), len(picks), size, sharex=True, sharey="row", height_ratios=heights
+        len(labels), len(selections), size, sharex=True, sharey="row", height_ratios=heights
     )
-    for column, pick in zip(grid.T, picks, strict=True):
-        column[0].set_title(pick.title.replace(", ", ",\n", len(picks) > 1))
+    for column, selection in zip(grid.T, selections, strict=True):
+        column[0].set_title(selection.title.replace(", ", ",\n", len(selections) > 1))
         column[-1].set_xlabel(style.short_key(key) if key else "Policy")
-        for label, (samples, references) in _quantities(pick.data).items():
+        for label, (samples, references) in _quantities(selection.data).items():
             axes = column[labels.index(label)]
             if key:
-                _curves(axes, pick.data, key, samples, options.one_path and axes is column[0])
+                _curves(axes, selection.data, key, samples, options.one_path and axes is column[0])
             else:
-                _dots(axes, pick.data, samples)
+                _dots(axes, selection.data, samples)
             for name, line in references.items():
                 look = (_TARGET if name == "target" else _BEST) | {"label": name}
                 if line.notnull().any() and key:
-                    axes.plot(pick.data[key], line, marker="o" if line.count() == 1 else "", **look)
+                    axes.plot(
+                        selection.data[key], line, marker="o" if line.count() == 1 else "", **look
+                    )
                 elif line.notnull().any():
                     axes.axhline(float(line), **look)
     for axes, label in zip(grid[:, 0], labels, strict=True):
@@ -129,7 +113,4 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if dataset.sizes["aoi_user"] and dataset["aoi"].max() > 4 * dataset["aoi"].min():
         grid[0, 0].set_yscale("log")
         style.plain_log_ticks(grid[0, 0].yaxis)
-    return style.finish(
-        figure,
-        [f"{'Bands' if key else 'Bars'}: 95% confidence" * (dataset.sizes["replica"] > 1), note],
-    )
+    return style.finish(figure, [style.confidence(dataset, "Bands" if key else "Bars"), note])

@@ -1,9 +1,11 @@
 """A policy's pick over age and queue, at a few slots of the frame."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -12,34 +14,26 @@ from aoi_jax.report.figures import style
 from aoi_jax.schema.settings import PlotOptions
 
 _SLOTS_SHOWN = 4
+_CELLS: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if "decisions" not in dataset:
         return None
-    return draw_tables(
-        {policy.title: policy.data["decisions"] for policy in style.policies(dataset)}
-    )
+    return draw_tables({own.title: own.data["decisions"] for own in style.policies(dataset)})
 
 
 def draw_tables(tables: dict[str, xr.DataArray]) -> Figure:
     """A row for each table. Axes beyond two are held: channels good, queues at 1, ages at 2."""
-    tables = {
-        title: table if "slot" in table.dims else table.expand_dims("slot")
-        for title, table in tables.items()
-    }
+    for title, table in tables.items():
+        tables[title] = table if "slot" in table.dims else table.expand_dims("slot")
     first = next(iter(tables.values()))
-    ages, queues, channels = (
-        [str(dim) for dim in first.dims if str(dim).startswith(kind)]
-        for kind in ("age.", "queue.", "channel.")
-    )
+    dims = [str(dim) for dim in first.dims if "." in str(dim) and not str(dim).startswith("Z.")]
+    ages, queues = ([dim for dim in dims if dim.startswith(kind)] for kind in ("age.", "queue."))
     shown = list(dict.fromkeys(ages[:1] + queues[:1] + ages + queues))[:2]
-    held = {
-        dim: min(1, first.sizes[dim] - 1) for dim in ages + queues + channels if dim not in shown
-    }
-    slots = np.unique(
-        np.linspace(0, first.sizes["slot"] - 1, _SLOTS_SHOWN + 2)[1:-1].round().astype(int)
-    )
+    held = {dim: min(1, first.sizes[dim] - 1) for dim in dims if dim not in shown}
+    inner = np.linspace(0, first.sizes["slot"] - 1, _SLOTS_SHOWN + 2)[1:-1]
+    slots = np.unique(inner.round().astype(int))
     users = sorted({user for table in tables.values() for user in np.unique(table).tolist()})
     real = [user for user in users if user != "(unreachable)"]
     shades = iter(colormaps["cividis"](np.linspace(0.1, 0.9, len(real))))  # ordered in grey too
@@ -51,16 +45,8 @@ def draw_tables(tables: dict[str, xr.DataArray]) -> Figure:
             codes = np.searchsorted(users, np.atleast_2d(plane.to_numpy()).astype(str))
             x, y = [*(plane[dim].to_numpy() for dim in shown), np.zeros(1)][:2]
             extent = (x[0] - 0.5, x[-1] + 0.5, y[0] - 0.5, y[-1] + 0.5)
-            axes.imshow(
-                codes,
-                ListedColormap(colours),
-                vmin=-0.5,
-                vmax=len(users) - 0.5,
-                origin="lower",
-                extent=extent,
-                aspect="auto",
-                interpolation="nearest",
-            )
+            scale = Normalize(-0.5, len(users) - 0.5)
+            axes.imshow(codes, ListedColormap(colours), scale, extent=extent, **_CELLS)
             axes.set_title(", ".join(filter(None, (title, f"slot {int(plane['slot']) + 1}"))))
             axes.grid(False)
             for axis in (axes.xaxis, axes.yaxis):
@@ -68,14 +54,7 @@ def draw_tables(tables: dict[str, xr.DataArray]) -> Figure:
         row[0].set_ylabel(shown[1].replace(".", " of ").capitalize() if len(shown) > 1 else "")
     for axes in grid[-1]:
         axes.set_xlabel(shown[0].replace(".", " of ").capitalize())
-    notes = [
-        f"{dim.replace('.', ' of ')}: {first[dim].to_numpy()[index]}" for dim, index in held.items()
-    ]
-    return style.finish(
-        figure,
-        ["Slots count from 1", *notes],
-        [
-            Patch(facecolor=colour, edgecolor="0.5", label=user)
-            for user, colour in zip(users, colours, strict=True)
-        ],
-    )
+    notes = [f"{dim.replace('.', ' of ')}: {first[dim].values[n]}" for dim, n in held.items()]
+    keys = zip(users, colours, strict=True)
+    patches = [Patch(facecolor=colour, edgecolor="0.5", label=user) for user, colour in keys]
+    return style.finish(figure, ["Slots count from 1", *notes], patches)

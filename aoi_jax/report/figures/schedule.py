@@ -15,42 +15,28 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if dataset.sizes["slot"] < 2:
         return None
     by_kind, cells, note = dataset.sizes["user"] > _MOST_USERS, [], ""
+    most = min(6, max(1, _MOST_PANELS // dataset.sizes["policy"]))
     for policy in style.policies(dataset):
-        picks, note = style.some_points(
-            policy.data, min(6, max(1, _MOST_PANELS // dataset.sizes["policy"]))
-        )
-        cells += [(pick, style.with_status(pick, policy.title)) for pick in picks]
-    columns = (
-        2
-        if len(cells) == 4
-        else 4
-        if len(cells) in (8, 12) and len(picks) in (2, 4)
-        else min(len(cells), 3)
-    )
-    figure, panels = style.small_multiples(
-        len(cells), columns, (2.9, 2.0), "Slot of the frame (1 = first)", "Picked (% of frames)"
-    )
+        selections, note = style.some_points(policy.data, most)
+        cells += [(own, style.with_status(own, policy.title)) for own in selections]
+    columns = 2 if len(cells) == 4 else min(len(cells), 3)
+    if len(cells) in (8, 12) and len(selections) in (2, 4):
+        columns = 4  # keeps each policy's points in one row
+    labels = "Slot of the frame (1 = first)", "Picked (% of frames)"
+    figure, panels = style.small_multiples(len(cells), columns, (2.9, 2.0), *labels)
     groups = {str(user): [user] for user in dataset["user"].to_numpy()}
     if by_kind:
-        groups = {
-            f"{name} users": list(dataset[dim].to_numpy())
-            for name, dim in (("deadline", "deadline_user"), ("AoI", "aoi_user"))
-        }
+        kinds = {"deadline users": dataset["deadline_user"], "AoI users": dataset["aoi_user"]}
+        groups = {name: list(users.to_numpy()) for name, users in kinds.items()}
     slots = dataset["slot"].to_numpy() + 1
-    for axes, (pick, title) in zip(panels, cells, strict=True):
+    for axes, (selection, title) in zip(panels, cells, strict=True):
         for number, (label, users) in enumerate(group for group in groups.items() if group[1]):
             share, band = (
-                100 * pick.data[name].sel(user=users).sum("user", min_count=1).to_numpy()
+                100 * selection.data[name].sel(user=users).sum("user", min_count=1).to_numpy()
                 for name in ("schedule_share", "schedule_share_ci95")
             )
             look = style.series(number) | {"markersize": 3, "markevery": max(1, len(slots) // 20)}
             style.banded(axes, slots, share, band * (np.nan if by_kind else 1), label=label, **look)
-        axes.set(
-            title=(
-                title if len(title) < 42 else title.replace(", ", ",\n", 2).replace(",\n", ", ", 1)
-            ),
-            ylim=(-4, 104),
-        )
-    return style.finish(
-        figure, ["Bands: 95% confidence" * (dataset.sizes["replica"] > 1 and not by_kind), note]
-    )
+        two_lines = title.replace(", ", ",\n", 2).replace(",\n", ", ", 1)
+        axes.set(title=title if len(title) < 42 else two_lines, ylim=(-4, 104))
+    return style.finish(figure, [style.confidence(dataset, "Bands") * (not by_kind), note])

@@ -30,25 +30,15 @@ STYLE: dict[Any, Any] = {
     "hatch.linewidth": 0.5,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
 }
-COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#666666",
-    "#882255",
-    "#999933",
-    "#332288",
-)
+_PALETTE = "0072B2 D55E00 009E73 CC79A7 E69F00 56B4E9 666666 882255 999933 332288"
+COLOURS = tuple(f"#{code}" for code in _PALETTE.split())
 HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----", "||||", "++++", "oo", "**")
 _MARKERS = "os^Dv<>ph*"
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 2)))
 _POLICY_NAMES = {"pfdpp": "pfDPP", "psdpp": "psDPP"}
 
 
-class Pick(NamedTuple):
+class Selection(NamedTuple):
     """Some of the results, and how to title them."""
 
     data: xr.Dataset
@@ -63,12 +53,10 @@ def series(number: int) -> dict[str, Any]:
     }
 
 
-def policies(dataset: xr.Dataset) -> list[Pick]:
+def policies(dataset: xr.Dataset) -> list[Selection]:
     labels = dataset["policy"].to_numpy().tolist()
-    return [
-        Pick(dataset.isel(policy=index), _POLICY_NAMES.get(label, label))
-        for index, label in enumerate(labels)
-    ]
+    titles = [_POLICY_NAMES.get(label, label) for label in labels]
+    return [Selection(dataset.isel(policy=index), title) for index, title in enumerate(titles)]
 
 
 def short_key(key: str) -> str:
@@ -76,34 +64,29 @@ def short_key(key: str) -> str:
     return " ".join(part for part in key.split(".") if part not in ("users", "*", "channel"))
 
 
-def some_points(dataset: xr.Dataset, most: int, keep: str | None = None) -> tuple[list[Pick], str]:
-    """Up to `most` points, spread evenly over all axes but `keep`, and a note if
-    any are left out."""
+def _spread(size: int, count: int) -> list[int]:
+    evenly = np.linspace(0, size - 1, count).round().astype(int).tolist()
+    return evenly if count > 1 else [size // 2]
+
+
+def some_points(
+    dataset: xr.Dataset, most: int, keep: str | None = None
+) -> tuple[list[Selection], str]:
+    """Up to `most` points, spread over all axes but `keep`, and a note if any are left out."""
     dims = [dim for dim in swept_dims(dataset) if dim != keep]
-    counts = dict.fromkeys(dims, 1)
-    for dim in list(dims) * most:
-        if (
-            counts[dim] < dataset.sizes[dim]
-            and math.prod(counts.values()) // counts[dim] * (counts[dim] + 1) <= most
-        ):
-            counts[dim] += 1
-    choices = [
-        (
-            np.linspace(0, dataset.sizes[dim] - 1, count).round().astype(int)
-            if count > 1
-            else [dataset.sizes[dim] // 2]
-        )
-        for dim, count in counts.items()
-    ]
+    counts, selections = dict.fromkeys(dims, 1), []
+    for dim in dims * most:
+        with_one_more = math.prod(counts.values()) // counts[dim] * (counts[dim] + 1)
+        counts[dim] += counts[dim] < dataset.sizes[dim] and with_one_more <= most
+    choices = [_spread(dataset.sizes[dim], count) for dim, count in counts.items()]
     keys = [key for key in swept_keys(dataset) if dataset[key].dims[0] != keep]
-    picks = []
     for index in itertools.product(*choices):
         data = dataset.isel(dict(zip(dims, index, strict=True)))
-        picks.append(
-            Pick(data, ", ".join(f"{short_key(key)} = {float(data[key]):.4g}" for key in keys))
-        )
+        title = ", ".join(f"{short_key(key)} = {float(data[key]):.4g}" for key in keys)
+        selections.append(Selection(data, title))
     total = math.prod(dataset.sizes[dim] for dim in dims)
-    return picks, f"{len(picks)} of {total:,} settings shown" if len(picks) < total else ""
+    note = f"{len(selections)} of {total:,} settings shown"
+    return selections, note if len(selections) < total else ""
 
 
 def mean_and_band(samples: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,25 +107,25 @@ def banded(axes: Axes, x: np.ndarray, mean: np.ndarray, band: np.ndarray, **line
 def mark_status(axes: Axes, x: np.ndarray, y: np.ndarray, status: np.ndarray) -> None:
     for state, marker, size in (("unmet", "o", 10), ("infeasible", "x", 9)):
         if (marked := status == state).any():
-            axes.plot(
-                x[marked],
-                y[marked],
-                marker,
-                ms=size,
-                mfc="none",
-                mec="black",
-                mew=1,
-                label=state,
-                zorder=5,
-            )
+            look: dict[str, Any] = {
+                "ms": size,
+                "mfc": "none",
+                "mec": "black",
+                "mew": 1,
+                "zorder": 5,
+            }
+            axes.plot(x[marked], y[marked], marker, label=state, **look)
 
 
-def with_status(pick: Pick, *words: str) -> str:
+def with_status(selection: Selection, *words: str) -> str:
     """A title for one point and policy."""
-    status = str(pick.data["status"].item())
-    return ", ".join(filter(None, (*words, pick.title))) + (
-        "" if status == "ok" else f" ({status})"
-    )
+    status = str(selection.data["status"].item())
+    return ", ".join(filter(None, (*words, selection.title))) + f" ({status})" * (status != "ok")
+
+
+def confidence(dataset: xr.Dataset, marks: str) -> str:
+    """A footnote on the bands or bars, which one replica does not have."""
+    return f"{marks}: 95% confidence" * (dataset.sizes["replica"] > 1)
 
 
 def plain_log_ticks(axis: Any) -> None:
@@ -181,20 +164,13 @@ def finish(figure: Figure, notes: Iterable[str] = (), handles: Sequence[Any] = (
     """One legend above all panels, and a footnote."""
     entries = {handle.get_label(): handle for handle in handles}
     for axes in figure.axes:
-        entries |= {
-            label: handle
-            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-            if label not in entries
-        }
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
     if entries:
         labels = sorted(entries, key=lambda label: label in ("target", "unmet", "infeasible"))
         columns = max(1, int(figure.get_figwidth() / (0.75 + 0.07 * max(map(len, labels)))))
-        figure.legend(
-            [entries[label] for label in labels],
-            labels,
-            loc="outside upper center",
-            ncols=min(columns, len(labels)),
-        )
+        drawn = [entries[label] for label in labels]
+        figure.legend(drawn, labels, loc="outside upper center", ncols=min(columns, len(labels)))
         figure.set_figheight(figure.get_figheight() + 0.2 * ((len(labels) - 1) // columns))
     if note := "; ".join(filter(None, notes)):
         figure.supxlabel(note, fontsize=7, color="0.35")
