@@ -5,7 +5,8 @@ import functools
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
@@ -44,6 +45,19 @@ def with_float64(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def on_the_cpu() -> AbstractContextManager[Any]:
+    """Compute on the CPU within this context and thread, unless JAX was told not to start it."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return nullcontext()
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """One pytree of host arrays, which lead with an axis over some alike ones."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def digest(*trees: Any) -> str:

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import platform
 import warnings
 
@@ -19,6 +20,7 @@ BENCHMARKS = {
     "roofline": ("roofline",),
     "complexity": ("sizes", "users"),
     "gpu": ("gpu",),
+    "launches": ("launches",),
 }
 
 
@@ -26,17 +28,19 @@ def main() -> None:
     homes = {name: module for module, names in BENCHMARKS.items() for name in names}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(homes)} (default: all but gpu)"
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"any of {', '.join(homes)} (default: those for CPUs)",
     )
-    names = parser.parse_args().names or [name for name in homes if name != "gpu"]
+    names = parser.parse_args().names or [name for name in homes if name not in ("gpu", "launches")]
     if unknown := set(names) - set(homes):
         parser.error(f"no benchmark is called {unknown.pop()}")
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # the GPU compiler says often that it has no GPU
     warnings.simplefilter("ignore", SweepWarning)
-    print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {len(CORES)} cores,"
-        f" {jax.default_backend()}\n"
-    )
-    print("| Work | aoi_jax | Peer | Ratio | Target | Notes |\n|---|---|---|---|---|---|")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {len(CORES)} cores\n")
+    if names != ["launches"]:
+        print("| Work | aoi_jax | Peer | Ratio | Target | Notes |\n|---|---|---|---|---|---|")
     for name in names:
         try:
             for result in (

@@ -39,7 +39,7 @@ def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
                 [prepared],
                 [built],
                 frames=frames,
-                seed=0,
+                seeds=[0],
                 replicas=range(REPLICAS),
                 spare_bytes=10**8,
             )

@@ -1,31 +1,51 @@
 """A GPU against this machine's CPU. Not part of the default run."""
 
+import functools
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 import aoi_jax
+from aoi_jax.dp.backup import Prices
+from aoi_jax.dp.frame import solve_frames
+from aoi_jax.dp.grid import Grid
+from aoi_jax.execution import devices
+from aoi_jax.execution.workers import Machine
+from aoi_jax.runtime import with_float64
 from benchmarks.measure import Result, race, require, seconds
-from benchmarks.systems import config
+from benchmarks.systems import config, system
 
 
-def gpu(platform: str = "gpu") -> Iterator[Result]:
+def _contest(work: str, run: Any, rtol: float) -> Result:
+    runs = [functools.partial(run, platform) for platform in ("gpu", "cpu")]
+    require(np.allclose(*(np.asarray(each()) for each in runs), rtol=rtol), work)
+    there, here = race(*runs, rounds=2)
+    return Result(work, f"GPU {seconds(there)}", f"CPU {seconds(here)}", here / there)
+
+
+def _mean_aoi(given: dict[str, Any], platform: str) -> np.ndarray:
+    return aoi_jax.run(given, platform=platform)["aoi"].mean("replica").to_numpy()
+
+
+@with_float64
+def _frame_values(batch: int, platform: str) -> jax.Array:
+    (workers,), paper = devices.local_workers(Machine(1, platform)), system()
+    prices = Prices(np.full(batch, 5.0), np.linspace(0.1, 66, batch)[None])
+    solve = functools.partial(
+        solve_frames, Grid.reachable(paper.shape, workers.wide), paper, prices
+    )
+    with workers.executor(1) as on_device:
+        return on_device.submit(with_float64(solve), np.zeros(()), False).result()[0]
+
+
+def gpu(slots: int = 50_000, replicas: int = 1024, batch: int = 4096) -> Iterator[Result]:
     for policy in ("psdpp", "pfdpp"):
-        given = config(
-            policies=policy,
-            slots=50_000,
-            replicas=1024,
-            sweep={"V": {"start": 1, "stop": 100, "num": 64}},
-        )
-        runs = [
-            lambda given=given, kind=kind: aoi_jax.run(given, platform=kind)["aoi"].to_numpy()
-            for kind in (platform, "cpu")
-        ]
-        require(np.allclose(*(run().mean(axis=-1) for run in runs), rtol=1e-4), "AoI")
-        there, here = race(*runs, rounds=2)
-        yield Result(
-            f"{policy}, 64 V x 1,024 replicas, on the {platform}",
-            seconds(there),
-            f"CPU {seconds(here)}",
-            here / there,
-        )
+        for points, width in ((9, 32), (64, replicas)):
+            sweep = {"V": {"start": 1, "stop": 100, "num": points}}
+            given = config(policies=policy, slots=slots, replicas=width, sweep=sweep)
+            work = f"{policy}, {points} V x {width:,} replicas"
+            yield _contest(work, functools.partial(_mean_aoi, given), 1e-4)
+    for size in (1, batch):
+        yield _contest(f"Frame DP, batch {size:,}", functools.partial(_frame_values, size), 1e-11)

@@ -31,12 +31,13 @@ def _measure(name: str) -> None:
     """Runs in a process of its own. A first small run loads JAX and its compiler."""
     import aoi_jax
     from aoi_jax.config.loading import read_sweep
-    from aoi_jax.execution.workers import local_workers
+    from aoi_jax.execution.devices import local_workers
+    from aoi_jax.execution.workers import Machine
     from aoi_jax.sweep.study import Study
 
     given = CASES[name] | {"slots": 60}
     aoi_jax.run(config(max_age=3, packets=2, frame_length=3, slots=3, policies=given["policies"]))
-    plan = Study(read_sweep(given), local_workers(1, "cpu", None)).plan()
+    ((_, batches),) = Study(read_sweep(given), local_workers(Machine(1, "cpu"))).plan()
     resident, finished = psutil.Process().memory_info, threading.Event()
     sizes = [resident().rss]
 
@@ -47,7 +48,7 @@ def _measure(name: str) -> None:
     threading.Thread(target=watch).start()
     aoi_jax.run(given, devices=1, platform="cpu")
     finished.set()
-    print(json.dumps([max(sizes) - sizes[0], plan.batches[0].memory]))
+    print(json.dumps([max(sizes) - sizes[0], batches[0].memory]))
 
 
 def memory() -> Iterator[Result]:

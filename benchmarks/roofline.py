@@ -74,7 +74,11 @@ def roofline() -> Iterator[Result]:
     copying, running = race(
         lambda: [np.copyto(destination, source) for _ in range(2000)],
         lambda: simulate(
-            [PsDPP().scheduler(paper)] * 16, [paper] * 16, frames=5000, seed=0, replicas=range(128)
+            [PsDPP().scheduler(paper)] * 16,
+            [paper] * 16,
+            frames=5000,
+            seeds=[0],
+            replicas=range(128),
         ),
     )
     most, ours = 2 * 2000 * source.size / copying, SLOT_BYTES * 2048 * 100_000 / running

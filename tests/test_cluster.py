@@ -5,13 +5,17 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import distributed
 import pytest
 import xarray as xr
 
 import aoi_jax
-from tests.systems import run_command, small, write
+from aoi_jax.execution import cluster as clusters
+from aoi_jax.optima.cutting_planes import optimum_bytes
+from aoi_jax.storage import store
+from tests.systems import run_command, small, system_of, write
 
 SWEEP = small(
     policies=["pfdpp", "psdpp"],
@@ -52,7 +56,17 @@ def cluster(tmp_path_factory):
             time.sleep(0.1)
         address = json.loads(contact.read_text())["address"]
         for name in "01":
-            start("worker", address, "--nthreads", "1", "--no-nanny", "--name", f"node{name}")
+            start(
+                "worker",
+                address,
+                "--nthreads",
+                "1",
+                "--no-nanny",
+                "--memory-limit",
+                "3GB",
+                "--name",
+                f"node{name}",
+            )
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
             yield client, processes[1:]
@@ -60,6 +74,12 @@ def cluster(tmp_path_factory):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def address_of(client, name):
+    workers = client.scheduler_info()["workers"]
+    assert all(worker["status"] == "running" for worker in workers.values())
+    return next(address for address, worker in workers.items() if worker["name"] == name)
 
 
 def test_the_command_on_a_cluster(cluster, tmp_path):
@@ -80,13 +100,70 @@ def test_the_command_on_a_cluster(cluster, tmp_path):
     ).read_bytes()
 
 
+def test_a_dry_run_plans_for_the_cluster(cluster, tmp_path):
+    done = run_command(
+        write(tmp_path / "sweep.yaml", SWEEP),
+        "--scheduler",
+        cluster[0].scheduler.address,
+        "--dry-run",
+    )
+    assert "2 at a time on 2 x cpu (dask)" in done.stdout
+
+
+def test_an_optimum_must_fit_one_worker(cluster):
+    given = small(optimum=True, policies=["psdpp"], max_age=150, replicas=1)
+    needed = optimum_bytes(system_of(given).shape)
+    with pytest.warns(aoi_jax.SweepWarning, match="too large"):
+        results = aoi_jax.run(given, scheduler=cluster[0], memory=needed - 1)
+    assert results["aoi_optimal"].isnull()
+
+
+@pytest.mark.parametrize("name", ["node0", "node1"])
+def test_every_worker_needs_the_same_numerics(cluster, name):
+    def add(amount):
+        from aoi_jax.storage import store
+
+        store.NUMERICS_VERSION += amount
+
+    client, _ = cluster
+    client.run(add, 1, workers=[address := address_of(client, name)])
+    try:
+        with pytest.raises(aoi_jax.InputError, match=f"{address} has .*numerics 2"):
+            aoi_jax.run(small(), scheduler=client)
+    finally:
+        client.run(add, -1, workers=[address])
+
+
+def test_a_worker_that_joins_later_is_checked_too(cluster, monkeypatch):
+    monkeypatch.setattr(store, "NUMERICS_VERSION", 7)
+    monkeypatch.setattr(clusters, "_describe_workers", lambda client: [(False, 10**9)])
+    with pytest.raises(aoi_jax.InputError, match="a new worker has"):
+        aoi_jax.run(small(), scheduler=cluster[0])
+
+
+def test_a_worker_too_small_for_jax_is_refused():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
+    with (
+        distributed.LocalCluster(memory_limit="480MiB", **local) as tiny,
+        pytest.raises(aoi_jax.InputError, match="--memory-limit 1GB"),
+    ):
+        aoi_jax.run(small(), scheduler=tiny.scheduler_address)
+
+
+def test_paused_workers_are_reported(monkeypatch):
+    monkeypatch.setattr(clusters, "_WATCH_SECONDS", 0)
+    info, warned = {"workers": {"one": {"status": "paused"}, "two": {"status": "running"}}}, []
+    watch = clusters._Watch(types.SimpleNamespace(scheduler_info=lambda **_: info), warned.append)
+    watch()
+    assert not warned
+    del info["workers"]["two"]
+    watch(), watch()
+    assert ["--memory-limit" in warning for warning in warned] == [True]
+
+
 def test_a_worker_killed_midway(cluster):
     client, workers = cluster
-    address = next(
-        address
-        for address, worker in client.scheduler_info()["workers"].items()
-        if worker["name"] == "node0"
-    )
+    address = address_of(client, "node0")
     killed = threading.Event()
 
     class Mine(aoi_jax.Policy):  # defined here, so that it must travel by value
@@ -105,6 +182,25 @@ def test_a_worker_killed_midway(cluster):
     assert killed.is_set()
     assert len(client.nthreads()) == 1
     xr.testing.assert_equal(far, aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"]))
+
+
+def test_the_last_worker_leaves(cluster, monkeypatch):
+    """This comes last, as it ends the cluster."""
+    client, workers = cluster
+    monkeypatch.setattr(clusters, "_PATIENCE_SECONDS", 1)
+    submit = clusters._CheckingExecutor.submit
+
+    def kill_and_submit(*arguments):
+        for worker in workers:
+            worker.kill()
+        return submit(*arguments)
+
+    monkeypatch.setattr(clusters._CheckingExecutor, "submit", kill_and_submit)
+    with (
+        pytest.warns(aoi_jax.SweepWarning, match="no workers"),
+        pytest.raises(aoi_jax.RunError, match="no workers"),
+    ):
+        aoi_jax.run(small(), scheduler=client)
 
 
 def test_an_address_that_is_no_address():

@@ -79,6 +79,7 @@ def test_the_check_notices_a_callback():
         assert_stays_on_the_gpu(jax.jit(leaky).lower(np.float32(1)).as_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy",
     [
@@ -95,11 +96,13 @@ def test_rollouts_export_for_cuda(policy):
     built = read_sweep(small(policies=[policy])).policies[0].policy
     if work := built.training(system, 0):
         built, _ = work.finish(work.run(lambda share: None))
-    prepared = built.scheduler(system)
+    prepared = built.scheduler(system).widened()
     with jax.enable_x64(True):
-        static, inputs, carry = rollout.set_up([prepared], [system], 0, range(4))
+        static, inputs, carry = rollout.set_up([prepared], [system], [0], range(4))
         assert_stays_on_the_gpu(
-            cuda_module(rollout.rollout_kernel(static), inputs, carry, np.int32(0), np.int32(1))
+            cuda_module(
+                rollout.rollout_kernel(static, True), inputs, carry, np.int32(0), np.int32(1)
+            )
         )
 
 
@@ -134,7 +137,7 @@ def test_a_gpu_agrees_with_the_cpu(given):
         pfdpp.tables.clear()
         cutting_planes.solutions.clear()
         runs.append(aoi_jax.run(given, platform=platform))
-    xr.testing.assert_allclose(*runs, rtol=1e-4, atol=1e-5)
+    xr.testing.assert_allclose(*(run.drop_vars("device") for run in runs), rtol=1e-4, atol=1e-5)
 
 
 def test_many_threads_do_not_push_out_each_others_tables():

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -33,7 +35,7 @@ def test_a_short_training_comes_within_one_percent_of_the_optimum():
 def test_a_sweep_trains_once_and_reproducibly(saved, tmp_path, capsys):
     given = SYSTEM | {"policies": [{"name": "learned", **BRIEF}], "sweep": {"V": [1, 10]}}
     results = aoi_jax.run(given, out=tmp_path, plots=False, progress=True)
-    assert capsys.readouterr().err.count("Training: done") == 1
+    assert len(re.findall("Training.*: done", capsys.readouterr().err)) == 1
     xr.testing.assert_equal(results.sel(V=10, drop=True), from_file(saved))
     xr.testing.assert_equal(from_file(tmp_path / "learned.npz"), from_file(saved))
     aoi_jax.run(aoi_jax.load_config(given, {"V": [3]}), out=tmp_path, plots=False, progress=True)

@@ -167,12 +167,13 @@ def test_the_frontier():
 
 
 def test_one_solve_serves_every_v(monkeypatch):
-    cold_starts, solve = [], cutting_planes.solve
-    monkeypatch.setattr(
-        cutting_planes,
-        "solve",
-        lambda *given: cold_starts.append(len(given) == 2) or solve(*given),
-    )
+    cold_starts, solve = [], cutting_planes.solve_all
+
+    def spy(problems, *more):
+        cold_starts.extend(not problem.known for problem in problems)
+        return solve(problems, *more)
+
+    monkeypatch.setattr(cutting_planes, "solve_all", spy)
     cutting_planes.solutions.clear()
     aoi_jax.run(small(optimum=True, sweep={"V": [1, 2, 3, 4]}))
     assert sum(cold_starts) == 1

@@ -1,12 +1,14 @@
 """Nothing finished is lost or done twice, and nothing stale is served."""
 
 import errno
+import json
 import os
 import signal
 import subprocess
 import sys
 import time
 
+import jax
 import pytest
 import xarray as xr
 
@@ -212,3 +214,13 @@ def test_figures_of_earlier_results_do_not_linger(tmp_path):
     run(small(V=3), tmp_path)
     assert not (tmp_path / "aoi.png").exists()
     assert (tmp_path / "aoi.pdf").exists()
+
+
+def test_resumed_rows_keep_the_versions_and_device_that_made_them(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "provenance", lambda: {"versions": '{"jax": "0.1"}', "device": "A100"})
+        run(small(sweep={"V": [1]}), tmp_path)
+    results = run(small(sweep={"V": [1, 2]}), tmp_path, platform="cpu")
+    assert results["device"].values.ravel().tolist() == ["A100", "cpu"]
+    assert results.attrs["device"] == "A100, cpu"
+    assert json.loads(results.attrs["versions"])["jax"] == f"0.1, {jax.__version__}"

@@ -88,7 +88,7 @@ def test_every_statistic_matches_a_plain_loop(given):
 
 def test_seeds_beyond_32_bits_differ():
     shape = system_of(small()).shape
-    assert draws.stream_keys(1, [0], shape)[0] != draws.stream_keys(1 + 2**32, [0], shape)[0]
+    assert draws.stream_keys([1], [0], shape)[0] != draws.stream_keys([1 + 2**32], [0], shape)[0]
 
 
 def test_a_large_backlog_stays_exact():
@@ -178,7 +178,7 @@ def test_the_program_does_not_grow_with_users():
         )
         with jax.enable_x64(True):
             static, inputs, carry = rollout.set_up(
-                [PsDPP().scheduler(system)], [system], 0, range(2)
+                [PsDPP().scheduler(system)], [system], [0], range(2)
             )
             lowered = rollout.rollout_kernel(static).lower(
                 inputs, carry, jnp.int32(0), jnp.int32(10**6)

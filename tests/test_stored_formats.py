@@ -1,5 +1,6 @@
 """What a release stored must open in every later one. Never regenerate `stored/`; add a version."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def test_a_run_resumes_without_computing(tmp_path, monkeypatch):
     for name in (
         "simulate_chunk",
         "train",
-        "solve_optimum",
+        "solve_optima",
         "solve_delivered",
         "solve_frontier",
         "judge_feasibility",
@@ -51,6 +52,8 @@ def test_a_run_resumes_without_computing(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(
         aoi_jax.summary(results)[saved_summary().columns], saved_summary()
     )
+    assert (results["device"] == "unknown").all()  # not whatever resumed them
+    assert json.loads(results.attrs["versions"])["aoi_jax"] == "0.1.0"
 
 
 def test_the_numerics_are_those_of_their_version():

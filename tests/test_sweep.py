@@ -11,7 +11,8 @@ from scipy import stats
 
 import aoi_jax
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.execution.workers import local_workers
+from aoi_jax.execution.devices import local_workers
+from aoi_jax.execution.workers import Machine
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import plan_rows
 from tests.brute_force import Model
@@ -160,27 +161,25 @@ def test_replicas_share_their_draws_across_points_and_policies():
 
 def test_a_small_budget_gives_more_batches_and_the_same_results():
     given = small(replicas=10, sweep={"V": [1, 2, 3, 4, 5]})
-    rows = plan_rows(read_sweep(given), 10**9)
-    roomy, tight = (
-        plan_batches(rows, local_workers(1, None, memory)) for memory in ("1GB", "80kB")
-    )
-    assert len(roomy.batches) == 1
-    assert len(tight.batches) == 5
-    assert len(tight.batches[0].chunks) > 1
-    assert max(batch.memory for batch in tight.batches) <= 80_000
+    pools = [local_workers(Machine(1, "cpu", memory))[0] for memory in ("1GB", "80kB")]
+    roomy, tight = (plan_batches(plan_rows(read_sweep(given), pool), pool) for pool in pools)
+    assert (len(roomy), len(tight)) == (1, 5)
+    assert len(tight[0].chunks) > 1
+    assert max(batch.memory for batch in tight) <= 80_000
     xr.testing.assert_equal(aoi_jax.run(given, memory="80kB"), aoi_jax.run(given))
 
 
+@pytest.mark.slow
 def test_ten_thousand_points_are_planned_within_the_budget():
     sweep = {
         "V": {"start": 1, "stop": 100, "num": 25},
         "users.video.target": {"start": 5, "stop": 12, "num": 20},
         "users.*.channel.p11": {"start": 0.8, "stop": 0.99, "num": 20},
     }
-    rows = plan_rows(read_sweep(paper(sweep=sweep, policies=["pfdpp"])), 5 * 10**8)
-    plan = plan_batches(rows, local_workers(2, None, "500MB"))
-    assert sorted(row.key for batch in plan.batches for row in batch.rows) == sorted(
-        {row.key for row in rows}
-    )
-    assert len({(batch.width, batch.chunk) for batch in plan.batches}) == 1
-    assert plan.at_once * max(batch.memory for batch in plan.batches) <= 5e8
+    (workers,) = local_workers(Machine(2, "cpu", "500MB"))
+    rows = plan_rows(read_sweep(paper(sweep=sweep, policies=["pfdpp"])), workers)
+    batches = plan_batches(rows, workers)
+    planned = [row.key for batch in batches for row in batch.rows]
+    assert sorted(planned) == sorted({row.key for row in rows})
+    assert len({(batch.width, batch.chunk) for batch in batches}) == 1
+    assert 2 * max(batch.memory for batch in batches) <= 5e8

@@ -71,7 +71,7 @@ def test_a_cache_that_keeps_overflowing():
             [PfDPP().scheduler(system)],
             [system],
             frames=300,
-            seed=0,
+            seeds=[0],
             replicas=range(3),
             spare_bytes=spare,
         )

@@ -13,7 +13,7 @@ from aoi_jax.simulation import draws
 
 def history(system, policy, frames, seed):
     """For each slot: its number in the frame, what the policy saw, its pick, and who was served."""
-    keys = tuple(word[0] for word in draws.stream_keys(seed, [0], system.shape))
+    keys = tuple(word[0, 0] for word in draws.stream_keys([seed], [0], system.shape))
     unit = np.concatenate([constraint.unit for constraint in system.constraints])
 
     def block(frame, counter):

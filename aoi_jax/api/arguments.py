@@ -9,7 +9,8 @@ from aoi_jax import limits
 from aoi_jax.config.loading import Sweep
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import InputError
-from aoi_jax.execution.workers import local_workers
+from aoi_jax.execution.devices import local_workers
+from aoi_jax.execution.workers import Machine
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System
 from aoi_jax.schema.scenario import Scenario
@@ -62,7 +63,7 @@ def backlogs_by_axis(
 
 
 def require_room(sweep: Sweep, grid: Grid, needed: int) -> None:
-    available = local_workers(1, None, None).memory
+    available = local_workers(Machine(devices=1))[0].memory
     if needed > available or not grid.within_limits:
         raise sweep.origin.error(
             "users",

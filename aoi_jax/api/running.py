@@ -33,7 +33,7 @@ def run(
         plots: Whether `out` gets figures.
         progress: Whether to show progress on stderr.
         devices: How many CPU cores or GPUs to use. By default, all.
-        platform: "cpu" or "gpu". By default, a GPU if JAX has one.
+        platform: "cpu" or "gpu". By default, each piece of work goes where it should be faster.
         memory: The budget for running batches, like "2GB". By default, half of what there is.
         scheduler: The address of a dask.distributed scheduler, or a `distributed.Client`.
 

@@ -58,13 +58,13 @@ def _average_links(
     """Average over the links' next states, given those seen. Some may be `known` already."""
     axes = {user: own for user, own in grid.layout if own.axis.name == "channel"}
     for user in known.keys() & axes.keys():
-        values = axes[user].part(values, known[user], known[user] + 1)
+        values = axes[user].at(values, known[user])
     for user, axis in axes.items():
         if user not in known:
-            total = base = axis.part(values, 0, 1)
+            total = base = axis.at(values, 0)
             for state, chance in _chances(grid, user, links[user], successes_only=False).items():
                 if state > 0:
-                    total = total + chance * (axis.part(values, state, state + 1) - base)
+                    total = total + chance * (axis.at(values, state) - base)
             values = total
     return values
 

@@ -11,6 +11,8 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.system import System
 from aoi_jax.runtime import kernel
 
+UNROLLED_ON_A_GPU = 10  # each trip of a loop costs several launches of its own
+
 
 def backward_induction(
     grid: Grid,
@@ -27,7 +29,11 @@ def backward_induction(
         return values, (values if keep_values else None, picks)
 
     last = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
-    first, (values, picks) = lax.scan(one_slot, last, jnp.arange(1, grid.shape.frame_length + 1))
+    slots, unroll = (
+        jnp.arange(1, grid.shape.frame_length + 1),
+        UNROLLED_ON_A_GPU if grid.wide else 1,
+    )
+    first, (values, picks) = lax.scan(one_slot, last, slots, unroll=unroll)
     return first if values is None else values, picks
 
 

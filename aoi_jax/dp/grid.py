@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from aoi_jax import limits
@@ -19,6 +20,24 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 
 
+class _WideAxis(GridAxis):
+    """An axis whose operations keep the whole array's shape. On a GPU they fuse into one kernel,
+    where slices and concatenations would each start another."""
+
+    def at(self, values: Array, index: int) -> Array:
+        if values.shape[self.position] == 1:
+            return values
+        # XLA would turn a constant index back into a slice.
+        indices = lax.optimization_barrier(jnp.full(self.size, index))
+        return jnp.take(values, indices, self.position, mode="clip")
+
+    def shifted(self, values: Array, step: int) -> Array:
+        ends = [(0, 0, 0)] * values.ndim
+        ends[self.position] = (-step, step, 0)
+        at_end = self.indices() == (self.size - 1 if step > 0 else 0)
+        return jnp.where(at_end, values, lax.pad(values, jnp.zeros((), values.dtype), ends))
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """Arrays have the axes of all links, then those of all sources, and last a batch axis.
@@ -29,14 +48,15 @@ class Grid:
 
     shape: Shape
     skips_unreachable: bool
+    wide: bool = False  # whether operations on it are laid out for a GPU
 
     @classmethod
     def full(cls, shape: Shape) -> Self:
         return cls(shape, False)
 
     @classmethod
-    def reachable(cls, shape: Shape) -> Self:
-        return cls(shape, True)
+    def reachable(cls, shape: Shape, wide: bool = False) -> Self:
+        return cls(shape, True, wide)
 
     @functools.cached_property
     def layout(self) -> list[tuple[int, GridAxis]]:
@@ -45,12 +65,12 @@ class Grid:
         with_memory = [(user, own.link_states) for user, own in members if own.link_states > 1]
         axes = [(user, Axis("channel", 0, states - 1)) for user, states in with_memory]
         axes += [(user, axis) for user, own in members for axis in own.axes]
-        layout = []
+        layout, placed = list[tuple[int, GridAxis]](), _WideAxis if self.wide else GridAxis
         for position, (user, axis) in enumerate(axes, -len(axes) - 1):
             size = axis.last - axis.first + 1
             shorter = self.skips_unreachable and axis.fewest is not None
             spare = 1 + self.shape.frame_length - axis.fewest if shorter else size
-            layout.append((user, GridAxis(axis, position, min(size, spare), spare < size)))
+            layout.append((user, placed(axis, position, min(size, spare), spare < size)))
         return layout
 
     def axes(self, user: int) -> GridAxes:

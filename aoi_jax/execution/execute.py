@@ -20,15 +20,21 @@ def _unwatched(share: float) -> None:
 class Job(NamedTuple):
     function: Callable[..., Any]  # takes `arguments`, then an `Advance`
     arguments: tuple[Any, ...]
+    workers: Workers
+    memory: int
     work: float  # relative to the other jobs, for the time remaining
     finish: Callable[[Any], None]  # runs in the caller's thread
 
 
-def execute(
-    title: str, jobs: Sequence[Job], workers: Workers, at_once: int, reporter: Reporter
-) -> None:
-    if not jobs:
-        return
+def execute(title: str, jobs: Sequence[Job], reporter: Reporter) -> None:
+    """Pools of workers take turns, since a GPU's jobs need the host's cores and memory too."""
+    for workers in dict.fromkeys(job.workers for job in jobs):
+        own = [job for job in jobs if job.workers is workers]
+        _execute(f"{title} on {workers.description}", own, workers, reporter)
+
+
+def _execute(title: str, jobs: Sequence[Job], workers: Workers, reporter: Reporter) -> None:
+    at_once = workers.room_for(max(job.memory for job in jobs))
     stopped, total = threading.Event(), sum(job.work for job in jobs)
     waiting, executor = iter(jobs), workers.executor(at_once)
     running: dict[Future[Any], tuple[Job, list[float]]] = {}
@@ -42,11 +48,11 @@ def execute(
                 raise CancelledError
             done[0] += share
 
-        watcher = advance if workers.local else _unwatched
+        watcher = _unwatched if workers.watch else advance
         running[executor.submit(job.function, *job.arguments, watcher)] = job, done
 
     # A short queue bounds the results held in memory; a cluster may grow, so it gets a longer one.
-    queued = 2 * at_once if workers.local else max(4 * at_once, 256)
+    queued = max(4 * at_once, 256) if workers.watch else 2 * at_once
     try:
         with reporter.stage(title) as show:
             while True:
@@ -62,6 +68,8 @@ def execute(
                     job, _ = running.pop(future)
                     job.finish(_result(future, workers))
                     finished += job.work
+                if workers.watch and not ready:
+                    workers.watch()
                 begun = sum(job.work * min(done[0], 1) for job, done in running.values())
                 show((finished + begun) / total)
     finally:
@@ -79,7 +87,7 @@ def _result(future: Future[Any], workers: Workers) -> Any:
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
             raise RunError(f"a batch ran out of memory. {again} with a lower --memory.") from error
         from_dask = type(error).__module__.startswith("distributed")
-        if not workers.local and (from_dask or isinstance(error, CancelledError | OSError)):
+        if workers.watch and (from_dask or isinstance(error, CancelledError | OSError)):
             lost = f"the cluster lost a batch ({type(error).__name__})"
             raise RunError(f"{lost}. {again}.") from error
         raise

@@ -37,14 +37,14 @@ def is_picked(users: Sequence[int], picked: Integer[Array, ""]) -> Bool[Array, "
     return np.array(users, picked.dtype) == picked
 
 
-def over_users(name: str, *groups: Shaped[Array, " _users"]) -> Shaped[Array, ""]:
-    """The `max`, `min` or `sum` of some arrays with one entry a user."""
-    terms: list[Array] = []
-    for group in groups:
-        if len(group) <= _UNROLLED_USERS:
-            terms += [group[user] for user in range(len(group))]
-        else:
-            terms.append(getattr(group, name)().astype(group.dtype))
+def _pieces(group: Shaped[Array, " users"]) -> list[Array]:
+    return [group[user] for user in range(len(group))] if len(group) <= _UNROLLED_USERS else [group]
+
+
+def over_users(name: str, *groups: Shaped[Array, "..."]) -> Shaped[Array, ""]:
+    """The `max`, `min` or `sum` of some numbers, and of arrays with one entry a user."""
+    pieces = [piece for own in groups for piece in (_pieces(own) if own.ndim else [own])]
+    terms = [getattr(own, name)().astype(own.dtype) if own.ndim else own for own in pieces]
     return functools.reduce({"max": jnp.maximum, "min": jnp.minimum, "sum": jnp.add}[name], terms)
 
 
@@ -54,7 +54,7 @@ def numbers(users: range) -> Int[Array, " users"]:
 
 def choose(system: System, priorities: Priorities, levels: Sequence[Levels]) -> Int[Array, ""]:
     """The first user who can send and whose priority is within rounding of the largest."""
-    shape, scores, allowed = system.shape, [], []
+    shape, candidates = system.shape, list[tuple[Array, ...]]()
     can_send = [
         jnp.broadcast_to(group.source.can_send(own), len(group.users))
         for group, own in zip(system.groups, levels, strict=True)
@@ -63,12 +63,10 @@ def choose(system: System, priorities: Priorities, levels: Sequence[Levels]) -> 
         score = jnp.broadcast_to(jnp.asarray(given, jnp.float32), len(users))
         score = jnp.where(score > -_HUGE, jnp.minimum(score, _HUGE), -_HUGE)  # NaN comes last
         ready, optional = system.of_users(users, can_send, bool), shape.optional[users]
-        allowed.append(ready & ((score > 0) | ~optional) if optional.any() else ready)
-        scores.append(jnp.where(allowed[-1], score, -_HUGE))
-    best = over_users("max", *scores)
+        ready = ready & ((score > 0) | ~optional) if optional.any() else ready
+        own = numbers(users), jnp.asarray(ready), jnp.where(ready, score, -_HUGE)
+        candidates += zip(*map(_pieces, own), strict=True)
+    best = over_users("max", *(score for _, _, score in candidates))
     enough = best * jnp.where(best > 0, np.float32(1 - TIE), np.float32(1 + TIE))
-    tied = (
-        jnp.where(ready & (score >= enough), numbers(users), shape.users)
-        for users, ready, score in zip(shape.kinds, allowed, scores, strict=True)
-    )
+    tied = (jnp.where(ready & (own >= enough), n, shape.users) for n, ready, own in candidates)
     return over_users("min", *tied)

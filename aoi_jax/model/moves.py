@@ -55,7 +55,17 @@ class GridAxis(NamedTuple):
             return jnp.maximum(slots_left - level, 0)
         return level - self.axis.first
 
-    def part(self, values: Array, start: int, stop: int) -> Array:
+    def at(self, values: Array, index: int) -> Array:
+        """The values at one index of this axis, in a form that broadcasts along it."""
+        return self._part(values, index, index + 1) if values.shape[self.position] > 1 else values
+
+    def shifted(self, values: Array, step: int) -> Array:
+        """`values[clip(index + step)]` along this axis, for a step of 1 or -1."""
+        last = self.size - 1
+        parts = [(1, last + 1), (last, last + 1)] if step > 0 else [(0, 1), (0, last)]
+        return jnp.concatenate([self._part(values, *part) for part in parts], self.position)
+
+    def _part(self, values: Array, start: int, stop: int) -> Array:
         return lax.slice_in_dim(values, start, stop, axis=values.ndim + self.position)
 
 
@@ -105,12 +115,8 @@ class Shift(NamedTuple):
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
-        size = values.shape[axis.position]
         step = -1 - self.step if axis.by_spare_slots else self.step  # a slot goes by as well
-        if size == 1 or step == 0:
-            return values
-        parts = [(1, size), (size - 1, size)] if step > 0 else [(0, 1), (0, size - 1)]
-        return jnp.concatenate([axis.part(values, *part) for part in parts], axis.position)
+        return axis.shifted(values, step) if step and values.shape[axis.position] > 1 else values
 
 
 class Reset(NamedTuple):
@@ -123,9 +129,7 @@ class Reset(NamedTuple):
         return {self.axis: self.level}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
-        axis = axes[self.axis]
-        index = min(self.level - axis.axis.first, values.shape[axis.position] - 1)
-        return axis.part(values, index, index + 1)
+        return axes[self.axis].at(values, self.level - axes[self.axis].axis.first)
 
 
 class Gather(NamedTuple):

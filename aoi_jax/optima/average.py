@@ -171,3 +171,17 @@ def _visits(
 relative_values = kernel(_relative_values, static_argnums=0)
 steady_state = kernel(_steady_state, static_argnums=0)
 visits = kernel(_visits, static_argnums=0)
+
+
+def _responses(grid: Grid, *requests: Any) -> tuple[Array, Array, Steady]:
+    """Both iterations for a batch of systems and prices. Each goes on until its slowest is done."""
+
+    def one(system: System, prices: Prices, guess: Between, tolerance: Array, drift: Array) -> Any:
+        values, floor, picks = _relative_values(grid, system, prices, guess, tolerance)
+        # The gradient of the wide grid's gathers would add in no fixed order.
+        return values, floor, _steady_state(Grid.reachable(grid.shape), system, picks, drift)
+
+    return jax.vmap(one)(*requests)
+
+
+responses = kernel(_responses, static_argnums=0)

@@ -5,7 +5,8 @@ Lagrangian cut, which bounds it from below. The small linear program over them s
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,12 +17,13 @@ from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, with_values
 from aoi_jax.optima.feasibility import MET, attainable
-from aoi_jax.optima.response import ByConstraint, Response, best_mixture, respond
+from aoi_jax.optima.response import ByConstraint, Request, Response, best_mixture, respond
 from aoi_jax.runtime import Memo, with_float64
 
 PROMISED_GAP = 1e-5
 _AIMED_GAP = 1e-7  # tighter than promised, since prices settle more slowly than the value
 _ROUNDS_PER_CONSTRAINT = 150
+SOLVES_ON_A_GPU = 16
 solutions = Memo(8)
 
 
@@ -36,6 +38,9 @@ class Solution(NamedTuple):
     weights: Float[np.ndarray, " responses"]  # mixing the responses so attains `upper`
 
 
+Search = Generator[Request, Response, Solution]
+
+
 def optimum_bytes(shape: Shape) -> int:
     """Working arrays, kept responses, and the policy with its visit counts."""
     grid = Grid.reachable(shape)
@@ -48,11 +53,16 @@ def cost_per_aoi(system: System) -> float:
     return float(system.mean_length) * max(system.shape.aoi_users, 1)
 
 
-@with_float64
-def solve(system: System, bounds: ByConstraint, known: tuple[Response, ...] = ()) -> Solution:
-    """The optimum under feasible bounds. `known` responses of the system give it a head start."""
+class Problem(NamedTuple):
+    system: System
+    bounds: ByConstraint  # feasible ones
+    known: tuple[Response, ...] = ()  # responses of the same system give the search a head start
+
+
+def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -> Search:
+    """Yields the prices that it needs a response to, and returns the optimum."""
     system, signs, unit = with_values(system, discount=1), system.shape.signs, cost_per_aoi(system)
-    responses = list(known) or [respond(system, np.zeros(len(bounds)), None)]
+    responses = list(known) or [(yield Request(system, np.zeros(len(bounds))))]
     least, size = signs * bounds, np.maximum(bounds, 1e-3)
     # Missing a bound is allowed at a price, which rises until none is missed.
     first_cap = float(system.weight.sum() * system.mean_length) or 1.0
@@ -76,7 +86,7 @@ def solve(system: System, bounds: ByConstraint, known: tuple[Response, ...] = ()
             break
         if not repeated:
             near = min(responses, key=lambda response: np.abs(response.prices - prices).sum())
-            responses.append(respond(system, prices, near))
+            responses.append((yield Request(system, prices, near)))
         # Raise the cap once the prices under it are as good as settled. A single price is the cap.
         newest = responses[-1]
         gained = (costs - newest.prices @ usage).min() - newest.floor > 1e-2 * newest.cost
@@ -89,13 +99,45 @@ def solve(system: System, bounds: ByConstraint, known: tuple[Response, ...] = ()
     return best
 
 
+@with_float64
+def solve_all(problems: Sequence[Problem], width: int = 1) -> list[Solution | NotConverged]:
+    """Solve problems of one shape, with up to `width` of them in step."""
+    waiting, results = list(enumerate(problems)), dict[int, Solution | NotConverged]()
+    running: dict[int, tuple[Search, Any]] = {}  # each search with the response that it is owed
+    while waiting or running:
+        for number, problem in (waiting.pop(0) for _ in waiting[: width - len(running)]):
+            running[number] = _search(*problem), None
+        requests = {}
+        for number, (search, response) in running.items():
+            try:
+                requests[number] = search.send(response)
+            except StopIteration as finished:
+                results[number] = finished.value
+            except NotConverged as failure:
+                results[number] = failure
+        answers = respond(list(requests.values()), width) if requests else []
+        running = {n: (running[n][0], answer) for n, answer in zip(requests, answers, strict=True)}
+    return [results[number] for number in range(len(problems))]
+
+
+def or_raise(result: Solution | NotConverged) -> Solution:
+    if isinstance(result, NotConverged):
+        raise result
+    return result
+
+
+def own_problem(system: System) -> Problem:
+    """At the system's targets, scaled back to the edge if they are infeasible."""
+    return Problem(system, attainable(system, system.bounds))
+
+
 def solution(system: System) -> Solution:
-    """The optimum at the system's targets, scaled back to the edge if they are infeasible."""
-    key = problem_identity(system)
-    return solutions.get(key, lambda: solve(system, attainable(system, system.bounds)))
+    return or_raise(
+        solutions.get(problem_identity(system), lambda: solve_all([own_problem(system)])[0])
+    )
 
 
-def solution_at(system: System, bounds: ByConstraint) -> Solution:
-    """The optimum under other bounds. It always starts from the system's own solution, so that its
-    last digits do not depend on what else was asked before."""
-    return solve(system, attainable(system, bounds), solution(system).responses)
+def problem_at(system: System, bounds: ByConstraint) -> Problem:
+    """Under other bounds. The search always starts from the system's own solution, so that its last
+    digits do not depend on what else was asked before."""
+    return Problem(system, attainable(system, bounds), solution(system).responses)

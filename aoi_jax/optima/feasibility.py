@@ -8,7 +8,7 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.system import System, with_bounds, with_values
 from aoi_jax.optima import workload
-from aoi_jax.optima.response import ByConstraint, best_mixture, respond
+from aoi_jax.optima.response import ByConstraint, Request, best_mixture, respond
 from aoi_jax.runtime import with_float64
 
 MET = 1e-9  # a bound that is missed by less than this share counts as met
@@ -38,7 +38,7 @@ def _cutting_planes(system: System, upper: float, enough: float) -> Headroom:
     rows, prices, lower = wanted | limited, wanted / size, 0.0
     usages = [np.zeros(len(bounds))] * bool(limited.any())  # idling keeps any upper bound
     for _ in range(_ROUNDS_PER_CONSTRAINT * rows.sum()):
-        response = respond(system, prices, None)
+        (response,) = respond([Request(system, prices)])
         usages.append(response.usage)
         most = prices @ (bounds * limited) - response.floor
         upper = min(upper, most / (prices @ (bounds * wanted)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_jax.model.system import System, with_bounds
-from aoi_jax.optima.cutting_planes import Solution, solve
+from aoi_jax.optima.cutting_planes import Problem, Solution, or_raise, solve_all
 from aoi_jax.optima.feasibility import headroom, scaled_targets
 from aoi_jax.schema import laws
 
@@ -19,13 +19,15 @@ def along_direction(system: System) -> System:
     return with_bounds(system, bounds)
 
 
-def trace_frontier(system: System, points: int = POINTS) -> list[Solution]:
+def trace_frontier(system: System, points: int = POINTS, width: int = 1) -> list[Solution]:
     system = along_direction(system)
     factor = headroom(system, precise=True, force_exact=True).lower
     edge = scaled_targets(system, system.bounds, factor)
     solutions: list[Solution] = []
     # The curve steepens towards the edge, so the points crowd there.
-    for share in 1 - np.linspace(1, 0, points) ** 2:
+    bounds = [scaled_targets(system, edge, share) for share in 1 - np.linspace(1, 0, points) ** 2]
+    for start in range(0, points, width):
         known = solutions[-1].responses[-20 * len(edge) :] if solutions else ()
-        solutions.append(solve(system, scaled_targets(system, edge, share), known))
+        problems = [Problem(system, own, known) for own in bounds[start : start + width]]
+        solutions += map(or_raise, solve_all(problems, width))
     return solutions

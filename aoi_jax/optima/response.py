@@ -1,6 +1,8 @@
 """The best policy at given prices, and the linear program that mixes such policies."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +11,12 @@ from jaxtyping import Array, Float
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
-from aoi_jax.model.system import System
-from aoi_jax.optima.average import Between, Picks, relative_values, steady_state
+from aoi_jax.model.system import System, rows_of
+from aoi_jax.optima.average import Between, Picks, Steady, relative_values, responses, steady_state
+from aoi_jax.runtime import on_the_cpu, stack
 
 ByConstraint = Float[np.ndarray, " constraints"]
+_STATES_FOR_A_GPU = 25_000
 
 
 class Response(NamedTuple):
@@ -24,6 +28,11 @@ class Response(NamedTuple):
     usage: ByConstraint
     values: Between  # relative values
     start: Between  # the steady state
+
+
+def placed(grid: Grid) -> AbstractContextManager[Any]:
+    """Where one solve on its own should run: a GPU would spend longer launching a small one."""
+    return on_the_cpu() if grid.states < _STATES_FOR_A_GPU else nullcontext()
 
 
 def greedy(
@@ -46,16 +55,43 @@ def drift_tolerance(system: System) -> np.float64:
     return np.float64(np.clip(1e-9 * system.mean_length / system.max_age**2, 1e-14, 1e-11))
 
 
-def respond(system: System, prices: ByConstraint, near: Response | None) -> Response:
-    """The response to `prices`. One to prices `near` them gives the iteration a head start."""
-    grid = Grid.reachable(system.shape)
-    guess = np.zeros((*grid.between_sizes, 1)) if near is None else near.values
-    rounding = 1e-14 * (system.shape.frame_length * prices.sum() + _drift_cost(system))
-    tolerance = 1e-9 * system.mean_length * system.weight.sum() + rounding
-    values, floor, picks = greedy(system, prices, guess, tolerance)
-    steady = jax.device_get(steady_state(grid, system, picks, drift_tolerance(system)))
-    cost = float(steady.cost + steady.drift * _drift_cost(system))
-    return Response(prices, float(floor), cost, steady.usage, np.asarray(values), steady.start)
+class Request(NamedTuple):
+    system: System
+    prices: ByConstraint
+    near: Response | None = None  # the response to nearby prices gives the iteration a head start
+
+    def arguments(self) -> tuple[System, Prices, Between, np.float64, np.float64]:
+        system, grid = self.system, Grid.reachable(self.system.shape)
+        guess = np.zeros((*grid.between_sizes, 1)) if self.near is None else self.near.values
+        rounding = 1e-14 * (system.shape.frame_length * self.prices.sum() + _drift_cost(system))
+        tolerance = np.float64(1e-9 * system.mean_length * system.weight.sum() + rounding)
+        return (
+            system,
+            Prices(np.ones(1), self.prices[:, None]),
+            guess,
+            tolerance,
+            drift_tolerance(system),
+        )
+
+    def answered(self, values: Between, floor: Any, steady: Steady) -> Response:
+        cost = float(steady.cost + steady.drift * _drift_cost(self.system))
+        return Response(self.prices, float(floor), cost, steady.usage, values, steady.start)
+
+
+def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:
+    """Answer requests of one shape. With a `width` above 1 they run side by side, for a GPU."""
+    grid, answers = Grid.reachable(requests[0].system.shape, wide=width > 1), []
+    if width > 1:
+        padded = [*requests, *[requests[-1]] * (width - len(requests))]
+        found = jax.device_get(responses(grid, *stack([own.arguments() for own in padded])))
+        return [own.answered(*rows_of(found, number)) for number, own in enumerate(requests)]
+    for request in requests:
+        *arguments, drift = request.arguments()
+        with placed(grid):
+            values, floor, picks = relative_values(grid, *arguments)
+            steady = steady_state(grid, request.system, picks, drift)
+        answers.append(request.answered(*jax.device_get((values, floor, steady))))
+    return answers
 
 
 def best_mixture(

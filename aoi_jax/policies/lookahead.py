@@ -4,7 +4,7 @@ import numpy as np
 
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.optima.cutting_planes import optimum_bytes, solution, solution_at
+from aoi_jax.optima.cutting_planes import optimum_bytes, or_raise, problem_at, solution, solve_all
 from aoi_jax.optima.feasibility import attainable
 from aoi_jax.policies.pfdpp import PfDPP
 from aoi_jax.scheduling.planner import Footprint
@@ -19,9 +19,9 @@ class Lookahead(PfDPP):
         best, share = solution(system), np.where(system.shape.signs > 0, _INSIDE_EDGE, 1)
         inside = attainable(system, system.bounds / share) * share
         if not np.allclose(inside, best.bounds, rtol=1e-9):
-            best = solution_at(system, inside)
+            best = or_raise(*solve_all([problem_at(system, inside)]))
         return best.cut.values[..., 0], system.V * best.cut.prices
 
-    def footprint(self, shape: Shape) -> Footprint:
-        needs = super().footprint(shape)
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+        needs = super().footprint(shape, wide)
         return needs._replace(fixed=needs.fixed + optimum_bytes(shape))

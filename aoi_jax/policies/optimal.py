@@ -26,7 +26,7 @@ class Optimal(Planner):
     ignores = ("V", "discount")
     general = True
 
-    def footprint(self, shape: Shape) -> Footprint:
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
         grid = Grid.reachable(shape)
         return Footprint(optimum_bytes(shape), 12 * grid.cells * shape.users, states=grid.states)
 

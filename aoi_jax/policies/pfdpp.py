@@ -10,7 +10,7 @@ from aoi_jax.model.identity import identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.runtime import Memo, digest
-from aoi_jax.scheduling.frame_solver import EveryFrameSolver, ReusingSolver
+from aoi_jax.scheduling.frame_solver import EveryFrameSolver, ReusingSolver, WideSolver
 from aoi_jax.scheduling.frame_table import TableReader
 from aoi_jax.scheduling.planner import Footprint, Planner
 from aoi_jax.scheduling.scheduler import Scheduler
@@ -38,8 +38,9 @@ class PfDPP(Planner):
             return EveryFrameSolver
         return TableReader if self.method == "auto" and table_serves(shape) else ReusingSolver
 
-    def footprint(self, shape: Shape) -> Footprint:
-        return self._method(shape).footprint(shape)
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+        method = self._method(shape)
+        return (WideSolver if wide and method is not TableReader else method).footprint(shape)
 
     def scheduler(self, system: System) -> Scheduler:
         (terminal, backlog), method = self.terminal_and_backlog(system), self._method(system.shape)

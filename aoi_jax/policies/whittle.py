@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from aoi_jax.model.actions import Priorities
+from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
 from aoi_jax.scheduling.planner import Planner
@@ -11,7 +12,7 @@ from aoi_jax.scheduling.policy import against_backlog
 
 
 def whittle_index(
-    weight: Float[Array, " aoi"], success: Float[Array, " aoi"], age: Int[Array, " aoi"]
+    weight: Float[AnyArray, " aoi"], success: Float[Array, " aoi"], age: Int[Array, " aoi"]
 ) -> Float[Array, " aoi"]:
     """`w p A (A + (2 - p) / p) / 2`, and 0 where a transmission cannot succeed."""
     return jnp.where(success > 0, weight * age * (success * (age - 1) + 2) / 2, 0)

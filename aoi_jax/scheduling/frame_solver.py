@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree
 
 from aoi_jax.dp.backup import Prices
-from aoi_jax.dp.frame import backward_induction
+from aoi_jax.dp.frame import UNROLLED_ON_A_GPU, backward_induction
 from aoi_jax.dp.grid import Grid
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
@@ -32,8 +32,15 @@ def _solves_at_once(grid: Grid) -> int:
     return 8 if grid.states <= 50_000 else 1
 
 
+def _solving(grid: Grid, **sizes: int) -> Footprint:
+    return Footprint(**sizes, states=grid.states, seconds=1e-9 * grid.states, launches=4)
+
+
 class _Solver(Scheduler):
     terminal: Float[AnyArray, "..."]  # the value after a frame, for V = 1
+
+    def widened(self) -> Scheduler:
+        return WideSolver(self.terminal, first_backlog=self.first_backlog)
 
     def solve(
         self,
@@ -56,7 +63,7 @@ class EveryFrameSolver(_Solver):
     @staticmethod
     def footprint(shape: Shape) -> Footprint:
         grid = Grid.full(shape)
-        return Footprint(per_rollout=_solve_bytes(grid) + 2 * grid.cells, states=grid.states)
+        return _solving(grid, per_rollout=_solve_bytes(grid) + 2 * grid.cells)
 
     def init(self, system: System) -> PyTree:
         return np.zeros(Grid.full(system.shape).cells, np.int8)
@@ -72,6 +79,34 @@ class EveryFrameSolver(_Solver):
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
         return memory[Grid.full(system.shape).cell_of(system, seen)].astype(jnp.int32), memory
+
+
+class WideSolver(_Solver):
+    """Solves the frames of all rollouts side by side. A cache would save a GPU some arithmetic,
+    but make it wait in every frame to hear how many solves are missing."""
+
+    @staticmethod
+    def footprint(shape: Shape) -> Footprint:
+        grid = Grid.reachable(shape)
+        # XLA keeps the savings of unrolled slots until it writes their picks.
+        kept = 16 * grid.states * shape.users * min(shape.frame_length, UNROLLED_ON_A_GPU)
+        return _solving(grid, per_rollout=_solve_bytes(grid) + 2 * grid.cells + kept)
+
+    def init(self, system: System) -> PyTree:
+        return np.zeros(Grid.reachable(system.shape).cells, np.int8)
+
+    def start_frames(
+        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        points = np.arange(len(memory)).repeat(memory.shape[1])
+        backlogs = seen.backlogs.reshape(len(points), len(systems.shape.constraints))
+        picks = self.solve(
+            Grid.reachable(systems.shape, wide=True), systems, jnp.asarray(points), backlogs
+        )
+        return picks.reshape(memory.shape), shared
+
+    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+        return memory[Grid.reachable(system.shape).cell_of(system, seen)].astype(jnp.int32), memory
 
 
 class _Cache(NamedTuple):
@@ -101,7 +136,7 @@ class ReusingSolver(_Solver):
         grid = Grid.reachable(shape)
         row_bytes = 2 * grid.cells  # on the host and on the device
         fixed = _solves_at_once(grid) * (_solve_bytes(grid) + row_bytes)
-        return Footprint(fixed, 24 * grid.states, row_bytes, grid.states)
+        return _solving(grid, fixed=fixed, per_point=24 * grid.states, per_rollout=row_bytes)
 
     @classmethod
     def share(

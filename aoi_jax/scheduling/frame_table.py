@@ -38,7 +38,8 @@ class TableReader(Scheduler):
         """Layers are not known before a table is built, so allow for twice the usual number."""
         grid = Grid.reachable(shape)
         building = 1600 * grid.cells + 8 * grid.states**2 + 10**7
-        return Footprint(building, per_point=32 * _USUAL_LAYERS * grid.cells, states=grid.states)
+        per_point = 32 * _USUAL_LAYERS * grid.cells
+        return Footprint(building, per_point, states=grid.states, seconds=1e-9, launches=0.3)
 
     def batch_key(self) -> Hashable:
         return "table"

@@ -14,13 +14,15 @@ from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
 
 
 class Footprint(NamedTuple):
-    """The bytes that a policy needs beyond the simulator's own."""
+    """What a policy needs beyond the simulator's own. The first three are bytes."""
 
     fixed: int = 0
     per_point: int = 0
     per_rollout: int = 0
     states: int = 0  # of its dynamic program, if it has one
     fixed_replicas: int = 0  # if its rounding depends on the batch's size, the one size to run at
+    seconds: float = 0  # of one CPU core, for a slot of one rollout
+    launches: float = 0  # of GPU kernels, for a slot
 
 
 class Training(NamedTuple):
@@ -42,7 +44,8 @@ class Planner(Policy):
     def needs_v(self) -> bool:
         return "V" not in self.ignores
 
-    def footprint(self, shape: Shape) -> Footprint:
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+        """`wide` is for running on a GPU."""
         return Footprint()
 
     def identity(self, system: System) -> str:

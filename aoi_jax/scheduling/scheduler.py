@@ -34,6 +34,10 @@ class Scheduler(Part):
         narrowed = jax.tree.map(lambda own: np.float32(own) if type(own) is float else own, self)
         return eqx.partition(narrowed, eqx.is_array)
 
+    def widened(self) -> "Scheduler":
+        """A scheduler with the same picks that suits a GPU."""
+        return self
+
     @classmethod
     def share(
         cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int

@@ -1,6 +1,7 @@
 """A batch of rollouts, points by replicas, and the pieces of a frame that drivers arrange."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,16 +15,21 @@ from aoi_jax.model.actions import is_picked
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.step import Draws, State, start_frame, step, step_backlogs
-from aoi_jax.model.system import System
+from aoi_jax.model.system import System, rows_of
 from aoi_jax.scheduling.scheduler import Scheduler
 from aoi_jax.simulation import draws, packing
-from aoi_jax.simulation.counters import Counters, EventFormat
+from aoi_jax.simulation.counters import EventFormat
+from aoi_jax.simulation.scalars import Scalarizer
 
 Event = UInt[Array, ""]
+_ARRAYS = Scalarizer(active=False)
 
 
 class Inputs(NamedTuple):
-    """What stays the same during a run. `keys` leads with replicas, the rest with points."""
+    """What stays the same during a run. Arrays lead with points.
+
+    `keys` lead with seeds and replicas. There is one seed, or one for each point.
+    """
 
     schedulers: PyTree  # their arrays
     systems: System
@@ -36,7 +42,7 @@ class Carry(NamedTuple):
     state: State
     backlog_sums: tuple[Float[AnyArray, "points replicas users"], ...]
     arrivals: Int[AnyArray, "points replicas deadline"]
-    counters: Counters
+    counters: Any  # `Counters`; a driver may set them aside while it loops
     memory: PyTree
     shared: PyTree
 
@@ -45,6 +51,7 @@ class Point(NamedTuple):
     scheduler: PyTree  # its arrays
     exact: System
     narrow: System  # for use within a frame; see `packing.narrow_system`
+    packets_per_unit: tuple[Float[Array, " users"], ...]  # for each constraint, in float32
 
 
 class Clock(NamedTuple):
@@ -53,16 +60,26 @@ class Clock(NamedTuple):
 
 
 def points_of(inputs: Inputs) -> Point:
-    return Point(inputs.schedulers, inputs.systems, jax.vmap(packing.narrow_system)(inputs.systems))
+    schedulers, systems, _ = inputs
+    scales = tuple((1 / constraint.unit).astype(jnp.float32) for constraint in systems.constraints)
+    return Point(schedulers, systems, jax.vmap(packing.narrow_system)(systems), scales)
 
 
 def each_rollout(
     function: Callable[..., Any], points: PyTree, by_replica: PyTree, *by_rollout: PyTree
 ) -> PyTree:
-    """Map `function(point, by_replica, *by_rollout)` over points and replicas."""
-    rollouts = (0,) * len(by_rollout)
-    over_replicas = jax.vmap(function, (None, 0, *rollouts))
-    return jax.vmap(over_replicas, (0, None, *rollouts))(points, by_replica, *by_rollout)
+    """Map `function(point, by_replica, *by_rollout)` over points and replicas.
+
+    `by_replica` leads with seeds and replicas, as the keys do.
+    """
+    rollouts, one_seed = (
+        (0,) * len(by_rollout),
+        all(len(own) == 1 for own in jax.tree.leaves(by_replica)),
+    )
+    over_points = jax.vmap(
+        jax.vmap(function, (None, 0, *rollouts)), (0, None if one_seed else 0, *rollouts)
+    )
+    return over_points(points, rows_of(by_replica, 0) if one_seed else by_replica, *by_rollout)
 
 
 def cast_like(new: PyTree, old: PyTree) -> PyTree:
@@ -75,7 +92,7 @@ def cast_like(new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(cast, new, old)
 
 
-def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
@@ -83,7 +100,7 @@ def if_happened(system: System, event: Event, after: PyTree, before: PyTree) -> 
     """A frame shorter than the longest runs on through slots that change nothing."""
     if not system.shape.random_length:
         return after
-    return _select(EventFormat.of(system).happened(event), after, before)
+    return select(EventFormat.of(system).happened(event), after, before)
 
 
 def _refill(
@@ -100,15 +117,43 @@ def _refill(
 
 
 def begin_frame(
-    static: Scheduler, points: Point, keys: draws.Words, carry: Carry, frame: Int[Array, ""]
+    static: Scheduler,
+    points: Point,
+    keys: draws.Words,
+    carry: Carry,
+    frame: Int[Array, ""],
+    form: Scalarizer = _ARRAYS,
 ) -> tuple[Carry, Int[Array, "points replicas"]]:
     """Start a frame for the sources and the schedulers. Also gives each rollout's frame length."""
-    state, seen = each_rollout(functools.partial(_refill, frame), points, keys, carry.state)
-    schedulers = eqx.combine(points.scheduler, static)
-    memory, shared = schedulers.start_frames(points.exact, seen, carry.memory, carry.shared)
-    memory, arrivals = cast_like(memory, carry.memory), carry.arrivals + seen.queue
+    state, seen = each_rollout(
+        form.rewrite(functools.partial(_refill, frame)), points, keys, carry.state
+    )
+    schedulers, earlier = eqx.combine(points.scheduler, static), form.join(carry.memory)
+    memory, shared = schedulers.start_frames(points.exact, form.join(seen), earlier, carry.shared)
+    memory, arrivals = (
+        form.split(cast_like(memory, earlier)),
+        jax.tree.map(jnp.add, carry.arrivals, seen.queue),
+    )
     carry = carry._replace(state=state, arrivals=arrivals, memory=memory, shared=shared)
     return carry, seen.slots_left
+
+
+def draw_frame(
+    systems: System,
+    keys: draws.Words,
+    frame: Int[Array, ""],
+    shared_by: Callable[..., Array] = operator.call,
+) -> tuple[Array, Array]:
+    """A frame's draws, by slot: the links' as packed ranks for each rollout, and the coins' blocks.
+
+    Points share their replicas' draws, which are made through `shared_by`.
+    """
+    slots = np.arange(systems.shape.frame_length, dtype=np.uint32).reshape(-1, 1, 1, 1)
+    blocks = shared_by(lambda: draws.blocks(keys, frame, slots))
+    ranks = jax.vmap(functools.partial(each_rollout, packing.pack_ranks, systems))(blocks)
+    return ranks, draws.blocks((keys[0][..., :1], keys[1][..., :1]), frame, draws.COINS + slots)[
+        ..., 0
+    ]
 
 
 def advance(
@@ -137,12 +182,11 @@ def decide(
     system, shape = point.narrow, point.narrow.shape
     frame_length = length if shape.random_length else shape.frame_length
     slots_left, coins = frame_length - clock.slot.astype(jnp.int32), draws.coins(coin_block)
-    units = zip(state.backlogs, point.exact.constraints, strict=True)
-    backlogs = jnp.concatenate([own * (1 / limit.unit).astype(jnp.float32) for own, limit in units])
+    backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, state.backlogs, point.packets_per_unit))
     seen = observe(system, state.levels, backlogs, jnp.maximum(slots_left, 1), clock.frame, coins)
     picked, after = eqx.combine(point.scheduler, static).pick(system, seen, memory, shared)
     chosen, absent = (picked, cast_like(after, memory)), (shape.users + 1, memory)
-    return _select(slots_left > 0, chosen, absent) if shape.random_length else chosen
+    return select(slots_left > 0, chosen, absent) if shape.random_length else chosen
 
 
 def replay(

@@ -81,6 +81,11 @@ class EventFormat(NamedTuple):
         peak, _, picked = packing.unpack(event, self.widths)
         return jnp.where(peak > 0, picked, self.shape.users)
 
+    @property
+    def absent(self) -> Any:
+        """The event of a slot that did not happen."""
+        return self.dtype((self.shape.users + 1) << sum(self.widths[:2]))
+
     def happened(self, event: UInt[Array, ""]) -> Bool[Array, ""]:
         return self.picked(event) <= self.shape.users
 

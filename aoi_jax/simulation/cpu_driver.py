@@ -5,12 +5,12 @@ up to eight such passes without scheduling overhead. The layout here stays withi
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
@@ -35,11 +35,10 @@ def _run_frame(
     system, log = points.exact, EventFormat.of(points.exact)
     longest = system.shape.frame_length
     carry, lengths = batch.begin_frame(static, points, keys, carry, frame)
-    slots = np.arange(longest, dtype=np.uint32)[:, None]
-    draw_frame = functools.partial(draws.blocks, keys, frame, slots[..., None])
-    blocks = draw_frame() if len(system.V) == 1 else _computed_once(draw_frame, frame >= 0)
-    all_ranks = jax.vmap(functools.partial(each_rollout, packing.pack_ranks, system))(blocks)
-    coin_blocks = draws.blocks((keys[0][:, 0], keys[1][:, 0]), frame, draws.COINS + slots)
+    once = (
+        functools.partial(_computed_once, true=frame >= 0) if len(system.V) > 1 else operator.call
+    )
+    all_ranks, coin_blocks = batch.draw_frame(system, keys, frame, once)
 
     def unpacked(packed: Any) -> State:
         return State(packing.unpack_levels(system, packed[0]), packed[1])

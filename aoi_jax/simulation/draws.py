@@ -36,11 +36,11 @@ def threefry(key: Words, counter: Words) -> Words:
     return left, right
 
 
-def stream_keys(seed: int, replicas: Sequence[int], shape: Shape) -> Words:
-    """`fold_in(fold_in(key(seed), replica), pair)`, as two arrays of shape (replicas, pairs)."""
-    zero = np.zeros(1, np.uint32)
-    root = (zero + np.uint32(seed >> 32), zero + np.uint32(seed & 0xFFFFFFFF))
-    by_replica = threefry(root, (zero, np.array(replicas, np.uint32)[:, None]))
+def stream_keys(seeds: Sequence[int], replicas: Sequence[int], shape: Shape) -> Words:
+    """`fold_in(fold_in(key(seed), replica), pair)`, as two arrays (seeds, replicas, pairs)."""
+    zero, root = np.zeros(1, np.uint32), np.array(seeds, np.uint64).reshape(-1, 1, 1)
+    halves = (root >> 32).astype(np.uint32), root.astype(np.uint32)
+    by_replica = threefry(halves, (zero, np.array(replicas, np.uint32)[:, None]))
     pairs = np.arange(max(shape.aoi_users, shape.deadline_users), dtype=np.uint32)
     return threefry(by_replica, (zero, pairs))
 

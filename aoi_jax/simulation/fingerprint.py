@@ -23,7 +23,7 @@ class Fingerprints:
     @with_float64
     def of(self, scheduler: Scheduler, system: System) -> tuple[str, str]:
         """Hashes of the program, and of the data that the policy brings to it."""
-        static, inputs, carry = set_up([scheduler], [system], 0, range(1))
+        static, inputs, carry = set_up([scheduler], [system], [0], range(1))
         kind = scheduler.batch_key(), system.shape
         if kind not in self._programs:
             text = rollout_kernel(static).lower(inputs, carry, np.int32(0), np.int32(0)).as_text()

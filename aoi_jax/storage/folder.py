@@ -1,16 +1,19 @@
 """The output folder: one run at a time, atomic writes, and no harm to files that are not ours."""
 
+import errno
 import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import filelock
 
 from aoi_jax.errors import InputError, RunError
+
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class Folder:
@@ -69,26 +72,38 @@ class Folder:
         self.replace(entries | {self.path / name: own for name, own in files.items()}, durable=True)
 
 
-@contextmanager
-def open_folder(path: str | os.PathLike[str]) -> Iterator[Folder]:
-    folder = Folder(Path(os.path.expanduser(path)))
-    # The system frees the lock if the process is killed.
+def _lock(folder: Folder, warn: Callable[[str], None]) -> filelock.BaseFileLock | None:
+    """The system frees the lock if the process is killed. Some network file systems have none."""
     lock = filelock.FileLock(folder.private / "lock", timeout=0)
     try:
+        lock.acquire()
+        return lock
+    except filelock.Timeout:
+        mend = "Wait for it, or choose another with --out."
+        raise InputError(f"{folder.path}: another run is using this folder. {mend}") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+    warn(f"{folder.path}: its file system has no locks. See that no other run uses this folder.")
+    return None
+
+
+@contextmanager
+def open_folder(
+    path: str | os.PathLike[str], warn: Callable[[str], None] = print
+) -> Iterator[Folder]:
+    folder = Folder(Path(os.path.expanduser(path)))
+    with ExitStack() as stack:
         try:
             folder.private.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-            shutil.rmtree(folder.staging, ignore_errors=True)
+            if lock := _lock(folder, warn):
+                stack.callback(lock.release)
+                shutil.rmtree(folder.staging, ignore_errors=True)
             folder.staging.mkdir(exist_ok=True)
             (folder.staging / "probe").write_bytes(b"writable")
             if not os.access(folder.path, os.W_OK):
                 raise PermissionError(0, "Permission denied")
-        except filelock.Timeout:
-            mend = "Wait for it, or choose another with --out."
-            raise InputError(f"{path}: another run is using this folder. {mend}") from None
         except OSError as error:
             mend = "Choose another folder with --out."
             raise InputError(f"{path}: cannot be written to ({error.strerror}). {mend}") from None
         yield folder
-    finally:
-        lock.release()

@@ -12,7 +12,7 @@ from aoi_jax.records import Record
 from aoi_jax.runtime import digest
 from aoi_jax.storage.folder import Folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a record of version 1 only lacks some arrays
 NUMERICS_VERSION = 1  # raise it with any change that alters a result, so that none is reused
 
 

@@ -4,10 +4,7 @@ import argparse
 import contextlib
 import gc
 import os
-import platform
 import sys
-import warnings
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -38,7 +35,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--set", metavar="KEY=VALUE", action="append", default=[], help=f"set a key, {example}")
     add("--no-plots", action="store_true", help="write no figures")
     add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
-    add("--platform", choices=["cpu", "gpu"], type=str.lower, help="default: a GPU if JAX has one")
+    add(
+        "--platform",
+        choices=["cpu", "gpu"],
+        type=str.lower,
+        help="default: the faster for each job",
+    )
     add("--memory", metavar="SIZE", help="for running batches, like 2GB (default: half of all)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     instead("--dry-run", action="store_true", help="only print points, states, batches and memory")
@@ -86,37 +88,20 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     dataset = netcdf.load_results(path)
     config = netcdf.stored_config(dataset) if is_results else load_config(given).to_dict()
     options = plot_options(config["plots"], overrides, netcdf.swept_keys(dataset), str(given))
-    with open_folder(arguments.out or path.parent) as folder:
+    with open_folder(arguments.out or path.parent, _StderrReporter(True).warn) as folder:
         outputs.write_figures(folder, dataset, options)
     print(f"Figures are in {folder.path}")
 
 
-def _processor() -> str:
-    """A name for this kind of CPU: a cluster's nodes share a home folder, but not instructions."""
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return f"{platform.machine()}-{zlib.crc32(features.encode()):08x}"
-
-
-def _configure_jax(kind: str | None) -> None:
+def _configure_jax(platform: str | None) -> None:
     """Only the command sets global options, and it leaves alone those that the user has set."""
     import jax
-    import platformdirs
 
-    if kind == "cpu":
+    from aoi_jax.execution.compile_cache import use_compile_cache
+
+    if platform == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        # The cache holds executable code, so it lives where only this user can write.
-        cache = platformdirs.user_cache_path("aoi_jax")
-        try:
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        if os.access(cache, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(cache / _processor()))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+    use_compile_cache()
 
 
 def _run(arguments: argparse.Namespace) -> None:

@@ -2,13 +2,11 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from aoi_jax import __version__
 from aoi_jax.optima.bounds import aoi_lower_bound
 from aoi_jax.records import Record
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
@@ -43,7 +41,7 @@ def _point_record(study: Study, point: int) -> Record:
 
 
 def _row_record(study: Study, row: Row) -> Record:
-    record = dict(study.store[row.key])
+    record = {name: own for name, own in study.store[row.key].items() if name in DIMENSIONS}
     weighted = row.system.weight[:, None] * record.get("mean_cost", record["mean_age"])
     record["aoi"] = weighted.mean(axis=0) if len(weighted) else np.full(row.replicas, np.nan)
     if study.sweep.settings.optimum:
@@ -124,8 +122,10 @@ def build_dataset(study: Study) -> xr.Dataset:
                 stacked = _stack(name, {dim: sizes[dim] for dim in dims}, records, where)
                 shape = *outer.values(), *stacked.shape[1:]
                 variables[name] = (*outer, *dims), stacked.reshape(shape)
-    status = np.array([_status(study, row) for row in study.rows])
-    variables["status"] = tuple(by_row), status.reshape(tuple(by_row.values()))
+    texts = {"status": [_status(study, row) for row in study.rows]}
+    texts["device"] = [", ".join(_made_by(study, row, "device")) for row in study.rows]
+    for name, cells in texts.items():
+        variables[name] = tuple(by_row), np.reshape(cells, tuple(by_row.values()))
     dataset = xr.Dataset(variables, coords, _attributes(study))
     if sweep.settings.decisions:
         dataset["decisions"] = xr.concat([_decisions(study, row) for row in study.rows], "policy")
@@ -139,13 +139,26 @@ def _decisions(study: Study, row: Row) -> xr.DataArray:
     return table.reset_coords(drop=True)
 
 
+def _made_by(study: Study, row: Row, name: str) -> list[str]:
+    """The `versions` or `device` that a row was computed with. Version 1 records do not say."""
+    unrecorded = json.dumps({"aoi_jax": "0.1.0"}) if name == "versions" else "unknown"
+    return study.store[row.key].get(name, np.array([unrecorded])).tolist()
+
+
 def _attributes(study: Study) -> dict[str, Any]:
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    def distinct(name: str) -> list[str]:
+        return sorted({own for row in study.rows for own in _made_by(study, row, name)})
+
+    used = list(map(json.loads, distinct("versions")))
+    libraries = "aoi_jax", "jax", "jaxlib", "numpy"
+    versions = {
+        name: ", ".join(sorted({own.get(name, "unknown") for own in used})) for name in libraries
+    }
     return {
         "format_version": FORMAT_VERSION,
         "numerics_version": NUMERICS_VERSION,
         "config": json.dumps(study.sweep.resolved(), default=str),
         "swept": json.dumps(study.sweep.swept_keys),
-        "versions": json.dumps({"aoi_jax": __version__} | libraries),
-        "device": study.workers.description,
+        "versions": json.dumps(versions),
+        "device": ", ".join(distinct("device")),
     }

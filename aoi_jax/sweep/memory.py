@@ -4,19 +4,24 @@ from collections.abc import Iterable
 
 from aoi_jax.config.loading import Sweep
 from aoi_jax.model.shape import Shape
-from aoi_jax.scheduling.planner import Footprint
+from aoi_jax.scheduling.planner import Planner
+from aoi_jax.simulation import gpu_driver
 from aoi_jax.simulation.rollout import CHECKPOINTS, bytes_per_rollout
 
 
-def batch_bytes(needs: Footprint, shape: Shape, replicas: int, points: int, chunk: int) -> int:
+def batch_bytes(
+    policy: Planner, shape: Shape, replicas: int, wide: bool, points: int, chunk: int
+) -> int:
     """To run `chunk` of each point's replicas, keep the others' counts, and summarise a row."""
-    each = bytes_per_rollout(shape)
-    per_point = needs.per_point + chunk * needs.per_rollout + (chunk + replicas // 3) * each
+    needs, each = policy.footprint(shape, wide), bytes_per_rollout(shape)
+    running = needs.per_rollout + each + gpu_driver.block_bytes(shape) * wide
+    per_point = needs.per_point + chunk * running + replicas // 3 * each
     return needs.fixed + points * per_point + 2 * replicas * each
 
 
-def least_bytes(needs: Footprint, shape: Shape, replicas: int) -> int:
-    return batch_bytes(needs, shape, replicas, 1, needs.fixed_replicas or 1)
+def least_bytes(policy: Planner, shape: Shape, replicas: int, wide: bool) -> int:
+    chunk = policy.footprint(shape, wide).fixed_replicas or 1
+    return batch_bytes(policy, shape, replicas, wide, 1, chunk)
 
 
 def result_bytes(sweep: Sweep, shapes: Iterable[Shape]) -> int:

@@ -12,8 +12,7 @@ from aoi_jax.sweep.memory import batch_bytes, least_bytes
 from aoi_jax.sweep.rows import Row
 
 # Users times rollouts in a batch: what fits in a core's cache, or what fills a GPU.
-_BATCH_WIDTH = {"cpu": 4096}
-_ACCELERATOR_WIDTH = 2**19
+_CPU_WIDTH, _GPU_WIDTH = 4096, 2**19
 _VECTOR_REPLICAS = 32  # fewer replicas than this waste the vector units
 
 
@@ -27,6 +26,9 @@ class Batch(NamedTuple):
     width: int
     chunk: int
     memory: int
+    seeds: int  # 1 if all rows share their seed, else `width`
+    wide: bool
+    spare_bytes: int = 0  # for its caches
 
     @property
     def chunks(self) -> list[range]:
@@ -34,22 +36,16 @@ class Batch(NamedTuple):
         return [range(start, start + self.chunk) for start in starts]
 
 
-class Plan(NamedTuple):
-    batches: list[Batch]
-    at_once: int
-    spare_bytes: int  # for each running batch's caches
-
-
 def _batch_size(
-    rows: int, tables: int, example: Row, workers: int, memory: int, platform: str
+    rows: int, tables: int, example: Row, workers: int, memory: int, wide: bool
 ) -> tuple[int, int, int]:
     """The points, replicas and bytes of a batch. The rows need `tables` different pfDPP tables."""
     shape, replicas = example.system.shape, example.replicas
-    needs = example.policy.footprint(shape)
-    size = functools.partial(batch_bytes, needs, shape, replicas)
+    needs = example.policy.footprint(shape, wide)
+    size = functools.partial(batch_bytes, example.policy, shape, replicas, wide)
     if needs.fixed_replicas:
         return 1, needs.fixed_replicas, size(1, needs.fixed_replicas)
-    rollouts = max(_BATCH_WIDTH.get(platform, _ACCELERATOR_WIDTH) // shape.users, _VECTOR_REPLICAS)
+    rollouts = max((_GPU_WIDTH if wide else _CPU_WIDTH) // shape.users, _VECTOR_REPLICAS)
     # Points share their replicas' random draws, so several points with fewer replicas are cheaper.
     chunks = ceil(replicas / max(rollouts // min(rows, 8), _VECTOR_REPLICAS))
     while size(1, ceil(replicas / chunks)) > memory and chunks < replicas:
@@ -69,28 +65,31 @@ def _batch_size(
     return points, chunk, size(points, chunk)
 
 
-def _least_bytes(row: Row) -> int:
-    return least_bytes(row.policy.footprint(row.system.shape), row.system.shape, row.replicas)
+def program_of(row: Row) -> Hashable:
+    """Rows for which this is equal can share their compiled code."""
+    return row.label, row.code, row.system.shape, row.replicas
 
 
-def plan_batches(rows: Iterable[Row], workers: Workers) -> Plan:
+def plan_batches(rows: Iterable[Row], workers: Workers) -> list[Batch]:
     """Every batch of one policy and shape has the same size, so it is compiled once."""
     groups: dict[Hashable, dict[Hashable, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    table_of = {}
-    for row in {row.key: row for row in rows}.values():
-        program = row.label, row.code, row.system.shape, row.replicas
-        groups[program][row.frames, row.seed].append(row)
+    table_of, wide = {}, workers.wide
+    for row in rows:
+        # On a CPU, sharing a seed's draws matters more than width.
+        groups[program_of(row)][row.frames, None if wide else row.seed].append(row)
         table_of[row.key] = identity(row.system, ignoring=("V", "bound"))
     examples = [next(iter(group.values()))[0] for group in groups.values()]
-    at_once = workers.room_for(max(map(_least_bytes, examples), default=1))
-    memory, batches = workers.memory // at_once, []
+    least = (least_bytes(row.policy, row.system.shape, row.replicas, wide) for row in examples)
+    at_once, batches = workers.room_for(max(least, default=1)), []
+    memory = min(workers.memory // at_once, workers.job_memory)
     for group, example in zip(groups.values(), examples, strict=True):
         tables = len({table_of[row.key] for runs in group.values() for row in runs})
         most, share = max(map(len, group.values())), ceil(at_once / len(group))
-        width, *size = _batch_size(most, tables, example, share, memory, workers.platform)
+        width, chunk, size = _batch_size(most, tables, example, share, memory, wide)
         for runs in group.values():
             runs.sort(key=lambda row: table_of[row.key])
-            starts = range(0, len(runs), width)
-            batches += [Batch(runs[start : start + width], width, *size) for start in starts]
-    largest = max((batch.memory for batch in batches), default=0)
-    return Plan(batches, at_once, max(0, memory - largest))
+            seeds = 1 if len({row.seed for row in runs}) == 1 else width
+            parts = (runs[start : start + width] for start in range(0, len(runs), width))
+            batches += [Batch(part, width, chunk, size, seeds, wide) for part in parts]
+    spare = max(0, memory - max((batch.memory for batch in batches), default=0))
+    return [batch._replace(spare_bytes=spare) for batch in batches]

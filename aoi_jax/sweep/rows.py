@@ -6,7 +6,8 @@ from aoi_jax import limits, policies
 from aoi_jax.config.loading import Sweep
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import InputError
-from aoi_jax.execution.workers import host_memory
+from aoi_jax.execution.host import host_memory
+from aoi_jax.execution.workers import Workers
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import identity
 from aoi_jax.model.shape import Shape
@@ -38,10 +39,10 @@ def _built_in() -> dict[str, Planner]:
     return {name: policies.build(name, {}) for name in policies.names()}
 
 
-def _fits(policy: Planner, shape: Shape, replicas: int, memory: int) -> bool:
-    needs = policy.footprint(shape)
-    within_limits = not needs.states or Grid.reachable(shape).within_limits
-    return within_limits and least_bytes(needs, shape, replicas) <= memory
+def _fits(policy: Planner, shape: Shape, replicas: int, workers: Workers) -> bool:
+    if policy.footprint(shape, workers.wide).states and not Grid.reachable(shape).within_limits:
+        return False
+    return least_bytes(policy, shape, replicas, workers.wide) <= workers.job_memory
 
 
 def check_extensions(sweep: Sweep, shape: Shape) -> None:
@@ -52,13 +53,13 @@ def check_extensions(sweep: Sweep, shape: Shape) -> None:
             raise BadKey(("policies", position), f"{fault} Use one that does: {others}.")
 
 
-def _check_room(sweep: Sweep, shape: Shape, replicas: int, memory: int) -> None:
+def _check_room(sweep: Sweep, shape: Shape, replicas: int, workers: Workers) -> None:
     for position, (label, policy, _) in enumerate(sweep.policies):
-        if _fits(policy, shape, replicas, memory):
+        if _fits(policy, shape, replicas, workers):
             continue
-        needs, limit = policy.footprint(shape), format_bytes(memory)
-        need = f"{format_bytes(least_bytes(needs, shape, replicas))} of memory"
-        others = [name for name, own in _built_in().items() if _fits(own, shape, replicas, memory)]
+        needs, limit = policy.footprint(shape, workers.wide), format_bytes(workers.job_memory)
+        need = f"{format_bytes(least_bytes(policy, shape, replicas, workers.wide))} of memory"
+        others = [name for name, own in _built_in().items() if _fits(own, shape, replicas, workers)]
         if not needs.states or not others:
             fault = f"{replicas:,} replicas of this system need {need}, and the limit is {limit}."
             mend = "Lower replicas, max_age or the number of users, or raise --memory."
@@ -97,7 +98,7 @@ def _row(
     return Row(key, point, label, policy, code, system, *run)
 
 
-def plan_rows(sweep: Sweep, memory: int) -> list[Row]:
+def plan_rows(sweep: Sweep, workers: Workers) -> list[Row]:
     """A row for each point and policy, in the summary's order. What cannot run is refused here."""
     systems, checked, fingerprints = [], set(), Fingerprints()
     with sweep.origin.blamed():
@@ -106,7 +107,7 @@ def plan_rows(sweep: Sweep, memory: int) -> list[Row]:
             if (size := (system.shape, scenario.replicas)) not in checked:
                 checked.add(size)
                 check_extensions(sweep, system.shape)
-                _check_room(sweep, *size, memory)
+                _check_room(sweep, *size, workers)
         if sweep.settings.decisions:
             if len(systems) > 1:
                 raise BadKey(

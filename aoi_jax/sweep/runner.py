@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections import Counter
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,17 +11,30 @@ import xarray as xr
 
 from aoi_jax.config.loading import Sweep
 from aoi_jax.dp.grid import Grid
+from aoi_jax.execution.cluster import cluster_workers
+from aoi_jax.execution.devices import cuda_failure, local_workers
+from aoi_jax.execution.execute import Job
 from aoi_jax.execution.progress import Reporter
-from aoi_jax.execution.workers import Machine, local_workers, open_workers
+from aoi_jax.execution.workers import Machine, Workers
 from aoi_jax.storage import outputs
 from aoi_jax.storage.folder import Folder, open_folder
 from aoi_jax.storage.store import Store
 from aoi_jax.sweep.advice import advise
 from aoi_jax.sweep.dataset import build_dataset
 from aoi_jax.sweep.memory import result_bytes
-from aoi_jax.sweep.stages import complete
+from aoi_jax.sweep.plan import Batch
+from aoi_jax.sweep.stages import complete, solve_jobs, training_jobs
 from aoi_jax.sweep.study import Study
 from aoi_jax.units import format_bytes, format_count
+
+
+def _open_study(stack: ExitStack, sweep: Sweep, machine: Machine, reporter: Reporter) -> Study:
+    if machine.scheduler is not None:
+        return Study(sweep, stack.enter_context(cluster_workers(machine, reporter.warn)))
+    study = Study(sweep, local_workers(machine))
+    if machine.platform is None and (failure := cuda_failure()):
+        reporter.warn(failure)
+    return study
 
 
 def run_sweep(
@@ -30,8 +45,8 @@ def run_sweep(
     plots: bool,
 ) -> xr.Dataset:
     with ExitStack() as stack:
-        study = Study(sweep, stack.enter_context(open_workers(machine, reporter.warn)))
-        folder = None if out is None else stack.enter_context(open_folder(out))
+        study = _open_study(stack, sweep, machine, reporter)
+        folder = None if out is None else stack.enter_context(open_folder(out, reporter.warn))
         if folder is not None:
             folder.claim(outputs.file_names(sweep.settings, plots))
             study.store = Store(folder, reporter.warn)
@@ -47,26 +62,41 @@ def run_sweep(
         return dataset
 
 
-def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path) -> str:
-    """What a run would do. Nothing is compiled or written."""
-    study = Study(sweep, workers := local_workers(*machine[:3]))
-    study.store = Store(Folder(out), reporter.warn)
-    plan, shapes = study.plan(), {system.shape for system in study.systems}
-    states = sorted(Grid.full(shape).states for shape in shapes)
-    stored, batches = len(study.rows) - len(study.missing_rows()), plan.batches
-    rows = [row for batch in batches for row in batch.rows]
-    running = format_bytes(plan.at_once * max((batch.memory for batch in batches), default=0))
-    allowed, results = format_bytes(workers.memory), format_bytes(result_bytes(sweep, shapes))
+def _counted(jobs: Iterable[Job]) -> str:
+    counts = Counter(job.workers.description for job in jobs)
+    return "; ".join(f"{count:,} on {workers}" for workers, count in counts.items())
+
+
+def _describe_batches(workers: Workers, batches: list[Batch]) -> str:
     chunks = sum(len(batch.chunks) for batch in batches)
+    at_once = workers.room_for(max(batch.memory for batch in batches))
+    labels = ", ".join(dict.fromkeys(batch.rows[0].label for batch in batches))
+    return f"{chunks:,}, {at_once} at a time on {workers.description} ({labels})"
+
+
+def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path) -> str:
+    """What a run would do, and where. Nothing is compiled or written."""
+    with ExitStack() as stack:
+        study = _open_study(stack, sweep, machine, reporter)
+    study.store = Store(Folder(out), reporter.warn)
+    plans, shapes = [own for own in study.plan() if own[1]], {own.shape for own in study.systems}
+    states = sorted(Grid.full(shape).states for shape in shapes)
+    stored = len(study.rows) - len(study.missing_rows())
+    rows = [row for _, batches in plans for batch in batches for row in batch.rows]
+    sizes = [(pool, batch.memory) for pool, batches in plans for batch in batches]
+    pool, largest = max(sizes, key=lambda own: own[1], default=(study.pools[0], 0))
+    running = f"{format_bytes(largest * pool.room_for(largest or 1))} for batches"
+    allowed, results = format_bytes(pool.memory), format_bytes(result_bytes(sweep, shapes))
+    slots = sum(math.ceil(row.frames * row.system.mean_length) * row.replicas for row in rows)
     facts = {
         "points": f"{len(study.systems):,}",
         "rows": f"{len(study.rows):,} ({stored:,} already stored in {out})",
         "states": " to ".join(dict.fromkeys(map(format_count, (states[0], states[-1])))),
         "shapes": f"{len(shapes):,} (each policy is compiled once for each)",
-        "batches": f"{chunks:,}, {plan.at_once} at a time on {workers.description}",
-        "slots": format_count(
-            sum(math.ceil(r.frames * r.system.mean_length) * r.replicas for r in rows)
-        ),
-        "memory": f"{running} for batches, of {allowed} allowed; {results} for results",
+        "batches": "; ".join(_describe_batches(*plan) for plan in plans) or "0",
+        "solves": _counted(solve_jobs(study)),
+        "trains": _counted(training_jobs(study)),
+        "slots": format_count(slots),
+        "memory": f"{running}, of {allowed} allowed; {results} for results",
     }
-    return "\n".join(f"{name + ':':9}{fact}" for name, fact in facts.items())
+    return "\n".join(f"{name + ':':9}{fact}" for name, fact in facts.items() if fact)

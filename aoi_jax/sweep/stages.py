@@ -3,15 +3,20 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
 
 from aoi_jax.execution.execute import Job, execute
 from aoi_jax.execution.progress import Reporter
-from aoi_jax.optima.cutting_planes import optimum_bytes
+from aoi_jax.execution.workers import Workers
+from aoi_jax.model.shape import Shape
+from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
 from aoi_jax.records import Record
-from aoi_jax.simulation.rollout import Tally
 from aoi_jax.simulation.statistics import summarise
 from aoi_jax.storage.store import key_for
-from aoi_jax.sweep import jobs
+from aoi_jax.sweep import jobs, placement
+from aoi_jax.sweep.memory import least_bytes
 from aoi_jax.sweep.plan import Batch
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
@@ -22,20 +27,15 @@ _SOLVE_WORK = 1e8  # an optimum, in the user-slots that rollouts are measured in
 
 def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
     """Returns the files of the trained policies, by name."""
-    workers, total = study.workers, len(study.rows)
+    total = len(study.rows)
     stored = total - len(study.missing_rows())
     size = f"{len(study.systems):,} points x {len(study.sweep.policies)} policies"
-    resumed = f"; {stored:,} of {total:,} rows are already stored" * bool(stored)
-    reporter.tell(f"{size} on {workers.description}{resumed}")
+    reporter.tell(size + f"; {stored:,} of {total:,} rows are already stored" * bool(stored))
     trained_files = _train(study, reporter)
-    plan, solves = study.plan(), list(_solve_jobs(study))
-    solved = [n for n in range(len(study.systems)) if study.optimum_key(n) or study.frontier_key(n)]
-    shapes = {study.systems[point].shape for point in solved}
-    at_once = workers.room_for(max(map(optimum_bytes, shapes), default=1))
-    rollouts = [job for own in plan.batches for job in _rollout_jobs(study, own, plan.spare_bytes)]
-    work = solves[:1] + rollouts + solves[1:]
-    execute("Simulating", work, workers, min(at_once, plan.at_once), reporter)
-    execute("Finding each row's gap", list(_delivered_jobs(study)), workers, at_once, reporter)
+    solves, rollouts = list(solve_jobs(study)), list(rollout_jobs(study))
+    # One solve goes first, so that it compiles while the first rollouts do.
+    execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
+    execute("Finding each row's gap", list(_delivered_jobs(study)), reporter)
     return trained_files
 
 
@@ -47,49 +47,98 @@ def _storing(study: Study, keys: Sequence[str]) -> Callable[[list[Record]], None
     return finish
 
 
-def _train(study: Study, reporter: Reporter) -> dict[str, bytes]:
-    """Train once for each system, and put the trained policies in the rows."""
-    trainings, positions, files = {}, defaultdict(list), {}
+def _trainings(study: Study) -> dict[str, list[tuple[int, Any]]]:
+    """By each training's key: the rows that need it, each with its `Training`."""
+    needs = defaultdict(list)
     for position, row in enumerate(study.rows):
         if training := row.policy.training(row.system, row.seed):
-            trainings[key := key_for("training", training.identity)] = training
-            positions[key].append(position)
-    missing = [key for key in trainings if study.store.get(key) is None]
-    work = [Job(jobs.train, (trainings[key],), 1, _storing(study, [key])) for key in missing]
-    execute("Training", work, study.workers, study.plan().at_once if work else 1, reporter)
-    for key, training in trainings.items():
-        (policy, content), first = training.finish(study.store[key]), study.rows[positions[key][0]]
+            needs[key_for("training", training.identity)].append((position, training))
+    return needs
+
+
+def training_jobs(study: Study) -> Iterator[Job]:
+    for key, ((position, training), *_) in _trainings(study).items():
+        if study.store.get(key) is None:
+            row, workers = study.rows[position], placement.for_training(study.pools)
+            size = least_bytes(row.policy, row.system.shape, row.replicas, workers.wide)
+            yield Job(jobs.train, (training,), workers, size, 1, _storing(study, [key]))
+
+
+def _train(study: Study, reporter: Reporter) -> dict[str, bytes]:
+    """Train once for each system, and put the trained policies in the rows."""
+    execute("Training", list(training_jobs(study)), reporter)
+    files = {}
+    for key, users in _trainings(study).items():
+        (policy, content), first = users[0][1].finish(study.store[key]), study.rows[users[0][0]]
         files[first.label + f"-point{first.point + 1}" * bool(first.point) + ".npz"] = content
-        for position in positions[key]:
+        for position, _ in users:
             study.rows[position] = study.rows[position]._replace(policy=policy)
     return files
 
 
-def _solve_jobs(study: Study) -> Iterator[Job]:
-    for key_of, function in (
-        (study.optimum_key, jobs.solve_optimum),
-        (study.frontier_key, jobs.solve_frontier),
-        (study.feasibility_key, jobs.judge_feasibility),
-    ):
-        for key, system in {key_of(point): own for point, own in enumerate(study.systems)}.items():
-            if key is not None and study.store.get(key) is None:
-                yield Job(function, (system,), _SOLVE_WORK, _storing(study, [key]))
+def _solver(study: Study, shape: Shape, count: int) -> tuple[Workers, int, int]:
+    """Where some optima are solved, how many side by side, and the bytes that takes."""
+    workers, each = placement.for_optima(study.pools, shape, count), optimum_bytes(shape)
+    width = int(np.clip(workers.job_memory // each, 1, SOLVES_ON_A_GPU if workers.wide else 1))
+    return workers, width, width * each
 
 
-def _rollout_jobs(study: Study, batch: Batch, spare_bytes: int) -> Iterator[Job]:
-    chunks, parts = batch.chunks, dict[int, list[Tally]]()
+def solve_jobs(study: Study) -> Iterator[Job]:
+    def missing(key_of: Callable[[int], str | None]) -> dict[str, Any]:
+        systems = {key_of(point): system for point, system in enumerate(study.systems)}
+        return {key: own for key, own in systems.items() if key and study.store.get(key) is None}
 
-    def finish(number: int, tallies: list[Tally]) -> None:
-        parts[number] = tallies
+    by_shape: dict[Shape, dict[str, Any]] = defaultdict(dict)
+    for key, system in missing(study.optimum_key).items():
+        by_shape[system.shape][key] = system
+    for shape, systems in by_shape.items():
+        workers, width, size = _solver(study, shape, len(systems))
+        for keys in _parts(list(systems), width):
+            arguments, finish = ([systems[key] for key in keys], width), _storing(study, keys)
+            yield Job(jobs.solve_optima, arguments, workers, size, _SOLVE_WORK, finish)
+    for key, system in missing(study.frontier_key).items():
+        (workers, width, size), finish = (
+            _solver(study, system.shape, jobs.POINTS),
+            _storing(study, [key]),
+        )
+        yield Job(jobs.solve_frontier, (system, width), workers, size, _SOLVE_WORK, finish)
+    for key, system in missing(study.feasibility_key).items():
+        yield Job(
+            jobs.judge_feasibility,
+            (system,),
+            study.pools[0],
+            1,
+            _SOLVE_WORK,
+            _storing(study, [key]),
+        )
+
+
+def _parts(keys: list[str], size: int) -> list[list[str]]:
+    return [keys[start : start + size] for start in range(0, len(keys), size)]
+
+
+def _batch_jobs(study: Study, batch: Batch, workers: Workers) -> Iterator[Job]:
+    chunks, parts = batch.chunks, dict[int, jobs.Simulated]()
+
+    def finish(number: int, simulated: jobs.Simulated) -> None:
+        parts[number] = simulated
         if len(parts) == len(chunks):
-            for row, *own in zip(batch.rows, *map(parts.pop, range(len(chunks))), strict=True):
-                study.store.put(row.key, summarise(own, row.system, row.frames))
+            tallies, sources = zip(*map(parts.pop, range(len(chunks))), strict=True)
+            made_by = {name: np.unique([own[name] for own in sources]) for name in sources[0]}
+            for row, *own in zip(batch.rows, *tallies, strict=True):
+                study.store.put(row.key, summarise(own, row.system, row.frames) | made_by)
 
     shape = batch.rows[0].system.shape
     work = batch.width * batch.chunk * batch.rows[0].frames * shape.frame_length * shape.users
     for number, replicas in enumerate(chunks):
-        arguments = batch, replicas, spare_bytes
-        yield Job(jobs.simulate_chunk, arguments, work, functools.partial(finish, number))
+        done = functools.partial(finish, number)
+        yield Job(jobs.simulate_chunk, (batch, replicas), workers, batch.memory, work, done)
+
+
+def rollout_jobs(study: Study) -> Iterator[Job]:
+    for workers, batches in study.plan():
+        for batch in batches:
+            yield from _batch_jobs(study, batch, workers)
 
 
 def _delivered_jobs(study: Study) -> Iterator[Job]:
@@ -98,7 +147,11 @@ def _delivered_jobs(study: Study) -> Iterator[Job]:
         if (key := study.delivered_key(row)) is not None and study.store.get(key) is None:
             missing[study.problem(row.point)][key] = row
     for rows in missing.values():
-        step = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(missing) // study.workers.size))
-        for keys in (list(rows)[start : start + step] for start in range(0, len(rows), step)):
-            arguments = rows[keys[0]].system, [study.usage(rows[key]) for key in keys]
-            yield Job(jobs.solve_delivered, arguments, len(keys), _storing(study, keys))
+        system = next(iter(rows.values())).system
+        workers, width, size = _solver(study, system.shape, len(rows))
+        evenly = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(missing) // workers.size))
+        for keys in _parts(list(rows), max(evenly, width)):
+            arguments = system, [study.usage(rows[key]) for key in keys], width
+            yield Job(
+                jobs.solve_delivered, arguments, workers, size, len(keys), _storing(study, keys)
+            )

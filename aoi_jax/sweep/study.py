@@ -1,6 +1,8 @@
 """What one sweep needs computed, under which keys, and what the store has of it."""
 
 import functools
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -16,22 +18,25 @@ from aoi_jax.optima.frontier import along_direction
 from aoi_jax.optima.response import ByConstraint
 from aoi_jax.records import Record
 from aoi_jax.storage.store import Store, key_for
-from aoi_jax.sweep.plan import Plan, plan_batches
+from aoi_jax.sweep import placement
+from aoi_jax.sweep.plan import Batch, plan_batches, program_of
 from aoi_jax.sweep.rows import Row, plan_rows
 
 
 class Study:
     """Points are known by their number. A key is None where there is nothing to compute."""
 
-    def __init__(self, sweep: Sweep, workers: Workers) -> None:
-        self.sweep, self.workers, self.store = sweep, workers, Store()
-        self.rows = plan_rows(sweep, workers.memory // (1 if workers.local else workers.size))
+    def __init__(self, sweep: Sweep, pools: Sequence[Workers]) -> None:
+        """Everything must fit the first pool of workers. A second one, of GPUs, may take some."""
+        self.sweep, self.pools, self.store = sweep, pools, Store()
+        self.rows = plan_rows(sweep, pools[0])
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
         self.problem = functools.cache(lambda point: problem_identity(self.systems[point]))
         self._headrooms: dict[str, feasibility.Headroom] = {}
 
     def optimum_fits(self, shape: Shape) -> bool:
-        return Grid.reachable(shape).within_limits and optimum_bytes(shape) <= self.workers.memory
+        fits = optimum_bytes(shape) <= self.pools[0].job_memory
+        return fits and Grid.reachable(shape).within_limits
 
     def _solvable(self, point: int) -> bool:
         shape = self.systems[point].shape
@@ -78,5 +83,13 @@ class Study:
     def missing_rows(self) -> list[Row]:
         return [row for row in self.rows if self.store.get(row.key) is None]
 
-    def plan(self) -> Plan:
-        return plan_batches(self.missing_rows(), self.workers)
+    def plan(self) -> list[tuple[Workers, list[Batch]]]:
+        """The missing rows in batches, for each pool."""
+        alike: dict[Hashable, list[Row]] = defaultdict(list)
+        for row in {row.key: row for row in self.missing_rows()}.values():
+            alike[program_of(row), row.frames].append(row)
+        placed = [(placement.for_rollouts(self.pools, rows), rows) for rows in alike.values()]
+        return [
+            (pool, plan_batches([row for own, rows in placed if own is pool for row in rows], pool))
+            for pool in self.pools
+        ]

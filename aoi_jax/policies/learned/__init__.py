@@ -38,9 +38,12 @@ class Learned(Planner):
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] | None = None
     file: Path | None = None
 
-    def footprint(self, shape: Shape) -> Footprint:
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
         training = 200 * max(1024, 16 * shape.users) * self.width + 200 * self.width**2
-        return Footprint(training, 0, 24 * shape.users * self.width, 0, _REPLICAS_AT_ONCE)
+        sizes = training, 0, (48 if wide else 24) * shape.users * self.width, 0
+        seconds = 3e-9 * shape.users * self.width
+        # A fixed size would leave a GPU idle, so there the last bits may depend on the batch.
+        return Footprint(*sizes, 0 if wide else _REPLICAS_AT_ONCE, seconds, launches=6)
 
     def identity(self, system: System) -> str:
         return self.prepare(system).identity(system) if self.file else super().identity(system)
@@ -72,8 +75,8 @@ class _Greedy(Planner):
     network: Network
     scale: Float[AnyArray, ""]
 
-    def footprint(self, shape: Shape) -> Footprint:
-        return Learned(width=len(self.network.aoi.own.weight)).footprint(shape)
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+        return Learned(width=len(self.network.aoi.own.weight)).footprint(shape, wide)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         priced = seen._replace(backlog=seen.backlog / jnp.maximum(system.V, 1e-20))

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from aoi_jax.model.actions import Priorities
@@ -111,14 +112,18 @@ class _Tower(eqx.Module):
         self.embed, self.own, self.others, head = layers
         self.head = jax.tree.map(jnp.zeros_like, head)  # training starts from the first guess
 
-    def encode(self, features: list[Array]) -> Float[Array, "users width"]:
-        inputs = jnp.stack(jnp.broadcast_arrays(*features), axis=-1).astype(jnp.float32)
-        return jax.nn.relu(jax.vmap(self.embed)(inputs))
+    def encode(self, features: Float[Array, "users features"]) -> Float[Array, "users width"]:
+        return jax.nn.relu(jax.vmap(self.embed)(features))
 
     def decode(
         self, codes: Float[Array, "users width"], context: Float[Array, " context"]
     ) -> Float[Array, "users 2"]:
         return jax.vmap(self.head)(jax.nn.relu(jax.vmap(self.own)(codes) + self.others(context)))
+
+
+def _product(weight: Array, inputs: Array) -> Array:
+    """A matrix product for each user, as a sum. On a GPU, that fuses with the work before it."""
+    return (weight[..., None, :, :] * inputs[..., None, :]).sum(axis=-1)
 
 
 class Network(eqx.Module):
@@ -131,6 +136,35 @@ class Network(eqx.Module):
         self.aoi, self.deadline = _Tower(width, aoi_key), _Tower(width, deadline_key)
         self.context = eqx.nn.Linear(4 * width, 2 * width, key=context_key, dtype=jnp.float32)
 
+    def by_matrices(self, aoi: Array, deadline: Array) -> tuple[Array, Array]:
+        """From each user's features to its two outputs."""
+        with jax.default_matmul_precision("highest"):  # some devices default to 10 bits
+            aoi, deadline = self.aoi.encode(aoi), self.deadline.encode(deadline)
+            means = [codes.sum(axis=0) / max(len(codes), 1) for codes in (aoi, deadline)]
+            maxima = [codes.max(axis=0, initial=0) for codes in (aoi, deadline)]
+            context = jax.nn.relu(self.context(jnp.concatenate(means + maxima)))
+            return self.aoi.decode(aoi, context), self.deadline.decode(deadline, context)
+
+    def by_sums(self, aoi: Array, deadline: Array) -> tuple[Array, Array]:
+        """The same in 6 GPU kernels in place of 15: both kinds of user take each layer together."""
+        stored = lax.optimization_barrier  # ends a kernel, so that no reader repeats its work
+        counts = np.array([len(aoi), len(deadline)])
+        padded = [jnp.pad(own, ((0, counts.max() - len(own)), (0, 0))) for own in (aoi, deadline)]
+        present = (np.arange(counts.max()) < counts[:, None])[..., None]
+        both = jax.tree.map(lambda *towers: jnp.stack(towers), self.aoi, self.deadline)
+        embedded = _product(both.embed.weight, stored(jnp.stack(padded))) + both.embed.bias[:, None]
+        codes = stored(jax.nn.relu(embedded) * present)
+        means = codes.sum(axis=1) / np.maximum(counts, 1)[:, None].astype("f4")
+        pooled = stored(jnp.concatenate([means, codes.max(axis=1)]).ravel())
+        # Added after the sum, this bias would take a kernel of its own.
+        bias = jnp.asarray(self.context.bias)[:, None] / len(pooled)
+        context = stored(jax.nn.relu((self.context.weight * pooled + bias).sum(axis=-1)))
+        inputs = jnp.dstack([codes, jnp.broadcast_to(context, (*codes.shape[:2], context.size))])
+        hidden = stored(_product(jnp.dstack([both.own.weight, both.others.weight]), inputs))
+        hidden = jax.nn.relu(hidden + (both.own.bias + both.others.bias)[:, None])
+        outputs = stored(_product(both.head.weight, hidden)) + both.head.bias[:, None]
+        return outputs[0, : len(aoi)], outputs[1, : len(deadline)]
+
     def __call__(
         self, system: System, scale: Float[AnyArray, ""], now: Observation, bounded: bool = True
     ) -> Worth:
@@ -142,13 +176,12 @@ class Network(eqx.Module):
             2 / now.slots_left,
             2 * jnp.minimum(work / now.slots_left, 2) - 2,
         ]
-        with jax.default_matmul_precision("highest"):  # a GPU's default has 10 bits
-            aoi = self.aoi.encode(aoi_features + clock)
-            deadline = self.deadline.encode(_deadline_features(system, scale, now) + clock)
-            means = [codes.sum(axis=0) / max(len(codes), 1) for codes in (aoi, deadline)]
-            maxima = [codes.max(axis=0, initial=0) for codes in (aoi, deadline)]
-            context = jax.nn.relu(self.context(jnp.concatenate(means + maxima)))
-            aoi, deadline = self.aoi.decode(aoi, context), self.deadline.decode(deadline, context)
+        features = aoi_features, _deadline_features(system, scale, now)
+        inputs = (
+            jnp.stack(jnp.broadcast_arrays(*own, *clock), axis=-1).astype("f4") for own in features
+        )
+        forms = {"default": Network.by_matrices, "cuda": Network.by_sums}
+        aoi, deadline = lax.platform_dependent(self, *inputs, **forms)
         factor, share = jnp.exp(jnp.minimum(aoi, 5)), 0.75 + deadline / 4
         if bounded:
             factor, share = jnp.clip(factor, 0.1, 20), jnp.clip(share, 0.02, 1)

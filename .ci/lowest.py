@@ -1,0 +1,9 @@
+"""Print the lowest version that pyproject.toml allows of each dependency, for pip."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+for requirement in project["dependencies"] + project["optional-dependencies"]["cluster"]:
+    print("{}=={}".format(*re.match(r"([\w.-]+)>=([\d.]+)", requirement).groups()))

@@ -1,0 +1,142 @@
+"""A dask.distributed cluster, as workers. Work and results travel as messages."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from typing import Any
+
+from aoi_jax import __version__
+from aoi_jax.errors import InputError, RunError
+from aoi_jax.execution import host
+from aoi_jax.execution.workers import Machine, Workers
+from aoi_jax.storage import store
+from aoi_jax.units import format_bytes, parse_bytes
+
+_CONNECT_SECONDS = 10
+_WATCH_SECONDS = 2
+_PATIENCE_SECONDS = 600  # a batch system may take this long to start new workers
+_LEAST_WORKER_BYTES = 600_000_000
+
+
+def _release() -> str:
+    return f"aoi_jax {__version__} (numerics {store.NUMERICS_VERSION})"
+
+
+def _mismatch(worker: str, theirs: str, ours: str) -> InputError:
+    mend = "Install the same on every worker."
+    return InputError(f"scheduler: {worker} has {theirs}, and this is {ours}. {mend}")
+
+
+class _CheckingExecutor(Executor):
+    def __init__(self, client: Any, at_once: int) -> None:
+        self._executor = client.get_executor(pure=False)
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **_: Any) -> Future[Any]:
+        expected = _release()
+
+        def checked(*arguments: Any) -> Any:
+            # A worker may join after the others were checked.
+            if _release() != expected:
+                raise _mismatch("a new worker", _release(), expected)
+            return function(*arguments)
+
+        checked.__name__ = function.__name__  # dask names the task after it
+        return self._executor.submit(checked, *arguments)
+
+
+def _describe_workers(client: Any) -> list[tuple[bool, int]]:
+    """Check every worker's release. Gives whether it has a GPU, and its machine's budget."""
+
+    def describe() -> tuple[str, bool, int]:
+        # This travels by value, so that it also runs where aoi_jax is older or missing.
+        try:
+            import aoi_jax
+        except ImportError:
+            return "no aoi_jax", False, 0
+        try:
+            from aoi_jax.execution import cluster, devices, workers
+        except ImportError:
+            return f"aoi_jax {aoi_jax.__version__}", False, 0
+        own = devices.local_workers(workers.Machine(devices=1))[-1]
+        return cluster._release(), own.wide, own.memory
+
+    found = client.run(describe)
+    for address, (release, _, _) in found.items():
+        if release != _release():
+            raise _mismatch(f"the worker at {address}", release, _release())
+    return [own[1:] for own in found.values()]
+
+
+class _Watch:
+    """Notices when no worker can take a job: all have left, or dask has paused them all."""
+
+    def __init__(self, client: Any, warn: Callable[[str], None]) -> None:
+        self._client, self._warn = client, warn
+        self._looked, self._stalled_since = 0.0, list[float]()
+
+    def __call__(self) -> None:
+        if (now := time.monotonic()) < self._looked + _WATCH_SECONDS:
+            return
+        self._looked, workers = now, self._client.scheduler_info(n_workers=-1)["workers"].values()
+        if any(worker.get("status", "running") == "running" for worker in workers):
+            return self._stalled_since.clear()
+        fault = "the cluster has no workers. Start some."
+        if workers:
+            fault = "every worker has paused for lack of memory. Raise their --memory-limit."
+        if not self._stalled_since:
+            self._stalled_since.append(now)
+            self._warn(f"{fault} Waiting for up to {_PATIENCE_SECONDS / 60:g} minutes.")
+        elif now > self._stalled_since[0] + _PATIENCE_SECONDS:
+            raise RunError(f"{fault} Then run the same command again; finished work is kept.")
+
+
+def _connect(scheduler: Any) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        mend = "From a checkout: pip install '.[cluster]'"
+        raise InputError(f"scheduler: needs the cluster extra. {mend}") from None
+    if not isinstance(scheduler, str):
+        return scheduler
+    try:
+        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError):
+        mend = "Give its address, like tcp://host:8786."
+        raise InputError(f"scheduler: no dask scheduler answers at {scheduler}. {mend}") from None
+
+
+def _workers(client: Any, memory: str | int | None, warn: Callable[[str], None]) -> Workers:
+    watch = _Watch(client, warn)
+    while not (processes := client.scheduler_info(n_workers=-1)["workers"]):
+        watch()
+        time.sleep(0.1)
+    for address, process in processes.items():
+        if 0 < (limit := process["memory_limit"] or 0) < _LEAST_WORKER_BYTES:
+            fault = f"the worker at {address} may use {format_bytes(limit)}, too little for JAX."
+            raise InputError(f"scheduler: {fault} Start workers with --memory-limit 1GB or more.")
+    wide, budgets = zip(*_describe_workers(client), strict=True)
+    each = min(
+        min(*budgets, host.default_budget(own["memory_limit"] or 2**62)) // own["nthreads"]
+        for own in processes.values()
+    )
+    each = each if memory is None else parse_bytes(memory)
+    count = sum(process["nthreads"] for process in processes.values())
+    description = f"{count} x {'gpu' if all(wide) else 'cpu'} (dask)"
+    executor = functools.partial(_CheckingExecutor, client)
+    return Workers(count, count * each, each, all(wide), description, executor, watch)
+
+
+@contextmanager
+def cluster_workers(machine: Machine, warn: Callable[[str], None]) -> Iterator[list[Workers]]:
+    """`machine.scheduler` is an address or a `distributed.Client`."""
+    if machine.devices is not None or machine.platform is not None:
+        mend = "Remove --devices and --platform."
+        raise InputError(f"scheduler: a cluster's workers choose their own devices. {mend}")
+    client = _connect(machine.scheduler)
+    try:
+        yield [_workers(client, machine.memory, warn)]
+    finally:
+        if client is not machine.scheduler:
+            client.close()

@@ -1,0 +1,62 @@
+"""Whether the CPU or a GPU is expected to be faster for a piece of work.
+
+The launches are counted from compiled programs, and the CPU's times are measured. The GPU's times
+are assumptions, which docs/gpu.md explains: none of this has run on one.
+"""
+
+from collections.abc import Sequence
+
+from aoi_jax.dp.grid import Grid
+from aoi_jax.execution.workers import Workers
+from aoi_jax.model.shape import Shape
+from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.sweep.memory import least_bytes
+from aoi_jax.sweep.rows import Row
+
+_LAUNCH_SECONDS = 5e-6
+_GPU_IN_CORES = 100  # once it is full
+_EXTRA_COMPILE_SECONDS = 5
+_USER_SLOT_SECONDS = 1.1e-9
+_BACKUP_SECONDS, _BACKUP_LAUNCHES, _BACKUPS_PER_SLOT = 2e-9, 10, 1000  # the first is for one state
+_VECTOR_REPLICAS = 32
+
+
+def _faster(
+    pools: Sequence[Workers], steps: float, launches: float, seconds: float, parts: float
+) -> Workers:
+    """For `steps` in sequence. Each takes one core `seconds`, and can be cut into `parts`."""
+    cpu, gpu = pools
+    on_cpu = steps * seconds / min(cpu.size, max(parts, 1))
+    on_gpu = steps * (launches * _LAUNCH_SECONDS + seconds / _GPU_IN_CORES / gpu.size)
+    return gpu if on_gpu + _EXTRA_COMPILE_SECONDS < on_cpu else cpu
+
+
+def for_rollouts(pools: Sequence[Workers], rows: Sequence[Row]) -> Workers:
+    """For rows of one policy, shape and length, which can run side by side."""
+    shape, first = rows[0].system.shape, rows[0]
+    if (
+        len(pools) == 1
+        or least_bytes(first.policy, shape, first.replicas, True) > pools[1].job_memory
+    ):
+        return pools[0]
+    needs, rollouts = first.policy.footprint(shape, False), len(rows) * first.replicas
+    launches = needs.launches + (0.3 if shape.users <= 2 else 1 if shape.users <= 8 else 4)
+    seconds = rollouts * (shape.users * _USER_SLOT_SECONDS + needs.seconds)
+    slots = first.frames * shape.frame_length
+    return _faster(pools, slots, launches, seconds, rollouts / _VECTOR_REPLICAS)
+
+
+def for_optima(pools: Sequence[Workers], shape: Shape, count: int) -> Workers:
+    if len(pools) == 1 or optimum_bytes(shape) > pools[1].job_memory:
+        return pools[0]
+    rounds = -(-count // SOLVES_ON_A_GPU)
+    steps, seconds = (
+        _BACKUPS_PER_SLOT * shape.frame_length,
+        Grid.reachable(shape).states * _BACKUP_SECONDS,
+    )
+    return _faster(pools, steps, rounds * _BACKUP_LAUNCHES, count * seconds, count)
+
+
+def for_training(pools: Sequence[Workers]) -> Workers:
+    """A step is wide by design, and takes a CPU core as long as 500 launches."""
+    return pools[-1]

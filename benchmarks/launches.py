@@ -1,0 +1,155 @@
+"""What each hot kernel asks of an A100, counted from the compiled program. Nothing is timed."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from aoi_jax.config.loading import read_sweep
+from aoi_jax.dp.backup import Prices
+from aoi_jax.dp.frame import backward_induction
+from aoi_jax.dp.grid import Grid
+from aoi_jax.execution.workers import Workers
+from aoi_jax.model.system import System
+from aoi_jax.optima import average
+from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.optima.response import Request
+from aoi_jax.policies.learned import training
+from aoi_jax.runtime import stack, with_float64
+from aoi_jax.scheduling.frame_solver import WideSolver
+from aoi_jax.simulation import gpu_driver, rollout
+from aoi_jax.sweep.plan import plan_batches
+from aoi_jax.sweep.rows import Row, plan_rows
+from aoi_jax.units import format_bytes
+from benchmarks import a100
+from benchmarks.measure import OUT
+
+_A100 = Workers(1, 40 * 10**9, 40 * 10**9, True, "A100", lambda _: None)
+_DP_BATCH = 4096
+
+
+class Kernel(NamedTuple):
+    steps: int  # slots, backups or iterations in one call
+    counts: a100.Counts
+    device_bytes: int
+    planned_bytes: int
+    compile_seconds: float
+    hlo: str
+
+    @property
+    def launches(self) -> float:
+        return self.counts.launches / self.steps
+
+
+def _compiled(steps: int, planned: int, kernel: Any, *arguments: Any, static: int = 0) -> Kernel:
+    began = time.perf_counter()
+    program = a100.compile_for_a100(kernel, *arguments, static=static)
+    took, hlo = time.perf_counter() - began, program.as_text()
+    return Kernel(steps, a100.count(hlo), a100.device_bytes(program), planned, took, hlo)
+
+
+def _rows(config: Any, policy: Any, **overrides: Any) -> list[Row]:
+    # How long `learned` trains does not change its program.
+    entry = {"name": policy, "steps": 1} if policy == "learned" else policy
+    return plan_rows(read_sweep(config, {"policies": [entry], **overrides}), _A100)
+
+
+def _system(config: str) -> System:
+    return _rows(config, "psdpp")[0].system
+
+
+def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
+    """The first batch that a sweep would give to one GPU, for a slot."""
+    batch = plan_batches(_rows(config, policy, **overrides), _A100)[0]
+    systems, planner = [row.system for row in batch.rows], batch.rows[0].policy
+    if work := planner.training(systems[0], 0):
+        planner, _ = work.finish(work.run(lambda share: None))
+    schedulers, shape = (
+        [planner.scheduler(system).widened() for system in systems],
+        systems[0].shape,
+    )
+    with jax.enable_x64(True):
+        seeds = [row.seed for row in batch.rows[: batch.seeds]]
+        static, inputs, carry = rollout.set_up(schedulers, systems, seeds, batch.chunks[0])
+        slots, frame = gpu_driver.frames_in_a_call(shape) * shape.frame_length, np.int32(0)
+        kernel = rollout.rollout_kernel(static, wide=True)
+        return _compiled(slots, batch.memory, kernel, inputs, carry, frame, frame)
+
+
+@with_float64
+def frame_dp() -> Kernel:
+    """For a backup."""
+    system, prices = _system("fig2"), Prices(np.ones(_DP_BATCH), np.ones((1, _DP_BATCH)))
+    grid, planned = (
+        Grid.reachable(system.shape, wide=True),
+        WideSolver.footprint(system.shape).per_rollout,
+    )
+    kernel = jax.jit(functools.partial(backward_induction, grid))
+    return _compiled(
+        grid.shape.frame_length, _DP_BATCH * planned, kernel, system, prices, np.zeros(())
+    )
+
+
+@with_float64
+def optimum() -> Kernel:
+    """For one value iteration, the greedy picks, and one step towards the steady state."""
+    system = _system("fig2")
+    requests = stack([Request(system, np.ones(1)).arguments()] * SOLVES_ON_A_GPU)
+    grid, planned = (
+        Grid.reachable(system.shape, wide=True),
+        SOLVES_ON_A_GPU * optimum_bytes(system.shape),
+    )
+    return _compiled(1, planned, average.responses, grid, *requests, static=1)
+
+
+def training_step() -> Kernel:
+    (row, *_), key = _rows("many_users", "learned"), jax.random.key(0)
+    start, planned = (
+        training.start_training(row.system, 32, 10, key),
+        row.policy.footprint(row.system.shape, True),
+    )
+    return _compiled(1, planned.fixed, training.train_some, *start, key, np.int32(1))
+
+
+ROLLOUTS = [
+    ("fig2", "psdpp"),
+    ("fig2", "pfdpp"),
+    ("many_users", "learned"),
+    ("many_users", "psdpp"),
+]
+ROLLOUTS += [("four_users", "psdpp"), ("four_users", "pfdpp"), ("fig2", "optimal")]
+OTHERS: dict[str, Callable[[], Kernel]] = {
+    "fig2, psdpp, 9 V x 4,096 replicas: a slot": lambda: rollouts("fig2", "psdpp", replicas=4096),
+    f"Frame DP, batch {_DP_BATCH:,}: a backup": frame_dp,
+    f"Optimum, {SOLVES_ON_A_GPU} at once: one trip of each loop": optimum,
+    "Training on many_users: a step": training_step,
+}
+
+
+def _print(name: str, kernel: Kernel) -> None:
+    counts = kernel.counts
+    moved = format_bytes(math.ceil((counts.bytes_read + counts.bytes_written) / kernel.steps))
+    memory = map(format_bytes, (kernel.device_bytes, kernel.planned_bytes))
+    cells = name, f"{kernel.steps:,}", f"{kernel.launches:.3g}", counts.waits, moved, *memory
+    print("|", " | ".join(map(str, cells)), f"| {kernel.compile_seconds:.0f} s |", flush=True)
+
+
+def launches() -> None:
+    a100.require_compiler()
+    (folder := OUT / "hlo").mkdir(parents=True, exist_ok=True)
+    heads = "Program: step", "Steps a call", "Launches a step", "Waits a call", "Bytes moved a step"
+    print(
+        "|",
+        " | ".join([*heads, "Device memory", "Planner's estimate", "Compile"]),
+        "|\n" + "|---" * 8 + "|",
+    )
+    for config, policy in ROLLOUTS:
+        _print(f"{config}, {policy}: a slot", kernel := rollouts(config, policy))
+        (folder / f"{config}-{policy}-{kernel.steps}.hlo").write_text(kernel.hlo)
+    for name, build in OTHERS.items():
+        _print(name, build())
+    print(f"\nThe rollout programs are in {folder}. The host also waits about four times a second.")

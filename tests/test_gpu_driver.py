@@ -1,0 +1,156 @@
+"""The GPU's layouts, run on the CPU, give the digits of the CPU's."""
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import aoi_jax
+from aoi_jax.config.loading import read_sweep
+from aoi_jax.execution import devices
+from aoi_jax.execution.workers import Machine
+from aoi_jax.optima import average, response
+from aoi_jax.policies.learned.network import Network
+from aoi_jax.simulation.scalars import Scalarizer
+from aoi_jax.sweep.cli import command
+from aoi_jax.sweep.study import Study
+from tests import pinned
+from tests.systems import FOUR, TINY, aoi, config, deadline, paper, small, write
+from tests.test_extending import ALL_TOYS
+
+
+@pytest.fixture(autouse=True)
+def a_cpu_that_poses_as_a_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
+
+
+QUICK = [("random_traffic", "own"), ("one_slot_frames", "reuse"), ("forty_users", "round_robin")]
+SLOW = [("random_traffic", label) for label in pinned.PER_SLOT + pinned.EXACT]
+SLOW += [("paper", "pfdpp"), ("long_frames", "psdpp"), ("four_channels", "lookahead")]
+SLOW += [("forty_users", "learned"), ("forty_users", "own"), ("ages_only", "randomized")]
+SLOW += [("deadlines_only", "own"), ("separate_cycles", "optimal")]
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
+)
+def test_the_pinned_digits(name, label):
+    with np.load(pinned.FOLDER / f"{name}.npz") as stored:
+        for key, today in pinned.simulated(name, label, platform="gpu").items():
+            np.testing.assert_array_equal(today, stored[key], err_msg=key)
+
+
+def random_system(seed):
+    random = np.random.default_rng(seed)
+    longest = int(random.choice([1, 2, 7, 37]))
+
+    def chances():
+        return random.uniform(0.2, 1, random.integers(1, 3)).round(2).tolist()
+
+    packets = [1, {0: 0.4, longest: 0.6}][seed % 2]
+    users = (
+        aoi(*chances(), count=int(random.choice([1, 2, 9]))),
+        deadline(packets, 0.123456789, *chances()),
+    )
+    length = {1: 0.3, longest: 0.7} if longest > 1 and seed % 3 == 0 else longest
+    return config(length, int(random.choice([3, 200])), *users)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("given", [*map(random_system, range(6)), ALL_TOYS])
+def test_random_systems(given):
+    given = given | {"slots": 2500, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
+    runs = [aoi_jax.run(given, policies=[pinned.Own()], platform=kind) for kind in ("gpu", "cpu")]
+    xr.testing.assert_equal(*runs)
+
+
+def test_optima_side_by_side(monkeypatch):
+    widths = []
+    monkeypatch.setattr(
+        response,
+        "responses",
+        lambda *given: widths.append(len(given[-1])) or average.responses(*given),
+    )
+    sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "seed": [3, 4]}
+    given = small(optimum=True, frontier=True, sweep=sweep)
+    wide, narrow = (aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu"))
+    assert set(widths) == {16}
+    xr.testing.assert_equal(wide["aoi"], narrow["aoi"])
+    for name in ("aoi_optimal", "gap", "frontier_aoi"):
+        xr.testing.assert_allclose(wide[name], narrow[name], atol=1e-6)
+
+
+@pytest.mark.parametrize("users", [(3, 5), (2, 0), (0, 1)])
+def test_both_forms_of_the_network_agree(users):
+    random = np.random.default_rng(0)
+    network = jax.tree.map(
+        lambda own: random.normal(0, 0.3, own.shape).astype("f4"), Network(6, jax.random.key(0))
+    )
+    features = [random.normal(size=(count, 14)).astype("f4") for count in users]
+    for by_sums, by_matrices in zip(
+        *(jax.jit(form)(network, *features) for form in (Network.by_sums, Network.by_matrices)),
+        strict=True,
+    ):
+        np.testing.assert_allclose(by_sums, by_matrices, atol=1e-5)
+
+
+def test_any_function_can_be_rewritten_on_scalars():
+    def busy(x, key):
+        table = jax.numpy.outer(x, x)[::-1].T
+        looped = jax.lax.fori_loop(0, 3, lambda i, y: y * y[i % 2] + 1, x)
+        sorts = (
+            jax.numpy.sort(x),
+            jax.numpy.argmax(table, axis=1),
+            jax.nn.relu(x - 1),
+            x[1:],
+            x[::-1],
+        )
+        return (
+            table @ x,
+            looped,
+            sorts,
+            jax.random.uniform(jax.random.key(key), (2,)),
+            jax.numpy.append(x, 2),
+        )
+
+    form, x = Scalarizer(active=True), np.random.default_rng(0).random((3, 4, 2), "f4")
+    batch = x, np.arange(12).reshape(3, 4)
+    rewritten = jax.jit(
+        lambda *given: form.join(jax.vmap(jax.vmap(form.rewrite(busy)))(*form.split(given)))
+    )
+    jax.tree.map(
+        np.testing.assert_array_equal, rewritten(*batch), jax.jit(jax.vmap(jax.vmap(busy)))(*batch)
+    )
+
+
+def batches(given, **machine):
+    study = Study(read_sweep(given), devices.local_workers(Machine(devices=1, **machine)))
+    return {workers.wide: batches for workers, batches in study.plan() if batches}
+
+
+def test_a_gpu_gets_wide_batches():
+    given = TINY[1] | {"policies": ["learned", "pfdpp"], "sweep": {"V": [1, 2], "seed": [1, 2, 3]}}
+    planned = batches(given, platform="gpu")[True]
+    assert [(len(batch.rows), batch.chunk, batch.seeds) for batch in planned] == [(6, 32, 6)] * 2
+
+
+def test_each_piece_of_work_goes_where_it_should_be_faster(tmp_path, capsys, monkeypatch):
+    assert set(batches(paper(replicas=288))) == {False}
+    assert set(batches(paper(replicas=50_000))) == {True}
+    assert set(batches(paper(replicas=50_000), platform="cpu")) == {False}
+    mixed = batches(FOUR | {"policies": ["psdpp", "pfdpp"]})
+    assert {wide: own[0].rows[0].label for wide, own in mixed.items()} == {
+        False: "psdpp",
+        True: "pfdpp",
+    }
+    monkeypatch.setattr("aoi_jax.sweep.cli._configure_jax", lambda platform: None)
+    given = write(tmp_path / "four.yaml", FOUR | {"policies": ["psdpp", "pfdpp"]})
+    assert command([str(given), "--dry-run", "--devices", "2"]) == 0
+    assert "on 2 x cpu (psdpp); 1, 1 at a time on 1 x cpu (pfdpp)" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_runs():
+    from benchmarks.gpu import gpu
+
+    assert len(list(gpu(slots=40, replicas=2, batch=4))) == 6

@@ -1,0 +1,65 @@
+"""Counts from programs compiled for an A100. They need no GPU: run `make test-a100`."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import a100, launches
+from tests.systems import aoi, config, deadline
+
+pytestmark = pytest.mark.a100
+
+
+def test_the_count_of_known_programs():
+    def count(function, *arguments):
+        return a100.count(a100.compile_for_a100(jax.jit(function), *arguments).as_text())
+
+    x = np.ones(1000, np.float32)
+    assert count(lambda x: x * x + 1, x) == (1, 0, 0, 4000, 4000)
+    fixed = count(lambda x: jax.lax.fori_loop(0, 50, lambda _, x: x * x + 1, x), x)
+    assert (100 <= fixed.launches < 105, fixed.waits) == (True, 0)  # the body, and its counter
+    assert count(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + 1, x), x)[1:3] == (
+        1,
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "policy", "most"),
+    [
+        ("fig2", "psdpp", 0.3),
+        ("fig2", "pfdpp", 0.7),
+        ("many_users", "learned", 10),
+        ("four_users", "pfdpp", 20),
+    ],
+)
+def test_rollouts(name, policy, most):
+    kernel = launches.rollouts(name, policy)
+    assert kernel.launches <= most
+    assert kernel.steps >= 1000
+    assert (kernel.counts.waits, kernel.counts.open_loops) == (0, 0)
+    assert kernel.device_bytes <= kernel.planned_bytes
+
+
+def test_the_planner_knows_a_wide_batch_within_a_factor_of_eight():
+    kernel = launches.rollouts("fig2", "psdpp", replicas=1024, seed=[0, 1])
+    assert re.search(r"\[18,1024\]", kernel.hlo)  # both seeds are in one batch
+    assert kernel.device_bytes <= kernel.planned_bytes <= 8 * kernel.device_bytes
+
+
+def test_the_frame_dp():
+    kernel = launches.frame_dp()
+    assert kernel.launches <= 4
+    assert kernel.counts.waits == 0
+    assert kernel.device_bytes <= kernel.planned_bytes
+
+
+def test_the_program_does_not_grow_with_frames_or_users():
+    def size(length, count):
+        users = aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count)
+        return launches.rollouts(config(length, 50, *users), "psdpp").hlo.count("\n")
+
+    assert size(992, 1) < 1.2 * size(64, 1)
+    assert size(992, 500) < 1.2 * size(64, 20)
