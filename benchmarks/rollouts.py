@@ -11,7 +11,7 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.dp.table import build_table
 from aoi_jax.simulation import rollout
-from aoi_jax.simulation.rollout import checkpoints
+from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.uncertainty import half_width
 from benchmarks import peer_numba
 from benchmarks.measure import Result, race, require, seconds, sweep, timed

@@ -110,12 +110,13 @@ def test_dp_and_training_kernels_export_for_cuda():
     system = system_of(RANDOM_TRAFFIC)
     grid, prices = Grid.reachable(system.shape), Prices(np.ones(1), np.ones((1, 1)))
     between, picks = np.zeros((*grid.between_sizes, 1)), np.zeros((4, *grid.sizes, 1), np.int8)
+    limits = average.Limits(np.float64(1e-9), np.int64(10))
     with jax.enable_x64(True):
         for kernel, *arguments in [
             (frame.solve_frames, prices, np.zeros(()), False),
             (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
-            (average.relative_values, prices, between, 1e-9),
-            (average.steady_state, picks, 1e-9),
+            (average.relative_values, prices, between, limits),
+            (average.steady_state, picks, limits, between),
             (average.visits, picks, between),
         ]:
             assert_stays_on_the_gpu(cuda_module(kernel, grid, system, *arguments))

@@ -59,7 +59,7 @@ def random_system(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("given", [*map(random_system, range(6)), ALL_TOYS])
 def test_random_systems(given):
-    given = given | {"slots": 2500, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
+    given = given | {"slots": 2500, "warmup": 99, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
     runs = [aoi_jax.run(given, policies=[pinned.Own()], platform=kind) for kind in ("gpu", "cpu")]
     xr.testing.assert_equal(*runs)
 
@@ -69,7 +69,7 @@ def test_optima_side_by_side(monkeypatch):
     monkeypatch.setattr(
         response,
         "responses",
-        lambda *given: widths.append(len(given[-1])) or average.responses(*given),
+        lambda *given: widths.append(len(given[3])) or average.responses(*given),
     )
     sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "seed": [3, 4]}
     given = small(optimum=True, frontier=True, sweep=sweep)

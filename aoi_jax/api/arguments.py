@@ -21,7 +21,7 @@ Numbers = float | Sequence[float] | np.ndarray
 
 def one_system(sweep: Sweep) -> tuple[Scenario, System]:
     for key, values, *_ in (swept for axis in sweep.axes for swept in axis):
-        if len(values) > 1 and key not in ("V", "slots", "replicas", "seed"):
+        if len(values) > 1 and key not in ("V", "slots", "replicas", "seed", "warmup"):
             mend = f"Choose a value: load_config(config, {{'{key}': {values[0]}}})."
             raise sweep.origin.error(("sweep", key), f"this function takes one system. {mend}")
     return sweep.points[0].scenario, build_system(sweep.points[0].scenario)

@@ -1,5 +1,7 @@
 """The best that any policy can do on one system."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
@@ -8,12 +10,12 @@ from aoi_jax.api.arguments import chosen_v, one_system, require_room
 from aoi_jax.config.loading import ConfigLike, Sweep, read_sweep
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.labels import FORMAT_VERSION, labelled, on_full_grid
-from aoi_jax.errors import InputError
+from aoi_jax.errors import InputError, RunError, SweepWarning
 from aoi_jax.model.system import System, with_values
 from aoi_jax.optima.bounds import Theorem2, theorem2_bounds
 from aoi_jax.optima.cutting_planes import Solution, cost_per_aoi, optimum_bytes, solution
 from aoi_jax.optima.feasibility import headroom
-from aoi_jax.optima.frontier import POINTS, trace_frontier
+from aoi_jax.optima.frontier import POINTS, failures, trace_frontier
 from aoi_jax.optima.mixing import mix
 from aoi_jax.optima.workload import capacity_alone
 from aoi_jax.schema.scenario import Scenario
@@ -88,7 +90,10 @@ def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
 
     Raises:
         InputError: If a kind of user is missing, or the system is too large.
-        RunError: If some point's bounds do not meet.
+        RunError: If no point's bounds meet.
+
+    Warns:
+        SweepWarning: If some points' bounds do not meet. They have NaN beside their `throughput`.
 
     >>> frontier("fig2", points=2)["throughput"].values.round(3).tolist()
     [[0.0], [14.776]]
@@ -100,8 +105,16 @@ def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
     if not isinstance(points, int) or not 2 <= points <= limits.POINTS:
         mend = f"Use a whole number from 2 to {limits.POINTS:,}."
         raise InputError(f"points: {points} is out of range. {mend}")
-    curve = trace_frontier(system, points)
-    return xr.concat([_describe(scenario, system, best) for best in curve], "frontier")
+    curve, described = trace_frontier(system, points), []
+    if len(solved := [best for _, best in curve if isinstance(best, Solution)]) < len(curve):
+        if not solved:
+            raise RunError(failures(curve))
+        warnings.warn(failures(curve), SweepWarning, stacklevel=2)
+    for bounds, best in curve:
+        found = _describe(scenario, system, best if isinstance(best, Solution) else solved[0])
+        throughput = found["throughput"].copy(data=bounds[: system.shape.deadline_users])
+        described.append(found.where(isinstance(best, Solution)).assign(throughput=throughput))
+    return xr.concat(described, "frontier")
 
 
 def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
@@ -111,7 +124,8 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     `B = (T (q/T)^2 + T (T - 1)) / 2`, and `slack` is the largest feasible target less q, per slot.
 
     Args:
-        config: One system of the basic model, with one deadline user and a fixed frame length.
+        config: One system of the basic model, with one deadline user, a fixed frame length and
+            no discount.
         V: The weight of AoI. By default, the config's.
 
     Returns:
@@ -128,6 +142,9 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.extensions:
         mend = "Use the basic model, with one deadline user and a fixed frame_length."
         raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {mend}")
+    if system.discount < 1:
+        mend = "Set it to 1, or remove it."
+        raise sweep.origin.error("discount", f"Theorem 2 is about a frame without discount. {mend}")
     system = with_values(system, V=chosen_v(sweep, system, V, 0))
     best = _feasible_solution(sweep, scenario, system)
     return theorem2_bounds(system, best.upper, float(capacity_alone(system)[0]))

@@ -114,8 +114,10 @@ def read_sweep(config: ConfigLike, overrides: Mapping[str, Any] | None = None) -
     elif isinstance(config, Mapping):
         origin, given = Origin("config", {}), dict(config)
     else:
-        given, lines = yaml_text.parse(yaml_text.read_text(find_config(config)), str(config))
-        origin = Origin(str(config), lines)
+        given, lines = yaml_text.parse(
+            yaml_text.read_text(path := find_config(config)), str(config)
+        )
+        origin = Origin(str(config), lines, file=str(path.resolve()))
     if not isinstance(given, dict) or not given:
         found = "is empty" if not given else "is not a mapping of keys to values"
         mend = "Start from a bundled config: aoi-jax fig2 --copy my.yaml"

@@ -18,6 +18,7 @@ class Origin:
     name: str
     lines: Lines
     overridden: tuple[Location, ...] = ()
+    file: str = ""  # in full, since `name` is as typed
 
     def error(self, path: str | tuple[Any, ...], message: str) -> InputError:
         path = (path,) if isinstance(path, str) else path

@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from aoi_jax.errors import SweepWarning
@@ -24,7 +24,8 @@ class Reporter:
 
     def tell(self, message: str) -> None:
         if self._progress:
-            print(message, file=sys.stderr)
+            with suppress(OSError):  # nobody may be reading any more
+                print(message, file=sys.stderr)
 
     @contextmanager
     def stage(self, title: str) -> Iterator[Callable[[float], None]]:

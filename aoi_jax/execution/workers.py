@@ -1,5 +1,6 @@
 """Who does the work: a thread for each local device, or a dask.distributed cluster."""
 
+import functools
 import json
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -36,8 +37,12 @@ class Workers(NamedTuple):
         return max(1, min(self.size, self.memory // job_bytes))
 
 
+@functools.cache
+def _versions() -> str:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return json.dumps({"aoi_jax": __version__} | libraries)
+
+
 def provenance() -> dict[str, str]:
     """The software and the device that this thread computes with."""
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    device = jax.device_put(0).device.device_kind
-    return {"versions": json.dumps({"aoi_jax": __version__} | libraries), "device": device}
+    return {"versions": _versions(), "device": jax.device_put(0).device.device_kind}

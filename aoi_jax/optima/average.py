@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree, Shaped
 
@@ -22,8 +21,23 @@ from aoi_jax.runtime import kernel
 Between = Float[AnyArray, "*between 1"]
 Picks = Int8[AnyArray, "slots *sizes 1"]
 _PLAIN_STEPS = 16  # most chains settle by then; half steps after that make periodic ones settle too
-_MOST_STEPS = 200_000
-_MOST_CELL_STEPS = 2e10
+
+
+class Limits(NamedTuple):
+    """An iteration stops when its error is within `tolerance`, or after `steps`."""
+
+    tolerance: Float[AnyArray, ""]
+    steps: Int[AnyArray, ""]
+
+
+class Values(NamedTuple):
+    """Relative values, with what one more frame does to them under their greedy picks."""
+
+    values: Between
+    floor: Float[AnyArray, ""]  # a lower bound on any policy's cost per frame
+    span: Float[AnyArray, ""]  # the greedy picks cost at most this much more
+    change: Between
+    picks: Picks
 
 
 class Steady(NamedTuple):
@@ -76,14 +90,10 @@ def _step_size(step: Int[Array, ""]) -> Float[Array, ""]:
     return jnp.where(step < _PLAIN_STEPS, 1.0, 0.5)
 
 
-def _step_limit(grid: Grid) -> int:
-    return int(np.clip(_MOST_CELL_STEPS / grid.cells, 200, _MOST_STEPS))
-
-
 def _relative_values(
-    grid: Grid, system: System, prices: Prices, guess: Between, tolerance: Float[Array, ""]
-) -> tuple[Between, Float[Array, ""], Picks]:
-    """Relative values, a lower bound on any policy's cost per frame, and the greedy picks.
+    grid: Grid, system: System, prices: Prices, guess: Between, limits: Limits
+) -> Values:
+    """Relative value iteration.
 
     No policy moves the channels, so they are stationary at every frame's start, and the usual
     bounds hold for each channel state apart. That covers periodic and frozen channels as well.
@@ -98,11 +108,12 @@ def _relative_values(
         return step + 1, values, (moved - moved[:, :1]).reshape(values.shape), lower, upper - lower
 
     def unfinished(loop: Any) -> Array:
-        return (loop[-1] > tolerance) & (loop[0] < _step_limit(grid))
+        return (loop[-1] > limits.tolerance) & (loop[0] < limits.steps)
 
     start = jnp.array(0), guess, guess, jnp.array(0.0), jnp.array(jnp.inf)
-    _, values, _, lower, _ = lax.while_loop(unfinished, improve, start)
-    return values, lower, _best_frame(grid, system, prices, values)[1]
+    _, values, _, lower, span = lax.while_loop(unfinished, improve, start)
+    after, picks = _best_frame(grid, system, prices, values)
+    return Values(values, lower, span, after - values, picks)
 
 
 def _frame_cost(
@@ -136,10 +147,22 @@ def _no_prices(grid: Grid) -> Prices:
     return Prices(jnp.zeros(1), jnp.zeros((len(grid.shape.constraints), 1)))
 
 
+def _first_law(grid: Grid, system: System) -> Between:
+    first = grid.channel_law(system) * jnp.ones((*grid.between_sizes, 1))
+    for _, own in grid.layout:
+        if own.axis.name != "channel" and own.axis.fewest is None:
+            first *= own.indices() == 0
+    return first
+
+
 def _steady_state(
-    grid: Grid, system: System, policy: Shaped[Array, "..."], tolerance: Float[Array, ""]
+    grid: Grid,
+    system: System,
+    policy: Shaped[Array, "..."],
+    limits: Limits,
+    guess: Between,
 ) -> Steady:
-    """Run a policy's distribution forward from the start of a run until it stops changing."""
+    """Run a law forward under a policy until it stops changing: `guess`, or if 0 a run's first."""
 
     def advance(loop: tuple[Array, Array, Steady]) -> tuple[Array, Array, Steady]:
         step, start, _ = loop
@@ -150,12 +173,9 @@ def _steady_state(
         return step + 1, start + _step_size(step) * (after - start), steady
 
     def unfinished(loop: tuple[Array, Array, Steady]) -> Array:
-        return (loop[2].drift > tolerance) & (loop[0] < _step_limit(grid))
+        return (loop[2].drift > limits.tolerance) & (loop[0] < limits.steps)
 
-    first = grid.channel_law(system) * jnp.ones((*grid.between_sizes, 1))
-    for _, own in grid.layout:
-        if own.axis.name != "channel" and own.axis.fewest is None:
-            first *= own.indices() == 0
+    first = jnp.where(guess.any(), guess, _first_law(grid, system))
     unknown = Steady(first, jnp.array(0.0), _no_prices(grid).backlog[:, 0], jnp.array(jnp.inf))
     return lax.while_loop(unfinished, advance, (jnp.array(0), first, unknown))[2]
 
@@ -173,13 +193,15 @@ steady_state = kernel(_steady_state, static_argnums=0)
 visits = kernel(_visits, static_argnums=0)
 
 
-def _responses(grid: Grid, *requests: Any) -> tuple[Array, Array, Steady]:
+def _responses(grid: Grid, *requests: Any) -> tuple[Values, Steady]:
     """Both iterations for a batch of systems and prices. Each goes on until its slowest is done."""
 
-    def one(system: System, prices: Prices, guess: Between, tolerance: Array, drift: Array) -> Any:
-        values, floor, picks = _relative_values(grid, system, prices, guess, tolerance)
+    def one(system: System, prices: Prices, guess: Between, *limits: Limits) -> Any:
+        found = _relative_values(grid, system, prices, guess, limits[0])
         # The gradient of the wide grid's gathers would add in no fixed order.
-        return values, floor, _steady_state(Grid.reachable(grid.shape), system, picks, drift)
+        return found, _steady_state(
+            Grid.reachable(grid.shape), system, found.picks, limits[1], 0 * guess
+        )
 
     return jax.vmap(one)(*requests)
 

@@ -17,7 +17,8 @@ from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, with_values
 from aoi_jax.optima.feasibility import MET, attainable
-from aoi_jax.optima.response import ByConstraint, Request, Response, best_mixture, respond
+from aoi_jax.optima.linear_program import best_mixture
+from aoi_jax.optima.response import ByConstraint, Request, Response, respond
 from aoi_jax.runtime import Memo, with_float64
 
 PROMISED_GAP = 1e-5
@@ -131,13 +132,15 @@ def own_problem(system: System) -> Problem:
     return Problem(system, attainable(system, system.bounds))
 
 
+def own_result(system: System) -> Solution | NotConverged:
+    return solutions.get(problem_identity(system), lambda: solve_all([own_problem(system)])[0])
+
+
 def solution(system: System) -> Solution:
-    return or_raise(
-        solutions.get(problem_identity(system), lambda: solve_all([own_problem(system)])[0])
-    )
+    return or_raise(own_result(system))
 
 
 def problem_at(system: System, bounds: ByConstraint) -> Problem:
-    """Under other bounds. The search always starts from the system's own solution, so that its last
-    digits do not depend on what else was asked before."""
-    return Problem(system, attainable(system, bounds), solution(system).responses)
+    """Under other bounds. The search always starts from the system's own solution, if it has one,
+    so that its last digits do not depend on what else was asked before."""
+    return Problem(system, attainable(system, bounds), getattr(own_result(system), "responses", ()))

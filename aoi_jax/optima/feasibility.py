@@ -8,7 +8,8 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.system import System, with_bounds, with_values
 from aoi_jax.optima import workload
-from aoi_jax.optima.response import ByConstraint, Request, best_mixture, respond
+from aoi_jax.optima.linear_program import best_mixture
+from aoi_jax.optima.response import ByConstraint, Request, respond
 from aoi_jax.runtime import with_float64
 
 MET = 1e-9  # a bound that is missed by less than this share counts as met

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from aoi_jax.errors import NotConverged
 from aoi_jax.model.system import System, with_bounds
-from aoi_jax.optima.cutting_planes import Problem, Solution, or_raise, solve_all
+from aoi_jax.optima.cutting_planes import Problem, Solution, solve_all
 from aoi_jax.optima.feasibility import headroom, scaled_targets
+from aoi_jax.optima.response import ByConstraint, Response
 from aoi_jax.schema import laws
 
 POINTS = 41
@@ -19,15 +21,28 @@ def along_direction(system: System) -> System:
     return with_bounds(system, bounds)
 
 
-def trace_frontier(system: System, points: int = POINTS, width: int = 1) -> list[Solution]:
-    system = along_direction(system)
+def trace_frontier(
+    system: System, points: int = POINTS, width: int = 1
+) -> list[tuple[ByConstraint, Solution | NotConverged]]:
+    """Each point's bounds, with its optimum or the reason for having none."""
+    system, results, known = along_direction(system), [], tuple[Response, ...]()
     factor = headroom(system, precise=True, force_exact=True).lower
     edge = scaled_targets(system, system.bounds, factor)
-    solutions: list[Solution] = []
     # The curve steepens towards the edge, so the points crowd there.
     bounds = [scaled_targets(system, edge, share) for share in 1 - np.linspace(1, 0, points) ** 2]
     for start in range(0, points, width):
-        known = solutions[-1].responses[-20 * len(edge) :] if solutions else ()
-        problems = [Problem(system, own, known) for own in bounds[start : start + width]]
-        solutions += map(or_raise, solve_all(problems, width))
-    return solutions
+        results += solve_all(
+            [Problem(system, own, known) for own in bounds[start : start + width]], width
+        )
+        known = getattr(results[-1], "responses", known)[-20 * len(edge) :]
+    return [
+        (getattr(result, "bounds", own), result)
+        for own, result in zip(bounds, results, strict=True)
+    ]
+
+
+def failures(curve: list[tuple[ByConstraint, Solution | NotConverged]]) -> str:
+    """A sentence on the points that have no optimum; empty if all have."""
+    failed = [(bounds, result) for bounds, result in curve if isinstance(result, NotConverged)]
+    where = "; ".join(", ".join(f"{own:.6g}" for own in bounds) for bounds, _ in failed)
+    return f"the frontier is empty at throughput {where}, since {failed[0][1]}" if failed else ""

@@ -13,7 +13,7 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.system import System, with_values
 from aoi_jax.optima.average import steady_state, visits
 from aoi_jax.optima.cutting_planes import Solution, cost_per_aoi
-from aoi_jax.optima.response import drift_tolerance, greedy
+from aoi_jax.optima.response import drift_limits, greedy_picks, settled
 from aoi_jax.runtime import with_float64
 
 
@@ -31,14 +31,15 @@ def mix(system: System, solution: Solution) -> Mixture:
     start, usage = np.zeros((*grid.between_sizes, 1)), np.zeros(len(solution.bounds))
     for weight, response in zip(solution.weights, solution.responses, strict=True):
         if weight > 0:
-            picks = np.asarray(greedy(system, response.prices, response.values, 1e300)[2])
+            picks = greedy_picks(system, response)
             # The floor gives cells that no policy visits a pick too.
             visited = np.maximum(np.asarray(visits(grid, system, picks, response.start)), 1e-200)
             counts += (weight * visited)[:, None] * (picks[:, None] == choices)
             start += weight * response.start
             usage += weight * response.usage
     chances = counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-    reached = steady_state(grid, system, chances, drift_tolerance(system))
+    limits = drift_limits(system, slow=any(response.slow for response in solution.responses))
+    reached = settled(system, chances, steady_state(grid, system, chances, limits, 0 * start))
     planned = np.append(usage, solution.upper * cost_per_aoi(system))
     agrees = np.allclose(np.append(reached.usage, reached.cost), planned, rtol=1e-6, atol=1e-9)
     return Mixture(chances[..., 0], np.maximum(start[..., 0], 0), bool(agrees))

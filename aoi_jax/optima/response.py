@@ -1,4 +1,4 @@
-"""The best policy at given prices, and the linear program that mixes such policies."""
+"""The best policy at given prices: one column and one cut for a cutting-plane method."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -6,17 +6,28 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.grid import Grid
-from aoi_jax.errors import NotConverged
 from aoi_jax.model.system import System, rows_of
-from aoi_jax.optima.average import Between, Picks, Steady, relative_values, responses, steady_state
+from aoi_jax.optima import direct
+from aoi_jax.optima.average import (
+    Between,
+    Limits,
+    Picks,
+    Steady,
+    Values,
+    relative_values,
+    responses,
+    steady_state,
+)
 from aoi_jax.runtime import on_the_cpu, stack
 
 ByConstraint = Float[np.ndarray, " constraints"]
 _STATES_FOR_A_GPU = 25_000
+_MOST_IMPROVEMENTS = 200
+_ONE_STEP = Limits(np.float64(0), np.int64(1))
 
 
 class Response(NamedTuple):
@@ -28,6 +39,7 @@ class Response(NamedTuple):
     usage: ByConstraint
     values: Between  # relative values
     start: Between  # the steady state
+    slow: bool  # whether iteration gave way to direct solves, for this one or one that led to it
 
 
 def placed(grid: Grid) -> AbstractContextManager[Any]:
@@ -35,11 +47,16 @@ def placed(grid: Grid) -> AbstractContextManager[Any]:
     return on_the_cpu() if grid.states < _STATES_FOR_A_GPU else nullcontext()
 
 
-def greedy(
-    system: System, prices: ByConstraint, guess: Between, tolerance: float
-) -> tuple[Between, Float[Array, ""], Picks]:
-    grid, priced = Grid.reachable(system.shape), Prices(np.ones(1), prices[:, None])
-    return relative_values(grid, system, priced, guess, np.float64(tolerance))
+def greedy_picks(system: System, response: Response) -> Picks:
+    grid, prices = Grid.reachable(system.shape), Prices(np.ones(1), response.prices[:, None])
+    return np.asarray(relative_values(grid, system, prices, response.values, _ONE_STEP).picks)
+
+
+def _steps(grid: Grid, slow: bool) -> np.int64:
+    """How long to iterate. Where direct solves can take over, that is about a tenth of a second."""
+    if not direct.fits(grid):
+        return np.int64(np.clip(2e10 / grid.cells, 200, 200_000))
+    return np.int64(2 if slow else np.clip(2e7 / grid.cells, 200, 20_000))
 
 
 def _drift_cost(system: System) -> float:
@@ -51,8 +68,18 @@ def _drift_cost(system: System) -> float:
     return float(system.largest_cost) * system.max_age
 
 
-def drift_tolerance(system: System) -> np.float64:
-    return np.float64(np.clip(1e-9 * system.mean_length / system.max_age**2, 1e-14, 1e-11))
+def drift_limits(system: System, slow: bool) -> Limits:
+    tolerance = np.clip(1e-9 * system.mean_length / system.max_age**2, 1e-14, 1e-11)
+    return Limits(np.float64(tolerance), _steps(Grid.reachable(system.shape), slow))
+
+
+def settled(system: System, policy: np.ndarray, steady: Steady) -> Steady:
+    """Finish the steady state by a direct solve, if iteration has not reached it."""
+    grid, limits = Grid.reachable(system.shape), drift_limits(system, slow=True)
+    if steady.drift <= limits.tolerance or not direct.fits(grid):
+        return steady
+    law = direct.steady_law(grid, direct.solver(system, policy), np.asarray(steady.start))
+    return jax.device_get(steady_state(grid, system, policy, limits, law))
 
 
 class Request(NamedTuple):
@@ -60,22 +87,44 @@ class Request(NamedTuple):
     prices: ByConstraint
     near: Response | None = None  # the response to nearby prices gives the iteration a head start
 
-    def arguments(self) -> tuple[System, Prices, Between, np.float64, np.float64]:
+    def arguments(self) -> tuple[System, Prices, Between, Limits, Limits]:
         system, grid = self.system, Grid.reachable(self.system.shape)
         guess = np.zeros((*grid.between_sizes, 1)) if self.near is None else self.near.values
         rounding = 1e-14 * (system.shape.frame_length * self.prices.sum() + _drift_cost(system))
         tolerance = np.float64(1e-9 * system.mean_length * system.weight.sum() + rounding)
+        drift = drift_limits(system, slow=bool(self.near and self.near.slow))
         return (
             system,
             Prices(np.ones(1), self.prices[:, None]),
             guess,
-            tolerance,
-            drift_tolerance(system),
+            Limits(tolerance, drift.steps),
+            drift,
         )
 
-    def answered(self, values: Between, floor: Any, steady: Steady) -> Response:
-        cost = float(steady.cost + steady.drift * _drift_cost(self.system))
-        return Response(self.prices, float(floor), cost, steady.usage, values, steady.start)
+    def _by_policy_iteration(self, found: Values) -> Values:
+        (system, prices, _, limits, _), grid = self.arguments(), Grid.reachable(self.system.shape)
+        best = found
+        for _ in range(_MOST_IMPROVEMENTS):
+            solve = direct.solver(system, found.picks)
+            values = direct.improved_values(grid, solve, found.values, found.change)
+            found = jax.device_get(relative_values(grid, system, prices, values, _ONE_STEP))
+            if (best := min(best, found, key=lambda own: own.span)).span <= limits.tolerance:
+                break
+        return best
+
+    def answer(self, found: Values, steady: Steady) -> Response:
+        """From what the iterations found, finished by direct solves where they fell short."""
+        system, _, _, limits, drift = self.arguments()
+        grid, slow = Grid.reachable(system.shape), bool(self.near and self.near.slow)
+        if direct.fits(grid):
+            if unfinished := found.span > limits.tolerance:
+                found, steady = self._by_policy_iteration(found), steady._replace(drift=np.inf)
+            slow = bool(slow or unfinished or steady.drift > drift.tolerance)
+            steady = settled(system, found.picks, steady)
+        cost = float(steady.cost + steady.drift * _drift_cost(system))
+        return Response(
+            self.prices, float(found.floor), cost, steady.usage, found.values, steady.start, slow
+        )
 
 
 def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:
@@ -83,45 +132,12 @@ def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:
     grid, answers = Grid.reachable(requests[0].system.shape, wide=width > 1), []
     if width > 1:
         padded = [*requests, *[requests[-1]] * (width - len(requests))]
-        found = jax.device_get(responses(grid, *stack([own.arguments() for own in padded])))
-        return [own.answered(*rows_of(found, number)) for number, own in enumerate(requests)]
+        both = jax.device_get(responses(grid, *stack([own.arguments() for own in padded])))
+        return [own.answer(*rows_of(both, number)) for number, own in enumerate(requests)]
     for request in requests:
-        *arguments, drift = request.arguments()
+        system, prices, guess, limits, drift = request.arguments()
         with placed(grid):
-            values, floor, picks = relative_values(grid, *arguments)
-            steady = steady_state(grid, request.system, picks, drift)
-        answers.append(request.answered(*jax.device_get((values, floor, steady))))
+            found = relative_values(grid, system, prices, guess, limits)
+            steady = steady_state(grid, system, found.picks, drift, 0 * guess)
+            answers.append(request.answer(*jax.device_get((found, steady))))
     return answers
-
-
-def best_mixture(
-    costs: Float[np.ndarray, " policies"],
-    surplus: Float[np.ndarray, "rows policies"],
-    shortfall_costs: Float[np.ndarray, " shortfalls"],
-    shortfalls: Float[np.ndarray, "rows shortfalls"],
-) -> tuple[Float[np.ndarray, " policies"], Float[np.ndarray, " rows"]]:
-    """The cheapest weights of the policies, and the price of each row.
-
-    Each row of `surplus @ weights` must be at least 0, or be made up by buying columns of
-    `shortfalls` at their costs.
-    """
-    from scipy.optimize import linprog  # slow to import
-
-    magnify = 1e3  # HiGHS's finest tolerance is absolute, and too coarse at the region's edge
-    unit = max(costs.min(), 1e-300) if costs.any() else 1.0
-    for tolerance in (1e-10, 1e-7):
-        options = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
-        result = linprog(
-            np.append(costs, shortfall_costs / magnify) / unit,
-            A_ub=-np.hstack([surplus * magnify, shortfalls]),
-            b_ub=np.zeros(len(surplus)),
-            A_eq=np.append(np.ones(len(costs)), np.zeros(len(shortfall_costs)))[None],
-            b_eq=[1],
-            method="highs-ds",
-            options={"presolve": False, **options},
-        )
-        if result.success:
-            weights = np.maximum(result.x[: len(costs)], 0)
-            prices = np.maximum(-result.ineqlin.marginals, 0) * magnify * unit
-            return weights / weights.sum(), prices
-    raise NotConverged(f"the linear program over policies failed: {result.message}")

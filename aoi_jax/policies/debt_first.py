@@ -14,6 +14,7 @@ class DebtFirst(Planner):
     user; else, so that no slot is wasted, any deadline user with a packet."""
 
     ignores = ("V", "discount")
+    has_feedback = False  # beyond Z = 1, the level makes no difference to AoI users
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         deadline = jnp.where(seen.backlog >= 1 - TIE, seen.backlog, seen.backlog - 1)

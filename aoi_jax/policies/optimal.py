@@ -24,6 +24,7 @@ class Optimal(Planner):
     """Pick at random, with the chances that attain the constrained optimum."""
 
     ignores = ("V", "discount")
+    has_feedback = False
     general = True
 
     def footprint(self, shape: Shape, wide: bool) -> Footprint:

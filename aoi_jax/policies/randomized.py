@@ -19,6 +19,7 @@ class Randomized(Planner):
     rest, and the slots of empty queues, in proportion to `sqrt(w / p)`, with the long-run `p`."""
 
     ignores = ("V", "discount")
+    has_feedback = False
 
     def prepare(self, system: System) -> Policy:
         deadline = shares_for_targets(system)

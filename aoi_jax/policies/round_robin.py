@@ -13,6 +13,7 @@ class RoundRobin(Planner):
     """One slot each, whether it succeeds or not. A deadline user with an empty queue is skipped."""
 
     ignores = ("V", "discount")
+    has_feedback = False
 
     def init(self, system: System) -> PyTree:
         return np.int32(0)

@@ -73,8 +73,20 @@ def age_distribution(row: Row) -> Columns:
         columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1) * known
     columns["at_max_age"] = shares[:, -1]
     for column, values in columns.items():
+        values = values + 0 * shares[:, 0]  # a row that was not simulated has no quantiles
         yield column, values[0]
         yield from _by_user(column, row.aoi_users, values[1:])
 
 
-METRICS = (aoi, throughput, usage, optimum, peak_aoi, age_distribution)
+def reliability(row: Row) -> Columns:
+    """How far the other columns can be trusted. Results of version 0.1.0 do not say."""
+    if "settled" in row.data:
+        yield "settled", np.nan if np.isnan(row.data["settled"]) else bool(row.data["settled"])
+        yield "warmup_slots", float(row.data["warmup_slots"])
+        yield "aoi_uncapped", row.data["aoi_uncapped"].mean()
+        yield "aoi_uncapped_ci95", float(half_width(row.data["aoi_uncapped"]))
+    if "gap_ci95" in row.data:
+        yield "gap_ci95", float(row.data["gap_ci95"])
+
+
+METRICS = (aoi, throughput, usage, optimum, peak_aoi, age_distribution, reliability)

@@ -32,6 +32,7 @@ def _rows(dataset: xr.Dataset, outer: list[str]) -> Iterator[Row]:
             "age": dataset.indexes["age"].to_numpy() <= data["age_cap"],
             "replica": ~(np.isnan(data["aoi"]) & np.isnan(data["throughput"]).all(axis=0)),
         }
+        present["replica"][0] = True  # a row that was not simulated still needs its empty cells
         padded = {dim: mask for dim, mask in present.items() if not mask.all()}
         for name, (inner, _) in arrays.items():
             for axis, dim in enumerate(inner):
@@ -65,11 +66,15 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
     cells = [dict(column for metric in METRICS for column in metric(row)) for row in rows]
     # Start from the row with the most users, so that each metric's columns stay together.
     columns = dict.fromkeys(column for row in [max(cells, key=len), *cells] for column in row)
-    heads = pd.DataFrame(labels | {"status": status.to_numpy().ravel()})
+    heads = pd.DataFrame(
+        labels | {"status": [own or np.nan for own in status.values.ravel().tolist()]}
+    )
     return pd.concat([heads, pd.DataFrame(cells, columns=list(columns))], axis=1)
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
     """Floats keep every digit. Spreadsheets need a byte-order mark to read anything but ASCII."""
+    if "settled" in table:
+        table = table.assign(settled=table["settled"].map({True: "true", False: "false"}))
     text = table.to_csv(index=False, lineterminator="\n")
     return text.encode("ascii" if text.isascii() else "utf-8-sig")

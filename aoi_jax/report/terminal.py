@@ -11,15 +11,15 @@ from aoi_jax.report.table import summary
 
 _MOST_ROWS = 48
 _MOST_USERS = 2
-_STATUS_STYLES = {"ok": "", "unmet": "yellow", "infeasible": "red"}
+_STATUS_STYLES = {"unmet": "yellow", "infeasible": "red"}
 
 
 def _number(value: float, form: str) -> str:
     return "" if np.isnan(value) else format(value, form)
 
 
-def _with_interval(mean: float, half_width: float) -> str:
-    return _number(mean, ".4f") + ("" if np.isnan(half_width) else f" +/- {half_width:.4f}")
+def _with_interval(mean: float, half_width: float, form: str = ".4f") -> str:
+    return _number(mean, form) + ("" if np.isnan(half_width) else f" +/- {half_width:{form}}")
 
 
 def print_summary(dataset: xr.Dataset) -> None:
@@ -30,12 +30,16 @@ def print_summary(dataset: xr.Dataset) -> None:
         room = max(1, room // shown.sizes[dim])
     rows = summary(shown)
     columns = {key: [f"{value:.6g}" for value in rows[key]] for key in swept_keys(dataset)}
-    columns |= {"policy": list(rows["policy"]), "status": list(rows["status"])}
+    columns |= {"policy": list(rows["policy"]), "status": list(rows["status"].fillna(""))}
+    if rows["settled"].eq(False).any():
+        columns["settled"] = list(rows["settled"].map({True: "yes", False: "NO"}).fillna("?"))
     if dataset.sizes["aoi_user"]:
         columns["aoi"] = list(map(_with_interval, rows["aoi"], rows["aoi_ci95"]))
-    for name, form in (("aoi_optimal", ".4f"), ("gap", ".2%")):
-        if name in rows and rows[name].notna().any():
-            columns[name] = [_number(value, form) for value in rows[name]]
+    if "aoi_optimal" in rows and rows["aoi_optimal"].notna().any():
+        columns["aoi_optimal"] = [_number(value, ".4f") for value in rows["aoi_optimal"]]
+    if "gap" in rows and rows["gap"].notna().any():
+        gaps = zip(rows["gap"], rows["gap_ci95"], strict=True)
+        columns["gap"] = [_with_interval(*own, ".2%") for own in gaps]
     if dataset.sizes["deadline_user"] > _MOST_USERS:
         share = shown["throughput"].mean("replica") / shown["target"].where(shown["target"] > 0)
         worst = share.min("deadline_user").to_numpy().ravel()
@@ -46,9 +50,11 @@ def print_summary(dataset: xr.Dataset) -> None:
             columns[name] = list(map(_with_interval, rows[name], half_widths))
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for name in columns:
-        table.add_column(name, justify="left" if name in ("policy", "status") else "right")
-    for status, *cells in zip(rows["status"], *columns.values(), strict=True):
-        table.add_row(*cells, style=_STATUS_STYLES[status])
+        table.add_column(
+            name, justify="left" if name in ("policy", "status", "settled") else "right"
+        )
+    for status, *cells in zip(columns["status"], *columns.values(), strict=True):
+        table.add_row(*cells, style=_STATUS_STYLES.get(status))
     # A cut number is worse than a long line.
     console = Console(markup=False, highlight=False, width=10_000)
     console.print(table)

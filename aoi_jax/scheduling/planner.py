@@ -38,6 +38,7 @@ class Planner(Policy):
 
     ignores: ClassVar[tuple[str, ...]] = ()  # fields of the system that never change its picks
     general: ClassVar[bool] = False  # whether it takes every extension of the model into account
+    has_feedback: ClassVar[bool] = True  # whether its AoI depends on where the virtual queues are
     unnamed_fields: ClassVar[tuple[str, ...]] = ()  # those that version 0.1.0 keyed by value alone
 
     @property

@@ -1,16 +1,36 @@
 """One system and the length of its run, as a config describes them."""
 
+import contextlib
 from collections import Counter
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from aoi_jax import limits
 from aoi_jax.schema import laws
 from aoi_jax.schema.users import DeadlineUser, User, read_user
-from aoi_jax.schema.values import BadKey, Name, Number, Section, WholeNumber
+from aoi_jax.schema.values import (
+    BadKey,
+    Name,
+    Number,
+    Section,
+    WholeNumber,
+    keyword,
+    read_whole_number,
+)
 
-_BASIC_KEYS = {"users", "frame_length", "max_age", "V", "discount", "slots", "replicas", "seed"}
+_BASIC_KEYS = {"users", "frame_length", "max_age", "V", "discount"}
+_RUN_KEYS = {"slots", "replicas", "seed", "warmup"}  # a row's key has these; its system does not
+
+
+def _read_warmup(given: Any) -> int | str:
+    if keyword(given) == "auto":
+        return "auto"
+    with contextlib.suppress(ValueError):
+        if 0 <= (slots := read_whole_number(given)) <= limits.SLOTS:
+            return slots
+    mend = f"Write auto, or a whole number of slots from 0 to {limits.SLOTS:,}."
+    raise ValueError(f"{str(given)[:40]} cannot be used here. {mend}")
 
 
 class Scenario(Section):
@@ -24,6 +44,7 @@ class Scenario(Section):
     slots: Annotated[WholeNumber, Field(ge=1, le=limits.SLOTS)] = 500_000
     replicas: Annotated[WholeNumber, Field(ge=1, le=limits.REPLICAS)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 0
+    warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = 0
 
     def members(self) -> list[tuple[str, User]]:
         """Every user with its name, in config order, with `count` expanded."""
@@ -42,7 +63,7 @@ class Scenario(Section):
 
     def extensions(self) -> dict[str, Any]:
         """The top-level keys in use that the basic model lacks, with their values."""
-        return self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True)
+        return self.model_dump(exclude=_BASIC_KEYS | _RUN_KEYS, exclude_defaults=True)
 
     def user_count(self) -> int:
         return sum(1 if user.count is None else user.count for user in self.users.values())

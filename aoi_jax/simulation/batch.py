@@ -36,11 +36,22 @@ class Inputs(NamedTuple):
     keys: draws.Words
 
 
+class Totals(NamedTuple):
+    """What is replayed from each slot's event, in types too wide for the loop over slots.
+
+    The last two have an entry for each group, which is None for deadline users.
+    """
+
+    backlogs: tuple[Float[AnyArray, "*batch users"], ...]  # summed over slots
+    true_ages: tuple[Int[AnyArray, "*batch users"] | None, ...]  # with no cap
+    beyond_cap: tuple[Float[AnyArray, "*batch users"] | None, ...]  # their extra cost, summed
+
+
 class Carry(NamedTuple):
     """What a run carries from frame to frame. Virtual queues are exact here, in float64."""
 
     state: State
-    backlog_sums: tuple[Float[AnyArray, "points replicas users"], ...]
+    totals: Totals
     arrivals: Int[AnyArray, "points replicas deadline"]
     counters: Any  # `Counters`; a driver may set them aside while it loops
     memory: PyTree
@@ -189,13 +200,21 @@ def decide(
     return select(slots_left > 0, chosen, absent) if shape.random_length else chosen
 
 
-def replay(
-    system: System, _: None, totals: tuple[Sequence[Array], Sequence[Array]], event: Event
-) -> Any:
-    """One slot of the exact virtual queues and their sums, from the slot's event."""
-    (backlogs, sums), events = totals, EventFormat.of(system)
+def replay(system: System, _: None, before: tuple[Sequence[Array], Totals], event: Event) -> Any:
+    """One slot of the exact virtual queues and of the totals, from the slot's event."""
+    (backlogs, totals), events = before, EventFormat.of(system)
     attempted = [is_picked(group.users, events.picked(event)) for group in system.groups]
     delivered = [is_picked(group.users, events.receiver(event)) for group in system.groups]
-    sums = jax.tree.map(jnp.add, sums, backlogs)
-    after = step_backlogs(system, backlogs, attempted, delivered), sums
-    return if_happened(system, event, after, totals)
+    ages, beyond_cap = list(totals.true_ages), list(totals.beyond_cap)
+    for number, (group, age, extra) in enumerate(zip(system.groups, *totals[1:], strict=True)):
+        if age is not None:
+            cost, cap = group.source.cost, system.max_age
+            beyond_cap[number] = extra + (
+                cost(jnp.maximum(age, cap).astype(float)) - cost(float(cap))
+            )
+            ages[number] = jnp.where(delivered[number], events.trough(event), age + 1)
+    totals = Totals(
+        jax.tree.map(jnp.add, totals.backlogs, backlogs), tuple(ages), tuple(beyond_cap)
+    )
+    after = step_backlogs(system, backlogs, attempted, delivered), totals
+    return if_happened(system, event, after, before)

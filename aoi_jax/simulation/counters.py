@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Integer, UInt
+from jaxtyping import Array, Bool, Int, Integer, UInt
 
 from aoi_jax.model.actions import over_users
 from aoi_jax.model.chance import AnyArray
@@ -76,7 +76,10 @@ class EventFormat(NamedTuple):
     def picked(self, events: UInt[Array, "*slots"]) -> UInt[Array, "*slots"]:
         return packing.unpack(events, self.widths)[2]
 
-    def receiver(self, event: UInt[Array, ""]) -> UInt[Array, ""]:
+    def trough(self, event: UInt[Array, ""]) -> Int[Array, ""]:
+        return jnp.int32(packing.unpack(event, self.widths)[1] if self.widths[1] else 1)
+
+    def receiver(self, event: UInt[Array, "*slots"]) -> UInt[Array, "*slots"]:
         """The user who had a delivery, or "idle"."""
         peak, _, picked = packing.unpack(event, self.widths)
         return jnp.where(peak > 0, picked, self.shape.users)

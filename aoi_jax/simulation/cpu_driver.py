@@ -11,14 +11,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from aoi_jax.model.step import State
+from aoi_jax.model.system import System
 from aoi_jax.scheduling.scheduler import Scheduler
 from aoi_jax.simulation import batch, draws, packing
-from aoi_jax.simulation.batch import Carry, Clock, Inputs, Point, each_rollout
-from aoi_jax.simulation.counters import EventFormat
+from aoi_jax.simulation.batch import Carry, Clock, Inputs, Point, Totals, each_rollout
+from aoi_jax.simulation.counters import EventFormat, Events
 
 _UNROLLED_SLOTS = 32
 
@@ -27,6 +29,44 @@ def _computed_once(compute: Callable[[], Array], true: Array) -> Array:
     """XLA would fuse `compute` into its readers and repeat it by point. A branch stops that."""
     blank = jax.eval_shape(compute)
     return lax.cond(true, compute, lambda: jnp.zeros(blank.shape, blank.dtype))
+
+
+def _one_climb_a_frame(system: System) -> bool:
+    """Whether the cost is the age, and no age can climb from a delivery to the cap in a frame."""
+    return not system.shape.extensions and system.shape.frame_length <= system.max_age
+
+
+def _beyond_cap(
+    system: System, totals: Totals, state: State, events: Events, lengths: Array
+) -> Totals:
+    """What `batch.replay` adds up slot by slot, in closed form, which saves a fifth of a run.
+
+    Only the climb that a frame starts in can pass the cap, and its excess is a triangular number.
+    """
+    log, ages, beyond_cap = EventFormat.of(system), list(totals.true_ages), list(totals.beyond_cap)
+    longest, slot_type = len(events), packing.word_type(len(events).bit_length())
+
+    def triangle(age: Array) -> Array:
+        excess = jnp.maximum(age - system.max_age, 0).astype(float)
+        return excess * (excess + 1) / 2
+
+    for number, (group, age, extra) in enumerate(zip(system.groups, *totals[1:], strict=True)):
+        if age is not None and extra is not None:
+            users = np.array(group.users, events.dtype)
+            receivers = log.receiver(events)[..., None]
+            slots = np.arange(longest, dtype=slot_type).reshape(-1, 1, 1, 1)
+            delivery = jnp.where(receivers == users, slots, longest)
+            first = (
+                functools.reduce(jnp.minimum, list(delivery))
+                if longest <= _UNROLLED_SLOTS
+                else delivery.min(axis=0)
+            )
+            first, length = lax.optimization_barrier(first).astype(jnp.int32), lengths[..., None]
+            beyond_cap[number] = extra + (
+                triangle(age + jnp.minimum(first, length - 1)) - triangle(age - 1)
+            )
+            ages[number] = jnp.where(first < length, state.levels[number]["age"], age + length)
+    return Totals(totals.backlogs, tuple(ages), tuple(beyond_cap))
 
 
 def _run_frame(
@@ -73,16 +113,23 @@ def _run_frame(
     trips = longest if longest > 1 else jnp.minimum(frame + 1, 1)
     packed, memory, events = lax.fori_loop(0, trips, run_slot, (packed, carry.memory, events))
 
-    # Replayed after the frame and unrolled, the exact virtual queues stay in registers.
+    # Replayed after the frame and unrolled, the exact queues and totals stay in registers.
     replay = functools.partial(each_rollout, batch.replay, system, None)
-    totals = carry.state.backlogs, carry.backlog_sums
+    in_closed_form, nothing = _one_climb_a_frame(system), (None,) * len(system.groups)
+    replayed = Totals(carry.totals.backlogs, nothing, nothing) if in_closed_form else carry.totals
+    totals = carry.state.backlogs, replayed
     if longest <= _UNROLLED_SLOTS:
         totals = functools.reduce(jax.jit(replay), list(events), totals)
     else:
         totals, _ = lax.scan(lambda totals, event: (replay(totals, event), None), totals, events)
     state = State(batch.cast_like(unpacked(packed).levels, carry.state.levels), totals[0])
+    added = totals[1]
+    if in_closed_form:
+        added = _beyond_cap(
+            system, carry.totals._replace(backlogs=added.backlogs), state, events, lengths
+        )
     counters = (log.tally_in_bytes if log.frames_in_a_byte else log.tally)(carry.counters, events)
-    return carry._replace(state=state, backlog_sums=totals[1], counters=counters, memory=memory)
+    return carry._replace(state=state, totals=added, counters=counters, memory=memory)
 
 
 def run_frames(

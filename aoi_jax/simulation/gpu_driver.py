@@ -123,7 +123,7 @@ class _Block:
         rough = jax.tree.map(lambda own: own.astype(jnp.float32), carry.state.backlogs)
         loops = (
             (carry.state._replace(backlogs=rough), carry.memory),
-            (carry.state.backlogs, carry.backlog_sums),
+            (carry.state.backlogs, carry.totals),
         )
         # A long frame loops over stretches of slots. What is left over is unrolled after them.
         looped, logged = len(ranks) // step * step * (len(ranks) > step), []
@@ -137,9 +137,7 @@ class _Block:
             loops, events = unrolled(loops, rows_of(given, slice(looped, None)), ends_frame=True)
             logged.append(events)
         (state, memory), (backlogs, sums) = loops
-        after = carry._replace(
-            state=State(state.levels, backlogs), backlog_sums=sums, memory=memory
-        )
+        after = carry._replace(state=State(state.levels, backlogs), totals=sums, memory=memory)
         # Frames from `stop` on change nothing. What is shared is a table or a cache, and may.
         kept = batch.select(
             frame < self.stop, *(own._replace(shared=None) for own in (after, before))

@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import PyTree
 
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import State, first_levels
@@ -14,38 +14,19 @@ from aoi_jax.model.system import System, as_float32, by_constraint, rows_of
 from aoi_jax.runtime import Memo, kernel, stack, with_float64
 from aoi_jax.scheduling.scheduler import Scheduler
 from aoi_jax.simulation import cpu_driver, draws, gpu_driver
-from aoi_jax.simulation.batch import Carry, Inputs
+from aoi_jax.simulation.batch import Carry, Inputs, Totals
 from aoi_jax.simulation.counters import EventFormat
+from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
 
-CHECKPOINTS = 64
 _SEGMENT_SECONDS = 0.25
 compiled = Memo(64)
 
 
-class Tally(NamedTuple):
-    """The raw counts of one point. Every array ends with an axis of replicas."""
-
-    peaks: Int[np.ndarray, "aoi ages replicas"]  # deliveries, by the age before them
-    troughs: Int[np.ndarray, "aoi ages replicas"]  # by the age after them; empty if always 1
-    last_age: Int[np.ndarray, "aoi replicas"]
-    picks: Int[np.ndarray, "slots users_and_idle replicas"]
-    arrivals: Int[np.ndarray, "deadline replicas"]
-    backlog_sum: Float[np.ndarray, "constraints replicas"]
-    delivered_by: Int[np.ndarray, "checkpoints deadline replicas"]
-    backlog_at: Float[np.ndarray, "checkpoints constraints replicas"]
-
-
-def checkpoints(frames: int) -> Int[np.ndarray, " checkpoints"]:
-    """The frame counts at which a run is sampled: about even on a log scale, up to the last."""
-    count = min(frames, CHECKPOINTS)
-    return np.maximum(np.rint(np.geomspace(1, frames, count)).astype(int), np.arange(1, count + 1))
-
-
 def bytes_per_rollout(shape: Shape) -> int:
-    """Counters (on the device, their update, and on the host), state, draws and checkpoints."""
+    """Counters, with their copies on the device and the host; state, draws and checkpoints."""
     counts = shape.aoi_users * shape.max_age + shape.frame_length * (shape.users + 2)
     state_and_draws = (16 * shape.frame_length + 96) * shape.users
-    return 12 * counts + state_and_draws + 32 * CHECKPOINTS * len(shape.constraints)
+    return 20 * counts + state_and_draws + 32 * CHECKPOINTS * len(shape.constraints)
 
 
 def set_up(
@@ -74,9 +55,12 @@ def set_up(
     levels = [
         first_levels(own, rows_of(first_draws, n % len(seeds))) for n, own in enumerate(systems)
     ]
+    state = State(stack(levels), backlogs)
+    ages = tuple(own["age"].copy() if "age" in own else None for own in state.levels)
+    sums, beyond_cap = jax.tree.map(lambda own: np.zeros(own.shape), (backlogs, ages))
     carry = Carry(
-        state=State(stack(levels), backlogs),
-        backlog_sums=jax.tree.map(np.zeros_like, backlogs),
+        state=state,
+        totals=Totals(sums, ages, beyond_cap),
         arrivals=np.zeros((len(systems), len(replicas), example.shape.deadline_users), np.int64),
         counters=EventFormat.of(example).no_counts(len(systems), len(replicas)),
         memory=for_each_replica(stack(memory)),
@@ -110,6 +94,15 @@ class _Run:
         self._block = gpu_driver.frames_in_a_call(inputs.systems.shape) if wide else None
         self._done, self._stride = 0, 1
 
+    def forget(self) -> None:
+        """Discard what was counted so far."""
+        carry, true_ages = self.carry, self.carry.totals.true_ages
+        counted = carry.totals._replace(true_ages=()), carry.arrivals, carry.counters
+        zeros = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), counted)
+        totals, arrivals, counters = jax.device_put(zeros)
+        totals = totals._replace(true_ages=true_ages)
+        self.carry = carry._replace(totals=totals, arrivals=arrivals, counters=counters)
+
     def advance_to(self, frame: int, on_frames: Callable[[int], None]) -> None:
         """Between segments of about equal time, the host waits for the device and reports."""
         while self._done < frame:
@@ -130,6 +123,7 @@ def simulate(
     frames: int,
     seeds: Sequence[int],
     replicas: Sequence[int],
+    warmup: int = 0,
     wide: bool = False,
     code: str = "",
     spare_bytes: int = 0,
@@ -137,37 +131,18 @@ def simulate(
 ) -> list[Tally]:
     """Simulate each scheduler on its system, once for each numbered replica.
 
+    It measures `frames` frames, after `warmup` more.
     `seeds` has one seed for all, or one for each. `wide` chooses the GPU's driver, on any device.
     `code` tells versions of a user's policy apart. `on_frames` hears of progress, and may raise.
     """
     schedulers = [scheduler.widened() if wide else scheduler for scheduler in schedulers]
     static, inputs, carry = set_up(schedulers, systems, seeds, replicas, spare_bytes)
     run = _Run((code, schedulers[0].batch_key()), static, inputs, carry, wide)
-    example, shape = systems[0], systems[0].shape
-    unit = np.hstack([limit.unit for limit in inputs.systems.constraints])[:, None]
-
-    def in_packets(
-        backlogs: Sequence[jax.Array],
-    ) -> Float[np.ndarray, "constraints points replicas"]:
-        return np.moveaxis(np.concatenate(backlogs, axis=-1) / unit, -1, 0)
-
-    delivered_by, backlog_at = [], []
+    if warmup:
+        run.advance_to(warmup, on_frames)
+        run.forget()
+    recorder = Recorder(systems, frames, run.carry)
     for checkpoint in checkpoints(frames).tolist():
-        run.advance_to(checkpoint, on_frames)
-        carry = run.carry
-        delivered_by.append(np.asarray(carry.counters.deliveries)[: shape.deadline_users].copy())
-        backlog_at.append(in_packets(carry.state.backlogs))
-    counts, levels = jax.device_get((carry.counters, carry.state.levels))
-    lanes = len(systems), len(replicas)
-    ages = [np.moveaxis(own["age"], -1, 0) if "age" in own else None for own in levels]
-    tallies = Tally(
-        peaks=counts.deliveries[shape.deadline_users :].reshape(-1, shape.max_age, *lanes),
-        troughs=counts.troughs.reshape(-1, shape.max_age, *lanes),
-        last_age=example.of_users(shape.kinds[0], ages, np.int32).reshape(-1, *lanes),
-        picks=counts.picks,
-        arrivals=np.moveaxis(np.asarray(carry.arrivals), -1, 0),
-        backlog_sum=in_packets(carry.backlog_sums),
-        delivered_by=np.stack(delivered_by),
-        backlog_at=np.stack(backlog_at),
-    )
-    return [Tally(*(array[..., point, :] for array in tallies)) for point in range(len(systems))]
+        run.advance_to(warmup + checkpoint, on_frames)
+        recorder.sample(run.carry)
+    return recorder.tallies(run.carry)

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from aoi_jax.model.system import System
 from aoi_jax.records import Record
-from aoi_jax.simulation.rollout import Tally, checkpoints
+from aoi_jax.simulation import settling
+from aoi_jax.simulation.tally import Tally, checkpoints, costs_by_age, marks
 from aoi_jax.uncertainty import half_width
 
 DIMENSIONS = {
@@ -20,14 +21,17 @@ DIMENSIONS = {
     "drop_rate": ("deadline_user", "replica"),
     "schedule_share": ("slot", "user"),
     "schedule_share_ci95": ("slot", "user"),
-    "mean_cost": ("aoi_user", "replica"),
-    "usage": ("constraint", "replica"),
-    "usage_backlog": ("constraint", "replica"),
     "time": ("checkpoint",),
     "running_throughput": ("checkpoint", "deadline_user"),
     "running_throughput_ci95": ("checkpoint", "deadline_user"),
     "backlog_trace": ("checkpoint", "deadline_user"),
     "backlog_trace_ci95": ("checkpoint", "deadline_user"),
+    "beyond_cap": ("aoi_user", "replica"),
+    "settled": (),
+    # Only for systems that extend the basic model:
+    "mean_cost": ("aoi_user", "replica"),
+    "usage": ("constraint", "replica"),
+    "usage_backlog": ("constraint", "replica"),
 }
 
 
@@ -36,53 +40,45 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> Float[np.ndarray, "..."]:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
-def _at_least(by_age: Int[np.ndarray, "aoi ages replicas"]) -> Int[np.ndarray, "aoi ages replicas"]:
-    return by_age[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1]
+def _settled(tally: Tally, frames: int, warmup: int, has_feedback: bool) -> float:
+    if frames < settling.LEAST_FRAMES:
+        return np.nan
+    halfway = np.abs(warmup + checkpoints(frames) - (warmup + frames) / 2).argmin()
+    backlogs = tally.backlog_at[[halfway, -1], : None if has_feedback else 0]
+    return settling.settled(tally.cost_by, tally.slots_by, *backlogs)
 
 
-def _age_counts(
-    tally: Tally, slots: Int[np.ndarray, " replicas"]
-) -> Int[np.ndarray, "aoi ages replicas"]:
-    """The slots spent at each age.
+def summarise(
+    parts: Sequence[Tally], system: System, frames: int, warmup: int, has_feedback: bool
+) -> Record:
+    """`parts` hold consecutive replicas. They are joined first, so the split changes no digit.
 
-    Between deliveries an age climbs by 1 a slot. So an age below the cap is seen once in each climb
-    that ends at or above it, the run's last climb included, unless the climb began above it.
+    Without feedback from the virtual queues, it does not matter whether they have come to rest.
     """
-    ages = np.arange(1, tally.peaks.shape[1] + 1)[:, None]
-    counts = _at_least(tally.peaks) + (ages < tally.last_age[:, None])
-    if len(tally.troughs):
-        counts -= _at_least(tally.troughs) - tally.troughs
-    counts[:, -1] = slots - counts[:, :-1].sum(axis=1)
-    return counts
-
-
-def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
-    """`parts` hold consecutive replicas. They are joined first, so the split changes no digit."""
     joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     tally, deadline_users = Tally(*map(np.ascontiguousarray, joined)), system.shape.deadline_users
     frames_with_slot = tally.picks.sum(axis=1)
-    slots = frames_with_slot.sum(axis=0)
-    ages, age_counts = np.arange(1, system.max_age + 1), _age_counts(tally, slots)
+    slots, ages = frames_with_slot.sum(axis=0), np.arange(1, system.max_age + 1)
     record = {
-        "mean_age": np.einsum("a,uar->ur", ages, age_counts) / slots,
+        "mean_age": np.einsum("a,uar->ur", ages, tally.age_counts) / slots,
         "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
         "throughput": tally.delivered_by[-1] / frames,
         "backlog": tally.backlog_sum[:deadline_users] / slots,
         "drop_rate": 1 - _ratio(tally.delivered_by[-1], tally.arrivals),
         "time": checkpoints(frames) * system.mean_length,
+        "beyond_cap": tally.beyond_cap / slots,
+        "settled": np.array(_settled(tally, frames, warmup, has_feedback)),
     }
     by_replica = {
-        "age_histogram": age_counts / slots,
+        "age_histogram": tally.age_counts / slots,
         "schedule_share": _ratio(tally.picks[:, :-1], frames_with_slot[:, None]),
         "running_throughput": tally.delivered_by / checkpoints(frames)[:, None, None],
         "backlog_trace": tally.backlog_at[:, :deadline_users],
     }
     for name, samples in by_replica.items():
         record[name], record[f"{name}_ci95"] = samples.mean(axis=-1), half_width(samples)
-    sources = system.each_user()[deadline_users:] if system.shape.extensions else []
-    costs = [source.cost(ages) for source, _ in sources]
-    if any((cost != ages).any() for cost in costs):
-        record["mean_cost"] = np.einsum("ua,uar->ur", np.array(costs, float), age_counts) / slots
+    if system.shape.extensions and ((costs := costs_by_age(system)) != ages).any():
+        record["mean_cost"] = np.einsum("ua,uar->ur", costs, tally.age_counts) / slots
     if further := system.shape.constraints[deadline_users:]:
         attempts = tally.picks.sum(axis=0)
         deliveries = np.vstack([tally.delivered_by[-1], tally.peaks.sum(axis=1)])
@@ -90,3 +86,27 @@ def summarise(parts: Sequence[Tally], system: System, frames: int) -> Record:
         record["usage"] = np.array(used) / frames
         record["usage_backlog"] = tally.backlog_sum[deadline_users:] / slots
     return record
+
+
+def blank(system: System, frames: int, replicas: int) -> Record:
+    """The record of a row that could not be simulated."""
+    shape = system.shape
+    sizes = {
+        "aoi_user": shape.aoi_users,
+        "deadline_user": shape.deadline_users,
+        "user": shape.users,
+    }
+    sizes |= {"age": shape.max_age, "slot": shape.frame_length, "replica": replicas}
+    sizes |= {"checkpoint": len(checkpoints(frames))}
+    sizes |= (
+        {"constraint": further}
+        if (further := len(shape.constraints) - shape.deadline_users)
+        else {}
+    )
+    wanted = {
+        name: dims
+        for name, dims in DIMENSIONS.items()
+        if name != "mean_cost" and set(dims) <= set(sizes)
+    }
+    record = {name: np.full([sizes[dim] for dim in dims], np.nan) for name, dims in wanted.items()}
+    return record | {"time": checkpoints(frames) * system.mean_length}

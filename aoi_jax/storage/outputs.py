@@ -1,7 +1,11 @@
 """The files that a sweep leaves for its user."""
 
+from pathlib import Path
+
+import numpy as np
 import xarray as xr
 
+from aoi_jax import records
 from aoi_jax.report import netcdf, table
 from aoi_jax.schema.settings import FIGURES, FORMATS, PlotOptions, Settings
 from aoi_jax.storage.folder import Folder
@@ -12,6 +16,29 @@ _FIGURE_FILES = [f"{figure}.{suffix}" for figure in FIGURES for suffix in FORMAT
 def file_names(settings: Settings, plots: bool) -> list[str]:
     figures = [f"{own}.{suffix}" for own in settings.plots.figures or FIGURES for suffix in FORMATS]
     return ["summary.csv", "results.nc"] + ["decisions.csv"] * settings.decisions + figures * plots
+
+
+def _origin_file(folder: Folder) -> Path:
+    return folder.private / "origin.npz"
+
+
+def replaced_config(folder: Folder, file: str, content: str) -> str | None:
+    """Where the folder's outputs came from, if that is another config. An edited one is not."""
+    try:
+        record, _ = records.decode(_origin_file(folder).read_bytes())
+    except (OSError, records.DamagedRecord):
+        return None
+    differs = record.get("path") != file and record.get("content") != content
+    return (
+        (str(record["path"]) or "a config given in Python")
+        if differs and (folder.path / "summary.csv").exists()
+        else None
+    )
+
+
+def write_origin(folder: Folder, file: str, content: str) -> None:
+    record = {"path": np.array(file), "content": np.array(content)}
+    folder.replace({_origin_file(folder): records.encode(record, version=1)}, durable=False)
 
 
 def write_tables(folder: Folder, dataset: xr.Dataset) -> None:

@@ -47,7 +47,7 @@ class Store:
                 mend = "Upgrade, or choose another folder with --out."
                 raise InputError(f"{path}: was stored by a newer aoi_jax. {mend}")
             if record.pop("key", None) == key:
-                return record
+                return None if "failure" in record else record  # version 0.1.0 stored failures
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (records.DamagedRecord, OSError):
@@ -56,8 +56,9 @@ class Store:
         return None
 
     def put(self, key: str, record: Record) -> None:
+        """A failure is remembered only for this run, since another release may do better."""
         self._records[key] = record
-        if self._folder is not None:
+        if self._folder is not None and "failure" not in record:
             # Not synced: a record that a power cut tears fails its checksums, and is recomputed.
             content = records.encode({**record, "key": np.array(key)}, FORMAT_VERSION)
             self._folder.replace({self._path(self._folder, key): content}, durable=False)

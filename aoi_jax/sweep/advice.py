@@ -1,6 +1,7 @@
-"""Warnings about a finished sweep's results."""
+"""Warnings about a finished sweep's results. Each is given once, however many rows share it."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -8,77 +9,144 @@ import xarray as xr
 from aoi_jax.config.points import describe
 from aoi_jax.dp.grid import Grid
 from aoi_jax.optima.cutting_planes import optimum_bytes
+from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
+from aoi_jax.uncertainty import half_width
 from aoi_jax.units import format_bytes, format_count
 
+# What the warning is about, the point, and the text, in which {at} stands for the points.
+Finding = tuple[Hashable, int, str]
 _MOST_OF_A_KIND = 5
-_CAP_SHARE = 0.01
+_HIDDEN_BY_CAP = 0.01
 
 
-def _at(study: Study, point: int) -> str:
-    described = describe(study.sweep.points[point].swept)
-    return f" at {described}" if described else ""
+def _at(study: Study, points: list[int]) -> str:
+    """The swept values that some points have in common."""
+    first, *others = (study.sweep.points[point].swept for point in points)
+    shared = {key: own for key, own in first.items() if all(other[key] == own for other in others)}
+    return f" at {describe(shared)}" if shared else ""
 
 
-def _infeasible(study: Study, status: np.ndarray) -> Iterator[str]:
-    for point in np.flatnonzero(status[:, 0] == "infeasible").tolist():
-        (lower, upper), system = study.headroom(point), study.systems[point]
-        targets, reach = np.maximum(system.bounds * system.shape.signs, 0), ""
-        start, exact = f"infeasible{_at(study, point)}: no policy", lower > upper * (1 - 1e-6)
-        if np.count_nonzero(targets) == 1 and exact:
-            _, user = study.constraint_names(point)[targets.argmax()]
-            most = f"The largest feasible target is {targets.max() * upper:.8g}."
-            yield f"{start} gives {user} {targets.max():g} packets a frame. {most}"
-            continue
-        if study.headroom(point).infeasible:
-            reach = f" Together they reach {'at most ' * (not exact)}{upper:.4%} of their values."
-        yield f"{start} meets all targets.{reach}"
+def _infeasible(study: Study, point: int) -> Finding:
+    (lower, upper), system = study.headroom(point), study.systems[point]
+    targets, fault = np.maximum(system.bounds * system.shape.signs, 0), "meets all targets."
+    exact = lower > upper * (1 - 1e-6)
+    if np.count_nonzero(targets) == 1 and exact:
+        _, user = study.constraint_names(point)[targets.argmax()]
+        most = f"The largest feasible target is {targets.max() * upper:.8g}."
+        fault = f"gives {user} {targets.max():g} packets a frame. {most}"
+    elif study.headroom(point).infeasible:
+        fault += f" Together they reach {'at most ' * (not exact)}{upper:.4%} of their values."
+    return None, point, f"infeasible{{at}}: no policy {fault}"
 
 
-def _unmet(study: Study, status: np.ndarray) -> Iterator[str]:
-    for row, state in zip(study.rows, status.ravel(), strict=True):
-        if state == "unmet":
-            usage, bounds = study.usage(row), row.system.bounds
-            surplus = row.system.shape.signs * (usage - bounds)
-            worst = np.argmin(surplus / np.maximum(bounds, 1e-300))
-            column, user = study.constraint_names(row.point)[worst]
-            unit = "packets" if column == "throughput" else column
-            gave = f"{row.label} gave {user} {usage[worst]:.5g} of {bounds[worst]:g} {unit} a frame"
-            mend = " Raise slots or lower V." if row.policy.needs_v else ""
-            yield f"unmet{_at(study, row.point)}: {gave}, so its AoI looks better than it is.{mend}"
-
-
-def _capped(study: Study) -> Iterator[str]:
-    shares = [study.store[row.key]["age_histogram"][:, -1].max(initial=0) for row in study.rows]
-    if (count := sum(share > _CAP_SHARE for share in shares)) > 0:
-        row = study.rows[int(np.argmax(shares))]
-        yield (
-            f"max_age shapes {count} of {len(shares)} rows: an AoI user spends up to"
-            f" {max(shares):.1%} of slots at the cap ({row.label}{_at(study, row.point)}). Raise"
-            " max_age if you mean ages to be unbounded."
+def _unmet(study: Study, row: Row) -> Finding:
+    usage, bounds, shape = study.usage(row), row.system.bounds, row.system.shape
+    worst = np.argmin(shape.signs * (usage - bounds) / np.maximum(bounds, 1e-300))
+    (column, user), record = study.constraint_names(row.point)[worst], study.store[row.key]
+    unit = "packets" if column == "throughput" else column
+    text = f"{row.label} gave {user} {usage[worst]:.5g} of {bounds[worst]:g} {unit} a frame"
+    noise = half_width(np.vstack([record[own] for own in ("throughput", "usage") if own in record]))
+    if (
+        shape.signs * (bounds - usage) - study.sweep.settings.unmet_tolerance * bounds < noise
+    ).all():
+        text += f", which is within noise (+/- {noise[worst]:.2g}). Raise replicas or slots."
+    elif not shape.aoi_users:
+        text += "." + " Raise slots." * row.policy.has_feedback
+    else:
+        text += (
+            ", so its AoI looks better than it is."
+            + " Raise slots or lower V." * row.policy.needs_v
         )
+    return row.key, row.point, f"unmet{{at}}: {text}"
 
 
-def _unsolved(study: Study) -> Iterator[str]:
-    if study.sweep.settings.optimum or study.sweep.settings.frontier:
-        for shape in dict.fromkeys(system.shape for system in study.systems):
-            if shape.aoi_users and not study.optimum_fits(shape):
-                states, size = Grid.reachable(shape).states, format_bytes(optimum_bytes(shape))
-                yield (
-                    f"the optimum of {shape.users} users needs {format_count(states)} states and"
-                    f" {size}, which is too large. Its cells are empty; see aoi_lower_bound."
-                )
-    kinds = study.optimum_key, study.frontier_key, study.feasibility_key
-    keys = {key_of(point): point for point in range(len(study.systems)) for key_of in kinds}
-    for key, point in (keys | {study.delivered_key(row): row.point for row in study.rows}).items():
+def _unsettled(study: Study, row: Row) -> Finding:
+    mend = "Add 'warmup: auto', or raise slots"
+    if row.warmup:
+        length = f"{row.warmup * row.system.mean_length:,.0f} slots"
+        mend = f"A warm-up of {length} was not enough. Raise slots or warmup"
+    weighs = row.policy.needs_v and row.system.shape.constraints
+    fault = f"{row.label} has not reached its steady state, so its AoI is not the long-run one."
+    return row.key, row.point, f"not settled{{at}}: {fault} {mend}{', or lower V' * bool(weighs)}."
+
+
+def _capped(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
+    aoi, uncapped = (
+        dataset[name].mean("replica").values.ravel() for name in ("aoi", "aoi_uncapped")
+    )
+    if count := np.count_nonzero(uncapped > (1 + _HIDDEN_BY_CAP) * aoi):
+        worst = int(np.nanargmax(uncapped / np.maximum(aoi, 1e-300)))
+        row = study.rows[worst]
+        hidden = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
+        user = study.sweep.points[row.point].scenario.names("aoi")[hidden.argmax()]
+        text = (
+            f"max_age shapes {count} of {len(aoi)} rows. It cuts the AoI of {row.label}{{at}} by"
+            f" {1 - aoi[worst] / uncapped[worst]:.1%}, from {uncapped[worst]:.5g} (aoi_uncapped) to"
+            f" {aoi[worst]:.5g}, most of it at {user}. Raise max_age if ages should be unbounded."
+        )
+        alike = (own.point for own in study.rows if own.key == row.key)
+        yield from ((None, point, text) for point in alike)
+
+
+def _too_large(study: Study) -> Iterator[Finding]:
+    wanted = study.sweep.settings.optimum or study.sweep.settings.frontier
+    for shape in dict.fromkeys(system.shape for system in study.systems if wanted):
+        if shape.aoi_users and not study.optimum_fits(shape):
+            states, size = Grid.reachable(shape).states, format_bytes(optimum_bytes(shape))
+            needs = (
+                f"the optimum of {shape.users} users needs {format_count(states)} states and {size}"
+            )
+            yield None, 0, f"{needs}, which is too large. Its cells are empty; see aoi_lower_bound."
+
+
+def _failed(study: Study) -> Iterator[Finding]:
+    solves = {"aoi_optimal": study.optimum_key, "the frontier": study.frontier_key}
+    solves["feasibility"] = study.feasibility_key
+    cells = [
+        (name, key_of(n), n) for n in range(len(study.systems)) for name, key_of in solves.items()
+    ]
+    cells += [(f"the row of {row.label}", row.key, row.point) for row in study.rows]
+    cells += [
+        (f"the gap of {row.label}", study.delivered_key(row), row.point) for row in study.rows
+    ]
+    for name, key, point in cells:
         if "failure" in (record := study.found(key)):
-            yield f"a cell is left empty{_at(study, point)}: {record['failure']}"
+            yield (
+                None,
+                point,
+                f"{name} is left {'partly ' * ('aoi' in record)}empty{{at}}: {record['failure']}",
+            )
+
+
+def _outdated(study: Study) -> Iterator[Finding]:
+    if count := sum("settled" not in study.store[row.key] for row in study.rows):
+        fault = f"{count} rows were stored by version 0.1.0, and lack settled and aoi_uncapped."
+        yield None, 0, f"{fault} To get them, run into another folder."
 
 
 def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
-    status = dataset["status"].to_numpy().reshape(len(study.systems), -1)
-    kinds = _infeasible(study, status), _unmet(study, status), _unsolved(study), _capped(study)
-    for messages in map(list, kinds):
+    status, settled = (dataset[name].values.ravel() for name in ("status", "settled"))
+    rows = list(zip(study.rows, status, settled, strict=True))
+    infeasible = dict.fromkeys(row.point for row, state, _ in rows if state == "infeasible")
+    for findings in (
+        (_infeasible(study, point) for point in infeasible),
+        (_unmet(study, row) for row, state, _ in rows if state == "unmet"),
+        (
+            _unsettled(study, row)
+            for row, state, rests in rows
+            if rests == 0 and state != "infeasible"
+        ),
+        *(_failed(study), _too_large(study), _capped(study, dataset), _outdated(study)),
+    ):
+        points = defaultdict(list)
+        for subject, point, text in findings:
+            points[subject, text].append(point)
+        messages = list(
+            dict.fromkeys(
+                text.replace("{at}", _at(study, own)) for (_, text), own in points.items()
+            )
+        )
         yield from messages[:_MOST_OF_A_KIND]
         if (more := len(messages) - _MOST_OF_A_KIND) > 0:
             yield f"... and {more:,} more like the last; see the summary."

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -140,7 +141,28 @@ def command(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+class _Outlet(io.FileIO):
+    """Results go to files, so a run carries on if nobody reads what it prints any more."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError:
+            return len(data)
+
+
+def _forgiving(stream: Any) -> Any:
+    if stream is None:
+        return open(os.devnull, "w", encoding="utf-8")
+    stream.reconfigure(errors="backslashreplace")  # a legacy code page lacks most names' letters
+    if stream.isatty():
+        return stream
+    outlet = io.BufferedWriter(_Outlet(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(outlet, stream.encoding, stream.errors, line_buffering=True)
+
+
 def main() -> NoReturn:
+    sys.stdout, sys.stderr = _forgiving(sys.stdout), _forgiving(sys.stderr)
     gc.set_threshold(50_000)  # imports and tracing make many small objects, and few cycles
     # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real failures raise.
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # a parent that imported JAX has set 1

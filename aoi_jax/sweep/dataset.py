@@ -15,9 +15,11 @@ from aoi_jax.simulation.statistics import DIMENSIONS
 from aoi_jax.storage.store import NUMERICS_VERSION
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
+from aoi_jax.uncertainty import half_width
 
 Places = dict[str, list[int]]  # where a point's own users and constraints lie in the dataset's
-_ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "gap": ()}
+_ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "aoi_uncapped": ("replica",)}
+_ROW_DIMENSIONS |= {"gap": (), "gap_ci95": (), "warmup_slots": ()}
 _FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0}
 _NAN = np.array(np.nan)
 
@@ -36,18 +38,30 @@ def _point_record(study: Study, point: int) -> Record:
         record["price"] = solved.get("price", target * np.nan)[:users]
         record["aoi_lower_bound"] = np.array(aoi_lower_bound(system)) if bounded else _NAN
     if "aoi" in (frontier := study.found(study.frontier_key(point))):
-        record |= {f"frontier_{name}": array for name, array in frontier.items()}
+        record |= {f"frontier_{name}": frontier[name] for name in ("aoi", "throughput")}
     return record
+
+
+def _gap(study: Study, row: Row, record: Record) -> Record:
+    """Noise in usage moves the optimum too, by its prices. Near the edge, that dominates."""
+    found = study.found(study.delivered_key(row))
+    best, prices = found.get("aoi", _NAN), found.get("price", np.nan * row.system.bounds)
+    usage = np.vstack([record[name] for name in ("throughput", "usage") if name in record])
+    ratio = record["aoi"].mean() / best
+    moved = ((prices * row.system.shape.signs)[:, None] * usage).sum(axis=0)
+    return {"gap": ratio - 1, "gap_ci95": half_width(record["aoi"] - ratio * moved) / best}
 
 
 def _row_record(study: Study, row: Row) -> Record:
     record = {name: own for name, own in study.store[row.key].items() if name in DIMENSIONS}
-    weighted = row.system.weight[:, None] * record.get("mean_cost", record["mean_age"])
-    record["aoi"] = weighted.mean(axis=0) if len(weighted) else np.full(row.replicas, np.nan)
-    if study.sweep.settings.optimum:
-        best = study.found(study.delivered_key(row)).get("aoi", np.nan)
-        record["gap"] = record["aoi"].mean() / best - 1
-    return record
+    cost, weight = record.get("mean_cost", record["mean_age"]), row.system.weight[:, None]
+    record = {"settled": _NAN, "beyond_cap": np.nan * cost} | record  # version 1 lacks these
+    for name, by_user in (("aoi", cost), ("aoi_uncapped", cost + record["beyond_cap"])):
+        record[name] = (
+            (weight * by_user).mean(axis=0) if len(cost) else np.full(row.replicas, np.nan)
+        )
+    record["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
+    return record | (_gap(study, row, record) if study.sweep.settings.optimum else {})
 
 
 def _status(study: Study, row: Row) -> str:
@@ -55,6 +69,8 @@ def _status(study: Study, row: Row) -> str:
     key = study.optimum_key(row.point)
     if study.headroom(row.point).infeasible or (key is not None and not study.found(key)):
         return "infeasible"
+    if "failure" in study.store[row.key]:
+        return ""
     signs, bounds = row.system.shape.signs, row.system.bounds
     tolerated = bounds * (1 - signs * study.sweep.settings.unmet_tolerance)
     return "unmet" if (signs * study.usage(row) < signs * tolerated).any() else "ok"
@@ -127,8 +143,11 @@ def build_dataset(study: Study) -> xr.Dataset:
     for name, cells in texts.items():
         variables[name] = tuple(by_row), np.reshape(cells, tuple(by_row.values()))
     dataset = xr.Dataset(variables, coords, _attributes(study))
-    if sweep.settings.decisions:
-        dataset["decisions"] = xr.concat([_decisions(study, row) for row in study.rows], "policy")
+    simulated = [row for row in study.rows if "failure" not in study.store[row.key]]
+    if sweep.settings.decisions and simulated:
+        picks = xr.concat([_decisions(study, row) for row in simulated], "policy")
+        picks = picks.assign_coords(policy=[row.label for row in simulated])
+        dataset["decisions"] = picks.reindex(policy=dataset["policy"], fill_value="")
     return dataset
 
 

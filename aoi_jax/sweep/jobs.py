@@ -13,27 +13,30 @@ from aoi_jax.execution.workers import provenance
 from aoi_jax.model.system import System
 from aoi_jax.optima import cutting_planes, feasibility
 from aoi_jax.optima.cutting_planes import Solution
-from aoi_jax.optima.frontier import POINTS, trace_frontier
+from aoi_jax.optima.frontier import POINTS, failures, trace_frontier
 from aoi_jax.optima.response import ByConstraint
 from aoi_jax.records import Record
 from aoi_jax.scheduling.planner import Training
-from aoi_jax.simulation.rollout import Tally, simulate
+from aoi_jax.simulation.rollout import simulate
+from aoi_jax.simulation.tally import Tally
 from aoi_jax.sweep.plan import Batch
 
 
 class Simulated(NamedTuple):
-    tallies: list[Tally]
+    tallies: list[Tally | str]  # for each row; the reason, if its policy could not be prepared
     made_by: dict[str, str]
 
 
 def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated:
-    first, schedulers = batch.rows[0], []
+    first, schedulers, tallies = batch.rows[0], {}, dict[int, Tally | str]()
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for position, row in enumerate(batch.rows):
         advance(0)
-        schedulers.append(row.policy.scheduler(row.system))
-        alike[schedulers[-1].batch_key()].append(position)
-    tallies: dict[int, Tally] = {}
+        try:
+            schedulers[position] = row.policy.scheduler(row.system)
+            alike[schedulers[position].batch_key()].append(position)
+        except NotConverged as error:
+            tallies[position] = str(error)
     for positions in alike.values():
         padded = positions + positions[-1:] * (batch.width - len(positions))
         results = simulate(
@@ -41,16 +44,18 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated
             [batch.rows[position].system for position in padded],
             frames=first.frames,
             seeds=[batch.rows[position].seed for position in padded[: batch.seeds]],
-            wide=batch.wide,
             replicas=replicas,
+            warmup=first.warmup,
+            wide=batch.wide,
             code=first.code,
             spare_bytes=batch.spare_bytes,
-            on_frames=lambda frames: advance(frames / first.frames / len(alike)),
+            on_frames=lambda frames: advance(frames / (first.warmup + first.frames) / len(alike)),
         )
-        tallies |= zip(positions, results, strict=False)
-    wanted = first.replicas - replicas.start
-    cut = [Tally(*(array[..., :wanted] for array in tallies[n])) for n in range(len(batch.rows))]
-    return Simulated(cut, provenance())
+        for position, tally in zip(positions, results, strict=False):
+            tallies[position] = Tally(
+                *(own[..., : first.replicas - replicas.start] for own in tally)
+            )
+    return Simulated([tallies[position] for position in range(len(batch.rows))], provenance())
 
 
 def train(training: Training, advance: Advance) -> list[Record]:
@@ -124,7 +129,8 @@ def solve_delivered(
 def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]:
     def compute() -> Record:
         curve, users = trace_frontier(system, POINTS, width), system.shape.deadline_users
-        throughput = np.array([own.bounds[:users] for own in curve])
-        return {"aoi": np.array([own.upper for own in curve]), "throughput": throughput}
+        record = {"aoi": np.array([getattr(best, "upper", np.nan) for _, best in curve])}
+        record["throughput"] = np.array([bounds[:users] for bounds, _ in curve])
+        return record | ({"failure": np.array(failures(curve))} if failures(curve) else {})
 
     return [_or_note(compute)]

@@ -6,7 +6,8 @@ from aoi_jax.config.loading import Sweep
 from aoi_jax.model.shape import Shape
 from aoi_jax.scheduling.planner import Planner
 from aoi_jax.simulation import gpu_driver
-from aoi_jax.simulation.rollout import CHECKPOINTS, bytes_per_rollout
+from aoi_jax.simulation.rollout import bytes_per_rollout
+from aoi_jax.simulation.tally import CHECKPOINTS
 
 
 def batch_bytes(

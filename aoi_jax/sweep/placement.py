@@ -42,7 +42,7 @@ def for_rollouts(pools: Sequence[Workers], rows: Sequence[Row]) -> Workers:
     needs, rollouts = first.policy.footprint(shape, False), len(rows) * first.replicas
     launches = needs.launches + (0.3 if shape.users <= 2 else 1 if shape.users <= 8 else 4)
     seconds = rollouts * (shape.users * _USER_SLOT_SECONDS + needs.seconds)
-    slots = first.frames * shape.frame_length
+    slots = (first.warmup + first.frames) * shape.frame_length
     return _faster(pools, slots, launches, seconds, rollouts / _VECTOR_REPLICAS)
 
 

@@ -76,7 +76,7 @@ def plan_batches(rows: Iterable[Row], workers: Workers) -> list[Batch]:
     table_of, wide = {}, workers.wide
     for row in rows:
         # On a CPU, sharing a seed's draws matters more than width.
-        groups[program_of(row)][row.frames, None if wide else row.seed].append(row)
+        groups[program_of(row)][row.frames, row.warmup, None if wide else row.seed].append(row)
         table_of[row.key] = identity(row.system, ignoring=("V", "bound"))
     examples = [next(iter(group.values()))[0] for group in groups.values()]
     least = (least_bytes(row.policy, row.system.shape, row.replicas, wide) for row in examples)

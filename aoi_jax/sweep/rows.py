@@ -1,6 +1,6 @@
 """From a config to its rows, each with the key that it is stored under."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aoi_jax import limits, policies
 from aoi_jax.config.loading import Sweep
@@ -24,15 +24,23 @@ from aoi_jax.units import format_bytes, format_count
 class Row(NamedTuple):
     """One policy at one point."""
 
-    key: str
     point: int
     label: str
     policy: Planner
     code: str  # the hash of a plain policy's program; empty for a built-in one
     system: System
+    what: tuple[Any, ...]  # all that decides its results, besides the four below
     frames: int
     seed: int
     replicas: int
+    warmup: int = 0  # in frames
+    key: str = ""
+
+    def after(self, warmup: int) -> "Row":
+        """The same row with a warm-up, and the key that it then has."""
+        policy, *extensions = self.what
+        run = self.frames, self.seed, self.replicas, extensions, [warmup] * bool(warmup)
+        return self._replace(warmup=warmup, key=key_for("run", policy, *run))
 
 
 def _built_in() -> dict[str, Planner]:
@@ -94,8 +102,10 @@ def _row(
         except InputError as error:
             raise BadKey(("policies", position), str(error)) from None
     run = frames_in(scenario.slots, system), scenario.seed, scenario.replicas
-    key = key_for("run", what, *run, sorted(scenario.extensions().items()))
-    return Row(key, point, label, policy, code, system, *run)
+    row = Row(
+        point, label, policy, code, system, (what, *sorted(scenario.extensions().items())), *run
+    )
+    return row.after(0 if scenario.warmup == "auto" else frames_in(scenario.warmup, system))
 
 
 def plan_rows(sweep: Sweep, workers: Workers) -> list[Row]:

@@ -1,5 +1,6 @@
 """Run a config: the one path behind both `aoi_jax.run` and the command."""
 
+import json
 import math
 import os
 from collections import Counter
@@ -50,12 +51,17 @@ def run_sweep(
         if folder is not None:
             folder.claim(outputs.file_names(sweep.settings, plots))
             study.store = Store(folder, reporter.warn)
+            origin = sweep.origin.file, json.dumps(sweep.resolved(), default=str)
+            if other := outputs.replaced_config(folder, *origin):
+                mend = "Its finished work is kept. To keep its outputs too, stop and use --out."
+                reporter.warn(f"{out}: this run replaces the outputs of {other}. {mend}")
         trained_files = complete(study, reporter)
         dataset = build_dataset(study)
         for message in advise(study, dataset):
             reporter.warn(message)
         if folder is not None:
             outputs.write_tables(folder, dataset)
+            outputs.write_origin(folder, *origin)
             folder.publish(trained_files)
             if plots:
                 outputs.write_figures(folder, dataset, sweep.settings.plots)
@@ -87,7 +93,9 @@ def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path)
     pool, largest = max(sizes, key=lambda own: own[1], default=(study.pools[0], 0))
     running = f"{format_bytes(largest * pool.room_for(largest or 1))} for batches"
     allowed, results = format_bytes(pool.memory), format_bytes(result_bytes(sweep, shapes))
-    slots = sum(math.ceil(row.frames * row.system.mean_length) * row.replicas for row in rows)
+    slots = sum(
+        math.ceil(row.system.mean_length * (row.warmup + row.frames)) * row.replicas for row in rows
+    )
     facts = {
         "points": f"{len(study.systems):,}",
         "rows": f"{len(study.rows):,} ({stored:,} already stored in {out})",

@@ -13,9 +13,9 @@ from aoi_jax.execution.workers import Workers
 from aoi_jax.model.shape import Shape
 from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
 from aoi_jax.records import Record
-from aoi_jax.simulation.statistics import summarise
+from aoi_jax.simulation.statistics import blank, summarise
 from aoi_jax.storage.store import key_for
-from aoi_jax.sweep import jobs, placement
+from aoi_jax.sweep import jobs, placement, warmup
 from aoi_jax.sweep.memory import least_bytes
 from aoi_jax.sweep.plan import Batch
 from aoi_jax.sweep.rows import Row
@@ -35,6 +35,8 @@ def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
     solves, rollouts = list(solve_jobs(study)), list(rollout_jobs(study))
     # One solve goes first, so that it compiles while the first rollouts do.
     execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
+    while warmup.lengthen(study):
+        execute("Warming up", list(rollout_jobs(study)), reporter)
     execute("Finding each row's gap", list(_delivered_jobs(study)), reporter)
     return trained_files
 
@@ -126,10 +128,18 @@ def _batch_jobs(study: Study, batch: Batch, workers: Workers) -> Iterator[Job]:
             tallies, sources = zip(*map(parts.pop, range(len(chunks))), strict=True)
             made_by = {name: np.unique([own[name] for own in sources]) for name in sources[0]}
             for row, *own in zip(batch.rows, *tallies, strict=True):
-                study.store.put(row.key, summarise(own, row.system, row.frames) | made_by)
+                if isinstance(own[0], str):
+                    record = blank(row.system, row.frames, row.replicas) | {
+                        "failure": np.array(own[0])
+                    }
+                else:
+                    record = summarise(
+                        own, row.system, row.frames, row.warmup, row.policy.has_feedback
+                    )
+                study.store.put(row.key, record | made_by)
 
-    shape = batch.rows[0].system.shape
-    work = batch.width * batch.chunk * batch.rows[0].frames * shape.frame_length * shape.users
+    shape, frames = batch.rows[0].system.shape, batch.rows[0].warmup + batch.rows[0].frames
+    work = batch.width * batch.chunk * frames * shape.frame_length * shape.users
     for number, replicas in enumerate(chunks):
         done = functools.partial(finish, number)
         yield Job(jobs.simulate_chunk, (batch, replicas), workers, batch.memory, work, done)

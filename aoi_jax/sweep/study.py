@@ -53,7 +53,7 @@ class Study:
 
     def delivered_key(self, row: Row) -> str | None:
         """Of the optimum at the usage that a row delivered."""
-        wanted = self.optimum_key(row.point) is not None
+        wanted = self.optimum_key(row.point) is not None and "failure" not in self.store[row.key]
         return key_for("delivered", self.problem(row.point), self.usage(row)) if wanted else None
 
     def frontier_key(self, point: int) -> str | None:
@@ -80,14 +80,23 @@ class Study:
             self._headrooms[problem] = feasibility.Headroom(*ends)
         return self._headrooms[problem]
 
+    def warms_itself(self, row: Row) -> bool:
+        return self.sweep.points[row.point].scenario.warmup == "auto"
+
     def missing_rows(self) -> list[Row]:
-        return [row for row in self.rows if self.store.get(row.key) is None]
+        """A record of version 1 does not say whether it has settled, which `warmup: auto` needs."""
+        records = ((row, self.store.get(row.key)) for row in self.rows)
+        return [
+            row
+            for row, own in records
+            if not own or (self.warms_itself(row) and "settled" not in own)
+        ]
 
     def plan(self) -> list[tuple[Workers, list[Batch]]]:
         """The missing rows in batches, for each pool."""
         alike: dict[Hashable, list[Row]] = defaultdict(list)
         for row in {row.key: row for row in self.missing_rows()}.values():
-            alike[program_of(row), row.frames].append(row)
+            alike[program_of(row), row.frames, row.warmup].append(row)
         placed = [(placement.for_rollouts(self.pools, rows), rows) for rows in alike.values()]
         return [
             (pool, plan_batches([row for own, rows in placed if own is pool for row in rows], pool))

@@ -4,7 +4,7 @@ Users of a kind share all weights and see each other only through means and maxi
 linear in their number. In the observations that it takes, `backlog` is the price Z/V.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import Channels, System
 
 _FEATURES = 14
+_MOST_UNROLLED_TERMS = 64
 # Features are clipped here, and the worth grows by a fixed rule beyond, so that no user can starve.
 _TRUSTED_PRICE = 20  # times the scale
 _TRUSTED_AGE = 5  # times the guessed spacing of updates
@@ -156,12 +157,16 @@ class Network(eqx.Module):
         codes = stored(jax.nn.relu(embedded) * present)
         means = codes.sum(axis=1) / np.maximum(counts, 1)[:, None].astype("f4")
         pooled = stored(jnp.concatenate([means, codes.max(axis=1)]).ravel())
-        # Added after the sum, this bias would take a kernel of its own.
-        bias = jnp.asarray(self.context.bias)[:, None] / len(pooled)
-        context = stored(jax.nn.relu((self.context.weight * pooled + bias).sum(axis=-1)))
-        inputs = jnp.dstack([codes, jnp.broadcast_to(context, (*codes.shape[:2], context.size))])
-        hidden = stored(_product(jnp.dstack([both.own.weight, both.others.weight]), inputs))
-        hidden = jax.nn.relu(hidden + (both.own.bias + both.others.bias)[:, None])
+        context = jax.nn.relu(stored((self.context.weight * pooled).sum(-1)) + self.context.bias)
+        others: Any = _product(both.others.weight, context[None])
+        if len(context) <= _MOST_UNROLLED_TERMS:  # written out, the sum shares the next kernel
+            others = sum(
+                both.others.weight[:, None, :, n] * context[n] for n in range(len(context))
+            )
+        parts = stored(jnp.hstack([others, _product(both.own.weight, codes)]))
+        hidden = jax.nn.relu(
+            parts[:, :1] + parts[:, 1:] + (both.own.bias + both.others.bias)[:, None]
+        )
         outputs = stored(_product(both.head.weight, hidden)) + both.head.bias[:, None]
         return outputs[0, : len(aoi)], outputs[1, : len(deadline)]
 

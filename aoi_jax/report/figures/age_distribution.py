@@ -38,10 +38,10 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
                 axes.bar(centres, share, width, yerr=band, **fill)
             else:
                 style.banded(axes, ages, share, band, markevery=0.15, **look)
-        statuses = set(selection.data["status"].to_numpy().tolist())
-        flagged, some = sorted(statuses - {"ok"}), "some " * (len(statuses) > 1)
+        flagged = style.flags(selection.data)
+        some = "some " * (not all(own.all() for own in flagged.values()))
         axes.set_title(selection.title + (f" ({some}{', '.join(flagged)})" if flagged else ""))
     if not as_bars:  # a spike at the cap would flatten the curves
-        panels[0].set(yscale="log", ylim=(1e-3 / len(ages), 1.5 * np.max(pooled)))
+        panels[0].set(yscale="log", ylim=(1e-3 / len(ages), 1.5 * (np.max(pooled) or 1)))
     notes = style.confidence(dataset, "Intervals"), "mean over AoI users" * several, note
     return style.finish(figure, notes)

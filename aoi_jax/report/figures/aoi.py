@@ -34,9 +34,15 @@ def _quantities(data: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, xr.
         target = {"target": xr.ones_like(data["age_cap"])}
         rows["Throughput / target\n(worst user)"] = share.isel(deadline_user=worst), target
     if "gap" in data and data["gap"].notnull().any():
-        gap = (1 + data["gap"]) * data["aoi"] / data["aoi"].mean("replica") - 1
-        rows["Gap to optimum at\nequal throughput (%)"] = 100 * gap, {}
+        rows["Gap to optimum at\nequal throughput (%)"] = 100 * data["gap"], {}
     return rows
+
+
+def _mean_and_band(data: xr.Dataset, samples: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The gap has no replicas, but an interval of its own. Results of version 0.1.0 lack that."""
+    if "replica" in samples.dims:
+        return style.mean_and_band(samples)
+    return samples.to_numpy(), 100 * data.get("gap_ci95", np.nan * samples).to_numpy()
 
 
 def _scale_x(axes: Axes, x: np.ndarray) -> None:
@@ -56,19 +62,19 @@ def _curves(axes: Axes, data: xr.Dataset, key: str, samples: xr.DataArray, one_p
     x = data[key].to_numpy()
     for number, policy in enumerate(style.policies(data)):
         own, look = samples.isel(policy=number), style.series(number)
-        mean, band = style.mean_and_band(own)
+        mean, band = _mean_and_band(policy.data, own)
         every = max(1, len(x) // 12)
         style.banded(axes, x, mean, band, label=policy.title, markevery=every, **look)
         if one_path:
             axes.plot(x, own.isel(replica=0), "+", label="one sample path", **_ONE_PATH)
-        style.mark_status(axes, x, mean, policy.data["status"].to_numpy())
+        style.mark_status(axes, x, mean, policy.data)
 
 
 def _dots(axes: Axes, data: xr.Dataset, samples: xr.DataArray) -> None:
-    mean, band = style.mean_and_band(samples)
+    mean, band = _mean_and_band(data, samples)
     for number in range(len(mean)):
         axes.errorbar(number, mean[number], band[number], capsize=3, **style.series(number))
-    style.mark_status(axes, np.arange(len(mean)), mean, data["status"].to_numpy())
+    style.mark_status(axes, np.arange(len(mean)), mean, data)
     tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(mean) > 4 else {}
     axes.set_xticks(range(len(mean)), [policy.title for policy in style.policies(data)], **tilt)
     axes.set_xlim(-0.5, len(mean) - 0.5)
@@ -106,6 +112,15 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
                     )
                 elif line.notnull().any():
                     axes.axhline(float(line), **look)
+    if "gap_ci95" in dataset and dataset["gap_ci95"].notnull().any():
+        # On the edge of feasibility the interval is so wide that it would flatten the rest.
+        gap, usual = 100 * dataset["gap"], 300 * dataset["gap_ci95"].median()
+        reach = (
+            np.minimum(100 * dataset["gap_ci95"], usual).fillna(0)
+            + 0.1
+            + 0.08 * (gap.max() - gap.min())
+        )
+        grid[-1, 0].set_ylim(float((gap - reach).min()), float((gap + reach).max()))
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
     if key:

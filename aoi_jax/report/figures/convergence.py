@@ -43,11 +43,11 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
                 mean, band = (data[own].to_numpy() / scale for own in (name, f"{name}_ci95"))
                 style.banded(axes, time, mean, band, label=selection.title or None, **look)
                 last = np.flatnonzero(~np.isnan(time))[-1:]
-                style.mark_status(axes, time[last], mean[last], data["status"].to_numpy()[None])
+                style.mark_status(axes, time[last], mean[last], data)
             top.axhline(target / unit, color="black", linestyle=":", linewidth=1, label="target")
         top.set(title=policies[position].title, xscale="log")
         bottom.set_yscale("symlog", linthresh=1)
-        bottom.set_ylim(0, 2 * max(float(dataset["backlog_trace"].max()), 1))
+        bottom.set_ylim(0, 2 * np.fmax(float(dataset["backlog_trace"].max()), 1))
         bottom.yaxis.set_major_formatter("{x:g}")
         bottom.xaxis.set_major_formatter(lambda x, _: re.sub(r"\+0?", "", f"{x:.0e}"))
         if position + columns >= len(policies):

@@ -42,7 +42,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             look = style.series(number) | {"linestyle": "none", "mfc": "none", "markersize": 5.5}
             axes.errorbar(x, y, y_band, x_band, ls="none", color=look["color"], linewidth=0.8)
             axes.plot(x, y, label=policy.title, **look)
-            style.mark_status(axes, x, y, policy.data["status"].to_numpy().ravel())
+            style.mark_status(axes, x, y, policy.data)
         xlabel = f"{'Total throughput' if several else 'Throughput'} (packets/frame)"
         axes.set(title=selection.title, xlabel=xlabel, yscale="log")
     grid[0, 0].set_ylabel("Average AoI (slots)")

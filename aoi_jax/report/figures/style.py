@@ -35,6 +35,7 @@ COLOURS = tuple(f"#{code}" for code in _PALETTE.split())
 HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----", "||||", "++++", "oo", "**")
 _MARKERS = "os^Dv<>ph*"
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 2)))
+_FLAGS = {"unmet": ("o", 10), "infeasible": ("x", 9), "not settled": ("D", 9.5)}
 _POLICY_NAMES = {"pfdpp": "pfDPP", "psdpp": "psDPP"}
 
 
@@ -104,23 +105,25 @@ def banded(axes: Axes, x: np.ndarray, mean: np.ndarray, band: np.ndarray, **line
     axes.fill_between(x, mean - band, mean + band, color=line["color"], alpha=0.2, linewidth=0)
 
 
-def mark_status(axes: Axes, x: np.ndarray, y: np.ndarray, status: np.ndarray) -> None:
-    for state, marker, size in (("unmet", "o", 10), ("infeasible", "x", 9)):
-        if (marked := status == state).any():
-            look: dict[str, Any] = {
-                "ms": size,
-                "mfc": "none",
-                "mec": "black",
-                "mew": 1,
-                "zorder": 5,
-            }
-            axes.plot(x[marked], y[marked], marker, label=state, **look)
+def flags(data: xr.Dataset) -> dict[str, np.ndarray]:
+    """Which rows need care, and why. An infeasible one cannot be expected to settle."""
+    status = data["status"]
+    settled = data["settled"].transpose(*status.dims) if "settled" in data else np.nan
+    marked = {state: status == state for state in ("unmet", "infeasible")}
+    marked["not settled"] = (status != "infeasible") & (settled == 0)
+    return {state: own.to_numpy().ravel() for state, own in marked.items() if own.any()}
+
+
+def mark_status(axes: Axes, x: np.ndarray, y: np.ndarray, data: xr.Dataset) -> None:
+    for state, marked in flags(data).items():
+        look: dict[str, Any] = {"mfc": "none", "mec": "black", "mew": 0.9, "zorder": 5}
+        axes.plot(x[marked], y[marked], _FLAGS[state][0], ms=_FLAGS[state][1], label=state, **look)
 
 
 def with_status(selection: Selection, *words: str) -> str:
     """A title for one point and policy."""
-    status = str(selection.data["status"].item())
-    return ", ".join(filter(None, (*words, selection.title))) + f" ({status})" * (status != "ok")
+    flagged = ", ".join(flags(selection.data))
+    return ", ".join(filter(None, (*words, selection.title))) + f" ({flagged})" * bool(flagged)
 
 
 def confidence(dataset: xr.Dataset, marks: str) -> str:
@@ -167,7 +170,7 @@ def finish(figure: Figure, notes: Iterable[str] = (), handles: Sequence[Any] = (
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     if entries:
-        labels = sorted(entries, key=lambda label: label in ("target", "unmet", "infeasible"))
+        labels = sorted(entries, key=lambda label: label in ("target", *_FLAGS))
         columns = max(1, int(figure.get_figwidth() / (0.75 + 0.07 * max(map(len, labels)))))
         drawn = [entries[label] for label in labels]
         figure.legend(drawn, labels, loc="outside upper center", ncols=min(columns, len(labels)))

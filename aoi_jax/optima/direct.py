@@ -1,0 +1,190 @@
+"""Long-run averages by sparse direct solves, for chains on which iteration is slow.
+
+Iteration needs about L^2 steps for a cycle of L frames. Policy iteration needs a few factorisations
+whatever L is. What it finds is only a guess: the kernels in `average.py` still prove the bounds.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from aoi_jax.dp.grid import Grid
+from aoi_jax.model import moves
+from aoi_jax.model.chance import CERTAIN, Law
+from aoi_jax.model.identity import identity
+from aoi_jax.model.link import Link
+from aoi_jax.model.moves import GridAxes, Move
+from aoi_jax.model.source import Source
+from aoi_jax.model.system import System
+from aoi_jax.optima.average import Between
+from aoi_jax.runtime import Memo
+
+Matrix = Any  # a sparse array of SciPy, which is slow to import
+_MOST_ENTRIES, _MOST_FILL = 3e7, 3e8
+# A frame ends the chain with this chance, which keeps it solvable however many cycles it has.
+_LEAK = 1e-8
+_MOST_REFINEMENTS = 100
+_chains = Memo(4)
+
+
+def fits(grid: Grid) -> bool:
+    """The factors can fill in to about the states times those in which some age is 1."""
+    between = math.prod(grid.between_sizes)
+    fill = between * between // grid.shape.max_age
+    return grid.cells * grid.channel_states <= _MOST_ENTRIES and fill <= _MOST_FILL
+
+
+def _draws(source: Source) -> list[tuple[float, np.uint32]]:
+    """A draw for each way in which a source's random moves can go, with its chance."""
+    laws = jax.tree.leaves(source, is_leaf=lambda node: isinstance(node, Law))
+    ends = np.unique(
+        np.hstack([0, 1, *(own.mass.cumsum() for own in laws if isinstance(own, Law))]).clip(0, 1)
+    )
+    return list(
+        zip(np.diff(ends), ((ends[:-1] + ends[1:]) / 2 * CERTAIN).astype(np.uint32), strict=True)
+    )
+
+
+def _move_matrix(
+    source: Source, own: Sequence[Move], axes: GridAxes, slots_left: int, starts_frame: bool
+) -> Matrix:
+    """Where a user's moves take each of its states. Before a frame, a queue has one state."""
+    from scipy import sparse
+
+    sizes = [axis.size for axis in axes.values()]
+    before = [
+        1 if starts_frame and axis.axis.fewest is not None else axis.size for axis in axes.values()
+    ]
+    levels = {
+        name: jnp.asarray(axis.levels(slots_left).ravel()[index])
+        for (name, axis), index in zip(
+            axes.items(), np.indices(before).reshape(len(axes), -1), strict=True
+        )
+    }
+    plain, matrix = {name: axis.axis for name, axis in axes.items()}, 0
+    for chance, draw in _draws(source):
+        after = moves.apply(own, levels, plain, functools.partial(jnp.asarray, draw))
+        indices = [
+            axis.index_of(after[name], slots_left - (not starts_frame))
+            for name, axis in axes.items()
+        ]
+        columns = np.ravel_multi_index(np.array(indices), sizes, mode="clip")
+        entries = np.full(len(columns), chance), (np.arange(len(columns)), columns)
+        matrix = matrix + sparse.csr_array(entries, (len(columns), math.prod(sizes)))
+    return matrix
+
+
+def _link_matrix(
+    link: Link, states: int, successes_only: bool
+) -> Float[np.ndarray, "states states"]:
+    matrix = np.zeros((states, states))
+    for number, (succeeds, state) in enumerate(link.outcomes):
+        if succeeds or not successes_only:
+            matrix[:, state % states] += link.law.mass[:states, number]
+    return matrix
+
+
+class _Chain:
+    """A system's transitions as sparse matrices, built from the same parts as the backup."""
+
+    def __init__(self, system: System) -> None:
+        from scipy import sparse
+
+        grid, (sources, links) = Grid.reachable(system.shape), zip(*system.each_user(), strict=True)
+        users, self.lengths = range(len(sources)), system.length.mass
+        axes = [
+            {key: own for key, own in grid.axes(user).items() if key != "channel"} for user in users
+        ]
+        states = [member.link_states for member in system.shape.members]
+
+        def product(*factors: Matrix) -> Matrix:
+            return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors)
+
+        def slot(known_good: int | None, receiver: int | None) -> Matrix:
+            by_link = (
+                _link_matrix(links[user], states[user], user == known_good) for user in users
+            )
+            chosen = (
+                own.after_delivery() if user == receiver else own.after_no_delivery()
+                for user, own in enumerate(sources)
+            )
+            # Indexed by its spare slots, a queue moves alike in every slot of the frame.
+            by_source = map(
+                _move_matrix,
+                sources,
+                chosen,
+                axes,
+                [len(self.lengths)] * len(users),
+                [False] * len(users),
+            )
+            return product(*by_link, *by_source)
+
+        def start(length: int) -> Matrix:
+            by_source = (
+                _move_matrix(own, own.at_frame_start(), axes[user], length, True)
+                for user, own in enumerate(sources)
+            )
+            return product(sparse.eye_array(grid.channel_states), *by_source)
+
+        self.idle = slot(None, None)
+        self.changes = [
+            slot(user, user) - slot(user, None) for user in users
+        ]  # if a user is picked
+        self.starts = {n: self.lengths[n] * start(n) for n in np.flatnonzero(self.lengths).tolist()}
+        between = np.arange(math.prod(grid.between_sizes)).reshape(grid.between_sizes)
+        ends = np.broadcast_to(between, grid.sizes).ravel()
+        self.end = sparse.csr_array((np.ones(len(ends)), (np.arange(len(ends)), ends)))
+
+    def frame(self, policy: Shaped[np.ndarray, "..."]) -> Matrix:
+        """From one frame's start to the next, under picks or their chances."""
+        reached = 0 * self.starts[len(policy)]
+        for slots_left in range(len(policy), 0, -1):
+            own, reached = policy[slots_left - 1], reached + self.starts.get(slots_left, 0)
+            shares = [own == n for n in range(len(self.changes))] if own.dtype == np.int8 else own
+            picked = zip(self.changes, shares, strict=True)
+            reached = reached @ sum(
+                (change * share.reshape(-1, 1) for change, share in picked), self.idle
+            )
+        return reached @ self.end
+
+
+def solver(system: System, policy: Shaped[np.ndarray, "..."]) -> Callable[..., np.ndarray]:
+    """Solves `x = b + F x`, but for the leak, where F takes a policy through a frame."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    chain = _chains.get(identity(system, ("V", "discount", "bound")), lambda: _Chain(system))
+    frame = chain.frame(policy)
+    matrix = sparse.csc_array((1 + _LEAK) * sparse.eye_array(frame.shape[0]) - frame)
+    # The diagonal dominates, so pivoting would only add fill.
+    return splu(matrix, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
+def improved_values(
+    grid: Grid, solve: Callable[..., np.ndarray], values: Between, change: Between
+) -> Between:
+    """A policy's relative values, from any `values` and the `change` that its frame makes."""
+    by_channels = change.reshape(grid.channel_states, -1)
+    # A constant for each state of the channels changes no pick, and leaving it out keeps digits.
+    step = solve((by_channels - np.median(by_channels, axis=1, keepdims=True)).ravel())
+    moved = (values.ravel() + step).reshape(by_channels.shape)
+    return (moved - moved[:, :1]).reshape(values.shape)
+
+
+def steady_law(grid: Grid, solve: Callable[..., np.ndarray], first: Between) -> Between:
+    """The long-run law of a run that starts from `first`."""
+    law = first.reshape(grid.channel_states, -1)
+    of_channels = law.sum(axis=1, keepdims=True)
+    for _ in range(_MOST_REFINEMENTS):
+        later = np.maximum(solve(law.ravel(), "T").reshape(law.shape), 0)
+        later *= of_channels / np.maximum(later.sum(axis=1, keepdims=True), 1e-300)
+        law, moved = later, np.abs(later - law).sum()
+        if moved * _LEAK < 1e-17:
+            break
+    return law.reshape(first.shape)

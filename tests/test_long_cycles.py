@@ -1,0 +1,141 @@
+"""Optima on which iteration alone is slow or fails, and what follows when a solve does fail."""
+
+import numpy as np
+import pytest
+
+import aoi_jax
+from aoi_jax.errors import NotConverged
+from aoi_jax.optima import cutting_planes, response
+from tests.brute_force import Model
+from tests.systems import (
+    RANDOM_TRAFFIC,
+    TINY,
+    aoi,
+    config,
+    deadline,
+    read_csv,
+    small,
+    system_of,
+    table_of,
+)
+from tests.test_extending import ALL_TOYS
+from tests.test_optimum import assert_bounded
+from tests.test_steady_state import run_and_warnings
+
+ONE_BAD_POINT = config(1, 400, aoi(0.8), deadline(1, 0.5, 0.8), V=1, slots=20_000, replicas=2)
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (config(1, 600, aoi(1), deadline(1, 0.998, 1)), 250.5),
+        (config(1, 600, aoi(0.9), deadline(1, 0.8982, 0.9)), 278.27811),  # from a separate LP
+        pytest.param(config(1, 1200, aoi(1), deadline(1, 0.999, 1)), 500.5, marks=pytest.mark.slow),
+        (config(1, 100_000, aoi(0.001)), 1000),
+    ],
+)
+def test_long_cycles(given, expected):
+    assert_bounded(aoi_jax.optimum(given), expected, 5e-6)
+
+
+def test_slow_channels_against_a_linear_program():
+    given = config(3, 3, aoi(0.99999, 0.00002), deadline(2, 1.0, 0.9999, 0.0003))
+    assert_bounded(aoi_jax.optimum(given), Model(given).optimal_aoi(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        TINY[1],
+        RANDOM_TRAFFIC,
+        config(3, 3, aoi(0, 1), deadline(2, 0.9, 1, 0)),
+        pytest.param(ALL_TOYS, marks=pytest.mark.slow),
+    ],
+)
+def test_direct_solves_alone_find_what_iteration_finds(given, monkeypatch):
+    problem = cutting_planes.own_problem(system_of(given))
+    (iterated,) = cutting_planes.solve_all([problem])
+    monkeypatch.setattr(response, "_steps", lambda grid, slow: np.int64(1))
+    (solved,) = cutting_planes.solve_all([problem])
+    assert solved.responses[-1].slow
+    assert (solved.lower, solved.upper) == pytest.approx((iterated.upper,) * 2, rel=1e-6)
+
+
+def test_an_infeasible_point_beside_a_feasible_one():
+    given = ONE_BAD_POINT | {
+        "policies": ["psdpp", "lookahead"],
+        "sweep": {"users.b.target": [0.5, 0.9]},
+    }
+    assert table_of(given)["status"].tolist() == ["ok", "ok", "infeasible", "infeasible"]
+
+
+@pytest.mark.slow
+def test_a_frontier_that_ends_in_a_long_cycle():
+    curve = aoi_jax.frontier(ONE_BAD_POINT | {"max_age": 600})
+    assert curve["aoi"].notnull().all()
+    for target, expected in ((0.4, 1.85), (0.6, 3.05)):
+        found = aoi_jax.optimum(
+            aoi_jax.load_config(ONE_BAD_POINT, {"users.b.target": target, "max_age": 600})
+        )
+        assert_bounded(found, expected, 1e-6)
+
+
+@pytest.fixture
+def failing_between(monkeypatch):
+    """Makes every solve fail whose target lies in a range."""
+    search = cutting_planes._search
+
+    def arrange(low, high):
+        def failing(system, bounds, known):
+            if low <= bounds[0] <= high:
+                raise NotConverged("it did not converge.")
+            return (yield from search(system, bounds, known))
+
+        monkeypatch.setattr(cutting_planes, "_search", failing)
+        cutting_planes.solutions.clear()
+
+    yield arrange
+    cutting_planes.solutions.clear()
+
+
+def test_a_failure_stays_in_its_cells(failing_between, tmp_path, monkeypatch):
+    failing_between(1.234, 1.234)
+    sweep = {"users.b.target": [1, 1.234], "V": [0.1, 0.2]}
+    given = small(policies=["psdpp", "lookahead", "optimal"], optimum=True, sweep=sweep)
+    _, warned = run_and_warnings(given, out=tmp_path)
+    rows = read_csv(tmp_path / "summary.csv")
+    failed = (rows["users.b.target"] == 1.234) & (rows["policy"] != "psdpp")
+    assert (
+        rows[failed]
+        .drop(columns=[*sweep, "policy", "aoi_lower_bound", "warmup_slots"])
+        .isna()
+        .all(axis=None)
+    )
+    assert rows[~failed][["status", "aoi", "gap"]].notna().all(axis=None)
+    assert [own for own in warned if "converge" in own] == [
+        f"{cell} is left empty at users.b.target=1.234: it did not converge."
+        for cell in ("aoi_optimal", "the row of lookahead", "the row of optimal")
+    ]
+    assert (tmp_path / "aoi.pdf").exists()
+    failing_between(9, 9)
+    assert aoi_jax.run(given, out=tmp_path, plots=False)["aoi"].notnull().all()  # it was not stored
+
+
+def test_every_row_fails(failing_between, tmp_path):
+    failing_between(0, 9)
+    given = aoi_jax.load_config(
+        small(policies=["lookahead"], decisions=True, warmup="auto"), {"users.b.target": 1.1}
+    )
+    assert aoi_jax.run(given, out=tmp_path)["aoi"].isnull().all()
+
+
+def test_one_point_of_a_frontier_fails(failing_between):
+    edge = aoi_jax.frontier(small(), points=2)["throughput"].max().item()
+    failing_between(0.749 * edge, 0.751 * edge)
+    with pytest.warns(aoi_jax.SweepWarning, match=f"empty at throughput {0.75 * edge:.6g},"):
+        curve = aoi_jax.frontier(small(), points=3)
+    assert curve["aoi"].isnull().values.tolist() == [False, True, False]
+    assert curve["throughput"].notnull().all()
+    results, warned = run_and_warnings(small(frontier=True))
+    assert results["frontier_aoi"].isnull().sum() == 1
+    assert sum("frontier" in own for own in warned) == 1

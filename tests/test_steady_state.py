@@ -1,0 +1,203 @@
+"""Start-up bias, warm-ups and the cap on age: no number may mislead without a warning."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import aoi_jax
+from aoi_jax.simulation import settling
+from tests.brute_force import Model
+from tests.systems import (
+    RANDOM_TRAFFIC,
+    TINY,
+    aoi,
+    assert_agrees,
+    config,
+    paper,
+    small,
+    table_of,
+)
+from tests.test_simulation import draws_of_jax
+
+NEAR_THE_EDGE = paper(target=14.7, V=3, policies=["pfdpp"], optimum=True)
+RARE_UPDATES = config(1, 10_000, aoi(0.001), policies=["round_robin"], slots=10_000, replicas=1000)
+
+
+def run_and_warnings(given, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = aoi_jax.run(given, **options)
+    return results, [str(own.message) for own in caught if own.category is aoi_jax.SweepWarning]
+
+
+def test_a_virtual_queue_that_is_still_climbing():
+    results, warned = run_and_warnings(NEAR_THE_EDGE)
+    row = aoi_jax.summary(results).iloc[0]
+    assert (row["status"], row["settled"], row["warmup_slots"]) == ("ok", False, 0)
+    assert row["aoi"] == pytest.approx(6.258, abs=1e-3)
+    assert any("not settled: pfdpp" in own and "warmup: auto" in own for own in warned)
+    assert "not settled" in [
+        text.get_text() for text in aoi_jax.plot(results)["aoi"].legends[0].texts
+    ]
+
+
+def test_an_automatic_warm_up_reaches_the_long_run_value():
+    results, warned = run_and_warnings(NEAR_THE_EDGE | {"warmup": "auto"})
+    assert_agrees(results["aoi"], 7.04, 0.01)
+    assert results["settled"].item() != 0
+    assert not any("not settled" in own for own in warned)
+    fixed = aoi_jax.run(NEAR_THE_EDGE | {"warmup": results["warmup_slots"].item()})
+    xr.testing.assert_equal(results, fixed)
+
+
+def test_ages_that_are_still_climbing():
+    assert not table_of(RARE_UPDATES)["settled"][0]
+    assert_agrees(aoi_jax.run(RARE_UPDATES | {"warmup": "auto"})["aoi"], 999.95)
+
+
+def test_a_flat_aoi_does_not_hide_a_starved_target():
+    """At this V the deadline user is never served, so AoI is the same all through the run."""
+    rows = table_of(
+        small(V=1e6, slots=4000, replicas=16, policies=["psdpp", "round_robin"], max_age=30)
+    )
+    assert rows["settled"].eq(False).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "small_run", [{"replicas": 1}, {"slots": 100}, {"slots": 400, "replicas": 2}]
+)
+def test_a_run_that_is_too_small_to_tell(small_run):
+    assert table_of(small(V=0.1, **small_run))["settled"].isna().all()
+
+
+def shares_flagged(given, seeds):
+    settled = aoi_jax.run(given | {"sweep": {"seed": list(range(seeds))}})["settled"]
+    return (settled == 0).mean().item(), (settled == 1).mean().item()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "given",
+    [
+        small(V=1, slots=100_000, replicas=8),
+        small(V=5, slots=2000, warmup=2000, replicas=32),
+        TINY[1] | {"V": 1, "policies": ["psdpp"], "slots": 6000, "warmup": 3000, "replicas": 3},
+        config(1, 300, aoi(0.99, 0.05), policies=["round_robin"], slots=5000, warmup=1000),
+    ],
+)
+def test_settled_runs_are_seldom_flagged(given):
+    assert shares_flagged(given, 400)[0] < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("V", "slots"), [(10, 2400), (40, 10_000), (200, 20_000)])
+def test_a_bias_of_one_percent_is_nearly_always_caught(V, slots):
+    given = small(V=V, slots=slots, replicas=32)
+    biased, true = (
+        aoi_jax.run(given | {"replicas": 512, "warmup": warmup})["aoi"].mean()
+        for warmup in (0, 10 * slots)
+    )
+    assert abs(biased / true - 1) >= 0.01
+    flagged, passed = shares_flagged(given, 100)
+    assert flagged >= 0.95
+    assert passed <= 0.01
+
+
+@pytest.mark.parametrize("lasts", [0.005, 0.05, 0.25])
+@pytest.mark.parametrize("noise", [0.0005, 0.002, 0.005])
+def test_a_decaying_bias_of_one_percent_seldom_passes(lasts, noise):
+    """A start-up that decays over some share of the run, under noise of some size in the mean."""
+    ends, random = np.append(settling.EARLY_SHARES, 1)[:, None], np.random.default_rng(0)
+    bias, none = -0.01 * np.expm1(-ends / lasts) / np.expm1(-1 / lasts), np.zeros((0, 32))
+    steps = np.sqrt(32 * np.diff(ends, prepend=0, axis=0)) * noise
+    costs = (ends + bias + (steps * random.normal(size=(5, 32))).cumsum(axis=0) for _ in range(300))
+    verdicts = np.array([settling.settled(own, ends + 0 * own, none, none) for own in costs])
+    assert (verdicts == 1).mean() < 0.1
+    assert noise > 0.001 or (verdicts == 0).mean() > 0.99
+
+
+def test_an_infeasible_point_does_not_warm_up():
+    given = small(
+        V=30, warmup="auto", slots=2000, replicas=16, sweep={"users.b.target": [1.5, 2.9]}
+    )
+    rows = table_of(given)
+    assert rows["status"].tolist() == ["ok", "infeasible"]
+    assert rows["warmup_slots"].gt(0).tolist() == [True, False]
+    alone = table_of(aoi_jax.load_config(given, {"users.b.target": 1.5}))
+    assert alone["aoi"][0] == rows["aoi"][0]
+
+
+def test_a_policy_that_comes_no_nearer_its_target_stops_warming_up():
+    results, warned = run_and_warnings(small(V=1e9, warmup="auto", slots=2000, replicas=16))
+    assert (results["warmup_slots"].item(), results["settled"].item()) == (8000, 0)
+    assert any("8,000 slots was not enough" in own for own in warned)
+
+
+@pytest.mark.parametrize("given", [TINY[1], RANDOM_TRAFFIC, TINY[0] | {"max_age": 2}])
+@pytest.mark.parametrize("skipped", [0, 31])
+def test_a_warm_up_and_uncapped_ages_against_a_plain_loop(given, skipped):
+    model, V = Model(given), 0.05
+    length = sum(length * chance for length, chance in model.lengths.items())
+    run = {"slots": int((100 - skipped) * length), "warmup": int(skipped * length), "replicas": 1}
+    found = aoi_jax.run(given | run | {"V": V, "policies": ["psdpp"]}).isel(policy=0, replica=0)
+    history = model.psdpp(V, 100, draws_of_jax(model, 0, 0))
+    first = [n for n, step in enumerate(history) if step[0] == 0][skipped]
+    served = np.array([step[3] if step[4] else -1 for step in history])
+    uncapped = []
+    for user, histogram in zip(model.aoi, found["age_histogram"].values, strict=True):
+        ages = [1]
+        for receiver in served[:-1]:
+            ages.append(1 if receiver == user else ages[-1] + 1)
+        capped = np.minimum(ages[first:], model.max_age)
+        np.testing.assert_allclose(
+            histogram, np.bincount(capped, minlength=model.max_age + 1)[1:] / len(capped)
+        )
+        uncapped.append(model.users[user].get("weight", 1) * np.mean(ages[first:]))
+    assert found["aoi_uncapped"] == pytest.approx(np.mean(uncapped))
+    assert found["aoi_uncapped"] > found["aoi"]
+    user = model.deadline[0]
+    assert found["throughput"][0] == pytest.approx((served[first:] == user).sum() / (100 - skipped))
+    assert found["backlog"][0] == pytest.approx(
+        float(np.mean([step[2][user] for step in history[first:]]))
+    )
+
+
+def test_a_cap_that_hides_rare_long_outages():
+    given = {"max_age": 20, "users": {"sensor": aoi(0.9999, 0.01)}, "policies": ["max_weight"]}
+    results, (warning,) = run_and_warnings(given)
+    assert_agrees(results["aoi_uncapped"], 1 + 0.0001 / (0.01 * 0.0101))
+    assert results["age_histogram"].sel(age=20).item() < 0.01
+    assert "cuts the AoI of max_weight by 4" in warning
+    pair = {"users": {"meter": aoi(1), **given["users"]}, "slots": 2e5, "policies": ["round_robin"]}
+    assert "most of it at sensor" in run_and_warnings(given | pair)[1][-1]
+
+
+def test_a_cap_that_hides_little_gives_no_warning():
+    results, warned = run_and_warnings(config(1, 3, aoi(0.85), policies=["psdpp"], slots=10_000))
+    assert results["age_histogram"].sel(age=3).item() > 0.02
+    assert warned == []
+
+
+@pytest.mark.parametrize("warmup", [-1, 2.5, "soon", True, 2e9])
+def test_a_bad_warm_up_is_refused(warmup):
+    with pytest.raises(aoi_jax.InputError, match=r"warmup: .*Write auto, or a whole number"):
+        aoi_jax.load_config(small(warmup=warmup))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("target", "policy"), [(12, "optimal"), (14.7, "optimal"), (14.77, "optimal"), (12, "psdpp")]
+)
+def test_the_interval_of_the_gap_covers_it(target, policy):
+    """The true gap is 0: at V = 0, psDPP is the optimal policy on the very edge."""
+    seeds = 200
+    run = {"V": 0, "slots": 20_000, "warmup": 200, "replicas": 16, "optimum": True}
+    results = aoi_jax.run(
+        paper(target=target, policies=[policy], sweep={"seed": range(seeds)}, **run)
+    )
+    covered = (abs(results["gap"]) <= results["gap_ci95"]).mean().item()
+    assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / seeds)
+    if policy == "optimal":  # on the edge itself, the slope is steeper than anywhere near it
+        assert results["gap_ci95"].median() < 3 * results["gap"].std()
