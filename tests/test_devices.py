@@ -24,6 +24,7 @@ HAS_GPU = jax.default_backend() == "gpu"
 UNEVEN = small(policies=["pfdpp", "whittle"], replicas=7, sweep={"V": [0.3, 1, 3]})
 
 
+@pytest.mark.slow
 def test_results_are_identical_on_1_2_and_4_devices(tmp_path):
     """The last run has four JAX devices, as a machine with four GPUs has."""
     for devices in (1, 2):

@@ -104,3 +104,12 @@ def test_more_policies_than_colours():
     policies = [{"name": "psdpp", "label": f"copy{number}"} for number in range(11)]
     drawn = aoi_jax.plot(aoi_jax.run(small(policies=policies)), figures=["age_distribution"])
     assert len(drawn["age_distribution"].axes[0].patches) == 11 * 5
+
+
+def test_the_band_of_the_gap_is_its_own_interval():
+    results = aoi_jax.run(small(optimum=True, sweep={"V": [0, 1, 2, 100]}))
+    axes = aoi_jax.plot(results, figures=["aoi"])["aoi"].axes[-1]
+    x, y = axes.collections[0].get_paths()[0].vertices.T
+    row = aoi_jax.summary(results).iloc[1]
+    assert np.ptp(y[x == 1]) == pytest.approx(200 * row["gap_ci95"])
+    assert axes.get_xlim()[0] > -1

@@ -24,8 +24,9 @@ def a_cpu_that_poses_as_a_gpu(monkeypatch):
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
 
 
-QUICK = [("random_traffic", "own"), ("one_slot_frames", "reuse"), ("forty_users", "round_robin")]
+QUICK = [("random_traffic", "own")]
 SLOW = [("random_traffic", label) for label in pinned.PER_SLOT + pinned.EXACT]
+SLOW += [("one_slot_frames", "reuse"), ("forty_users", "round_robin")]
 SLOW += [("paper", "pfdpp"), ("long_frames", "psdpp"), ("four_channels", "lookahead")]
 SLOW += [("forty_users", "learned"), ("forty_users", "own"), ("ages_only", "randomized")]
 SLOW += [("deadlines_only", "own"), ("separate_cycles", "optimal")]
@@ -64,6 +65,7 @@ def test_random_systems(given):
     xr.testing.assert_equal(*runs)
 
 
+@pytest.mark.slow
 def test_optima_side_by_side(monkeypatch):
     widths = []
     monkeypatch.setattr(

@@ -93,6 +93,7 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
     assert (tmp_path / "summary.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_torn_entry_in_the_compilation_cache_is_replaced(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     given = write(tmp_path / "small.yaml", small())

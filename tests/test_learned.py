@@ -24,6 +24,7 @@ def from_file(path, **changes):
     )
 
 
+@pytest.mark.slow
 def test_a_short_training_comes_within_one_percent_of_the_optimum():
     results = aoi_jax.run(
         FOUR | {"policies": [{"name": "learned", "steps": 1500}], "replicas": 16, "slots": 3e5}

@@ -121,6 +121,7 @@ def test_a_failure_stays_in_its_cells(failing_between, tmp_path, monkeypatch):
     assert aoi_jax.run(given, out=tmp_path, plots=False)["aoi"].notnull().all()  # it was not stored
 
 
+@pytest.mark.slow
 def test_every_row_fails(failing_between, tmp_path):
     failing_between(0, 9)
     given = aoi_jax.load_config(

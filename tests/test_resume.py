@@ -57,6 +57,7 @@ def command_after(setup, *arguments):
     return [sys.executable, "-B", "-c", code, *map(str, arguments)]
 
 
+@pytest.mark.slow
 def test_resuming_after_ctrl_c_and_kill(tmp_path):
     arguments = (
         write(tmp_path / "long.yaml", LONG),

@@ -13,6 +13,7 @@ LEAST_FRAMES = 64
 # A bias of 1% must not pass, and estimates fall short while the start-up goes on.
 _FLAGGED_BIAS, _PASSED_BIAS = 0.005, 0.008
 _FLAGGED_GROWTH = 0.05
+_SHORT_QUEUE = 60  # shorter ones count as this long: replicas can agree on a few packets by chance
 _FALSE_ALARMS = 0.002  # for each of the two signs
 _MISSES = 0.05
 
@@ -52,7 +53,7 @@ def settled(
     # A short stretch may miss the rare events that a steady state has, and so look too certain.
     steady_spread = whole.std(ddof=1) / whole.mean() * np.sqrt(share / (1 - share))
     spread = np.maximum(bias.std(axis=1, ddof=1), steady_spread)
-    growth = (at_end - halfway) / np.maximum(at_end.mean(axis=1, keepdims=True), 1)
+    growth = (at_end - halfway) / np.maximum(at_end.mean(axis=1, keepdims=True), _SHORT_QUEUE)
     if _exceeds(bias, spread, _FLAGGED_BIAS) or _exceeds(
         growth, growth.std(axis=1, ddof=1), _FLAGGED_GROWTH
     ):

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from aoi_jax.model.system import System
 from aoi_jax.records import Record
 from aoi_jax.simulation import settling
-from aoi_jax.simulation.tally import Tally, checkpoints, costs_by_age, marks
+from aoi_jax.simulation.tally import Tally, checkpoints, costs_by_age
 from aoi_jax.uncertainty import half_width
 
 DIMENSIONS = {

@@ -58,6 +58,12 @@ def _scale_x(axes: Axes, x: np.ndarray) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
 
+def _scale_gap(axes: Axes, gap: xr.DataArray, band: xr.DataArray) -> None:
+    """On the edge of feasibility the band is so wide that it would flatten the rest."""
+    reach = band.clip(max=3 * band.median()).fillna(0) + 0.1 + 0.08 * (gap.max() - gap.min())
+    axes.set_ylim(float((gap - reach).min()), float((gap + reach).max()))
+
+
 def _curves(axes: Axes, data: xr.Dataset, key: str, samples: xr.DataArray, one_path: bool) -> None:
     x = data[key].to_numpy()
     for number, policy in enumerate(style.policies(data)):
@@ -112,15 +118,6 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
                     )
                 elif line.notnull().any():
                     axes.axhline(float(line), **look)
-    if "gap_ci95" in dataset and dataset["gap_ci95"].notnull().any():
-        # On the edge of feasibility the interval is so wide that it would flatten the rest.
-        gap, usual = 100 * dataset["gap"], 300 * dataset["gap_ci95"].median()
-        reach = (
-            np.minimum(100 * dataset["gap_ci95"], usual).fillna(0)
-            + 0.1
-            + 0.08 * (gap.max() - gap.min())
-        )
-        grid[-1, 0].set_ylim(float((gap - reach).min()), float((gap + reach).max()))
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
     if key:
@@ -128,4 +125,6 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if dataset.sizes["aoi_user"] and dataset["aoi"].max() > 4 * dataset["aoi"].min():
         grid[0, 0].set_yscale("log")
         style.plain_log_ticks(grid[0, 0].yaxis)
+    if "gap_ci95" in dataset and dataset["gap_ci95"].notnull().any():
+        _scale_gap(grid[-1, 0], 100 * dataset["gap"], 100 * dataset["gap_ci95"])
     return style.finish(figure, [style.confidence(dataset, "Bands" if key else "Bars"), note])
