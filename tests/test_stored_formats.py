@@ -36,22 +36,28 @@ def test_results_open_whole():
     }
 
 
-def test_a_run_resumes_without_computing(tmp_path, monkeypatch):
-    shutil.copytree(V1 / "run", tmp_path / "run")
+def resumed(sample, tmp_path, monkeypatch):
+    shutil.copytree(sample / "run", tmp_path / "run")
     monkeypatch.setattr(store, "NUMERICS_VERSION", 1)
-    for name in (
-        "simulate_chunk",
-        "train",
-        "solve_optima",
-        "solve_delivered",
-        "solve_frontier",
-        "judge_feasibility",
-    ):
+    solves = "solve_optima", "solve_delivered", "solve_frontier", "judge_feasibility"
+    for name in ("simulate_chunk", "train", *solves):
         monkeypatch.setattr(jobs, name, lambda *_, name=name: pytest.fail(f"{name} ran again"))
-    results = aoi_jax.run(V1 / "config.yaml", out=tmp_path / "run", plots=False)
-    pd.testing.assert_frame_equal(
-        aoi_jax.summary(results)[saved_summary().columns], saved_summary()
-    )
+    results = aoi_jax.run(sample / "config.yaml", out=tmp_path / "run", plots=False)
+    saved = read_csv(sample / "run/summary.csv")
+    pd.testing.assert_frame_equal(aoi_jax.summary(results)[saved.columns], saved)
+    return results
+
+
+def test_a_run_of_version_2_resumes_without_computing(tmp_path, monkeypatch):
+    results = resumed(V1.parent / "v2", tmp_path, monkeypatch)
+    assert results["warmup_slots"] > 0
+    assert results["device"] == "cpu"
+
+
+def test_a_run_of_version_1_resumes_without_computing(tmp_path, monkeypatch):
+    with pytest.warns(aoi_jax.SweepWarning, match="2 rows were stored by version 0.1.0"):
+        results = resumed(V1, tmp_path, monkeypatch)
+    assert results["settled"].isnull().all()
     assert (results["device"] == "unknown").all()  # not whatever resumed them
     assert json.loads(results.attrs["versions"])["aoi_jax"] == "0.1.0"
 
