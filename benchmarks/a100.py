@@ -94,9 +94,8 @@ def device_bytes(compiled: jax.stages.Compiled) -> int:
 
 def _size(type_text: str) -> int:
     arrays = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", type_text)
-    return sum(
-        math.prod(map(int, re.findall(r"\d+", dims))) * int(bits or 8) // 8 for bits, dims in arrays
-    )
+    bits = (math.prod(map(int, re.findall(r"\d+", dims))) * int(each or 8) for each, dims in arrays)
+    return sum(bits) // 8
 
 
 class _Program:
@@ -114,10 +113,8 @@ class _Program:
     def traffic(self, instruction: re.Match[str], sizes: dict[str, int]) -> tuple[int, int]:
         """Bytes written and read. Where a kernel works on a part of an array, the part counts."""
         operands = re.findall(r"[\w.-]+", instruction.string[instruction.end() :].split(")")[0])
-        read, written = (
-            [sizes[name] for name in operands if name in sizes],
-            _size(instruction["type"]),
-        )
+        read = [sizes[name] for name in operands if name in sizes]
+        written = _size(instruction["type"])
         called = re.search(r"calls=%?([\w.-]+)", instruction.string)
         inner = self.computations[called[1]] if called else [instruction]
         inner_sizes = sizes | {own["name"]: _size(own["type"]) for own in inner}
@@ -140,15 +137,12 @@ class _Program:
             if own["op"] == "while":
                 body = self.count(re.search(r"body=%?([\w.-]+)", own.string)[1])
                 trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', own.string)
-                added = (
-                    [int(trips[1]) * each for each in body]
-                    if trips
-                    else body._replace(waits=body.waits + 1, open_loops=body.open_loops + 1)
-                )
+                added = body._replace(waits=body.waits + 1, open_loops=body.open_loops + 1)
+                if trips:
+                    added = Counts(*(int(trips[1]) * each for each in body))
             elif own["op"] in ("conditional", "call"):
-                dearest = max(
-                    map(self.count, self.named_in(own.string[own.end() :].split(")", 1)[1]))
-                )
+                attributes = own.string[own.end() :].split(")", 1)[1]
+                dearest = max(map(self.count, self.named_in(attributes)))
                 added = dearest._replace(waits=dearest.waits + (own["op"] == "conditional"))
             elif own["op"] in _NO_LAUNCH.split():
                 continue

@@ -68,10 +68,8 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
     systems, planner = [row.system for row in batch.rows], batch.rows[0].policy
     if work := planner.training(systems[0], 0):
         planner, _ = work.finish(work.run(lambda share: None))
-    schedulers, shape = (
-        [planner.scheduler(system).widened() for system in systems],
-        systems[0].shape,
-    )
+    schedulers = [planner.scheduler(system).widened() for system in systems]
+    shape = systems[0].shape
     with jax.enable_x64(True):
         seeds = [row.seed for row in batch.rows[: batch.seeds]]
         static, inputs, carry = rollout.set_up(schedulers, systems, seeds, batch.chunks[0])
@@ -84,14 +82,10 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
 def frame_dp() -> Kernel:
     """For a backup."""
     system, prices = _system("fig2"), Prices(np.ones(_DP_BATCH), np.ones((1, _DP_BATCH)))
-    grid, planned = (
-        Grid.reachable(system.shape, wide=True),
-        WideSolver.footprint(system.shape).per_rollout,
-    )
+    grid = Grid.reachable(system.shape, wide=True)
+    planned = _DP_BATCH * WideSolver.footprint(system.shape).per_rollout
     kernel = jax.jit(functools.partial(backward_induction, grid))
-    return _compiled(
-        grid.shape.frame_length, _DP_BATCH * planned, kernel, system, prices, np.zeros(())
-    )
+    return _compiled(grid.shape.frame_length, planned, kernel, system, prices, np.zeros(()))
 
 
 @with_float64
@@ -99,19 +93,15 @@ def optimum() -> Kernel:
     """For one value iteration, the greedy picks, and one step towards the steady state."""
     system = _system("fig2")
     requests = stack([Request(system, np.ones(1)).arguments()] * SOLVES_ON_A_GPU)
-    grid, planned = (
-        Grid.reachable(system.shape, wide=True),
-        SOLVES_ON_A_GPU * optimum_bytes(system.shape),
-    )
+    grid = Grid.reachable(system.shape, wide=True)
+    planned = SOLVES_ON_A_GPU * optimum_bytes(system.shape)
     return _compiled(1, planned, average.responses, grid, *requests, static=1)
 
 
 def training_step() -> Kernel:
     (row, *_), key = _rows("many_users", "learned"), jax.random.key(0)
-    start, planned = (
-        training.start_training(row.system, 32, 10, key),
-        row.policy.footprint(row.system.shape, True),
-    )
+    start = training.start_training(row.system, 32, 10, key)
+    planned = row.policy.footprint(row.system.shape, wide=True)
     return _compiled(1, planned.fixed, training.train_some, *start, key, np.int32(1))
 
 
@@ -142,11 +132,8 @@ def launches() -> None:
     a100.require_compiler()
     (folder := OUT / "hlo").mkdir(parents=True, exist_ok=True)
     heads = "Program: step", "Steps a call", "Launches a step", "Waits a call", "Bytes moved a step"
-    print(
-        "|",
-        " | ".join([*heads, "Device memory", "Planner's estimate", "Compile"]),
-        "|\n" + "|---" * 8 + "|",
-    )
+    heads += "Device memory", "Planner's estimate", "Compile"
+    print("|", " | ".join(heads), "|\n" + "|---" * len(heads) + "|")
     for config, policy in ROLLOUTS:
         _print(f"{config}, {policy}: a slot", kernel := rollouts(config, policy))
         (folder / f"{config}-{policy}-{kernel.steps}.hlo").write_text(kernel.hlo)

@@ -53,9 +53,8 @@ def _measure(name: str) -> None:
 
 def memory() -> Iterator[Result]:
     for name in CASES:
-        used, estimate = json.loads(
-            process(["-W", "ignore", "-m", "benchmarks.memory", name]).output
-        )
+        measured = process(["-W", "ignore", "-m", "benchmarks.memory", name])
+        used, estimate = json.loads(measured.output)
         planned = f"estimate {format_bytes(estimate)}"
         yield Result(f"Memory: {name}", format_bytes(used), planned, used / estimate, "<= 1")
 

@@ -29,10 +29,8 @@ def backward_induction(
         return values, (values if keep_values else None, picks)
 
     last = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
-    slots, unroll = (
-        jnp.arange(1, grid.shape.frame_length + 1),
-        UNROLLED_ON_A_GPU if grid.wide else 1,
-    )
+    slots = jnp.arange(1, grid.shape.frame_length + 1)
+    unroll = UNROLLED_ON_A_GPU if grid.wide else 1
     first, (values, picks) = lax.scan(one_slot, last, slots, unroll=unroll)
     return first if values is None else values, picks
 

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import platformdirs
 
+_CACHE_ERROR = r"Error (\w+) persistent compilation cache entry for '([\w.-]+)"
+
 
 def _processor() -> str:
     """A name for this kind of CPU: a cluster's nodes share a home folder, but not instructions."""
@@ -29,9 +31,7 @@ def _drop_torn_entries(folder: Path) -> None:
     show = warnings.showwarning
 
     def on_warning(message: Any, *rest: Any, **more: Any) -> None:
-        found = re.match(
-            r"Error (\w+) persistent compilation cache entry for '([\w.-]+)", str(message)
-        )
+        found = re.match(_CACHE_ERROR, str(message))
         if not found:
             return show(message, *rest, **more)
         with contextlib.suppress(OSError):

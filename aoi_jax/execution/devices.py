@@ -55,9 +55,8 @@ def has_cuda_plugin() -> bool:
 def cuda_failure() -> str | None:
     """Why CUDA did not start, if it is installed and failed."""
     failed = _start_jax() and has_cuda_plugin() and isinstance(reason := _devices("gpu"), str)
-    return (
-        f"CUDA did not start, so the work runs on the CPU. JAX says: {reason}" if failed else None
-    )
+    start = "CUDA did not start, so the work runs on the CPU."
+    return f"{start} JAX says: {reason}" if failed else None
 
 
 def _no_device(platform: str, reason: str) -> InputError:
@@ -83,9 +82,8 @@ def _workers(
         fault = f"this process may use {format_bytes(limit)}, and JAX alone needs most of that."
         raise InputError(f"memory: {fault} Ask for 1GB or more, or set --memory.")
     if wide:
-        budget = min(
-            budget, count * (devices[0].memory_stats() or {}).get("bytes_limit", limit) // 2
-        )
+        each = (devices[0].memory_stats() or {}).get("bytes_limit", limit)
+        budget = min(budget, count * each // 2)
     budget = budget if memory is None else parse_bytes(memory)
 
     def executor(at_once: int) -> Executor:
@@ -112,8 +110,6 @@ def local_workers(machine: Machine) -> list[Workers]:
         raise _no_device(platform or "cpu", str(found[platform or "cpu"]))
     if len(usable) == 2:  # `count` then counts GPUs, as far as there are any
         gpus = min(count, len(usable["gpu"])) if isinstance(count, int) else count
-        return [
-            _workers(usable["cpu"], False, count, memory),
-            _workers(usable["gpu"], True, gpus, memory),
-        ]
+        cpus = _workers(usable["cpu"], False, count, memory)
+        return [cpus, _workers(usable["gpu"], True, gpus, memory)]
     return [_workers(devices, kind == "gpu", count, memory) for kind, devices in usable.items()]

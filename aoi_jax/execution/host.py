@@ -41,9 +41,8 @@ def cores() -> int:
     quotas = [*_cgroup_numbers("cpu", "cpu.max")]
     quotas += _cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     limits = [math.ceil(quota / period) for quota, period in quotas]
-    return min(
-        filter(None, [allowed or 1, *limits, _slurm("CPUS_PER_TASK"), _slurm("CPUS_ON_NODE")])
-    )
+    limits += _slurm("CPUS_PER_TASK"), _slurm("CPUS_ON_NODE")
+    return min(filter(None, [allowed or 1, *limits]))
 
 
 def host_memory() -> int:
@@ -52,9 +51,8 @@ def host_memory() -> int:
     sizes = [size for name in files for (size,) in _cgroup_numbers("memory", name)]
     job_cores = _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") or 1
     megabytes = _slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * job_cores
-    return min(
-        filter(None, [psutil.virtual_memory().total, *sizes, *(n * 2**20 for n in megabytes)])
-    )
+    sizes += [psutil.virtual_memory().total, *(size * 2**20 for size in megabytes)]
+    return min(filter(None, sizes))
 
 
 def default_budget(limit: int) -> int:

@@ -16,10 +16,10 @@ ByGroup = Sequence[Bool[Array, "..."]]
 
 
 class State(NamedTuple):
-    levels: tuple[Levels, ...]  # for each group: its source's axes, and `channel`, the state seen
-    backlogs: tuple[
-        Float[AnyArray, "..."], ...
-    ]  # for each constraint: Z, in the constraint's units
+    # For each group: the levels of its source's axes, and `channel`, the state last seen.
+    levels: tuple[Levels, ...]
+    # For each constraint: the virtual queues Z, in the constraint's units.
+    backlogs: tuple[Float[AnyArray, "..."], ...]
 
 
 class Draws(NamedTuple):
@@ -50,32 +50,28 @@ def step_backlogs(
     system: System, backlogs: Sequence[Array], attempted: ByGroup, delivered: ByGroup
 ) -> tuple[Array, ...]:
     """The virtual queues one slot later."""
-    return tuple(
-        own.advance(
-            backlog, *(system.of_users(own.users, who, bool) for who in (attempted, delivered))
-        )
-        for own, backlog in zip(system.constraints, backlogs, strict=True)
-    )
+    after = []
+    for constraint, backlog in zip(system.constraints, backlogs, strict=True):
+        tried = system.of_users(constraint.users, attempted, bool)
+        served = system.of_users(constraint.users, delivered, bool)
+        after.append(constraint.advance(backlog, tried, served))
+    return tuple(after)
 
 
 def start_frame(system: System, state: State, draws: Sequence[Callable[[], Array]]) -> State:
     """The state in a frame's first slot: queues are refilled, for example."""
-    levels = tuple(
-        moves.apply(
-            group.source.at_frame_start(), own, system.shape.stacked_axes(group.users), draw
-        )
-        for group, own, draw in zip(system.groups, state.levels, draws, strict=True)
-    )
-    return state._replace(levels=levels)
+    levels = []
+    for group, before, draw in zip(system.groups, state.levels, draws, strict=True):
+        axes = system.shape.stacked_axes(group.users)
+        levels.append(moves.apply(group.source.at_frame_start(), before, axes, draw))
+    return state._replace(levels=tuple(levels))
 
 
 def first_levels(system: System, draws: Sequence[UInt[AnyArray, "..."]]) -> tuple[Levels, ...]:
     """The levels before a run's first frame. `draws` choose the channels' states."""
-    return tuple(
-        {"channel": group.link.first_state(draw)}
-        | {
-            name: np.broadcast_to(axis.first, draw.shape).astype(np.int32)
-            for name, axis in system.shape.stacked_axes(group.users).items()
-        }
-        for group, draw in zip(system.groups, draws, strict=True)
-    )
+    levels = []
+    for group, draw in zip(system.groups, draws, strict=True):
+        axes = system.shape.stacked_axes(group.users).values()
+        first = {axis.name: np.full(draw.shape, axis.first, np.int32) for axis in axes}
+        levels.append(first | {"channel": group.link.first_state(draw)})
+    return tuple(levels)

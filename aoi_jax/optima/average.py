@@ -199,9 +199,8 @@ def _responses(grid: Grid, *requests: Any) -> tuple[Values, Steady]:
     def one(system: System, prices: Prices, guess: Between, *limits: Limits) -> Any:
         found = _relative_values(grid, system, prices, guess, limits[0])
         # The gradient of the wide grid's gathers would add in no fixed order.
-        return found, _steady_state(
-            Grid.reachable(grid.shape), system, found.picks, limits[1], 0 * guess
-        )
+        plain = Grid.reachable(grid.shape)
+        return found, _steady_state(plain, system, found.picks, limits[1], 0 * guess)
 
     return jax.vmap(one)(*requests)
 

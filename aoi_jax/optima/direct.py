@@ -43,12 +43,10 @@ def fits(grid: Grid) -> bool:
 def _draws(source: Source) -> list[tuple[float, np.uint32]]:
     """A draw for each way in which a source's random moves can go, with its chance."""
     laws = jax.tree.leaves(source, is_leaf=lambda node: isinstance(node, Law))
-    ends = np.unique(
-        np.hstack([0, 1, *(own.mass.cumsum() for own in laws if isinstance(own, Law))]).clip(0, 1)
-    )
-    return list(
-        zip(np.diff(ends), ((ends[:-1] + ends[1:]) / 2 * CERTAIN).astype(np.uint32), strict=True)
-    )
+    steps = [law.mass.cumsum() for law in laws if isinstance(law, Law)]
+    ends = np.unique(np.hstack([0, 1, *steps]).clip(0, 1))
+    middles = ((ends[:-1] + ends[1:]) / 2 * CERTAIN).astype(np.uint32)
+    return list(zip(np.diff(ends), middles, strict=True))
 
 
 def _move_matrix(
@@ -58,9 +56,8 @@ def _move_matrix(
     from scipy import sparse
 
     sizes = [axis.size for axis in axes.values()]
-    before = [
-        1 if starts_frame and axis.axis.fewest is not None else axis.size for axis in axes.values()
-    ]
+    refilled = [starts_frame and axis.axis.fewest is not None for axis in axes.values()]
+    before = np.where(refilled, 1, sizes).tolist()
     levels = {
         name: jnp.asarray(axis.levels(slots_left).ravel()[index])
         for (name, axis), index in zip(
@@ -70,10 +67,8 @@ def _move_matrix(
     plain, matrix = {name: axis.axis for name, axis in axes.items()}, 0
     for chance, draw in _draws(source):
         after = moves.apply(own, levels, plain, functools.partial(jnp.asarray, draw))
-        indices = [
-            axis.index_of(after[name], slots_left - (not starts_frame))
-            for name, axis in axes.items()
-        ]
+        later = slots_left if starts_frame else slots_left - 1
+        indices = [axis.index_of(after[name], later) for name, axis in axes.items()]
         columns = np.ravel_multi_index(np.array(indices), sizes, mode="clip")
         entries = np.full(len(columns), chance), (np.arange(len(columns)), columns)
         matrix = matrix + sparse.csr_array(entries, (len(columns), math.prod(sizes)))
@@ -107,35 +102,25 @@ class _Chain:
             return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors)
 
         def slot(known_good: int | None, receiver: int | None) -> Matrix:
-            by_link = (
-                _link_matrix(links[user], states[user], user == known_good) for user in users
-            )
-            chosen = (
-                own.after_delivery() if user == receiver else own.after_no_delivery()
-                for user, own in enumerate(sources)
-            )
+            by_link = (_link_matrix(links[n], states[n], n == known_good) for n in users)
+            chosen = [source.after_no_delivery() for source in sources]
+            if receiver is not None:
+                chosen[receiver] = sources[receiver].after_delivery()
             # Indexed by its spare slots, a queue moves alike in every slot of the frame.
-            by_source = map(
-                _move_matrix,
-                sources,
-                chosen,
-                axes,
-                [len(self.lengths)] * len(users),
-                [False] * len(users),
+            any_slot = len(self.lengths)
+            by_source = (
+                _move_matrix(sources[n], chosen[n], axes[n], any_slot, False) for n in users
             )
             return product(*by_link, *by_source)
 
         def start(length: int) -> Matrix:
-            by_source = (
-                _move_matrix(own, own.at_frame_start(), axes[user], length, True)
-                for user, own in enumerate(sources)
-            )
+            chosen = [source.at_frame_start() for source in sources]
+            by_source = (_move_matrix(sources[n], chosen[n], axes[n], length, True) for n in users)
             return product(sparse.eye_array(grid.channel_states), *by_source)
 
         self.idle = slot(None, None)
-        self.changes = [
-            slot(user, user) - slot(user, None) for user in users
-        ]  # if a user is picked
+        # What picking each user changes.
+        self.changes = [slot(user, user) - slot(user, None) for user in users]
         self.starts = {n: self.lengths[n] * start(n) for n in np.flatnonzero(self.lengths).tolist()}
         between = np.arange(math.prod(grid.between_sizes)).reshape(grid.between_sizes)
         ends = np.broadcast_to(between, grid.sizes).ravel()
@@ -148,9 +133,8 @@ class _Chain:
             own, reached = policy[slots_left - 1], reached + self.starts.get(slots_left, 0)
             shares = [own == n for n in range(len(self.changes))] if own.dtype == np.int8 else own
             picked = zip(self.changes, shares, strict=True)
-            reached = reached @ sum(
-                (change * share.reshape(-1, 1) for change, share in picked), self.idle
-            )
+            changes = (change * share.reshape(-1, 1) for change, share in picked)
+            reached = reached @ sum(changes, self.idle)
         return reached @ self.end
 
 

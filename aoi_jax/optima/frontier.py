@@ -31,14 +31,11 @@ def trace_frontier(
     # The curve steepens towards the edge, so the points crowd there.
     bounds = [scaled_targets(system, edge, share) for share in 1 - np.linspace(1, 0, points) ** 2]
     for start in range(0, points, width):
-        results += solve_all(
-            [Problem(system, own, known) for own in bounds[start : start + width]], width
-        )
+        problems = [Problem(system, own, known) for own in bounds[start : start + width]]
+        results += solve_all(problems, width)
         known = getattr(results[-1], "responses", known)[-20 * len(edge) :]
-    return [
-        (getattr(result, "bounds", own), result)
-        for own, result in zip(bounds, results, strict=True)
-    ]
+    both = zip(bounds, results, strict=True)
+    return [(getattr(result, "bounds", asked), result) for asked, result in both]
 
 
 def failures(curve: list[tuple[ByConstraint, Solution | NotConverged]]) -> str:

@@ -13,7 +13,7 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.system import System, with_values
 from aoi_jax.optima.average import steady_state, visits
 from aoi_jax.optima.cutting_planes import Solution, cost_per_aoi
-from aoi_jax.optima.response import drift_limits, greedy_picks, settled
+from aoi_jax.optima.response import drift_limits, finish_steady_state, greedy_picks, placed
 from aoi_jax.runtime import with_float64
 
 
@@ -25,6 +25,11 @@ class Mixture(NamedTuple):
 
 @with_float64
 def mix(system: System, solution: Solution) -> Mixture:
+    with placed(Grid.reachable(system.shape)):
+        return _mix(system, solution)
+
+
+def _mix(system: System, solution: Solution) -> Mixture:
     system, grid = with_values(system, discount=1), Grid.reachable(system.shape)
     choices = np.arange(system.shape.users + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
     counts = np.zeros((system.shape.frame_length, len(choices), *grid.sizes, 1))
@@ -39,7 +44,9 @@ def mix(system: System, solution: Solution) -> Mixture:
             usage += weight * response.usage
     chances = counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
     limits = drift_limits(system, slow=any(response.slow for response in solution.responses))
-    reached = settled(system, chances, steady_state(grid, system, chances, limits, 0 * start))
+    reached = finish_steady_state(
+        system, chances, steady_state(grid, system, chances, limits, 0 * start)
+    )
     planned = np.append(usage, solution.upper * cost_per_aoi(system))
     agrees = np.allclose(np.append(reached.usage, reached.cost), planned, rtol=1e-6, atol=1e-9)
     return Mixture(chances[..., 0], np.maximum(start[..., 0], 0), bool(agrees))

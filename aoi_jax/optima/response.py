@@ -73,8 +73,8 @@ def drift_limits(system: System, slow: bool) -> Limits:
     return Limits(np.float64(tolerance), _steps(Grid.reachable(system.shape), slow))
 
 
-def settled(system: System, policy: np.ndarray, steady: Steady) -> Steady:
-    """Finish the steady state by a direct solve, if iteration has not reached it."""
+def finish_steady_state(system: System, policy: np.ndarray, steady: Steady) -> Steady:
+    """Solve for the steady state directly, if iteration has not reached it."""
     grid, limits = Grid.reachable(system.shape), drift_limits(system, slow=True)
     if steady.drift <= limits.tolerance or not direct.fits(grid):
         return steady
@@ -93,13 +93,8 @@ class Request(NamedTuple):
         rounding = 1e-14 * (system.shape.frame_length * self.prices.sum() + _drift_cost(system))
         tolerance = np.float64(1e-9 * system.mean_length * system.weight.sum() + rounding)
         drift = drift_limits(system, slow=bool(self.near and self.near.slow))
-        return (
-            system,
-            Prices(np.ones(1), self.prices[:, None]),
-            guess,
-            Limits(tolerance, drift.steps),
-            drift,
-        )
+        prices = Prices(np.ones(1), self.prices[:, None])
+        return system, prices, guess, Limits(tolerance, drift.steps), drift
 
     def _by_policy_iteration(self, found: Values) -> Values:
         (system, prices, _, limits, _), grid = self.arguments(), Grid.reachable(self.system.shape)
@@ -120,11 +115,10 @@ class Request(NamedTuple):
             if unfinished := found.span > limits.tolerance:
                 found, steady = self._by_policy_iteration(found), steady._replace(drift=np.inf)
             slow = bool(slow or unfinished or steady.drift > drift.tolerance)
-            steady = settled(system, found.picks, steady)
+            steady = finish_steady_state(system, found.picks, steady)
         cost = float(steady.cost + steady.drift * _drift_cost(system))
-        return Response(
-            self.prices, float(found.floor), cost, steady.usage, found.values, steady.start, slow
-        )
+        floor = float(found.floor)
+        return Response(self.prices, floor, cost, steady.usage, found.values, steady.start, slow)
 
 
 def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:

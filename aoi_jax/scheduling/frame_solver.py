@@ -100,9 +100,8 @@ class WideSolver(_Solver):
     ) -> tuple[PyTree, PyTree]:
         points = np.arange(len(memory)).repeat(memory.shape[1])
         backlogs = seen.backlogs.reshape(len(points), len(systems.shape.constraints))
-        picks = self.solve(
-            Grid.reachable(systems.shape, wide=True), systems, jnp.asarray(points), backlogs
-        )
+        grid = Grid.reachable(systems.shape, wide=True)
+        picks = self.solve(grid, systems, jnp.asarray(points), backlogs)
         return picks.reshape(memory.shape), shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:

@@ -83,13 +83,10 @@ def each_rollout(
 
     `by_replica` leads with seeds and replicas, as the keys do.
     """
-    rollouts, one_seed = (
-        (0,) * len(by_rollout),
-        all(len(own) == 1 for own in jax.tree.leaves(by_replica)),
-    )
-    over_points = jax.vmap(
-        jax.vmap(function, (None, 0, *rollouts)), (0, None if one_seed else 0, *rollouts)
-    )
+    rollouts = (0,) * len(by_rollout)
+    one_seed = all(len(leaf) == 1 for leaf in jax.tree.leaves(by_replica))
+    over_replicas = jax.vmap(function, (None, 0, *rollouts))
+    over_points = jax.vmap(over_replicas, (0, None if one_seed else 0, *rollouts))
     return over_points(points, rows_of(by_replica, 0) if one_seed else by_replica, *by_rollout)
 
 
@@ -136,15 +133,12 @@ def begin_frame(
     form: Scalarizer = _ARRAYS,
 ) -> tuple[Carry, Int[Array, "points replicas"]]:
     """Start a frame for the sources and the schedulers. Also gives each rollout's frame length."""
-    state, seen = each_rollout(
-        form.rewrite(functools.partial(_refill, frame)), points, keys, carry.state
-    )
+    refill = form.rewrite(functools.partial(_refill, frame))
+    state, seen = each_rollout(refill, points, keys, carry.state)
     schedulers, earlier = eqx.combine(points.scheduler, static), form.join(carry.memory)
     memory, shared = schedulers.start_frames(points.exact, form.join(seen), earlier, carry.shared)
-    memory, arrivals = (
-        form.split(cast_like(memory, earlier)),
-        jax.tree.map(jnp.add, carry.arrivals, seen.queue),
-    )
+    memory = form.split(cast_like(memory, earlier))
+    arrivals = jax.tree.map(jnp.add, carry.arrivals, seen.queue)
     carry = carry._replace(state=state, arrivals=arrivals, memory=memory, shared=shared)
     return carry, seen.slots_left
 
@@ -162,9 +156,8 @@ def draw_frame(
     slots = np.arange(systems.shape.frame_length, dtype=np.uint32).reshape(-1, 1, 1, 1)
     blocks = shared_by(lambda: draws.blocks(keys, frame, slots))
     ranks = jax.vmap(functools.partial(each_rollout, packing.pack_ranks, systems))(blocks)
-    return ranks, draws.blocks((keys[0][..., :1], keys[1][..., :1]), frame, draws.COINS + slots)[
-        ..., 0
-    ]
+    first_pair = keys[0][..., :1], keys[1][..., :1]
+    return ranks, draws.blocks(first_pair, frame, draws.COINS + slots)[..., 0]
 
 
 def advance(
@@ -209,12 +202,10 @@ def replay(system: System, _: None, before: tuple[Sequence[Array], Totals], even
     for number, (group, age, extra) in enumerate(zip(system.groups, *totals[1:], strict=True)):
         if age is not None:
             cost, cap = group.source.cost, system.max_age
-            beyond_cap[number] = extra + (
-                cost(jnp.maximum(age, cap).astype(float)) - cost(float(cap))
-            )
+            hidden = cost(jnp.maximum(age, cap).astype(float)) - cost(float(cap))
+            beyond_cap[number] = extra + hidden
             ages[number] = jnp.where(delivered[number], events.trough(event), age + 1)
-    totals = Totals(
-        jax.tree.map(jnp.add, totals.backlogs, backlogs), tuple(ages), tuple(beyond_cap)
-    )
+    sums = jax.tree.map(jnp.add, totals.backlogs, backlogs)
+    totals = Totals(sums, tuple(ages), tuple(beyond_cap))
     after = step_backlogs(system, backlogs, attempted, delivered), totals
     return if_happened(system, event, after, before)

@@ -56,15 +56,13 @@ def _beyond_cap(
             receivers = log.receiver(events)[..., None]
             slots = np.arange(longest, dtype=slot_type).reshape(-1, 1, 1, 1)
             delivery = jnp.where(receivers == users, slots, longest)
-            first = (
-                functools.reduce(jnp.minimum, list(delivery))
-                if longest <= _UNROLLED_SLOTS
-                else delivery.min(axis=0)
-            )
+            if longest <= _UNROLLED_SLOTS:
+                first = functools.reduce(jnp.minimum, list(delivery))
+            else:
+                first = delivery.min(axis=0)
             first, length = lax.optimization_barrier(first).astype(jnp.int32), lengths[..., None]
-            beyond_cap[number] = extra + (
-                triangle(age + jnp.minimum(first, length - 1)) - triangle(age - 1)
-            )
+            peak = age + jnp.minimum(first, length - 1)
+            beyond_cap[number] = extra + (triangle(peak) - triangle(age - 1))
             ages[number] = jnp.where(first < length, state.levels[number]["age"], age + length)
     return Totals(totals.backlogs, tuple(ages), tuple(beyond_cap))
 
@@ -75,10 +73,9 @@ def _run_frame(
     system, log = points.exact, EventFormat.of(points.exact)
     longest = system.shape.frame_length
     carry, lengths = batch.begin_frame(static, points, keys, carry, frame)
-    once = (
-        functools.partial(_computed_once, true=frame >= 0) if len(system.V) > 1 else operator.call
-    )
-    all_ranks, coin_blocks = batch.draw_frame(system, keys, frame, once)
+    once = functools.partial(_computed_once, true=frame >= 0)
+    shared_by = once if len(system.V) > 1 else operator.call
+    all_ranks, coin_blocks = batch.draw_frame(system, keys, frame, shared_by)
 
     def unpacked(packed: Any) -> State:
         return State(packing.unpack_levels(system, packed[0]), packed[1])
@@ -125,9 +122,8 @@ def _run_frame(
     state = State(batch.cast_like(unpacked(packed).levels, carry.state.levels), totals[0])
     added = totals[1]
     if in_closed_form:
-        added = _beyond_cap(
-            system, carry.totals._replace(backlogs=added.backlogs), state, events, lengths
-        )
+        added = carry.totals._replace(backlogs=added.backlogs)
+        added = _beyond_cap(system, added, state, events, lengths)
     counters = (log.tally_in_bytes if log.frames_in_a_byte else log.tally)(carry.counters, events)
     return carry._replace(state=state, totals=added, counters=counters, memory=memory)
 

@@ -25,8 +25,10 @@ from aoi_jax.simulation.counters import EventFormat
 from aoi_jax.simulation.scalars import MOST_ENTRIES, Scalarizer
 
 _SLOTS_IN_A_CALL = 1024
-# These bound the time to compile. As scalars, a slot's program grows with its users.
-_UNROLLED_USER_SLOTS, _UNROLLED_ARRAY_SLOTS, _UNROLLED_FRAMES = 64, 16, 16
+# These bound the time to compile.
+_UNROLLED_USER_SLOTS = 64  # as scalars, a slot's program grows with its users
+_UNROLLED_ARRAY_SLOTS = 16
+_UNROLLED_FRAMES = 16
 
 
 class Layout(NamedTuple):
@@ -42,9 +44,8 @@ class Layout(NamedTuple):
         as_scalars, longest = shape.users <= MOST_ENTRIES, shape.frame_length
         most = _UNROLLED_USER_SLOTS // max(shape.users, 2) if as_scalars else _UNROLLED_ARRAY_SLOTS
         frames = max(1, min(most, _UNROLLED_FRAMES) // longest)
-        return cls(
-            -(-_SLOTS_IN_A_CALL // (frames * longest)), frames, min(most, longest), as_scalars
-        )
+        trips = -(-_SLOTS_IN_A_CALL // (frames * longest))
+        return cls(trips, frames, min(most, longest), as_scalars)
 
 
 def frames_in_a_call(shape: Shape) -> int:
@@ -55,9 +56,12 @@ def frames_in_a_call(shape: Shape) -> int:
 def block_bytes(shape: Shape) -> int:
     """What a call holds for each rollout: its slots' draws and events."""
     pairs = max(shape.aoi_users, shape.deadline_users)
-    return (
-        frames_in_a_call(shape) * shape.frame_length * (16 + pairs * (4 if shape.extensions else 1))
-    )
+    each_slot = 16 + pairs * (4 if shape.extensions else 1)
+    return frames_in_a_call(shape) * shape.frame_length * each_slot
+
+
+def _in_rows(arrays: PyTree, length: int) -> PyTree:
+    return jax.tree.map(lambda array: array.reshape(-1, length, *array.shape[1:]), arrays)
 
 
 def _stored(events: Sequence[UInt[Array, "..."]], more: PyTree) -> tuple[list[Array], PyTree]:
@@ -86,19 +90,16 @@ class _Block:
 
     def _slot(self, shared: PyTree, frame: Array, lengths: Array, loop: Any, given: Any) -> Any:
         slot, ranks, coins = given
-        clock = Clock(frame, slot)
+        clock, decide = Clock(frame, slot), functools.partial(batch.decide, self.static, shared)
 
         def rollout(point: Point, by_replica: Any, ranks: Array, loop: Any, length: Array) -> Any:
             (keys, coins), (state, memory) = by_replica, loop
-            picked, memory = batch.decide(
-                self.static, shared, point, clock, coins, state, length, memory
-            )
+            picked, memory = decide(point, clock, coins, state, length, memory)
             state, event = batch.advance(point, keys, clock, ranks, state, picked)
             return (state, memory), event
 
-        return each_rollout(
-            self.form.rewrite(rollout), self.points, (self.keys, coins), ranks, loop, lengths
-        )
+        one = self.form.rewrite(rollout)
+        return each_rollout(one, self.points, (self.keys, coins), ranks, loop, lengths)
 
     def frame(
         self, before: Carry, frame: Array, ranks: Array, coins: Array
@@ -116,21 +117,16 @@ class _Block:
             state = state._replace(backlogs=()) if ends_frame else state
             if self.layout.frames == 1:
                 events, (state, memory) = _stored(events, (state, memory))
-            return ((state, memory), functools.reduce(self.replay, events, totals)), jnp.stack(
-                events
-            )
+            totals = functools.reduce(self.replay, events, totals)
+            return ((state, memory), totals), jnp.stack(events)
 
         rough = jax.tree.map(lambda own: own.astype(jnp.float32), carry.state.backlogs)
-        loops = (
-            (carry.state._replace(backlogs=rough), carry.memory),
-            (carry.state.backlogs, carry.totals),
-        )
+        exact = carry.state.backlogs, carry.totals
+        loops = (carry.state._replace(backlogs=rough), carry.memory), exact
         # A long frame loops over stretches of slots. What is left over is unrolled after them.
         looped, logged = len(ranks) // step * step * (len(ranks) > step), []
         if looped:
-            stretches = jax.tree.map(
-                lambda own: own[:looped].reshape(-1, step, *own.shape[1:]), given
-            )
+            stretches = _in_rows(rows_of(given, slice(looped)), step)
             loops, events = lax.scan(unrolled, loops, stretches)
             logged.append(events.reshape(looped, *lengths.shape))
         if looped < len(ranks):
@@ -138,10 +134,9 @@ class _Block:
             logged.append(events)
         (state, memory), (backlogs, sums) = loops
         after = carry._replace(state=State(state.levels, backlogs), totals=sums, memory=memory)
-        # Frames from `stop` on change nothing. What is shared is a table or a cache, and may.
-        kept = batch.select(
-            frame < self.stop, *(own._replace(shared=None) for own in (after, before))
-        )
+        # Frames from `stop` on change nothing. What is shared is only a table or a cache.
+        unshared = after._replace(shared=None), before._replace(shared=None)
+        kept = batch.select(frame < self.stop, *unshared)
         return kept._replace(shared=carry.shared), logged
 
     def trip(self, carry: Carry, given: Any) -> tuple[Carry, Array]:
@@ -156,20 +151,13 @@ def run_frames(
     static: Scheduler, inputs: Inputs, carry: Carry, first: Int[Array, ""], stop: Int[Array, ""]
 ) -> Carry:
     """Advance every rollout from frame `first`, by a whole block or up to frame `stop`."""
-    block, log, shape = (
-        _Block(static, inputs, stop),
-        EventFormat.of(inputs.systems),
-        inputs.systems.shape,
-    )
+    block, shape = _Block(static, inputs, stop), inputs.systems.shape
+    log = EventFormat.of(inputs.systems)
     frames = first + jnp.arange(frames_in_a_call(shape), dtype=jnp.int32)
     drawn = jax.vmap(functools.partial(batch.draw_frame, inputs.systems, inputs.keys))(frames)
-    trips = jax.tree.map(
-        lambda own: own.reshape(*block.layout[:2], *own.shape[1:]), (frames, *drawn)
-    )
-    start = block.form.split(carry._replace(counters=None, shared=None))._replace(
-        shared=carry.shared
-    )
-    after, events = lax.scan(block.trip, start, trips)
+    trips = _in_rows((frames, *drawn), block.layout.frames)
+    start = block.form.split(carry._replace(counters=None, shared=None))
+    after, events = lax.scan(block.trip, start._replace(shared=carry.shared), trips)
     happened = jnp.repeat(frames < stop, shape.frame_length)[:, None, None]
     events = jnp.where(happened, events.reshape(-1, *events.shape[2:]), log.absent)
     return block.form.join(after)._replace(counters=log.tally(carry.counters, events))

@@ -52,9 +52,8 @@ def set_up(
     schedulers, shared = schedulers[0].share(schedulers, example.shape, len(replicas), spare_bytes)
     memory = [own.init(as_float32(system)) for own, system in zip(schedulers, systems, strict=True)]
     arrays, statics = zip(*(own.split() for own in schedulers), strict=True)
-    levels = [
-        first_levels(own, rows_of(first_draws, n % len(seeds))) for n, own in enumerate(systems)
-    ]
+    by_point = [rows_of(first_draws, point % len(seeds)) for point in range(len(systems))]
+    levels = list(map(first_levels, systems, by_point))
     state = State(stack(levels), backlogs)
     ages = tuple(own["age"].copy() if "age" in own else None for own in state.levels)
     sums, beyond_cap = jax.tree.map(lambda own: np.zeros(own.shape), (backlogs, ages))

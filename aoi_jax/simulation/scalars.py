@@ -49,9 +49,8 @@ class _Value:
 
     @functools.cached_property
     def entries(self) -> np.ndarray:
-        return _each(
-            jnp.shape(self.whole), lambda index: self.whole[index] if index else self.whole
-        )
+        whole = self.whole
+        return _each(jnp.shape(whole), lambda index: whole[index] if index else whole)
 
 
 def _each(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
@@ -69,21 +68,15 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Value]) -> list[_Value]:
     if all(0 < getattr(array, "size", 0) <= MOST_ENTRIES for array in arrays):
         shape = arrays[-1].shape
         if primitive.name in _REARRANGING:
-            return [
-                _Value(
-                    entries=_REARRANGING[primitive.name](*(own.entries for own in inputs), **params)
-                )
-            ]
+            rearrange = functools.partial(_REARRANGING[primitive.name], **params)
+            return [_Value(entries=rearrange(*(own.entries for own in inputs)))]
         if primitive.name in _ELEMENTWISE.split() and all(
             own.ndim in (0, len(shape)) for own in arrays
         ):
             spread = [np.broadcast_to(own.entries, shape) for own in inputs]
+            operation = functools.partial(primitive.bind, **params)
             return [
-                _Value(
-                    entries=_each(
-                        shape, lambda at: primitive.bind(*(own[at] for own in spread), **params)
-                    )
-                )
+                _Value(entries=_each(shape, lambda at: operation(*(own[at] for own in spread))))
             ]
     results = primitive.bind(*(own.whole for own in inputs), **primitive.get_bind_params(params))
     return [_Value(whole=own) for own in (results if primitive.multiple_results else [results])]
@@ -97,9 +90,8 @@ def _evaluate(program: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         return _Value(whole=variable.val) if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
-        known.update(
-            zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True)
-        )
+        results = _apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
@@ -141,12 +133,12 @@ class Scalarizer(NamedTuple):
         return jax.tree.map(split, batch)
 
     def join(self, batch: PyTree) -> PyTree:
-        def join(node: _Scalars) -> Any:
+        def join(node: Any) -> Any:
+            if not _is_scalars(node):
+                return node
             return jnp.stack(node.entries, -1).reshape(*node.entries[0].shape, *node.shape)
 
-        return jax.tree.map(
-            lambda own: join(own) if _is_scalars(own) else own, batch, is_leaf=_is_scalars
-        )
+        return jax.tree.map(join, batch, is_leaf=_is_scalars)
 
     def rewrite(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function of one rollout, made to take split arrays and to return them."""

@@ -91,22 +91,12 @@ def summarise(
 def blank(system: System, frames: int, replicas: int) -> Record:
     """The record of a row that could not be simulated."""
     shape = system.shape
-    sizes = {
-        "aoi_user": shape.aoi_users,
-        "deadline_user": shape.deadline_users,
-        "user": shape.users,
-    }
+    sizes = {"aoi_user": shape.aoi_users, "deadline_user": shape.deadline_users}
     sizes |= {"age": shape.max_age, "slot": shape.frame_length, "replica": replicas}
-    sizes |= {"checkpoint": len(checkpoints(frames))}
-    sizes |= (
-        {"constraint": further}
-        if (further := len(shape.constraints) - shape.deadline_users)
-        else {}
-    )
-    wanted = {
-        name: dims
-        for name, dims in DIMENSIONS.items()
-        if name != "mean_cost" and set(dims) <= set(sizes)
-    }
+    sizes |= {"user": shape.users, "checkpoint": len(checkpoints(frames))}
+    if further := len(shape.constraints) - shape.deadline_users:
+        sizes["constraint"] = further
+    wanted = {name: dims for name, dims in DIMENSIONS.items() if set(dims) <= set(sizes)}
+    del wanted["mean_cost"]
     record = {name: np.full([sizes[dim] for dim in dims], np.nan) for name, dims in wanted.items()}
     return record | {"time": checkpoints(frames) * system.mean_length}

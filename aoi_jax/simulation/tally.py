@@ -113,9 +113,8 @@ class Recorder:
     def tallies(self, carry: Carry) -> list[Tally]:
         """One for each point, after the last checkpoint."""
         delivered_by, backlog_at = map(np.stack, zip(*self._samples, strict=True))
-        cost_by, slots_by = map(
-            np.stack, zip(*map(self._totals.__getitem__, self._marks), strict=True)
-        )
+        at_marks = [self._totals[mark] for mark in self._marks]
+        cost_by, slots_by = map(np.stack, zip(*at_marks, strict=True))
         age_counts = self._climbs(carry).cumsum(axis=1, dtype=np.int32)
         age_counts[:, -1] = slots_by[-1] - age_counts[:, :-1].sum(axis=1)
         batch = Tally(
@@ -130,6 +129,5 @@ class Recorder:
             cost_by=cost_by,
             slots_by=slots_by,
         )
-        return [
-            Tally(*(array[..., point, :] for array in batch)) for point in range(self._lanes[0])
-        ]
+        points = range(len(self._systems))
+        return [Tally(*(array[..., point, :] for array in batch)) for point in points]

@@ -29,11 +29,9 @@ def replaced_config(folder: Folder, file: str, content: str) -> str | None:
     except (OSError, records.DamagedRecord):
         return None
     differs = record.get("path") != file and record.get("content") != content
-    return (
-        (str(record["path"]) or "a config given in Python")
-        if differs and (folder.path / "summary.csv").exists()
-        else None
-    )
+    if not differs or not (folder.path / "summary.csv").exists():
+        return None
+    return str(record["path"]) or "a config given in Python"
 
 
 def write_origin(folder: Folder, file: str, content: str) -> None:

@@ -18,6 +18,7 @@ from aoi_jax.units import format_bytes, format_count
 Finding = tuple[Hashable, int, str]
 _MOST_OF_A_KIND = 5
 _HIDDEN_BY_CAP = 0.01
+_NO_OPTIMUM = "Its cells are empty; see aoi_lower_bound."
 
 
 def _at(study: Study, points: list[int]) -> str:
@@ -54,10 +55,8 @@ def _unmet(study: Study, row: Row) -> Finding:
     elif not shape.aoi_users:
         text += "." + " Raise slots." * row.policy.has_feedback
     else:
-        text += (
-            ", so its AoI looks better than it is."
-            + " Raise slots or lower V." * row.policy.needs_v
-        )
+        mend = " Raise slots or lower V." * row.policy.needs_v
+        text += f", so its AoI looks better than it is.{mend}"
     return row.key, row.point, f"unmet{{at}}: {text}"
 
 
@@ -72,9 +71,7 @@ def _unsettled(study: Study, row: Row) -> Finding:
 
 
 def _capped(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
-    aoi, uncapped = (
-        dataset[name].mean("replica").values.ravel() for name in ("aoi", "aoi_uncapped")
-    )
+    aoi, uncapped = (dataset[key].mean("replica").values.ravel() for key in ("aoi", "aoi_uncapped"))
     if count := np.count_nonzero(uncapped > (1 + _HIDDEN_BY_CAP) * aoi):
         worst = int(np.nanargmax(uncapped / np.maximum(aoi, 1e-300)))
         row = study.rows[worst]
@@ -94,29 +91,21 @@ def _too_large(study: Study) -> Iterator[Finding]:
     for shape in dict.fromkeys(system.shape for system in study.systems if wanted):
         if shape.aoi_users and not study.optimum_fits(shape):
             states, size = Grid.reachable(shape).states, format_bytes(optimum_bytes(shape))
-            needs = (
-                f"the optimum of {shape.users} users needs {format_count(states)} states and {size}"
-            )
-            yield None, 0, f"{needs}, which is too large. Its cells are empty; see aoi_lower_bound."
+            needs = f"the optimum of {shape.users} users needs {format_count(states)} states"
+            yield None, 0, f"{needs} and {size}, which is too large. {_NO_OPTIMUM}"
 
 
 def _failed(study: Study) -> Iterator[Finding]:
     solves = {"aoi_optimal": study.optimum_key, "the frontier": study.frontier_key}
     solves["feasibility"] = study.feasibility_key
-    cells = [
-        (name, key_of(n), n) for n in range(len(study.systems)) for name, key_of in solves.items()
-    ]
+    points = range(len(study.systems))
+    cells = [(name, key_of(point), point) for point in points for name, key_of in solves.items()]
     cells += [(f"the row of {row.label}", row.key, row.point) for row in study.rows]
-    cells += [
-        (f"the gap of {row.label}", study.delivered_key(row), row.point) for row in study.rows
-    ]
+    cells += [(f"the gap of {r.label}", study.delivered_key(r), r.point) for r in study.rows]
     for name, key, point in cells:
         if "failure" in (record := study.found(key)):
-            yield (
-                None,
-                point,
-                f"{name} is left {'partly ' * ('aoi' in record)}empty{{at}}: {record['failure']}",
-            )
+            empty = "partly empty" if "aoi" in record else "empty"
+            yield None, point, f"{name} is left {empty}{{at}}: {record['failure']}"
 
 
 def _outdated(study: Study) -> Iterator[Finding]:
@@ -142,11 +131,8 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         points = defaultdict(list)
         for subject, point, text in findings:
             points[subject, text].append(point)
-        messages = list(
-            dict.fromkeys(
-                text.replace("{at}", _at(study, own)) for (_, text), own in points.items()
-            )
-        )
+        texts = (text.replace("{at}", _at(study, own)) for (_, text), own in points.items())
+        messages = list(dict.fromkeys(texts))
         yield from messages[:_MOST_OF_A_KIND]
         if (more := len(messages) - _MOST_OF_A_KIND) > 0:
             yield f"... and {more:,} more like the last; see the summary."

@@ -36,12 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--set", metavar="KEY=VALUE", action="append", default=[], help=f"set a key, {example}")
     add("--no-plots", action="store_true", help="write no figures")
     add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
-    add(
-        "--platform",
-        choices=["cpu", "gpu"],
-        type=str.lower,
-        help="default: the faster for each job",
-    )
+    add("--platform", choices=["cpu", "gpu"], type=str.lower, help="default: the faster, by job")
     add("--memory", metavar="SIZE", help="for running batches, like 2GB (default: half of all)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     instead("--dry-run", action="store_true", help="only print points, states, batches and memory")

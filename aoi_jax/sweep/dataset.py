@@ -57,9 +57,8 @@ def _row_record(study: Study, row: Row) -> Record:
     cost, weight = record.get("mean_cost", record["mean_age"]), row.system.weight[:, None]
     record = {"settled": _NAN, "beyond_cap": np.nan * cost} | record  # version 1 lacks these
     for name, by_user in (("aoi", cost), ("aoi_uncapped", cost + record["beyond_cap"])):
-        record[name] = (
-            (weight * by_user).mean(axis=0) if len(cost) else np.full(row.replicas, np.nan)
-        )
+        weighted = weight * by_user if len(cost) else np.full((1, row.replicas), np.nan)
+        record[name] = weighted.mean(axis=0)
     record["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     return record | (_gap(study, row, record) if study.sweep.settings.optimum else {})
 
@@ -170,9 +169,8 @@ def _attributes(study: Study) -> dict[str, Any]:
 
     used = list(map(json.loads, distinct("versions")))
     libraries = "aoi_jax", "jax", "jaxlib", "numpy"
-    versions = {
-        name: ", ".join(sorted({own.get(name, "unknown") for own in used})) for name in libraries
-    }
+    each = {name: sorted({own.get(name, "unknown") for own in used}) for name in libraries}
+    versions = {name: ", ".join(found) for name, found in each.items()}
     return {
         "format_version": FORMAT_VERSION,
         "numerics_version": NUMERICS_VERSION,

@@ -52,9 +52,8 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated
             on_frames=lambda frames: advance(frames / (first.warmup + first.frames) / len(alike)),
         )
         for position, tally in zip(positions, results, strict=False):
-            tallies[position] = Tally(
-                *(own[..., : first.replicas - replicas.start] for own in tally)
-            )
+            wanted = first.replicas - replicas.start  # the last chunk may be padded
+            tallies[position] = Tally(*(array[..., :wanted] for array in tally))
     return Simulated([tallies[position] for position in range(len(batch.rows))], provenance())
 
 
@@ -80,29 +79,23 @@ def judge_feasibility(system: System, advance: Advance) -> list[Record]:
 
 def _solved(system: System, result: Solution | NotConverged) -> Record:
     best = cutting_planes.or_raise(result)
-    return {
-        "aoi": np.array(best.upper),
-        "price": best.cut.prices / cutting_planes.cost_per_aoi(system),
-    }
+    price = best.cut.prices / cutting_planes.cost_per_aoi(system)
+    return {"aoi": np.array(best.upper), "price": price}
 
 
 def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> list[Record]:
     """An empty record stands for infeasible targets."""
 
     def compute() -> list[Record]:
-        feasible = [
-            own for own in systems if not feasibility.headroom(own, force_exact=True).infeasible
-        ]
+        rooms = ((system, feasibility.headroom(system, force_exact=True)) for system in systems)
+        feasible = [system for system, room in rooms if not room.infeasible]
         if width == 1:  # policies and gaps will ask for the same solution
             results: list[Any] = list(map(cutting_planes.solution, feasible))
         else:
-            results = cutting_planes.solve_all(
-                list(map(cutting_planes.own_problem, feasible)), width
-            )
-        records = {
-            id(own): _or_note(_solved, own, result)
-            for own, result in zip(feasible, results, strict=True)
-        }
+            problems = list(map(cutting_planes.own_problem, feasible))
+            results = cutting_planes.solve_all(problems, width)
+        both = zip(feasible, results, strict=True)
+        records = {id(system): _or_note(_solved, system, result) for system, result in both}
         return [records.get(id(system), {}) for system in systems]
 
     return _or_notes(compute, len(systems))
@@ -113,17 +106,13 @@ def solve_delivered(
 ) -> list[Record]:
     def compute(part: Sequence[ByConstraint]) -> list[Record]:
         advance(len(part) / len(usages))
-        results = cutting_planes.solve_all(
-            [cutting_planes.problem_at(system, own) for own in part], width
-        )
+        problems = [cutting_planes.problem_at(system, usage) for usage in part]
+        results = cutting_planes.solve_all(problems, width)
         return [_or_note(_solved, system, result) for result in results]
 
     parts = (usages[start : start + width] for start in range(0, len(usages), width))
-    return [
-        record
-        for part in parts
-        for record in _or_notes(functools.partial(compute, part), len(part))
-    ]
+    solved = (_or_notes(functools.partial(compute, part), len(part)) for part in parts)
+    return [record for records in solved for record in records]
 
 
 def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]:

@@ -50,10 +50,8 @@ def for_optima(pools: Sequence[Workers], shape: Shape, count: int) -> Workers:
     if len(pools) == 1 or optimum_bytes(shape) > pools[1].job_memory:
         return pools[0]
     rounds = -(-count // SOLVES_ON_A_GPU)
-    steps, seconds = (
-        _BACKUPS_PER_SLOT * shape.frame_length,
-        Grid.reachable(shape).states * _BACKUP_SECONDS,
-    )
+    steps = _BACKUPS_PER_SLOT * shape.frame_length
+    seconds = Grid.reachable(shape).states * _BACKUP_SECONDS
     return _faster(pools, steps, rounds * _BACKUP_LAUNCHES, count * seconds, count)
 
 

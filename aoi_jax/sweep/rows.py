@@ -102,9 +102,8 @@ def _row(
         except InputError as error:
             raise BadKey(("policies", position), str(error)) from None
     run = frames_in(scenario.slots, system), scenario.seed, scenario.replicas
-    row = Row(
-        point, label, policy, code, system, (what, *sorted(scenario.extensions().items())), *run
-    )
+    extensions = sorted(scenario.extensions().items())
+    row = Row(point, label, policy, code, system, (what, *extensions), *run)
     return row.after(0 if scenario.warmup == "auto" else frames_in(scenario.warmup, system))
 
 

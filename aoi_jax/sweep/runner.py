@@ -93,9 +93,8 @@ def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path)
     pool, largest = max(sizes, key=lambda own: own[1], default=(study.pools[0], 0))
     running = f"{format_bytes(largest * pool.room_for(largest or 1))} for batches"
     allowed, results = format_bytes(pool.memory), format_bytes(result_bytes(sweep, shapes))
-    slots = sum(
-        math.ceil(row.system.mean_length * (row.warmup + row.frames)) * row.replicas for row in rows
-    )
+    lengths = (math.ceil(row.system.mean_length * (row.warmup + row.frames)) for row in rows)
+    slots = sum(length * row.replicas for length, row in zip(lengths, rows, strict=True))
     facts = {
         "points": f"{len(study.systems):,}",
         "rows": f"{len(study.rows):,} ({stored:,} already stored in {out})",

@@ -99,20 +99,12 @@ def solve_jobs(study: Study) -> Iterator[Job]:
             arguments, finish = ([systems[key] for key in keys], width), _storing(study, keys)
             yield Job(jobs.solve_optima, arguments, workers, size, _SOLVE_WORK, finish)
     for key, system in missing(study.frontier_key).items():
-        (workers, width, size), finish = (
-            _solver(study, system.shape, jobs.POINTS),
-            _storing(study, [key]),
-        )
+        workers, width, size = _solver(study, system.shape, jobs.POINTS)
+        finish = _storing(study, [key])
         yield Job(jobs.solve_frontier, (system, width), workers, size, _SOLVE_WORK, finish)
     for key, system in missing(study.feasibility_key).items():
-        yield Job(
-            jobs.judge_feasibility,
-            (system,),
-            study.pools[0],
-            1,
-            _SOLVE_WORK,
-            _storing(study, [key]),
-        )
+        finish = _storing(study, [key])
+        yield Job(jobs.judge_feasibility, (system,), study.pools[0], 1, _SOLVE_WORK, finish)
 
 
 def _parts(keys: list[str], size: int) -> list[list[str]]:
@@ -129,13 +121,11 @@ def _batch_jobs(study: Study, batch: Batch, workers: Workers) -> Iterator[Job]:
             made_by = {name: np.unique([own[name] for own in sources]) for name in sources[0]}
             for row, *own in zip(batch.rows, *tallies, strict=True):
                 if isinstance(own[0], str):
-                    record = blank(row.system, row.frames, row.replicas) | {
-                        "failure": np.array(own[0])
-                    }
+                    record = blank(row.system, row.frames, row.replicas)
+                    record["failure"] = np.array(own[0])
                 else:
-                    record = summarise(
-                        own, row.system, row.frames, row.warmup, row.policy.has_feedback
-                    )
+                    feedback = row.policy.has_feedback
+                    record = summarise(own, row.system, row.frames, row.warmup, feedback)
                 study.store.put(row.key, record | made_by)
 
     shape, frames = batch.rows[0].system.shape, batch.rows[0].warmup + batch.rows[0].frames
@@ -162,6 +152,5 @@ def _delivered_jobs(study: Study) -> Iterator[Job]:
         evenly = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(missing) // workers.size))
         for keys in _parts(list(rows), max(evenly, width)):
             arguments = system, [study.usage(rows[key]) for key in keys], width
-            yield Job(
-                jobs.solve_delivered, arguments, workers, size, len(keys), _storing(study, keys)
-            )
+            finish = _storing(study, keys)
+            yield Job(jobs.solve_delivered, arguments, workers, size, len(keys), finish)

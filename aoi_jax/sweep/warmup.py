@@ -42,18 +42,14 @@ def _next_warmup(study: Study, row: Row) -> int | None:
     if twice or _is_hopeless(study, row):
         return None
     longer = max(_GROWTH * row.warmup, row.frames)
-    return (
-        longer
-        if longer <= min(MOST_RUN_LENGTHS * row.frames, frames_in(limits.SLOTS, row.system))
-        else None
-    )
+    most = min(MOST_RUN_LENGTHS * row.frames, frames_in(limits.SLOTS, row.system))
+    return longer if longer <= most else None
 
 
 def lengthen(study: Study) -> bool:
     """Give the next warm-up to each row that needs it, and say whether any did."""
-    longer = {
-        n: _next_warmup(study, row) for n, row in enumerate(study.rows) if study.warms_itself(row)
-    }
+    rows = {position: row for position, row in enumerate(study.rows) if study.warms_itself(row)}
+    longer = {position: _next_warmup(study, row) for position, row in rows.items()}
     for position, frames in longer.items():
         if frames:
             study.rows[position] = study.rows[position].after(frames)

@@ -160,13 +160,11 @@ class Network(eqx.Module):
         context = jax.nn.relu(stored((self.context.weight * pooled).sum(-1)) + self.context.bias)
         others: Any = _product(both.others.weight, context[None])
         if len(context) <= _MOST_UNROLLED_TERMS:  # written out, the sum shares the next kernel
-            others = sum(
-                both.others.weight[:, None, :, n] * context[n] for n in range(len(context))
-            )
+            terms = range(len(context))
+            others = sum(both.others.weight[:, None, :, n] * context[n] for n in terms)
         parts = stored(jnp.hstack([others, _product(both.own.weight, codes)]))
-        hidden = jax.nn.relu(
-            parts[:, :1] + parts[:, 1:] + (both.own.bias + both.others.bias)[:, None]
-        )
+        bias = (both.own.bias + both.others.bias)[:, None]
+        hidden = jax.nn.relu(parts[:, :1] + parts[:, 1:] + bias)
         outputs = stored(_product(both.head.weight, hidden)) + both.head.bias[:, None]
         return outputs[0, : len(aoi)], outputs[1, : len(deadline)]
 
@@ -182,9 +180,8 @@ class Network(eqx.Module):
             2 * jnp.minimum(work / now.slots_left, 2) - 2,
         ]
         features = aoi_features, _deadline_features(system, scale, now)
-        inputs = (
-            jnp.stack(jnp.broadcast_arrays(*own, *clock), axis=-1).astype("f4") for own in features
-        )
+        columns = (jnp.broadcast_arrays(*own, *clock) for own in features)
+        inputs = (jnp.stack(own, axis=-1).astype(jnp.float32) for own in columns)
         forms = {"default": Network.by_matrices, "cuda": Network.by_sums}
         aoi, deadline = lax.platform_dependent(self, *inputs, **forms)
         factor, share = jnp.exp(jnp.minimum(aoi, 5)), 0.75 + deadline / 4
