@@ -82,6 +82,7 @@ def address_of(client, name):
     return next(address for address, worker in workers.items() if worker["name"] == name)
 
 
+@pytest.mark.slow
 def test_the_command_on_a_cluster(cluster, tmp_path):
     client, _ = cluster
     done = run_command(

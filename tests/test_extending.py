@@ -32,6 +32,7 @@ def test_the_optimum_of_each_toy(given, expected):
     assert aoi_jax.optimum(given)["aoi"] == pytest.approx(expected, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_all_toys_together_simulate_to_their_optimum():
     run = {
         "policies": ["optimal", "pfdpp"],

@@ -42,7 +42,7 @@ def assert_bounded(found, expected, rounding):
         (paper(p11=1), 1.8),
         (config(20, 20, aoi(0.8), deadline(15, 12, 0.8)), 3.05),
         (THREE, 4.97981),
-        (FOUR, 5.45310),
+        pytest.param(FOUR, 5.45310, marks=pytest.mark.slow),
         (config(1, 60, aoi(0.9), aoi(0.5)), 2.35085),
     ],
 )
@@ -69,6 +69,7 @@ def test_one_target_against_a_linear_program(p, load, random):
     assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_two_targets_against_a_linear_program(seed):
     p = np.random.default_rng(seed).uniform(0.2, 0.95, 6).round(2).tolist()

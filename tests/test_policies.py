@@ -20,7 +20,9 @@ AOI_ONLY = config(1, 6, aoi(0.9), aoi(0.6, 0.3))
 
 @pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies.names())
 @pytest.mark.parametrize(
-    "system", [RANDOM_TRAFFIC, TINY[2], AOI_ONLY], ids=["mixed", "deadline", "aoi"]
+    "system",
+    [RANDOM_TRAFFIC, *(pytest.param(one, marks=pytest.mark.slow) for one in (TINY[2], AOI_ONLY))],
+    ids=["mixed", "deadline", "aoi"],
 )
 def test_the_contract_of_every_policy(policy, system):
     given = system | {"policies": [policy], "V": 2, "slots": 40_000, "replicas": 16}

@@ -146,7 +146,8 @@ def test_points_with_other_users_ages_and_replicas():
     sweep = {"zip": {"users.a.count": [1, 2, 0], "max_age": [5, 9, 5], "replicas": [4, 11, 2]}}
     together = table_of(small(sweep=sweep))
     alone = table_of(aoi_jax.load_config(small(), {"users.a.count": 1}))
-    pd.testing.assert_frame_equal(together.head(1)[alone.columns], alone, check_exact=True)
+    first = together.head(1)[alone.columns].infer_objects()
+    pd.testing.assert_frame_equal(first, alone, check_exact=True)
     assert together["aoi.a2"].isna().tolist() == [True, False, True]
     assert together["aoi"].isna().tolist() == [False, False, True]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree
 
+from aoi_jax import limits
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.frame import UNROLLED_ON_A_GPU, backward_induction
 from aoi_jax.dp.grid import Grid
@@ -33,7 +34,9 @@ def _solves_at_once(grid: Grid) -> int:
 
 
 def _solving(grid: Grid, **sizes: int) -> Footprint:
-    return Footprint(**sizes, states=grid.states, seconds=1e-9 * grid.states, launches=4)
+    # A system that is about to be refused can have more states than a float holds.
+    seconds = 1e-9 * min(grid.states, limits.STATES)
+    return Footprint(**sizes, states=grid.states, seconds=seconds, launches=4)
 
 
 class _Solver(Scheduler):
