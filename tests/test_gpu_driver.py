@@ -11,6 +11,7 @@ from aoi_jax.execution import devices
 from aoi_jax.execution.workers import Machine
 from aoi_jax.optima import average, response
 from aoi_jax.policies.learned.network import Network
+from aoi_jax.simulation import gpu_driver
 from aoi_jax.simulation.scalars import Scalarizer
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.study import Study
@@ -35,7 +36,11 @@ SLOW += [("deadlines_only", "own"), ("separate_cycles", "optimal")]
 @pytest.mark.parametrize(
     ("name", "label"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
 )
-def test_the_pinned_digits(name, label):
+def test_the_pinned_digits(name, label, monkeypatch):
+    if name == "four_channels":
+        # On this grid, a CPU takes minutes over masked frames and over fused, unrolled backups.
+        monkeypatch.setattr("aoi_jax.dp.frame.UNROLLED_ON_A_GPU", 1)
+        monkeypatch.setattr(gpu_driver, "_SLOTS_IN_A_CALL", 32)
     with np.load(pinned.FOLDER / f"{name}.npz") as stored:
         for key, today in pinned.simulated(name, label, platform="gpu").items():
             np.testing.assert_array_equal(today, stored[key], err_msg=key)
@@ -59,7 +64,10 @@ def random_system(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("given", [*map(random_system, range(6)), ALL_TOYS])
-def test_random_systems(given):
+def test_random_systems(given, monkeypatch):
+    if given is ALL_TOYS:
+        # XLA's CPU back end fuses five of these frames into a kernel that runs for minutes.
+        monkeypatch.setattr(gpu_driver, "_UNROLLED_FRAMES", 8)
     given = given | {"slots": 2500, "warmup": 99, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
     runs = [aoi_jax.run(given, policies=[pinned.Own()], platform=kind) for kind in ("gpu", "cpu")]
     xr.testing.assert_equal(*runs)
