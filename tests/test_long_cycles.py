@@ -122,12 +122,14 @@ def test_a_failure_stays_in_its_cells(failing_between, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_every_row_fails(failing_between, tmp_path):
+@pytest.mark.parametrize("others", [[], ["psdpp"]])
+def test_every_row_of_a_policy_fails(others, failing_between, tmp_path):
     failing_between(0, 9)
-    given = aoi_jax.load_config(
-        small(policies=["lookahead"], decisions=True, warmup="auto"), {"users.b.target": 1.1}
-    )
-    assert aoi_jax.run(given, out=tmp_path)["aoi"].isnull().all()
+    given = small(policies=["lookahead", *others], decisions=True, frontier=True, warmup="auto")
+    results = aoi_jax.run(aoi_jax.load_config(given, {"users.b.target": 1.1}), out=tmp_path)
+    assert results["aoi"].sel(policy="lookahead").isnull().all()
+    assert results["aoi"].sel(policy=others).notnull().all()
+    assert (tmp_path / "convergence.pdf").exists() == bool(others)
 
 
 def test_one_point_of_a_frontier_fails(failing_between):

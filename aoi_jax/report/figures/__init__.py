@@ -16,6 +16,8 @@ from aoi_jax.schema.settings import FIGURES, FORMATS, PlotOptions
 def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:
     """Those of the chosen figures that the results allow."""
     dataset = with_all_dims(dataset)
+    if (dataset["status"] == "").all():  # every row failed
+        return {}
     with mpl.rc_context(STYLE):
         drawn = {
             name: importlib.import_module(f"{__name__}.{name}").draw(dataset, options)
