@@ -25,6 +25,12 @@ def a_cpu_that_poses_as_a_gpu(monkeypatch):
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
 
 
+def unroll_less(monkeypatch):
+    """A CPU can take minutes to compile or run a dozen fused slots of `Own`."""
+    monkeypatch.setattr(gpu_driver, "_UNROLLED_USER_SLOTS", 12)
+    monkeypatch.setattr(gpu_driver, "_UNROLLED_ARRAY_SLOTS", 4)
+
+
 QUICK = [("random_traffic", "own")]
 SLOW = [("random_traffic", label) for label in pinned.PER_SLOT + pinned.EXACT]
 SLOW += [("one_slot_frames", "reuse"), ("forty_users", "round_robin")]
@@ -37,6 +43,8 @@ SLOW += [("deadlines_only", "own"), ("separate_cycles", "optimal")]
     ("name", "label"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
 )
 def test_the_pinned_digits(name, label, monkeypatch):
+    if name == "deadlines_only":
+        unroll_less(monkeypatch)
     if name == "four_channels":
         # On this grid, a CPU takes minutes over masked frames and over fused, unrolled backups.
         monkeypatch.setattr("aoi_jax.dp.frame.UNROLLED_ON_A_GPU", 1)
@@ -65,9 +73,7 @@ def random_system(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("given", [*map(random_system, range(6)), ALL_TOYS])
 def test_random_systems(given, monkeypatch):
-    if given is ALL_TOYS:
-        # XLA's CPU back end fuses five of these frames into a kernel that runs for minutes.
-        monkeypatch.setattr(gpu_driver, "_UNROLLED_FRAMES", 8)
+    unroll_less(monkeypatch)
     given = given | {"slots": 2500, "warmup": 99, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
     runs = [aoi_jax.run(given, policies=[pinned.Own()], platform=kind) for kind in ("gpu", "cpu")]
     xr.testing.assert_equal(*runs)
