@@ -1,6 +1,7 @@
 """The runs whose digits are pinned. Only public names are used, so that any release can run them.
 
-`python -m tests.pinned NAME` stores a new case. A stored case is never written again.
+`python -m tests.pinned NAME` stores a new case. A stored case is never written again. Version 0.1.0
+wrote those in `stored/v1`, and version 0.3.0 those in `stored/v2`.
 """
 
 import sys
@@ -12,9 +13,14 @@ import numpy as np
 import aoi_jax
 
 FOLDER = Path(__file__).parent / "stored" / "v1" / "pinned"
+FEATURES_FOLDER = FOLDER.parent.parent / "v2" / "pinned"
 SIMULATED = (
     *("aoi", "mean_age", "mean_peak_age", "age_histogram", "throughput", "backlog", "drop_rate"),
     *("schedule_share", "time", "running_throughput", "backlog_trace"),
+)
+SIMULATED_WITH_FEATURES = (
+    *("beyond_cap", "settled", "mean_cost", "usage", "usage_backlog", "running_usage"),
+    "usage_backlog_trace",
 )
 PER_SLOT = ["psdpp", "max_weight", "whittle", "debt_first", "randomized", "round_robin", "learned"]
 EXACT = ["pfdpp", "reuse", "every_frame", "lookahead", "optimal"]
@@ -75,6 +81,85 @@ LABELS = {name: [*PER_SLOT, "own", *EXACT] for name in SYSTEMS} | {
     "separate_cycles": ["lookahead", "optimal"],
 }
 
+_FADING = {
+    "transition": [[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.3, 0.7]],
+    "success": [0.1, 0.6, 0.95],
+}
+_VIDEO = _user((0.8, 0.5), packets=3, target=1.7)
+_UNEQUAL = {"kind": "aoi", "channel": {"p": {"from": 0.2, "to": 0.95}}}
+WITH_FEATURES = {
+    "paper_with_warmup": SYSTEMS["paper"] | {"warmup": 500, "max_age": 8},
+    "forty_users_with_warmup": SYSTEMS["forty_users"] | {"warmup": 100, "max_age": 40},
+    "arrivals": _system(
+        4, 6, _user((0.9, 0.6), arrival=0.4), _user(0.7, arrival=0.6, weight=2), _VIDEO
+    ),
+    "no_buffer": _system(1, 9, _user(0.8, arrival=0.5, buffer="none"), _user((0.7, 0.3))),
+    "costs": _system(
+        {2: 0.4, 3: 0.6},
+        4,
+        _user(0.8, cost={"power": 1.5}),
+        _user((0.7, 0.4), cost="log", weight=3),
+        _user(0.6, cost={"exponential": 1.3}),
+        _user(0.9, packets=1, target=0.6),
+    ),
+    "step_costs": _system(
+        1, 6, _user(0.8, cost={"above": 2}), _user(0.6, cost={"table": [0, 0.5, 3, 3.5]})
+    ),
+    "budgets": _system(
+        4, 7, _user((0.9, 0.6), budget=0.9), _user(0.6, target=0.4), _VIDEO | {"budget": 2.6}
+    ),
+    "current_fading": _system(
+        3, 5, _user(0, channel=_FADING), _user((0.8, 0.5), packets=2, target=1), knowledge="current"
+    ),
+    "all_at_once": _system(
+        3,
+        6,
+        _user(0, channel=_FADING, budget=1.2, cost={"power": 2}),
+        _user(0.7, arrival=0.5, buffer="none", target=0.8),
+        _user(0.8, packets=2, target=1.5),
+        transmissions=2,
+        knowledge="current",
+    ),
+    "thirty_users_three_send": _system(1, 25, _UNEQUAL | {"count": 30}, transmissions=3),
+    "mixed_crowd": _system(
+        {3: 0.5, 5: 0.5},
+        12,
+        _UNEQUAL | {"count": 9, "arrival": 0.3},
+        _user((0.8, 0.5), packets={0: 0.3, 2: 0.7}, target=0.5, count=10),
+        _UNEQUAL | {"count": 5, "cost": {"power": 2}, "budget": 0.7},
+        _user((0.9, 0.4), arrival=0.7, count=3),
+        transmissions=4,
+    ),
+}
+_NEWER = ["lagrangian", "lagrangian_auto", "whittle_exact", "greedy"]
+_GENERAL = [*_NEWER, "psdpp", "round_robin", "recalling"]
+_LINEAR = [*_GENERAL, "max_weight", "debt_first"]
+LABELS |= {
+    "paper_with_warmup": [*_GENERAL, "pfdpp"],
+    "forty_users_with_warmup": _NEWER,
+    "arrivals": [*_LINEAR, "randomized", "reuse"],
+    "no_buffer": [*_LINEAR, "whittle", "randomized", "optimal"],
+    "costs": [*_GENERAL, "whittle", "every_frame"],
+    "step_costs": [*_GENERAL, "whittle", "optimal"],
+    "budgets": [*_LINEAR, "whittle", "lookahead"],
+    "current_fading": [*_LINEAR, "whittle", "reuse"],
+    "all_at_once": [*_GENERAL, "whittle", "reuse", "optimal"],
+    "thirty_users_three_send": [*_LINEAR, "whittle", "randomized"],
+    "mixed_crowd": _GENERAL,
+}
+
+
+class Recalling(aoi_jax.Policy):
+    """Reads the last slot, and the fields that describe features."""
+
+    def step(self, system, seen, memory):
+        retry = seen.aoi_picked & ~seen.aoi_delivered
+        aoi = system.cost(seen.age) * (1 + retry) * seen.aoi_success - seen.waited / 4
+        aoi += seen.aoi_backlog + seen.aoi_state - seen.aoi_overspent + seen.coins[0]
+        deadline = seen.backlog + seen.deadline_delivered - seen.deadline_picked / 2
+        priorities = aoi_jax.Priorities(aoi, deadline - seen.deadline_overspent)
+        return priorities.only(aoi=seen.age > 1), memory
+
 
 class Own(aoi_jax.Policy):
     """Reads every documented field, so that a change to any of them changes its picks."""
@@ -106,18 +191,39 @@ def policy(name, label):
         return {"name": label, "method": "table"}
     if label == "learned":
         return {"name": "learned", "file": FOLDER / f"{name}-learned.npz"}
-    return {"name": Own(), "label": label} if label == "own" else label
+    if label == "lagrangian_auto":
+        return {"name": "lagrangian", "V": "auto", "label": label}
+    if label in ("own", "recalling"):
+        return {"name": Own() if label == "own" else Recalling(), "label": label}
+    return label
+
+
+def file_of(name):
+    return (FOLDER if name in SYSTEMS else FEATURES_FOLDER) / f"{name}.npz"
 
 
 def simulated(name, label, **options):
-    results = aoi_jax.run(SYSTEMS[name], policies=[policy(name, label)], **options)
-    return {f"{label}/{variable}": results[variable].to_numpy() for variable in SIMULATED}
+    given = (SYSTEMS | WITH_FEATURES)[name]
+    results = aoi_jax.run(given, policies=[policy(name, label)], **options)
+    variables = SIMULATED if name in SYSTEMS else SIMULATED + SIMULATED_WITH_FEATURES
+    present = [variable for variable in variables if variable in results]
+    return {f"{label}/{variable}": results[variable].to_numpy() for variable in present}
+
+
+def assert_as_pinned(name, label, **options):
+    today = simulated(name, label, **options)
+    with np.load(file_of(name)) as stored:
+        assert set(today) == {key for key in stored if key.startswith(f"{label}/")}
+        for key, array in today.items():
+            np.testing.assert_array_equal(array, stored[key], err_msg=key)
 
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         if "learned" in LABELS[name]:
             aoi_jax.train(SYSTEMS[name], FOLDER / f"{name}-learned.npz", steps=300, width=6)
-        arrays = {key: array for own in LABELS[name] for key, array in simulated(name, own).items()}
-        with open(FOLDER / f"{name}.npz", "xb") as file:
+        arrays = {}
+        for label in LABELS[name]:
+            arrays |= simulated(name, label)
+        with open(file_of(name), "xb") as file:
             np.savez_compressed(file, **arrays)

@@ -1,6 +1,5 @@
-"""The same config and seed give the digits that version 0.1.0 gave."""
+"""The same config and seed give the digits that earlier releases gave."""
 
-import numpy as np
 import pytest
 
 from tests import pinned
@@ -17,6 +16,17 @@ QUICK = {
     "ages_only": ["psdpp"],
     "deadlines_only": ["pfdpp"],
     "separate_cycles": ["optimal"],
+    "paper_with_warmup": ["lagrangian"],
+    "forty_users_with_warmup": ["greedy"],
+    "arrivals": ["psdpp"],
+    "no_buffer": ["whittle_exact"],
+    "costs": ["psdpp"],
+    "step_costs": ["greedy"],
+    "budgets": ["recalling"],
+    "current_fading": ["round_robin"],
+    "all_at_once": ["whittle"],
+    "thirty_users_three_send": ["randomized"],
+    "mixed_crowd": ["psdpp"],
 }
 CASES = [
     pytest.param(name, label, marks=[] if label in QUICK[name] else [pytest.mark.slow])
@@ -27,6 +37,4 @@ CASES = [
 
 @pytest.mark.parametrize(("name", "label"), CASES)
 def test_simulated_digits(name, label):
-    with np.load(pinned.FOLDER / f"{name}.npz") as stored:
-        for key, today in pinned.simulated(name, label).items():
-            np.testing.assert_array_equal(today, stored[key], err_msg=key)
+    pinned.assert_as_pinned(name, label)

@@ -60,6 +60,13 @@ def test_a_run_of_version_2_resumes_without_computing(tmp_path, monkeypatch):
     assert results["device"] == "cpu"
 
 
+def test_a_run_with_features_resumes_without_computing(tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "solve_bounds", lambda *_: pytest.fail("a bound was solved again"))
+    sample = V1.parent / "v2" / "features"
+    results, then = resumed(sample, tmp_path, monkeypatch), aoi_jax.load_results(sample / "run")
+    xr.testing.assert_equal(results[list(then)], then)
+
+
 def test_a_run_of_version_1_resumes_without_computing(tmp_path, monkeypatch):
     with pytest.warns(aoi_jax.SweepWarning, match="2 rows were stored by version 0.1.0"):
         results = resumed(V1, tmp_path, monkeypatch)
