@@ -1,0 +1,103 @@
+"""Prepare a graph for code generation."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from aoi_jax.compiler.graph import Block, Node, Unsupported
+
+
+def _reachable(start: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) -> set[Node]:
+    found = set(start)
+    waiting = list(found)
+    while waiting:
+        new = set(neighbours(waiting.pop())) - found
+        found |= new
+        waiting += new
+    return found
+
+
+def _blocks(block: Block) -> Iterator[Block]:
+    yield block
+    for node in block.nodes:
+        if node.op == "loop":
+            yield from _blocks(node.params["body"])
+
+
+def _remove_unused(root: Block) -> set[Node]:
+    """Returns the nodes that are left. An unknown operation does no harm unless it is used."""
+    results = [node for carry in root.carries for node in (carry.current, carry.following)]
+    used = _reachable(results, lambda node: node.inputs)
+    for block in _blocks(root):
+        block.nodes = [node for node in block.nodes if node in used]
+        block.carries = [carry for carry in block.carries if carry.current in used]
+        for node in block.nodes:
+            if node.op == "unsupported":
+                raise Unsupported(node.params["name"])
+    return used
+
+
+def _mark_varying(nodes: Iterable[Node], sources: Sequence[Node]) -> None:
+    dependents = defaultdict(list)
+    for node in nodes:
+        for operand in node.inputs if node.op != "any_lane" else ():
+            dependents[operand].append(node)
+    for node in _reachable(sources, dependents.__getitem__):
+        node.varying = True
+
+
+def _fuse_products(used: set[Node]) -> None:
+    """Turn `a * b + c` into one operation, as XLA does, so that the two round alike more often.
+
+    LLVM is not left to choose, since its choice would depend on the processor.
+    """
+    reads = Counter(operand for node in used for operand in node.inputs)
+    for node in (node for node in used if node.op in ("add", "sub") and node.dtype.kind == "f"):
+        signs = 1, 1 if node.op == "add" else -1
+        for side, product in enumerate(node.inputs):
+            is_private = reads[product] == 1 and product.block is node.block
+            if product.op == "mul" and is_private and product.shape == node.shape:
+                node.op, node.inputs = "fma", [*product.inputs, node.inputs[1 - side]]
+                node.params = {"signs": (signs[side], signs[1 - side])}
+                break
+
+
+def _mask_finished_lanes(body: Block) -> None:
+    """A loop runs until its last lane is done, so lanes that are done must keep their values."""
+    running = body.carries[0].current
+    for position, carry in enumerate(body.carries):
+        choices = [running, carry.current, carry.following]
+        masked = Node("select_n", choices, carry.current.shape, carry.current.dtype, body, {}, True)
+        body.nodes.append(masked)
+        body.carries[position] = carry._replace(following=masked)
+
+
+def _note_reader(node: Node, reader: Node | Block, block: Block) -> None:
+    """A read from inside a nested loop counts as a read by that loop."""
+    while block is not node.block:
+        assert block.loop and block.parent
+        reader, block = block.loop, block.parent
+    node.readers.append(reader)
+
+
+def analyse(root: Block, has_lanes: bool) -> None:
+    """The root's carries are the function's state, which is all that varies to begin with.
+
+    In a function for one lane, nothing varies.
+
+    Afterwards, a node's `readers` are nodes of its own block, once for each time that they read it.
+    The block itself is among them if it hands the node to its next trip.
+    """
+    _fuse_products(_remove_unused(root))
+    used = _remove_unused(root)
+    if has_lanes:
+        _mark_varying(used, [carry.current for carry in root.carries])
+    for block in _blocks(root):
+        if block.loop and block.carries[0].current.varying:
+            _mask_finished_lanes(block)
+        for node in block.nodes:
+            for operand in node.inputs:
+                _note_reader(operand, node, block)
+        for carry in block.carries:
+            _note_reader(carry.following, block, block)
+            if block.loop:
+                _note_reader(carry.initial, block.loop, block.loop.block)

@@ -1,0 +1,121 @@
+"""The two places where compiled code holds an array: in registers, or in memory."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aoi_jax.compiler.ir import BOOL, INT32, INT64, Code, Index, Value, type_name
+
+BYTE = np.dtype(np.int8)
+
+
+def strides_of(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Registers:
+    """A small array, with a `Value` for each entry."""
+
+    entries: dict[Index, Value]
+    shape: tuple[int, ...]
+
+    def load(self, index: Index) -> Value:
+        """Registers have no address, so an index that is known only at run time selects."""
+        for axis, position in enumerate(index):
+            if isinstance(position, Value):
+                before, after = index[:axis], index[axis + 1 :]
+                found = self.load((*before, 0, *after))
+                for other in range(1, self.shape[axis]):
+                    found = position.equals(other).select(
+                        self.load((*before, other, *after)), found
+                    )
+                return found
+        return self.entries[index]
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """An array in row-major order. The lanes of one entry lie side by side."""
+
+    code: Code
+    pointer: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    lanes: int  # 1 if the array is uniform
+    pitch: int  # from one entry to the next, in cells; a GPU's threads leave room for each other
+    cell: np.dtype  # in memory, a boolean is a whole number
+    allocation: str | None  # the memory that it is a part of; None if it may not be written
+
+    def window(self, start: Index, shape: tuple[int, ...]) -> "Memory":
+        """The consecutive entries from a uniform `start` on, in another shape."""
+        return dataclasses.replace(self, pointer=self._address(start)[0], shape=shape)
+
+    def _address(self, index: Index) -> tuple[str, Value | None]:
+        """The address that all lanes share, and each lane's distance from it, if they differ."""
+        constant, pointer, varying = 0, self.pointer, None
+        for position, stride in zip(index, strides_of(self.shape), strict=True):
+            if not isinstance(position, Value):
+                constant += position * stride * self.pitch
+            elif position.lanes == 1:
+                pointer = self._moved(pointer, position, stride * self.pitch)
+            else:
+                distance = position * (stride * self.pitch)
+                varying = distance if varying is None else varying + distance
+        return self._moved(pointer, constant), varying
+
+    def _moved(self, pointer: str, steps: Value | int, cells_per_step: int = 1) -> str:
+        if not isinstance(steps, Value) and steps == 0:
+            return pointer
+        count = steps.cast("zext", INT64) if isinstance(steps, Value) else f"i64 {steps}"
+        step = f"[{cells_per_step} x {type_name(self.cell)}]"
+        return self.code.assign(f"getelementptr inbounds {step}, ptr {pointer}, {count}")
+
+    def _of_lane(self, pointer: str, distance: Value, lane: int) -> str:
+        return self._moved(self._moved(pointer, distance.lane(lane)), lane * (self.lanes > 1))
+
+    def _read(self, pointer: str, lanes: int) -> Value:
+        load = f"load {type_name(self.cell, lanes)}, ptr {pointer}, align {self.cell.itemsize}"
+        cell = self.code.value(load, self.cell, lanes, is_pure=self.allocation is None)
+        if self.dtype != BOOL:
+            return cell
+        return cell.differs_from(0) if self.cell == BYTE else cell < 0
+
+    def _write(self, pointer: str, value: Value) -> None:
+        if self.dtype == BOOL:  # a byte is 1 for true, as in NumPy; a wider mask has every bit set
+            value = value.cast("zext" if self.cell == BYTE else "sext", self.cell)
+        self.code.write(f"store {value}, ptr {pointer}, align {self.cell.itemsize}")
+
+    def load(self, index: Index) -> Value:
+        pointer, distance = self._address(index)
+        if distance is None:
+            return self._read(pointer, self.lanes)
+        gathered = self.code.undefined(self.dtype, distance.lanes)
+        for lane in range(distance.lanes):
+            entry = self._read(self._of_lane(pointer, distance, lane), 1)
+            gathered = gathered.with_lane(lane, entry)
+        return gathered
+
+    def store(self, index: Index, value: Value) -> None:
+        """The index must be uniform."""
+        self._write(self._address(index)[0], value.widened(self.lanes))
+
+    def update(self, index: Index, change: Callable[..., Value], *operands: Value) -> None:
+        """Replace an entry by `change(entry, *operands)`. Each lane may have its own index."""
+        pointer, distance = self._address(index)
+        if distance is None:
+            changed = change(self._read(pointer, self.lanes), *operands)
+            return self._write(pointer, changed.widened(self.lanes))
+        for lane in range(self.lanes):
+            place = self._of_lane(pointer, distance, lane)
+            in_this_lane = (operand.lane(lane) for operand in operands)
+            self._write(place, change(self._read(place, 1), *in_this_lane))
+
+
+def cell_type(dtype: np.dtype, lanes: int = 1) -> np.dtype:
+    """A vector of booleans is quickest in the 32-bit form that a comparison gives it."""
+    if dtype != BOOL:
+        return dtype
+    return INT32 if lanes > 1 else BYTE

@@ -1,0 +1,193 @@
+"""The operations that move entries: for an index of the result, which entry of an operand it is.
+
+Gather and scatter follow the StableHLO specification (https://openxla.org/stablehlo/spec). Every
+index is clamped into range before it is used, so no program can touch memory outside its arrays.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from aoi_jax.compiler.arrays import strides_of
+from aoi_jax.compiler.elementwise import convert, maximum, minimum
+from aoi_jax.compiler.graph import Node
+from aoi_jax.compiler.ir import BOOL, INT32, Code, Index, Value
+
+Read = Callable[[Node, Index], Value]
+
+
+def _clamped(start: Value, last: int) -> tuple[Any, Value]:
+    """A start between 0 and `last`, and whether it lay there already."""
+    code = start.code
+    if start.literal is not None:
+        position = int(start.literal)
+        return min(max(position, 0), last), code.constant(0 <= position <= last, BOOL)
+    if start.dtype.itemsize < INT32.itemsize:
+        start = convert(start, INT32)
+    clamped = minimum(
+        maximum(start, code.constant(0, start.dtype)), code.constant(last, start.dtype)
+    )
+    return convert(clamped, INT32) if last else 0, clamped.equals(start)
+
+
+def window_start(operand: Node, sizes: Sequence[int], starts: Sequence[Node], read: Read) -> Index:
+    """Where a `dynamic_slice` or a `dynamic_update_slice` begins."""
+    axes = zip(starts, operand.shape, sizes, strict=True)
+    return tuple(_clamped(read(start, ()), size - taken)[0] for start, size, taken in axes)
+
+
+def _shifted(index: Index, start: Sequence[Any]) -> Index:
+    return tuple(position + offset for position, offset in zip(index, start, strict=True))
+
+
+def _broadcast(code: Code, node: Node, index: Index, read: Read) -> Value:
+    (operand,) = node.inputs
+    axes = zip(operand.shape, node.params["broadcast_dimensions"], strict=True)
+    return read(operand, tuple(0 if size == 1 else index[axis] for size, axis in axes))
+
+
+def _reshape(code: Code, node: Node, index: Index, read: Read) -> Value:
+    (operand,) = node.inputs
+    if [size for size in node.shape if size > 1] == [size for size in operand.shape if size > 1]:
+        kept = (position for position, size in zip(index, node.shape, strict=True) if size > 1)
+        return read(operand, tuple(next(kept) if size > 1 else 0 for size in operand.shape))
+    flat = sum(n * stride for n, stride in zip(index, strides_of(node.shape), strict=True))
+    axes = zip(strides_of(operand.shape), operand.shape, strict=True)
+    return read(operand, tuple(flat // stride % size if size > 1 else 0 for stride, size in axes))
+
+
+def _transpose(code: Code, node: Node, index: Index, read: Read) -> Value:
+    return read(node.inputs[0], tuple(index[n] for n in np.argsort(node.params["permutation"])))
+
+
+def _reverse(code: Code, node: Node, index: Index, read: Read) -> Value:
+    reversed_index = list(index)
+    for axis in node.params["dimensions"]:
+        reversed_index[axis] = node.shape[axis] - 1 - index[axis]
+    return read(node.inputs[0], tuple(reversed_index))
+
+
+def _slice(code: Code, node: Node, index: Index, read: Read) -> Value:
+    strides = node.params["strides"] or [1] * len(index)
+    scaled = tuple(
+        n * stride if stride > 1 else n for n, stride in zip(index, strides, strict=True)
+    )
+    return read(node.inputs[0], _shifted(scaled, node.params["start_indices"]))
+
+
+def _take(code: Code, node: Node, index: Index, read: Read) -> Value:
+    """The positions along one axis are constants that are known to be in range."""
+    (operand, positions), axis = node.inputs, node.params["axis"]
+    position = read(positions, (index[axis],))
+    known = position if position.literal is None else int(position.literal)
+    return read(operand, (*index[:axis], known, *index[axis + 1 :]))
+
+
+def _iota(code: Code, node: Node, index: Index, read: Read) -> Value:
+    position = index[node.params["dimension"]]
+    position = position if isinstance(position, Value) else code.constant(position, INT32)
+    return convert(position, node.dtype)
+
+
+def _empty(code: Code, node: Node, index: Index, read: Read) -> Value:
+    return code.constant(0, node.dtype)
+
+
+def _dynamic_slice(code: Code, node: Node, index: Index, read: Read) -> Value:
+    operand, *starts = node.inputs
+    return read(operand, _shifted(index, window_start(operand, node.shape, starts, read)))
+
+
+def _in_operand(
+    code: Code,
+    node: Node,
+    index: Index,
+    read: Read,
+    *,
+    window_axes: Sequence[int],
+    window_sizes: Sequence[int],
+    dropped_axes: Sequence[int],
+    indexed_axes: Sequence[int],
+    batching_axes: tuple[Sequence[int], Sequence[int]],
+) -> tuple[Index, Value]:
+    """For gather and scatter: the operand's index, and whether its window lies within bounds.
+
+    The `window_axes` of `index` say where in a window an entry is, and the others which window.
+    """
+    operand, indices = node.inputs[:2]
+    which_window = tuple(n for axis, n in enumerate(index) if axis not in window_axes)
+    within_window = (index[axis] for axis in window_axes)
+    without_window = {*dropped_axes, *batching_axes[0]}
+    axes = range(len(operand.shape))
+    position = [0 if axis in without_window else next(within_window) for axis in axes]
+    for operand_axis, indices_axis in zip(*batching_axes, strict=True):
+        position[operand_axis] = which_window[indices_axis]
+    in_bounds = code.constant(True, BOOL)
+    for column, axis in enumerate(indexed_axes):
+        given = read(indices, (*which_window, column))
+        start, fits = _clamped(given, operand.shape[axis] - window_sizes[axis])
+        position[axis], in_bounds = position[axis] + start, in_bounds & fits
+    return tuple(position), in_bounds
+
+
+def _gather(code: Code, node: Node, index: Index, read: Read) -> Value:
+    numbers = node.params["dimension_numbers"]
+    position, in_bounds = _in_operand(
+        code,
+        node,
+        index,
+        read,
+        window_axes=numbers.offset_dims,
+        window_sizes=node.params["slice_sizes"],
+        dropped_axes=numbers.collapsed_slice_dims,
+        indexed_axes=numbers.start_index_map,
+        batching_axes=(numbers.operand_batching_dims, numbers.start_indices_batching_dims),
+    )
+    entry = read(node.inputs[0], position)
+    if node.params["mode"] != GatherScatterMode.FILL_OR_DROP:
+        return entry
+    return in_bounds.select(entry, node.params["fill_value"])
+
+
+def scatter_target(code: Code, node: Node, index: Index, read: Read) -> tuple[Index, Value]:
+    """Where an entry of the updates goes, and whether it is applied."""
+    numbers, (operand, _, updates) = node.params["dimension_numbers"], node.inputs
+    without_window = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
+    sizes = (updates.shape[axis] for axis in numbers.update_window_dims)
+    position, in_bounds = _in_operand(
+        code,
+        node,
+        index,
+        read,
+        window_axes=numbers.update_window_dims,
+        window_sizes=[1 if n in without_window else next(sizes) for n in range(len(operand.shape))],
+        dropped_axes=numbers.inserted_window_dims,
+        indexed_axes=numbers.scatter_dims_to_operand_dims,
+        batching_axes=(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims),
+    )
+    clips = node.params["mode"] == GatherScatterMode.CLIP
+    return position, code.constant(True, BOOL) if clips else in_bounds
+
+
+def slice_update_target(code: Code, node: Node, index: Index, read: Read) -> tuple[Index, Value]:
+    """The update may lack leading axes of length 1."""
+    operand, update, *starts = node.inputs
+    missing = len(operand.shape) - len(update.shape)
+    start = window_start(operand, (1,) * missing + update.shape, starts, read)
+    return _shifted((0,) * missing + index, start), code.constant(True, BOOL)
+
+
+RULES: dict[str, Callable[[Code, Node, Index, Read], Value]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "transpose": _transpose,
+    "rev": _reverse,
+    "slice": _slice,
+    "take": _take,
+    "iota": _iota,
+    "empty": _empty,
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+}

@@ -1,0 +1,246 @@
+"""Write LLVM IR. Arithmetic on a `Value` appends an instruction to its `Code`.
+
+The IR is plain text (https://llvm.org/docs/LangRef.html). No instruction has a fast-math flag, so
+every CPU and GPU rounds alike.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+BOOL, INT32, INT64, FLOAT64 = map(np.dtype, (bool, np.int32, np.int64, np.float64))
+Index = tuple[Any, ...]  # for each axis: an int, or an int32 Value if it is only known at run time
+
+
+_NAME = re.compile(r"%v\d+")
+
+
+def type_name(dtype: np.dtype, lanes: int = 1) -> str:
+    if dtype.kind == "f":
+        name = "float" if dtype.itemsize == 4 else "double"
+    else:
+        name = "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
+    return name if lanes == 1 else f"<{lanes} x {name}>"
+
+
+def _operator(signed: str, unsigned: str, floating: str = "", reflected: bool = False) -> Any:
+    """A method of `Value` that writes one of three instructions, by the type of its operands."""
+
+    def method(self: "Value", other: Any) -> "Value":
+        left, right = self.code.alike(*((other, self) if reflected else (self, other)))
+        instruction = {"i": signed, "f": floating}.get(left.dtype.kind, unsigned)
+        dtype = BOOL if "cmp" in instruction else left.dtype
+        return self.code.value(f"{instruction} {left}, {right.name}", dtype, left.lanes)
+
+    return method
+
+
+class Value:
+    """A number in a register: a scalar if `lanes` is 1, and otherwise a vector.
+
+    The operators are LLVM's own. `elementwise` adds XLA's rules for cases like division by zero.
+    """
+
+    def __init__(
+        self, code: "Code", name: str, dtype: np.dtype, lanes: int = 1, literal: Any = None
+    ) -> None:
+        self.code, self.name, self.dtype, self.lanes = code, name, dtype, lanes
+        self.literal = literal  # the number itself, if it is a constant
+
+    def __str__(self) -> str:
+        return f"{type_name(self.dtype, self.lanes)} {self.name}"
+
+    __add__ = __radd__ = _operator("add", "add", "fadd")
+    __mul__ = __rmul__ = _operator("mul", "mul", "fmul")
+    __sub__ = _operator("sub", "sub", "fsub")
+    __rsub__ = _operator("sub", "sub", "fsub", reflected=True)
+    __truediv__ = __floordiv__ = _operator("sdiv", "udiv", "fdiv")
+    __rtruediv__ = _operator("sdiv", "udiv", "fdiv", reflected=True)
+    __mod__ = _operator("srem", "urem")
+    __and__ = __rand__ = _operator("and", "and")
+    __or__ = _operator("or", "or")
+    __xor__ = _operator("xor", "xor")
+    __lshift__ = _operator("shl", "shl")
+    __rshift__ = _operator("ashr", "lshr")
+    __lt__ = _operator("icmp slt", "icmp ult", "fcmp olt")
+    __le__ = _operator("icmp sle", "icmp ule", "fcmp ole")
+    __gt__ = _operator("icmp sgt", "icmp ugt", "fcmp ogt")
+    __ge__ = _operator("icmp sge", "icmp uge", "fcmp oge")
+    equals = _operator("icmp eq", "icmp eq", "fcmp oeq")
+    differs_from = _operator("icmp ne", "icmp ne", "fcmp une")
+
+    def __invert__(self) -> "Value":
+        return self ^ ~self.dtype.type(0)
+
+    def __neg__(self) -> "Value":
+        if self.dtype.kind != "f":
+            return 0 - self
+        return self.code.value(f"fneg {self}", self.dtype, self.lanes)
+
+    def __abs__(self) -> "Value":
+        if self.dtype.kind == "f":
+            return self.intrinsic("fabs")
+        return (self < 0).select(-self, self)
+
+    def is_nan(self) -> "Value":
+        return self.differs_from(self)
+
+    def select(self, if_true: Any, if_false: Any) -> "Value":
+        """Like `where(self, if_true, if_false)`. One of the two may be a plain number."""
+        if self.literal is not None:
+            return self.code.alike(if_true, if_false)[0 if self.literal else 1]
+        if_true, if_false = self.code.alike(if_true, if_false, lanes=self.lanes)
+        instruction = f"select {self}, {if_true}, {if_false}"
+        return self.code.value(instruction, if_true.dtype, if_true.lanes)
+
+    def intrinsic(self, name: str, *others: Any) -> "Value":
+        """Call one of LLVM's built-in functions, whose operands and result have one type."""
+        operands = self.code.alike(self, *others)
+        dtype, lanes = self.dtype, operands[0].lanes
+        suffix = f"v{lanes}" * (lanes > 1) + "if"[dtype.kind == "f"] + str(8 * dtype.itemsize)
+        function = f"{type_name(dtype, lanes)} @llvm.{name}.{suffix}"
+        types = ", ".join([type_name(dtype, lanes)] * len(operands))
+        self.code.declarations[f"declare {function}({types})"] = None
+        return self.code.value(f"call {function}({', '.join(map(str, operands))})", dtype, lanes)
+
+    def cast(self, instruction: str, dtype: np.dtype) -> "Value":
+        wanted = type_name(dtype, self.lanes)
+        if wanted == type_name(self.dtype, self.lanes):  # LLVM's integers have no sign
+            return Value(self.code, self.name, dtype, self.lanes)
+        return self.code.value(f"{instruction} {self} to {wanted}", dtype, self.lanes)
+
+    def widened(self, lanes: int) -> "Value":
+        """A uniform value, copied into every lane."""
+        if self.lanes >= lanes:
+            return self
+        if self.literal is not None:
+            return Value(self.code, f"splat ({self})", self.dtype, lanes, self.literal)
+        first = self.code.undefined(self.dtype, lanes).with_lane(0, self)
+        shuffle = f"shufflevector {first}, {first}, <{lanes} x i32> zeroinitializer"
+        return self.code.value(shuffle, self.dtype, lanes)
+
+    def lane(self, lane: int) -> "Value":
+        if self.lanes == 1:
+            return self
+        return self.code.value(f"extractelement {self}, i32 {lane}", self.dtype)
+
+    def with_lane(self, lane: int, scalar: "Value") -> "Value":
+        instruction = f"insertelement {self}, {scalar}, i32 {lane}"
+        return self.code.value(instruction, self.dtype, self.lanes)
+
+    def in_any_lane(self) -> "Value":
+        if self.lanes == 1:
+            return self
+        bits = self.code.assign(f"bitcast {self} to i{self.lanes}")
+        return self.code.value(f"icmp ne i{self.lanes} {bits}, 0", BOOL)
+
+
+@dataclasses.dataclass
+class _Scope:
+    """The instructions of one loop's body, or of the whole function."""
+
+    lets_work_out: bool = False
+    lines: list[str] = dataclasses.field(default_factory=list)
+    names: set[str] = dataclasses.field(default_factory=set)  # those that it defines
+    known: dict[str, str] = dataclasses.field(default_factory=dict)  # names, by their instruction
+
+
+class Code:
+    """The body of one function, and the declarations that it needs around it."""
+
+    def __init__(self) -> None:
+        self.declarations: dict[str, None] = {}  # in order, and each once
+        self._allocations: list[str] = []
+        self._scopes = [_Scope()]
+        self._numbers = itertools.count()
+
+    def text(self) -> str:
+        return "\n".join([*self._allocations, *self._scopes[0].lines])
+
+    def write(self, instruction: str) -> None:
+        self._scopes[-1].lines.append(instruction)
+
+    def assign(self, instruction: str, is_pure: bool = True) -> str:
+        """Write an instruction, and return the name of its result.
+
+        A pure instruction depends on nothing but its operands. So it is written only once, and
+        outside every loop over an array's entries that its operands do not depend on.
+        """
+        operands = _NAME.findall(instruction)
+        for scope in reversed(self._scopes):
+            if not (is_pure and scope.lets_work_out and scope.names.isdisjoint(operands)):
+                break
+        if not is_pure or instruction not in scope.known:
+            name = scope.known[instruction] = f"%v{next(self._numbers)}"
+            scope.names.add(name)
+            scope.lines.append(f"{name} = {instruction}")
+        return scope.known[instruction]
+
+    def value(
+        self, instruction: str, dtype: np.dtype, lanes: int = 1, is_pure: bool = True
+    ) -> Value:
+        return Value(self, self.assign(instruction, is_pure), dtype, lanes)
+
+    def undefined(self, dtype: np.dtype, lanes: int) -> Value:
+        return Value(self, "poison", dtype, lanes)
+
+    def constant(self, number: Any, dtype: np.dtype) -> Value:
+        number = dtype.type(number)
+        if dtype.kind == "f":  # LLVM writes every float as the bits of a double
+            name = f"0x{np.float64(number).view(np.uint64):016X}"
+        else:
+            name = str(int(number))
+        return Value(self, name, dtype, literal=number)
+
+    def alike(self, *operands: Any, lanes: int = 1) -> list[Value]:
+        """Operands of one type and width. Plain numbers take the type of the `Value` among them."""
+        values = [operand for operand in operands if isinstance(operand, Value)]
+        dtype, lanes = values[0].dtype, max(lanes, *(value.lanes for value in values))
+        typed = (x if isinstance(x, Value) else self.constant(x, dtype) for x in operands)
+        return [value.widened(lanes) for value in typed]
+
+    def allocate(self, array_type: str) -> str:
+        """Memory on the stack. LLVM keeps it in registers if all its indices are constants."""
+        name = f"%stack{next(self._numbers)}"
+        self._allocations.append(f"{name} = alloca {array_type}, align 64")
+        return name
+
+    def embed(self, array: np.ndarray) -> str:
+        """Store a constant array in the program, and return its address."""
+        name, escaped = f"@constant{next(self._numbers)}", "\\" + array.tobytes().hex("\\")
+        definition = f'private constant [{array.nbytes} x i8] c"{escaped}", align 8'
+        self.declarations[f"{name} = {definition}"] = None
+        return name
+
+    @contextlib.contextmanager
+    def repeated(self, enter: Value, lets_work_out: bool = False) -> Iterator[list[Value]]:
+        """Write `if enter: do ... while again`. The body appends `again` to the yielded list."""
+        number, again = next(self._numbers), list[Value]()
+        branch = f"label %body{number}, label %after{number}"
+        self._scopes.append(body := _Scope(lets_work_out))
+        yield again
+        self._scopes.pop()
+        self.write(f"br {enter}, {branch}\nbody{number}:")
+        self._scopes[-1].lines += body.lines
+        self.write(f"br {again[0]}, {branch}\nafter{number}:")
+
+    def indices(self, shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
+        """Each index of an array. Unless `unrolled`, it yields once, inside nested loops."""
+        if unrolled or not shape:
+            yield from np.ndindex(*shape)
+        elif shape[0] == 1:
+            yield from ((0, *inner) for inner in self.indices(shape[1:], False))
+        else:
+            counter = self.allocate("i32")
+            self.write(f"store i32 0, ptr {counter}")
+            with self.repeated(self.constant(True, BOOL), lets_work_out=True) as again:
+                position = self.value(f"load i32, ptr {counter}", INT32, is_pure=False)
+                yield from ((position, *inner) for inner in self.indices(shape[1:], False))
+                following = position + 1
+                self.write(f"store {following}, ptr {counter}")
+                again.append(following < shape[0])
