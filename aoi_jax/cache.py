@@ -10,7 +10,6 @@ from aoi_jax.records import Record
 
 FORMAT_VERSION = 1
 folder: Path | None = None  # only the command sets it
-holds_programs = False  # only in a process that runs the command and no code of the user's
 
 
 def read(key: str) -> Record | None:

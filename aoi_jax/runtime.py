@@ -12,40 +12,29 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from aoi_jax import programs
-
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Other back ends ignore these. No kernel lets a NaN reach a min or a max.
+# Other back ends ignore these.
 # Never add `xla_cpu_copy_insertion_use_region_analysis`: with it, some loops give wrong results.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_enable_fast_min_max": True,
-}
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # XLA drops options without notice and refuses unknown ones, so newer releases get its defaults.
 _FIRST_UNTUNED_JAX = (0, 13)
 
 
 def kernel(
-    function: Callable[..., Any],
-    *,
-    one_core: bool = False,
-    static_argnums: tuple[int, ...] = (),
-    closed_over: Any = None,
-    **options: Any,
+    function: Callable[..., Any], *, one_core: bool = False, meets_nan: bool = False, **options: Any
 ) -> Any:
     """`jax.jit` for an outermost function, with our compiler options.
 
     `one_core` is for kernels that run on every core at once, where splitting their loops only
-    costs. A closure's program is kept between runs only if it says all that it is `closed_over`.
+    costs. Unless a kernel `meets_nan`, its minima and maxima take a quicker form that drops NaN.
     """
-    serial = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
-    tuned = jax.__version_info__ < _FIRST_UNTUNED_JAX
-    if closed_over is not None or function.__closure__ is None:
-        function = programs.kept(function, static_argnums, closed_over)
-    options["compiler_options"] = _CPU_OPTIONS | serial if tuned else None
-    return jax.jit(function, static_argnums=static_argnums, **options)
+    tuning: dict[str, Any] = _CPU_OPTIONS | {"xla_cpu_enable_fast_min_max": not meets_nan}
+    if one_core:
+        tuning["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    is_tuned = jax.__version_info__ < _FIRST_UNTUNED_JAX
+    return jax.jit(function, compiler_options=tuning if is_tuned else None, **options)
 
 
 def with_float64(function: Callable[P, T]) -> Callable[P, T]:

@@ -12,11 +12,12 @@ from aoi_jax.errors import InputError, SweepWarning
 from benchmarks.measure import CORES
 
 BENCHMARKS = {
-    "frames": ("small", "million"),
+    "frames": ("lanes", "small", "million"),
     "rollouts": ("cold", "pfdpp", "psdpp"),
     "optimum": ("optimum",),
     "long_run": ("long_run",),
-    "waits": ("waits", "methods"),
+    "release": ("crowds", "new_shape", "peak_memory"),
+    "waits": ("fig2", "waits", "methods"),
     "relaxation": ("certificate", "random_systems"),
     "scaling": ("cores", "tenfold", "first_try", "many_points"),
     "memory": ("memory",),

@@ -6,7 +6,11 @@ This needs jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12, and no 
 import functools
 import math
 import re
+import subprocess
+import sys
+import tempfile
 from collections import Counter
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -84,6 +88,24 @@ def compile_for_a100(kernel: Any, *arguments: Any, static: int = 0) -> jax.stage
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=_device())
 
     return kernel.lower(*arguments[:static], *jax.tree.map(there, arguments[static:])).compile()
+
+
+class Thread(NamedTuple):
+    """What NVIDIA's assembler gives each thread of a kernel."""
+
+    registers: int
+    stack_bytes: int  # arrays that are indexed at run time, and spilled registers
+    spilled_bytes: int
+
+
+def thread_needs(ptx: str) -> Thread:
+    ptxas = next(found for folder in sys.path for found in Path(folder).glob("nvidia/*/bin/ptxas"))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = [ptxas.resolve(), "--verbose", "--gpu-name=sm_80", "kernel.ptx"]
+        report = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+    units = "registers", "bytes stack frame", "bytes spill stores"
+    return Thread(*(int(re.search(rf"(\d+) {unit}", report.stderr)[1]) for unit in units))
 
 
 def device_bytes(compiled: jax.stages.Compiled) -> int:

@@ -10,8 +10,8 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.policies import pfdpp
 from aoi_jax.report.figures import page, style
 from aoi_jax.schema.settings import PlotOptions
-from aoi_jax.simulation import rollout
-from aoi_jax.simulation.rollout import simulate
+from aoi_jax.simulation import loading
+from aoi_jax.simulation.run import simulate
 from benchmarks.measure import OUT, timed
 from benchmarks.systems import config, system
 
@@ -29,7 +29,7 @@ def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
     if training := chosen.training(built, 0):
         chosen, _ = training.finish(training.run(lambda share: None))
     prepared = chosen.scheduler(built)
-    rollout.compiled.clear()
+    loading.compiled.clear()
     pfdpp.tables.clear()
     preparing = timed(lambda: chosen.scheduler(built))
 
@@ -41,6 +41,7 @@ def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
                 frames=frames,
                 seeds=[0],
                 replicas=range(REPLICAS),
+                backend="xla" if chosen.footprint(built.shape, False).needs_xla else "llvm",
                 spare_bytes=10**8,
             )
         )

@@ -55,7 +55,6 @@ def small() -> Iterator[Result]:
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
-    yield _against_simd()
     backlogs = np.linspace(0.1, 66, BATCH)
     expected = -np.stack(
         [_quantecon(max_age=20, packets=15, sensors=1)(Z)[0][:20] for Z in backlogs[::9]], axis=-1
@@ -73,24 +72,51 @@ def small() -> Iterator[Result]:
     yield Result(work, seconds(ours), f"QuantEcon {seconds(peer)}", peer / ours)
 
 
-def _against_simd() -> Result:
-    """On one core, with the same states and picks. Each side takes the batch that suits it."""
+def solver_in_lanes(backlogs: np.ndarray) -> Any:
+    """The solve as pfDPP's kernel holds it, with a price in each lane. `run` solves them all."""
+    import equinox as eqx
+    import jax
+
+    from aoi_jax.compiler import cpu
+    from aoi_jax.compiler.program import Lanes, one_lane_of
+    from aoi_jax.dp.grid import Grid
+    from aoi_jax.scheduling.frame_solver import EveryFrameSolver
+    from benchmarks.systems import system
+
+    grid = Grid.reachable((paper := system()).shape)
+    shared = EveryFrameSolver(np.zeros((1,) * len(grid.sizes))), paper
+    state = backlogs[None], np.zeros((grid.cells, len(backlogs)), np.int8)
+
+    def solve(shared: Any, state: Any) -> Any:
+        return state[0], shared[0].solve(grid, shared[1], state[0])
+
+    width = cpu.lanes_for(len(backlogs), EveryFrameSolver.item_bytes)
+    shared = eqx.filter(shared, eqx.is_array)
+    with jax.enable_x64(True):
+        return Lanes(cpu.CpuKernel(solve, (shared, one_lane_of(state)), width), shared, state)
+
+
+def lanes() -> Iterator[Result]:
+    """On one core, with the same states and picks. Each side keeps the layout that suits it."""
     from benchmarks import peer_simd
 
-    backlogs, lanes = np.linspace(0.1, 66, BATCH), peer_simd.LANES
-    ours, V = our_solver(backlogs, reachable=True), np.full(lanes, 5.0)
-    (values, picks), theirs = ours(), peer_simd.solve_frames(V, backlogs[:lanes])
-    require(np.allclose(values[..., :lanes], theirs[0], rtol=1e-11), "the frame's values")
-    require(np.array_equal(picks[..., :lanes].ravel(), theirs[1].ravel()), "the frame's picks")
-    parts = np.split(backlogs, BATCH // lanes) * BATCHES
-    took = race(
-        lambda: [ours()[0].shape for _ in range(BATCHES)],
-        lambda: [peer_simd.solve_frames(V, own)[0].shape for own in parts],
-        rounds=20,
+    backlogs, width = np.linspace(0.1, 66, BATCH), peer_simd.LANES
+    compiled, on_xla = solver_in_lanes(backlogs), our_solver(backlogs, reachable=True)
+    V, parts = np.full(width, 5.0), np.split(backlogs, BATCH // width)
+    compiled.run()
+    values, picks = peer_simd.solve_frames(V, parts[0])
+    require(np.allclose(on_xla()[0][..., :width], values, rtol=1e-11), "the frame's values")
+    for ours in (compiled.read()[1], on_xla()[1]):
+        require(np.array_equal(ours[..., :width].ravel(), picks.ravel()), "the frame's picks")
+    *times, peer = race(
+        compiled.run,
+        on_xla,
+        lambda: [peer_simd.solve_frames(V, part)[0].shape for part in parts],
+        rounds=400,
     )
-    mine, peer = (own / BATCH / BATCHES for own in took)
-    work = "Frame solve, reachable states, one core"
-    return Result(work, seconds(mine), f"SIMD Numba {seconds(peer)}", peer / mine, ">= 0.6")
+    for took, where, target in zip(times, ("compiled", "on XLA"), (">= 0.6", ""), strict=True):
+        work, theirs = f"Frame solve, reachable states, one core, {where}", seconds(peer / BATCH)
+        yield Result(work, seconds(took / BATCH), f"SIMD Numba {theirs}", peer / took, target)
 
 
 def _million_alone(side: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from aoi_jax.compiler.gpu import WARP
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.frame import backward_induction
@@ -20,8 +21,11 @@ from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
 from aoi_jax.optima.response import Request
 from aoi_jax.policies.learned import training
 from aoi_jax.runtime import stack, with_float64
-from aoi_jax.scheduling.frame_solver import WideSolver
-from aoi_jax.simulation import gpu_driver, rollout
+from aoi_jax.scheduling.frame_solver import EveryFrameSolver
+from aoi_jax.simulation.backends import GpuThreads, Xla
+from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.counts import Counts
+from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
 from aoi_jax.units import format_bytes
@@ -39,6 +43,7 @@ class Kernel(NamedTuple):
     planned_bytes: int
     compile_seconds: float
     hlo: str
+    thread: a100.Thread | None = None  # for a kernel of our own compiler
 
     @property
     def launches(self) -> float:
@@ -69,13 +74,20 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
     if work := planner.training(systems[0], 0):
         planner, _ = work.finish(work.run(lambda share: None))
     schedulers = [planner.growing_scheduler(system).widened() for system in systems]
-    shape = systems[0].shape
+    seeds, first = [row.seed for row in batch.rows[: batch.seeds]], batch.rows[0]
     with jax.enable_x64(True):
-        seeds = [row.seed for row in batch.rows[: batch.seeds]]
-        static, inputs, carry = rollout.set_up(schedulers, systems, seeds, batch.chunks[0])
-        slots, frame = gpu_driver.frames_in_a_call(shape) * shape.frame_length, np.int32(0)
-        kernel = rollout.rollout_kernel(static, wide=True)
-        return _compiled(slots, batch.memory, kernel, inputs, carry, frame, frame)
+        arrays = set_up(schedulers, systems, seeds, batch.chunks[0], Counts.at_start(systems[0]))
+        if batch.backend == "xla":  # its loop over frames is counted as one trip
+            function, examples = Xla.jitted(arrays)
+            return _compiled(first.system.shape.frame_length, batch.memory, function, *examples)
+        kernel = GpuThreads.compile(arrays)
+    program, warps = kernel.program, math.ceil(arrays.points * arrays.replicas / WARP)
+    sizes = (1, program.shared.bytes), (1, program.arguments.bytes), (warps, program.state.bytes)
+    blocks = (jax.ShapeDtypeStruct(size, np.uint8) for size in sizes)
+    # A run makes one call for each checkpoint, and more only if a call would outlast 0.25 s.
+    slots = first.frames * first.system.shape.frame_length // len(checkpoints(first.frames))
+    compiled = _compiled(slots, batch.memory, kernel.jitted, *blocks)
+    return compiled._replace(thread=a100.thread_needs(kernel.ptx))
 
 
 @with_float64
@@ -83,7 +95,7 @@ def frame_dp() -> Kernel:
     """For a backup."""
     system, prices = _system("fig2"), Prices(np.ones(_DP_BATCH), np.ones((1, _DP_BATCH)))
     grid = Grid.reachable(system.shape, wide=True)
-    planned = _DP_BATCH * WideSolver.footprint(system.shape).per_rollout
+    planned = _DP_BATCH * EveryFrameSolver.footprint(system.shape, wide=True).per_rollout
     kernel = jax.jit(functools.partial(backward_induction, grid))
     return _compiled(grid.shape.frame_length, planned, kernel, system, prices, np.zeros(()))
 
@@ -112,6 +124,7 @@ ROLLOUTS = [
     ("many_users", "psdpp"),
 ]
 ROLLOUTS += [("four_users", "psdpp"), ("four_users", "pfdpp"), ("fig2", "optimal")]
+ROLLOUTS += [("many_users", "lagrangian")]
 OTHERS: dict[str, Callable[[], Kernel]] = {
     "fig2, psdpp, 9 V x 4,096 replicas: a slot": lambda: rollouts("fig2", "psdpp", replicas=4096),
     f"Frame DP, batch {_DP_BATCH:,}: a backup": frame_dp,
@@ -123,8 +136,9 @@ OTHERS: dict[str, Callable[[], Kernel]] = {
 def _print(name: str, kernel: Kernel) -> None:
     counts = kernel.counts
     moved = format_bytes(math.ceil((counts.bytes_read + counts.bytes_written) / kernel.steps))
+    thread = ("", *kernel.thread) if kernel.thread else (moved, "", "", "")
     memory = map(format_bytes, (kernel.device_bytes, kernel.planned_bytes))
-    cells = name, f"{kernel.steps:,}", f"{kernel.launches:.3g}", counts.waits, moved, *memory
+    cells = name, f"{kernel.steps:,}", f"{kernel.launches:.3g}", counts.waits, *thread, *memory
     print("|", " | ".join(map(str, cells)), f"| {kernel.compile_seconds:.0f} s |", flush=True)
 
 
@@ -132,6 +146,7 @@ def launches() -> None:
     a100.require_compiler()
     (folder := OUT / "hlo").mkdir(parents=True, exist_ok=True)
     heads = "Program: step", "Steps a call", "Launches a step", "Waits a call", "Bytes moved a step"
+    heads += "Registers", "Stack bytes", "Spilled bytes"
     heads += "Device memory", "Planner's estimate", "Compile"
     print("|", " | ".join(heads), "|\n" + "|---" * len(heads) + "|")
     for config, policy in ROLLOUTS:

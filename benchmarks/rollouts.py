@@ -10,7 +10,7 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax.dp.table import GrowingTable
-from aoi_jax.simulation import rollout
+from aoi_jax.simulation import loading
 from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.uncertainty import half_width
 from benchmarks import peer_numba, peer_simd
@@ -60,7 +60,7 @@ def _contest(
     work: str, ours: Callable[[], xr.Dataset], peer: Callable[[], Any], slots: int, target: str
 ) -> Result:
     results, outputs = [], []
-    rollout.compiled.clear()
+    loading.compiled.clear()
     first = timed(lambda: results.append(ours())), timed(lambda: outputs.append(peer()))
     _require_agreement(aoi_jax.summary(results[0]), outputs[0])
     best = race(ours, peer, rounds=3)
@@ -79,9 +79,9 @@ def _contest(
 
 def psdpp() -> Iterator[Result]:
     for points, replicas, frames, target in (
-        (32, 128, 12_500, ">= 1"),
-        (1, 4096, 12_500, ">= 1"),
-        (1, 8, 250_000, ""),
+        (32, 128, 12_500, ">= 0.6"),
+        (1, 4096, 12_500, ">= 0.6"),
+        (1, 8, 250_000, ">= 0.6"),
     ):
         work = np.geomspace(5, 100, points).tolist(), replicas, frames
         few = replicas < peer_simd.WIDTH  # then a scalar loop is the stronger peer

@@ -1,4 +1,4 @@
-"""How far the two kernels are from what one core of this machine can do."""
+"""How far the compiled frame solve is from what one core of this machine can do."""
 
 import ctypes
 import subprocess
@@ -8,11 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_jax.policies.psdpp import PsDPP
-from aoi_jax.simulation.rollout import simulate
-from benchmarks.frames import BATCH, our_solver
+from benchmarks.frames import BATCH, solver_in_lanes
 from benchmarks.measure import Result, race
-from benchmarks.systems import system
 
 _SOURCE = """
 typedef double lanes __attribute__((vector_size(64)));
@@ -29,9 +26,6 @@ double multiply_adds(long rounds, double x) {
 # video's (6 + 2 x 3), forms the idle cost (2) and two savings (2 x 4), and takes the best with its
 # tie (3).
 BACKUP_OPERATIONS = 25
-# What a slot needs, however it is laid out: read and write two byte words and a float32 Z (12),
-# write an event and read it back (2), and a sixteenth of the draws that 16 points share (0.5).
-SLOT_BYTES = 14.5
 
 
 def roofline() -> Iterator[Result]:
@@ -55,7 +49,7 @@ def roofline() -> Iterator[Result]:
             check=True,
         )
         peak = ctypes.CDLL(str(library)).multiply_adds
-    solve = our_solver(np.linspace(0.1, 66, BATCH), reachable=True)
+    solve = solver_in_lanes(np.linspace(0.1, 66, BATCH)).run
     spinning, solving = race(
         lambda: peak(ctypes.c_long(10**7), ctypes.c_double(0.5)), solve, rounds=20
     )
@@ -64,25 +58,5 @@ def roofline() -> Iterator[Result]:
         "Backup, float64 operations on one thread",
         f"{ours / 1e9:.1f}G/s",
         f"peak multiply-add {most / 1e9:.1f}G/s",
-        ours / most,
-    )
-
-    source, destination = np.ones((2, 100_000), np.uint8)  # as large as a batch's state
-    paper = system()
-    copying, running = race(
-        lambda: [np.copyto(destination, source) for _ in range(2000)],
-        lambda: simulate(
-            [PsDPP().scheduler(paper)] * 16,
-            [paper] * 16,
-            frames=5000,
-            seeds=[0],
-            replicas=range(128),
-        ),
-    )
-    most, ours = 2 * 2000 * source.size / copying, SLOT_BYTES * 2048 * 100_000 / running
-    yield Result(
-        "Rollout, bytes needed, on one thread",
-        f"{ours / 1e9:.1f} GB/s",
-        f"copy within cache {most / 1e9:.0f} GB/s",
         ours / most,
     )

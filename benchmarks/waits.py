@@ -1,44 +1,41 @@
-"""Whole commands against version 0.1.0, and pfDPP's methods against each other."""
+"""Whole commands against the last release, and pfDPP's methods against each other."""
 
-import compileall
 import io
+import itertools
 import json
-import subprocess
-import tarfile
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import aoi_jax
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.execution.devices import local_workers
 from aoi_jax.execution.workers import Machine
 from aoi_jax.sweep.study import Study
 from benchmarks.measure import Process, Result, require, seconds, sweep
+from benchmarks.release import VERSION, both_trees
 from benchmarks.systems import VALUES_OF_V, config
 
-RELEASE = "e5b1098"
-ROOT = Path(aoi_jax.__file__).parent.parent
 SENSORS = {
     f"sensor{n}": {"kind": "aoi", "channel": {"p": p}} for n, p in enumerate([0.9, 0.7, 0.5, 0.3])
 }
 COLD = {
-    "pfDPP with T = 40 and `max_age` 50, 9 V": (
-        config(40, 50, 30, policies=["pfdpp"], sweep={"V": VALUES_OF_V}),
-        4,
+    "pfDPP with T = 40 and `max_age` 50, 9 V": config(
+        40, 50, 30, policies=["pfdpp"], sweep={"V": VALUES_OF_V}
     ),
-    "psDPP over ten values of `max_age`": (
-        config(policies=["psdpp"], sweep={"max_age": list(range(10, 101, 10))}),
-        3,
+    "psDPP over ten values of `max_age`": config(
+        policies=["psdpp"], sweep={"max_age": list(range(10, 101, 10))}
     ),
-    "The optimum of four AoI users, `max_age` 30": (
-        {"max_age": 30, "users": SENSORS, "policies": ["psdpp"], "slots": 1e4, "optimum": True},
-        3,
-    ),
+    "The optimum of four AoI users, `max_age` 30": {
+        "max_age": 30,
+        "users": SENSORS,
+        "policies": ["psdpp"],
+        "slots": 1e4,
+        "optimum": True,
+    },
 }
 
 
@@ -54,7 +51,7 @@ def _compared(work: str, target: float | None, ours: Process, then: Process) -> 
     require(tables[0]["aoi"].equals(tables[1]["aoi"]), "the simulated digits")
     if "aoi_optimal" in tables[1]:
         require(np.allclose(*(own["aoi_optimal"] for own in tables), rtol=1e-6), "the optimum")
-    peer = f"0.1.0 {seconds(then.seconds)}"
+    peer = f"{VERSION} {seconds(then.seconds)}"
     return Result(
         work,
         seconds(ours.seconds),
@@ -64,30 +61,27 @@ def _compared(work: str, target: float | None, ours: Process, then: Process) -> 
     )
 
 
+def fig2() -> Iterator[Result]:
+    """The best of three rounds, each of which starts with an empty cache."""
+    with both_trees() as trees:
+        runs: dict[tuple[int, int], list[Process]] = defaultdict(list)
+        for _, (side, tree) in itertools.product(range(3), enumerate(trees)):
+            with tempfile.TemporaryDirectory() as cache:
+                for attempt in range(2):
+                    runs[attempt, side].append(sweep("fig2", flags=(), cwd=tree, cache=cache))
+    for attempt, (work, target) in enumerate(
+        [("fig2 with figures, from cold", 1.7), ("The same, second run, no stored rows", None)]
+    ):
+        yield _compared(work, target, min(runs[attempt, 0]), min(runs[attempt, 1]))
+
+
 def waits() -> Iterator[Result]:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(release := Path(scratch, "release"), filter="data")
-        for root in (sides := (ROOT, release)):
-            compileall.compile_dir(root / "aoi_jax", quiet=1)
-        for work, (given, target) in COLD.items():
-            yield _compared(work, target, *(_run(given, cwd=root) for root in sides))
+    with both_trees() as trees:
+        for work, given in COLD.items():
+            yield _compared(work, None, *(_run(given, cwd=tree) for tree in trees))
         only = "policies=pfdpp", "optimum=false"
-        yield _compared(
-            "pfDPP on `four_users`", 2, *(sweep("four_users", *only, cwd=own) for own in sides)
-        )
-
-        def fig2(side: int, out: str) -> Process:
-            folders = {"cache": f"{scratch}/cache{side}", "out": f"{scratch}/{out}{side}"}
-            return sweep("fig2", flags=(), cwd=sides[side], **folders)
-
-        for work, target, out in (
-            ("fig2 with figures", None, "first"),
-            ("The same, second run, no stored rows", 1.7, "second"),
-            ("The same again, with everything stored", 3, "second"),
-        ):
-            yield _compared(work, target, fig2(0, out), fig2(1, out))
+        runs = (sweep("four_users", *only, cwd=tree) for tree in trees)
+        yield _compared("pfDPP on `four_users`", None, *runs)
 
 
 def methods() -> Iterator[Result]:

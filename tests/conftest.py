@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 import aoi_jax
+from aoi_jax.simulation.backends import CpuLanes
 from tests.shapes import check_shapes
 
 check_shapes(aoi_jax)
@@ -50,8 +51,20 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture
+def kernels(monkeypatch):
+    """The rollout kernels that are compiled for the CPU during a test."""
+    made, compile_kernel = [], CpuLanes.compile
+
+    def listen(batch):
+        made.append(kernel := compile_kernel(batch))
+        return kernel
+
+    monkeypatch.setattr(CpuLanes, "compile", listen)
+    return made
+
+
 @pytest.fixture(autouse=True)
 def nothing_kept(monkeypatch):
     """A test that calls the command would leave its cache on."""
     monkeypatch.setattr("aoi_jax.cache.folder", None)
-    monkeypatch.setattr("aoi_jax.cache.holds_programs", False)

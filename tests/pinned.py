@@ -215,7 +215,12 @@ def assert_as_pinned(name, label, **options):
     with np.load(file_of(name)) as stored:
         assert set(today) == {key for key in stored if key.startswith(f"{label}/")}
         for key, array in today.items():
-            np.testing.assert_array_equal(array, stored[key], err_msg=key)
+            if (name, key) == ("costs", "round_robin/beyond_cap"):
+                # 1.3 ** 45 lies almost halfway between two floats. The C library's `pow`, which XLA
+                # calls, rounds it the wrong way, and the compiler's the right way.
+                np.testing.assert_array_max_ulp(array, stored[key], maxulp=1)
+            else:
+                np.testing.assert_array_equal(array, stored[key], err_msg=key)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,9 @@ from aoi_jax.optima import average, cutting_planes
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.learned import training
 from aoi_jax.runtime import Memo
-from aoi_jax.simulation import rollout
+from aoi_jax.simulation.backends import Xla
+from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.counts import Counts
 from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
 from tests.test_policies import EVERY_POLICY
 
@@ -99,12 +101,9 @@ def test_rollouts_export_for_cuda(policy):
         built, _ = work.finish(work.run(lambda share: None))
     prepared = built.scheduler(system).widened()
     with jax.enable_x64(True):
-        static, inputs, carry = rollout.set_up([prepared], [system], [0], range(4))
-        assert_stays_on_the_gpu(
-            cuda_module(
-                rollout.rollout_kernel(static, True), inputs, carry, np.int32(0), np.int32(1)
-            )
-        )
+        batch = set_up([prepared], [system], [0], range(4), Counts.at_start(system))
+        function, examples = Xla.jitted(batch)
+        assert_stays_on_the_gpu(cuda_module(function, *examples))
 
 
 def test_dp_and_training_kernels_export_for_cuda():
@@ -116,8 +115,8 @@ def test_dp_and_training_kernels_export_for_cuda():
         for kernel, *arguments in [
             (frame.solve_frames, prices, np.zeros(()), False),
             (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
-            (average.relative_values, prices, between, limits),
-            (average.steady_state, picks, limits, between),
+            (average.relative_values.jitted, prices, between, limits),
+            (average.steady_state.jitted, picks, limits, between),
             (average.visits, picks, between),
         ]:
             assert_stays_on_the_gpu(cuda_module(kernel, grid, system, *arguments))

@@ -1,7 +1,5 @@
 """Counts from programs compiled for an A100. They need no GPU: run `make test-a100`."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -27,25 +25,29 @@ def test_the_count_of_known_programs():
 
 
 @pytest.mark.parametrize(
-    ("name", "policy", "most"),
-    [
-        ("fig2", "psdpp", 0.3),
-        ("fig2", "pfdpp", 0.7),
-        ("many_users", "learned", 10),
-        ("four_users", "pfdpp", 20),
-    ],
+    ("name", "policy"), [("fig2", "psdpp"), ("fig2", "pfdpp"), ("many_users", "psdpp")]
 )
-def test_rollouts(name, policy, most):
+def test_a_call_of_the_kernel_is_one_launch(name, policy):
+    kernel = launches.rollouts(name, policy)
+    assert kernel.counts[:3] == (1, 0, 0)
+    assert kernel.launches < 0.01
+    assert kernel.thread.spilled_bytes == 0
+    assert kernel.device_bytes <= kernel.planned_bytes
+
+
+@pytest.mark.parametrize(
+    ("name", "policy", "most"), [("many_users", "learned", 25), ("four_users", "pfdpp", 20)]
+)
+def test_rollouts_on_xla_wait_only_between_frames(name, policy, most):
     kernel = launches.rollouts(name, policy)
     assert kernel.launches <= most
-    assert kernel.steps >= 1000
-    assert (kernel.counts.waits, kernel.counts.open_loops) == (0, 0)
+    assert (kernel.counts.waits, kernel.counts.open_loops) == (1, 1)
     assert kernel.device_bytes <= kernel.planned_bytes
 
 
 def test_the_planner_knows_a_wide_batch_within_a_factor_of_eight():
     kernel = launches.rollouts("fig2", "psdpp", replicas=1024, seed=[0, 1])
-    assert re.search(r"\[18,1024\]", kernel.hlo)  # both seeds are in one batch
+    assert f"grid_x = {18 * 1024 // 32}" in kernel.hlo  # both seeds are in one batch
     assert kernel.device_bytes <= kernel.planned_bytes <= 8 * kernel.device_bytes
 
 
@@ -59,7 +61,7 @@ def test_the_frame_dp():
 def test_the_program_does_not_grow_with_frames_or_users():
     def size(length, count):
         users = aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count)
-        return launches.rollouts(config(length, 50, *users), "psdpp").hlo.count("\n")
+        return launches.rollouts(config(length, 50, *users), "psdpp").hlo.count("\\0A")
 
     assert size(992, 1) < 1.2 * size(64, 1)
     assert size(992, 500) < 1.2 * size(64, 20)

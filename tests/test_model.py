@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 import aoi_jax
 from aoi_jax.model import moves
-from aoi_jax.model.actions import is_picked
 from aoi_jax.model.chance import CERTAIN, Law
 from aoi_jax.model.link import Link
 from aoi_jax.model.moves import Axis, Gather, GridAxis, Grow, Maybe, Refill, Reset, Shift
+from aoi_jax.model.pick_sets import as_pick
 from aoi_jax.schema.channels import Bernoulli, GilbertElliott
 from tests import toys, yardstick
 from tests.systems import RANDOM_TRAFFIC, TINY, slow, system_of
@@ -61,7 +61,7 @@ def test_pull_is_the_mean_of_the_values_where_apply_leads(
 
     for own, slots_left, later in ((in_a_slot, 4, 3), (in_a_slot, 2, 1), (at_a_start, 4, 4)):
         pulled = at(moves.pull(own, values, placed, slots_left), levels, slots_left)
-        applied = at(values, moves.apply(own, levels, AXES, lambda: draw), later)
+        applied = at(values, moves.apply(own, levels, AXES, draw), later)
         np.testing.assert_allclose(pulled, applied, rtol=1e-6)
 
 
@@ -105,8 +105,7 @@ def test_the_simulator_is_a_plain_loop_over_step(given):
             histogram, np.bincount(ages, minlength=len(histogram) + 1)[1:] / len(ages)
         )
     for number, shares in enumerate(found["schedule_share"].values):
-        counts = np.bincount(picked[slot == number], minlength=len(shares) + 1)
-        np.testing.assert_allclose(shares, counts[:-1] / counts.sum())
+        np.testing.assert_allclose(shares, picked[slot == number].mean(axis=0))
     np.testing.assert_allclose(found["throughput"], delivered[:, :users].sum(axis=0) / frames)
     backlogs = np.append(found["backlog"], found.get("usage_backlog", []))
     np.testing.assert_allclose(backlogs, seen.backlogs.mean(axis=0))
@@ -137,8 +136,8 @@ def test_no_module_reads_anothers_underscore_names():
 
 
 def test_shapes_are_checked_while_the_tests_run():
-    with pytest.raises(TypeError, match="picked is not"):
-        is_picked((0, 1), jnp.zeros(2))
+    with pytest.raises(TypeError, match="choice is not"):
+        as_pick(system_of(TINY[1]).shape, jnp.zeros((), jnp.float32))
     link = Link.build([Bernoulli(p=0.5)])
     with pytest.raises(TypeError, match="draw is not"):
         link.step(jnp.zeros(2, jnp.int32), jnp.zeros(1, jnp.uint32))

@@ -2,13 +2,12 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.simulation import draws, rollout
+from aoi_jax.simulation import draws, loading
 from tests.brute_force import Model
 from tests.systems import (
     ALL_AT_ONCE,
@@ -108,8 +107,7 @@ def test_every_statistic_matches_a_plain_loop(given):
 
 
 def test_seeds_beyond_32_bits_differ():
-    shape = system_of(small()).shape
-    assert draws.stream_keys([1], [0], shape)[0] != draws.stream_keys([1 + 2**32], [0], shape)[0]
+    assert draws.replica_keys([1], [0])[0] != draws.replica_keys([1 + 2**32], [0])[0]
 
 
 def test_a_large_backlog_stays_exact():
@@ -165,9 +163,9 @@ def test_slots_are_rounded_up_to_whole_frames():
     assert aoi_jax.run(small(slots=401))["time"].max() == 404
 
 
-@pytest.mark.parametrize("policy", ["psdpp", "pfdpp"])
-def test_one_compilation_serves_a_shape(policy, compilations):
-    rollout.compiled.clear()
+@pytest.mark.parametrize("policy", ["psdpp", {"pfdpp": {"method": "table"}}])
+def test_one_compilation_serves_a_shape(policy, kernels):
+    loading.compiled.clear()
     sweep = {
         "V": [0, 1, 3, 10],
         "users.b.target": [0.5, 1.37],
@@ -176,7 +174,7 @@ def test_one_compilation_serves_a_shape(policy, compilations):
         "slots": [40, 80],
     }
     aoi_jax.run(small(policies=[policy], replicas=128, sweep=sweep))
-    assert compilations.count("jit(rollouts)") == 1
+    assert len(kernels) == 1
 
 
 def test_a_thousand_users():
@@ -190,23 +188,13 @@ def test_a_thousand_users():
     assert list(results["aoi_user"].values[[0, -1]]) == ["a1", "a1000"]
 
 
-def test_the_program_does_not_grow_with_users():
-    from aoi_jax.policies.psdpp import PsDPP
-
-    def size(count):
-        system = system_of(
-            config(10, 50, aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count))
-        )
-        with jax.enable_x64(True):
-            static, inputs, carry = rollout.set_up(
-                [PsDPP().scheduler(system)], [system], [0], range(2)
-            )
-            lowered = rollout.rollout_kernel(static).lower(
-                inputs, carry, jnp.int32(0), jnp.int32(10**6)
-            )
-        return lowered.as_text().count("\n")
-
-    assert size(500) <= size(20)
+def test_the_program_does_not_grow_with_users_or_slots(kernels):
+    loading.compiled.clear()
+    for frame_length, count in ((10, 20), (300, 500)):
+        users = aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count)
+        aoi_jax.run(config(frame_length, 50, *users, policies=["psdpp"], slots=1, replicas=1))
+    few, many = (kernel.program.ir.count("\n") for kernel in kernels)
+    assert many <= few
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ def test_runs_of_other_shapes(given):
 
 @pytest.mark.slow
 def test_a_cache_that_keeps_overflowing():
-    from aoi_jax.simulation.rollout import simulate
+    from aoi_jax.simulation.run import simulate
 
     system = system_of(TINY[1])
     cramped, roomy = (
@@ -84,6 +84,7 @@ def test_a_cache_that_keeps_overflowing():
             frames=300,
             seeds=[0],
             replicas=range(3),
+            backend="xla",
             spare_bytes=spare,
         )
         for spare in (0, 10**7)

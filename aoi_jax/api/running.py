@@ -24,6 +24,7 @@ def run(
     platform: str | None = None,
     memory: str | int | None = None,
     scheduler: Any = None,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Simulate every point of a config under every policy.
 
@@ -37,6 +38,8 @@ def run(
         platform: "cpu" or "gpu". By default, each piece of work goes where it should be faster.
         memory: The budget for running batches, like "2GB". By default, half of what there is.
         scheduler: The address of a dask.distributed scheduler, or a `distributed.Client`.
+        backend: "xla" runs every rollout on the reference back end, which is slower. By default,
+            those that the compiler supports run on its kernel.
 
     Returns:
         The dataset of `results.nc`. Each swept key is a dimension, and so is `policy`.
@@ -54,5 +57,5 @@ def run(
     ('V', 'policy', 'replica')
     """
     sweep = read_sweep(config, None if policies is None else {"policies": policies})
-    machine = Machine(devices, platform, memory, scheduler)
+    machine = Machine(devices, platform, memory, scheduler, backend)
     return run_sweep(sweep, machine, Reporter(progress), out, Illustrator() if plots else None)

@@ -55,9 +55,7 @@ def trace(
     if warmup == "auto":
         alone = read_sweep(Config(sweep), {"optimum": False, "frontier": False, "decisions": False})
         warmup = int(run(Config(alone))["warmup_slots"].values.flat[0])
-    width = planner.footprint(shape, False).fixed_replicas or 1
-    run_length = {"warmup": frames_in(warmup, system), "slots": slots, "width": width}
-    path = follow(planner.scheduler(system), system, scenario.seed, replica, **run_length)
+    path = follow(planner, system, scenario.seed, replica, frames_in(warmup, system), slots)
 
     variables = {"age": (("time", "aoi_user"), path["age"])}
     variables["queue"] = ("time", "deadline_user"), path["queue"]

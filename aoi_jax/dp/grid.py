@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from aoi_jax import limits
-from aoi_jax.model.actions import over_users
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.link import at_state
 from aoi_jax.model.moves import Axis, GridAxes, GridAxis, Levels
@@ -142,8 +141,8 @@ class Grid:
                 if any(spare := [bool(own and own.by_spare_slots) for own in axes]):
                     spare_slots = jnp.maximum(seen.slots_left - level, 0)
                     index = jnp.where(np.array(spare), spare_slots, index)
-                terms.append(index * np.array(strides, np.int32))
-        return (seen.slots_left - 1) * self.states + over_users("sum", *terms)
+                terms.append((index * np.array(strides, np.int32)).sum(dtype=jnp.int32))
+        return (seen.slots_left - 1) * self.states + sum(terms)
 
     def levels_in(self, system: System, indices: Any) -> tuple[Levels, ...]:
         """The levels at an index on each axis of the full grid. A link without one is good."""

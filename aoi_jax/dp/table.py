@@ -48,7 +48,7 @@ def locate(
     """The layer for a frame, and its ratio in the form that `decide` takes."""
     ratio = jnp.minimum(backlog / jnp.where(V > 0, V, 1), 1e300)
     if len(edges) <= _COMPARED_EDGES:
-        passed = sum((ratio >= edges[edge]).astype(jnp.int64) for edge in range(len(edges)))
+        passed = (ratio >= edges).sum()
     else:
         passed = jnp.searchsorted(edges, ratio, side="right")
     layer = jnp.where(V > 0, 1 + passed, 0)

@@ -101,7 +101,7 @@ def _workers(
 
 def local_workers(machine: Machine) -> list[Workers]:
     """The workers of the chosen platform. With none chosen: the CPU's, and then any GPUs."""
-    count, platform, memory, _ = machine
+    count, platform, memory, *_ = machine
     if platform not in (None, "cpu", "gpu"):
         raise InputError(f"platform: {platform!r} is not a kind of device. Use cpu or gpu.")
     found = {kind: _devices(kind) for kind in ([platform] if platform else ["cpu", "gpu"])}

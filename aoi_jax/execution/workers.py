@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from aoi_jax import __version__
+from aoi_jax.errors import InputError
 
 
 class Machine(NamedTuple):
@@ -19,6 +20,14 @@ class Machine(NamedTuple):
     platform: str | None = None
     memory: str | int | None = None
     scheduler: Any = None
+    backend: str = "auto"
+
+    @property
+    def compiles(self) -> bool:
+        """Whether rollouts may run on the compiled kernel."""
+        if self.backend not in ("auto", "xla"):
+            raise InputError(f"backend: {self.backend!r} is not a back end. Use auto or xla.")
+        return self.backend == "auto"
 
 
 class Workers(NamedTuple):
@@ -31,10 +40,15 @@ class Workers(NamedTuple):
     description: str
     executor: Callable[[int], Executor]  # for this many at once
     watch: Callable[[], None] | None = None  # for a cluster: warns, and then raises, if it stalls
+    compiles: bool = True  # whether rollouts may run on the compiled kernel
 
     @property
     def remote(self) -> bool:
         return self.watch is not None
+
+    def backend_for(self, needs_xla: bool) -> str:
+        """The name of the back end that runs a policy's rollouts here."""
+        return "xla" if needs_xla or not self.compiles else "ptx" if self.wide else "llvm"
 
     def room_for(self, job_bytes: int) -> int:
         """How many jobs of a size can run at once."""

@@ -115,12 +115,6 @@ def _capped(shape: Shape, max_age: int) -> Shape:
     return shape._replace(max_age=max_age, members=tuple(map(capped, shape.members)))
 
 
-def with_room_for_ages(system: System, least: int, most: int) -> System:
-    """The same system, in a shape that it shares with those whose caps lie in a range."""
-    shape = _capped(system.shape, most)._replace(least_cap=least)
-    return dataclasses.replace(system, shape=shape, cap=np.int32(system.max_age))
-
-
 def constrained_part(system: System) -> System:
     """What feasibility depends on: the users with a target, with ages that stay at 1 and cost 0.
 

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Integer
+from jaxtyping import Array, Int, Integer, UInt32
 
 from aoi_jax.model.chance import AnyArray, Law
 
 Levels = dict[str, Integer[AnyArray, "..."]]  # by the name of their axis
+Draw = UInt32[AnyArray, "..."]  # for each user
 
 
 class Axis(NamedTuple):
@@ -75,14 +76,14 @@ GridAxes = dict[str, GridAxis]
 
 
 class Move(Protocol):
-    """`draw` gives each user's random draw when it is called. Moves in one list share that draw."""
+    """Moves in one list share their random `draw`."""
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels: ...
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels: ...
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array: ...
 
 
-def apply(moves: Sequence[Move], levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
-    """Make the moves in order. Levels keep their types, so that a driver may choose narrow ones."""
+def apply(moves: Sequence[Move], levels: Levels, axes: Axes, draw: Draw) -> Levels:
+    """Make the moves in order. Levels keep their types and shapes."""
     for move in moves:
         changed = move.apply(levels, axes, draw)
         levels = levels | {name: _like(level, levels[name]) for name, level in changed.items()}
@@ -117,7 +118,7 @@ class Shift(NamedTuple):
     axis: str
     step: int
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
         level, axis = levels[self.axis], axes[self.axis]
         if self.step > 0:
             level = jnp.minimum(level + 1, _like(axis.last, level))
@@ -136,7 +137,7 @@ class Grow(NamedTuple):
 
     axis: str
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
         level, grown = levels[self.axis], Shift(self.axis, 1).apply(levels, axes, draw)[self.axis]
         return {self.axis: jnp.where(level == _like(axes[self.axis].first, level), level, grown)}
 
@@ -151,7 +152,7 @@ class Reset(NamedTuple):
     axis: str
     level: int
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
         return {self.axis: self.level}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
@@ -164,9 +165,8 @@ class Gather(NamedTuple):
     axis: str
     function: Callable[[Levels], Any]
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
-        wide = {name: level.astype(jnp.int32) for name, level in levels.items()}
-        return {self.axis: self.function(wide)}
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
+        return {self.axis: self.function(levels)}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
@@ -181,10 +181,10 @@ class Refill(NamedTuple):
     axis: str
     law: Law
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
         axis = axes[self.axis]
         is_fixed = np.all(axis.fewest == axis.last)
-        return {self.axis: axis.last if is_fixed else self.law.sample(draw())}
+        return {self.axis: axis.last if is_fixed else self.law.sample(draw)}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
@@ -199,8 +199,8 @@ class Maybe(NamedTuple):
     law: Law
     moves: Sequence[Move]
 
-    def apply(self, levels: Levels, axes: Axes, draw: Callable[[], Array]) -> Levels:
-        happens, after = self.law.sample(draw()) == 1, apply(self.moves, levels, axes, draw)
+    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
+        happens, after = self.law.sample(draw) == 1, apply(self.moves, levels, axes, draw)
         return {name: jnp.where(happens, after[name], levels[name]) for name in levels}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:

@@ -37,7 +37,7 @@ class Observation(NamedTuple):
     aoi_backlog: Float[Array, " aoi"]  # of a target
     aoi_overspent: Float[Array, " aoi"]  # the virtual queue of a budget
     deadline_overspent: Float[Array, " deadline"]
-    # Of the last slot. They are kept only for a policy that reads them.
+    # Of the last slot.
     aoi_picked: Bool[Array, " aoi"] | None = None
     aoi_delivered: Bool[Array, " aoi"] | None = None
     deadline_picked: Bool[Array, " deadline"] | None = None
@@ -67,24 +67,22 @@ def observe(
     channels = [own["channel"] for own in levels]
     success = list(map(at_state, (group.link.success() for group in system.groups), channels))
     good = [seen > 0 for seen in channels]
-    wide = tuple({name: level.astype(jnp.int32) for name, level in own.items()} for own in levels)
 
     def of(users: range, by_group: Sequence[Any], dtype: Any = None) -> Array:
         return jnp.asarray(system.of_users(users, by_group, dtype))
 
-    age = of(aoi, [own.get("age") for own in wide], jnp.int32)
-    queue = of(deadline, [own.get("queue") for own in wide], jnp.int32)
+    age = of(aoi, [group.get("age") for group in levels], jnp.int32)
+    queue = of(deadline, [group.get("queue") for group in levels], jnp.int32)
     links = of(aoi, success), of(deadline, success), of(aoi, good, bool), of(deadline, good, bool)
-    basic = age, queue, backlogs[: len(deadline)], *links, slots_left, frame, coins, wide, backlogs
-    states = [own["channel"] for own in wide]
-    fresh = [np.ones(len(group.users), np.int32) for group in system.groups]
-    update = of(
-        aoi, [own.get("update", 1) * one for own, one in zip(wide, fresh, strict=True)], jnp.int32
-    )
+    basic = age, queue, backlogs[: len(deadline)], *links, slots_left, frame, coins
+    updates = [group.get("update", np.ones(group["channel"].shape, np.int32)) for group in levels]
+    update = of(aoi, updates, jnp.int32)
     return Observation(
         *basic,
-        aoi_state=of(aoi, states, jnp.int32),
-        deadline_state=of(deadline, states, jnp.int32),
+        levels=tuple(levels),
+        backlogs=backlogs,
+        aoi_state=of(aoi, channels, jnp.int32),
+        deadline_state=of(deadline, channels, jnp.int32),
         has_update=update > 0,
         waited=jnp.maximum(update - 1, 0),
         aoi_backlog=system.under(Target, aoi, backlogs, 0),

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Integer
+from jaxtyping import Array, Bool, Integer
 
 from aoi_jax import limits
 from aoi_jax.model.chance import AnyArray
@@ -55,9 +55,8 @@ def allowed_sets(shape: Shape, ready: Sequence[Bool[AnyArray, "..."]]) -> list[A
     return [*map(allowed, pick_sets(shape)), None if never_idles else allowed(())]
 
 
-def as_pick(shape: Shape, choice: Integer[Array, ""]) -> Int[Array, "*users"]:
-    """From the number of a set to the form that `step` takes."""
+def as_pick(shape: Shape, choice: Integer[Array, ""]) -> Bool[Array, " users"]:
+    """From the number of a set to who is in it."""
     if shape.transmissions == 1:
-        return choice.astype(jnp.int32)
-    picks = np.where(membership(shape), np.arange(shape.users), shape.users)
-    return jnp.asarray(picks, jnp.int32)[choice]
+        return jnp.arange(shape.users, dtype=jnp.int32) == choice.astype(jnp.int32)
+    return jnp.asarray(membership(shape))[choice]

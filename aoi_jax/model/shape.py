@@ -47,7 +47,6 @@ class Shape(NamedTuple):
     constraints: tuple[Usage, ...]  # the deadline users' targets come first
     own_extensions: tuple[str, ...]  # those that belong to no user
     parts: Hashable = None  # the classes and array sizes of sources, links and constraints
-    least_cap: int | None = None  # if systems carry caps of their own, from this up to `max_age`
 
     @property
     def users(self) -> int:

@@ -1,6 +1,6 @@
 """What a source of traffic has to say about itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from aoi_jax.model import moves
 from aoi_jax.model.chance import AnyArray
-from aoi_jax.model.moves import Axes, Axis, Levels, Move
+from aoi_jax.model.moves import Axes, Axis, Draw, Levels, Move
 from aoi_jax.runtime import Part
 from aoi_jax.schema.scenario import Scenario
 
@@ -62,7 +62,7 @@ class Source(Part):
         levels: Levels,
         axes: Axes,
         delivered: Bool[Array, " users"],
-        draw: Callable[[], Array],
+        draw: Draw,
     ) -> Levels:
         """The levels one slot later."""
         served = moves.apply(self.after_delivery(), levels, axes, draw)

@@ -1,18 +1,20 @@
-"""One slot of one rollout. Every simulation, on every device, goes through `step`."""
+"""One slot of one rollout. Runs, traces, environments and training all go through `step`."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Integer, UInt
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
 from aoi_jax.model import moves
-from aoi_jax.model.actions import is_picked
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.moves import Levels
 from aoi_jax.model.system import System
 
-ByGroup = Sequence[Bool[Array, "..."]]
+ByGroup = Sequence[UInt32[AnyArray, "..."]]  # a draw for each user of each group
 
 
 class State(NamedTuple):
@@ -20,60 +22,93 @@ class State(NamedTuple):
     levels: tuple[Levels, ...]
     # For each constraint: the virtual queues Z, in the constraint's units.
     backlogs: tuple[Float[AnyArray, "..."], ...]
+    # What happened in the last slot.
+    picked: Bool[AnyArray, "*batch users"]
+    delivered: Bool[AnyArray, "*batch users"]
 
 
 class Draws(NamedTuple):
-    """A draw for each user of a group. Most sources need none, so theirs is made on request."""
+    """What chance decides in one slot, or at a run's start."""
 
-    link: UInt[Array, " users"]
-    source: Callable[[], UInt[Array, " users"]]
+    links: ByGroup
+    sources: ByGroup
 
 
-def step(
-    system: System, state: State, picked: Integer[Array, "*users"], draws: Sequence[Draws]
-) -> tuple[State, ByGroup]:
-    """The next state, and who had a delivery. Those picked must have something to send."""
-    levels, attempted, delivered = [], [], []
-    for group, before, draw in zip(system.groups, state.levels, draws, strict=True):
+class FrameDraws(NamedTuple):
+    """What chance decides at a frame's start."""
+
+    sources: ByGroup
+    length: UInt32[Array, ""]
+
+
+def entries_of(users: Sequence[int], array: Shaped[AnyArray, "*batch all"]) -> AnyArray:
+    """Some users' entries, in rising order. A slice is quicker than a gather."""
+    if not users or users[-1] - users[0] == len(users) - 1:
+        return array[..., users[0] : users[-1] + 1] if users else array[..., :0]
+    return array[..., np.array(users)]
+
+
+def select(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def step(system: System, state: State, picked: Bool[Array, " users"], draws: Draws) -> State:
+    """The state one slot later. Those picked must have something to send."""
+    levels, received = [], []
+    for group, before, for_link, for_source in zip(
+        system.groups, state.levels, *draws, strict=True
+    ):
         # Every link moves on, whether it is used or not.
-        success, channel = group.link.step(before["channel"], draw.link)
-        attempted.append(is_picked(group.users, picked))
-        delivered.append(attempted[-1] & success)
-        after = group.source.advance(before, system.axes(group), delivered[-1], draw.source)
+        success, channel = group.link.step(before["channel"], for_link)
+        received.append(entries_of(group.users, picked) & success)
+        axes = system.shape.stacked_axes(group.users)
+        after = group.source.advance(before, axes, received[-1], for_source)
         levels.append(after | {"channel": channel})
-    backlogs = step_backlogs(system, state.backlogs, attempted, delivered)
-    return State(tuple(levels), backlogs), delivered
+    delivered = system.of_users(range(system.shape.users), received)
+    backlogs = step_backlogs(system, state.backlogs, picked, delivered)
+    return State(tuple(levels), backlogs, picked, delivered)
 
 
 def step_backlogs(
-    system: System, backlogs: Sequence[Array], attempted: ByGroup, delivered: ByGroup
-) -> tuple[Array, ...]:
+    system: System,
+    backlogs: Sequence[Float[Array, "..."]],
+    picked: Bool[Array, " users"],
+    delivered: Bool[Array, " users"],
+) -> tuple[Float[Array, "..."], ...]:
     """The virtual queues one slot later."""
     after = []
     for constraint, backlog in zip(system.constraints, backlogs, strict=True):
-        tried = system.of_users(constraint.users, attempted, bool)
-        served = system.of_users(constraint.users, delivered, bool)
-        after.append(constraint.advance(backlog, tried, served))
+        tried, served = (entries_of(constraint.users, flags) for flags in (picked, delivered))
+        after.append(constraint.advance(backlog, tried, served) if constraint.users else backlog)
     return tuple(after)
 
 
-def start_frame(system: System, state: State, draws: Sequence[Callable[[], Array]]) -> State:
-    """The state in a frame's first slot: queues are refilled, for example."""
-    levels = []
-    for group, before, draw in zip(system.groups, state.levels, draws, strict=True):
-        axes = system.shape.stacked_axes(group.users)
+def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State, Int[Array, ""]]:
+    """The state in a frame's first slot, with its queues refilled, and the frame's length."""
+    levels, shape = [], system.shape
+    for group, before, draw in zip(system.groups, state.levels, draws.sources, strict=True):
+        axes = shape.stacked_axes(group.users)
         levels.append(moves.apply(group.source.at_frame_start(), before, axes, draw))
-    return state._replace(levels=tuple(levels))
+    is_random = shape.random_length
+    length = system.length.sample(draws.length) if is_random else jnp.int32(shape.frame_length)
+    return state._replace(levels=tuple(levels)), length
 
 
-def first_levels(
-    system: System, for_links: Sequence[UInt[AnyArray, "..."]], for_sources: Sequence[Callable]
-) -> tuple[Levels, ...]:
-    """The levels before a run's first frame, from the draws of each group."""
-    levels = []
-    for group, draw, source_draw in zip(system.groups, for_links, for_sources, strict=True):
+def count_down(
+    system: System, state: State, slots_left: Int[Array, ""], draws: FrameDraws
+) -> tuple[State, Int[Array, ""]]:
+    """After a `step`, start a new frame if this one is over. It serves callers that go by slots."""
+    return select(slots_left == 1, start_frame(system, state, draws), (state, slots_left - 1))
+
+
+def first_state(system: System, draws: Draws, dtype: type = float) -> State:
+    """The state before a run's first frame. The draws may lead with the axes of a batch."""
+    levels, batch = [], draws.links[0].shape[:-1]
+    for group, for_link, for_source in zip(system.groups, *draws, strict=True):
         axes = system.shape.stacked_axes(group.users)
-        first = {name: np.full(draw.shape, axis.first, np.int32) for name, axis in axes.items()}
-        first = moves.apply(group.source.at_run_start(), first, axes, source_draw)
-        levels.append(first | {"channel": group.link.first_state(draw)})
-    return tuple(levels)
+        first = {name: np.full(for_link.shape, axis.first, np.int32) for name, axis in axes.items()}
+        first = moves.apply(group.source.at_run_start(), first, axes, for_source)
+        levels.append(first | {"channel": group.link.first_state(for_link)})
+    empty = tuple(np.zeros((*batch, len(limit.users)), dtype) for limit in system.constraints)
+    nobody = np.zeros((*batch, system.shape.users), bool)
+    return State(tuple(levels), empty, nobody, nobody)

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, PyTree
 from aoi_jax.model.chance import AnyArray, Law
 from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
-from aoi_jax.model.moves import Axes
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
 from aoi_jax.runtime import Part
@@ -61,13 +60,6 @@ class System(Part):
     length: Law  # of a frame
     groups: tuple[Group, ...]
     constraints: tuple[Constraint, ...]
-    cap: Any = None  # on age, where the shape has room for a higher one
-
-    def axes(self, group: Group) -> Axes:
-        axes = self.shape.stacked_axes(group.users)
-        if self.cap is None or "age" not in axes:
-            return axes
-        return axes | {"age": axes["age"]._replace(last=self.cap)}
 
     def of_users(
         self, users: Sequence[int], by_group: Sequence[Any], dtype: Any = None
@@ -213,7 +205,7 @@ class System(Part):
 
     @property
     def max_age(self) -> int:
-        return self.shape.max_age if self.cap is None else self.cap
+        return self.shape.max_age
 
     @property
     def mean_length(self) -> Float[AnyArray, ""]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree, Shaped
 
+from aoi_jax.compiler.quick import Compilable
 from aoi_jax.dp.backup import Prices, backup, idle_value_and_savings
 from aoi_jax.dp.grid import Grid
 from aoi_jax.model import moves
@@ -191,8 +192,8 @@ def _visits(
     return jax.grad(_frame_cost, 2)(0 * start, _no_prices(grid), extra, grid, system, picks, start)
 
 
-relative_values = kernel(_relative_values, static_argnums=(0,))
-steady_state = kernel(_steady_state, static_argnums=(0,))
+relative_values = Compilable(kernel(_relative_values, static_argnums=(0,)), static=1)
+steady_state = Compilable(kernel(_steady_state, static_argnums=(0,)), static=1)
 visits = kernel(_visits, static_argnums=(0,))
 
 

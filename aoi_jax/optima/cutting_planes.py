@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from aoi_jax.compiler import quick
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.identity import problem_identity
@@ -129,7 +130,8 @@ def own_problem(system: System) -> Problem:
 
 
 def own_result(system: System) -> Solution | NotConverged:
-    return solutions.get(problem_identity(system), lambda: solve_all([own_problem(system)])[0])
+    key = problem_identity(system), quick.is_on()
+    return solutions.get(key, lambda: solve_all([own_problem(system)])[0])
 
 
 def solution(system: System) -> Solution:

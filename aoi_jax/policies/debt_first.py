@@ -15,7 +15,6 @@ class DebtFirst(Planner):
 
     ignores = ("V", "discount")
     takes = FEATURES - {"cost"}
-    any_cap = True
     has_feedback = False  # beyond Z = 1, the level makes no difference to AoI users
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:

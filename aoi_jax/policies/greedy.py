@@ -17,7 +17,6 @@ class Greedy(Planner):
 
     ignores = ("V", "discount")
     takes = FEATURES
-    any_cap = True
     has_feedback = False
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:

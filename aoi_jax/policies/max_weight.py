@@ -17,7 +17,6 @@ class MaxWeight(Planner):
     """
 
     takes = FEATURES - {"cost"}
-    any_cap = True
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         gained, both = seen.age - seen.waited, seen.age + seen.waited + 2

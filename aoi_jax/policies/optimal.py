@@ -69,14 +69,16 @@ class _CycleMixer(_Stationary):
     def init(self, system: System) -> PyTree:
         return np.ones(system.shape.aoi_users, np.int32)
 
-    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
+    def start_frame(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
         grid = Grid.reachable(system.shape)
         channels = grid.cell_of(system, seen) % grid.states // (grid.states // grid.channel_states)
         drawn = toss(self.start[channels], seen.coins[0])
         ages = jnp.array(jnp.unravel_index(drawn, (system.max_age,) * len(memory)), jnp.int32)
         frames = jnp.array([seen.frame - 1, seen.frame], float).clip(0)
         earlier, now = jnp.floor(jnp.sqrt(frames * system.shape.frame_length / system.max_age))
-        return jnp.where((seen.frame == 0) | (now > earlier), -1 - ages, memory)
+        return jnp.where((seen.frame == 0) | (now > earlier), -1 - ages, memory), shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
         levels = list(seen.levels)
@@ -84,7 +86,7 @@ class _CycleMixer(_Stationary):
             if "age" in levels[number]:
                 own = memory[np.array(group.users) - system.shape.deadline_users]
                 axes, updated = system.shape.stacked_axes(group.users), levels[number]["age"] == 1
-                aged = group.source.advance({"age": own}, axes, updated, lambda: jnp.uint32(0))
+                aged = group.source.advance({"age": own}, axes, updated, jnp.uint32(0))
                 levels[number] = levels[number] | {"age": jnp.where(own < 0, -own, aged["age"])}
         ages = system.of_users(system.shape.kinds[0], [own.get("age") for own in levels])
         return super().pick(system, seen._replace(levels=tuple(levels)), ages, shared)

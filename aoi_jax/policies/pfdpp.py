@@ -13,7 +13,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.runtime import Memo, digest
 from aoi_jax.scheduling import frame_costs
-from aoi_jax.scheduling.frame_solver import EveryFrameSolver, ReusingSolver, WideSolver
+from aoi_jax.scheduling.frame_solver import EveryFrameSolver, ReusingSolver
 from aoi_jax.scheduling.frame_table import TableReader
 from aoi_jax.scheduling.planner import Footprint, Planner, Work
 from aoi_jax.scheduling.scheduler import Scheduler
@@ -43,8 +43,9 @@ class PfDPP(Planner):
     def footprint(self, shape: Shape, wide: bool) -> Footprint:
         if self._reads_table(shape):
             return TableReader.footprint(shape)
-        solver = EveryFrameSolver if self.method == "every_frame" else ReusingSolver
-        return (WideSolver if wide else solver).footprint(shape)
+        if wide or self.method == "every_frame":
+            return EveryFrameSolver.footprint(shape, wide)
+        return ReusingSolver.footprint(shape)
 
     def suited_to(self, work: Sequence[Work]) -> Planner:
         if self.method != "auto" or not table_serves(work[0].system.shape):

@@ -15,7 +15,6 @@ class PsDPP(Planner):
     virtual queues. In the basic model, that is `V w p (min(A + 1, max_age) - 1)` against `Z p`."""
 
     general = True
-    any_cap = True
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         if system.shape.extensions:

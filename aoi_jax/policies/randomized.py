@@ -40,7 +40,6 @@ class Randomized(Planner):
 
     ignores = ("V", "discount")
     takes = FEATURES - {"cost", "knowledge"}
-    any_cap = True
     has_feedback = False
 
     def overlooks(self, shape: Shape) -> str | None:

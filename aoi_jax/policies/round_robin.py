@@ -18,7 +18,6 @@ class RoundRobin(Planner):
 
     ignores = ("V", "discount")
     takes = FEATURES
-    any_cap = True
     has_feedback = False
 
     def init(self, system: System) -> PyTree:
@@ -30,7 +29,7 @@ class RoundRobin(Planner):
             turn = users - (numbers(own) - memory) % users
             turns.append(turn if worth is None else turn * worth)
         picked = choose(system, Priorities(*turns), seen.levels)
-        served = jnp.where(picked < users, (picked - memory) % users + 1, 0)
         if system.knowledge == "current":  # a user who is off may fill a slot, but uses no turn
-            served *= jnp.append(*reversed(turns))[picked] > 0
-        return Priorities(*turns), (memory + (served.max() if served.ndim else served)) % users
+            picked &= jnp.append(*reversed(turns)) > 0
+        turns_used = jnp.where(picked, (numbers(range(users)) - memory) % users + 1, 0).max()
+        return Priorities(*turns), (memory + turns_used) % users

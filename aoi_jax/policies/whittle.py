@@ -50,7 +50,6 @@ class Whittle(Planner):
     """Pick the largest of V times the Whittle index and `Z p`."""
 
     takes = FEATURES
-    any_cap = True
 
     def overlooks(self, shape: Shape) -> str | None:
         buffered = (

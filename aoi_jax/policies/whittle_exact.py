@@ -29,9 +29,7 @@ class WhittleExact(Planner):
     def footprint(self, shape: Shape, wide: bool) -> Footprint:
         entries = table_entries(shape)
         solving = 48 * 32 * entries // max(shape.aoi_users, 1) + min(48 * entries**2, 4 * 10**8)
-        return Footprint(
-            solving + 32 * entries, 12 * entries, seconds=2e-9 * shape.users, launches=1
-        )
+        return Footprint(solving + 32 * entries, 12 * entries, seconds=2e-9 * shape.users)
 
     def scheduler(self, system: System) -> Scheduler:
         key = identity(system, ignoring=("V", "discount", "bound"))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_jax.compiler import quick
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import FEATURES, Shape
@@ -111,7 +112,7 @@ def at_one_price(system: System) -> Relaxed:
         )
         return _improved(Relaxed(market, system.bounds, start), system.bounds, False, _ROUNDS)
 
-    return solved.get(problem_identity(system), solve)
+    return solved.get((problem_identity(system), quick.is_on()), solve)
 
 
 def _proved(found: Relaxed) -> Bound:
@@ -138,7 +139,7 @@ def _by_slot(even: Relaxed) -> Relaxed | None:
 def lower_bound(system: System, bounds: ByConstraint | None = None) -> Bound:
     """Under the system's own bounds, or others. The search for those starts from its own."""
     even = at_one_price(system)
-    own = solved.get((problem_identity(system), "by slot"), lambda: _by_slot(even))
+    own = solved.get((problem_identity(system), quick.is_on(), "by slot"), lambda: _by_slot(even))
     if bounds is None:
         return _proved(own or even)
     found = _improved(even, bounds, False, _ROUNDS)

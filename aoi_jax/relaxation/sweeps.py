@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from aoi_jax.compiler.quick import Compilable
 from aoi_jax.model import moves
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.relaxation.arms import Arms
@@ -208,9 +209,9 @@ def _savings_with_slope(
     )
 
 
-linearise = kernel(_linearise, one_core=True)
-floor = kernel(_floor, one_core=True)
+linearise = Compilable(kernel(_linearise, one_core=True))
+floor = Compilable(kernel(_floor, one_core=True))
 savings = kernel(_savings, one_core=True)
 savings_with_slope = kernel(_savings_with_slope, one_core=True)
 frame_savings = kernel(lambda *given: _frame(*given)[1], one_core=True)
-frame_with_slopes = kernel(_frame_with_slopes, one_core=True)
+frame_with_slopes = Compilable(kernel(_frame_with_slopes, one_core=True))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.labels import UNREACHABLE, labelled, reachable_cells, set_names
@@ -13,7 +13,7 @@ from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.runtime import with_float64
-from aoi_jax.scheduling.scheduler import Scheduler
+from aoi_jax.scheduling.scheduler import POINTS, REPLICAS, Scheduler
 from aoi_jax.schema.scenario import Scenario
 from aoi_jax.schema.values import BadKey
 from aoi_jax.units import format_count
@@ -44,27 +44,27 @@ def tabulate(
     def see(cell: Int[Array, ""], dtype: type) -> Observation:
         indices = [own.astype(jnp.int32) for own in jnp.unravel_index(cell, reachable.shape)]
         clock = indices[0] + 1, jnp.int32(0), jnp.full(2, 0.5, jnp.float32)
-        levels = grid.levels_in(system, indices)
-        return observe(narrow, levels, jnp.asarray(backlogs, dtype), *clock)
+        levels, nobody = grid.levels_in(system, indices), jnp.zeros(shape.users, bool)
+        return observe(narrow, levels, jnp.asarray(backlogs, dtype), *clock).after(nobody, nobody)
 
-    @jax.jit
-    def all_picks(arrays: PyTree, shared: PyTree) -> Int[Array, " cells *users"]:
-        start = see(jnp.array(grid.cells - 1), jnp.float64), scheduler.init(narrow)
-        point, systems = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (arrays, system))
-        rollout = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None, None], start)
-        memory, shared = eqx.combine(point, static).start_frames(systems, *rollout, shared)
-        memory = jax.tree.map(lambda leaf: leaf[0, 0], memory)
+    def all_picks(arrays: PyTree, shared: PyTree) -> Bool[Array, "cells users"]:
+        traced, exact = eqx.combine(arrays, static), jax.tree.map(jnp.asarray, system)
+        first_seen = see(jnp.array(grid.cells - 1), jnp.float64)
+        first_memory = jax.tree.map(jnp.asarray, scheduler.init(narrow))
+        memory, shared = traced.start_frame(exact, first_seen, first_memory, shared)
 
-        def pick(cell: Int[Array, ""]) -> Int[Array, "*users"]:
+        def pick(cell: Int[Array, ""]) -> Bool[Array, " users"]:
             # A scheduler's tables may lack the unreachable cells.
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, grid.cells - 1)
-            seen = see(cell, jnp.float32)
-            return eqx.combine(arrays, static).pick(narrow, seen, memory, shared)[0]
+            return traced.pick(narrow, see(cell, jnp.float32), memory, shared)[0]
 
         return jax.lax.map(pick, jnp.arange(grid.cells), batch_size=_STATES_AT_ONCE)
 
-    picks = np.asarray(all_picks(arrays, shared)).reshape(grid.cells, -1)
-    as_bits = np.where(picks < shape.users, 1 << picks.astype(np.int64), 0).sum(axis=1)
+    as_a_batch = all_picks
+    for axis in (REPLICAS, POINTS):  # a scheduler may look at the rest of its batch
+        as_a_batch = jax.vmap(as_a_batch, None, axis_size=1, axis_name=axis)
+    picks = np.asarray(jax.jit(as_a_batch)(arrays, shared))[0, 0]
+    as_bits = picks @ (1 << np.arange(shape.users))
     sets, which = np.unique(as_bits, return_inverse=True)
     names = np.array(set_names(scenario, sets[:, None] >> np.arange(shape.users) & 1 > 0), object)
     names = np.where(reachable, names[which].reshape(reachable.shape), UNREACHABLE)

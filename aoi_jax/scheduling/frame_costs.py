@@ -11,7 +11,8 @@ from aoi_jax.dp.grid import Grid
 from aoi_jax.model.system import System
 from aoi_jax.scheduling.planner import Work
 
-_PER_PAIR_OF_CELLS, _PER_SOLVED_CELL, _PER_REUSED_SLOT = 1e-8, 3e-9, 1.5e-8
+_PER_PAIR_OF_CELLS, _PER_SOLVED_CELL, _PER_REUSED_SLOT = 1e-8, 3e-9, 6e-8
+_TO_COMPILE_ON_XLA = 1.0  # more than it takes to compile a table's reader and its builder
 _SWING = 25  # how far a virtual queue strays from where it rests
 
 
@@ -40,7 +41,7 @@ def of_table(work: Sequence[Work]) -> float:
 
 def of_reuse(work: Sequence[Work]) -> float:
     """Z passes through each multiple of its unit, up to a little beyond where it rests."""
-    cells, seconds = Grid.reachable(work[0].system.shape).cells, 0.0
+    cells, seconds = Grid.reachable(work[0].system.shape).cells, _TO_COMPILE_ON_XLA
     for system, frames, replicas in work:
         values = (system.V * resting_ratio(system) + _SWING) * system.constraints[0].unit.prod()
         seconds += _PER_SOLVED_CELL * cells * min(values, frames * replicas)

@@ -1,9 +1,9 @@
 """Follow the frame policy by solving for it as the rollouts go, where no table serves."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from dataclasses import field
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,9 +17,9 @@ from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.pick_sets import as_pick
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System
+from aoi_jax.model.system import System, rows_of
 from aoi_jax.scheduling.planner import Footprint
-from aoi_jax.scheduling.scheduler import Picked, Scheduler
+from aoi_jax.scheduling.scheduler import POINTS, REPLICAS, Picked, Scheduler
 
 _MOST_CACHE_BYTES = 200_000_000
 _MOST_CACHED_SOLVES = 2**16
@@ -30,83 +30,58 @@ def _solve_bytes(grid: Grid) -> int:
     return grid.states * 8 * (3 + grid.choices) + 2 * grid.cells
 
 
-def _solving(grid: Grid, **sizes: int) -> Footprint:
+def _solving(grid: Grid, needs_xla: bool, **sizes: int) -> Footprint:
     # A system that is about to be refused can have more states than a float holds.
     seconds = 1e-9 * min(grid.states, limits.STATES)
-    return Footprint(**sizes, states=grid.states, seconds=seconds, launches=4)
+    return Footprint(**sizes, states=grid.states, seconds=seconds, needs_xla=needs_xla)
 
 
 class _Solver(Scheduler):
     terminal: Float[AnyArray, "..."]  # the value after a frame, for V = 1
 
     def widened(self) -> Scheduler:
-        return WideSolver(self.terminal, first_backlog=self.first_backlog)
+        """A cache would save a GPU some arithmetic, but make it wait for the host at each miss."""
+        return EveryFrameSolver(self.terminal, wide=True, first_backlog=self.first_backlog)
 
     def solve(
-        self,
-        grid: Grid,
-        systems: System,
-        points: Int[Array, " batch"],
-        backlogs: Float[Array, "batch constraints"],
-    ) -> Int8[Array, "batch cells"]:
-        """One frame's picks, for each of some rollouts."""
-        batch_last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[points], 0, -1), (systems, self))
-        system, terminal = batch_last[0], batch_last[1].terminal
-        prices = Prices(system.V, backlogs.T)
-        _, picks = backward_induction(grid, system, prices, system.V * terminal)
-        return picks.reshape(-1, len(points)).T
+        self, grid: Grid, system: System, backlogs: Float[Array, " constraints"]
+    ) -> Int8[Array, " cells"]:
+        """One frame's picks."""
+        prices = Prices(system.V[None], backlogs[:, None])
+        terminal = system.V * self.terminal[..., None]
+        return backward_induction(grid, system, prices, terminal)[1].ravel()
 
 
 class EveryFrameSolver(_Solver):
-    """The paper's method as written, on the full grid: the yardstick for the fast paths."""
+    """The paper's method as written: each rollout solves each of its frames.
+
+    On a CPU the solve is part of the compiled kernel, with a price in each lane. There it is the
+    yardstick for the fast paths, so it keeps the unreachable states too.
+    """
+
+    item_bytes: ClassVar[int] = 8
+    wide: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
-    def footprint(shape: Shape) -> Footprint:
-        grid = Grid.full(shape)
-        return _solving(grid, per_rollout=_solve_bytes(grid) + 2 * grid.cells)
-
-    def init(self, system: System) -> PyTree:
-        return np.zeros(Grid.full(system.shape).cells, np.int8)
-
-    def start_frames(
-        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
-    ) -> tuple[PyTree, PyTree]:
-        def solve_point(point: Int[Array, ""]) -> Int8[Array, "replicas cells"]:
-            points = jnp.full(memory.shape[1], point)
-            return self.solve(Grid.full(systems.shape), systems, points, seen.backlogs[point])
-
-        return lax.map(solve_point, jnp.arange(len(memory))), shared
-
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
-        return as_pick(system.shape, memory[Grid.full(system.shape).cell_of(system, seen)]), memory
-
-
-class WideSolver(_Solver):
-    """Solves the frames of all rollouts side by side. A cache would save a GPU some arithmetic,
-    but make it wait in every frame to hear how many solves are missing."""
-
-    @staticmethod
-    def footprint(shape: Shape) -> Footprint:
-        grid = Grid.reachable(shape)
+    def footprint(shape: Shape, wide: bool) -> Footprint:
+        grid = Grid(shape, skips_unreachable=wide)
         # XLA keeps the savings of unrolled slots until it writes their picks.
-        kept = 16 * grid.states * grid.choices * min(shape.frame_length, UNROLLED_ON_A_GPU)
-        return _solving(grid, per_rollout=_solve_bytes(grid) + 2 * grid.cells + kept)
+        kept = 16 * grid.states * grid.choices * min(shape.frame_length, UNROLLED_ON_A_GPU) * wide
+        return _solving(grid, wide, per_rollout=_solve_bytes(grid) + 2 * grid.cells + kept)
+
+    def _grid(self, system: System) -> Grid:
+        return Grid(system.shape, skips_unreachable=self.wide, wide=self.wide)
 
     def init(self, system: System) -> PyTree:
-        return np.zeros(Grid.reachable(system.shape).cells, np.int8)
+        return np.zeros(self._grid(system).cells, np.int8)
 
-    def start_frames(
-        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    def start_frame(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        points = np.arange(len(memory)).repeat(memory.shape[1])
-        backlogs = seen.backlogs.reshape(len(points), len(systems.shape.constraints))
-        grid = Grid.reachable(systems.shape, wide=True)
-        picks = self.solve(grid, systems, jnp.asarray(points), backlogs)
-        return picks.reshape(memory.shape), shared
+        return self.solve(self._grid(system), system, seen.backlogs), shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
-        cell = Grid.reachable(system.shape).cell_of(system, seen)
-        return as_pick(system.shape, memory[cell]), memory
+        return as_pick(system.shape, memory[self._grid(system).cell_of(system, seen)]), memory
 
 
 class _Cache(NamedTuple):
@@ -136,7 +111,7 @@ class ReusingSolver(_Solver):
         grid = Grid.reachable(shape)
         row_bytes = 2 * grid.cells  # on the host and on the device
         fixed = _solve_bytes(grid) + row_bytes
-        return _solving(grid, fixed=fixed, per_point=24 * grid.states, per_rollout=row_bytes)
+        return _solving(grid, True, fixed=fixed, per_point=24 * grid.states, per_rollout=row_bytes)
 
     @classmethod
     def share(
@@ -153,13 +128,22 @@ class ReusingSolver(_Solver):
     def init(self, system: System) -> PyTree:
         return np.int32(0)
 
-    def start_frames(
-        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    def start_frame(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        grid, cache = Grid.reachable(systems.shape), shared
-        buckets = len(cache.index)
-        points = jnp.repeat(jnp.arange(len(memory)), memory.shape[1])
-        backlogs = seen.backlogs.reshape(len(points), len(systems.shape.constraints))
+        """All rollouts of the batch pool their virtual queues, so they agree on the new cache."""
+        solvers, systems = lax.all_gather((self, system), POINTS)
+        backlogs = lax.all_gather(lax.all_gather(seen.backlogs, REPLICAS), POINTS)
+        rows, cache = solvers.look_up(systems, backlogs, shared)
+        return rows[lax.axis_index(POINTS), lax.axis_index(REPLICAS)], cache
+
+    def look_up(
+        self, systems: System, by_rollout: Float[Array, "points replicas constraints"], cache: Any
+    ) -> tuple[Int[Array, "points replicas"], _Cache]:
+        """Each rollout's row, once the missing frames are solved. Arrays lead with points."""
+        grid, buckets = Grid.reachable(systems.shape), len(cache.index)
+        points = jnp.repeat(jnp.arange(len(by_rollout)), by_rollout.shape[1])
+        backlogs = by_rollout.reshape(len(points), by_rollout.shape[2])
         keys = jnp.hstack([points[:, None], backlogs])
         # Starting afresh, rather than evicting, keeps every row in place until the frame is over.
         used = jnp.where(cache.used + len(keys) > len(cache.keys), 0, cache.used)
@@ -171,7 +155,8 @@ class ReusingSolver(_Solver):
             missing, rows, cache = loop
             chosen = missing.argmax()[None]
             solved = missing & (keys == keys[chosen]).all(axis=1)
-            picks = self.solve(grid, systems, points[chosen], backlogs[chosen])
+            solver, system = rows_of((self, systems), points[chosen[0]])
+            picks = solver.solve(grid, system, backlogs[chosen[0]])[None]
             after = _Cache(
                 keys=lax.dynamic_update_slice_in_dim(cache.keys, keys[chosen], cache.used, 0),
                 picks=lax.dynamic_update_slice_in_dim(cache.picks, picks, cache.used, 0),
@@ -182,7 +167,7 @@ class ReusingSolver(_Solver):
 
         start = missing, rows, cache._replace(used=used)
         _, rows, cache = lax.while_loop(lambda loop: loop[0].any(), solve_one, start)
-        return rows.reshape(memory.shape), cache
+        return rows.reshape(by_rollout.shape[:2]), cache
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
         cell = Grid.reachable(system.shape).cell_of(system, seen)

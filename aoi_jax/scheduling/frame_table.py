@@ -12,6 +12,7 @@ from aoi_jax.dp import table
 from aoi_jax.dp.grid import Grid
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.pick_sets import as_pick
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.scheduling.planner import Footprint
@@ -45,7 +46,7 @@ class TableReader(Scheduler):
         grid = Grid.reachable(shape)
         building = 1600 * grid.cells + 8 * grid.states**2 + 10**7
         per_point = 32 * _USUAL_LAYERS * grid.cells
-        return Footprint(building, per_point, states=grid.states, seconds=1e-9, launches=0.3)
+        return Footprint(building, per_point, states=grid.states, seconds=1e-9)
 
     def batch_key(self) -> Hashable:
         return "table"
@@ -76,13 +77,16 @@ class TableReader(Scheduler):
             return None
         return replace(self, **self.source.up_to(needed)._asdict())
 
-    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
+    def start_frame(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
         layer, ratio = table.locate(self.edges, system.V, seen.backlog.sum())
         most = jnp.maximum(memory[2], ratio * (layer > 0))
-        return (self.first_layer + layer) * Grid.reachable(system.shape).cells, ratio, most
+        layer_start = (self.first_layer + layer) * Grid.reachable(system.shape).cells
+        return (layer_start, ratio, most), shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
         layer_start, ratio, _ = memory
         position = layer_start + Grid.reachable(system.shape).cell_of(system, seen)
         entry = shared.at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return table.decide(entry, ratio), memory
+        return as_pick(system.shape, table.decide(entry, ratio)), memory

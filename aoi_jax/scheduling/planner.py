@@ -10,7 +10,7 @@ from aoi_jax.model.system import System
 from aoi_jax.records import Record
 from aoi_jax.runtime import digest
 from aoi_jax.scheduling.policy import Policy
-from aoi_jax.scheduling.scheduler import ByPriority, Recalling, Scheduler
+from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
 
 
 class Footprint(NamedTuple):
@@ -22,7 +22,7 @@ class Footprint(NamedTuple):
     states: int = 0  # of its dynamic program, if it has one
     fixed_replicas: int = 0  # if its rounding depends on the batch's size, the one size to run at
     seconds: float = 0  # of one CPU core, for a slot of one rollout
-    launches: float = 0  # of GPU kernels, for a slot
+    needs_xla: bool = False  # whether it is known not to run on the compiled kernel
 
 
 class Work(NamedTuple):
@@ -47,7 +47,6 @@ class Planner(Policy):
     ignores: ClassVar[tuple[str, ...]] = ()  # fields of the system that never change its picks
     general: ClassVar[bool] = False  # whether it works from the model's parts, whatever they are
     takes: ClassVar[frozenset[str]] = frozenset()  # otherwise, the extensions that it allows for
-    any_cap: ClassVar[bool] = False  # whether its `max_age` may be traced, in the basic model
     has_feedback: ClassVar[bool] = True  # whether its AoI depends on where the virtual queues are
     unnamed_fields: ClassVar[tuple[str, ...]] = ()  # those that version 0.1.0 keyed by value alone
 
@@ -100,11 +99,17 @@ class Plain(Planner):
 
     general = True  # what it does about an extension is its author's affair
     policy: Policy
-    recalls: bool = False  # whether it reads the last slot's picks and outcomes
+    # An `Inspector` fills in the rest.
+    program: str = ""  # a hash of what it computes
+    data: str = ""  # a hash of the arrays that it brings to that program
+    unsupported: str = ""  # what it uses that the compiler does not know, if anything
 
     @property
     def needs_v(self) -> bool:
         return type(self.policy).__module__.startswith("aoi_jax.")
 
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+        return Footprint(needs_xla=bool(self.unsupported))
+
     def scheduler(self, system: System) -> Scheduler:
-        return (Recalling if self.recalls else ByPriority)(self.policy)
+        return ByPriority(self.policy)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aoi_jax.model import moves
 from aoi_jax.model.actions import TIE, Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
@@ -39,15 +40,11 @@ def ages_next(system: System, seen: Observation) -> tuple[Int[Array, " aoi"], In
     """In the next slot, without a delivery and with one."""
 
     def ages(delivered: bool) -> Array:
-        by_group = [
-            group.source.advance(
-                levels,
-                system.shape.stacked_axes(group.users),
-                jnp.full(len(group.users), delivered),
-                lambda: jnp.uint32(0),
-            ).get("age")
-            for group, levels in zip(system.groups, seen.levels, strict=True)
-        ]
+        by_group = []
+        for group, levels in zip(system.groups, seen.levels, strict=True):
+            source, axes = group.source, system.shape.stacked_axes(group.users)
+            made = source.after_delivery() if delivered else source.after_no_delivery()
+            by_group.append(moves.apply(made, levels, axes, jnp.uint32(0)).get("age"))
         return system.of_users(system.shape.kinds[0], by_group, jnp.int32)
 
     return ages(False), ages(True)

@@ -8,20 +8,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from aoi_jax.model.actions import choose, is_picked, over_users
+from aoi_jax.model.actions import choose
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.runtime import Part
 from aoi_jax.scheduling.policy import Policy
 
+# The names of a batch's two axes under `vmap`, for a scheduler whose rollouts work together.
+POINTS, REPLICAS = "points", "replicas"
+
 
 class Scheduler(Part):
     """`memory` belongs to one rollout, and `shared` to a whole batch, for large tables."""
 
     can_be_outgrown: ClassVar[bool] = False
+    item_bytes: ClassVar[int] = 4  # of the numbers that most of its work is on
     first_backlog: Any = field(default=0.0, kw_only=True)  # where each virtual queue starts
     # A warning about its rows. `{0}`, `{1}`, ... stand for users' names.
     caution: str = field(default="", kw_only=True, metadata={"static": True})
@@ -55,24 +59,17 @@ class Scheduler(Part):
     def init(self, system: System) -> PyTree:
         return None
 
-    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
-        return memory
-
-    def start_frames(
-        self, systems: System, seen: Any, memory: PyTree, shared: PyTree
+    def start_frame(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """`start_frame` for a batch. Arrays lead with points, then replicas if they have any."""
-
-        def point(scheduler: Scheduler, system: System, seen: Any, memory: PyTree) -> PyTree:
-            return jax.vmap(lambda *own: scheduler.start_frame(system, *own))(seen, memory)
-
-        return eqx.filter_vmap(point)(self, systems, seen, memory), shared
+        """The new `memory` and `shared`. Only a scheduler on XLA may change the latter."""
+        return memory, shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> "Picked":
         raise NotImplementedError
 
 
-Picked = tuple[Int[Array, "*users"], PyTree]  # the pick, and the new memory
+Picked = tuple[Bool[Array, " users"], PyTree]  # who is picked, and the new memory
 
 
 class ByPriority(Scheduler):
@@ -83,35 +80,16 @@ class ByPriority(Scheduler):
     def init(self, system: System) -> PyTree:
         return self.policy.init(system)
 
-    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
-        return self.policy.start_frame(system, seen, memory)
+    def start_frame(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        return self.policy.start_frame(system, seen, memory), shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
         priorities, memory = self.policy.step(system, seen, memory)
         return choose(system, priorities, seen.levels), memory
 
 
-class Recalling(ByPriority):
-    """For a policy that reads the last slot. The memory gains its pick, and who had a delivery."""
-
-    def init(self, system: System) -> PyTree:
-        users = system.shape.users
-        nobody = np.full((users,) * (system.transmissions > 1), users, np.int32)
-        return super().init(system), nobody, nobody
-
-    def _shown(self, system: System, seen: Observation, memory: PyTree) -> Observation:
-        return seen.after(*(is_picked(range(system.shape.users), own) for own in memory[1:]))
-
-    def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:
-        own = super().start_frame(system, self._shown(system, seen, memory), memory[0])
-        return own, *memory[1:]
-
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
-        picked, own = super().pick(system, self._shown(system, seen, memory), memory[0], shared)
-        return picked, (own, *memory[1:])
-
-
 def toss(cumulative: Float[Array, " choices"], coin: Float[Array, ""]) -> Int[Array, ""]:
     """The choice that a coin falls on; one past the last if the shares leave room for that."""
-    passed = (cumulative <= coin).astype(jnp.int32)
-    return over_users("sum", passed) if len(passed) else jnp.int32(0)
+    return (cumulative <= coin).sum(dtype=jnp.int32)

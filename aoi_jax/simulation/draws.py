@@ -1,41 +1,35 @@
 """Random draws as a pure function of seed, replica, user, frame and slot.
 
-One Threefry block serves the i-th AoI user and the i-th deadline user, so adding a user changes no
-other user's channel. JAX's own Threefry compiles to a loop on CPU, which does not fuse; the tests
-hold this one to the same bits.
+Threefry turns a key and a counter into two words. The i-th AoI user gets the first word of the i-th
+key, and the i-th deadline user the second, so adding a user changes no other user's channel.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32, UInt64
+from jaxtyping import Array, Float
 
-from aoi_jax.model.chance import AnyArray
+from aoi_jax.compiler.threefry import Words, threefry
 from aoi_jax.model.shape import Shape
+from aoi_jax.model.step import ByGroup, Draws, FrameDraws, entries_of
 from aoi_jax.model.system import System
 
 # A link's draw has the slot as its counter. The others add one of these, which no slot reaches.
-COINS, FRAME_COINS, FRAME_START, LENGTH, FIRST_SLOT, SOURCE, FIRST_SOURCE = (
+_COINS, _FRAME_COINS, _FRAME_START, _LENGTH, _FIRST_SLOT, _SOURCE, _FIRST_SOURCE = (
     np.arange(1, 8, dtype=np.uint32) << 24
 )
-
-Words = tuple[UInt32[AnyArray, "..."], UInt32[AnyArray, "..."]]
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_traced_once = jax.jit(threefry)
 
 
-def threefry(key: Words, counter: Words) -> Words:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), on NumPy or JAX arrays."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = counter[0] + key[0], counter[1] + key[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = (right << bits | right >> (32 - bits)) ^ left
-        left = left + schedule[group % 3]
-        right = right + schedule[(group + 1) % 3] + np.uint32(group)
-    return left, right
+class SlotWords(NamedTuple):
+    """All the random words of a slot. They do not depend on the point, so points can share them."""
+
+    links: Words
+    sources: Words
+    coins: Words
 
 
 def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> Words:
@@ -45,42 +39,59 @@ def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> 
     return threefry(halves, (np.zeros(1, np.uint32), np.array(replicas, np.uint32)[:, None]))
 
 
-def stream_keys(seeds: Sequence[int], replicas: Sequence[int], shape: Shape) -> Words:
-    """Each pair of users folded into those, as two arrays (seeds, replicas, pairs)."""
+def pair_keys(replica_key: Words, shape: Shape) -> Words:
+    """A key for each pair of an AoI user and a deadline user, along the last axis."""
     pairs = np.arange(max(shape.aoi_users, shape.deadline_users), dtype=np.uint32)
-    return threefry(replica_keys(seeds, replicas), (np.zeros(1, np.uint32), pairs))
+    return threefry(replica_key, (0 * pairs, pairs))
 
 
-def blocks(keys: Words, frame: AnyArray, counter: AnyArray) -> UInt64[AnyArray, "..."]:
-    """Two draws in each number, so that XLA computes them in one pass."""
-    left, right = threefry(keys, (frame.astype(np.uint32), counter))
-    return (left >> 1).astype(np.uint64) << 32 | (right >> 1).astype(np.uint64)
+def _words(keys: Words, frame: Any, counter: Any) -> Words:
+    """A draw has 31 bits, so that a threshold for certainty still fits in 32."""
+    generate = _traced_once if isinstance(keys[0], jax.Array) else threefry
+    first, second = generate(keys, (frame.astype(np.uint32), counter.astype(np.uint32)))
+    return first >> 1, second >> 1
 
 
-def by_group(
-    system: System, block: UInt64[AnyArray, "*replicas pairs"]
-) -> list[UInt32[AnyArray, "..."]]:
-    """AoI users get the upper halves of their blocks, and deadline users the lower ones."""
-    split, draws = system.shape.deadline_users, []
-    for group in system.groups:
-        is_aoi = group.users[0] >= split
-        pairs = np.array(group.users) - split * is_aoi
-        own = block[..., : len(pairs)] if pairs[-1] == len(pairs) - 1 else block[..., pairs]
-        draws.append((own >> 32 if is_aoi else own).astype(np.uint32))
-    return draws
+def _first_pair(keys: Words) -> Words:
+    return keys[0][..., :1], keys[1][..., :1]
 
 
-def on_request(
-    system: System, block: Callable[[], UInt64[AnyArray, "..."]]
-) -> list[Callable[[], Array]]:
-    """For each group, a function that makes its draws. Draws that no move asks for cost nothing."""
+def _by_group(system: System, words: Words) -> ByGroup:
+    split = system.shape.deadline_users
+    return [
+        entries_of(group.users, words[1])
+        if group.users[0] < split
+        else entries_of([user - split for user in group.users], words[0])
+        for group in system.groups
+    ]
 
-    def draw(group: int) -> Array:
-        return by_group(system, block())[group]
 
-    return [functools.partial(draw, group) for group in range(len(system.groups))]
-
-
-def coins(block: UInt64[Array, ""]) -> Float[Array, " 2"]:
-    top_24_bits = (block >> np.array([39, 7], np.uint64)) & 0xFFFFFF
+def _coins(words: Words) -> Float[Array, " 2"]:
+    top_24_bits = jnp.concatenate(words) >> 7
     return top_24_bits.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+
+
+def for_run_start(system: System, keys: Words) -> Draws:
+    zero = np.zeros(1, np.uint32)
+    words = (_words(keys, zero, zero + counter) for counter in (_FIRST_SLOT, _FIRST_SOURCE))
+    return Draws(*(_by_group(system, drawn) for drawn in words))
+
+
+def for_frame(system: System, keys: Words, frame: Any) -> tuple[FrameDraws, Float[Array, " 2"]]:
+    """The model's draws, and the policy's coins."""
+    sources = _by_group(system, _words(keys, frame, _FRAME_START))
+    length = _words(_first_pair(keys), frame, _LENGTH)[1][0]
+    return FrameDraws(sources, length), _coins(_words(_first_pair(keys), frame, _FRAME_COINS))
+
+
+def slot_words(keys: Words, frame: Any, slot: Any) -> SlotWords:
+    """`frame` and `slot` may be arrays that broadcast against the keys."""
+    slot = slot.astype(np.uint32)
+    for_coins = _words(_first_pair(keys), frame, _COINS + slot)
+    return SlotWords(_words(keys, frame, slot), _words(keys, frame, _SOURCE + slot), for_coins)
+
+
+def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
+    """The model's draws, and the policy's coins. A compiler drops those that nothing uses."""
+    draws = Draws(_by_group(system, words.links), _by_group(system, words.sources))
+    return draws, _coins(words.coins)

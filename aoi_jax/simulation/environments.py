@@ -65,11 +65,12 @@ class _Shared:
         fields = {name: jnp.float32(getattr(seen, name)).reshape(-1) for name in self._largest}
         fields = {key: own.clip(0, self._largest[key]) for key, own in fields.items() if own.size}
         user, _, attempt, delivery = np.array(self.system.shape.constraints, "i4").reshape(-1, 4).T
+        picked, delivered = state.state.picked, state.state.delivered
         info = {
             "action_mask": (mask if self._several else jnp.append(mask, True)).astype(jnp.int8),
-            "usage": attempt * state.picked[user] + delivery * state.delivered[user],
-            "picked": state.picked,
-            "delivered": state.delivered,
+            "usage": attempt * picked[user] + delivery * delivered[user],
+            "picked": picked,
+            "delivered": delivered,
         }
         return seen, fields, info
 

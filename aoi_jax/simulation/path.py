@@ -1,112 +1,111 @@
-"""One replica slot by slot, from the same pieces and draws as the drivers."""
+"""One replica slot by slot: a run's own rollout, with a log in place of its counts."""
 
-import functools
-from typing import Any
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Shaped
 
-from aoi_jax.model.actions import is_picked
-from aoi_jax.model.observation import observe
-from aoi_jax.model.step import State
+from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.system import System
 from aoi_jax.records import Record
-from aoi_jax.runtime import kernel, small_calls
-from aoi_jax.scheduling.scheduler import Scheduler
-from aoi_jax.simulation import batch
-from aoi_jax.simulation.batch import Carry, Clock, Inputs, Point, each_rollout
-from aoi_jax.simulation.counters import EventFormat
-from aoi_jax.simulation.rollout import set_up
+from aoi_jax.runtime import small_calls
+from aoi_jax.scheduling.planner import Planner
+from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.loading import load
+from aoi_jax.simulation.rollout import Slot, backlogs_in_packets
 
 _SLOTS_IN_A_CALL = 1024
+_CACHE_BYTES = 10**8
 
 
-def _shown(system: System, clock: Clock, state: State, event: Array) -> dict[str, Array]:
-    log, users = EventFormat.of(system), range(system.shape.users)
-    units = zip(state.backlogs, system.constraints, strict=True)
-    backlogs = jnp.concatenate([own / constraint.unit for own, constraint in units])
-    seen = observe(system, state.levels, backlogs, jnp.int32(1), clock.frame, jnp.zeros(2))
+def _shown(system: System, slot: Slot) -> dict[str, Array]:
+    backlogs = backlogs_in_packets(system, slot.before)
+    seen = observe(system, slot.before.levels, backlogs, jnp.int32(1), slot.frame, jnp.zeros(2))
     return {
         "age": seen.age,
         "queue": seen.queue,
         "backlogs": backlogs,
         "waited": jnp.where(seen.has_update, seen.waited, -1),
         "channel": jnp.append(seen.deadline_state, seen.aoi_state),
-        "picked": is_picked(users, log.picked(event)),
-        "delivered": is_picked(users, log.receiver(event)),
-        "happened": log.happened(event),
-        "frame": clock.frame,
-        "slot": clock.slot.astype(jnp.int32),
+        "picked": slot.after.picked,
+        "delivered": slot.after.delivered,
+        "happened": jnp.asarray(slot.happened),
+        "frame": slot.frame,
+        "slot": slot.number,
     }
 
 
-def _frame(static: Scheduler, inputs: Inputs, carry: Carry, frame: Int[Array, ""]) -> Any:
-    points = batch.points_of(inputs)
-    carry, lengths = batch.begin_frame(static, points, inputs.keys, carry, frame)
+class _Log(NamedTuple):
+    """The latest frames. Each overwrites the row of an earlier one."""
 
-    def one_slot(loop: Any, given: Any) -> Any:
-        clock, (ranks, coins) = Clock(frame, given[0]), given[1:]
+    columns: dict[str, Shaped[AnyArray, "frames slots ..."]]
 
-        def rollout(point: Point, by_replica: Any, ranks: Array, loop: Any, length: Array) -> Any:
-            (keys, coins), (state, memory, exact) = by_replica, loop
-            picked, memory = batch.decide(
-                static, carry.shared, point, clock, coins, state, length, memory
-            )
-            block = functools.partial(batch.source_block, keys, clock)
-            after, event = batch.advance(point, block, ranks, state, picked)
-            shown = _shown(point.exact, clock, State(state.levels, exact[0]), event)
-            memory = batch.remember(static, point.narrow, memory, event)
-            return (after, memory, batch.replay(point.exact, None, exact, event)), shown
+    @classmethod
+    def for_frames(cls, system: System, frames: int) -> Self:
+        shape = system.shape
+        kinds = dict.fromkeys(["age", "waited"], ((shape.aoi_users,), "i4"))
+        kinds |= dict.fromkeys(["picked", "delivered"], ((shape.users,), "?"))
+        kinds |= {"queue": ((shape.deadline_users,), "i4"), "channel": ((shape.users,), "i4")}
+        kinds |= {"backlogs": ((len(shape.constraints),), "f8")}
+        singles = {"happened": ((), "?"), "frame": ((), "i4"), "slot": ((), "i4")}
+        rows = frames, shape.frame_length
+        return cls(
+            {
+                name: np.zeros(rows + size, dtype)
+                for name, (size, dtype) in (kinds | singles).items()
+            }
+        )
 
-        return each_rollout(rollout, points, (inputs.keys, coins), ranks, loop, lengths)
+    def with_frame(self, seen: Observation) -> Self:
+        return self
 
-    rough = tuple(own.astype(jnp.float32) for own in carry.state.backlogs)
-    start = State(carry.state.levels, rough), carry.memory, (carry.state.backlogs, carry.totals)
-    drawn = batch.draw_frame(inputs.systems, inputs.keys, frame)
-    slots = np.arange(len(drawn[0]), dtype=np.uint32)
-    (state, memory, (backlogs, _)), shown = lax.scan(one_slot, start, (slots, *drawn))
-    return carry._replace(state=State(state.levels, backlogs), memory=memory), shown
+    def with_slot(self, system: System, slot: Slot) -> Self:
+        def write(column: Array, value: Array) -> Array:
+            return column.at[slot.frame % len(column), slot.number].set(value)
+
+        return type(self)(jax.tree.map(write, self.columns, _shown(system, slot)))
 
 
 @small_calls
 def follow(
-    scheduler: Scheduler,
+    policy: Planner,
     system: System,
     seed: int,
     replica: int,
-    *,
     warmup: int,
     slots: int,
-    width: int,
+    compiles: bool = True,
 ) -> Record:
     """Arrays that lead with the slots after `warmup` frames. Users are in the order of picks.
 
-    A policy whose rounding depends on the batch runs among the `width` replicas that it would.
+    It runs as a sweep on the CPU would: on the same back end, and, for a policy whose rounding
+    depends on the batch, among the same replicas.
     """
-    first = replica // width * width
-    static, inputs, carry = set_up(
-        [scheduler], [system], [seed], range(first, first + width), 10**8
+    needs = policy.footprint(system.shape, False)
+    backend, width = (
+        "llvm" if compiles and not needs.needs_xla else "xla",
+        needs.fixed_replicas or 1,
     )
-    wanted = warmup + -(-slots // int(system.mean_length))
-    frames = np.arange(
-        max(1, min(wanted, _SLOTS_IN_A_CALL // system.shape.frame_length)), dtype="i4"
-    )
-
-    def block(inputs: Inputs, carry: Carry, frames: Array) -> Any:
-        carry, shown = lax.scan(functools.partial(_frame, static, inputs), carry, frames)
-        own = {name: array[:, :, 0, replica - first] for name, array in shown.items()}
-        return carry, own
-
-    advance, parts, found = kernel(block, one_core=True), [], 0
-    inputs, carry = jax.device_put((inputs, carry._replace(counters=None)))
+    replicas = range(replica // width * width, (replica // width + 1) * width)
+    wanted = -(-slots // int(system.mean_length))
+    frames = max(1, min(wanted, _SLOTS_IN_A_CALL // system.shape.frame_length))
+    log = _Log.for_frames(system, frames)
+    batch = set_up([policy.scheduler(system)], [system], [seed], replicas, log, _CACHE_BYTES)
+    running, _ = load(batch, backend, None)
+    for first in range(0, warmup, 64 * frames):  # in short calls, so that Ctrl-C is heard
+        running.advance(first, min(first + 64 * frames, warmup))
+    parts, found, first = [], 0, warmup
     while found < slots:
-        carry, shown = advance(inputs, carry, frames)
-        kept = np.asarray(shown.pop("happened")) & (frames >= warmup)[:, None]
-        parts.append(
-            {name: np.asarray(own)[kept] for name, own in shown.items()} if kept.any() else {}
-        )
-        found, frames = found + int(kept.sum()), frames + np.int32(len(frames))
-    return {name: np.concatenate([own[name] for own in parts if own])[:slots] for name in parts[-1]}
+        running.advance(first, first + frames)
+        columns = running.read(lambda rollouts: rollouts.observer.columns)
+        rows = np.arange(first, first + frames) % frames
+        shown = {
+            name: column[0, ..., replicas.index(replica)][rows] for name, column in columns.items()
+        }
+        happened = shown.pop("happened")
+        parts.append({name: column[happened] for name, column in shown.items()})
+        found, first = found + int(happened.sum()), first + frames
+    return {name: np.concatenate([part[name] for part in parts])[:slots] for name in parts[0]}

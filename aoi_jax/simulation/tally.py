@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from aoi_jax.model.step import State
 from aoi_jax.model.system import System, costs_by_age
-from aoi_jax.simulation.batch import Carry
-from aoi_jax.simulation.counters import EventFormat
+from aoi_jax.simulation.backends import Backend
+from aoi_jax.simulation.counts import Counts, ages_in
+from aoi_jax.simulation.rollout import Rollout
 from aoi_jax.simulation.settling import EARLY_SHARES
 
 CHECKPOINTS = 64
@@ -43,112 +44,112 @@ def marks(frames: int) -> list[int]:
     return [int(np.abs(shares - share).argmin()) for share in (*EARLY_SHARES, 1)]
 
 
-def _users_first(array: jax.Array | np.ndarray) -> np.ndarray:
-    return np.moveaxis(np.asarray(array), -1, 0)
-
-
 class Recorder:
-    """Made when measuring starts. Arrays here end with points and replicas."""
+    """Made when measuring starts. Arrays here lead with points and end with replicas."""
 
-    def __init__(self, systems: Sequence[System], frames: int, carry: Carry) -> None:
-        self._systems, self._shape, self._marks = systems, systems[0].shape, marks(frames)
-        units = [np.concatenate([own.unit for own in system.constraints]) for system in systems]
-        self._units, self._lanes = np.transpose(units)[..., None], carry.arrivals.shape[:2]
-        self._log = EventFormat.of(systems[0])
-        costs = (own.weight[:, None] * costs_by_age(own) for own in systems)
-        ages = np.arange(self._shape.max_age)
-        self._costs = np.stack([own.take(ages, axis=1, mode="clip") for own in costs])
+    def __init__(self, systems: Sequence[System], frames: int, backend: Backend) -> None:
+        self._system, self._shape, self._marks = systems[0], systems[0].shape, marks(frames)
+        units = [np.concatenate([limit.unit for limit in system.constraints]) for system in systems]
+        self._units = np.stack(units)[..., None]
+        self._costs = np.stack(
+            [system.weight[:, None] * costs_by_age(system) for system in systems]
+        )
         # A climb from some age up to the cap costs this much less than staying at the cap.
         self._saved = (self._costs[..., -1:] - self._costs)[..., ::-1].cumsum(axis=-1)[..., ::-1]
-        self._first_ages = self._ages(carry)
+        self._first_ages = self._ages(backend.read(lambda rollouts: rollouts.state))
         self._samples: list[tuple[np.ndarray, np.ndarray]] = []
         self._totals: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def _of_aoi_users(self, by_group: Sequence[jax.Array | None]) -> np.ndarray:
-        own = [None if array is None else _users_first(array).copy() for array in by_group]
-        return self._systems[0].of_users(self._shape.kinds[0], own).reshape(-1, *self._lanes)
-
-    def _ages(self, carry: Carry) -> Int[np.ndarray, "aoi points replicas"]:
-        return self._of_aoi_users([own.get("age") for own in carry.state.levels]).astype(np.int32)
+    def _ages(self, state: State) -> Int[np.ndarray, "points aoi replicas"]:
+        points, _, replicas = state.picked.shape
+        users_first = [
+            {name: level.swapaxes(0, 1) for name, level in group.items()} for group in state.levels
+        ]
+        ages = ages_in(self._system, state._replace(levels=tuple(users_first)))
+        return ages.reshape(-1, points, replicas).swapaxes(0, 1)
 
     def _in_packets(
-        self, backlogs: Sequence[jax.Array]
-    ) -> Float[np.ndarray, "constraints points replicas"]:
-        return np.concatenate([_users_first(own) for own in backlogs]) / self._units
+        self, backlogs: Sequence[np.ndarray]
+    ) -> Float[np.ndarray, "points constraints replicas"]:
+        return np.concatenate(backlogs, axis=1) / self._units
 
-    def _by_age(self, bins: np.ndarray) -> Int[np.ndarray, "aoi ages points replicas"]:
-        return bins.reshape(-1, self._shape.max_age, *self._lanes)
+    def _by_age(self, histogram: np.ndarray) -> Int[np.ndarray, "points aoi ages replicas"]:
+        points, _, replicas = histogram.shape
+        return histogram[:, 1:].reshape(points, -1, self._shape.max_age, replicas)
 
-    def _climbs(self, carry: Carry) -> Int[np.ndarray, "aoi ages points replicas"]:
+    def _climbs(self, state: State, counts: Counts) -> Int[np.ndarray, "points aoi ages replicas"]:
         """Between deliveries an age climbs by 1 a slot. This gives the climbs that began at each
         age, less those that ended just below it. Its running sum is the slots at each age, but for
         the cap, which has the other slots."""
-        ended = self._by_age(np.asarray(carry.counters.deliveries)[self._shape.deadline_users :])
-        troughs, climbs = self._by_age(np.asarray(carry.counters.troughs)), np.empty_like(ended)
-        climbs[:, 0] = 0 if len(troughs) else ended.sum(axis=1)
-        np.negative(ended[:, :-1], out=climbs[:, 1:])
-        if len(troughs):
-            climbs += troughs
-        users, points, replicas = np.ogrid[tuple(map(slice, self._first_ages.shape))]
-        climbs[users, self._first_ages - 1, points, replicas] += 1
-        climbs[users, self._ages(carry) - 1, points, replicas] -= 1
+        ended = self._by_age(counts.peaks)
+        climbs = np.empty(ended.shape, np.int32)
+        climbs[:, :, 0] = ended.sum(axis=2) if counts.troughs is None else 0
+        np.negative(ended[:, :, :-1], out=climbs[:, :, 1:])
+        if counts.troughs is not None:
+            climbs += self._by_age(counts.troughs)
+        points, users, replicas = np.ogrid[tuple(map(slice, self._first_ages.shape))]
+        climbs[points, users, self._first_ages - 1, replicas] += 1
+        climbs[points, users, self._ages(state) - 1, replicas] -= 1
         return climbs
 
     def _age_counts(
-        self, carry: Carry, slots: np.ndarray
-    ) -> Int[np.ndarray, "aoi ages points replicas"]:
-        counts = self._climbs(carry).cumsum(axis=1, dtype=np.int32)
-        counts[:, -1] = slots - counts[:, :-1].sum(axis=1)
-        return counts
+        self, state: State, counts: Counts
+    ) -> Int[np.ndarray, "points aoi ages replicas"]:
+        at_age = self._climbs(state, counts)
+        np.cumsum(at_age, axis=2, out=at_age)
+        slots = _frames_with_slot(counts).sum(axis=1, keepdims=True)
+        at_age[:, :, -1] = slots - at_age[:, :, :-1].sum(axis=2)
+        return at_age
 
-    def _cost(self, carry: Carry, slots: np.ndarray) -> Float[np.ndarray, "points replicas"]:
+    def _cost(self, state: State, counts: Counts) -> Float[np.ndarray, "points replicas"]:
         if not self._shape.linear_costs:  # the quicker way would lose a steep cost in rounding
-            return np.einsum("pua,uapr->pr", self._costs, self._age_counts(carry, slots))
-        at_cap = self._costs[..., -1].sum(axis=1)[:, None]
-        return at_cap * slots - np.einsum("pua,uapr->pr", self._saved, self._climbs(carry))
+            return np.einsum("pua,puar->pr", self._costs, self._age_counts(state, counts))
+        at_cap = self._costs[..., -1].sum(axis=1)[:, None] * _frames_with_slot(counts).sum(axis=1)
+        return at_cap - np.einsum("pua,puar->pr", self._saved, self._climbs(state, counts))
 
-    def _usage(self, carry: Carry) -> Int[np.ndarray, "constraints points replicas"]:
-        split, bins = self._shape.deadline_users, np.asarray(carry.counters.deliveries)
-        used, picks = [bins[:split]], np.asarray(carry.counters.picks)
-        for user, _, attempt, delivery in self._shape.constraints[split:]:
-            own = bins[user][None] if user < split else self._by_age(bins[split:])[user - split]
-            delivered = delivery * own.sum(axis=0) if delivery else 0
-            used.append((attempt * picks[:, user].sum(axis=0) + delivered)[None])
-        return np.concatenate(used)
+    def _usage(self, backend: Backend) -> Int[np.ndarray, "points constraints replicas"]:
+        user, _, per_attempt, per_delivery = np.array(self._shape.constraints, int).reshape(-1, 4).T
+        deliveries = backend.read(lambda rollouts: rollouts.observer.deliveries)
+        used = per_delivery[:, None] * np.concatenate(deliveries, axis=1)
+        if per_attempt.any():
+            picks = backend.read(lambda rollouts: rollouts.observer.picks)
+            used += per_attempt[:, None] * picks[:, :, user].sum(axis=1)
+        return used
 
-    def sample(self, carry: Carry) -> None:
+    def sample(self, backend: Backend) -> None:
         """Call this at each checkpoint."""
         if len(self._samples) in self._marks:
-            slots = self._log.frames_with_slot(np.asarray(carry.counters.picks)).sum(axis=0)
-            self._totals[len(self._samples)] = self._cost(carry, slots), slots.astype(float)
-        self._samples.append((self._usage(carry), self._in_packets(carry.state.backlogs)))
+            state, counts = backend.read(_state_and_counts)
+            slots = _frames_with_slot(counts).sum(axis=1, dtype=float)
+            self._totals[len(self._samples)] = self._cost(state, counts), slots
+        backlogs = backend.read(lambda rollouts: rollouts.state.backlogs)
+        self._samples.append((self._usage(backend), self._in_packets(backlogs)))
 
-    def tallies(self, carry: Carry) -> list[Tally]:
+    def tallies(self, backend: Backend) -> list[Tally]:
         """One for each point, after the last checkpoint."""
-        used_by, backlog_at = map(np.stack, zip(*self._samples, strict=True))
+        state, counts = backend.read(_state_and_counts)
         at_marks = [self._totals[mark] for mark in self._marks]
-        cost_by, slots_by = map(np.stack, zip(*at_marks, strict=True))
-        picks = np.asarray(carry.counters.picks)
+        used_by, backlog_at = (np.stack(each, axis=1) for each in zip(*self._samples, strict=True))
+        cost_by, slots_by = (np.stack(each, axis=1) for each in zip(*at_marks, strict=True))
         batch = Tally(
-            age_counts=self._age_counts(carry, slots_by[-1]),
-            peaks=self._by_age(np.asarray(carry.counters.deliveries)[self._shape.deadline_users :]),
-            beyond_cap=self._of_aoi_users(carry.totals.beyond_cap),
-            picks=picks[:, :-1],
-            frames_with_slot=self._log.frames_with_slot(picks),
-            arrivals=_users_first(carry.arrivals),
-            backlog_sum=self._in_packets(carry.totals.backlogs),
+            age_counts=self._age_counts(state, counts),
+            peaks=self._by_age(counts.peaks),
+            beyond_cap=counts.beyond_cap,
+            picks=counts.picks,
+            frames_with_slot=_frames_with_slot(counts),
+            arrivals=counts.arrivals,
+            backlog_sum=self._in_packets(counts.backlog_sums),
             used_by=used_by,
             backlog_at=backlog_at,
             cost_by=cost_by,
             slots_by=slots_by,
         )
-        tallies = (Tally(*(own[..., n, :] for own in batch)) for n in range(len(self._systems)))
-        return list(map(_up_to_cap, tallies, self._systems))
+        return list(map(Tally._make, zip(*batch, strict=True)))
 
 
-def _up_to_cap(tally: Tally, system: System) -> Tally:
-    """Where the shape has room for higher ages, the slots at the cap were counted at its end."""
-    if system.cap is None:
-        return tally
-    counts = np.add.reduceat(tally.age_counts, np.arange(system.cap), axis=1, dtype=np.int32)
-    return tally._replace(age_counts=counts, peaks=tally.peaks[:, : system.cap])
+def _frames_with_slot(counts: Counts) -> Int[np.ndarray, "points slots replicas"]:
+    return counts.frame_lengths[:, ::-1].cumsum(axis=1, dtype=np.int64)[:, ::-1]
+
+
+def _state_and_counts(rollouts: Rollout) -> tuple[State, Counts]:
+    return rollouts.state, rollouts.observer

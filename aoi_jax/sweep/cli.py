@@ -49,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-plots", action="store_true", help="write no figures")
     add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
     add("--platform", choices=["cpu", "gpu"], type=str.lower, help="default: the faster, by job")
+    slower = "xla: run rollouts on the slower reference back end, and not on the compiled kernel"
+    add("--backend", choices=["auto", "xla"], default="auto", type=str.lower, help=slower)
     add("--memory", metavar="SIZE", help="for running batches, like 2GB (default: half of all)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     instead("--dry-run", action="store_true", help="only print points, states, batches and memory")
@@ -177,12 +179,10 @@ def _run(arguments: argparse.Namespace, own_process: bool) -> None:
         return _redraw(arguments, out)
     if (asked := _asked(arguments)) and (said := repeat.recall(asked, out)):
         return _say_again(said, out)
-    from aoi_jax import cache
     from aoi_jax.execution import host
 
     draws = not (arguments.no_plots or arguments.dry_run)
     has_room = host.cores() > 1 and host.host_memory() > _MEMORY_FOR_TWO_PROCESSES
-    cache.holds_programs = own_process and not arguments.policies
     with contextlib.closing(Illustrator(apart=own_process and draws and has_room)) as illustrator:
         said = _sweep(arguments, out, illustrator)
     if asked and said:
@@ -226,6 +226,9 @@ def _forgiving(stream: Any) -> Any:
 def main() -> NoReturn:
     sys.stdout, sys.stderr = _forgiving(sys.stdout), _forgiving(sys.stderr)
     gc.set_threshold(50_000)  # imports and tracing make many small objects, and few cycles
+    sys.setswitchinterval(
+        5e-4
+    )  # a thread that returns from compiled code waits this long for its turn
     # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real failures raise.
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # a parent that imported JAX has set 1
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"

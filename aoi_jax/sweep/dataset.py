@@ -25,6 +25,8 @@ _ROW_DIMENSIONS |= {"warmup_slots": (), "trace_age": ("trace_time", "aoi_user")}
 _ROW_DIMENSIONS |= dict.fromkeys(["trace_picked", "trace_delivered"], ("trace_time", "user"))
 _TRACED_SLOTS = 60
 _FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0, "trace_time": 0}
+# What holds for the records of earlier releases, which do not say.
+_UNRECORDED = {"versions": json.dumps({"aoi_jax": "0.1.0"}), "device": "unknown", "backend": "xla"}
 _NAN = np.array(np.nan)
 _NO_COST = 1e-9  # an optimum of 0 has no relative gap
 
@@ -68,9 +70,8 @@ def _row_record(study: Study, row: Row) -> Record:
         record[name] = weighted.mean(axis=0)
     record["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     if study.sweep.settings.plots.traces and "failure" not in study.store[row.key]:
-        width = row.policy.footprint(row.system.shape, False).fixed_replicas or 1
-        length = {"warmup": row.warmup, "slots": _TRACED_SLOTS, "width": width}
-        path = follow(row.policy.scheduler(row.system), row.system, row.seed, 0, **length)
+        compiles = "xla" not in _made_by(study, row, "backend")
+        path = follow(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
         record |= {f"trace_{name}": path[name] for name in ("age", "picked", "delivered")}
     if study.sweep.settings.optimum:
         record |= _gap("gap", study.found(study.delivered_key(row)), row, record)
@@ -155,7 +156,8 @@ def build_dataset(study: Study) -> xr.Dataset:
                 shape = *outer.values(), *stacked.shape[1:]
                 variables[name] = (*outer, *dims), stacked.reshape(shape)
     texts = {"status": [_status(study, row) for row in study.rows]}
-    texts["device"] = [", ".join(_made_by(study, row, "device")) for row in study.rows]
+    for name in ("device", "backend"):
+        texts[name] = [", ".join(_made_by(study, row, name)) for row in study.rows]
     for name, cells in texts.items():
         variables[name] = tuple(by_row), np.reshape(cells, tuple(by_row.values()))
     dataset = xr.Dataset(variables, coords, _attributes(study))
@@ -175,9 +177,8 @@ def _decisions(study: Study, row: Row) -> xr.DataArray:
 
 
 def _made_by(study: Study, row: Row, name: str) -> list[str]:
-    """The `versions` or `device` that a row was computed with. Version 1 records do not say."""
-    unrecorded = json.dumps({"aoi_jax": "0.1.0"}) if name == "versions" else "unknown"
-    return study.store[row.key].get(name, np.array([unrecorded])).tolist()
+    """The `versions`, `device` or `backend` that a row was computed with."""
+    return study.store[row.key].get(name, np.array([_UNRECORDED[name]])).tolist()
 
 
 def _attributes(study: Study) -> dict[str, Any]:
@@ -198,4 +199,5 @@ def _attributes(study: Study) -> dict[str, Any]:
         "swept": json.dumps(study.sweep.swept_keys),
         "versions": json.dumps(versions),
         "device": ", ".join(distinct("device")),
+        "backend": ", ".join(distinct("backend")),
     }

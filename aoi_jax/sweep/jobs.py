@@ -3,10 +3,13 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_jax.compiler import quick
+from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
 from aoi_jax.execution.execute import Advance
 from aoi_jax.execution.workers import provenance
@@ -17,37 +20,42 @@ from aoi_jax.optima.cutting_planes import Solution
 from aoi_jax.optima.frontier import POINTS, failures, trace_frontier
 from aoi_jax.records import Record
 from aoi_jax.scheduling.planner import Training
-from aoi_jax.simulation.rollout import simulate
+from aoi_jax.simulation.run import simulate
 from aoi_jax.simulation.tally import Tally
 from aoi_jax.sweep.plan import Batch
+
+_MOST_QUICK_CELLS = 2**14
 
 
 class Simulated(NamedTuple):
     tallies: list[Tally | str]  # for each row; the reason, if its policy could not be prepared
     made_by: dict[str, str]
     cautions: list[str]  # for each row
+    fallback: str  # why the batch ran on XLA, if that was not the plan
 
 
 def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated:
     first, schedulers, tallies = batch.rows[0], {}, dict[int, Tally | str]()
     alike: dict[Hashable, list[int]] = defaultdict(list)
+    backend, fallback = batch.backend, ""
     for position, row in enumerate(batch.rows):
         advance(0)
         try:
-            schedulers[position] = row.policy.growing_scheduler(row.system)
+            scheduler = row.policy.growing_scheduler(row.system)
+            schedulers[position] = scheduler.widened() if batch.wide else scheduler
             alike[schedulers[position].batch_key()].append(position)
         except NotConverged as error:
             tallies[position] = str(error)
     for positions in alike.values():
         padded = positions + positions[-1:] * (batch.width - len(positions))
-        results = simulate(
+        results, backend, fallback = simulate(
             [schedulers[position] for position in padded],
             [batch.rows[position].system for position in padded],
             frames=first.frames,
             seeds=[batch.rows[position].seed for position in padded[: batch.seeds]],
             replicas=replicas,
             warmup=first.warmup,
-            wide=batch.wide,
+            backend=batch.backend,
             code=first.code,
             spare_bytes=batch.spare_bytes,
             on_frames=lambda frames: advance(frames / (first.warmup + first.frames) / len(alike)),
@@ -57,7 +65,8 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated
             tallies[position] = Tally(*(array[..., :wanted] for array in tally))
     rows = range(len(batch.rows))
     cautions = [schedulers[row].caution if row in schedulers else "" for row in rows]
-    return Simulated([tallies[row] for row in rows], provenance(), cautions)
+    made_by = provenance() | {"backend": backend}
+    return Simulated([tallies[row] for row in rows], made_by, cautions, fallback)
 
 
 def train(training: Training, advance: Advance) -> list[Record]:
@@ -76,6 +85,12 @@ def _or_note(compute: Callable[..., Record], *arguments: Any) -> Record:
     return _or_notes(lambda: [compute(*arguments)], 1)[0]
 
 
+def _quick_if_small(system: System, width: int = 1) -> AbstractContextManager[None]:
+    """For the optima and bounds that a sweep reports. Those that a policy is built on stay on XLA,
+    since their last digits can break a tie, and a simulation must keep its digits."""
+    return quick.compiling(width == 1 and Grid.reachable(system.shape).cells <= _MOST_QUICK_CELLS)
+
+
 def judge_feasibility(system: System, advance: Advance) -> list[Record]:
     return [_or_note(lambda: {"headroom": np.array(feasibility.headroom(system))})]
 
@@ -92,7 +107,7 @@ def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> lis
     def compute() -> list[Record]:
         rooms = ((system, feasibility.headroom(system, force_exact=True)) for system in systems)
         feasible = [system for system, room in rooms if not room.infeasible]
-        if width == 1:  # policies and gaps will ask for the same solution
+        if width == 1:  # the gaps will ask for the same solution
             results: list[Any] = list(map(cutting_planes.solution, feasible))
         else:
             problems = list(map(cutting_planes.own_problem, feasible))
@@ -101,7 +116,8 @@ def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> lis
         records = {id(system): _or_note(_solved, system, result) for system, result in both}
         return [records.get(id(system), {}) for system in systems]
 
-    return _or_notes(compute, len(systems))
+    with _quick_if_small(systems[0], width):
+        return _or_notes(compute, len(systems))
 
 
 def solve_delivered(
@@ -115,7 +131,8 @@ def solve_delivered(
 
     parts = (usages[start : start + width] for start in range(0, len(usages), width))
     solved = (_or_notes(functools.partial(compute, part), len(part)) for part in parts)
-    return [record for records in solved for record in records]
+    with _quick_if_small(system, width):
+        return [record for records in solved for record in records]
 
 
 def solve_bounds(
@@ -124,7 +141,8 @@ def solve_bounds(
     """None stands for the system's own targets and budgets."""
     records = []
     for usage in usages:
-        aoi, price = aoi_lower_bound(system, usage)
+        with _quick_if_small(system):
+            aoi, price = aoi_lower_bound(system, usage)
         records.append({"aoi": np.array(aoi), "price": price})
         advance(1 / len(usages))
     return records
@@ -140,4 +158,5 @@ def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]
         record |= {"usage": further} if further.size else {}
         return record | ({"failure": np.array(failures(curve))} if failures(curve) else {})
 
-    return [_or_note(compute)]
+    with _quick_if_small(system, width):
+        return [_or_note(compute)]

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from aoi_jax.config.loading import Sweep
 from aoi_jax.model.shape import Shape
 from aoi_jax.scheduling.planner import Planner
-from aoi_jax.simulation import gpu_driver
-from aoi_jax.simulation.rollout import bytes_per_rollout
+from aoi_jax.simulation.run import bytes_per_rollout
 from aoi_jax.simulation.tally import CHECKPOINTS
 
 
@@ -15,7 +14,7 @@ def batch_bytes(
 ) -> int:
     """To run `chunk` of each point's replicas, keep the others' counts, and summarise a row."""
     needs, each = policy.footprint(shape, wide), bytes_per_rollout(shape)
-    running = needs.per_rollout + each + gpu_driver.block_bytes(shape) * wide
+    running = needs.per_rollout + each
     per_point = needs.per_point + chunk * running + replicas // 3 * each
     return needs.fixed + points * per_point + 2 * replicas * each
 

@@ -13,7 +13,7 @@ from aoi_jax.sweep.rows import Row
 
 # Users times rollouts in a batch: what fits in a core's cache, or what fills a GPU.
 _CPU_WIDTH, _GPU_WIDTH = 4096, 2**19
-_VECTOR_REPLICAS = 32  # fewer replicas than this waste the vector units
+VECTOR_REPLICAS = 16  # the lanes of the widest vector units
 
 
 class Batch(NamedTuple):
@@ -28,6 +28,7 @@ class Batch(NamedTuple):
     memory: int
     seeds: int  # 1 if all rows share their seed, else `width`
     wide: bool
+    backend: str
     spare_bytes: int = 0  # for its caches
 
     @property
@@ -45,9 +46,9 @@ def _batch_size(
     size = functools.partial(batch_bytes, example.policy, shape, replicas, wide)
     if needs.fixed_replicas:
         return 1, needs.fixed_replicas, size(1, needs.fixed_replicas)
-    rollouts = max((_GPU_WIDTH if wide else _CPU_WIDTH) // shape.users, _VECTOR_REPLICAS)
+    rollouts = max((_GPU_WIDTH if wide else _CPU_WIDTH) // shape.users, VECTOR_REPLICAS)
     # Points share their replicas' random draws, so several points with fewer replicas are cheaper.
-    chunks = ceil(replicas / max(rollouts // min(rows, 8), _VECTOR_REPLICAS))
+    chunks = ceil(replicas / max(rollouts // min(rows, 8), VECTOR_REPLICAS))
     while size(1, ceil(replicas / chunks)) > memory and chunks < replicas:
         chunks = min(2 * chunks, replicas)
     points = min(rows, max(1, rollouts // ceil(replicas / chunks)))
@@ -56,12 +57,15 @@ def _batch_size(
     batches = ceil(rows / points)
     # Share a short sweep out evenly among the workers.
     if batches * chunks % workers and batches * chunks < 4 * workers:
-        many_replicas = replicas >= chunks * workers * _VECTOR_REPLICAS
+        many_replicas = replicas >= chunks * workers * VECTOR_REPLICAS
         if tables > 1 or not many_replicas:
             batches = min(rows, ceil(batches / workers) * workers)
         if batches * chunks % workers and (batches * chunks < workers or many_replicas):
             chunks = min(replicas, chunks * workers)
     points, chunk = ceil(rows / batches), ceil(replicas / chunks)
+    whole_vectors = VECTOR_REPLICAS * ceil(chunk / VECTOR_REPLICAS)
+    if VECTOR_REPLICAS < chunk < replicas and size(points, whole_vectors) <= memory:
+        chunk = whole_vectors
     return points, chunk, size(points, chunk)
 
 
@@ -86,10 +90,13 @@ def plan_batches(rows: Iterable[Row], workers: Workers) -> list[Batch]:
         tables = len({table_of[row.key] for runs in group.values() for row in runs})
         most, share = max(map(len, group.values())), ceil(at_once / len(group))
         width, chunk, size = _batch_size(most, tables, example, share, memory, wide)
+        backend = workers.backend_for(
+            example.policy.footprint(example.system.shape, wide).needs_xla
+        )
         for runs in group.values():
             runs.sort(key=lambda row: table_of[row.key])
             seeds = 1 if len({row.seed for row in runs}) == 1 else width
             parts = (runs[start : start + width] for start in range(0, len(runs), width))
-            batches += [Batch(part, width, chunk, size, seeds, wide) for part in parts]
+            batches += [Batch(part, width, chunk, size, seeds, wide, backend) for part in parts]
     spare = max(0, memory - max((batch.memory for batch in batches), default=0))
     return [batch._replace(spare_bytes=spare) for batch in batches]

@@ -105,8 +105,7 @@ def _row(sweep: Sweep, point: int, system: System, position: int, inspector: Ins
         )
     if isinstance(policy, Plain):
         policy = inspector.prepared(policy, system)
-        code, data = inspector.fingerprint(policy.scheduler(system), system)
-        what = code + data + identity(system)
+        code, what = policy.program, policy.program + policy.data + identity(system)
     else:
         try:
             code, what = "", policy.identity(system)

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -32,12 +32,14 @@ from aoi_jax.units import format_bytes, format_count
 
 
 def _open_study(stack: ExitStack, sweep: Sweep, machine: Machine, reporter: Reporter) -> Study:
+    compiles = machine.compiles
     if machine.scheduler is not None:
-        study = Study(sweep, stack.enter_context(cluster_workers(machine, reporter.warn)))
+        pools = stack.enter_context(cluster_workers(machine, reporter.warn))
     else:
-        study = Study(sweep, local_workers(machine))
+        pools = local_workers(machine)
         if machine.platform is None and (failure := cuda_failure()):
             reporter.warn(failure)
+    study = Study(sweep, [pool._replace(compiles=compiles) for pool in pools])
     for caution in study.cautions:
         reporter.warn(caution)
     return study
@@ -87,6 +89,13 @@ def _describe_batches(workers: Workers, batches: list[Batch]) -> str:
     return f"{chunks:,}, {at_once} at a time on {workers.description} ({labels})"
 
 
+def _describe_backends(batches: Iterable[Batch]) -> str:
+    labels: dict[str, dict[str, None]] = defaultdict(dict)
+    for batch in batches:
+        labels[batch.backend][batch.rows[0].label] = None
+    return "; ".join(f"{backend} ({', '.join(names)})" for backend, names in labels.items())
+
+
 def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path) -> str:
     """What a run would do, and where. Nothing is compiled or written."""
     with ExitStack() as stack:
@@ -108,6 +117,7 @@ def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path)
         "states": " to ".join(dict.fromkeys(map(format_count, (states[0], states[-1])))),
         "shapes": f"{len(shapes):,} (each policy is compiled at most once for each)",
         "batches": "; ".join(_describe_batches(*plan) for plan in plans) or "0",
+        "backend": _describe_backends(batch for _, batches in plans for batch in batches),
         "solves": _counted(solve_jobs(study)),
         "trains": _counted(training_jobs(study)),
         "slots": format_count(slots),

@@ -26,7 +26,7 @@ from aoi_jax.sweep.study import Study
 
 _DELIVERED_AT_ONCE = 16
 _MOST_SLOT_WORK = 1e-7  # for a user; solves are mostly reused
-_SOLVE_WORK, _COMPILE_WORK = 1.0, 2.0  # in rough seconds of a core; for progress only
+_SOLVE_WORK, _COMPILE_WORK = 1.0, 0.5  # in rough seconds of a core; for progress only
 
 
 def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
@@ -36,11 +36,12 @@ def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
     size = f"{len(study.systems):,} points x {len(study.sweep.policies)} policies"
     reporter.tell(size + f"; {stored:,} of {total:,} rows are already stored" * bool(stored))
     trained_files = _train(study, reporter)
-    solves, rollouts = list(solve_jobs(study)), list(rollout_jobs(study))
+    warn_once = functools.cache(reporter.warn)
+    solves, rollouts = list(solve_jobs(study)), list(rollout_jobs(study, warn_once))
     # One solve goes first, so that it compiles while the first rollouts do.
     execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
     while warmup.lengthen(study):
-        execute("Warming up", list(rollout_jobs(study)), reporter)
+        execute("Warming up", list(rollout_jobs(study, warn_once)), reporter)
     execute("Finding each row's gap", list(_delivered_jobs(study)), reporter)
     return trained_files
 
@@ -126,13 +127,18 @@ def _parts(keys: list[str], size: int) -> list[list[str]]:
     return [keys[start : start + size] for start in range(0, len(keys), size)]
 
 
-def _batch_jobs(study: Study, batch: Batch, workers: Workers, compiles: bool) -> Iterator[Job]:
+def _batch_jobs(
+    study: Study, batch: Batch, workers: Workers, compiles: bool, warn: Callable[[str], None]
+) -> Iterator[Job]:
     chunks, parts = batch.chunks, dict[int, jobs.Simulated]()
 
     def finish(number: int, simulated: jobs.Simulated) -> None:
         parts[number] = simulated
+        if simulated.fallback:
+            warn(f"{batch.rows[0].label} {simulated.fallback}")
         if len(parts) == len(chunks):
-            tallies, sources, (cautions, *_) = zip(*map(parts.pop, range(len(chunks))), strict=True)
+            in_order = map(parts.pop, range(len(chunks)))
+            tallies, sources, (cautions, *_), _ = zip(*in_order, strict=True)
             made_by = {name: np.unique([own[name] for own in sources]) for name in sources[0]}
             for row, caution, *own in zip(batch.rows, cautions, *tallies, strict=True):
                 if isinstance(own[0], str):
@@ -146,7 +152,7 @@ def _batch_jobs(study: Study, batch: Batch, workers: Workers, compiles: bool) ->
 
     first, shape = batch.rows[0], batch.rows[0].system.shape
     slots = batch.width * batch.chunk * (first.warmup + first.frames) * shape.frame_length
-    each = shape.users * (3e-9 + 1e-8 / shape.frame_length) + min(
+    each = shape.users * 3e-9 + min(
         first.policy.footprint(shape, False).seconds, _MOST_SLOT_WORK * shape.users
     )
     for number, replicas in enumerate(chunks):
@@ -155,12 +161,12 @@ def _batch_jobs(study: Study, batch: Batch, workers: Workers, compiles: bool) ->
         yield Job(jobs.simulate_chunk, (batch, replicas), workers, batch.memory, work, done)
 
 
-def rollout_jobs(study: Study) -> Iterator[Job]:
+def rollout_jobs(study: Study, warn: Callable[[str], None]) -> Iterator[Job]:
     for workers, batches in study.plan():
         firsts = {program_of(batch.rows[0]): batch for batch in reversed(batches)}
         for batch in batches:
             yield from _batch_jobs(
-                study, batch, workers, batch is firsts[program_of(batch.rows[0])]
+                study, batch, workers, batch is firsts[program_of(batch.rows[0])], warn
             )
 
 

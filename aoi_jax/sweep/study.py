@@ -30,7 +30,9 @@ class Study:
     def __init__(self, sweep: Sweep, pools: Sequence[Workers]) -> None:
         """Everything must fit the first pool of workers. A second one, of GPUs, may take some."""
         self.sweep, self.pools, self.store = sweep, pools, Store()
-        self.rows = plan_rows(sweep, pools[0], inspector := Inspector())
+        self.rows = plan_rows(
+            sweep, pools[0], inspector := Inspector(wants_kernel=pools[0].compiles)
+        )
         self.cautions = inspector.cautions
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
         self.problem = functools.cache(lambda point: problem_identity(self.systems[point]))
@@ -110,7 +112,7 @@ class Study:
     def plan(self) -> list[tuple[Workers, list[Batch]]]:
         """The missing rows in batches, for each pool."""
         alike: dict[Hashable, list[Row]] = defaultdict(list)
-        for row in sharing.with_shared_caps({row.key: row for row in self.missing_rows()}.values()):
+        for row in {row.key: row for row in self.missing_rows()}.values():
             alike[program_of(row), row.frames, row.warmup].append(row)
         placed = [(placement.for_rollouts(self.pools, rows), rows) for rows in alike.values()]
         by_pool = [

@@ -44,7 +44,7 @@ class Lagrangian(Planner):
         entries = table_entries(shape) * (1 + ages.KNOTS * steered / max(shape.aoi_users, 1))
         entries = int(entries) + len(deadline) * queues.KNOTS * shape.frame_length * cells
         fixed = relaxation_bytes(shape) + 32 * entries
-        return Footprint(fixed, 12 * entries, seconds=4e-9 * shape.users, launches=1)
+        return Footprint(fixed, 12 * entries, seconds=4e-9 * shape.users)
 
     def scheduler(self, system: System) -> Scheduler:
         solved = tables.get(problem_identity(system), lambda: _solve(system))

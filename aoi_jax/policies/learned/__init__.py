@@ -43,7 +43,7 @@ class Learned(Planner):
         sizes = training, 0, (48 if wide else 24) * shape.users * self.width, 0
         seconds = 3e-9 * shape.users * self.width
         # A fixed size would leave a GPU idle, so there the last bits may depend on the batch.
-        return Footprint(*sizes, 0 if wide else _REPLICAS_AT_ONCE, seconds, launches=6)
+        return Footprint(*sizes, 0 if wide else _REPLICAS_AT_ONCE, seconds, needs_xla=True)
 
     def identity(self, system: System) -> str:
         return self.prepare(system).identity(system) if self.file else super().identity(system)

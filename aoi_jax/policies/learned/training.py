@@ -21,10 +21,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from aoi_jax.model.actions import choose, is_picked
+from aoi_jax.model.actions import choose, numbers
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation, observe
-from aoi_jax.model.step import Draws, State, first_levels, start_frame, step
+from aoi_jax.model.step import Draws, FrameDraws, State, count_down, entries_of, first_state, step
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.learned.network import Network, slot_price
 from aoi_jax.runtime import kernel
@@ -78,27 +78,25 @@ def _moves(
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Two moves under one draw: `play` a pick, or `imagine` a sure delivery to a user."""
     bits = jax.random.bits(key, (2, system.shape.users + 1), jnp.uint32) >> 1
-    own = [bits[:, np.array(group.users)] for group in system.groups]
-    draws = [Draws(pair[0], lambda pair=pair: pair[1]) for pair in own]  # type: ignore[misc]
+    draws = Draws(*([entries_of(group.users, row) for group in system.groups] for row in bits))
+    users = numbers(range(system.shape.users))
 
     def next_slot(state: State) -> _Rollout:
-        refilled = start_frame(system, state, [draw.source for draw in draws])
-        new_frame = _Rollout(refilled, rollout.price, system.length.sample(bits[0, -1]))
-        same_frame = _Rollout(state, rollout.price, rollout.slots_left - 1)
-        choose_frame = functools.partial(jnp.where, rollout.slots_left == 1)
-        return jax.tree.map(choose_frame, new_frame, same_frame)
+        for_frame = FrameDraws(draws.sources, bits[0, -1])
+        state, slots_left = count_down(system, state, rollout.slots_left, for_frame)
+        return _Rollout(state, rollout.price, slots_left)
 
-    def play(picked: Int[Array, ""]) -> tuple[_Rollout, Bool[Array, " deadline"]]:
-        state, delivered = step(system, rollout.state, picked, draws)
-        return next_slot(state), system.of_users(system.shape.kinds[1], delivered, bool)
+    def play(picked: Bool[Array, " users"]) -> _Rollout:
+        return next_slot(step(system, rollout.state, picked, draws))
 
     def imagine(receiver: Int[Array, ""]) -> Observation:
-        idle, levels = step(system, rollout.state, jnp.int32(-1), draws)[0], []
+        idle, levels = step(system, rollout.state, jnp.zeros(len(users), bool), draws), []
         for group, before, after, draw in zip(
-            system.groups, rollout.state.levels, idle.levels, draws, strict=True
+            system.groups, rollout.state.levels, idle.levels, draws.sources, strict=True
         ):
-            axes, served = system.shape.stacked_axes(group.users), is_picked(group.users, receiver)
-            moved = group.source.advance(before, axes, served, draw.source)
+            served = entries_of(group.users, users == receiver)
+            axes = system.shape.stacked_axes(group.users)
+            moved = group.source.advance(before, axes, served, draw)
             levels.append(moved | {"channel": after["channel"]})
         return next_slot(idle._replace(levels=tuple(levels))).seen(system)
 
@@ -138,9 +136,9 @@ def _loss_and_move(
 
     greedy = choose(system, lax.stop_gradient(worth).savings(now), now.levels)
     anyone = (coins[2] * shape.users).astype(jnp.int32)
-    explored = jnp.where(can_send[anyone], anyone, shape.users)
-    moved, delivered = play(jnp.where(coins[1] < _EXPLORATION, explored, greedy))
-    shortfall = system.target / system.mean_length - delivered
+    explored = can_send & (numbers(range(shape.users)) == anyone)
+    moved = play(jnp.where(coins[1] < _EXPLORATION, explored, greedy))
+    shortfall = system.target / system.mean_length - moved.state.delivered[: shape.deadline_users]
     price = jnp.clip(rollout.price + price_step * shortfall, 0, 30 * problem.scale)
     # Runs start from Z = 0, so rollouts that recover quickly start over now and then.
     restart = coins[3] < (price_step / problem.scale) ** 2 / system.mean_length / 8
@@ -196,12 +194,10 @@ def start_training(
     problem = _Problem(as_float32(system), jnp.asarray(scale), jnp.float32(steps))
     price = np.full((count, shape.deadline_users), scale)
     lucky = [np.zeros((count, len(group.users)), np.uint32) for group in system.groups]
-    levels, order = (
-        first_levels(system, lucky, [lambda: 0] * len(lucky)),
-        np.random.default_rng(0).permutation(count),
-    )
+    state = first_state(system, Draws(lucky, lucky), np.float32)
+    order = np.random.default_rng(0).permutation(count)
     slots_left = 1 + order.astype(np.int32) % shape.frame_length
-    rollouts = jax.device_put(_Rollout(State(levels, (0 * price,)), price, slots_left))
+    rollouts = jax.device_put(_Rollout(state, price, slots_left))
     optimizer = _optimizer(problem.steps).init(network)
     return problem, _Progress(network, optimizer, rollouts, jnp.int32(0))
 

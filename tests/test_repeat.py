@@ -1,37 +1,11 @@
-"""What saves time must change no digit: caps that share their code, and a repeated command."""
+"""A repeated command is answered from its last run, but only if nothing has changed."""
 
 import shutil
 
-import pandas as pd
-import pytest
-
 import aoi_jax
-from aoi_jax import policies
-from aoi_jax.simulation import rollout
 from aoi_jax.sweep import runner
 from aoi_jax.sweep.cli import command
-from tests.systems import RANDOM_TRAFFIC, TINY, slow, small, table_of, write
-
-ANY_CAP = [name for name in policies.names() if policies.build(name, {}).any_cap]
-
-
-@pytest.mark.parametrize(
-    ("given", "policy", "caps"),
-    [
-        (RANDOM_TRAFFIC, "psdpp", [2, 9]),
-        slow(small(), "psdpp", [4, 6, 64]),
-        *(slow(TINY[1], name, [1, 3, 7]) for name in ANY_CAP),
-    ],
-)
-def test_caps_share_their_code_and_keep_their_digits(given, policy, caps, compilations):
-    given = given | {"policies": policy, "V": 0.05, "slots": 3000, "replicas": 3}
-    rollout.compiled.clear()
-    together = table_of(given | {"sweep": {"max_age": caps}}, devices=1)
-    assert compilations.count("jit(rollouts)") == 1
-    alone = pd.concat([table_of(given | {"sweep": {"max_age": [cap]}}) for cap in caps])
-    pd.testing.assert_frame_equal(
-        together, alone.reset_index(drop=True), check_exact=True, check_dtype=False
-    )
+from tests.systems import small, write
 
 
 def test_a_repeated_command_answers_from_its_last_run(tmp_path, capsys, monkeypatch):

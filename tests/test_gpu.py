@@ -1,4 +1,6 @@
-"""The GPU's layouts, run on the CPU, give the digits of the CPU's."""
+"""What a GPU would run gives the CPU's digits, when a CPU runs it in the GPU's place."""
+
+import warnings
 
 import jax
 import numpy as np
@@ -6,16 +8,17 @@ import pytest
 import xarray as xr
 
 import aoi_jax
+from aoi_jax.compiler import gpu
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.execution import devices
 from aoi_jax.execution.workers import Machine
 from aoi_jax.optima import average, response
 from aoi_jax.policies.learned.network import Network
-from aoi_jax.simulation import gpu_driver
-from aoi_jax.simulation.scalars import Scalarizer
+from aoi_jax.simulation import loading
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.study import Study
 from tests import pinned
+from tests.compiler.harness import GpuKernelOnTheHost
 from tests.systems import (
     ALL_AT_ONCE,
     FOUR,
@@ -30,6 +33,7 @@ from tests.systems import (
     small,
     write,
 )
+from tests.test_backends import assert_same_results, sweep_warnings
 from tests.test_extending import ALL_TOYS
 from tests.test_own_policies import Persistent
 
@@ -37,12 +41,40 @@ from tests.test_own_policies import Persistent
 @pytest.fixture(autouse=True)
 def a_cpu_that_poses_as_a_gpu(monkeypatch):
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
+    monkeypatch.setattr(gpu, "GpuKernel", GpuKernelOnTheHost)
+    loading.compiled.clear()
 
 
-def unroll_less(monkeypatch):
-    """A CPU can take minutes to compile or run a dozen fused slots of `Own`."""
-    monkeypatch.setattr(gpu_driver, "_UNROLLED_USER_SLOTS", 12)
-    monkeypatch.setattr(gpu_driver, "_UNROLLED_ARRAY_SLOTS", 4)
+class Miscompiled(GpuKernelOnTheHost):
+    """Leaves the second warp as it was, as a wrong grid size would."""
+
+    def launch(self, shared, arguments, state):
+        super().launch(shared, arguments, state[:1])
+        return state
+
+
+@pytest.mark.parametrize(
+    ("kernel", "fault"),
+    [
+        (gpu.GpuKernel, "failed in a short trial"),  # XLA cannot launch PTX on a CPU
+        (Miscompiled, "gave other results than XLA"),
+    ],
+)
+def test_a_kernel_that_fails_its_trial_gives_way_to_xla(kernel, fault, monkeypatch):
+    monkeypatch.setattr(gpu, "GpuKernel", kernel)
+    given = small(replicas=20, sweep={"V": [1, 2]})
+    results, (line,) = sweep_warnings(given, platform="gpu")
+    assert line.startswith(f"psdpp runs on XLA, which is slower, because its GPU kernel {fault}")
+    assert (results["backend"] == "xla").all()
+    assert_same_results(results, aoi_jax.run(given, platform="cpu"))
+
+
+@pytest.mark.slow
+def test_a_system_too_large_for_a_thread_runs_on_xla():
+    given = config(1, 5, aoi(0.9, 0.5, count=4000), policies=["psdpp"], slots=3, replicas=1)
+    results, (line,) = sweep_warnings(given, platform="gpu")
+    assert "bytes of arrays in a GPU's thread" in line
+    assert results["backend"] == "xla"
 
 
 QUICK = [("random_traffic", "own")]
@@ -51,21 +83,18 @@ SLOW += [("one_slot_frames", "reuse"), ("forty_users", "round_robin")]
 SLOW += [("paper", "pfdpp"), ("long_frames", "psdpp"), ("four_channels", "lookahead")]
 SLOW += [("forty_users", "learned"), ("forty_users", "own"), ("ages_only", "randomized")]
 SLOW += [("deadlines_only", "own"), ("separate_cycles", "optimal")]
+SLOW += [("budgets", "lagrangian"), ("costs", "greedy"), ("mixed_crowd", "whittle_exact")]
 
 
 @pytest.mark.parametrize(
     ("name", "label"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
 )
 def test_the_pinned_digits(name, label, monkeypatch):
-    if name == "deadlines_only":
-        unroll_less(monkeypatch)
-    if name == "four_channels":
-        # On this grid, a CPU takes minutes over masked frames and over fused, unrolled backups.
+    if name == "four_channels":  # on this grid, a CPU takes minutes over fused, unrolled backups
         monkeypatch.setattr("aoi_jax.dp.frame.UNROLLED_ON_A_GPU", 1)
-        monkeypatch.setattr(gpu_driver, "_SLOTS_IN_A_CALL", 32)
-    with np.load(pinned.FOLDER / f"{name}.npz") as stored:
-        for key, today in pinned.simulated(name, label, platform="gpu").items():
-            np.testing.assert_array_equal(today, stored[key], err_msg=key)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".* runs on XLA")
+        pinned.assert_as_pinned(name, label, platform="gpu")
 
 
 def random_system(seed):
@@ -86,11 +115,11 @@ def random_system(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("given", [*map(random_system, range(6)), ALL_TOYS])
-def test_random_systems(given, monkeypatch):
-    unroll_less(monkeypatch)
+def test_random_systems(given):
     given = given | {"slots": 2500, "warmup": 99, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
     runs = [aoi_jax.run(given, policies=[pinned.Own()], platform=kind) for kind in ("gpu", "cpu")]
-    xr.testing.assert_equal(*runs)
+    assert (runs[0]["backend"] == "ptx").all()
+    assert_same_results(*runs)
 
 
 @pytest.mark.slow
@@ -122,35 +151,6 @@ def test_both_forms_of_the_network_agree(users):
         strict=True,
     ):
         np.testing.assert_allclose(by_sums, by_matrices, atol=1e-5)
-
-
-def test_any_function_can_be_rewritten_on_scalars():
-    def busy(x, key):
-        table = jax.numpy.outer(x, x)[::-1].T
-        looped = jax.lax.fori_loop(0, 3, lambda i, y: y * y[i % 2] + 1, x)
-        sorts = (
-            jax.numpy.sort(x),
-            jax.numpy.argmax(table, axis=1),
-            jax.nn.relu(x - 1),
-            x[1:],
-            x[::-1],
-        )
-        return (
-            table @ x,
-            looped,
-            sorts,
-            jax.random.uniform(jax.random.key(key), (2,)),
-            jax.numpy.append(x, 2),
-        )
-
-    form, x = Scalarizer(active=True), np.random.default_rng(0).random((3, 4, 2), "f4")
-    batch = x, np.arange(12).reshape(3, 4)
-    rewritten = jax.jit(
-        lambda *given: form.join(jax.vmap(jax.vmap(form.rewrite(busy)))(*form.split(given)))
-    )
-    jax.tree.map(
-        np.testing.assert_array_equal, rewritten(*batch), jax.jit(jax.vmap(jax.vmap(busy)))(*batch)
-    )
 
 
 def batches(given, **machine):
@@ -198,8 +198,6 @@ def test_the_gpu_benchmark_runs():
     ],
 )
 def test_the_wider_model(given, policy, monkeypatch):
-    unroll_less(monkeypatch)
     monkeypatch.setattr("aoi_jax.dp.frame.UNROLLED_ON_A_GPU", 1)
-    monkeypatch.setattr(gpu_driver, "_SLOTS_IN_A_CALL", 32)
     given = given | {"slots": 900, "replicas": 3, "policies": [policy]}
-    xr.testing.assert_equal(*(aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu")))
+    assert_same_results(*(aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu")))
