@@ -168,13 +168,13 @@ def test_each_piece_of_work_goes_where_it_should_be_faster(tmp_path, capsys, mon
     assert set(batches(paper(replicas=288))) == {False}
     assert set(batches(paper(replicas=50_000))) == {True}
     assert set(batches(paper(replicas=50_000), platform="cpu")) == {False}
-    mixed = batches(FOUR | {"policies": ["psdpp", "pfdpp"]})
+    mixed = batches(FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
     assert {wide: own[0].rows[0].label for wide, own in mixed.items()} == {
         False: "psdpp",
         True: "pfdpp",
     }
     monkeypatch.setattr("aoi_jax.sweep.cli._configure_jax", lambda platform: None)
-    given = write(tmp_path / "four.yaml", FOUR | {"policies": ["psdpp", "pfdpp"]})
+    given = write(tmp_path / "four.yaml", FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
     assert command([str(given), "--dry-run", "--devices", "2"]) == 0
     assert "on 2 x cpu (psdpp); 1, 1 at a time on 1 x cpu (pfdpp)" in capsys.readouterr().out
 

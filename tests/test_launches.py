@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from aoi_jax.simulation.tally import CHECKPOINTS
 from benchmarks import a100, launches
 from tests.systems import aoi, config, deadline
 
@@ -35,12 +36,10 @@ def test_a_call_of_the_kernel_is_one_launch(name, policy):
     assert kernel.device_bytes <= kernel.planned_bytes
 
 
-@pytest.mark.parametrize(
-    ("name", "policy", "most"), [("many_users", "learned", 25), ("four_users", "pfdpp", 20)]
-)
-def test_rollouts_on_xla_wait_only_between_frames(name, policy, most):
+@pytest.mark.parametrize(("name", "policy"), [("many_users", "learned"), ("four_users", "pfdpp")])
+def test_rollouts_on_xla_wait_only_between_frames(name, policy):
     kernel = launches.rollouts(name, policy)
-    assert kernel.launches <= most
+    assert kernel.launches <= 20
     assert (kernel.counts.waits, kernel.counts.open_loops) == (1, 1)
     assert kernel.device_bytes <= kernel.planned_bytes
 
@@ -48,7 +47,9 @@ def test_rollouts_on_xla_wait_only_between_frames(name, policy, most):
 def test_the_planner_knows_a_wide_batch_within_a_factor_of_eight():
     kernel = launches.rollouts("fig2", "psdpp", replicas=1024, seed=[0, 1])
     assert f"grid_x = {18 * 1024 // 32}" in kernel.hlo  # both seeds are in one batch
-    assert kernel.device_bytes <= kernel.planned_bytes <= 8 * kernel.device_bytes
+    samples_on_the_host = 18 * 1024 * CHECKPOINTS * 16  # a count and a backlog at each
+    assert kernel.device_bytes <= kernel.planned_bytes
+    assert kernel.planned_bytes <= 8 * (kernel.device_bytes + samples_on_the_host)
 
 
 def test_the_frame_dp():
@@ -61,7 +62,7 @@ def test_the_frame_dp():
 def test_the_program_does_not_grow_with_frames_or_users():
     def size(length, count):
         users = aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count)
-        return launches.rollouts(config(length, 50, *users), "psdpp").hlo.count("\\0A")
+        return len(launches.rollouts(config(length, 50, *users), "psdpp").hlo)  # with its PTX
 
     assert size(992, 1) < 1.2 * size(64, 1)
     assert size(992, 500) < 1.2 * size(64, 20)

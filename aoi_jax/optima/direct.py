@@ -72,7 +72,7 @@ def _move_matrix(
     }
     plain, matrix = {name: axis.axis for name, axis in axes.items()}, 0
     for chance, draw in _draws(source):
-        after = moves.apply(own, levels, plain, functools.partial(jnp.asarray, draw))
+        after = moves.apply(own, levels, plain, jnp.asarray(draw, jnp.uint32))
         later = slots_left if starts_frame else slots_left - 1
         indices = [axis.index_of(after[name], later) for name, axis in axes.items()]
         columns = np.ravel_multi_index(np.array(indices), sizes, mode="clip")

@@ -106,6 +106,8 @@ class ReusingSolver(_Solver):
     A rollout's memory is the row of the shared cache that holds its frame.
     """
 
+    pools_rollouts: ClassVar[bool] = True
+
     @staticmethod
     def footprint(shape: Shape) -> Footprint:
         grid = Grid.reachable(shape)

@@ -25,6 +25,7 @@ class Scheduler(Part):
     """`memory` belongs to one rollout, and `shared` to a whole batch, for large tables."""
 
     can_be_outgrown: ClassVar[bool] = False
+    pools_rollouts: ClassVar[bool] = False  # whether it uses those axes, which only XLA has
     item_bytes: ClassVar[int] = 4  # of the numbers that most of its work is on
     first_backlog: Any = field(default=0.0, kw_only=True)  # where each virtual queue starts
     # A warning about its rows. `{0}`, `{1}`, ... stand for users' names.
@@ -62,7 +63,7 @@ class Scheduler(Part):
     def start_frame(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """The new `memory` and `shared`. Only a scheduler on XLA may change the latter."""
+        """The new `memory` and `shared`. The latter may change only if it `pools_rollouts`."""
         return memory, shared
 
     def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> "Picked":

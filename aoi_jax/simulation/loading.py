@@ -74,6 +74,7 @@ def load(batch: Batch, backend: str, program: Hashable | None) -> tuple[Backend,
 
     Batches of the same shapes share their code if their `program` is equal and not None.
     """
+    backend = "xla" if batch.static.pools_rollouts else backend
     build = functools.partial(_compile, _BACKENDS[backend], batch)
     arrays, structure = jax.tree.flatten(batch._replace(static=None))  # type: ignore[arg-type]
     types = tuple((array.shape, array.dtype) for array in arrays)
