@@ -6,7 +6,7 @@ The names in `__all__` are the public API. They load on first use, so importing 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from aoi_jax.api.decisions import action_table, solve_frame

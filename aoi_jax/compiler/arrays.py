@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -73,8 +73,15 @@ class Memory:
         step = f"[{cells_per_step} x {type_name(self.cell)}]"
         return self.code.assign(f"getelementptr inbounds {step}, ptr {pointer}, {count}")
 
-    def _of_lane(self, pointer: str, distance: Value, lane: int) -> str:
-        return self._moved(self._moved(pointer, distance.lane(lane)), lane * (self.lanes > 1))
+    def _by_lane(self, pointer: str, distance: Value) -> Iterator[str]:
+        """Each lane's address. Loading the distances from the stack is quicker than extracting
+        them from their register, and `volatile` keeps LLVM from undoing that."""
+        stack = self.code.allocate(type_name(INT32, distance.lanes))
+        self.code.write(f"store volatile {distance}, ptr {stack}")
+        for lane in range(distance.lanes):
+            place = self.code.assign(f"getelementptr i32, ptr {stack}, i32 {lane}")
+            steps = self.code.value(f"load volatile i32, ptr {place}", INT32, is_pure=False)
+            yield self._moved(self._moved(pointer, steps), lane * (self.lanes > 1))
 
     def _read(self, pointer: str, lanes: int) -> Value:
         load = f"load {type_name(self.cell, lanes)}, ptr {pointer}, align {self.cell.itemsize}"
@@ -93,9 +100,8 @@ class Memory:
         if distance is None:
             return self._read(pointer, self.lanes)
         gathered = self.code.undefined(self.dtype, distance.lanes)
-        for lane in range(distance.lanes):
-            entry = self._read(self._of_lane(pointer, distance, lane), 1)
-            gathered = gathered.with_lane(lane, entry)
+        for lane, place in enumerate(self._by_lane(pointer, distance)):
+            gathered = gathered.with_lane(lane, self._read(place, 1))
         return gathered
 
     def store(self, index: Index, value: Value) -> None:
@@ -108,8 +114,7 @@ class Memory:
         if distance is None:
             changed = change(self._read(pointer, self.lanes), *operands)
             return self._write(pointer, changed.widened(self.lanes))
-        for lane in range(self.lanes):
-            place = self._of_lane(pointer, distance, lane)
+        for lane, place in enumerate(self._by_lane(pointer, distance)):
             in_this_lane = (operand.lane(lane) for operand in operands)
             self._write(place, change(self._read(place, 1), *in_this_lane))
 

@@ -31,22 +31,25 @@ def _cond(
     branches: Any,
     branches_platforms: Any = (),
 ) -> list[Node]:
-    """A branch runs if any lane takes it, and then each lane selects its own results."""
+    """A branch runs if any lane takes it, and then those lanes keep its results."""
     which, *arguments = operands
     if which.op == "constant" and 0 <= which.params["array"] < len(branches):
         return graph.call(branches[int(which.params["array"])], arguments)
-    outcomes, never = [], graph.constant(False)
+    # A branch that computes nothing, such as `lambda: x`, gives the results to start from.
+    idle = next((branch for branch in branches if not branch.eqns), None)
+    results = graph.call(idle, arguments) if idle else [graph.add("empty", [], *t) for t in types]
     for number, branch in enumerate(branches):
         chosen = graph.add("eq", [which, graph.constant(number, which.dtype)], (), BOOL)
-        skipped = [graph.add("any_lane", [chosen], (), BOOL)]
-        skipped += [graph.add("empty", [], *result) for result in types]
 
-        def run(_: list[Node], branch: Any = branch) -> list[Node]:
-            return [never, *graph.call(branch, arguments)]
+        def run(before: list[Node], branch: Any = branch, chosen: Node = chosen) -> list[Node]:
+            cases = zip(types, before[1:], graph.call(branch, arguments), strict=True)
+            after = (graph.add("select_n", [chosen, old, new], *kind) for kind, old, new in cases)
+            return [graph.constant(False), *after]
 
-        outcomes.append(graph.loop(skipped, run, is_branch=True)[1:])
-    by_result = zip(types, *outcomes, strict=True)
-    return [graph.add("select_n", [which, *cases], *result) for result, *cases in by_result]
+        if branch is not idle:
+            is_taken = graph.add("any_lane", [chosen], (), BOOL)
+            _, *results = graph.loop([is_taken, *results], run, is_branch=True)
+    return results
 
 
 def _while(

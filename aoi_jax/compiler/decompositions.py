@@ -276,6 +276,11 @@ def _erf_inv(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(jnp.abs(wide) < 0.01, series, quantile).astype(x.dtype)
 
 
+def _polynomial(x: Numbers, *coefficients: Numbers, unroll: Any = None) -> Numbers:
+    """Horner's rule. The constant term comes first."""
+    return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
+
+
 def _expanded(*operands: Numbers, _prim: Any) -> Any:
     """Newer releases of JAX keep some functions whole, and give their expansion."""
     return _prim.expand(*jax.tree.unflatten(_prim.in_tree, operands))
@@ -306,5 +311,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "threefry2x32": lambda *words: threefry(words[:2], words[2:]),
     "erf_inv": _erf_inv,
     "log2": lambda x: (jnp.log(x.astype(float)) / math.log(2)).astype(x.dtype),
+    "polynomial": _polynomial,
     "call_hi_primitive": _expanded,
 }

@@ -86,7 +86,7 @@ def _shift_right_arithmetic(x: Value, count: Value) -> Value:
     return (_as_integer(x, "i") >> _as_integer(count, "i")).cast("bitcast", x.dtype)
 
 
-def _multiply_add(x: Value, y: Value, term: Value, *, signs: tuple[int, int]) -> Value:
+def _multiply_add(x: Value, y: Value, term: Value, signs: tuple[int, int] = (1, 1)) -> Value:
     """`x * y + term` with one rounding, where each of the two has a sign."""
     return (x if signs[0] > 0 else -x).intrinsic("fma", y, term if signs[1] > 0 else -term)
 
@@ -135,6 +135,8 @@ RULES: dict[str, Callable[..., Value]] = {
     "add_any": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
+    "fma": _multiply_add,
+    "fmuladd": _multiply_add,
     "div": _divide,
     "rem": _remainder,
     "neg": operator.neg,
@@ -176,7 +178,6 @@ RULES: dict[str, Callable[..., Value]] = {
         name: functools.partial(_in_float64, getattr(elementary, name))
         for name in ("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "asinh")
     },
-    "fma": _multiply_add,
     "any_lane": Value.in_any_lane,
 }
 
