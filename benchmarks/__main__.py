@@ -13,7 +13,7 @@ from benchmarks.measure import CORES
 
 BENCHMARKS = {
     "frames": ("lanes", "small", "million"),
-    "rollouts": ("cold", "pfdpp", "psdpp"),
+    "rollouts": ("cold", "pfdpp", "psdpp", "backends"),
     "optimum": ("optimum",),
     "long_run": ("long_run",),
     "release": ("crowds", "new_shape", "peak_memory"),

@@ -1,5 +1,6 @@
 """Rollouts against Numba, with the same cores and the same statistics."""
 
+import functools
 import io
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +16,7 @@ from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.uncertainty import half_width
 from benchmarks import peer_numba, peer_simd
 from benchmarks.measure import Result, race, require, seconds, sweep, timed
+from benchmarks.release import crowd
 from benchmarks.systems import VALUES_OF_V, config, system
 
 FRAMES, REPLICAS = 25_000, 128
@@ -114,6 +116,21 @@ def pfdpp() -> Iterator[Result]:
         with_table / without,
         "<= 1.5",
     )
+
+
+def backends() -> Iterator[Result]:
+    """The compiled kernel against XLA, on the same function."""
+    nine_values = {"slots": 100_000, "sweep": {"V": VALUES_OF_V}}
+    works = {
+        "psDPP, 9 V x 32 replicas": config(policies="psdpp", **nine_values),
+        "pfDPP, 9 V x 32 replicas": config(policies="pfdpp", **nine_values),
+        "psDPP, 30 users x 32 replicas": crowd(30),
+    }
+    for name, given in works.items():
+        runs = [functools.partial(aoi_jax.run, given, backend=which) for which in ("auto", "xla")]
+        require(runs[0]()["aoi"].equals(runs[1]()["aoi"]), "the simulated digits")
+        compiled, reference = race(*runs, rounds=3)
+        yield Result(name, seconds(compiled), f"`xla` {seconds(reference)}", reference / compiled)
 
 
 def cold() -> Iterator[Result]:

@@ -164,6 +164,20 @@ def test_points_that_share_their_draws_get_the_digits_of_lone_ones():
     xr.testing.assert_equal(together, xr.concat(alone, "V"))
 
 
+class LastBits(aoi_jax.Policy):
+    """Its picks follow the last bit of a sum whose first term is the same at every point."""
+
+    def step(self, system, seen, memory):
+        total = jnp.linspace(1, 2, 9, dtype="f4") * np.float32(0.1) + system.weight / 64
+        return aoi_jax.Priorities(seen.age * (1 + total.view(jnp.int32) % 2), 0), memory
+
+
+def test_rounding_does_not_depend_on_the_other_points():
+    given = config(1, 30, aoi(0.8, count=9), policies=[LastBits()], slots=200, replicas=2)
+    together, alone = (aoi_jax.run(given | {"sweep": {"V": V}}, devices=1) for V in ([1, 2], [1]))
+    xr.testing.assert_equal(together.sel(V=[1]), alone)
+
+
 def test_the_back_ends_can_differ_only_at_a_near_tie():
     """XLA approximates `log`, and fuses products into sums, so `lagrangian` rounds differently.
 

@@ -48,14 +48,14 @@ def _mark_varying(nodes: Iterable[Node], sources: Sequence[Node]) -> None:
 def _fuse_products(used: set[Node]) -> None:
     """Turn `a * b + c` into one operation, as XLA does, so that the two round alike more often.
 
-    LLVM is not left to choose, since its choice would depend on the processor.
+    LLVM is not left to choose, since its choice would depend on the processor. A product that was
+    moved out of a loop is fused too, or digits would depend on which loops there are.
     """
     reads = Counter(operand for node in used for operand in node.inputs)
     for node in (node for node in used if node.op in ("add", "sub") and node.dtype.kind == "f"):
         signs = 1, 1 if node.op == "add" else -1
         for side, product in enumerate(node.inputs):
-            is_private = reads[product] == 1 and product.block is node.block
-            if product.op == "mul" and is_private and product.shape == node.shape:
+            if product.op == "mul" and reads[product] == 1 and product.shape == node.shape:
                 node.op, node.inputs = "fma", [*product.inputs, node.inputs[1 - side]]
                 node.params = {"signs": (signs[side], signs[1 - side])}
                 break

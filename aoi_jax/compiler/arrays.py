@@ -45,8 +45,10 @@ class Memory:
     shape: tuple[int, ...]
     dtype: np.dtype
     lanes: int  # 1 if the array is uniform
-    pitch: int  # from one entry to the next, in cells; a GPU's threads leave room for each other
-    cell: np.dtype  # in memory, a boolean is a whole number
+    pitch: (
+        int  # the numbers stored for each entry: one a lane, or on a GPU one for each of 32 threads
+    )
+    stored_as: np.dtype  # in memory, a boolean is a whole number
     allocation: str | None  # the memory that it is a part of; None if it may not be written
 
     def window(self, start: Index, shape: tuple[int, ...]) -> "Memory":
@@ -66,11 +68,11 @@ class Memory:
                 varying = distance if varying is None else varying + distance
         return self._moved(pointer, constant), varying
 
-    def _moved(self, pointer: str, steps: Value | int, cells_per_step: int = 1) -> str:
+    def _moved(self, pointer: str, steps: Value | int, numbers_per_step: int = 1) -> str:
         if not isinstance(steps, Value) and steps == 0:
             return pointer
         count = steps.cast("zext", INT64) if isinstance(steps, Value) else f"i64 {steps}"
-        step = f"[{cells_per_step} x {type_name(self.cell)}]"
+        step = f"[{numbers_per_step} x {type_name(self.stored_as)}]"
         return self.code.assign(f"getelementptr inbounds {step}, ptr {pointer}, {count}")
 
     def _by_lane(self, pointer: str, distance: Value) -> Iterator[str]:
@@ -84,16 +86,17 @@ class Memory:
             yield self._moved(self._moved(pointer, steps), lane * (self.lanes > 1))
 
     def _read(self, pointer: str, lanes: int) -> Value:
-        load = f"load {type_name(self.cell, lanes)}, ptr {pointer}, align {self.cell.itemsize}"
-        cell = self.code.value(load, self.cell, lanes, is_pure=self.allocation is None)
+        stored_type = type_name(self.stored_as, lanes)
+        load = f"load {stored_type}, ptr {pointer}, align {self.stored_as.itemsize}"
+        stored = self.code.value(load, self.stored_as, lanes, is_pure=self.allocation is None)
         if self.dtype != BOOL:
-            return cell
-        return cell.differs_from(0) if self.cell == BYTE else cell < 0
+            return stored
+        return stored.differs_from(0) if self.stored_as == BYTE else stored < 0
 
     def _write(self, pointer: str, value: Value) -> None:
         if self.dtype == BOOL:  # a byte is 1 for true, as in NumPy; a wider mask has every bit set
-            value = value.cast("zext" if self.cell == BYTE else "sext", self.cell)
-        self.code.write(f"store {value}, ptr {pointer}, align {self.cell.itemsize}")
+            value = value.cast("zext" if self.stored_as == BYTE else "sext", self.stored_as)
+        self.code.write(f"store {value}, ptr {pointer}, align {self.stored_as.itemsize}")
 
     def load(self, index: Index) -> Value:
         pointer, distance = self._address(index)
@@ -119,7 +122,7 @@ class Memory:
             self._write(place, change(self._read(place, 1), *in_this_lane))
 
 
-def cell_type(dtype: np.dtype, lanes: int = 1) -> np.dtype:
+def stored_type(dtype: np.dtype, lanes: int = 1) -> np.dtype:
     """A vector of booleans is quickest in the 32-bit form that a comparison gives it."""
     if dtype != BOOL:
         return dtype

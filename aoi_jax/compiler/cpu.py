@@ -69,10 +69,10 @@ class CpuKernel:
         self._engine = binding.create_mcjit_compiler(module, machine)  # it owns the code
         self._run = _SIGNATURE(self._engine.get_function_address("run"))
 
-    def place(self, block: Bytes) -> Bytes:
-        return block
+    def place(self, buffer: Bytes) -> Bytes:
+        return buffer
 
     def launch(self, shared: Bytes, arguments: Bytes, state: Bytes) -> Bytes:
-        blocks = shared, arguments, state, aligned_zeros(1, self.program.scratch_bytes)
-        self._run(*(block.ctypes.data for block in blocks), state.size, state.shape[1])
+        buffers = shared, arguments, state, aligned_zeros(1, self.program.scratch_bytes)
+        self._run(*(buffer.ctypes.data for buffer in buffers), state.size, state.shape[1])
         return state

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aoi_jax.compiler import elementwise, indexing
-from aoi_jax.compiler.arrays import Memory, Registers, cell_type
+from aoi_jax.compiler.arrays import Memory, Registers, stored_type
 from aoi_jax.compiler.graph import Block, Node
 from aoi_jax.compiler.ir import Code, Value
 from aoi_jax.compiler.storage import Storage, is_view, reads_same_index
@@ -55,8 +55,10 @@ class Generator(Storage):
             entries = {n: self.code.constant(array[n], node.dtype) for n in np.ndindex(node.shape)}
             self.arrays[node] = Registers(entries, node.shape)
         else:
-            pointer, cell = self.code.embed(array), cell_type(node.dtype)
-            self.arrays[node] = Memory(self.code, pointer, node.shape, node.dtype, 1, 1, cell, None)
+            pointer, stored_as = self.code.embed(array), stored_type(node.dtype)
+            self.arrays[node] = Memory(
+                self.code, pointer, node.shape, node.dtype, 1, 1, stored_as, None
+            )
 
     def _concatenate(self, node: Node) -> None:
         axis, memory, start = node.params["dimension"], self.allocate(node), 0

@@ -48,8 +48,8 @@ class GpuKernel:
         self.ptx: str = machine.emit_assembly(llvm.optimised(module_text(self.program), machine))
         self.jitted = jax.jit(functools.partial(_custom_call, self.ptx), donate_argnums=2)
 
-    def place(self, block: Bytes) -> Bytes:
-        return jax.device_put(block)
+    def place(self, buffer: Bytes) -> Bytes:
+        return jax.device_put(buffer)
 
     def launch(self, shared: Bytes, arguments: Bytes, state: Bytes) -> Bytes:
         return self.jitted(shared, arguments, state).block_until_ready()

@@ -100,7 +100,7 @@ class GraphBuilder:
             node if node.shape == tuple(shape) else self.add("reshape", [node], shape, node.dtype)
         )
 
-    def call(self, program: Any, operands: Sequence[Node]) -> list[Node]:
+    def call(self, traced: Any, operands: Sequence[Node]) -> list[Node]:
         """Add the nodes of a traced function, and return its results. See `translation`."""
         raise NotImplementedError
 

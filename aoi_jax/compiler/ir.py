@@ -144,7 +144,7 @@ class Value:
 class _Scope:
     """The instructions of one loop's body, or of the whole function."""
 
-    lets_work_out: bool = False
+    allows_hoisting: bool = False  # whether work that is the same in every trip may move out of it
     lines: list[str] = dataclasses.field(default_factory=list)
     names: set[str] = dataclasses.field(default_factory=set)  # those that it defines
     known: dict[str, str] = dataclasses.field(default_factory=dict)  # names, by their instruction
@@ -173,7 +173,7 @@ class Code:
         """
         operands = _NAME.findall(instruction)
         for scope in reversed(self._scopes):
-            if not (is_pure and scope.lets_work_out and scope.names.isdisjoint(operands)):
+            if not (is_pure and scope.allows_hoisting and scope.names.isdisjoint(operands)):
                 break
         if not is_pure or instruction not in scope.known:
             name = scope.known[instruction] = f"%v{next(self._numbers)}"
@@ -218,11 +218,11 @@ class Code:
         return name
 
     @contextlib.contextmanager
-    def repeated(self, enter: Value, lets_work_out: bool = False) -> Iterator[list[Value]]:
+    def repeated(self, enter: Value, allows_hoisting: bool = False) -> Iterator[list[Value]]:
         """Write `if enter: do ... while again`. The body appends `again` to the yielded list."""
         number, again = next(self._numbers), list[Value]()
         branch = f"label %body{number}, label %after{number}"
-        self._scopes.append(body := _Scope(lets_work_out))
+        self._scopes.append(body := _Scope(allows_hoisting))
         yield again
         self._scopes.pop()
         self.write(f"br {enter}, {branch}\nbody{number}:")
@@ -238,7 +238,7 @@ class Code:
         else:
             counter = self.allocate("i32")
             self.write(f"store i32 0, ptr {counter}")
-            with self.repeated(self.constant(True, BOOL), lets_work_out=True) as again:
+            with self.repeated(self.constant(True, BOOL), allows_hoisting=True) as again:
                 position = self.value(f"load i32, ptr {counter}", INT32, is_pure=False)
                 yield from ((position, *inner) for inner in self.indices(shape[1:], False))
                 following = position + 1

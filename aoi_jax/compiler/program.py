@@ -1,4 +1,4 @@
-"""A traced function as LLVM IR, and the three blocks of memory that it works on."""
+"""A traced function as LLVM IR, and the three buffers that it works on."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree, Shaped, UInt8
 
 from aoi_jax.compiler.analysis import analyse
-from aoi_jax.compiler.arrays import Memory, cell_type
+from aoi_jax.compiler.arrays import Memory, stored_type
 from aoi_jax.compiler.generation import Generator
 from aoi_jax.compiler.graph import Carry, Unsupported
 from aoi_jax.compiler.ir import Code, type_name
@@ -25,9 +25,9 @@ def aligned_zeros(groups: int, size: int) -> UInt8[np.ndarray, "groups bytes"]:
 
 
 class Layout:
-    """Where some arrays lie in one block of memory.
+    """Where some arrays lie in one buffer.
 
-    Lanes come in groups of `pitch`, and each group has a row of the block. Within a row, the lanes
+    Lanes come in groups of `pitch`, and each group has a row of the buffer. Within a row, the lanes
     of one entry lie side by side, so that one vector, or one warp of a GPU, reads them at once.
     """
 
@@ -38,54 +38,58 @@ class Layout:
         *self.offsets, end = np.cumsum([0, *padded]).tolist()
         self.bytes = max(end, ALIGNMENT)
 
-    def _view(self, block: Bytes, position: int) -> Shaped[np.ndarray, "*entries groups pitch"]:
+    def _view(self, buffer: Bytes, position: int) -> Shaped[np.ndarray, "*entries groups pitch"]:
         (shape, dtype), start = self.types[position], self.offsets[position]
-        part = np.asarray(block[:, start : start + math.prod(shape) * self.pitch * dtype.itemsize])
-        return np.moveaxis(part.view(dtype).reshape(len(block), *shape, self.pitch), 0, -2)
+        part = np.asarray(buffer[:, start : start + math.prod(shape) * self.pitch * dtype.itemsize])
+        return np.moveaxis(part.view(dtype).reshape(len(buffer), *shape, self.pitch), 0, -2)
 
     def pack(self, arrays: Sequence[Shaped[np.ndarray, "*entries lanes"]], lanes: int) -> Bytes:
         """Spare lanes repeat the last one, so that they too hold valid input."""
         whole, rest = divmod(lanes, self.pitch)
-        block = aligned_zeros(whole + bool(rest), self.bytes)
+        buffer = aligned_zeros(whole + bool(rest), self.bytes)
         for position, array in enumerate(arrays):
             distinct = array[tuple(slice(None if stride else 1) for stride in array.strides)]
             if not distinct.view(f"u{array.itemsize}").any():
                 continue  # memory that stays 0 is not even touched
-            view = self._view(block, position)
+            view = self._view(buffer, position)
             filled = view[..., :whole, :]
             filled[...] = array[..., : whole * self.pitch].reshape(filled.shape)
             if rest:
                 view[..., whole, :] = array[..., -1:]
                 view[..., whole, :rest] = array[..., -rest:]
-        return block
+        return buffer
 
     def pack_uniform(self, arrays: PyTree) -> Bytes:
-        block = aligned_zeros(1, self.bytes)
+        buffer = aligned_zeros(1, self.bytes)
         for array, start in zip(jax.tree.leaves(arrays), self.offsets, strict=True):
             content = np.ravel(array).view(np.uint8)
-            block[0, start : start + len(content)] = content
-        return block
+            buffer[0, start : start + len(content)] = content
+        return buffer
 
-    def unpack(self, block: Bytes, position: int, lanes: int) -> Shaped[np.ndarray, "..."]:
+    def unpack(self, buffer: Bytes, position: int, lanes: int) -> Shaped[np.ndarray, "..."]:
         """A copy of one array, with the lanes last."""
-        view = self._view(block, position)
+        view = self._view(buffer, position)
         # NumPy is several times quicker if it moves the lanes of a group as one item.
         groups = view.view(f"V{self.pitch * view.itemsize}").copy()
-        return groups.view(view.dtype).reshape(*view.shape[:-2], len(block) * self.pitch)[
+        return groups.view(view.dtype).reshape(*view.shape[:-2], len(buffer) * self.pitch)[
             ..., :lanes
         ]
 
     def memories(self, code: Code, base: str, lanes: int, writable: bool) -> list[Memory]:
         found = []
         for (shape, dtype), offset in zip(self.types, self.offsets, strict=True):
-            cell, pointer = (
-                cell_type(dtype),
+            stored_as, pointer = (
+                stored_type(dtype),
                 code.assign(f"getelementptr i8, ptr {base}, i64 {offset}"),
             )
             if self.pitch > lanes:
-                pointer = code.assign(f"getelementptr {type_name(cell)}, ptr {pointer}, i32 %lane")
+                pointer = code.assign(
+                    f"getelementptr {type_name(stored_as)}, ptr {pointer}, i32 %lane"
+                )
             allocation = pointer if writable else None
-            found.append(Memory(code, pointer, shape, dtype, lanes, self.pitch, cell, allocation))
+            found.append(
+                Memory(code, pointer, shape, dtype, lanes, self.pitch, stored_as, allocation)
+            )
         return found
 
 
@@ -156,8 +160,8 @@ class Kernel(Protocol):
 
     program: Program
 
-    def place(self, block: Bytes) -> Bytes:
-        """Move a block from the host to the device."""
+    def place(self, buffer: Bytes) -> Bytes:
+        """Move a buffer from the host to the device."""
 
     def launch(self, shared: Bytes, arguments: Bytes, state: Bytes) -> Bytes:
         """Run every lane, and return the new state. The old one may be overwritten."""
@@ -177,8 +181,8 @@ class Lanes:
         self._state = kernel.place(kernel.program.state.pack(arrays, self._count))
 
     def run(self, *arguments: Any) -> None:
-        block = self._kernel.place(self._kernel.program.arguments.pack_uniform(arguments))
-        self._state = self._kernel.launch(self._shared, block, self._state)
+        buffer = self._kernel.place(self._kernel.program.arguments.pack_uniform(arguments))
+        self._state = self._kernel.launch(self._shared, buffer, self._state)
 
     def read(self, select: Callable[[PyTree], PyTree] = lambda state: state) -> PyTree:
         """Copy to the host what `select` picks out of the state."""

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from aoi_jax.compiler import elementwise, indexing
-from aoi_jax.compiler.arrays import Memory, Registers, cell_type
+from aoi_jax.compiler.arrays import Memory, Registers, stored_type
 from aoi_jax.compiler.graph import Block, Node
 from aoi_jax.compiler.ir import Code, Index, Value, type_name
 
@@ -23,7 +23,10 @@ ALIGNMENT = 64  # of arrays in memory: a cache line, and the widest vector
 
 
 def is_view(node: Node) -> bool:
-    """Fetching by a different index in each lane is too slow to repeat for every reader."""
+    """Whether a node only re-indexes its operand, and does so alike in all lanes.
+
+    With a different index in each lane, a read is too slow to repeat for every reader.
+    """
     return node.op in indexing.RULES and not any(index.varying for index in node.inputs[1:])
 
 
@@ -66,8 +69,8 @@ class Storage:
     def fused(self, *results: Node, is_kept: bool = False) -> Callable[[Index], list[Value]]:
         """A function that computes some arrays at one index, with the deferred work behind them.
 
-        Call it in a loop over all entries. It stores each step that has other readers too, but
-        not a result that `is_kept` by the caller.
+        Call it in a loop over all entries. It stores each step that has other readers too. With
+        `is_kept`, the caller stores the results itself.
         """
         chain: dict[Node, int] = {}
         waiting = list(results)
@@ -100,15 +103,15 @@ class Storage:
 
     def allocate(self, node: Node) -> Memory:
         lanes = self._lanes_of(node)
-        cell = cell_type(node.dtype, lanes)
+        stored_as = stored_type(node.dtype, lanes)
         if node.is_small:
-            pointer = self.code.allocate(f"[{node.size} x {type_name(cell, lanes)}]")
+            pointer = self.code.allocate(f"[{node.size} x {type_name(stored_as, lanes)}]")
         else:
             pointer = self.code.assign(f"getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}")
             self.scratch_bytes += ALIGNMENT * math.ceil(
-                node.size * lanes * cell.itemsize / ALIGNMENT
+                node.size * lanes * stored_as.itemsize / ALIGNMENT
             )
-        return Memory(self.code, pointer, node.shape, node.dtype, lanes, lanes, cell, pointer)
+        return Memory(self.code, pointer, node.shape, node.dtype, lanes, lanes, stored_as, pointer)
 
     def indices(self, node: Node) -> Iterator[Index]:
         return self.code.indices(node.shape, unrolled=node.is_small)
@@ -152,7 +155,7 @@ class Storage:
         if not isinstance(memory, Memory) or not memory.allocation or node.block is not self.block:
             return False
         lanes = self._lanes_of(result)
-        return (memory.lanes, memory.cell) == (lanes, cell_type(result.dtype, lanes))
+        return (memory.lanes, memory.stored_as) == (lanes, stored_type(result.dtype, lanes))
 
     def claim(self, node: Node, result: Node) -> Memory:
         """Memory that holds `node`, for `result` to change: the node's own, or else a copy."""

@@ -24,7 +24,7 @@ _DTYPES = set(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"
 _MOST_ENTRIES = 2**26  # so that an entry's position, times the lanes, fits in 32 bits
 # These parameters change no value.
 _HINTS = {"sharding", "out_sharding", "weak_type", "unique_indices", "indices_are_sorted"}
-_UNSET = {"accuracy", "out_dtype"}  # and these none while they are None
+_UNSET = {"accuracy", "out_dtype"}  # these change nothing when they are None
 # The primitives that are nodes as they stand, with the parameters that their rules use or imply.
 _PARAMETERS = {
     "convert_element_type": {"new_dtype"},
@@ -39,20 +39,19 @@ _PARAMETERS = {
     "dynamic_update_slice": set(),
     "gather": {"dimension_numbers", "slice_sizes", "mode", "fill_value"},
 }
+# A call's first parameter is its function. The others are for derivatives, or say how to compile.
 _CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
+    "jit": """jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs
+        in_shardings out_shardings in_layouts out_layouts""".split(),
+    "remat2": "jaxpr prevent_cse differentiated policy".split(),
+    "closed_call": ["call_jaxpr"],
+    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros".split(),
+    "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros".split(),
 }
+# These return their operands.
 _IDENTITIES = {
-    "copy",
-    "stop_gradient",
-    "optimization_barrier",
-    "random_clone",
-    "device_put",
-    "name",
+    **dict.fromkeys(("copy", "stop_gradient", "optimization_barrier", "random_clone"), ()),
+    "device_put": ("devices", "srcs", "copy_semantics"),
 }
 _REDUCTIONS = {"sum": "add", "prod": "mul", **{op: op for op in ("max", "min", "and", "or", "xor")}}
 _SCATTERS = {"scatter": None, **{f"scatter-{op}": op for op in ("add", "sub", "mul", "max", "min")}}
@@ -96,9 +95,9 @@ def _positions_in(source: list[Node], part: Node, axis: int) -> range:
 
 
 class Translator(GraphBuilder):
-    def call(self, program: Any, operands: Sequence[Node]) -> list[Node]:
+    def call(self, traced: Any, operands: Sequence[Node]) -> list[Node]:
         """Inline a jaxpr, with or without constants of its own, and return its results."""
-        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
         nodes = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, array in zip(jaxpr.constvars, constants, strict=True):
             nodes[variable] = self._given(array, variable.aval)
@@ -138,10 +137,10 @@ class Translator(GraphBuilder):
     def _primitive(
         self, name: str, operands: list[Node], types: list[Any], params: dict[str, Any]
     ) -> Sequence[Node]:
-        if name in _IDENTITIES:
-            return operands
-        if name in _CALLS:
-            return self.call(params[_CALLS[name]], operands)
+        if name in _IDENTITIES or name in _CALLS:
+            if new := set(params) - {*_IDENTITIES.get(name, ()), *_CALLS.get(name, ())}:
+                raise Unsupported(f"{name} with the parameters {', '.join(sorted(new))}")
+            return self.call(params[_CALLS[name][0]], operands) if name in _CALLS else operands
         if unknown := [node for node in operands if node.op == "unsupported"]:
             raise Unsupported(unknown[0].params["name"])
         if name in decompositions.RULES:

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -108,8 +109,14 @@ def changing(moves: Sequence[Move], axis: str) -> list[Move]:
     return list(itertools.compress(moves, touch))
 
 
-def _like(number: Any, level: Array) -> Array:
-    return jnp.broadcast_to(jnp.asarray(number).astype(level.dtype), level.shape)
+def _library(*arrays: Any) -> Any:
+    """A run's first state is made on the host, where JAX would compile each small operation."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _like(number: Any, level: AnyArray) -> AnyArray:
+    library = _library(number, level)
+    return library.broadcast_to(library.asarray(number).astype(level.dtype), level.shape)
 
 
 class Shift(NamedTuple):
@@ -200,8 +207,9 @@ class Maybe(NamedTuple):
     moves: Sequence[Move]
 
     def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
-        happens, after = self.law.sample(draw) == 1, apply(self.moves, levels, axes, draw)
-        return {name: jnp.where(happens, after[name], levels[name]) for name in levels}
+        happens, after = draw >= self.law.thresholds[..., 0], apply(self.moves, levels, axes, draw)
+        where = _library(happens, *after.values()).where
+        return {name: where(happens, after[name], levels[name]) for name in levels}
 
     def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         return values + self.law.mass[1] * (pull(self.moves, values, axes, slots_left) - values)

@@ -30,8 +30,10 @@ from aoi_jax.simulation.rollout import Rollout, run_frames
 Frame = Int[Array, ""]
 Select = Callable[[Rollout], PyTree]
 _FRAMES = np.int32(0), np.int32(0)  # stand for `first` and `stop` while compiling
-# Counted in slots times pairs of users. A table of the first size stays in a core's fastest cache.
-_TABLE_DRAWS, _MOST_TABLE_DRAWS = 256, 2**14
+# A table of shared draws has an entry for each slot and pair of users.
+_TABLE_DRAWS = 256  # so many stay in a core's fastest cache
+_LEAST_TABLE_SLOTS = 16  # with fewer, changing from point to point would cost more than it saves
+_MOST_TABLE_DRAWS = 2**14  # if one frame has more, each point draws for itself
 
 
 class Backend:
@@ -39,8 +41,8 @@ class Backend:
 
     name: ClassVar[str]
 
-    def __init__(self, code: Any, batch: Batch) -> None:
-        self._code, self._batch = code, batch._replace(rollouts=None)  # type: ignore[arg-type]
+    def __init__(self, compiled: Any, batch: Batch) -> None:
+        self._compiled, self._batch = compiled, batch._replace(rollouts=None)  # type: ignore[arg-type]
         self.write(batch.rollouts)
 
     @classmethod
@@ -69,9 +71,9 @@ def _replicas_second(arrays: PyTree) -> PyTree:
 class Xla(Backend):
     name = "xla"
 
-    def __init__(self, code: Any, batch: Batch) -> None:
+    def __init__(self, compiled: Any, batch: Batch) -> None:
         self._inputs, self._shared = jax.device_put((self.inputs(batch), batch.shared))
-        super().__init__(code, batch._replace(shared=None))
+        super().__init__(compiled, batch._replace(shared=None))
 
     @staticmethod
     def inputs(batch: Batch) -> PyTree:
@@ -103,7 +105,7 @@ class Xla(Backend):
         self._rollouts = jax.device_put(jax.tree.map(np.array, _replicas_second(rollouts)))
 
     def advance(self, first: int, stop: int) -> None:
-        after = self._code(
+        after = self._compiled(
             self._inputs, self._rollouts, self._shared, np.int32(first), np.int32(stop)
         )
         self._rollouts, self._shared = jax.block_until_ready(after)
@@ -150,7 +152,7 @@ def _replica_at_every_point(
 
     if points == 1 or draws_in_a_frame > _MOST_TABLE_DRAWS:
         return keys, run_points(rollouts, first, stop, None)
-    frames = max(_TABLE_DRAWS // draws_in_a_frame, -(-16 // frame_length))
+    frames = max(_TABLE_DRAWS // draws_in_a_frame, -(-_LEAST_TABLE_SLOTS // frame_length))
 
     def run_stretch(carry: tuple[Frame, Rollout]) -> tuple[Frame, Rollout]:
         start, rollouts = carry
@@ -198,7 +200,7 @@ class CpuLanes(Backend):
 
     def write(self, rollouts: Rollout) -> None:
         state = self._lanes_of(self._batch, rollouts)
-        self._lanes = Lanes(self._code, _shared_inputs(self._batch), state)
+        self._lanes = Lanes(self._compiled, _shared_inputs(self._batch), state)
 
     def advance(self, first: int, stop: int) -> None:
         self._lanes.run(np.int32(first), np.int32(stop))

@@ -17,7 +17,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import ByGroup, Draws, FrameDraws, entries_of
 from aoi_jax.model.system import System
 
-# A link's draw has the slot as its counter. The others add one of these, which no slot reaches.
+# A link's draw has the slot as its counter. Other draws offset it, so that no two coincide.
 _COINS, _FRAME_COINS, _FRAME_START, _LENGTH, _FIRST_SLOT, _SOURCE, _FIRST_SOURCE = (
     np.arange(1, 8, dtype=np.uint32) << 24
 )

@@ -69,15 +69,17 @@ def _compile(wanted: type[Backend], batch: Batch) -> _Compiled:
         return _Compiled(Xla, Xla.compile(batch), refusal(str(reason)))
 
 
-def load(batch: Batch, backend: str, program: Hashable | None) -> tuple[Backend, str]:
-    """The batch on its device, and a warning if it could not have the `backend` that it asked for.
+def load(batch: Batch, backend: str, policy_key: Hashable | None) -> tuple[Backend, str]:
+    """The batch on its device, and a warning if the compiler refused it or failed.
 
-    Batches of the same shapes share their code if their `program` is equal and not None.
+    A scheduler that pools its rollouts always runs on XLA, which needs no warning.
+
+    Batches of the same shapes share their code if their `policy_key` is equal and not None.
     """
     backend = "xla" if batch.static.pools_rollouts else backend
     build = functools.partial(_compile, _BACKENDS[backend], batch)
     arrays, structure = jax.tree.flatten(batch._replace(static=None))  # type: ignore[arg-type]
     types = tuple((array.shape, array.dtype) for array in arrays)
-    key = program, backend, jax.config.values["jax_default_device"], structure, types
-    chosen, code, caution = build() if program is None else compiled.get(key, build)
+    key = policy_key, backend, jax.config.values["jax_default_device"], structure, types
+    chosen, code, caution = build() if policy_key is None else compiled.get(key, build)
     return chosen(code, batch), caution

@@ -81,8 +81,8 @@ def follow(
 ) -> Record:
     """Arrays that lead with the slots after `warmup` frames. Users are in the order of picks.
 
-    It runs as a sweep on the CPU would: on the same back end, and, for a policy whose rounding
-    depends on the batch, among the same replicas.
+    It rounds as a sweep on the CPU would. So a policy's priorities are computed by the same back
+    end, and, if their rounding depends on the batch, among the same replicas.
     """
     needs = policy.footprint(system.shape, False)
     backend, width = (

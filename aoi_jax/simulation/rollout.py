@@ -74,16 +74,16 @@ def run_frames(
     `shared` is what the schedulers of a batch have in common, such as pfDPP's table.
     `slot_words(frame, slot)` stands in for `draws.slot_words` if those are at hand already.
     """
-    shape, narrow = system.shape, as_float32(system)
+    shape, in_float32 = system.shape, as_float32(system)
     packets_per_unit = tuple((1 / limit.unit).astype(jnp.float32) for limit in system.constraints)
     slot_words = slot_words or functools.partial(draws.slot_words, keys)
 
     def run_frame(frame: Int[Array, ""], carry: tuple[Rollout, PyTree]) -> tuple[Rollout, PyTree]:
         (state, memory, observer), shared = carry
         frame_draws, coins = draws.for_frame(system, keys, frame)
-        state, length = start_frame(narrow, state, frame_draws)
+        state, length = start_frame(in_float32, state, frame_draws)
         seen = observe(
-            narrow, state.levels, backlogs_in_packets(system, state), length, frame, coins
+            in_float32, state.levels, backlogs_in_packets(system, state), length, frame, coins
         )
         seen = seen.after(state.picked, state.delivered)
         started, shared = scheduler.start_frame(system, seen, memory, shared)
@@ -96,13 +96,13 @@ def run_frames(
 
             backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, rounded, packets_per_unit))
             seen = observe(
-                narrow, state.levels, backlogs, jnp.maximum(length - slot, 1), frame, coins
+                in_float32, state.levels, backlogs, jnp.maximum(length - slot, 1), frame, coins
             )
             seen = seen.after(state.picked, state.delivered)
-            picked, remembered = scheduler.pick(narrow, seen, memory, shared)
+            picked, remembered = scheduler.pick(in_float32, seen, memory, shared)
 
             after = step(system, state, picked, slot_draws)
-            rounded_after = step_backlogs(narrow, rounded, after.picked, after.delivered)
+            rounded_after = step_backlogs(in_float32, rounded, after.picked, after.delivered)
             moved = after, cast_like(remembered, memory), rounded_after
             happened: Any = True
             if shape.random_length:  # a short frame runs on through slots that change nothing

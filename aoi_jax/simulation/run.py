@@ -40,7 +40,7 @@ class _Run:
         backend: str,
         code: str,
     ) -> None:
-        self._set_up, self._wanted, self._program = (
+        self._set_up, self._wanted, self._policy_key = (
             set_up,
             backend,
             (code, schedulers[0].batch_key()),
@@ -51,7 +51,7 @@ class _Run:
     def _load(self, schedulers: Sequence[Scheduler], resumed: Rollout | None = None) -> None:
         batch, self._schedulers = self._set_up(schedulers), schedulers
         batch = batch if resumed is None else batch._replace(rollouts=resumed)
-        self.backend, self.caution = load(batch, self._wanted, self._program)
+        self.backend, self.caution = load(batch, self._wanted, self._policy_key)
 
     def _timed(self, stop: int) -> float:
         """Run up to a frame, and give the seconds that it took."""
@@ -60,7 +60,7 @@ class _Run:
         return time.perf_counter() - began
 
     def _segment(self, stop: int) -> float:
-        """The same, but over again for as long as a scheduler turns out to have been too small."""
+        """The same, but if pfDPP's Z/V went beyond its table, run again with a larger table."""
         while self._schedulers[0].can_be_outgrown:
             before, seconds = self.backend.read(), self._timed(stop)
             memory, schedulers = (
@@ -106,7 +106,9 @@ def simulate(
 ) -> Outcome:
     """Simulate each scheduler on its system, once for each numbered replica.
 
-    It measures `frames` frames, after `warmup` more. `seeds` has one seed for all, or one for each.
+    It measures `frames` frames, after `warmup` more. `seeds` has one seed for all, or,
+    on a back end other than `llvm`, one for each.
+
     `code` tells versions of a user's policy apart. `on_frames` hears of progress, and may raise.
     """
     nothing = Counts.at_start(systems[0])

@@ -40,11 +40,11 @@ class GpuKernelOnTheHost(gpu.GpuKernel):
         signature = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int32] * 2)
         self._one_thread = signature(self._engine.get_function_address("one_thread"))
 
-    def place(self, block):
-        return block
+    def place(self, buffer):
+        return buffer
 
     def launch(self, shared, arguments, state):
-        addresses = [block.ctypes.data for block in (shared, arguments, state)]
+        addresses = [buffer.ctypes.data for buffer in (shared, arguments, state)]
         for block, thread in np.ndindex(len(state), gpu.WARP):
             self._one_thread(*addresses, block, thread)
         return state

@@ -197,6 +197,14 @@ def test_random_numbers():
     assert_like_xla(rounded, (), words, ulps=200)  # XLA's erf_inv is approximate
 
 
+def test_calls_are_inlined():
+    doubled = jax.custom_vjp(lambda x: 2 * x)
+    doubled.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+    calls = doubled, jax.nn.relu, jax.checkpoint(jnp.square), jax.device_put, jnp.array
+    calls += lax.stop_gradient, lax.optimization_barrier, jax.grad(jnp.square)
+    assert_like_xla(lambda _, x: [call(x) for call in calls], (), np.arange(-2.0, 3))
+
+
 def _printing(x):
     jax.debug.print("{}", x)
     return x
@@ -223,7 +231,9 @@ def test_what_it_does_not_know_is_refused_by_name(function, named):
         compiled(lambda _, x: function(x), (), np.ones((3, 2), "f4"), 4)
 
 
-@pytest.mark.parametrize("function", [jnp.negative, jnp.cumsum, jnp.sum, jnp.flip, jnp.ravel])
+@pytest.mark.parametrize(
+    "function", [jnp.negative, jnp.cumsum, jnp.sum, jnp.flip, jnp.ravel, lax.stop_gradient]
+)
 def test_a_new_parameter_is_refused(function, monkeypatch):
     make_jaxpr = jax.make_jaxpr
 
