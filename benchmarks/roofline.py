@@ -12,7 +12,15 @@ from benchmarks.frames import BATCH, solver_in_lanes
 from benchmarks.measure import Result, race
 
 _SOURCE = """
-typedef double lanes __attribute__((vector_size(64)));
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+int operations_in_a_round(void) { return 2 * 10 * LANES; }
 double multiply_adds(long rounds, double x) {
     lanes sums[10];
     for (int i = 0; i < 10; i++) sums[i] = (lanes){0} + i;
@@ -48,12 +56,13 @@ def roofline() -> Iterator[Result]:
             text=True,
             check=True,
         )
-        peak = ctypes.CDLL(str(library)).multiply_adds
+        peak = ctypes.CDLL(str(library))
     solve = solver_in_lanes(np.linspace(0.1, 66, BATCH)).run
     spinning, solving = race(
-        lambda: peak(ctypes.c_long(10**7), ctypes.c_double(0.5)), solve, rounds=20
+        lambda: peak.multiply_adds(ctypes.c_long(10**7), ctypes.c_double(0.5)), solve, rounds=20
     )
-    most, ours = 160e7 / spinning, BACKUP_OPERATIONS * 9600 * BATCH / solving
+    most = peak.operations_in_a_round() * 10**7 / spinning
+    ours = BACKUP_OPERATIONS * 9600 * BATCH / solving
     yield Result(
         "Backup, float64 operations on one thread",
         f"{ours / 1e9:.1f}G/s",
