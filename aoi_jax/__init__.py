@@ -6,6 +6,9 @@ The names in `__all__` are the public API. They load on first use, so importing 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+# This notes the source files as they are now, before any of them is imported.
+from aoi_jax import source_version  # noqa: F401
+
 __version__ = "0.4.0"
 
 if TYPE_CHECKING:

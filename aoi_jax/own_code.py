@@ -8,15 +8,22 @@ import sysconfig
 import threading
 import traceback
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.util import decode_source
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from aoi_jax.errors import InputError
 
 Sources = Mapping[str, tuple[str, str]]  # by module: its file and its text, in the order of import
-loaded: dict[str, tuple[str, str]] = {}
+_loaded: dict[str, tuple[str, str]] = {}
+_folders: set[Path] = set()  # those that hold the files which the command named
 _LIBRARIES = (*sysconfig.get_paths().values(), str(Path(__file__).parent), "<frozen", "<string")
+
+
+def is_built_in(class_or_function: Any) -> bool:
+    return getattr(class_or_function, "__module__", "").startswith("aoi_jax.")
 
 
 def where(file: str, line: int | None) -> str:
@@ -46,6 +53,21 @@ def _execute(name: str, file: str, text: str) -> types.ModuleType:
     return module
 
 
+def _note_sources(modules: list[str]) -> None:
+    for name in modules:
+        file = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+        if file.parent in _folders and file.suffix == ".py" and name not in _loaded:
+            _loaded[name] = str(file), decode_source(file.read_bytes())
+
+
+@contextmanager
+def noting_imports() -> Iterator[None]:
+    """For a policy's methods, which may import more helpers when they are called."""
+    before = set(sys.modules)
+    yield
+    _note_sources([name for name in list(sys.modules) if name not in before])
+
+
 def _import(given: str) -> types.ModuleType:
     path = Path(given).expanduser().resolve()
     is_file = path.is_file() or given.endswith(".py") or not given.replace(".", "_").isidentifier()
@@ -59,11 +81,9 @@ def _import(given: str) -> types.ModuleType:
         module = _execute(name, str(path), text)
     else:
         module = importlib.import_module(given)
-    for new in [*(own for own in sys.modules if own not in before), module.__name__]:
-        file = Path(getattr(sys.modules[new], "__file__", None) or "")
-        if file.parent == folder and file.suffix == ".py":
-            loaded.pop(new, None)
-            loaded[new] = str(file), decode_source(file.read_bytes())
+    _folders.add(folder)
+    _loaded.pop(module.__name__, None)
+    _note_sources([*(name for name in sys.modules if name not in before), module.__name__])
     return module
 
 
@@ -78,13 +98,34 @@ def import_own(given: str) -> types.ModuleType:
         raise InputError(f"--policies {given}: {brief(error)}. {mend}") from None
 
 
+class Shipment(NamedTuple):
+    """The user's modules, for a cluster's worker, which may not see the files."""
+
+    sources: Sources
+    sweep: str  # a name that no other sweep has
+
+
 _installing = threading.Lock()
+_installed_sweeps: set[str] = set()
 
 
-def install(sources: Sources) -> None:
-    """On a cluster's worker, which may not see the files."""
+def pack(sweep: str) -> Shipment:
+    _installed_sweeps.add(sweep)  # a worker that is a thread of this process has them already
+    return Shipment(dict(_loaded), sweep)
+
+
+def install(shipment: Shipment) -> None:
+    """Execute the modules anew for each sweep, since they may read data files that have changed."""
     with _installing:
-        if any(loaded.get(name) != source for name, source in sources.items()):
-            for name, source in sources.items():
+        if shipment.sweep in _installed_sweeps:
+            return
+        try:
+            for name, source in shipment.sources.items():
                 _execute(name, *source)
-            loaded.update(sources)
+        except ImportError:
+            raise
+        except Exception as error:
+            fault = f"a worker cannot run {Path(source[0]).name}: {brief(error)}."
+            raise InputError(f"scheduler: {fault} Give every worker the files it reads.") from None
+        _installed_sweeps.clear()
+        _installed_sweeps.add(shipment.sweep)

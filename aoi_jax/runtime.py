@@ -1,12 +1,11 @@
-"""How the package compiles and remembers, without touching JAX's global options."""
+"""How the package calls JAX, without touching JAX's global options."""
 
 import dataclasses
 import functools
-import hashlib
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
@@ -20,6 +19,9 @@ T = TypeVar("T")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # XLA drops options without notice and refuses unknown ones, so newer releases get its defaults.
 _FIRST_UNTUNED_JAX = (0, 13)
+# JAX remembers what it has traced of a function, and so misses a global that has changed since.
+# Within `trace_generation(value)` it only remembers what it has traced under the same value.
+trace_generation = jax.make_user_context()
 
 
 def kernel(
@@ -37,12 +39,29 @@ def kernel(
     return jax.jit(function, compiler_options=tuning if is_tuned else None, **options)
 
 
+@contextmanager
+def default_options() -> Iterator[None]:
+    """Suspend, in this thread, the strict checks that a user may have turned on for their own code.
+
+    The package relies on NumPy's broadcasting and promotion, and uses NaN and infinity on purpose.
+    It also works as a decorator.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
 def with_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Allow 64-bit arrays during the call, in this thread only."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with default_options(), jax.enable_x64(True):
             return function(*args, **kwargs)
 
     return wrapped
@@ -68,20 +87,31 @@ def small_calls(function: Callable[P, T]) -> Callable[P, T]:
     return with_float64(wrapped)
 
 
+_forks = {"jax_was_running": False, "lost_its_threads": False}
+
+
+def _before_a_fork() -> None:
+    # JAX has no public way to ask this. If a release drops this one, assume the worst.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _forks["jax_was_running"] = getattr(bridge, "backends_are_initialized", lambda: True)()
+
+
+def _in_the_child() -> None:
+    _forks["lost_its_threads"] = _forks["jax_was_running"]
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_a_fork, after_in_child=_in_the_child)
+
+
+def is_forked_from_jax() -> bool:
+    """Then XLA's threads stayed behind in the parent, and any call of JAX would wait for ever."""
+    return _forks["lost_its_threads"]
+
+
 def stack(trees: Sequence[Any]) -> Any:
     """One pytree of host arrays, which lead with an axis over some alike ones."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def digest(*trees: Any) -> str:
-    """A hash of the arrays and plain values in some pytrees that is the same in every process."""
-    state = hashlib.sha256()
-    for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-            state.update(f"{leaf.dtype.str}{leaf.shape}".encode() + np.asarray(leaf).tobytes())
-        else:
-            state.update(repr(leaf).encode() + b"\0")
-    return state.hexdigest()[:32]
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -93,31 +123,3 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
-class Memo:
-    """The last few results by key. Unlike with `lru_cache`, threads compute each only once."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._lock = threading.Lock()
-        self._latest = threading.local()  # many threads would push out each other's entries
-        self._entries: OrderedDict[Hashable, tuple[threading.Lock, list[Any]]] = OrderedDict()
-
-    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
-        latest = getattr(self._latest, "entry", {})
-        with self._lock:
-            lock, result = self._entries.setdefault(key, latest.get(key, (threading.Lock(), [])))
-            self._latest.entry = {key: (lock, result)}
-            self._entries.move_to_end(key)
-            if len(self._entries) > self._size:
-                self._entries.popitem(last=False)
-        with lock:
-            if not result:
-                result.append(compute())
-        return result[0]
-
-    def clear(self) -> None:
-        with self._lock:
-            self._entries.clear()
-            self._latest = threading.local()

@@ -19,6 +19,7 @@ BENCHMARKS = {
     "release": ("crowds", "new_shape", "peak_memory"),
     "waits": ("fig2", "waits", "methods"),
     "relaxation": ("certificate", "random_systems"),
+    "targets": ("targets",),
     "scaling": ("cores", "tenfold", "first_try", "many_points"),
     "memory": ("memory",),
     "roofline": ("roofline",),

@@ -6,15 +6,18 @@ import sys
 import threading
 import time
 import types
+from pathlib import Path
 
 import distributed
 import pytest
 import xarray as xr
 
 import aoi_jax
+from aoi_jax import keys
 from aoi_jax.execution import cluster as clusters
 from aoi_jax.optima.cutting_planes import optimum_bytes
-from aoi_jax.storage import store
+from tests import own_policies
+from tests.own_policies import assert_leans
 from tests.systems import run_command, small, system_of, write
 from tests.test_own_policies import Power, policy_file
 
@@ -113,6 +116,45 @@ def test_a_policy_file_travels_to_the_workers(cluster, tmp_path):
     xr.testing.assert_equal(aoi_jax.load_results(tmp_path), near)
 
 
+READS_FILES = """
+import aoi_jax, numpy as np
+AT_IMPORT = float(np.loadtxt({data!r}))
+
+class Reads(aoi_jax.Policy):
+    def step(self, system, seen, memory):
+        from late_helper import FACTOR
+        return aoi_jax.Priorities(AT_IMPORT * FACTOR * seen.age, seen.backlog), memory
+"""
+
+
+@pytest.mark.slow
+def test_workers_keep_no_old_data_file_or_helper(cluster, tmp_path):
+    (tmp_path / "reads.py").write_text(READS_FILES.format(data=str(tmp_path / "data.txt")))
+    arguments = write(tmp_path / "my.yaml", small(policies=["Reads"])), "--no-plots"
+    arguments += "--policies", tmp_path / "reads.py", "--scheduler", cluster[0].scheduler.address
+    for in_file, in_helper in [(1, 1), (8, 1), (8, 1 / 64)]:
+        (tmp_path / "data.txt").write_text(str(in_file))
+        (tmp_path / "late_helper.py").write_text(f"FACTOR = {in_helper}")
+        done = run_command(*arguments, "--out", tmp_path / "out")
+        assert done.returncode == 0, done.stderr
+        assert_leans(aoi_jax.load_results(tmp_path / "out"), in_file * in_helper)
+
+
+def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monkeypatch):
+    """The workers import this policy's module for themselves, and so keep its old global."""
+    client, _ = cluster
+    client.run(lambda root: sys.path.append(root), str(Path(__file__).parent.parent))
+    monkeypatch.setattr(own_policies, "LEAN", 8.0)
+    with pytest.raises(aoi_jax.RunError, match="ReadsGlobal computes something else on a worker"):
+        aoi_jax.run(small(), policies=[own_policies.ReadsGlobal()], scheduler=client, out=tmp_path)
+    assert not list(tmp_path.rglob("store/*/*.npz"))
+    results = aoi_jax.run(
+        small(sweep={"V": [0.125, 8]}), policies=[own_policies.KeepsAGlobal()], scheduler=client
+    )
+    for V in (0.125, 8):
+        assert_leans(results.sel(V=V), V)
+
+
 @pytest.mark.slow
 def test_a_dry_run_plans_for_the_cluster(cluster, tmp_path):
     done = run_command(
@@ -136,9 +178,9 @@ def test_an_optimum_must_fit_one_worker(cluster):
 @pytest.mark.parametrize("name", ["node0", "node1"])
 def test_every_worker_needs_the_same_numerics(cluster, name):
     def add(amount):
-        from aoi_jax.storage import store
+        from aoi_jax import keys
 
-        store.NUMERICS_VERSION += amount
+        keys.NUMERICS_VERSION += amount
 
     client, _ = cluster
     client.run(add, 1, workers=[address := address_of(client, name)])
@@ -150,7 +192,7 @@ def test_every_worker_needs_the_same_numerics(cluster, name):
 
 
 def test_a_worker_that_joins_later_is_checked_too(cluster, monkeypatch):
-    monkeypatch.setattr(store, "NUMERICS_VERSION", 7)
+    monkeypatch.setattr(keys, "NUMERICS_VERSION", 7)
     monkeypatch.setattr(clusters, "_describe_workers", lambda client: [(False, 10**9)])
     with pytest.raises(aoi_jax.InputError, match="a new worker has"):
         aoi_jax.run(small(), scheduler=cluster[0])

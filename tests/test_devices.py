@@ -12,10 +12,10 @@ from aoi_jax.config.loading import read_sweep
 from aoi_jax.dp import frame, switches
 from aoi_jax.dp.backup import Prices
 from aoi_jax.dp.grid import Grid
+from aoi_jax.keys import Memo
 from aoi_jax.optima import average, cutting_planes
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.learned import training
-from aoi_jax.runtime import Memo
 from aoi_jax.simulation.backends import Xla
 from aoi_jax.simulation.batch import set_up
 from aoi_jax.simulation.counts import Counts

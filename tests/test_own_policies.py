@@ -6,6 +6,7 @@ import random
 import re
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -187,6 +188,46 @@ def test_a_silent_mistake_gets_a_warning(priority, message):
     _, warned = run_and_warnings(small(slots=8), policies=[policy])
     found = [own for own in warned if own.startswith("Mine.step")]
     assert [bool(re.search(message or "", own)) for own in found] == [True] * bool(message)
+
+
+@pytest.mark.parametrize(
+    ("priorities", "message"),
+    [
+        (lambda seen: (jnp.argmax(seen.age), seen.backlog), "one priority for all 3 aoi users"),
+        (lambda seen: (seen.age, seen.backlog.max()), "one priority for all 2 deadline users"),
+        (lambda seen: (seen.age * seen.age[3], 0), "index 3 of an array over 3 users"),
+        (lambda seen: (seen.age.at[seen.age.argmax() + 3].set(9), 0), "array over 3 users"),
+        (lambda seen: (seen.age, seen.queue * seen.backlog[seen.frame % 3]), "over 2 users"),
+        (lambda seen: (seen.age * seen.age[-1] * jnp.arange(7)[5 * seen.age], 0), None),
+        (lambda seen: (jnp.searchsorted(jnp.sort(seen.age), 2 * seen.age), 0), None),
+        (lambda seen: Priorities(1, 0).only(aoi=seen.age == seen.age.max()), None),
+    ],
+)
+def test_a_mistake_about_users_gets_a_warning(priorities, message):
+    policy = rule(lambda self, system, seen, memory: (priorities(seen), memory))
+    _, warned = run_and_warnings(UNEVEN, policies=[policy])
+    found = [text for text in warned if text.startswith("Mine.step")]
+    assert [bool(re.search(message or "", text)) for text in found] == [True] * bool(message)
+
+
+class Shuffles(Policy):
+    key: jax.Array
+
+    def init(self, system):
+        return {"key": self.key}
+
+    def step(self, system, seen, memory):
+        key, now = jax.random.split(memory["key"])
+        return Priorities(jax.random.uniform(now, seen.age.shape), seen.backlog), {"key": key}
+
+
+def test_a_typed_key_draws_as_an_untyped_one():
+    keys = {"typed": jax.random.key(3), "untyped": jax.random.PRNGKey(3)}
+    policies = [{"name": Shuffles(key), "label": label} for label, key in keys.items()]
+    results = aoi_jax.run(UNEVEN | {"slots": 200}, policies=policies)
+    np.testing.assert_array_equal(*results["mean_age"])
+    assert (results["backend"] == "llvm").all()
+    assert (results["schedule_share"].sum("slot") > 0).all()
 
 
 class Patient(Policy):

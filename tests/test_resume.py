@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.storage import store
+from aoi_jax import keys
 from aoi_jax.storage.folder import open_folder
 from aoi_jax.sweep import jobs
 from tests.systems import run_command, small, write
@@ -118,26 +118,9 @@ def test_a_changed_parameter_is_computed_anew(tmp_path, simulated, change):
 def test_new_numerics_are_computed_anew(tmp_path, simulated, monkeypatch):
     run(small(), tmp_path)
     simulated.clear()
-    monkeypatch.setattr(store, "NUMERICS_VERSION", store.NUMERICS_VERSION + 1)
+    monkeypatch.setattr(keys, "NUMERICS_VERSION", keys.NUMERICS_VERSION + 1)
     run(small(), tmp_path)
     assert simulated
-
-
-class Leaning(aoi_jax.Policy):
-    def step(self, system, seen, memory):
-        return aoi_jax.Priorities(PREFERENCE * seen.age, seen.backlog), memory
-
-
-@pytest.mark.slow
-def test_a_users_policy_is_reused_until_its_code_changes(tmp_path, simulated, monkeypatch):
-    first = run(small(), tmp_path, policies=[Leaning()])
-    simulated.clear()
-    run(small(), tmp_path, policies=[Leaning()])
-    assert not simulated
-    monkeypatch.setitem(globals(), "PREFERENCE", 9.0)
-    assert (
-        run(small(), tmp_path, policies=[Leaning()])["backlog"].mean() > 2 * first["backlog"].mean()
-    )
 
 
 @pytest.mark.parametrize(

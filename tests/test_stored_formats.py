@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.storage import store
+from aoi_jax import keys
 from aoi_jax.sweep import jobs
 from tests.systems import read_csv
 
@@ -45,7 +45,7 @@ def assert_as_saved(today, then, **tolerance):
 
 def resumed(sample, tmp_path, monkeypatch):
     shutil.copytree(sample / "run", tmp_path / "run")
-    monkeypatch.setattr(store, "NUMERICS_VERSION", 1)
+    monkeypatch.setattr(keys, "NUMERICS_VERSION", 1)
     solves = "solve_optima", "solve_delivered", "solve_frontier", "judge_feasibility"
     for name in ("simulate_chunk", "train", *solves):
         monkeypatch.setattr(jobs, name, lambda *_, name=name: pytest.fail(f"{name} ran again"))
@@ -81,7 +81,7 @@ def test_the_numerics_are_those_of_their_version():
         V1 / "config.yaml", {"policies": "psdpp", "frontier": False, "decisions": False}
     )
     today, then = aoi_jax.summary(aoi_jax.run(given)), saved_summary().head(1)
-    assert aoi_jax.load_results(V1 / "run").attrs["numerics_version"] == store.NUMERICS_VERSION
+    assert aoi_jax.load_results(V1 / "run").attrs["numerics_version"] == keys.NUMERICS_VERSION
     assert_as_saved(today, then, atol=1e-6)
 
 

@@ -69,7 +69,7 @@ def psdpp(seen, mask, V, max_age):
 def test_a_rule_played_through_it_gives_the_simulators_mean():
     given = small(V=np.pi / 4, slots=600, seed=7)
     results, env = aoi_jax.run(given).isel(policy=0), aoi_jax.make_env(given, num_envs=4)
-    (seen, info), rewards, used = env.reset(), [-np.ones(4)], 0
+    (seen, info), rewards, used = env.reset(seed=7), [-np.ones(4)], 0
     for _ in range(600):
         assert env.observation_space.contains(seen)
         seen, reward, ended, cut_off, info = env.step(

@@ -14,10 +14,10 @@ from aoi_jax.execution.devices import local_workers
 from aoi_jax.execution.workers import Machine
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System, with_values
-from aoi_jax.scheduling.planner import Plain, Planner
+from aoi_jax.scheduling.planner import Planner
 from aoi_jax.schema.scenario import Scenario
 from aoi_jax.schema.values import read_whole_number
-from aoi_jax.simulation.inspection import Inspector
+from aoi_jax.simulation.inspection import Inspector, needs_inspection
 from aoi_jax.sweep.rows import check_extensions
 from aoi_jax.units import format_bytes, format_count
 
@@ -49,9 +49,9 @@ def one_policy(config: ConfigLike, policy: Any, V: float | None) -> tuple[Sweep,
 def ready(sweep: Sweep, system: System) -> Planner:
     """The only policy, checked if it is the user's own, and trained if it needs that."""
     planner, inspector = sweep.planners[0][0], Inspector()
-    if isinstance(planner, Plain):
-        planner = inspector.prepared(planner, system)
-    elif (training := planner.training(system, sweep.points[0].scenario.seed)) is not None:
+    if needs_inspection(planner):
+        planner, _ = inspector.inspect(planner, system)
+    if (training := planner.training(system, sweep.points[0].scenario.seed)) is not None:
         planner, _ = training.finish(training.run(lambda share: None))
     for caution in inspector.cautions:
         warnings.warn(caution, SweepWarning, stacklevel=3)

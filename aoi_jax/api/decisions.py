@@ -22,7 +22,7 @@ from aoi_jax.dp.frame import solve_frames
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.labels import labelled, set_names
 from aoi_jax.model.pick_sets import membership
-from aoi_jax.runtime import with_float64
+from aoi_jax.runtime import default_options, with_float64
 from aoi_jax.scheduling.action_table import check_size, tabulate
 
 
@@ -67,6 +67,7 @@ def solve_frame(
     return frame.squeeze([name for name, values in prices.items() if not values.ndim])
 
 
+@default_options()
 def action_table(
     config: ConfigLike,
     policy: Any = "pfdpp",

@@ -20,6 +20,7 @@ from aoi_jax.optima.feasibility import headroom
 from aoi_jax.optima.frontier import POINTS, failures, trace_frontier
 from aoi_jax.optima.mixing import mix
 from aoi_jax.optima.workload import capacity_alone
+from aoi_jax.runtime import default_options
 from aoi_jax.schema.scenario import Scenario
 
 
@@ -62,6 +63,7 @@ def _describe(scenario: Scenario, system: System, best: Solution) -> xr.Dataset:
     return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})
 
 
+@default_options()
 def optimum(config: ConfigLike) -> xr.Dataset:
     """Find the least long-run `aoi` of any policy that meets the targets.
 
@@ -94,6 +96,7 @@ def optimum(config: ConfigLike) -> xr.Dataset:
     return found.assign(policy=policy, policy_is_stationary=mixture.stationary)
 
 
+@default_options()
 def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
     """Find the optimum as all targets grow in proportion, from zero to the edge of feasibility.
 
@@ -132,6 +135,7 @@ def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
     return xr.concat(described, "frontier")
 
 
+@default_options()
 def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     """Work out the paper's bounds on pfDPP.
 

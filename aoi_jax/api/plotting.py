@@ -1,5 +1,6 @@
 """Draw figures from Python."""
 
+import warnings
 from typing import Any
 
 import matplotlib as mpl
@@ -7,10 +8,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from aoi_jax.config.loading import plot_options
-from aoi_jax.errors import InputError
+from aoi_jax.errors import InputError, SweepWarning
 from aoi_jax.report import figures, netcdf
 from aoi_jax.report.figures.decisions import draw_tables
 from aoi_jax.report.figures.page import STYLE
+from aoi_jax.report.fonts import undrawable_labels
 from aoi_jax.schema.values import as_text
 
 
@@ -34,7 +36,10 @@ def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:
     """
     overrides = {f"plots.{key}": value for key, value in options.items()}
     stored, swept = netcdf.stored_config(results)["plots"], netcdf.swept_keys(results)
-    return figures.draw(results, plot_options(stored, overrides, swept, "plot"))
+    chosen = plot_options(stored, overrides, swept, "plot")
+    for message in undrawable_labels(results, chosen):
+        warnings.warn(message, SweepWarning, stacklevel=2)
+    return figures.draw(results, chosen)
 
 
 def plot_decisions(table: xr.DataArray, *, width: float = 3.5) -> Figure:
@@ -61,6 +66,8 @@ def plot_decisions(table: xr.DataArray, *, width: float = 3.5) -> Figure:
         mend = "Pass what action_table returns."
         raise InputError(f"plot_decisions: the table needs a slot and an age or queue axis. {mend}")
     options = plot_options({"width": width}, {}, [], "plot_decisions")
+    for message in undrawable_labels(table, options):
+        warnings.warn(message, SweepWarning, stacklevel=2)
     prices = (key for key, own in table.coords.items() if str(key)[0] in "VZ" and not own.ndim)
     fixed = "; ".join(f"{key} = {as_text(table[key].item(), 'g')}" for key in prices)
     with mpl.rc_context(STYLE):

@@ -14,12 +14,14 @@ from aoi_jax.dp.labels import FORMAT_VERSION
 from aoi_jax.execution.devices import local_workers
 from aoi_jax.execution.workers import Machine
 from aoi_jax.model.system import frames_in
+from aoi_jax.runtime import default_options
 from aoi_jax.simulation.path import follow
 from aoi_jax.sweep.rows import check_room
 
 _MOST_ENTRIES = 50_000_000
 
 
+@default_options()
 def trace(
     config: ConfigLike, policy: Any, *, slots: int = 100, replica: int = 0, V: float | None = None
 ) -> xr.Dataset:

@@ -13,6 +13,7 @@ from aoi_jax.config import paths, yaml_text
 from aoi_jax.config.axes import Axis, read_axes
 from aoi_jax.config.bundled import find_config
 from aoi_jax.config.entries import Classes, PolicyEntry, read_policies
+from aoi_jax.config.nesting import check_nesting
 from aoi_jax.config.origin import Origin
 from aoi_jax.config.overrides import override
 from aoi_jax.config.points import Point, expand
@@ -138,7 +139,9 @@ def read_sweep(
     origin = dataclasses.replace(origin, lines=lines, overridden=(*origin.overridden, *changed))
     with origin.blamed():
         keys = [key for key in values if not key.startswith("x-")]  # a place to keep anchors
-        refuse_unknown(keys, [*Scenario.keys(), "policies", "sweep", *Settings.keys()])
+        top_keys = [*Scenario.keys(), "policies", "sweep", *Settings.keys()]
+        check_nesting(values, top_keys)
+        refuse_unknown(keys, top_keys)
         model = {key: values[key] for key in keys if key in Scenario.keys()}
         settings = Settings.model_validate({k: values[k] for k in keys if k in Settings.keys()})
         axes = read_axes(values.get("sweep"), model)

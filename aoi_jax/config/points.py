@@ -40,15 +40,20 @@ def _point(model: dict[str, Any], axes: list[Axis], positions: tuple[int, ...]) 
 
 def expand(model: dict[str, Any], axes: list[Axis]) -> list[Point]:
     sizes, first = [len(axis[0].values) for axis in axes], (0,) * len(axes)
+
+    def with_one_value(axis: int, position: int) -> tuple[int, ...]:
+        return *first[:axis], position, *first[axis + 1 :]
+
     # Trying each value alone first finds most faults at once, however large the product is.
-    alone = {first: _point(model, axes, first)}
-    for axis, size in enumerate(sizes):
-        for position in (size - 1, *range(1, size - 1)):
-            positions = (*first[:axis], position, *first[axis + 1 :])
-            alone[positions] = _point(model, axes, positions)
-    users = max(point.scenario.user_count() for point in alone.values())
-    if users * math.prod(sizes) > limits.USER_POINTS:
-        fault = f"has more than {limits.USER_POINTS:,} points times users."
-        raise BadKey("sweep", f"{fault} Use fewer values, or split it.")
+    # The ends of the axes come first, since a fault or the most users are most likely there.
+    ends = [with_one_value(axis, size - 1) for axis, size in enumerate(sizes)]
+    rest = (with_one_value(axis, n) for axis, size in enumerate(sizes) for n in range(1, size - 1))
+    alone = {}
+    for positions in dict.fromkeys([first, *ends, *rest]):
+        alone[positions] = point = _point(model, axes, positions)
+        if point.scenario.user_count() * math.prod(sizes) > limits.USER_POINTS:
+            size = f"{math.prod(sizes):,} points of {point.scenario.user_count():,} users"
+            fault = f"has {size}, and the limit is {limits.USER_POINTS:,} points times users."
+            raise BadKey("sweep", f"{fault} Use fewer values, or split it.")
     product = itertools.product(*map(range, sizes))
     return [alone.get(positions) or _point(model, axes, positions) for positions in product]

@@ -2,16 +2,16 @@
 
 import functools
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
-from aoi_jax import __version__, own_code
+from aoi_jax import __version__, keys, own_code, source_version
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.execution import host
 from aoi_jax.execution.workers import Machine, Workers
-from aoi_jax.storage import store
 from aoi_jax.units import format_bytes, parse_bytes
 
 _CONNECT_SECONDS = 10
@@ -21,37 +21,43 @@ _LEAST_WORKER_BYTES = 600_000_000
 
 
 def _release() -> str:
-    return f"aoi_jax {__version__} (numerics {store.NUMERICS_VERSION})"
+    source = source_version.running()[:12]
+    return f"aoi_jax {__version__} (numerics {keys.NUMERICS_VERSION}, source {source})"
 
 
 def _mismatch(worker: str, theirs: str, ours: str) -> InputError:
-    mend = "Install the same on every worker."
+    mend = "Install the same on every worker, and restart them after an edit."
     return InputError(f"scheduler: {worker} has {theirs}, and this is {ours}. {mend}")
 
 
 class _CheckingExecutor(Executor):
-    def __init__(self, client: Any, at_once: int) -> None:
+    def __init__(self, client: Any, sweep: str, at_once: int) -> None:
+        self._own_code = own_code.pack(sweep)
         self._executor = client.get_executor(pure=False)
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **_: Any) -> Future[Any]:
         import cloudpickle
 
         # A user's classes can be unpickled only once their code is there.
-        expected, sources, packed = _release(), dict(own_code.loaded), cloudpickle.dumps(arguments)
+        expected, shipment, packed = _release(), self._own_code, cloudpickle.dumps(arguments)
 
         def checked(packed: bytes) -> Any:
             # A worker may join after the others were checked.
             if _release() != expected:
                 raise _mismatch("a new worker", _release(), expected)
             try:
-                own_code.install(sources)
+                own_code.install(shipment)
                 arguments = cloudpickle.loads(packed)
             except ImportError as error:
                 mend = "Install it on every worker."
                 raise InputError(f"scheduler: a worker lacks {error.name}. {mend}") from None
-            return function(*arguments)
+            result = function(*arguments)
+            if _release() != expected:  # the work itself may have imported an edited module
+                raise _mismatch("a worker", _release(), expected)
+            return result
 
-        checked.__name__ = function.__name__  # dask names the task after it
+        # Dask names the task after it. The first argument is the function that does the job.
+        checked.__name__ = getattr(arguments[0], "__name__", "job")
         return self._executor.submit(checked, packed)
 
 
@@ -135,7 +141,7 @@ def _workers(client: Any, memory: str | int | None, warn: Callable[[str], None])
     each = each if memory is None else parse_bytes(memory)
     count = sum(process["nthreads"] for process in processes.values())
     description = f"{count} x {'gpu' if all(wide) else 'cpu'} (dask)"
-    executor = functools.partial(_CheckingExecutor, client)
+    executor = functools.partial(_CheckingExecutor, client, uuid.uuid4().hex)
     return Workers(count, count * each, each, all(wide), description, executor, watch)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from aoi_jax.errors import RunError
 from aoi_jax.execution.progress import Reporter
 from aoi_jax.execution.workers import Workers
+from aoi_jax.runtime import default_options
 
 Advance = Callable[[float], None]  # hears of the share of a job just done, and raises to stop it
 
@@ -24,6 +25,12 @@ class Job(NamedTuple):
     memory: int
     work: float  # relative to the other jobs, for the time remaining
     finish: Callable[[Any], None]  # runs in the caller's thread
+
+
+def _work(function: Callable[..., Any], *arguments: Any) -> Any:
+    """In the worker's thread, since JAX's options are each thread's own."""
+    with default_options():
+        return function(*arguments)
 
 
 def execute(title: str, jobs: Sequence[Job], reporter: Reporter) -> None:
@@ -49,7 +56,7 @@ def _execute(title: str, jobs: Sequence[Job], workers: Workers, reporter: Report
             done[0] += share
 
         watcher = _unwatched if workers.remote else advance
-        running[executor.submit(job.function, *job.arguments, watcher)] = job, done
+        running[executor.submit(_work, job.function, *job.arguments, watcher)] = job, done
 
     # A short queue bounds the results held in memory; a cluster may grow, so it gets a longer one.
     queued = max(4 * at_once, 256) if workers.remote else 2 * at_once

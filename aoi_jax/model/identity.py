@@ -6,11 +6,20 @@ system an extension, and then the key is made from all fields, whatever they are
 """
 
 import dataclasses
+import functools
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
+from aoi_jax.keys import digest
 from aoi_jax.model.system import System
-from aoi_jax.runtime import digest
+from aoi_jax.own_code import is_built_in
+
+
+@functools.cache
+def _name_of(part_class: type) -> str:
+    """A class from outside the package may be edited, so its name holds for this process only."""
+    return part_class.__name__ if is_built_in(part_class) else uuid.uuid4().hex
 
 
 def named_values(node: Any, ignoring: tuple[str, ...] = (), path: str = "") -> Iterator[Any]:
@@ -20,7 +29,7 @@ def named_values(node: Any, ignoring: tuple[str, ...] = (), path: str = "") -> I
     they `follow` from others. So a new field that defaults to None keeps the keys as they were.
     """
     if dataclasses.is_dataclass(node):
-        yield path, type(node).__name__
+        yield path, _name_of(type(node))  # type: ignore[arg-type]
         for field in dataclasses.fields(node):
             if field.name not in ignoring and "follows" not in field.metadata:
                 yield from named_values(getattr(node, field.name), ignoring, f"{path}.{field.name}")

@@ -14,13 +14,14 @@ from jaxtyping import Float
 from aoi_jax.compiler import quick
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
+from aoi_jax.keys import Memo
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, cost_per_aoi, usual_cost, with_values
 from aoi_jax.optima.feasibility import MET, attainable
 from aoi_jax.optima.linear_program import best_mixture
 from aoi_jax.optima.response import Request, Response, respond
-from aoi_jax.runtime import Memo, with_float64
+from aoi_jax.runtime import with_float64
 
 PROMISED_GAP = 1e-5
 _AIMED_GAP = 1e-7  # tighter than promised, since prices settle more slowly than the value

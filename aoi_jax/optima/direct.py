@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from aoi_jax.dp.grid import Grid
+from aoi_jax.keys import Memo
 from aoi_jax.model import moves
 from aoi_jax.model.chance import CERTAIN, Law
 from aoi_jax.model.identity import identity
@@ -24,7 +25,6 @@ from aoi_jax.model.pick_sets import pick_sets
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import System
 from aoi_jax.optima.average import Between
-from aoi_jax.runtime import Memo
 
 Matrix = Any  # a sparse array of SciPy, which is slow to import
 _MOST_ENTRIES, _MOST_FILL = 3e7, 3e8

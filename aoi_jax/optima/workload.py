@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from aoi_jax.keys import Memo
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.identity import identity
 from aoi_jax.model.system import System
-from aoi_jax.runtime import Memo
 
 ByUser = Float[np.ndarray, " deadline"]
 _capacities = Memo(256)

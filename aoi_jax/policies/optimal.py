@@ -6,6 +6,7 @@ from jaxtyping import Float, PyTree
 
 from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
+from aoi_jax.keys import Memo
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.observation import Observation
@@ -14,7 +15,6 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.optima.cutting_planes import optimum_bytes, solution
 from aoi_jax.optima.mixing import mix
-from aoi_jax.runtime import Memo
 from aoi_jax.scheduling.planner import Footprint, Planner
 from aoi_jax.scheduling.scheduler import Picked, Scheduler, toss
 

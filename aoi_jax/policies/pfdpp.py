@@ -8,10 +8,10 @@ import numpy as np
 
 from aoi_jax.dp.grid import Grid
 from aoi_jax.dp.table import GrowingTable, table_serves
+from aoi_jax.keys import Memo, digest
 from aoi_jax.model.identity import identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.runtime import Memo, digest
 from aoi_jax.scheduling import frame_costs
 from aoi_jax.scheduling.frame_solver import EveryFrameSolver, ReusingSolver
 from aoi_jax.scheduling.frame_table import TableReader

@@ -1,5 +1,7 @@
 """The best stationary randomized policy (Kadota et al., 2018), with room for deadline users."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -35,12 +37,15 @@ class Randomized(Planner):
     """Each deadline user gets the least share of slots that meets its target. AoI users split the
     rest, and the slots of empty queues, in proportion to `sqrt(w / p)`, with the long-run `p`.
 
-    With no buffer, `p` includes the chance of an arrival (Kadota and Modiano, 2019).
+    With no buffer, `p` includes the chance of an arrival. If the user who is drawn has nothing to
+    send, the first user who has something gets the slot. With `work_conserving=False` the slot
+    idles instead, which is the policy of Kadota and Modiano (2019).
     """
 
     ignores = ("V", "discount")
     takes = FEATURES - {"cost", "knowledge"}
     has_feedback = False
+    work_conserving: bool | None = None  # None counts as true, and is no part of a row's key
 
     def overlooks(self, shape: Shape) -> str | None:
         """The deadline users' shares are known only for the basic model."""
@@ -54,11 +59,14 @@ class Randomized(Planner):
         if system.shape.extensions:
             success = system.aoi_links.mean_success() * np.where(system.buffered, 1, system.arrival)
         aoi = np.sqrt(system.weight / np.where(success > 0, success, np.inf))
+        idles = self.work_conserving is False
         if _OF_SHARES & set(system.shape.extensions):
-            return _Comb(np.append(0, _clipped_shares(system, aoi).cumsum()).astype(np.float32))
+            edges = np.append(0, _clipped_shares(system, aoi).cumsum())
+            return _Comb(edges.astype(np.float32), idles)
         return _Lottery(
             aoi=(aoi.cumsum() / (aoi.sum() or 1)).astype(np.float32),
             deadline=(deadline.cumsum() / max(deadline.sum(), 1)).astype(np.float32),
+            idles=idles,
         )
 
 
@@ -66,17 +74,22 @@ class _Comb(Policy):
     """The shares lie end to end, and teeth one apart fall on them from a random offset."""
 
     edges: Float[AnyArray, " aoi+1"]
+    idles: bool  # whether only those who are drawn may send
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         teeth = jnp.ceil(self.edges - seen.coins[1])
-        return Priorities(aoi=teeth[1:] > teeth[:-1], deadline=0), memory
+        drawn = teeth[1:] > teeth[:-1]
+        priorities = Priorities(aoi=drawn, deadline=0)
+        return priorities.only(aoi=drawn) if self.idles else priorities, memory
 
 
 class _Lottery(Policy):
     aoi: Float[AnyArray, " aoi"]  # cumulative shares
     deadline: Float[AnyArray, " deadline"]
+    idles: bool  # whether only those who are drawn may send
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         aoi_wins = jnp.arange(len(self.aoi)) == toss(self.aoi, seen.coins[1])
         deadline_wins = numbers(system.shape.kinds[1]) == toss(self.deadline, seen.coins[0])
-        return Priorities(aoi=1 + aoi_wins, deadline=3 * deadline_wins), memory
+        priorities = Priorities(aoi=1 + aoi_wins, deadline=3 * deadline_wins)
+        return priorities.only(aoi_wins, deadline_wins) if self.idles else priorities, memory

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import PyTree
 
+from aoi_jax.keys import Memo
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.identity import identity
 from aoi_jax.model.observation import Observation
@@ -10,7 +11,7 @@ from aoi_jax.model.shape import FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.relaxation.arms import families, table_entries
 from aoi_jax.relaxation.index import whittle_indices
-from aoi_jax.runtime import Memo, small_calls
+from aoi_jax.runtime import small_calls
 from aoi_jax.scheduling.age_table import AgeTable
 from aoi_jax.scheduling.planner import Footprint, Planner
 from aoi_jax.scheduling.policy import Policy

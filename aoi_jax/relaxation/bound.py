@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_jax.compiler import quick
+from aoi_jax.keys import Memo
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import FEATURES, Shape
 from aoi_jax.model.system import ByConstraint, System, usual_cost, with_bounds
 from aoi_jax.relaxation.market import ByRow, Market, Offer
 from aoi_jax.relaxation.search import AIMED_GAPS, Columns, Goal, Progress, search
-from aoi_jax.runtime import Memo, small_calls
+from aoi_jax.runtime import small_calls
 
 _ROUNDS, _WORK_BY_SLOT = 100, 6e8
 _DEAR = 1e5, 1e8  # missing a whole target, in usual costs; and once they are known to be feasible

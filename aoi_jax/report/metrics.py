@@ -88,6 +88,9 @@ def reliability(row: Row) -> Columns:
     for column in ("gap_ci95", "gap_at_most", "gap_at_most_ci95"):
         if column in row.data:
             yield column, float(row.data[column])
+    if "unmet_by_noise" in row.data:
+        by_noise = row.data["unmet_by_noise"]
+        yield "unmet_by_noise", np.nan if np.isnan(by_noise) else bool(by_noise)
 
 
 METRICS = (aoi, throughput, usage, optimum, peak_aoi, age_distribution, reliability)

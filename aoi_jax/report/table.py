@@ -74,8 +74,8 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
 
 def to_csv(table: pd.DataFrame) -> bytes:
     """Floats keep every digit. Spreadsheets need a byte-order mark to read anything but ASCII."""
-    if "settled" in table:
-        table = table.assign(settled=table["settled"].map({True: "true", False: "false"}))
+    for name in {"settled", "unmet_by_noise"}.intersection(table):
+        table = table.assign(**{name: table[name].map({True: "true", False: "false"})})
     # A spreadsheet would take a cell that starts like a formula to be one.
     table = table.assign(policy=table["policy"].str.replace(r"^(?=[-+=@])", "'", regex=True))
     text = table.to_csv(index=False, lineterminator="\n")

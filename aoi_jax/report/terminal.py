@@ -53,7 +53,9 @@ def _print_rows(console: Console, dataset: xr.Dataset, chosen: list[str], file: 
     rows, shown = summary(shown), shown.transpose(*swept_dims(dataset), "policy", ...)
     columns = {key: list(map(_cell, rows[key])) for key in [*swept_keys(dataset), "policy"]}
     columns |= {key: list(map(_cell, shown[key].values.ravel())) for key in chosen}
-    columns["status"] = list(rows["status"].fillna(""))
+    columns["status"] = list(
+        rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), "unmet (noise)")
+    )
     if rows["settled"].eq(False).any():
         columns["settled"] = list(rows["settled"].map({True: "yes", False: "NO"}).fillna("?"))
     if dataset.sizes["aoi_user"]:

@@ -2,6 +2,7 @@
 
 import dis
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from aoi_jax import own_code
-from aoi_jax.errors import InputError
+from aoi_jax.errors import InputError, NotConverged
 from aoi_jax.model.actions import Priorities, Restricted
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
@@ -68,7 +69,7 @@ def call(policy: Policy, method: str, *arguments: Any) -> Any:
         raise InputError(fault(policy, method, text, (code.co_filename, code.co_firstlineno)))
     try:
         return getattr(policy, method)(*arguments)
-    except InputError:
+    except (InputError, NotConverged):
         raise
     except Exception as error:
         place = own_code.own_line(error)
@@ -86,6 +87,11 @@ def _takes(policy: Policy, method: str, arguments: tuple[Any, ...]) -> bool:
     return True
 
 
+def is_key(array: Any) -> bool:
+    """Whether it is a typed key, as `jax.random.key` gives."""
+    return isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def _outline(memory: PyTree) -> str:
     def of_array(own: Any) -> str:
         return f"{jnp.result_type(own).name.rstrip('0123456789')}{list(jnp.shape(own))}"
@@ -98,7 +104,9 @@ def check_memory(policy: Policy, method: str, first: PyTree, after: PyTree) -> N
         return isinstance(own, jax.Array | np.ndarray | np.generic | int | float)
 
     def fits(old: Any, new: Any) -> bool:
-        castable = np.can_cast(jnp.result_type(new), jnp.result_type(old), "same_kind")
+        types = jnp.result_type(new), jnp.result_type(old)
+        has_key = is_key(old) or is_key(new)
+        castable = types[0] == types[1] if has_key else np.can_cast(*types, "same_kind")
         return castable and jnp.shape(old) == jnp.shape(new)
 
     if not all(map(is_array, jax.tree.leaves(after))):
@@ -144,3 +152,21 @@ def check_step(policy: Policy, system: System, memory: PyTree, returned: Any) ->
     _check_lengths(policy, system, "priorities", priorities)
     check_memory(policy, "step", memory, after)
     return Priorities(*priorities)
+
+
+def shared_priorities(policy: Policy, system: System, returned: Any) -> Iterator[str]:
+    """A warning for each kind of user whose several members all get the same one number.
+
+    A constant for the deadline users is the usual way to leave them aside, so it gets none.
+    """
+    priorities, masks = returned if isinstance(returned, Restricted) else (returned, (True, True))
+    by_kind = zip(Priorities._fields, system.shape.kinds, priorities, masks, strict=True)
+    for kind, users, priority, mask in by_kind:
+        is_one_number = jnp.asarray(priority).size == jnp.asarray(mask).size == 1
+        is_aside = kind == "deadline" and not isinstance(priority, jax.core.Tracer)
+        if is_one_number and len(users) > system.transmissions and not is_aside:
+            text = (
+                f"returns one priority for all {len(users)} {kind} users, so the first always wins."
+                " Return one for each, and not the position of the best, as argmax gives."
+            )
+            yield fault(policy, "step", text)

@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple
 
+from aoi_jax.keys import digest
 from aoi_jax.model.identity import identity, named_values
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.own_code import is_built_in
 from aoi_jax.records import Record
-from aoi_jax.runtime import digest
 from aoi_jax.scheduling.policy import Policy
 from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
 
@@ -55,6 +56,11 @@ class Planner(Policy):
         return "V" not in self.ignores
 
     @property
+    def missed_targets_before_0_4(self) -> bool:
+        """If so, the rows of those releases are reused only where they met their targets."""
+        return False
+
+    @property
     def variant(self) -> Hashable:
         """Rows of one label can differ in options that change the program and its memory."""
         return tuple(getattr(self, name) for name in ("method", "width") if hasattr(self, name))
@@ -92,24 +98,14 @@ class Planner(Policy):
 
 
 class Plain(Planner):
-    """Stands for a `Policy` that is no `Planner`, such as a user's own.
-
-    Nothing is known of it, so it is prepared at once for each point, and keyed by its program.
-    """
+    """Stands for a `Policy` that is no `Planner`, such as a user's own."""
 
     general = True  # what it does about an extension is its author's affair
     policy: Policy
-    # An `Inspector` fills in the rest.
-    program: str = ""  # a hash of what it computes
-    data: str = ""  # a hash of the arrays that it brings to that program
-    unsupported: str = ""  # what it uses that the compiler does not know, if anything
 
     @property
     def needs_v(self) -> bool:
-        return type(self.policy).__module__.startswith("aoi_jax.")
+        return is_built_in(type(self.policy))
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
-        return Footprint(needs_xla=bool(self.unsupported))
-
-    def scheduler(self, system: System) -> Scheduler:
-        return ByPriority(self.policy)
+    def prepare(self, system: System) -> Policy:
+        return self.policy.prepare(system)

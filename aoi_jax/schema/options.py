@@ -1,5 +1,6 @@
 """A policy's options are the fields of its class, checked against their annotations."""
 
+import contextlib
 import dataclasses
 import functools
 import typing
@@ -55,7 +56,8 @@ def recorded_options(policy: Any) -> dict[str, Any]:
         if isinstance(value, list | tuple) and len(value) <= 1000:
             return list(map(plain, value))
         if hasattr(value, "__array__") and np.size(value) <= 1000:
-            return np.asarray(value).tolist()
+            with contextlib.suppress(TypeError):  # a typed random key is no NumPy array
+                return np.asarray(value).tolist()
         return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
     return {key: plain(getattr(policy, key)) for key in option_names(policy)}

@@ -25,6 +25,7 @@ from aoi_jax.schema.values import (
     Number,
     Probability,
     Section,
+    UnknownKey,
     WholeNumber,
     explain,
     keyword,
@@ -100,12 +101,28 @@ class Population(Section):
         return self.given
 
 
+def _refuse_misspelt_keys(given: dict[str, Any]) -> None:
+    """A list under a misspelt key would otherwise be taken for one with a value for each user."""
+    try:
+        KINDS[given["kind"]].read(given)
+    except ValidationError as error:
+        for fault in error.errors():
+            cause = fault.get("ctx", {}).get("error")
+            if isinstance(cause, UnknownKey) and cause.path[-1] not in ("from", "to"):
+                raise BadKey((*fault["loc"], *cause.path), str(cause)) from None
+
+
 @functools.lru_cache(8)  # the points of a sweep mostly share their users
 def _read_population(text: str, count: int | None) -> Population:
     given, users = json.loads(text), []
-    for number, own in enumerate(each_users(given, count or 1) or (), 1):
+    try:
+        keys_by_user = each_users(given, count or 1) or []
+    except BadKey:
+        _refuse_misspelt_keys(given)
+        raise
+    for number, keys in enumerate(keys_by_user, 1):
         try:
-            users.append(KINDS[given["kind"]].read(own))
+            users.append(KINDS[given["kind"]].read(keys))
         except ValidationError as error:
             path, message = explain(error)
             raise BadKey(path, f"{message} (User {number} of {count or 1}.)") from None

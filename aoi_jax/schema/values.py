@@ -19,6 +19,10 @@ class BadKey(ValueError):
         self.path = key if isinstance(key, tuple) else (key,)
 
 
+class UnknownKey(BadKey):
+    """Most likely a misspelt one."""
+
+
 def suggest(word: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
@@ -31,7 +35,7 @@ def suggest(word: object, known: Iterable[str]) -> str:
 def refuse_unknown(keys: Iterable[Any], known: list[str]) -> None:
     for key in keys:
         if key not in known:
-            raise BadKey(str(key), f"unknown key. {suggest(key, known)}")
+            raise UnknownKey(str(key), f"unknown key. {suggest(key, known)}")
 
 
 def keyword(word: object) -> str:

@@ -1,102 +1,120 @@
-"""Look a user's own policy over before it runs: its mistakes, its back end, and its version."""
+"""Look a user's own policy over before it runs: its mistakes, its back end, and its key."""
 
 import dataclasses
-import functools
 import pickle
 import random
+import threading
 import uuid
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
-from aoi_jax.compiler.graph import Unsupported
-from aoi_jax.compiler.program import build
-from aoi_jax.errors import InputError
-from aoi_jax.model.actions import Priorities, choose
+from aoi_jax import own_code
+from aoi_jax.errors import InputError, NotConverged, RunError
+from aoi_jax.keys import Memo, digest
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.runtime import digest, small_calls
+from aoi_jax.own_code import is_built_in
+from aoi_jax.runtime import small_calls, trace_generation
 from aoi_jax.scheduling import mistakes
-from aoi_jax.scheduling.planner import Plain
+from aoi_jax.scheduling.planner import Footprint, Plain, Planner
 from aoi_jax.scheduling.policy import Policy
-from aoi_jax.scheduling.scheduler import ByPriority
-from aoi_jax.simulation import episode
+from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
 from aoi_jax.simulation.loading import refusal
-from aoi_jax.simulation.rollout import cast_like
+from aoi_jax.simulation.traced_policy import Program, Traced, plain_arrays, trace, what_is_seen
+from aoi_jax.simulation.trial import Trial, unsupported_operation
 
-_TRIED_SLOTS = 64
-
-
-class _Known(NamedTuple):
-    program: str  # a hash of all that it computes
-    unsupported: str  # what it uses that the compiler does not know, if anything
-    share_of_nan: Callable[..., Array]
+_programs_on_this_worker = Memo(64)
+_calling_own_code = threading.Lock()  # its threads share the globals that `prepare` may set
 
 
-def _one_slot(
-    static: Any, arrays: PyTree, system: System, seen: Observation, memory: PyTree
-) -> Any:
-    """As in a frame's first slot: the pick, the memory, and by kind whether all is NaN."""
-    policy = eqx.combine(arrays, static).policy
-    started = mistakes.call(policy, "start_frame", system, seen, memory)
-    mistakes.check_memory(policy, "start_frame", memory, started)
-    returned = mistakes.call(policy, "step", system, seen, started)
-    priorities = mistakes.check_step(policy, system, memory, returned)
-    lost = [
-        jnp.isnan(jnp.asarray(own, jnp.float32)).all() & bool(users)
-        for own, users in zip(priorities, system.shape.kinds, strict=True)
-    ]
-    return choose(system, returned[0], seen.levels), returned[1], jnp.array(lost)
+def needs_inspection(planner: Planner) -> bool:
+    """The code of the other policies is the package's, which every key covers."""
+    return isinstance(planner, Plain) or not is_built_in(type(planner))
 
 
-def _share_of_nan(static: Any, arrays: PyTree, system: System, memory: PyTree) -> Array:
-    def one_slot(loop: Any, _: None) -> tuple[Any, Bool[Array, " 2"]]:
-        state, memory = loop
-        picked, after, lost = _one_slot(static, arrays, system, episode.look(system, state), memory)
-        return (episode.advance(system, state, picked), cast_like(after, memory)), lost
-
-    start = episode.begin(system, (jnp.uint32(0), jnp.uint32(0))), jax.tree.map(jnp.asarray, memory)
-    return lax.scan(one_slot, start, length=_TRIED_SLOTS)[1].mean(axis=0)
+def _as_given(planner: Planner) -> Policy:
+    return planner.policy if isinstance(planner, Plain) else planner
 
 
-def _as_it_runs(static: Any, inputs: PyTree, state: PyTree) -> PyTree:
-    """A frame's start and its first slot, in the form that the compiler takes.
-
-    `start_frame` gets its numbers in float64, and `step` in float32.
-    """
-    (arrays, system), (seen, memory, _) = inputs, state
-    scheduler = eqx.combine(arrays, static)
-    names = "backlog", "backlogs", "aoi_backlog", "aoi_overspent", "deadline_overspent"
-    exact = seen._replace(**{name: getattr(seen, name).astype(float) for name in names})
-    started = cast_like(scheduler.start_frame(system, exact, memory, None)[0], memory)
-    picked, after = scheduler.pick(as_float32(system), seen, started, None)
-    return seen, cast_like(after, memory), picked
+def _overrides(policy: Policy, *methods: str) -> bool:
+    """Whether any of these methods is the user's own code."""
+    found = (getattr(type(policy), name) for name in methods if hasattr(policy, name))
+    return not all(map(is_built_in, found))
 
 
-def _program_of(
-    scheduler: ByPriority, system: System, seen: Observation, memory: PyTree
-) -> tuple[str, str]:
-    """The hash of a policy's traced program, and what the compiler refuses in it.
+def _prepare(planner: Planner, system: System) -> tuple[ByPriority, PyTree] | None:
+    """The policy that will run and its first memory. None if it does not pick by priorities."""
+    kind, given = type(planner), _as_given(planner)
+    if (kind.growing_scheduler, kind.training) != (Planner.growing_scheduler, Planner.training):
+        return None
+    if kind.scheduler is Planner.scheduler:
+        scheduler = ByPriority(mistakes.call(given, "prepare", system))
+    else:
+        try:
+            scheduler = mistakes.call(given, "scheduler", system)
+        except NotConverged:  # the sweep will meet this again, and leave the row empty
+            return None
+    if type(scheduler) is not ByPriority:
+        return None
+    if not isinstance(scheduler.policy, Policy):
+        text = "returns no policy. End it with `return self`, or with a changed copy."
+        raise InputError(mistakes.fault(given, "prepare", text))
+    memory = mistakes.call(scheduler.policy, "init", as_float32(system))
+    mistakes.check_memory(scheduler.policy, "init", memory, memory)
+    return scheduler, memory
 
-    Source text would miss a changed helper, global or closure. The traced program misses none.
-    """
-    arrays, static = scheduler.split()
-    function, picked = functools.partial(_as_it_runs, static), np.zeros(system.shape.users, bool)
-    examples = (arrays, system), (seen, jax.tree.map(np.asarray, memory), picked)
-    text = jax.jit(function).lower(*examples).as_text()
-    # What a Python callback does cannot be seen, so its results are never reused.
-    program = uuid.uuid4().hex if "callback" in text else digest(text)
-    try:
-        build(function, examples, lanes=1, pitch=1)
-    except Unsupported as reason:
-        return program, str(reason)
-    return program, ""
+
+class Inspected(Planner):
+    """A user's own policy at one point. What runs is the very program that its key was made of."""
+
+    general = True
+    planner: Planner  # as the user gave it
+    prepared: tuple[ByPriority, PyTree]
+    traced: Traced
+    needs_xla: bool
+
+    @property
+    def needs_v(self) -> bool:
+        return self.planner.needs_v
+
+    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+        needs = self.planner.footprint(shape, wide)
+        return needs._replace(needs_xla=needs.needs_xla or self.needs_xla)
+
+    def identity(self, system: System) -> str:
+        return digest(self.traced.program.key, self.traced)
+
+    def scheduler(self, system: System) -> Scheduler:
+        if (program := self.traced.program).methods is None:  # it has travelled to a worker
+            program = _programs_on_this_worker.get(program, lambda: self._trace_again(system))
+        return dataclasses.replace(self.traced, program=program)
+
+    @small_calls
+    def _trace_again(self, system: System) -> Program:
+        """Raises a RunError unless the code and files of this worker give the same program."""
+        expected, examples = self.traced.program, what_is_seen(system)
+        with _calling_own_code, trace_generation(uuid.uuid4()):
+            if _overrides(_as_given(self.planner), "prepare", "scheduler", "init"):
+                _prepare(self.planner, system)  # only for the globals that it may set
+            program = trace(self.prepared[0], system, self.prepared[1], examples, lambda _: None)
+        if program != expected and not expected.calls_python:
+            raise RunError(
+                f"{type(_as_given(self.planner)).__name__} computes something else on a worker than"
+                " here. A module or data file that it uses differs there, or the release of JAX"
+                f" does (it has {jax.__version__}). Make them the same, and restart the workers."
+            )
+        return program
+
+
+class _Examined(NamedTuple):
+    program: Program
+    needs_xla: bool
+    trial: Trial
 
 
 def _host_random_state() -> bytes:
@@ -104,55 +122,88 @@ def _host_random_state() -> bytes:
 
 
 class Inspector:
-    """Traces each kind of policy once. Code can change between sweeps, so each needs a new one."""
+    """Code can change between sweeps, so each needs a new one."""
 
     def __init__(self, wants_kernel: bool = False) -> None:
         """With `wants_kernel`, it warns of a policy that the compiler refuses."""
-        self._wants_kernel = wants_kernel
+        self._wants_kernel, self._sweep = wants_kernel, uuid.uuid4().hex
         self.cautions: dict[str, None] = {}  # in order, and each once
-        self._known: dict[Hashable, _Known] = {}
+        self._examples: dict[Shape, tuple[Observation, Observation]] = {}
+        self._programs: dict[Hashable, Program] = {}
+        self._examined: dict[Hashable, _Examined] = {}
 
-    def _examine(self, scheduler: ByPriority, exact: System, memory: PyTree) -> _Known:
-        (arrays, static), system = scheduler.split(), as_float32(exact)
-        start = jax.eval_shape(
-            lambda own: episode.look(own, episode.begin(own, (jnp.uint32(0),) * 2)), system
-        )
-        before, traced = _host_random_state(), []
-        for _ in range(2):  # a new function each time, since JAX remembers what it has traced
-            trace = jax.make_jaxpr(
-                lambda seen, *own: _one_slot(static, own[0], own[1], seen, own[2])
-            )
-            traced.append(trace(start, arrays, system, memory))
-        drew = before != _host_random_state()
-        np.random.set_state(pickle.loads(before)[0])
-        programs = {digest(str(own), own.consts) for own in traced if "callback" not in str(own)}
-        if drew or len(programs) > 1:
+    def _warn(self, message: str) -> None:
+        self.cautions[message] = None
+
+    def _trace_twice(self, policy: Policy, trace_once: Callable[[], Program]) -> Program:
+        before, program, again = _host_random_state(), trace_once(), trace_once()
+        if before != _host_random_state() or (program != again and not program.calls_python):
             text = (
                 "it draws with NumPy or `random`. That happens once, as it is compiled, so every"
                 " slot gets the same number. Use seen.coins, or a jax.random key in the memory."
             )
-            self.cautions[mistakes.fault(scheduler.policy, "step", text)] = None
-        program, unsupported = _program_of(scheduler, exact, start, memory)
+            self._warn(mistakes.fault(policy, "step", text))
+        np.random.set_state(pickle.loads(before)[0])
+        return program
+
+    def _program(
+        self, given: Policy, scheduler: ByPriority, system: System, memory: PyTree
+    ) -> Program:
+        if system.shape not in self._examples:
+            self._examples[system.shape] = what_is_seen(system)
+
+        def trace_once() -> Program:
+            return trace(scheduler, system, memory, self._examples[system.shape], self._warn)
+
+        if (kind := (scheduler.batch_key(), system.shape)) not in self._programs:
+            self._programs[kind] = self._trace_twice(scheduler.policy, trace_once)
+        elif _overrides(given, "prepare", "scheduler") or _overrides(scheduler.policy, "init"):
+            return trace_once()  # for this point, that code may have set a global or written a file
+        return self._programs[kind]
+
+    def _examine(self, policy: Policy, traced: Traced, system: System) -> _Examined:
+        unsupported = unsupported_operation(traced, system, self._examples[system.shape][1])
         if unsupported and self._wants_kernel:
-            self.cautions[f"{type(scheduler.policy).__name__} {refusal(unsupported)}"] = None
-        return _Known(program, unsupported, jax.jit(functools.partial(_share_of_nan, static)))
+            self._warn(f"{type(policy).__name__} {refusal(unsupported)}")
+        return _Examined(traced.program, bool(unsupported), Trial(traced, system))
 
     @small_calls
-    def prepared(self, plain: Plain, system: System) -> Plain:
-        policy, narrow = mistakes.call(plain.policy, "prepare", system), as_float32(system)
-        if not isinstance(policy, Policy):
-            text = "returns no policy. End it with `return self`, or with a changed copy."
-            raise InputError(mistakes.fault(plain.policy, "prepare", text))
-        scheduler, memory = ByPriority(policy), mistakes.call(policy, "init", narrow)
-        mistakes.check_memory(policy, "init", memory, memory)
-        if (kind := (scheduler.batch_key(), system.shape)) not in self._known:
-            self._known[kind] = self._examine(scheduler, system, memory)
-        program, unsupported, share_of_nan = self._known[kind]
-        shares = np.asarray(share_of_nan(scheduler.split()[0], narrow, memory))
-        for users, share in zip(Priorities._fields, shares, strict=True):
-            if share > 0.5:
-                text = f"all {users} priorities are NaN, so they come last. Look for a 0/0."
-                self.cautions[mistakes.fault(policy, "step", text)] = None
-        data = digest(scheduler.split()[0], jax.tree.map(np.asarray, memory))
-        found = {"program": program, "data": data, "unsupported": unsupported}
-        return dataclasses.replace(plain, policy=policy, **found)
+    def inspect(self, planner: Planner, system: System) -> tuple[Planner, str]:
+        """The policy to run at one point, and a hash of its code.
+
+        A subclass of `pfdpp` or the like has no program to hash. It gets a name that only this
+        sweep has, so that its rows are never reused.
+
+        Raises:
+            InputError: If the policy has a mistake.
+        """
+        with own_code.noting_imports():
+            with trace_generation(self._sweep):
+                prepared = _prepare(planner, system)
+            if prepared is None:
+                return planner, digest(self._sweep, id(type(planner)))
+            scheduler, memory = prepared
+            program = self._program(_as_given(planner), scheduler, system, memory)
+        traced = _frozen(scheduler, memory, program)
+        if (kind := (traced.batch_key(), system.shape)) not in self._examined:
+            self._examined[kind] = self._examine(scheduler.policy, traced, system)
+        program, needs_xla, trial = self._examined[kind]
+        traced = dataclasses.replace(traced, program=program)  # equal programs are kept once
+        for text in trial.findings(traced, system):
+            self._warn(mistakes.fault(scheduler.policy, "step", text))
+        return Inspected(planner, prepared, traced, needs_xla), program.key
+
+
+def _frozen(scheduler: ByPriority, memory: PyTree, program: Program) -> Traced:
+    """With copies of the policy's arrays, which the next call of `prepare` may overwrite."""
+
+    def copies(tree: PyTree) -> list[Any]:
+        return [np.array(array) for array in plain_arrays(tree)]
+
+    return Traced(
+        program,
+        copies(scheduler.split()[0].policy),
+        copies(memory),
+        first_backlog=np.array(scheduler.first_backlog),
+        caution=scheduler.caution,
+    )

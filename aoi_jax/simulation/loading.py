@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_jax import own_code
 from aoi_jax.compiler.graph import Unsupported
-from aoi_jax.runtime import Memo
+from aoi_jax.keys import Memo
 from aoi_jax.simulation.backends import Backend, CpuLanes, GpuThreads, Xla
 from aoi_jax.simulation.batch import Batch
 

@@ -6,7 +6,7 @@ even while AoI looks flat: the policy has yet to pay for its target.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 EARLY_SHARES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # a short stretch shows a short start-up best
 LEAST_FRAMES = 64
@@ -14,8 +14,9 @@ LEAST_FRAMES = 64
 _FLAGGED_BIAS, _PASSED_BIAS = 0.005, 0.008
 _FLAGGED_GROWTH = 0.05
 _SHORT_QUEUE = 60  # shorter ones count as this long: replicas can agree on a few packets by chance
-_FALSE_ALARMS = 0.002  # for each of the two signs
+_FALSE_ALARMS = 0.002  # for each sign
 _MISSES = 0.05
+_LEAST_STRETCHES = 4
 
 
 def _margin(
@@ -60,3 +61,27 @@ def settled(
         return 0.0
     most = np.abs(bias.mean(axis=1)) + _margin(spread, len(whole), _MISSES)
     return 1.0 if (most < _PASSED_BIAS).all() else np.nan
+
+
+def grows_steadily(
+    frames_at: Int[np.ndarray, " checkpoints"],
+    backlogs: Float[np.ndarray, "checkpoints constraints"],
+    warmup: int,
+) -> bool:
+    """Whether the replicas' mean of some virtual queue rises in a line to the end of the run.
+
+    A few replicas say little about noise, so this is the method of batch means: the stretches
+    between checkpoints in the run's last three quarters are the samples.
+    """
+    late = frames_at >= frames_at[-1] / 4
+    lengths, rises = np.diff(frames_at[late])[:, None], np.diff(backlogs[late], axis=0)
+    if len(lengths) < _LEAST_STRETCHES:
+        return False
+    slope = rises.sum(axis=0) / lengths.sum()
+    variance_a_frame = ((rises - slope * lengths) ** 2 / lengths).sum(axis=0) / (len(lengths) - 1)
+    spread = np.sqrt(variance_a_frame / lengths.mean())
+    beyond_noise = slope > _margin(spread, len(lengths), _FALSE_ALARMS / max(len(slope), 1))
+    # A queue that has risen at one pace since the warm-up began has an `at_that_pace` of 1.
+    at_that_pace = slope * (warmup + frames_at[-1]) / np.maximum(backlogs[-1], _SHORT_QUEUE)
+    is_large = (at_that_pace > 0.5) & (rises.sum(axis=0) > _FLAGGED_GROWTH * _SHORT_QUEUE)
+    return bool((beyond_noise & is_large).any())

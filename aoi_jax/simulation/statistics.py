@@ -52,6 +52,13 @@ def _settled(tally: Tally, frames: int, warmup: int, has_feedback: bool) -> floa
     return settling.settled(tally.cost_by, tally.slots_by, *backlogs)
 
 
+def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
+    """This needs only what every release has stored of a row."""
+    traces = [record[name] for name in ("backlog_trace", "usage_backlog_trace") if name in record]
+    is_long = frames >= settling.LEAST_FRAMES
+    return is_long and settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
+
+
 def summarise(
     parts: Sequence[Tally], system: System, frames: int, warmup: int, has_feedback: bool
 ) -> Record:

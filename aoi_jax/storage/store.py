@@ -2,22 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aoi_jax import records
 from aoi_jax.errors import InputError
 from aoi_jax.records import Record
-from aoi_jax.runtime import digest
 from aoi_jax.storage.folder import Folder
 
 FORMAT_VERSION = 2  # a record of version 1 only lacks some arrays
-NUMERICS_VERSION = 1  # raise it with any change that alters a result, so that none is reused
-
-
-def key_for(*parts: Any) -> str:
-    return digest(NUMERICS_VERSION, *parts)
 
 
 class Store:

@@ -8,10 +8,11 @@ import xarray as xr
 
 from aoi_jax.config.points import describe
 from aoi_jax.dp.grid import Grid, beyond_limits
+from aoi_jax.model.system import costs_by_age
 from aoi_jax.optima.cutting_planes import optimum_bytes
+from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
-from aoi_jax.uncertainty import half_width
 from aoi_jax.units import format_bytes, format_count
 
 # What the warning is about, the point, and the text, in which {at} stands for the points.
@@ -44,15 +45,17 @@ def _infeasible(study: Study, point: int) -> Finding:
 
 def _unmet(study: Study, row: Row) -> Finding:
     usage, bounds, shape = study.usage(row), row.system.bounds, row.system.shape
-    worst = np.argmin(shape.signs * (usage - bounds) / np.maximum(bounds, 1e-300))
-    (column, user), record = study.constraint_names(row.point)[worst], study.store[row.key]
+    shortfalls, noise = study.shortfalls(row), study.usage_noise(row)
+    # The largest miss is named, and one that is beyond noise comes before any that is not.
+    worst = np.lexsort((shortfalls / np.maximum(bounds, 1e-300), shortfalls > noise))[-1]
+    column, user = study.constraint_names(row.point)[worst]
     unit = {"throughput": "packets", "attempts": "transmissions"}.get(column, column)
     text = f"{row.label} gave {user} {usage[worst]:.5g} of {bounds[worst]:g} {unit} a frame"
-    noise = half_width(np.vstack([record[own] for own in ("throughput", "usage") if own in record]))
-    excess = shape.signs * (bounds - usage) - study.sweep.settings.unmet_tolerance * bounds
-    if (excess < noise).all():
+    if study.is_unmet_by_noise(row):
         text += f", which is within noise (+/- {noise[worst]:.2g}) of what unmet_tolerance allows."
         text += " Raise replicas or slots."
+    elif row.replicas == 1:
+        text += ". With one replica, that may be noise. Raise replicas."
     elif not shape.aoi_users:
         text += "." + " Raise slots." * row.policy.has_feedback
     else:
@@ -85,6 +88,20 @@ def _capped(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
         )
         alike = (own.point for own in study.rows if own.key == row.key)
         yield from ((None, point, text) for point in alike)
+
+
+def _heavy_tails(study: Study) -> Iterator[Finding]:
+    for row in (row for row in study.rows if row.system.shape.aoi_users):
+        slots = row.replicas * row.frames * row.system.mean_length
+        counts = np.rint(slots * study.store[row.key]["age_histogram"])
+        if rare := rare_ages(counts, row.system.weight[:, None] * costs_by_age(row.system)):
+            times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
+            text = (
+                f"rare ages{{at}}: under {row.label}, ages from {rare.first_age} up were reached"
+                f" only {times}, but carry {rare.share_of_cost:.0%} of aoi. So aoi may be far off,"
+                " most likely too low, and its interval too narrow. Raise slots or replicas."
+            )
+            yield row.key, row.point, text
 
 
 def _too_large(study: Study) -> Iterator[Finding]:
@@ -127,16 +144,18 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
     status, settled = (dataset[name].values.ravel() for name in ("status", "settled"))
     rows = list(zip(study.rows, status, settled, strict=True))
     infeasible = dict.fromkeys(row.point for row, state, _ in rows if state == "infeasible")
+    unmet = [row for row, state, _ in rows if state == "unmet"]
     for findings in (
         (_infeasible(study, point) for point in infeasible),
-        (_unmet(study, row) for row, state, _ in rows if state == "unmet"),
+        (_unmet(study, row) for row in unmet if not study.is_unmet_by_noise(row)),
+        (_unmet(study, row) for row in unmet if study.is_unmet_by_noise(row)),
         (
             _unsettled(study, row)
             for row, state, rests in rows
             if rests == 0 and state != "infeasible"
         ),
         *(_failed(study), _too_large(study), _capped(study, dataset), _outdated(study)),
-        _cautions(study),
+        *(_heavy_tails(study), _cautions(study)),
     ):
         points = defaultdict(list)
         for subject, point, text in findings:

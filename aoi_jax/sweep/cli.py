@@ -11,24 +11,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from aoi_jax import __version__, limits
+from aoi_jax import __version__
 from aoi_jax.config.bundled import bundled_configs, find_config
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.execution.progress import Reporter
 from aoi_jax.report.illustrator import Illustrator, figure_files
-from aoi_jax.sweep import repeat
 
-_ABOUT_RESULTS = "infeasible", "unmet", "not settled", "max_age", "best", "the optimum of", "..."
 _MEMORY_FOR_TWO_PROCESSES = 2e9
 
 
 class _StderrReporter(Reporter):
-    def __init__(self, progress: bool) -> None:
-        super().__init__(progress)
-        self.warnings: list[str] = []
-
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
         print(f"warning: {message}", file=sys.stderr)
 
 
@@ -89,6 +82,7 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     from aoi_jax.config.entries import own_classes
     from aoi_jax.config.loading import plot_options, read_sweep
     from aoi_jax.report import netcdf
+    from aoi_jax.report.fonts import undrawable_labels
     from aoi_jax.storage.folder import open_folder
 
     given, overrides = Path(arguments.config), _overrides(arguments.set)
@@ -100,7 +94,10 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     if not is_results:
         config = read_sweep(given, None, own_classes(arguments.policies)).resolved()
     options = plot_options(config["plots"], overrides, netcdf.swept_keys(dataset), str(given))
-    with open_folder(arguments.out or path.parent, _StderrReporter(True).warn) as folder:
+    warn = _StderrReporter(progress=True).warn
+    for message in undrawable_labels(dataset, options):
+        warn(message)
+    with open_folder(arguments.out or path.parent, warn) as folder:
         folder.publish(figure_files(dataset, options))
     print(f"Figures are in {folder.path}")
 
@@ -117,25 +114,7 @@ def _configure_jax(platform: str | None) -> None:
     use_compile_cache()
 
 
-def _asked(arguments: argparse.Namespace) -> object:
-    """All that the command's results follow from; None if that is not known without running."""
-    path = find_config(arguments.config)
-    if arguments.policies or arguments.dry_run or not path.is_file():
-        return None
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return (
-            vars(arguments),
-            str(path.resolve()),
-            file.read(limits.FILE_BYTES + 1),
-            sys.stdout.isatty(),
-        )
-    return None
-
-
-def _sweep(
-    arguments: argparse.Namespace, out: Path, illustrator: Illustrator
-) -> repeat.Said | None:
-    """Gives what it printed, if the same command would print that again."""
+def _sweep(arguments: argparse.Namespace, out: Path, illustrator: Illustrator) -> None:
     from aoi_jax.config.entries import own_classes
     from aoi_jax.config.loading import read_sweep
 
@@ -151,23 +130,9 @@ def _sweep(
     reporter = _StderrReporter(progress=True)
     if arguments.dry_run:
         print(describe_plan(sweep, machine, reporter, out))
-        return None
+        return
     results = run_sweep(sweep, machine, reporter, out, None if arguments.no_plots else illustrator)
-    print(table := summary_text(results), end="")
-    reporter.tell(f"Results are in {out}")
-    # A failed solve is tried again, a policy's file may change, and trouble with files may pass.
-    may_pass = any(not own.startswith(_ABOUT_RESULTS) for own in reporter.warnings)
-    reads_files = any(getattr(own, "file", None) for each in sweep.planners for own in each)
-    said = repeat.Said(reporter.warnings, table, results["status"].size)
-    return None if may_pass or reads_files else said
-
-
-def _say_again(said: repeat.Said, out: Path) -> None:
-    reporter = _StderrReporter(progress=True)
-    reporter.tell(f"Nothing has changed; {said.rows:,} of {said.rows:,} rows are already stored")
-    for message in said.warnings:
-        reporter.warn(message)
-    print(said.table, end="")
+    print(summary_text(results), end="")
     reporter.tell(f"Results are in {out}")
 
 
@@ -177,16 +142,12 @@ def _run(arguments: argparse.Namespace, own_process: bool) -> None:
         return _copy(arguments.config, arguments.copy)
     if arguments.redraw:
         return _redraw(arguments, out)
-    if (asked := _asked(arguments)) and (said := repeat.recall(asked, out)):
-        return _say_again(said, out)
     from aoi_jax.execution import host
 
     draws = not (arguments.no_plots or arguments.dry_run)
     has_room = host.cores() > 1 and host.host_memory() > _MEMORY_FOR_TWO_PROCESSES
     with contextlib.closing(Illustrator(apart=own_process and draws and has_room)) as illustrator:
-        said = _sweep(arguments, out, illustrator)
-    if asked and said:
-        repeat.remember(asked, out, said)
+        _sweep(arguments, out, illustrator)
 
 
 def command(argv: Sequence[str] | None = None, own_process: bool = False) -> int:
@@ -226,9 +187,8 @@ def _forgiving(stream: Any) -> Any:
 def main() -> NoReturn:
     sys.stdout, sys.stderr = _forgiving(sys.stdout), _forgiving(sys.stderr)
     gc.set_threshold(50_000)  # imports and tracing make many small objects, and few cycles
-    sys.setswitchinterval(
-        5e-4
-    )  # a thread that returns from compiled code waits this long for its turn
+    # A thread that returns from compiled code waits this long for its turn.
+    sys.setswitchinterval(5e-4)
     # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real failures raise.
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # a parent that imported JAX has set 1
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"

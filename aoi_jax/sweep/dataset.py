@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from aoi_jax.keys import NUMERICS_VERSION
 from aoi_jax.model.system import usual_cost
 from aoi_jax.records import Record
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
 from aoi_jax.scheduling.action_table import tabulate
 from aoi_jax.simulation.path import follow
 from aoi_jax.simulation.statistics import DIMENSIONS
-from aoi_jax.storage.store import NUMERICS_VERSION
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 from aoi_jax.uncertainty import half_width
@@ -21,7 +21,8 @@ from aoi_jax.uncertainty import half_width
 Places = dict[str, list[int]]  # where a point's own users and constraints lie in the dataset's
 _ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "aoi_uncapped": ("replica",)}
 _ROW_DIMENSIONS |= dict.fromkeys(["gap", "gap_ci95", "gap_at_most", "gap_at_most_ci95"], ())
-_ROW_DIMENSIONS |= {"warmup_slots": (), "trace_age": ("trace_time", "aoi_user")}
+_ROW_DIMENSIONS |= dict.fromkeys(["warmup_slots", "unmet_by_noise"], ())
+_ROW_DIMENSIONS |= {"trace_age": ("trace_time", "aoi_user")}
 _ROW_DIMENSIONS |= dict.fromkeys(["trace_picked", "trace_delivered"], ("trace_time", "user"))
 _TRACED_SLOTS = 60
 _FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0, "trace_time": 0}
@@ -54,20 +55,27 @@ def _point_record(study: Study, point: int) -> Record:
 def _gap(name: str, found: Record, row: Row, record: Record) -> Record:
     """Noise in usage moves the optimum too, by its prices. Near the edge, that dominates."""
     best, prices = found.get("aoi", _NAN), found.get("price", np.nan * row.system.bounds)
-    best = best if best > _NO_COST * usual_cost(row.system) else _NAN
     usage = np.vstack([record[name] for name in ("throughput", "usage") if name in record])
-    ratio = record["aoi"].mean() / best
     moved = ((prices * row.system.shape.signs)[:, None] * usage).sum(axis=0)
+    # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
+    least = np.fmax(_NO_COST * usual_cost(row.system), half_width(moved))
+    best = best if best > least and record["aoi"].any() else _NAN
+    ratio = record["aoi"].mean() / best
     return {name: ratio - 1, f"{name}_ci95": half_width(record["aoi"] - ratio * moved) / best}
 
 
 def _row_record(study: Study, row: Row) -> Record:
     record = {name: own for name, own in study.store[row.key].items() if name in DIMENSIONS}
     cost, weight = record.get("mean_cost", record["mean_age"]), row.system.weight[:, None]
-    record = {"settled": _NAN, "beyond_cap": np.nan * cost} | record  # version 1 lacks these
+    record.setdefault("beyond_cap", np.nan * cost)  # version 1 lacks it
+    record["settled"] = np.array(study.settled(row))
     for name, by_user in (("aoi", cost), ("aoi_uncapped", cost + record["beyond_cap"])):
         weighted = weight * by_user if len(cost) else np.full((1, row.replicas), np.nan)
         record[name] = weighted.mean(axis=0)
+    is_judged = row.replicas > 1 and _status(study, row) == "unmet"
+    record["unmet_by_noise"] = np.array(
+        float(study.is_unmet_by_noise(row)) if is_judged else np.nan
+    )
     record["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     if study.sweep.settings.plots.traces and "failure" not in study.store[row.key]:
         compiles = "xla" not in _made_by(study, row, "backend")
@@ -86,9 +94,7 @@ def _status(study: Study, row: Row) -> str:
         return "infeasible"
     if "failure" in study.store[row.key]:
         return ""
-    signs, bounds = row.system.shape.signs, row.system.bounds
-    tolerated = bounds * (1 - signs * study.sweep.settings.unmet_tolerance)
-    return "unmet" if (signs * study.usage(row) < signs * tolerated).any() else "ok"
+    return "unmet" if (study.shortfalls(row) > 0).any() else "ok"
 
 
 def _labels(study: Study) -> tuple[dict[str, Any], list[Places]]:

@@ -9,15 +9,15 @@ from aoi_jax.dp.grid import DP_LIMITS, Grid, beyond_limits
 from aoi_jax.errors import InputError
 from aoi_jax.execution.host import host_memory
 from aoi_jax.execution.workers import Workers
+from aoi_jax.keys import key_for
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, frames_in
 from aoi_jax.scheduling.action_table import check_size
-from aoi_jax.scheduling.planner import Plain, Planner
+from aoi_jax.scheduling.planner import Planner
 from aoi_jax.schema.values import BadKey
-from aoi_jax.simulation.inspection import Inspector
-from aoi_jax.storage.store import key_for
+from aoi_jax.simulation.inspection import Inspector, needs_inspection
 from aoi_jax.sweep.memory import least_bytes, result_bytes
 from aoi_jax.units import format_bytes, format_count
 
@@ -30,7 +30,7 @@ class Row(NamedTuple):
     point: int
     label: str
     policy: Planner
-    code: str  # the hash of a plain policy's program; empty for a built-in one
+    code: str  # tells the versions of a user's own policy apart; empty for a built-in one
     system: System
     what: tuple[Any, ...]  # all that decides its results, besides the four below
     frames: int
@@ -103,14 +103,13 @@ def _row(sweep: Sweep, point: int, system: System, position: int, inspector: Ins
         raise BadKey(
             "V", f"is missing, and {label} needs it. Add for example 'V: 10', or sweep it."
         )
-    if isinstance(policy, Plain):
-        policy = inspector.prepared(policy, system)
-        code, what = policy.program, policy.program + policy.data + identity(system)
-    else:
-        try:
-            code, what = "", policy.identity(system)
-        except InputError as error:
-            raise BadKey(("policies", position), str(error)) from None
+    policy, code = inspector.inspect(policy, system) if needs_inspection(policy) else (policy, "")
+    try:
+        what = policy.identity(system)
+    except InputError as error:
+        raise BadKey(("policies", position), str(error)) from None
+    if code:  # a subclass may depend on what its built-in parent ignores
+        what += code + identity(system)
     run = frames_in(scenario.slots, system), scenario.seed, scenario.replicas
     extensions = sorted(scenario.extensions().items())
     row = Row(point, label, policy, code, system, (what, *extensions), *run)

@@ -18,7 +18,9 @@ from aoi_jax.execution.execute import Job
 from aoi_jax.execution.progress import Reporter
 from aoi_jax.execution.workers import Machine, Workers
 from aoi_jax.report import best
+from aoi_jax.report.fonts import undrawable_labels
 from aoi_jax.report.illustrator import Illustrator
+from aoi_jax.runtime import default_options
 from aoi_jax.storage import outputs
 from aoi_jax.storage.folder import Folder, open_folder
 from aoi_jax.storage.store import Store
@@ -45,6 +47,7 @@ def _open_study(stack: ExitStack, sweep: Sweep, machine: Machine, reporter: Repo
     return study
 
 
+@default_options()
 def run_sweep(
     sweep: Sweep,
     machine: Machine,
@@ -73,6 +76,8 @@ def run_sweep(
             outputs.write_origin(folder, *origin)
             folder.publish(trained_files)
             if drawn:
+                for message in undrawable_labels(dataset, sweep.settings.plots):
+                    reporter.warn(message)
                 folder.publish(drawn())
         return dataset
 
@@ -96,6 +101,7 @@ def _describe_backends(batches: Iterable[Batch]) -> str:
     return "; ".join(f"{backend} ({', '.join(names)})" for backend, names in labels.items())
 
 
+@default_options()
 def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path) -> str:
     """What a run would do, and where. Nothing is compiled or written."""
     with ExitStack() as stack:

@@ -11,13 +11,13 @@ import numpy as np
 from aoi_jax.execution.execute import Job, execute
 from aoi_jax.execution.progress import Reporter
 from aoi_jax.execution.workers import Workers
+from aoi_jax.keys import key_for
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
 from aoi_jax.records import Record
 from aoi_jax.relaxation.arms import relaxation_bytes
 from aoi_jax.simulation.statistics import blank, summarise
-from aoi_jax.storage.store import key_for
 from aoi_jax.sweep import jobs, placement, warmup
 from aoi_jax.sweep.memory import least_bytes
 from aoi_jax.sweep.plan import Batch, program_of
@@ -49,7 +49,7 @@ def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
 def _storing(study: Study, keys: Sequence[str]) -> Callable[[list[Record]], None]:
     def finish(records: list[Record]) -> None:
         for key, record in zip(keys, records, strict=True):
-            study.store.put(key, record)
+            study.keep(key, record)
 
     return finish
 
@@ -59,7 +59,9 @@ def _trainings(study: Study) -> dict[str, list[tuple[int, Any]]]:
     needs = defaultdict(list)
     for position, row in enumerate(study.rows):
         if training := row.policy.training(row.system, row.seed):
-            needs[key_for("training", training.identity)].append((position, training))
+            # The code is empty, and no part of the key, unless the class is a user's own.
+            key = key_for("training", training.identity, row.code or None)
+            needs[key].append((position, training))
     return needs
 
 
@@ -148,7 +150,7 @@ def _batch_jobs(
                     feedback = row.policy.has_feedback
                     record = summarise(own, row.system, row.frames, row.warmup, feedback)
                 record |= {"caution": np.array(caution)} if caution else {}
-                study.store.put(row.key, record | made_by)
+                study.keep(row.key, record | made_by)
 
     first, shape = batch.rows[0], batch.rows[0].system.shape
     slots = batch.width * batch.chunk * (first.warmup + first.frames) * shape.frame_length

@@ -5,10 +5,14 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
+from aoi_jax import source_version
 from aoi_jax.config.loading import Sweep
 from aoi_jax.dp.grid import Grid
+from aoi_jax.errors import RunError
 from aoi_jax.execution.workers import Workers
+from aoi_jax.keys import key_for
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import Shape
@@ -18,10 +22,12 @@ from aoi_jax.optima.cutting_planes import optimum_bytes
 from aoi_jax.optima.frontier import along_direction
 from aoi_jax.records import Record
 from aoi_jax.simulation.inspection import Inspector
-from aoi_jax.storage.store import Store, key_for
+from aoi_jax.simulation.statistics import has_growing_backlog
+from aoi_jax.storage.store import Store
 from aoi_jax.sweep import placement, sharing
 from aoi_jax.sweep.plan import Batch, plan_batches, program_of
 from aoi_jax.sweep.rows import Row, plan_rows
+from aoi_jax.uncertainty import half_width
 
 
 class Study:
@@ -30,13 +36,25 @@ class Study:
     def __init__(self, sweep: Sweep, pools: Sequence[Workers]) -> None:
         """Everything must fit the first pool of workers. A second one, of GPUs, may take some."""
         self.sweep, self.pools, self.store = sweep, pools, Store()
-        self.rows = plan_rows(
-            sweep, pools[0], inspector := Inspector(wants_kernel=pools[0].compiles)
-        )
-        self.cautions = inspector.cautions
+        self.cautions = [
+            f"{file} was edited after Python imported aoi_jax, so this run may not use the edit."
+            " Restart Python."
+            for file in source_version.edited_since_import()[:1]
+        ]
+        self._source = source_version.running()
+        inspector = Inspector(wants_kernel=pools[0].compiles)
+        self.rows = plan_rows(sweep, pools[0], inspector)
+        self.cautions += inspector.cautions
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
         self.problem = functools.cache(lambda point: problem_identity(self.systems[point]))
         self._headrooms: dict[str, feasibility.Headroom] = {}
+
+    def keep(self, key: str, record: Record) -> None:
+        """Store a result, if the code that computed it is the code that its key stands for."""
+        if source_version.running() != self._source:
+            fault = "aoi_jax's source was edited during this run, which then imported the edit."
+            raise RunError(f"{fault} Restart Python, or run the command again.")
+        self.store.put(key, record)
 
     def optimum_fits(self, shape: Shape) -> bool:
         fits = optimum_bytes(shape) <= self.pools[0].job_memory
@@ -81,10 +99,27 @@ class Study:
     def found(self, key: str | None) -> Record:
         return {} if key is None else self.store[key]
 
-    def usage(self, row: Row) -> ByConstraint:
+    def _usage_by_replica(self, row: Row) -> Float[np.ndarray, "constraints replicas"]:
         record = self.store[row.key]
-        by_replica = [record[name] for name in ("throughput", "usage") if name in record]
-        return np.vstack(by_replica).mean(axis=1)
+        return np.vstack([record[name] for name in ("throughput", "usage") if name in record])
+
+    def usage(self, row: Row) -> ByConstraint:
+        return self._usage_by_replica(row).mean(axis=1)
+
+    def shortfalls(self, row: Row) -> ByConstraint:
+        """By how much each bound is missed, beyond what `unmet_tolerance` allows."""
+        signs, bounds = row.system.shape.signs, row.system.bounds
+        tolerated = bounds * (1 - signs * self.sweep.settings.unmet_tolerance)
+        return signs * (tolerated - self.usage(row))
+
+    def usage_noise(self, row: Row) -> ByConstraint:
+        """The half-width of each usage's 95% interval."""
+        return half_width(self._usage_by_replica(row))
+
+    def is_unmet_by_noise(self, row: Row) -> bool:
+        """Whether some bounds are missed, but each by less than its usage's interval."""
+        missed = self.shortfalls(row) > 0
+        return bool(missed.any() and (self.shortfalls(row) < self.usage_noise(row))[missed].all())
 
     def constraint_names(self, point: int) -> list[tuple[str, str]]:
         return self.systems[point].constraint_names(self.sweep.points[point].scenario.pick_order())
@@ -97,17 +132,29 @@ class Study:
             self._headrooms[problem] = feasibility.Headroom(*ends)
         return self._headrooms[problem]
 
+    def settled(self, row: Row) -> float:
+        """1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
+        record = self.store[row.key]
+        matters = row.policy.has_feedback and row.system.shape.aoi_users
+        if matters and has_growing_backlog(record, row.frames, row.warmup):
+            return 0.0
+        return float(record.get("settled", np.nan))  # a record of version 1 does not say
+
     def warms_itself(self, row: Row) -> bool:
         return self.sweep.points[row.point].scenario.warmup == "auto"
 
+    def _is_missing(self, row: Row) -> bool:
+        """Also if an earlier release stored a record that will not do."""
+        if not (record := self.store.get(row.key)):
+            return True
+        if self.warms_itself(row) and "settled" not in record:  # version 0.1.0 did not say
+            return True
+        is_from_before_0_4 = "backend" not in record
+        is_corrected = is_from_before_0_4 and row.policy.missed_targets_before_0_4
+        return is_corrected and bool((self.shortfalls(row) > 0).any())
+
     def missing_rows(self) -> list[Row]:
-        """A record of version 1 does not say whether it has settled, which `warmup: auto` needs."""
-        records = ((row, self.store.get(row.key)) for row in self.rows)
-        return [
-            row
-            for row, own in records
-            if not own or (self.warms_itself(row) and "settled" not in own)
-        ]
+        return list(filter(self._is_missing, self.rows))
 
     def plan(self) -> list[tuple[Workers, list[Batch]]]:
         """The missing rows in batches, for each pool."""

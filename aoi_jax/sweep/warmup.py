@@ -34,11 +34,11 @@ def _is_hopeless(study: Study, row: Row) -> bool:
 
 def _next_warmup(study: Study, row: Row) -> int | None:
     record = study.store[row.key]
-    if "failure" in record or not row.system.shape.aoi_users or record["settled"] == 1:
+    if "failure" in record or not row.system.shape.aoi_users or study.settled(row) == 1:
         return None
     # Noise can hide what is left of a start-up, so it takes two tries in a row that show none.
     earlier = row.after(row.warmup // _GROWTH * (row.warmup > row.frames))
-    twice = row.warmup and all(np.isnan(study.store[own.key]["settled"]) for own in (row, earlier))
+    twice = row.warmup and np.isnan([study.settled(row), study.settled(earlier)]).all()
     if twice or _is_hopeless(study, row):
         return None
     longer = max(_GROWTH * row.warmup, row.frames)

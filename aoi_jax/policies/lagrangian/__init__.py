@@ -5,29 +5,31 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from aoi_jax.keys import Memo
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import FEATURES, Shape
-from aoi_jax.model.system import ByConstraint, System
+from aoi_jax.model.system import System
 from aoi_jax.policies.lagrangian import ages, queues
+from aoi_jax.policies.lagrangian.pricing import RelaxedPrices, Surcharge, automatic_v
 from aoi_jax.relaxation.arms import relaxation_bytes, table_entries
 from aoi_jax.relaxation.bound import at_one_price
-from aoi_jax.runtime import Memo, small_calls
+from aoi_jax.runtime import small_calls
 from aoi_jax.scheduling.planner import Footprint, Planner
 from aoi_jax.scheduling.policy import Policy
+from aoi_jax.scheduling.rules import with_backlogs
 from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
 
-_RESTING_BACKLOG, _SLOTS_OF_BACKLOG = 200, 1000
 tables = Memo(4)
 
 
 class Lagrangian(Planner):
     """Pick those whom a transmission saves most in their own DPs. Z/V steers each one's prices.
 
-    With `V="auto"`, each virtual queue has a V of its own, which sets where it rests.
+    With `V="auto"`, each virtual queue has a V of its own, and a surcharge if it grows.
     """
 
     takes = FEATURES
@@ -36,6 +38,10 @@ class Lagrangian(Planner):
     @property
     def ignores(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("V", "discount") if self.V else ("discount",)
+
+    @property
+    def missed_targets_before_0_4(self) -> bool:
+        return self.V == "auto"
 
     def footprint(self, shape: Shape, wide: bool) -> Footprint:
         deadline = shape.members[: shape.deadline_users]
@@ -47,36 +53,29 @@ class Lagrangian(Planner):
         return Footprint(fixed, 12 * entries, seconds=4e-9 * shape.users)
 
     def scheduler(self, system: System) -> Scheduler:
-        solved = tables.get(problem_identity(system), lambda: _solve(system))
-        for_ages, for_queues, prices, slot = solved
-        own_v = _resting_backlogs(system) / np.maximum(prices, slot / 4)
-        V = own_v if self.V else system.V + 0 * prices
+        for_ages, for_queues, relaxed = tables.get(problem_identity(system), lambda: _solve(system))
+        prices, slot = relaxed.of_constraints, relaxed.of_a_slot
+        V, surcharge = automatic_v(system, relaxed) if self.V else (system.V + 0 * prices, None)
         per_backlog = (1 / V.clip(1e-6 / np.maximum(prices, slot))).astype(np.float32)
-        return ByPriority(_Priced(for_ages, for_queues, per_backlog), first_backlog=V * prices)
-
-
-def _resting_backlogs(system: System) -> ByConstraint:
-    """A long queue keeps its price steady, and a short one corrects it soon. AoI users may send
-    rarely, so theirs hold at most what a thousand slots use."""
-    quick = (_SLOTS_OF_BACKLOG * system.bounds / system.mean_length).clip(3, _RESTING_BACKLOG)
-    of_packets = [own.user < system.shape.deadline_users for own in system.shape.constraints]
-    return np.where(np.array(of_packets, bool), _RESTING_BACKLOG, quick)
+        policy = _Priced(for_ages, for_queues, per_backlog, surcharge)
+        return ByPriority(policy, first_backlog=V * prices)
 
 
 @small_calls
-def _solve(system: System) -> tuple[ages.Savings, queues.Savings | None, ByConstraint, float]:
-    """The tables, each constraint's price, and a slot's."""
+def _solve(system: System) -> tuple[ages.Savings, queues.Savings | None, RelaxedPrices]:
     market, _, (best, *_) = at_one_price(system)
     slot = float(best.prices[0]) or 1e-3 * market.first_price()
     prices, first = best.prices[market.slots :][market.row_of], market.families[0]
     for_queues = None if first.arms.has_ages else queues.solve(first, market.lengths, slot)
-    return ages.solve(market, best, prices, slot), for_queues, prices, slot
+    relaxed = RelaxedPrices(prices, slot, market.first_price())
+    return ages.solve(market, best, prices, slot), for_queues, relaxed
 
 
 class _Priced(Policy):
     for_ages: ages.Savings
     for_queues: queues.Savings | None
     per_backlog: Float[AnyArray, " constraints"]  # 1/V
+    surcharge: Surcharge | None
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         prices = seen.backlogs * self.per_backlog
@@ -85,4 +84,8 @@ class _Priced(Policy):
             for users in system.shape.kinds
         )
         for_queues = 0 if self.for_queues is None else self.for_queues.at(seen, *deadline)
-        return Priorities(self.for_ages.at(system, seen, *aoi), for_queues), memory
+        priorities = Priorities(self.for_ages.at(system, seen, *aoi), for_queues)
+        if self.surcharge is not None:
+            surcharged = seen._replace(backlogs=self.surcharge.at(seen.backlogs))
+            priorities = with_backlogs(system, surcharged, priorities)
+        return priorities, memory

@@ -9,6 +9,7 @@ from jaxtyping import Float, PyTree
 from pydantic import Field
 
 from aoi_jax import records
+from aoi_jax.keys import digest
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.identity import named_values
@@ -18,7 +19,6 @@ from aoi_jax.model.system import System
 from aoi_jax.policies.learned import saved
 from aoi_jax.policies.learned.network import Network
 from aoi_jax.records import Record
-from aoi_jax.runtime import digest
 from aoi_jax.scheduling.planner import Footprint, Planner, Training
 from aoi_jax.schema.values import WholeNumber
 
