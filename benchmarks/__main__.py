@@ -18,7 +18,7 @@ BENCHMARKS = {
     "long_run": ("long_run",),
     "release": ("crowds", "new_shape", "peak_memory"),
     "waits": ("fig2", "waits", "methods"),
-    "relaxation": ("certificate", "random_systems"),
+    "relaxation": ("certificate", "random_systems", "threshold_costs"),
     "targets": ("targets",),
     "scaling": ("cores", "tenfold", "first_try", "many_points"),
     "memory": ("memory",),

@@ -94,3 +94,35 @@ def random_systems() -> None:
         keys += ["memory"] * ("p11" in given["users"]["sensor0"]["channel"])
         facts = number, f"{shape.aoi_users} + {shape.deadline_users}", shape.transmissions
         print("", *facts, ", ".join(keys), f"{floor:.5g}", *cells, "", sep=" | ", flush=True)
+
+
+def _with_thresholds(users: int, seed: int) -> dict[str, Any]:
+    """Good channels, and thresholds that only bad luck or a collision makes a user pass."""
+    random = np.random.default_rng([users, seed])
+    members = {
+        f"sensor{n}": {
+            "kind": "aoi",
+            "cost": {"above": int(random.integers(users, 2 * users))},
+            "channel": {"p11": random.uniform(0.85, 0.97), "p01": random.uniform(0.7, 0.9)},
+        }
+        for n in range(users)
+    }
+    return {"max_age": 2 * users, "users": members, "V": 5, "slots": 1e5, "replicas": 16}
+
+
+def threshold_costs() -> None:
+    """Each policy's AoI over `lagrangian`'s: the median of ten systems, and their range."""
+    print(
+        "\n| Users | `lookahead` | `whittle_exact` | `psdpp` | The bound |\n|---|---|---|---|---|"
+    )
+    for users in (3, 10, 30):
+        policies = ["lagrangian", *["lookahead"] * (users == 3), "whittle_exact", "psdpp"]
+        ratios = []
+        for seed in range(10):
+            given = _with_thresholds(users, seed) | {"policies": policies, "optimum": True}
+            results = aoi_jax.run(given)
+            ours, *others = results["aoi"].mean("replica").values
+            ratios.append(np.append(others, results["aoi_lower_bound"]) / ours)
+        ranges = np.quantile(ratios, [0.5, 0, 1], axis=0).T
+        cells = ["{:.2f} ({:.2f} to {:.2f})".format(*numbers) for numbers in ranges]
+        print("|", " | ".join([str(users), *["Too large"] * (users > 3), *cells]), "|")

@@ -53,7 +53,7 @@ def _policy_iteration(arms: Arms, lengths: np.ndarray, tariff: Tariff, anchors: 
     origin = jax.tree.map(np.zeros_like, anchors)
     origin.landed[:, :, 0].flat = sweeps.phase_shares(lengths)[:, None, None] * arms.law
     origin, now, earlier = _as_rows(origin), _as_rows(anchors), None
-    prices, entries = tariff.attempt.max(axis=0) + np.abs(tariff.delivery), len(now)
+    prices, entries = np.abs(tariff.attempt).max(axis=0) + np.abs(tariff.delivery), len(now)
     for _ in range(_MOST_IMPROVEMENTS):
         swept, slopes = map(
             np.asarray, sweeps.linearise(arms, lengths, tariff, _like(anchors, now))

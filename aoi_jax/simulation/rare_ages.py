@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 _FEW_TIMES = 30
-_LARGE_SHARE = 0.1  # of the whole cost
+_LARGE_SHARE = 0.05  # of the whole cost
 _OUT_OF_PROPORTION = 10  # their share of the cost, over their share of the slots
 
 

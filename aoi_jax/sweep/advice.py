@@ -94,7 +94,12 @@ def _heavy_tails(study: Study) -> Iterator[Finding]:
     for row in (row for row in study.rows if row.system.shape.aoi_users):
         slots = row.replicas * row.frames * row.system.mean_length
         counts = np.rint(slots * study.store[row.key]["age_histogram"])
-        if rare := rare_ages(counts, row.system.weight[:, None] * costs_by_age(row.system)):
+        costs = row.system.weight[:, None] * costs_by_age(row.system)
+        if costs.any() and (counts * costs).sum() == 0:
+            fault = f"under {row.label}, no age that has a cost was reached, so aoi is 0 +/- 0."
+            mend = "If such ages can occur, raise slots or replicas until they do."
+            yield row.key, row.point, f"rare ages{{at}}: {fault} {mend}"
+        elif rare := rare_ages(counts, costs):
             times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
             text = (
                 f"rare ages{{at}}: under {row.label}, ages from {rare.first_age} up were reached"

@@ -1,0 +1,99 @@
+"""A number that would mislead is marked, left empty, or comes with a warning."""
+
+import numpy as np
+import pytest
+
+import aoi_jax
+from aoi_jax.report.terminal import summary_text
+from aoi_jax.simulation import settling
+from aoi_jax.simulation.tally import checkpoints
+from aoi_jax.uncertainty import half_width
+from tests.systems import aoi, assert_agrees, config, deadline, small, table_of
+from tests.test_steady_state import run_and_warnings
+
+
+@pytest.mark.parametrize("run", [{"replicas": 1}, {"replicas": 2}, {"warmup": 64 * 4000}])
+def test_a_backlog_that_grows_in_a_line_has_not_settled(run):
+    """At this V, the deadline user only gets the slots in which the AoI user has no update."""
+    given = config(2, 9, aoi(0.8, arrival=0.7, buffer="none"), deadline(1, 0.6, 0.8), V=1e9)
+    row = table_of(given | {"policies": "psdpp", "slots": 4000, "replicas": 4} | run).iloc[0]
+    assert (row["status"], row["settled"]) == ("unmet", False)
+
+
+@pytest.mark.parametrize(("drift", "least", "most"), [(0, 0, 0.005), (0.02, 0.99, 1)])
+def test_how_often_a_random_walk_is_taken_for_a_line(drift, least, most):
+    frames_at, random = checkpoints(100_000), np.random.default_rng(0)
+    lengths = np.diff(frames_at, prepend=0)[:, None]
+    rises = drift * lengths + 0.5 * np.sqrt(lengths) * random.normal(size=(2000, len(lengths), 1))
+    flagged = [settling.grows_steadily(frames_at, 200 + path, 0) for path in rises.cumsum(axis=1)]
+    assert least <= np.mean(flagged) <= most
+
+
+def steep(slots, cost, seeds):
+    given = config(1, 20, aoi(0.8, 0.4, cost=cost), policies="greedy", slots=slots, replicas=8)
+    return run_and_warnings(given | {"warmup": 300, "sweep": {"seed": range(seeds)}})
+
+
+def test_rare_ages_that_carry_the_mean_get_a_warning():
+    results, warned = steep(6000, {"exponential": 2}, 100)
+    samples = results["aoi"].values[:, 0]
+    assert (abs(samples.mean(axis=1) - 105.16) < half_width(samples)).mean() < 0.8
+    assert sum(text.startswith("rare ages") for text in warned) == 5
+    assert any(text.startswith("... and 95 more") for text in warned)
+
+
+@pytest.mark.parametrize(
+    ("slots", "cost", "message"),
+    [(6000, "linear", None), (10**6, {"exponential": 2}, None), (100, {"above": 19}, "0 +/- 0")],
+)
+def test_when_else_rare_ages_are_named(slots, cost, message):
+    found = [text for text in steep(slots, cost, 1)[1] if text.startswith("rare ages")]
+    assert [message in text for text in found] == [True] * bool(message)
+
+
+def test_true_misses_are_told_before_those_within_noise():
+    given = small(policies=["randomized", "psdpp"], V=1000, sweep={"seed": range(24)})
+    results, warned = run_and_warnings(given)
+    rows = aoi_jax.summary(results).query("status == 'unmet'")
+    excess = 1.5 * 0.995 - rows["throughput.b"]
+    assert rows["unmet_by_noise"].tolist() == (excess < rows["throughput_ci95.b"]).tolist()
+    assert rows.groupby("policy")["unmet_by_noise"].any().to_dict() == {
+        "randomized": True,
+        "psdpp": False,
+    }
+    within_noise = ["within noise" in text for text in warned if text.startswith("unmet")]
+    assert within_noise == [False] * 5 + [True] * 5
+    assert "unmet (noise)" in summary_text(results)
+    assert any("With one replica" in text for text in run_and_warnings(small(V=1e3, replicas=1))[1])
+
+
+def test_a_run_that_saw_no_cost_has_no_gap():
+    """The optimum is about 1e-5, so that most short runs pay nothing."""
+    given = config(1, 7, aoi(0.9, cost={"above": 5}), policies="psdpp", slots=200, replicas=4)
+    row = table_of(given | {"optimum": True}).iloc[0]
+    assert (row["aoi"], row["aoi_optimal"]) == (0, pytest.approx(1e-5))
+    assert row[["gap", "gap_ci95", "gap_at_most", "gap_at_most_ci95"]].isna().all()
+
+
+def kadota_and_modiano(weight, p, arrival):
+    return (weight @ (1 / arrival - 1) + np.sqrt(weight / p).sum() ** 2) / len(weight)
+
+
+PUBLISHED = {"name": "randomized", "work_conserving": False, "label": "published"}
+
+
+def test_the_published_randomized_policy_wastes_slots_and_ours_does_not():
+    given = config(1, 60, aoi(1, count=2, arrival=0.5), slots=20_000, warmup=100)
+    theirs, ours = aoi_jax.run(given, policies=[PUBLISHED, "randomized"])["aoi"]
+    assert_agrees(theirs, kadota_and_modiano(np.ones(2), 1, np.full(2, 0.5)))
+    assert_agrees(ours, 2.365, 0.001)
+
+
+@pytest.mark.slow
+def test_the_published_randomized_policy_on_its_own_system():
+    rates = {"users.stream.arrival.from": 0.35, "users.stream.arrival.to": 0.35 / 4}
+    given = aoi_jax.load_config("arrivals", {"sweep": {}, "warmup": 1000} | rates)
+    quarters = np.arange(1, 5) / 4
+    expected = kadota_and_modiano(np.array([4, 4, 1, 1]), quarters, 0.35 * quarters[::-1])
+    assert expected == pytest.approx(28.6265, abs=5e-5)
+    assert_agrees(aoi_jax.run(given, policies=[PUBLISHED])["aoi_uncapped"], expected)
