@@ -79,6 +79,9 @@ class _Priced(Policy):
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         prices = seen.backlogs * self.per_backlog
+        if self.surcharge is not None:
+            in_the_dps, as_drift = self.surcharge.at(seen.backlogs)
+            prices += in_the_dps
         aoi, deadline = (
             [system.under(kind, users, prices, 0) for kind in (Target, Budget)]
             for users in system.shape.kinds
@@ -86,6 +89,5 @@ class _Priced(Policy):
         for_queues = 0 if self.for_queues is None else self.for_queues.at(seen, *deadline)
         priorities = Priorities(self.for_ages.at(system, seen, *aoi), for_queues)
         if self.surcharge is not None:
-            surcharged = seen._replace(backlogs=self.surcharge.at(seen.backlogs))
-            priorities = with_backlogs(system, surcharged, priorities)
+            priorities = with_backlogs(system, seen._replace(backlogs=as_drift), priorities)
         return priorities, memory

@@ -4,10 +4,11 @@ The users' own DPs see the price `Z / V`, and `Z` starts at `Z0`, where that is 
 price. A run then misses a bound by what `Z` gains. The relaxation lets users collide, so its price
 can be far too low, even 0, and `Z` would have to gain a lot. Without a V there is thus a surcharge,
 
-    scale * (max(Z - Z0 - margin, 0) / (margin / 4))^3,
+    scale * (steps^2 + steps^3), with steps = max(Z - Z0 - margin, 0) / (margin / 4).
 
-which enters the priorities as `Z` does in psDPP. It bypasses the DPs, because at a high price they
-take slots to be nearly free, and so all deadline users would wait for the frame's last ones.
+The first term adds to the price in the DPs, which know in which slot of a frame to send. The second
+enters the priorities as `Z` does in psDPP, and wins in the end. That is needed because at a high
+price the DPs take slots to be nearly free, and all deadline users wait for the frame's last ones.
 """
 
 from typing import NamedTuple
@@ -36,9 +37,10 @@ class Surcharge(Part):
     steps_per_backlog: Float[AnyArray, " constraints"]
     scale: Float[AnyArray, " constraints"]
 
-    def at(self, backlogs: Float[Array, " constraints"]) -> Float[Array, " constraints"]:
+    def at(self, backlogs: Float[Array, " constraints"]) -> tuple[Array, Array]:
+        """The part that the users' DPs see, and the part that bypasses them."""
         steps = jnp.clip((backlogs - self.threshold) * self.steps_per_backlog, 0, _MOST_STEPS)
-        return self.scale * steps**3
+        return self.scale * steps**2, self.scale * steps**3
 
 
 def automatic_v(system: System, relaxed: RelaxedPrices) -> tuple[ByConstraint, Surcharge]:
@@ -52,6 +54,6 @@ def automatic_v(system: System, relaxed: RelaxedPrices) -> tuple[ByConstraint, S
     # AoI users may send rarely, so their queues rest lower.
     of_packets = np.array([usage.user < system.shape.deadline_users for usage in constraints], bool)
     V = np.where(of_packets, _RESTING_BACKLOG, margin) / np.maximum(prices, relaxed.of_a_slot / 4)
-    scale = np.maximum(prices, max(relaxed.of_a_slot, relaxed.of_a_busy_slot / 4))
+    scale = np.maximum(prices, max(relaxed.of_a_slot, relaxed.of_a_busy_slot / 4)) / 2
     numbers = V * prices + margin, _STEPS_IN_A_MARGIN / margin, scale
     return V, Surcharge(*(array.astype(np.float32) for array in numbers))
