@@ -48,7 +48,8 @@ class Memo:
     def __init__(self, size: int) -> None:
         self._size = size
         self._lock = threading.Lock()
-        self._latest = threading.local()  # many threads would push out each other's entries
+        # Each thread also keeps its last entry, which the other threads might evict.
+        self._latest = threading.local()
         self._entries: OrderedDict[Hashable, tuple[threading.Lock, list[Any]]] = OrderedDict()
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:

@@ -83,7 +83,8 @@ def _import(given: str) -> types.ModuleType:
         module = importlib.import_module(given)
     _folders.add(folder)
     _loaded.pop(module.__name__, None)
-    _note_sources([*(name for name in sys.modules if name not in before), module.__name__])
+    helpers = [name for name in sys.modules if name not in before and name != module.__name__]
+    _note_sources([*helpers, module.__name__])  # a worker executes them in this order
     return module
 
 

@@ -110,7 +110,7 @@ def is_forked_from_jax() -> bool:
 
 
 def stack(trees: Sequence[Any]) -> Any:
-    """One pytree of host arrays, which lead with an axis over some alike ones."""
+    """Stack pytrees of one structure along a new first axis, on the host."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 

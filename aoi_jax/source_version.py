@@ -1,8 +1,8 @@
-"""Which source code of the package is running, so that an edit never meets old results.
+"""Which source code of the package is running, so that edited code never reuses old results.
 
 An editable install invites edits. `verified_source.txt` holds the hash of the source that is known
-to give the digits of its numerics version. That source shares stored results with other releases.
-Any other source has keys of its own.
+to reproduce the numbers in `tests/test_pinned.py`. That source shares stored results with other
+releases. Any other source has keys of its own.
 """
 
 import hashlib
@@ -23,7 +23,7 @@ def _hash_of(file: Path) -> str:
 
 
 def _files_by_module() -> dict[str, Path]:
-    """All but the tables and figures, which are made anew in every run."""
+    """Every module outside `report/`, whose tables and figures are made anew in every run."""
     files = {}
     for file in _PACKAGE.rglob("*.py"):
         parts = file.relative_to(_PACKAGE.parent).with_suffix("").parts
@@ -71,13 +71,20 @@ def is_verified() -> bool:
     return running() == _source.verified
 
 
-def edited_since_import() -> list[Path]:
-    """The files that Python would have to be restarted for."""
+def check_for_edits() -> list[Path]:
+    """The files that were edited since the package was imported.
+
+    If there are any, nobody can tell what runs, since a notebook may patch single functions. The
+    process then gets a version that no other has.
+    """
     _source.files |= _files_by_module()
     files = _source.files.items()
-    return [file for module, file in files if _hash_of(file) != _source.hashes.get(module)]
+    edited = [file for module, file in files if _hash_of(file) != _source.hashes.get(module)]
+    if edited:
+        _source.version = uuid.uuid4().hex
+    return edited
 
 
 def record_as_verified() -> None:
-    """For `make verify-source`, once the pinned digits have been checked."""
+    """For `make verify-source`, once `tests/test_pinned.py` has passed."""
     _VERIFIED.write_text(running() + "\n", "utf-8")

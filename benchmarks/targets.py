@@ -1,6 +1,6 @@
 """Does `lagrangian` without a V meet targets that have 2% of room? On seeded small systems.
 
-Systems 0 to 99 were used to tune it. Systems 200 to 299 were run only afterwards.
+Systems 0 to 299 were seen while it was tuned. Systems 300 to 399 were run only afterwards.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from aoi_jax.model.building import build_system
 from aoi_jax.optima.feasibility import headroom
 from benchmarks.measure import Result
 
-TUNING, UNSEEN = range(100), range(200, 300)
+TUNING, UNSEEN = range(300), range(300, 400)
 _SYSTEMS_OF_A_SHAPE = 5  # they share their compiled code
 _COSTS = "linear", "linear", "log", {"power": 2}, {"above": 3}, {"above": 6}
 

@@ -30,7 +30,8 @@ def test_many_users_who_seldom_send():
 
 
 # In 46 both deadline users would wait for the frame's end. 67 has a user with no cost at all.
-@pytest.mark.parametrize("number", [slow(number) for number in (30, 46, 56, 67, 73, 205, 210, 215)])
+# In 206 and 285 the true prices are hundreds of times the first guess.
+@pytest.mark.parametrize("number", [slow(number) for number in (30, 46, 56, 67, 73, 206, 285, 300)])
 def test_random_systems_with_two_percent_of_room(number):
     assert aoi_jax.run(feasible_system(number) | {"replicas": 8})["status"] == "ok"
 

@@ -55,6 +55,22 @@ def test_each_point_runs_its_own_program(name):
         assert_leans(results.sel(V=V), V)
 
 
+def test_policies_that_differ_only_in_what_they_read():
+    class Reads(aoi_jax.Policy):
+        name: str
+        low: float = 1.0
+        high: float = 8.0
+
+        def step(self, system, seen, memory):
+            return aoi_jax.Priorities(getattr(self, self.name) * seen.age, seen.backlog), memory
+
+    results = aoi_jax.run(
+        small(), policies=[{"name": Reads(n), "label": n} for n in ("low", "high")]
+    )
+    assert_leans(results.sel(policy="low"), 1)
+    assert_leans(results.sel(policy="high"), 8)
+
+
 def test_a_file_that_changes_after_the_key_is_made(tmp_path, monkeypatch):
     (data := tmp_path / "lean.txt").write_text("1")
 

@@ -48,6 +48,8 @@ def test_a_slip_in_a_file(old, new, message, tmp_path):
 def test_a_user_may_have_the_name_of_a_key():
     users = dict.fromkeys(["channel", "seed", "p"], aoi(0.5))
     assert list(aoi_jax.load_config(small(users=users)).to_dict()["users"]) == list(users)
+    with pytest.raises(aoi_jax.InputError, match=r"V\.kind: is missing"):
+        aoi_jax.load_config(small(users={"V": {"channel": {"p": 1}}}))
 
 
 @pytest.mark.parametrize("counts", [[10_000], [1, 10_000]])
@@ -68,4 +70,4 @@ def test_a_label_that_the_font_cannot_draw(tmp_path, capsys):
         assert "cannot draw '调度', so" in capsys.readouterr().err
     results = aoi_jax.load_results(tmp_path / "out")
     with pytest.warns(aoi_jax.SweepWarning, match="cannot draw '年龄', so"):
-        aoi_jax.plot(results, labels={"调度": "Ours"}, ylabel="年龄")
+        aoi_jax.plot(results, labels={"调度": "Ours"}, ylabel="年龄", xlabel="Âge\n(slots)")

@@ -12,7 +12,7 @@ from aoi_jax.schema.values import BadKey
 
 
 def _is_user(value: Any) -> bool:
-    return isinstance(value, dict) and "kind" in value
+    return isinstance(value, dict) and ("kind" in value or "channel" in value)
 
 
 def check_nesting(config: dict[str, Any], top_keys: Collection[str]) -> None:

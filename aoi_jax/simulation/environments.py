@@ -25,7 +25,7 @@ _UNBOUNDED = float(np.finfo(np.float32).max)
 
 
 def _largest(system: System) -> dict[str, float]:
-    """Of each field that tells something in this system."""
+    """The upper bound of each field of the observation that this system uses."""
     shape, kinds = system.shape, dict(zip(("aoi", "deadline"), system.shape.kinds, strict=True))
     largest = {"age": shape.max_age, "queue": shape.frame_length, "backlog": _UNBOUNDED}
     largest |= {"aoi_success": 1, "deadline_success": 1, "slots_left": shape.frame_length}

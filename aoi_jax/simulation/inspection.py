@@ -29,7 +29,7 @@ from aoi_jax.simulation.traced_policy import Program, Traced, plain_arrays, trac
 from aoi_jax.simulation.trial import Trial, unsupported_operation
 
 _programs_on_this_worker = Memo(64)
-_calling_own_code = threading.Lock()  # its threads share the globals that `prepare` may set
+_user_code_lock = threading.Lock()  # threads share the globals that `prepare` may set
 
 
 def needs_inspection(planner: Planner) -> bool:
@@ -98,11 +98,11 @@ class Inspected(Planner):
     def _trace_again(self, system: System) -> Program:
         """Raises a RunError unless the code and files of this worker give the same program."""
         expected, examples = self.traced.program, what_is_seen(system)
-        with _calling_own_code, trace_generation(uuid.uuid4()):
+        with _user_code_lock, trace_generation(uuid.uuid4()):
             if _overrides(_as_given(self.planner), "prepare", "scheduler", "init"):
                 _prepare(self.planner, system)  # only for the globals that it may set
             program = trace(self.prepared[0], system, self.prepared[1], examples, lambda _: None)
-        if program != expected and not expected.calls_python:
+        if program.text_hash != expected.text_hash:
             raise RunError(
                 f"{type(_as_given(self.planner)).__name__} computes something else on a worker than"
                 " here. A module or data file that it uses differs there, or the release of JAX"
@@ -137,7 +137,7 @@ class Inspector:
 
     def _trace_twice(self, policy: Policy, trace_once: Callable[[], Program]) -> Program:
         before, program, again = _host_random_state(), trace_once(), trace_once()
-        if before != _host_random_state() or (program != again and not program.calls_python):
+        if before != _host_random_state() or program.text_hash != again.text_hash:
             text = (
                 "it draws with NumPy or `random`. That happens once, as it is compiled, so every"
                 " slot gets the same number. Use seen.coins, or a jax.random key in the memory."

@@ -32,6 +32,7 @@ def rare_ages(
         return None
     slots, paid = (np.vstack([by_user, by_user.sum(axis=0)]) for by_user in (slots_by_age, paid))
     # An age below the cap lasts one slot each time that it is reached, but the cap can last long.
+    # So the visits to the age just below it stand for those to the cap.
     times = np.hstack([slots[:, :-1], slots[:, -2:-1]])
     is_rare = np.maximum.accumulate(times[:, ::-1], axis=1)[:, ::-1] <= _FEW_TIMES
     of_cost = (paid * is_rare).sum(axis=1) / paid[-1].sum()

@@ -14,7 +14,7 @@ LEAST_FRAMES = 64
 _FLAGGED_BIAS, _PASSED_BIAS = 0.005, 0.008
 _FLAGGED_GROWTH = 0.05
 _SHORT_QUEUE = 60  # shorter ones count as this long: replicas can agree on a few packets by chance
-_FALSE_ALARMS = 0.002  # for each sign
+_FALSE_ALARMS = 0.002  # for each of the three tests
 _MISSES = 0.05
 _LEAST_STRETCHES = 4
 
@@ -44,7 +44,8 @@ def settled(
     """1 if settled, 0 if not, and NaN if noise could hide a harmful bias.
 
     The first two are totals at the end of each early stretch, and then of the run. The others are
-    the virtual queues that the policy reacts to. Halfway counts the warm-up, but never lies in it.
+    the virtual queues that the policy reacts to. Halfway is the middle of the warm-up and the run
+    together, or the end of the warm-up if that is later.
     """
     whole = cost_by[-1] / slots_by[-1]
     if len(whole) < 2 or not whole.any():

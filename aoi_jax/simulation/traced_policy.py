@@ -5,6 +5,7 @@ the first. So the policy is traced once, its key is the hash of that trace, and 
 """
 
 import functools
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import field
@@ -33,14 +34,15 @@ class Methods(NamedTuple):
     """Both take the policy's arrays, the system, what is seen and the memory, as flat arrays."""
 
     start_frame: core.ClosedJaxpr  # gives the memory
-    step: core.ClosedJaxpr  # gives two kinds of priorities, two masks, and then the memory
+    step: core.ClosedJaxpr  # gives both kinds' priorities, who is allowed, and then the memory
 
 
 class Program:
     """Two are equal if they compute the same. A trace cannot be pickled, but its key can."""
 
-    def __init__(self, key: str, calls_python: bool, methods: Methods | None = None) -> None:
-        self.key, self.calls_python, self.methods = key, calls_python, methods
+    def __init__(self, key: str, text_hash: str, methods: Methods | None = None) -> None:
+        """The two hashes differ only if the program calls back into Python."""
+        self.key, self.text_hash, self.methods = key, text_hash, methods
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
@@ -49,7 +51,7 @@ class Program:
         return hash(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self.key, self.calls_python)
+        return Program, (self.key, self.text_hash)
 
 
 def _evaluate(method: core.ClosedJaxpr, *arguments: PyTree) -> list[Array]:
@@ -108,18 +110,20 @@ def _with_copied_constants(node: Any) -> Any:
         return node.copy()
     if type(node) is tuple:
         return tuple(map(_with_copied_constants, node))
-    if isinstance(node, core.ClosedJaxpr):
-        constants = [leaf if mistakes.is_key(leaf) else np.array(leaf) for leaf in node.consts]
-        return core.ClosedJaxpr(_with_copied_constants(node.jaxpr), constants)
-    if isinstance(node, core.Jaxpr):
-        equations = [
-            equation.replace(
-                params={key: _with_copied_constants(part) for key, part in equation.params.items()}
-            )
-            for equation in node.eqns
-        ]
-        return node.replace(eqns=equations)
-    return node
+    if not isinstance(node, core.Jaxpr | core.ClosedJaxpr):
+        return node
+    jaxpr, equations = getattr(node, "jaxpr", node), []
+    for equation in jaxpr.eqns:
+        parameters = {name: _with_copied_constants(part) for name, part in equation.params.items()}
+        equations.append(equation.replace(params=parameters))
+    constants = [
+        array if mistakes.is_key(array) else np.array(array)
+        for array in getattr(node, "consts", ())
+    ]
+    # In newer releases of JAX, the two classes are one.
+    if isinstance(node, core.Jaxpr) and not constants:
+        return jaxpr.replace(eqns=equations)
+    return core.ClosedJaxpr(jaxpr.replace(eqns=equations), constants)
 
 
 def what_is_seen(system: System) -> tuple[Observation, Observation]:
@@ -183,8 +187,10 @@ def trace(
         traces.append(traced := _with_copied_constants(traced))
         # Unlike a printed trace, the lowered text holds every constant in full.
         inputs = (jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in traced.in_avals)
-        texts.append(jax.jit(core.jaxpr_as_fun(traced)).lower(*inputs).as_text())
+        # Without the unused inputs, it would not say which of two alike ones is read.
+        as_function = jax.jit(core.jaxpr_as_fun(traced), keep_unused=True)
+        texts.append(as_function.lower(*inputs).as_text())
     # What a Python callback does cannot be seen, so its results are never reused.
-    calls_python = any("callback" in text for text in texts)
+    calls_python = any(re.search(r"custom_call @\w*callback", text) for text in texts)
     key = uuid.uuid4().hex if calls_python else digest(texts)
-    return Program(key, calls_python, Methods(*traces))
+    return Program(key, digest(texts), Methods(*traces))

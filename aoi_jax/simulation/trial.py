@@ -32,7 +32,7 @@ def _decide(scheduler: Traced, system: System, seen: Observation, memory: PyTree
 
 
 def _some_slots(static: Traced, checks: frozenset[Any], arrays: PyTree, system: System) -> Any:
-    """For each slot: the first index that was out of range, and by kind whether all was NaN."""
+    """For each slot: any index error, and whether all AoI or all deadline priorities were NaN."""
     scheduler = eqx.combine(arrays, static)
     decide = checkify.checkify(functools.partial(_decide, scheduler, system), checks)
 

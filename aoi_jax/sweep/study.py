@@ -37,9 +37,9 @@ class Study:
         """Everything must fit the first pool of workers. A second one, of GPUs, may take some."""
         self.sweep, self.pools, self.store = sweep, pools, Store()
         self.cautions = [
-            f"{file} was edited after Python imported aoi_jax, so this run may not use the edit."
-            " Restart Python."
-            for file in source_version.edited_since_import()[:1]
+            f"{file} was edited after Python imported aoi_jax, so this run may not use the edit,"
+            " and reuses no stored result. Restart Python."
+            for file in source_version.check_for_edits()[:1]
         ]
         self._source = source_version.running()
         inspector = Inspector(wants_kernel=pools[0].compiles)
@@ -76,7 +76,7 @@ class Study:
         return key_for("bound", self.problem(point)) if wanted else None
 
     def delivered_bound_key(self, row: Row) -> str | None:
-        """Of the bound at the usage that a row delivered."""
+        """The key of the lower bound at the usage that a row delivered."""
         if (key := self.bound_key(row.point)) is None or "failure" in self.store[row.key]:
             return None
         return key_for(key, self.usage(row)) if row.system.shape.constraints else key
@@ -86,7 +86,7 @@ class Study:
         return key_for("optimum", self.problem(point)) if wanted else None
 
     def delivered_key(self, row: Row) -> str | None:
-        """Of the optimum at the usage that a row delivered."""
+        """The key of the optimum at the usage that a row delivered."""
         wanted = self.optimum_key(row.point) is not None and "failure" not in self.store[row.key]
         return key_for("delivered", self.problem(row.point), self.usage(row)) if wanted else None
 
@@ -140,14 +140,14 @@ class Study:
             return 0.0
         return float(record.get("settled", np.nan))  # a record of version 1 does not say
 
-    def warms_itself(self, row: Row) -> bool:
+    def has_automatic_warmup(self, row: Row) -> bool:
         return self.sweep.points[row.point].scenario.warmup == "auto"
 
     def _is_missing(self, row: Row) -> bool:
         """Also if an earlier release stored a record that will not do."""
         if not (record := self.store.get(row.key)):
             return True
-        if self.warms_itself(row) and "settled" not in record:  # version 0.1.0 did not say
+        if self.has_automatic_warmup(row) and "settled" not in record:  # version 0.1.0 did not say
             return True
         is_from_before_0_4 = "backend" not in record
         is_corrected = is_from_before_0_4 and row.policy.missed_targets_before_0_4

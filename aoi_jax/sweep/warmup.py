@@ -48,7 +48,9 @@ def _next_warmup(study: Study, row: Row) -> int | None:
 
 def lengthen(study: Study) -> bool:
     """Give the next warm-up to each row that needs it, and say whether any did."""
-    rows = {position: row for position, row in enumerate(study.rows) if study.warms_itself(row)}
+    rows = {
+        position: row for position, row in enumerate(study.rows) if study.has_automatic_warmup(row)
+    }
     longer = {position: _next_warmup(study, row) for position, row in rows.items()}
     for position, frames in longer.items():
         if frames:

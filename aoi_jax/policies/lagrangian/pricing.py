@@ -1,10 +1,11 @@
 """The price that a virtual queue `Z` sets on a delivery or an attempt.
 
 The users' own DPs see the price `Z / V`, and `Z` starts at `Z0`, where that is the relaxation's
-price. A run then misses a bound by what `Z` gains. The relaxation lets users collide, so its price
-can be far too low, even 0, and `Z` would have to gain a lot. Without a V there is thus a surcharge,
+price. A run then misses a bound by what `Z` gains. The relaxation limits transmissions only on
+average, so its price can be far too low, even 0, and `Z` would have to gain a lot. With `V="auto"`
+there is thus a surcharge,
 
-    scale * (steps^2 + steps^3), with steps = max(Z - Z0 - margin, 0) / (margin / 4).
+    scale * (steps^2 + steps^6), with steps = max(Z - Z0 - margin, 0) / (margin / 4).
 
 The first term adds to the price in the DPs, which know in which slot of a frame to send. The second
 enters the priorities as `Z` does in psDPP, and wins in the end. That is needed because at a high
@@ -23,7 +24,7 @@ from aoi_jax.runtime import Part
 
 _RESTING_BACKLOG, _SLOTS_OF_BACKLOG, _LEAST_BACKLOG = 200, 1000, 3
 _STEPS_IN_A_MARGIN = 4
-_MOST_STEPS = 1e6  # the queues of infeasible targets grow for ever, and a float32 cannot
+_MOST_STEPS = 1e4  # the queues of infeasible targets grow for ever, and a float32 cannot
 
 
 class RelaxedPrices(NamedTuple):
@@ -40,7 +41,7 @@ class Surcharge(Part):
     def at(self, backlogs: Float[Array, " constraints"]) -> tuple[Array, Array]:
         """The part that the users' DPs see, and the part that bypasses them."""
         steps = jnp.clip((backlogs - self.threshold) * self.steps_per_backlog, 0, _MOST_STEPS)
-        return self.scale * steps**2, self.scale * steps**3
+        return self.scale * steps**2, self.scale * steps**6
 
 
 def automatic_v(system: System, relaxed: RelaxedPrices) -> tuple[ByConstraint, Surcharge]:
