@@ -144,7 +144,7 @@ def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monke
     """The workers import this policy's module for themselves, and so keep its old global."""
     client, _ = cluster
     client.run(lambda root: sys.path.append(root), str(Path(__file__).parent.parent))
-    monkeypatch.setattr(own_policies, "LEAN", 8.0)
+    monkeypatch.setattr(own_policies, "LEAN", 32.0)
     with pytest.raises(aoi_jax.RunError, match="ReadsGlobal computes something else on a worker"):
         aoi_jax.run(small(), policies=[own_policies.ReadsGlobal()], scheduler=client, out=tmp_path)
     assert not list(tmp_path.rglob("store/*/*.npz"))
@@ -196,6 +196,12 @@ def test_a_worker_that_joins_later_is_checked_too(cluster, monkeypatch):
     monkeypatch.setattr(clusters, "_describe_workers", lambda client: [(False, 10**9)])
     with pytest.raises(aoi_jax.InputError, match="a new worker has"):
         aoi_jax.run(small(), scheduler=cluster[0])
+
+
+def test_results_are_written_while_a_default_client_is_open(cluster, tmp_path):
+    with distributed.Client(cluster[0].scheduler.address):
+        results = aoi_jax.run(small(), out=tmp_path, plots=False)
+        xr.testing.assert_equal(aoi_jax.load_results(tmp_path), results)
 
 
 def test_a_worker_too_small_for_jax_is_refused():

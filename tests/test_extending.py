@@ -104,4 +104,6 @@ def test_only_a_declared_field_is_left_out():
         size: np.ndarray
         double: np.ndarray = dataclasses.field(metadata={"follows": "size"})
 
-    assert dict(named_values(Part(1, 2))) == {"": "Part", ".size": 1}
+    found = dict(named_values(Part(1, 2)))
+    assert found.pop("") != "Part"  # a class from outside may be edited, so its name is no key
+    assert found == {".size": 1}

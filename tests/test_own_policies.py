@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax import Policy, Priorities
+from aoi_jax import Policy, Priorities, policies
 from aoi_jax.config.entries import own_classes
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.cli import command
@@ -210,6 +210,26 @@ def test_a_mistake_about_users_gets_a_warning(priorities, message):
     assert [bool(re.search(message or "", text)) for text in found] == [True] * bool(message)
 
 
+@pytest.mark.parametrize("parent", ["lagrangian", "pfdpp", "learned", "randomized", "whittle"])
+def test_a_step_that_a_built_in_parent_would_not_call(parent):
+    class Child(policies.class_of(parent)):
+        step = Power.step
+
+    cost = {"cost": {"power": 2}} if parent == "whittle" else {}
+    with pytest.raises(aoi_jax.InputError, match=r"Child\.step: .* would never run, since"):
+        aoi_jax.run(config(1, 4, aoi(0.5, **cost)), policies=[Child()])
+
+
+def test_an_action_table_of_a_policy_that_prints(capfd):
+    def step(self, system, seen, memory):
+        jax.debug.print("age {}", seen.age)
+        return usual(seen), memory
+
+    table = aoi_jax.action_table(small(), rule(step), Z=3)
+    xr.testing.assert_equal(table, aoi_jax.action_table(small(), Power(), Z=3))
+    assert "age [5]" in capfd.readouterr().out
+
+
 class Shuffles(Policy):
     key: jax.Array
 
@@ -223,8 +243,8 @@ class Shuffles(Policy):
 
 def test_a_typed_key_draws_as_an_untyped_one():
     keys = {"typed": jax.random.key(3), "untyped": jax.random.PRNGKey(3)}
-    policies = [{"name": Shuffles(key), "label": label} for label, key in keys.items()]
-    results = aoi_jax.run(UNEVEN | {"slots": 200}, policies=policies)
+    both = [{"name": Shuffles(key), "label": label} for label, key in keys.items()]
+    results = aoi_jax.run(UNEVEN | {"slots": 200}, policies=both)
     np.testing.assert_array_equal(*results["mean_age"])
     assert (results["backend"] == "llvm").all()
     assert (results["schedule_share"].sum("slot") > 0).all()

@@ -36,6 +36,8 @@ policies: [greedy]
         ("p: 0.8", "p11: 0.9, p01: 0.6, sucess: [0.1, 0.9]", "sucess: unknown .* 'success'"),
         ("p: 0.8", "transitions: [[1]], success: [1]", "transitions: unknown .* 'transition'"),
         ("weight: 2", "cost: {tabel: [1, 2, 5]}", "cost.*'table'"),
+        ("p: 0.8", "p:0.8", "p:0.8: has no space after its colon"),
+        ("[greedy]", "[greedy]\nsweep:\nusers.first.weight: [1, 2]", "Indent it under 'sweep'"),
         ("p: 0.8", "p: [0.1, 0.9]", "has 2 values, but count is 1"),
     ],
 )
@@ -70,4 +72,4 @@ def test_a_label_that_the_font_cannot_draw(tmp_path, capsys):
         assert "cannot draw '调度', so" in capsys.readouterr().err
     results = aoi_jax.load_results(tmp_path / "out")
     with pytest.warns(aoi_jax.SweepWarning, match="cannot draw '年龄', so"):
-        aoi_jax.plot(results, labels={"调度": "Ours"}, ylabel="年龄", xlabel="Âge\n(slots)")
+        aoi_jax.plot(results, labels={"调度": "Ours"}, ylabel="年龄")

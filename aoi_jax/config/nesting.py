@@ -30,6 +30,10 @@ def check_nesting(config: dict[str, Any], top_keys: Collection[str]) -> None:
                 continue
             if _is_user(value):
                 raise BadKey((*path, key), "is a user. Indent it one level under 'users'.")
+            if not path and key.partition(".")[0] in ("users", "policies") and "." in key:
+                raise BadKey(key, "looks like an axis of the sweep. Indent it under 'sweep'.")
+            if key.partition(":")[0] in known:
+                raise BadKey((*path, key), "has no space after its colon. Add one.")
             if key in homes:
                 raise BadKey((*path, key), homes[key])
 

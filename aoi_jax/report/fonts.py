@@ -24,7 +24,7 @@ def undrawable_labels(results: xr.Dataset | xr.DataArray, options: PlotOptions) 
 
     families = (font_manager.FontProperties(family=[name]) for name in rcParams["font.family"])
     fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
-    drawable = {chr(code) for font in fonts for code in font.get_charmap()} | {"\n"}
+    drawable = {chr(code) for font in fonts for code in font.get_charmap()}
     if lacking := [label for label in unusual if not drawable.issuperset(label)]:
         named = ", ".join(f"'{label}'" for label in lacking[:3]) + " and others" * (
             len(lacking) > 3

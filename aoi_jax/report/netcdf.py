@@ -1,8 +1,10 @@
 """`results.nc`: write it, open it, and read what it says of itself."""
 
+import contextlib
 import io
 import json
 import os
+import sys
 from typing import Any
 
 import xarray as xr
@@ -29,8 +31,10 @@ POINT_DIMENSIONS = {
 
 def encode(dataset: xr.Dataset) -> bytes:
     """In memory, because HDF5 does not fail cleanly on a full disk."""
-    buffer = io.BytesIO()
-    dataset.to_netcdf(buffer, engine="h5netcdf")
+    buffer, dask = io.BytesIO(), sys.modules.get("dask")
+    # While a dask client is open, xarray would ask it for a lock on the buffer, which fails.
+    with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
+        dataset.to_netcdf(buffer, engine="h5netcdf")
     return buffer.getvalue()
 
 

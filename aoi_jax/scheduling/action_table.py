@@ -58,7 +58,10 @@ def tabulate(
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, grid.cells - 1)
             return traced.pick(narrow, see(cell, jnp.float32), memory, shared)[0]
 
-        return jax.lax.map(pick, jnp.arange(grid.cells), batch_size=_STATES_AT_ONCE)
+        # In a batch, JAX would compile a copy of a `debug.print` for each state.
+        prints = bool(jax.make_jaxpr(pick)(jnp.array(0)).effects)
+        batch_size = None if prints else _STATES_AT_ONCE
+        return jax.lax.map(pick, jnp.arange(grid.cells), batch_size=batch_size)
 
     as_a_batch = all_picks
     for axis in (REPLICAS, POINTS):  # a scheduler may look at the rest of its batch

@@ -28,6 +28,7 @@ from aoi_jax.simulation.loading import refusal
 from aoi_jax.simulation.traced_policy import Program, Traced, plain_arrays, trace, what_is_seen
 from aoi_jax.simulation.trial import Trial, unsupported_operation
 
+_COMPILED_METHODS = "init", "start_frame", "step"
 _programs_on_this_worker = Memo(64)
 _user_code_lock = threading.Lock()  # threads share the globals that `prepare` may set
 
@@ -47,13 +48,29 @@ def _overrides(policy: Policy, *methods: str) -> bool:
     return not all(map(is_built_in, found))
 
 
+def _refuse_unused(planner: Planner, *methods: str) -> None:
+    """For methods that the built-in parent of a subclass never calls."""
+    for method in (name for name in methods if _overrides(planner, name)):
+        parent = next(filter(is_built_in, type(planner).__mro__)).__name__
+        fault = f"would never run, since {parent} picks from tables of its own here."
+        raise InputError(
+            mistakes.fault(planner, method, f"{fault} Subclass aoi_jax.Policy instead.")
+        )
+
+
 def _prepare(planner: Planner, system: System) -> tuple[ByPriority, PyTree] | None:
     """The policy that will run and its first memory. None if it does not pick by priorities."""
     kind, given = type(planner), _as_given(planner)
+    if kind.scheduler is not Planner.scheduler and not _overrides(planner, "scheduler"):
+        _refuse_unused(planner, "prepare", *_COMPILED_METHODS)
+    if kind.training is not Planner.training and not _overrides(planner, "training"):
+        _refuse_unused(planner, *_COMPILED_METHODS)
     if (kind.growing_scheduler, kind.training) != (Planner.growing_scheduler, Planner.training):
         return None
     if kind.scheduler is Planner.scheduler:
         scheduler = ByPriority(mistakes.call(given, "prepare", system))
+        if not isinstance(scheduler.policy, type(given)) and not _overrides(given, "prepare"):
+            _refuse_unused(planner, *_COMPILED_METHODS)
     else:
         try:
             scheduler = mistakes.call(given, "scheduler", system)

@@ -112,7 +112,8 @@ def _with_copied_constants(node: Any) -> Any:
         return tuple(map(_with_copied_constants, node))
     if not isinstance(node, core.Jaxpr | core.ClosedJaxpr):
         return node
-    jaxpr, equations = getattr(node, "jaxpr", node), []
+    jaxpr: Any = getattr(node, "jaxpr", node)
+    equations = []
     for equation in jaxpr.eqns:
         parameters = {name: _with_copied_constants(part) for name, part in equation.params.items()}
         equations.append(equation.replace(params=parameters))

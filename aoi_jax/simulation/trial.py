@@ -73,6 +73,7 @@ class Trial:
                 yield (
                     f"it uses index {index} of an array over {size} users. JAX gives no error, but"
                     " reads the last entry or drops the write. Users count from 0, in each kind."
+                    " If that is meant, limit the index with jnp.minimum."
                 )
                 break
 
