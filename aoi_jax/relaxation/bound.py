@@ -140,14 +140,16 @@ def _by_slot(even: Relaxed) -> Relaxed | None:
 def lower_bound(system: System, bounds: ByConstraint | None = None) -> Bound:
     """Under the system's own bounds, or others. The search for those starts from its own."""
     even = at_one_price(system)
-    own = solved.get((problem_identity(system), quick.is_on(), "by slot"), lambda: _by_slot(even))
+    by_slot = solved.get(
+        (problem_identity(system), quick.is_on(), "by slot"), lambda: _by_slot(even)
+    )
     if bounds is None:
-        return _proved(own or even)
+        return _proved(by_slot or even)
     found = _improved(even, bounds, False, _ROUNDS)
-    if own:
+    if by_slot:
         least = even.market.least(found.bounds)
-        best = max(found.progress.best, own.progress.best, key=lambda offer: offer.value(least))
-        start = Progress(best, own.progress.columns.join(found.progress.columns))
-        rounds = 1 + _rounds_by_slot(own.market) // 20
-        found = _improved(own._replace(progress=start), found.bounds, True, rounds)
+        best = max(found.progress.best, by_slot.progress.best, key=lambda offer: offer.value(least))
+        start = Progress(best, by_slot.progress.columns.join(found.progress.columns))
+        rounds = 1 + _rounds_by_slot(by_slot.market) // 20
+        found = _improved(by_slot._replace(progress=start), found.bounds, True, rounds)
     return _proved(found)
