@@ -207,11 +207,12 @@ def simulated(name, label, **options):
     results = aoi_jax.run(given, policies=[policy(name, label)], **options)
     variables = SIMULATED if name in SYSTEMS else SIMULATED + SIMULATED_WITH_FEATURES
     present = [variable for variable in variables if variable in results]
-    return {f"{label}/{variable}": results[variable].to_numpy() for variable in present}
+    arrays = {f"{label}/{variable}": results[variable].to_numpy() for variable in present}
+    return arrays, results["status"].to_numpy()
 
 
 def assert_as_pinned(name, label, **options):
-    today = simulated(name, label, **options)
+    today, status = simulated(name, label, **options)
     with np.load(file_of(name)) as stored:
         assert set(today) == {key for key in stored if key.startswith(f"{label}/")}
         for key, array in today.items():
@@ -219,6 +220,10 @@ def assert_as_pinned(name, label, **options):
                 # 1.3 ** 45 lies almost halfway between two floats. The C library's `pow`, which XLA
                 # calls, rounds it the wrong way, and the compiler's the right way.
                 np.testing.assert_array_max_ulp(array, stored[key], maxulp=1)
+            elif key.endswith("/settled"):
+                # With few replicas, the releases gave no verdict on a queue that grows in a line.
+                is_caught = np.isnan(stored[key]) & (array == 0) & (status != "ok")
+                np.testing.assert_array_equal(array, np.where(is_caught, 0, stored[key]), key)
             else:
                 np.testing.assert_array_equal(array, stored[key], err_msg=key)
 
@@ -229,6 +234,6 @@ if __name__ == "__main__":
             aoi_jax.train(SYSTEMS[name], FOLDER / f"{name}-learned.npz", steps=300, width=6)
         arrays = {}
         for label in LABELS[name]:
-            arrays |= simulated(name, label)
+            arrays |= simulated(name, label)[0]
         with open(file_of(name), "xb") as file:
             np.savez_compressed(file, **arrays)

@@ -98,7 +98,8 @@ def test_a_torn_entry_in_the_compilation_cache_is_replaced(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     given = write(tmp_path / "small.yaml", small())
     for out in ("first", "second"):
-        done = run_command(given, "--no-plots", "--out", tmp_path / out, env=environment)
+        flags = "--no-plots", "--backend", "xla", "--out", tmp_path / out
+        done = run_command(given, *flags, env=environment)
         assert (done.returncode, "compilation cache" in done.stderr) == (0, False)
         (entry,) = tmp_path.glob("cache/jit_rollouts*")
         assert entry.stat().st_size > 1000

@@ -77,7 +77,7 @@ def test_the_command(tmp_path, monkeypatch):
         tmp_path / "mine.yaml", "--no-plots", "--set", "seed=1", "--out", tmp_path / "again"
     )
     assert (tmp_path / "cache/aoi_jax").stat().st_mode & 0o077 == 0
-    assert list(tmp_path.glob("cache/aoi_jax/*/jit_rollouts*"))
+    assert list(tmp_path.glob("cache/aoi_jax/*/jit_*"))
     assert "cpu_aot_loader" not in again.stderr  # the second run reads the compilation cache
 
     drawn = (out / "aoi.png").read_bytes()

@@ -29,6 +29,7 @@ METHODS = [
 
 
 def assert_same_runs(results):
+    results = results.drop_vars("backend")
     for label in results["policy"].values[:-1]:
         xr.testing.assert_equal(
             results.sel(policy=label, drop=True), results.sel(policy="every_frame", drop=True)
