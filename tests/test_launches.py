@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.simulation.tally import CHECKPOINTS
 from benchmarks import a100, launches
 from tests.systems import aoi, config, deadline
@@ -65,4 +66,6 @@ def test_the_program_does_not_grow_with_frames_or_users():
         return len(launches.rollouts(config(length, 50, *users), "psdpp").hlo)  # with its PTX
 
     assert size(992, 1) < 1.2 * size(64, 1)
-    assert size(992, 500) < 1.2 * size(64, 20)
+    assert size(992, 200) < 1.2 * size(64, 20)
+    with pytest.raises(Unsupported, match="bytes of arrays in a GPU's thread"):
+        size(992, 500)  # a sweep runs so many users on XLA
