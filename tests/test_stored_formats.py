@@ -64,7 +64,10 @@ def test_a_run_with_features_resumes_without_computing(tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "solve_bounds", lambda *_: pytest.fail("a bound was solved again"))
     sample = V1.parent / "v2" / "features"
     results, then = resumed(sample, tmp_path, monkeypatch), aoi_jax.load_results(sample / "run")
-    xr.testing.assert_equal(results[list(then)], then)
+    # These are worked out anew, and the last digits of a t quantile depend on SciPy's release.
+    intervals = ["gap_ci95", "gap_at_most_ci95"]
+    xr.testing.assert_allclose(results[intervals], then[intervals], rtol=1e-8, atol=0)
+    xr.testing.assert_equal(results[list(then)].drop_vars(intervals), then.drop_vars(intervals))
 
 
 def test_a_run_of_version_1_resumes_without_computing(tmp_path, monkeypatch):
