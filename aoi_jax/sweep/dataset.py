@@ -52,10 +52,10 @@ def _point_record(study: Study, point: int) -> Record:
     return record
 
 
-def _gap(name: str, found: Record, row: Row, record: Record) -> Record:
+def _gap(name: str, found: Record, study: Study, row: Row, record: Record) -> Record:
     """Noise in usage moves the optimum too, by its prices. Near the edge, that dominates."""
     best, prices = found.get("aoi", _NAN), found.get("price", np.nan * row.system.bounds)
-    usage = np.vstack([record[name] for name in ("throughput", "usage") if name in record])
+    usage = study.usage_by_replica(row)
     moved = ((prices * row.system.shape.signs)[:, None] * usage).sum(axis=0)
     # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
     least = np.fmax(_NO_COST * usual_cost(row.system), half_width(moved))
@@ -82,8 +82,10 @@ def _row_record(study: Study, row: Row) -> Record:
         path = follow(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
         record |= {f"trace_{name}": path[name] for name in ("age", "picked", "delivered")}
     if study.sweep.settings.optimum:
-        record |= _gap("gap", study.found(study.delivered_key(row)), row, record)
-        record |= _gap("gap_at_most", study.found(study.delivered_bound_key(row)), row, record)
+        record |= _gap("gap", study.found(study.delivered_key(row)), study, row, record)
+        record |= _gap(
+            "gap_at_most", study.found(study.delivered_bound_key(row)), study, row, record
+        )
     return record
 
 

@@ -99,12 +99,12 @@ class Study:
     def found(self, key: str | None) -> Record:
         return {} if key is None else self.store[key]
 
-    def _usage_by_replica(self, row: Row) -> Float[np.ndarray, "constraints replicas"]:
+    def usage_by_replica(self, row: Row) -> Float[np.ndarray, "constraints replicas"]:
         record = self.store[row.key]
         return np.vstack([record[name] for name in ("throughput", "usage") if name in record])
 
     def usage(self, row: Row) -> ByConstraint:
-        return self._usage_by_replica(row).mean(axis=1)
+        return self.usage_by_replica(row).mean(axis=1)
 
     def shortfalls(self, row: Row) -> ByConstraint:
         """By how much each bound is missed, beyond what `unmet_tolerance` allows."""
@@ -114,12 +114,13 @@ class Study:
 
     def usage_noise(self, row: Row) -> ByConstraint:
         """The half-width of each usage's 95% interval."""
-        return half_width(self._usage_by_replica(row))
+        return half_width(self.usage_by_replica(row))
 
     def is_unmet_by_noise(self, row: Row) -> bool:
         """Whether some bounds are missed, but each by less than its usage's interval."""
-        missed = self.shortfalls(row) > 0
-        return bool(missed.any() and (self.shortfalls(row) < self.usage_noise(row))[missed].all())
+        shortfalls = self.shortfalls(row)
+        missed = shortfalls > 0
+        return bool(missed.any() and (shortfalls < self.usage_noise(row))[missed].all())
 
     def constraint_names(self, point: int) -> list[tuple[str, str]]:
         return self.systems[point].constraint_names(self.sweep.points[point].scenario.pick_order())
@@ -144,7 +145,7 @@ class Study:
         return self.sweep.points[row.point].scenario.warmup == "auto"
 
     def _is_missing(self, row: Row) -> bool:
-        """Also if an earlier release stored a record that will not do."""
+        """Whether it must be computed: it is not stored, or its old record is lacking or wrong."""
         if not (record := self.store.get(row.key)):
             return True
         if self.has_automatic_warmup(row) and "settled" not in record:  # version 0.1.0 did not say

@@ -24,7 +24,7 @@ from aoi_jax.runtime import Part
 
 _RESTING_BACKLOG, _SLOTS_OF_BACKLOG, _LEAST_BACKLOG = 200, 1000, 3
 _STEPS_IN_A_MARGIN = 4
-_MOST_STEPS = 1e4  # the queues of infeasible targets grow for ever, and a float32 cannot
+_MOST_STEPS = 1e4  # an infeasible target's queue grows for ever, and would overflow float32
 
 
 class RelaxedPrices(NamedTuple):
