@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 # This notes the source files as they are now, before any of them is imported.
-from aoi_jax import source_version  # noqa: F401
+from aoi_jax.storage import source_version  # noqa: F401
 
 __version__ = "0.4.0"
 
@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from aoi_jax.config.loading import Config, load_config
     from aoi_jax.errors import InputError, RunError, SweepWarning
     from aoi_jax.model.actions import Priorities
+    from aoi_jax.policies.base.policy import Policy
     from aoi_jax.report.best import best
     from aoi_jax.report.netcdf import load_results
     from aoi_jax.report.table import summary
-    from aoi_jax.scheduling.policy import Policy
 
 __all__ = [
     "Config",
@@ -62,7 +62,7 @@ _HOMES = {
     "api.running": ("run",),
     "errors": ("InputError", "RunError", "SweepWarning"),
     "model.actions": ("Priorities",),
-    "scheduling.policy": ("Policy",),
+    "policies.base.policy": ("Policy",),
     "report.netcdf": ("load_results",),
     "report.table": ("summary",),
     "config.loading": ("Config", "load_config"),

@@ -17,7 +17,7 @@ import jax
 from jax.experimental import topologies
 
 from aoi_jax.errors import InputError
-from aoi_jax.execution import devices
+from aoi_jax.sweep.execution import devices
 
 _LIMITS = {
     "core_count": 108,

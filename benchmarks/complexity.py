@@ -6,12 +6,12 @@ import matplotlib as mpl
 import pandas as pd
 
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.dp.grid import Grid
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.policies import pfdpp
 from aoi_jax.report.figures import page, style
-from aoi_jax.schema.settings import PlotOptions
-from aoi_jax.simulation import loading
+from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.run import simulate
+from aoi_jax.solvers.grid import Grid
 from benchmarks.measure import OUT, timed
 from benchmarks.systems import config, system
 
@@ -29,7 +29,7 @@ def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
     if training := chosen.training(built, 0):
         chosen, _ = training.finish(training.run(lambda share: None))
     prepared = chosen.scheduler(built)
-    loading.compiled.clear()
+    backend_choice.compiled.clear()
     pfdpp.tables.clear()
     preparing = timed(lambda: chosen.scheduler(built))
 

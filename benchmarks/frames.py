@@ -19,10 +19,10 @@ def our_solver(
 ) -> Callable[[], Any]:
     import jax
 
-    from aoi_jax.dp.backup import Prices
-    from aoi_jax.dp.frame import solve_frames
-    from aoi_jax.dp.grid import Grid
-    from aoi_jax.runtime import with_float64
+    from aoi_jax.compiler.runtime import with_float64
+    from aoi_jax.solvers.bellman import Prices
+    from aoi_jax.solvers.frame.induction import solve_frames
+    from aoi_jax.solvers.grid import Grid
     from benchmarks.systems import system
 
     built = system(**sizes)
@@ -79,8 +79,8 @@ def solver_in_lanes(backlogs: np.ndarray) -> Any:
 
     from aoi_jax.compiler import cpu
     from aoi_jax.compiler.program import Lanes, one_lane_of
-    from aoi_jax.dp.grid import Grid
-    from aoi_jax.scheduling.frame_solver import EveryFrameSolver
+    from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver
+    from aoi_jax.solvers.grid import Grid
     from benchmarks.systems import system
 
     grid = Grid.reachable((paper := system()).shape)
@@ -151,7 +151,7 @@ def _million_alone(side: str) -> None:
 
 
 def million() -> Iterator[Result]:
-    from aoi_jax.units import format_bytes
+    from aoi_jax.config.units import format_bytes
 
     # QuantEcon cannot spread one solve over cores, so both sides get one.
     runs = [process(["-m", "benchmarks.frames", side], CORES[:1]) for side in ("ours", "peer")]

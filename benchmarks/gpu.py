@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 import aoi_jax
-from aoi_jax.dp.backup import Prices
-from aoi_jax.dp.frame import solve_frames
-from aoi_jax.dp.grid import Grid
-from aoi_jax.execution import devices
-from aoi_jax.execution.workers import Machine
-from aoi_jax.runtime import with_float64
+from aoi_jax.compiler.runtime import with_float64
+from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.frame.induction import solve_frames
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.sweep.execution import devices
+from aoi_jax.sweep.execution.workers import Machine
 from benchmarks.measure import Result, race, require, seconds
 from benchmarks.systems import config, system
 

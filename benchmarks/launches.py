@@ -10,25 +10,25 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.gpu import WARP
+from aoi_jax.compiler.runtime import stack, with_float64
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.dp.backup import Prices
-from aoi_jax.dp.frame import backward_induction
-from aoi_jax.dp.grid import Grid
-from aoi_jax.execution.workers import Workers
+from aoi_jax.config.units import format_bytes
 from aoi_jax.model.system import System
-from aoi_jax.optima import average
-from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
-from aoi_jax.optima.response import Request
 from aoi_jax.policies.learned import training
-from aoi_jax.runtime import stack, with_float64
-from aoi_jax.scheduling.frame_solver import EveryFrameSolver
+from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver
 from aoi_jax.simulation.backends import GpuThreads, Xla
 from aoi_jax.simulation.batch import set_up
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.simulation.tally import checkpoints
+from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.frame.induction import backward_induction
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.optimum import value_iteration
+from aoi_jax.solvers.optimum.best_response import Request
+from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
-from aoi_jax.units import format_bytes
 from benchmarks import a100
 from benchmarks.measure import OUT
 
@@ -107,7 +107,7 @@ def optimum() -> Kernel:
     requests = stack([Request(system, np.ones(1)).arguments()] * SOLVES_ON_A_GPU)
     grid = Grid.reachable(system.shape, wide=True)
     planned = SOLVES_ON_A_GPU * optimum_bytes(system.shape)
-    return _compiled(1, planned, average.responses, grid, *requests, static=1)
+    return _compiled(1, planned, value_iteration.responses, grid, *requests, static=1)
 
 
 def training_step() -> Kernel:

@@ -20,12 +20,12 @@ SIZES = (CAP,) * len(CHANCES)
 
 def _ours() -> Callable[[], float]:
     import aoi_jax
-    from aoi_jax.optima import cutting_planes
+    from aoi_jax.solvers.optimum import constrained
 
     users = {"kind": "aoi", "count": len(CHANCES), "channel": {"p": CHANCES.tolist()}}
 
     def solve() -> float:
-        cutting_planes.solutions.clear()
+        constrained.solutions.clear()
         return float(aoi_jax.optimum({"max_age": CAP, "users": {"user": users}})["aoi"])
 
     return solve

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import psutil
 
-from aoi_jax.units import format_bytes
+from aoi_jax.config.units import format_bytes
 from benchmarks.measure import Result, process
 from benchmarks.systems import config
 
@@ -33,8 +33,8 @@ def _measure(name: str) -> None:
     """Runs in a process of its own. A first small run loads JAX and its compiler."""
     import aoi_jax
     from aoi_jax.config.loading import read_sweep
-    from aoi_jax.execution.devices import local_workers
-    from aoi_jax.execution.workers import Machine
+    from aoi_jax.sweep.execution.devices import local_workers
+    from aoi_jax.sweep.execution.workers import Machine
     from aoi_jax.sweep.study import Study
 
     given = CASES[name] | {"slots": 60}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import aoi_jax
-from aoi_jax.optima import cutting_planes
+from aoi_jax.solvers.optimum import constrained
 from benchmarks import peer_storm
 from benchmarks.measure import Result, process, race, require, seconds
 from benchmarks.systems import config
@@ -16,7 +16,7 @@ _COLD = (
 
 def optimum() -> Iterator[Result]:
     def ours() -> tuple[float, float]:
-        cutting_planes.solutions.clear()
+        constrained.solutions.clear()
         found = aoi_jax.optimum(config())
         return float(found["aoi_lower"]), float(found["aoi_upper"])
 

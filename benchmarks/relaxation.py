@@ -10,9 +10,9 @@ import aoi_jax
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System
-from aoi_jax.optima.bounds import aoi_lower_bound
 from aoi_jax.policies import lagrangian
-from aoi_jax.relaxation import bound
+from aoi_jax.solvers.bound import relaxation
+from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
 from benchmarks.measure import Result, race, require, seconds, timed
 from benchmarks.random_systems import SYSTEMS, random_system
 
@@ -34,7 +34,7 @@ def _unequal(sensors: int, streams: int) -> dict[str, Any]:
 
 
 def _bound_and_tables(system: System) -> float:
-    bound.solved.clear()
+    relaxation.solved.clear()
     lagrangian.tables.clear()
     lagrangian.Lagrangian().scheduler(system)
     return aoi_lower_bound(system)[0]
@@ -82,7 +82,7 @@ def random_systems() -> None:
         system = _built(given := random_system(number))
         slots = max(100_000, 1000 * given["frame_length"])
         given |= {"slots": slots, "warmup": slots // 4, "replicas": 8, "optimum": True}
-        floor, (market, _, (best, *_)) = aoi_lower_bound(system)[0], bound.at_one_price(system)
+        floor, (market, _, (best, *_)) = aoi_lower_bound(system)[0], relaxation.at_one_price(system)
         cells = [_gap(given, "lagrangian", [])]
         for policy in RIVALS:
             # V puts the policy's usual index at so many packets of backlog.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import aoi_jax
-from aoi_jax.units import format_bytes
+from aoi_jax.config.units import format_bytes
 from benchmarks.measure import Result, process, require, seconds
 from benchmarks.systems import config
 

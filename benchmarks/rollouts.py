@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.dp.table import GrowingTable
-from aoi_jax.simulation import loading
+from aoi_jax.report.confidence import half_width
+from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.tally import checkpoints
-from aoi_jax.uncertainty import half_width
+from aoi_jax.solvers.frame.table import GrowingTable
 from benchmarks import peer_numba, peer_simd
 from benchmarks.measure import Result, race, require, seconds, sweep, timed
 from benchmarks.release import crowd
@@ -62,7 +62,7 @@ def _contest(
     work: str, ours: Callable[[], xr.Dataset], peer: Callable[[], Any], slots: int, target: str
 ) -> Result:
     results, outputs = [], []
-    loading.compiled.clear()
+    backend_choice.compiled.clear()
     first = timed(lambda: results.append(ours())), timed(lambda: outputs.append(peer()))
     _require_agreement(aoi_jax.summary(results[0]), outputs[0])
     best = race(ours, peer, rounds=3)

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 
 import aoi_jax
-from aoi_jax.units import format_bytes
+from aoi_jax.config.units import format_bytes
 from benchmarks.measure import CORES, Result, process, race, require, seconds, sweep
 
 PLAIN = "optimum=false", "replicas=128"

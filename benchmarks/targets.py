@@ -11,7 +11,7 @@ import numpy as np
 import aoi_jax
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
-from aoi_jax.optima.feasibility import headroom
+from aoi_jax.solvers.feasibility.verdict import headroom
 from benchmarks.measure import Result
 
 TUNING, UNSEEN = range(300), range(300, 400)

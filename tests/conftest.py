@@ -67,4 +67,4 @@ def kernels(monkeypatch):
 @pytest.fixture(autouse=True)
 def nothing_kept(monkeypatch):
     """A test that calls the command would leave its cache on."""
-    monkeypatch.setattr("aoi_jax.cache.folder", None)
+    monkeypatch.setattr("aoi_jax.storage.disk_cache.folder", None)

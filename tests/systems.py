@@ -10,8 +10,8 @@ import pytest
 
 import aoi_jax
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.dp.grid import Grid
 from aoi_jax.model.building import build_system
+from aoi_jax.solvers.grid import Grid
 
 
 def slow(*case):

@@ -13,9 +13,9 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax import keys
-from aoi_jax.execution import cluster as clusters
-from aoi_jax.optima.cutting_planes import optimum_bytes
+from aoi_jax.solvers.optimum.constrained import optimum_bytes
+from aoi_jax.storage import keys
+from aoi_jax.sweep.execution import cluster as clusters
 from tests import own_policies
 from tests.own_policies import assert_leans
 from tests.systems import run_command, small, system_of, write
@@ -178,7 +178,7 @@ def test_an_optimum_must_fit_one_worker(cluster):
 @pytest.mark.parametrize("name", ["node0", "node1"])
 def test_every_worker_needs_the_same_numerics(cluster, name):
     def add(amount):
-        from aoi_jax import keys
+        from aoi_jax.storage import keys
 
         keys.NUMERICS_VERSION += amount
 

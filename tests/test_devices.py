@@ -9,16 +9,16 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.dp import frame, switches
-from aoi_jax.dp.backup import Prices
-from aoi_jax.dp.grid import Grid
-from aoi_jax.keys import Memo
-from aoi_jax.optima import average, cutting_planes
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.learned import training
 from aoi_jax.simulation.backends import Xla
 from aoi_jax.simulation.batch import set_up
 from aoi_jax.simulation.counts import Counts
+from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.frame import induction, switches
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.optimum import constrained, value_iteration
+from aoi_jax.storage.keys import Memo
 from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
 from tests.test_policies import EVERY_POLICY
 
@@ -110,14 +110,14 @@ def test_dp_and_training_kernels_export_for_cuda():
     system = system_of(RANDOM_TRAFFIC)
     grid, prices = Grid.reachable(system.shape), Prices(np.ones(1), np.ones((1, 1)))
     between, picks = np.zeros((*grid.between_sizes, 1)), np.zeros((4, *grid.sizes, 1), np.int8)
-    limits = average.Limits(np.float64(1e-9), np.int64(10))
+    limits = value_iteration.Limits(np.float64(1e-9), np.int64(10))
     with jax.enable_x64(True):
         for kernel, *arguments in [
-            (frame.solve_frames, prices, np.zeros(()), False),
+            (induction.solve_frames, prices, np.zeros(()), False),
             (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
-            (average.relative_values.jitted, prices, between, limits),
-            (average.steady_state.jitted, picks, limits, between),
-            (average.visits, picks, between),
+            (value_iteration.relative_values.jitted, prices, between, limits),
+            (value_iteration.steady_state.jitted, picks, limits, between),
+            (value_iteration.visits, picks, between),
         ]:
             assert_stays_on_the_gpu(cuda_module(kernel, grid, system, *arguments))
     key = jax.random.key(0)
@@ -136,7 +136,7 @@ def test_a_gpu_agrees_with_the_cpu(given):
     runs = []
     for platform in ("gpu", "cpu"):
         pfdpp.tables.clear()
-        cutting_planes.solutions.clear()
+        constrained.solutions.clear()
         runs.append(aoi_jax.run(given, platform=platform))
     xr.testing.assert_allclose(*(run.drop_vars("device") for run in runs), rtol=1e-4, atol=1e-5)
 

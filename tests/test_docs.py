@@ -9,8 +9,8 @@ import pytest
 import aoi_jax
 from aoi_jax import policies
 from aoi_jax.config import yaml_text
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.settings import Settings
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.settings import Settings
 from aoi_jax.sweep import cli
 from tests.systems import paper, read_csv, run_command, slow, small
 

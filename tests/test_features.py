@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from aoi_jax.optima import feasibility, response
-from aoi_jax.optima.cutting_planes import solutions
+from aoi_jax.solvers.feasibility import verdict
+from aoi_jax.solvers.optimum import best_response
+from aoi_jax.solvers.optimum.constrained import solutions
 from tests.brute_force import Model
 from tests.systems import (
     ALL_AT_ONCE,
@@ -75,7 +76,7 @@ def test_random_combinations_of_features(seed):
     run = {"V": 3, "slots": 30_000, "warmup": 2000, "replicas": 16, "optimum": True}
     results = aoi_jax.run(given | run, policies=policies)
     if (expected := model.optimal_aoi()) is None:
-        room = feasibility.headroom(system_of(given), precise=True)
+        room = verdict.headroom(system_of(given), precise=True)
         assert room == pytest.approx([model.headroom()] * 2, rel=1e-6)
         assert (results["status"] == "infeasible").all()
         return
@@ -90,7 +91,7 @@ def test_random_combinations_of_features(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 5])
 def test_direct_solves_take_every_feature(seed, monkeypatch):
-    monkeypatch.setattr(response, "_steps", lambda grid, slow: np.int64(2))
+    monkeypatch.setattr(best_response, "_steps", lambda grid, slow: np.int64(2))
     solutions.clear()
     given = random_features(seed)
     assert_bounded(aoi_jax.optimum(given), Model(given).optimal_aoi(), 1e-6)
@@ -127,7 +128,7 @@ def test_the_frontier_of_an_aoi_users_target():
     ],
 )
 def test_a_large_system_is_proved_infeasible(users, keys, factor):
-    room = feasibility.headroom(system_of(config(1, 50, users, **keys)))
+    room = verdict.headroom(system_of(config(1, 50, users, **keys)))
     assert room.upper == pytest.approx(factor)
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.text import Text
 
 import aoi_jax
-from aoi_jax.report import figures, illustrator
-from aoi_jax.schema.settings import PlotOptions
+from aoi_jax.config.schema.settings import PlotOptions
+from aoi_jax.report import figure_process, figures
 from tests.systems import TINY, aoi, config, deadline, slow, small
 
 BRIEF = {"policies": ["psdpp"], "slots": 300, "replicas": 3}
@@ -256,17 +256,17 @@ def test_bad_options(plots, message):
 @pytest.mark.slow
 def test_a_second_process_draws_the_same_figures_and_may_die(monkeypatch):
     results, options = aoi_jax.run(small(policies=["psdpp"])), PlotOptions(figures=["aoi"])
-    here = illustrator.figure_files(results, options)
-    with contextlib.closing(illustrator.Illustrator(apart=True)) as dying:
+    here = figure_process.figure_files(results, options)
+    with contextlib.closing(figure_process.Illustrator(apart=True)) as dying:
         dying._process.kill()
         assert dying.begin(results, options)()["aoi.png"] == here["aoi.png"]
-    monkeypatch.setattr(illustrator, "figure_files", None)  # so this process cannot draw
-    with contextlib.closing(illustrator.Illustrator(apart=True)) as apart:
+    monkeypatch.setattr(figure_process, "figure_files", None)  # so this process cannot draw
+    with contextlib.closing(figure_process.Illustrator(apart=True)) as apart:
         assert apart.begin(results, options)()["aoi.png"] == here["aoi.png"]
 
 
 @pytest.mark.slow
 def test_the_second_process_ends_when_the_command_is_killed():
-    with contextlib.closing(illustrator.Illustrator(apart=True)) as apart:
+    with contextlib.closing(figure_process.Illustrator(apart=True)) as apart:
         apart._process.stdin.close()
         assert apart._process.wait(60) == 1

@@ -10,12 +10,12 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.compiler import gpu
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.execution import devices
-from aoi_jax.execution.workers import Machine
-from aoi_jax.optima import average, response
 from aoi_jax.policies.learned.network import Network
-from aoi_jax.simulation import loading
+from aoi_jax.simulation import backend_choice
+from aoi_jax.solvers.optimum import best_response, value_iteration
 from aoi_jax.sweep.cli import command
+from aoi_jax.sweep.execution import devices
+from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.study import Study
 from tests import pinned
 from tests.compiler.harness import GpuKernelOnTheHost
@@ -42,7 +42,7 @@ from tests.test_own_policies import Persistent
 def a_cpu_that_poses_as_a_gpu(monkeypatch):
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
     monkeypatch.setattr(gpu, "GpuKernel", GpuKernelOnTheHost)
-    loading.compiled.clear()
+    backend_choice.compiled.clear()
 
 
 class Miscompiled(GpuKernelOnTheHost):
@@ -91,7 +91,7 @@ SLOW += [("budgets", "lagrangian"), ("costs", "greedy"), ("mixed_crowd", "whittl
 )
 def test_the_pinned_digits(name, label, monkeypatch):
     if name == "four_channels":  # on this grid, a CPU takes minutes over fused, unrolled backups
-        monkeypatch.setattr("aoi_jax.dp.frame.UNROLLED_ON_A_GPU", 1)
+        monkeypatch.setattr("aoi_jax.solvers.frame.induction.UNROLLED_ON_A_GPU", 1)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".* runs on XLA")
         pinned.assert_as_pinned(name, label, platform="gpu")
@@ -126,9 +126,9 @@ def test_random_systems(given):
 def test_optima_side_by_side(monkeypatch):
     widths = []
     monkeypatch.setattr(
-        response,
+        best_response,
         "responses",
-        lambda *given: widths.append(len(given[3])) or average.responses(*given),
+        lambda *given: widths.append(len(given[3])) or value_iteration.responses(*given),
     )
     sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "seed": [3, 4]}
     given = small(optimum=True, frontier=True, sweep=sweep)
@@ -198,6 +198,6 @@ def test_the_gpu_benchmark_runs():
     ],
 )
 def test_the_wider_model(given, policy, monkeypatch):
-    monkeypatch.setattr("aoi_jax.dp.frame.UNROLLED_ON_A_GPU", 1)
+    monkeypatch.setattr("aoi_jax.solvers.frame.induction.UNROLLED_ON_A_GPU", 1)
     given = given | {"slots": 900, "replicas": 3, "policies": [policy]}
     assert_same_results(*(aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu")))

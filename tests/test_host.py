@@ -9,8 +9,8 @@ import filelock
 import pytest
 
 import aoi_jax
-from aoi_jax.execution import devices, host
-from aoi_jax.execution.workers import Machine
+from aoi_jax.sweep.execution import devices, host
+from aoi_jax.sweep.execution.workers import Machine
 from tests.systems import run_command, small, write
 
 

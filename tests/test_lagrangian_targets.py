@@ -3,8 +3,7 @@
 import pytest
 
 import aoi_jax
-from aoi_jax import records
-from aoi_jax.storage import store
+from aoi_jax.storage import records, store
 from benchmarks.targets import feasible_system
 from tests.systems import aoi, config, deadline, slow, table_of
 

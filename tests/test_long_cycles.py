@@ -5,7 +5,7 @@ import pytest
 
 import aoi_jax
 from aoi_jax.errors import NotConverged
-from aoi_jax.optima import cutting_planes, response
+from aoi_jax.solvers.optimum import best_response, constrained
 from tests.brute_force import Model
 from tests.systems import (
     RANDOM_TRAFFIC,
@@ -54,10 +54,10 @@ def test_slow_channels_against_a_linear_program():
     ],
 )
 def test_direct_solves_alone_find_what_iteration_finds(given, monkeypatch):
-    problem = cutting_planes.own_problem(system_of(given))
-    (iterated,) = cutting_planes.solve_all([problem])
-    monkeypatch.setattr(response, "_steps", lambda grid, slow: np.int64(1))
-    (solved,) = cutting_planes.solve_all([problem])
+    problem = constrained.own_problem(system_of(given))
+    (iterated,) = constrained.solve_all([problem])
+    monkeypatch.setattr(best_response, "_steps", lambda grid, slow: np.int64(1))
+    (solved,) = constrained.solve_all([problem])
     assert solved.responses[-1].slow
     assert (solved.lower, solved.upper) == pytest.approx((iterated.upper,) * 2, rel=1e-6)
 
@@ -85,7 +85,7 @@ def test_a_frontier_that_ends_in_a_long_cycle():
 @pytest.fixture
 def failing_between(monkeypatch):
     """Makes every solve fail whose target lies in a range."""
-    search = cutting_planes._search
+    search = constrained._search
 
     def arrange(low, high):
         def failing(system, bounds, known):
@@ -93,11 +93,11 @@ def failing_between(monkeypatch):
                 raise NotConverged("it did not converge.")
             return (yield from search(system, bounds, known))
 
-        monkeypatch.setattr(cutting_planes, "_search", failing)
-        cutting_planes.solutions.clear()
+        monkeypatch.setattr(constrained, "_search", failing)
+        constrained.solutions.clear()
 
     yield arrange
-    cutting_planes.solutions.clear()
+    constrained.solutions.clear()
 
 
 @pytest.mark.slow

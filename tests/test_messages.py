@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 import aoi_jax
-from aoi_jax.execution import progress
+from aoi_jax.sweep.execution import progress
 from tests.systems import command_line, config, deadline, run_command, small, write
 from tests.test_steady_state import run_and_warnings
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import aoi_jax
+from aoi_jax.report.confidence import half_width
 from aoi_jax.report.terminal import summary_text
 from aoi_jax.simulation import settling
 from aoi_jax.simulation.tally import checkpoints
-from aoi_jax.uncertainty import half_width
 from tests.systems import aoi, assert_agrees, config, deadline, small, table_of
 from tests.test_steady_state import run_and_warnings
 

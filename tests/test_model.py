@@ -12,12 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoi_jax
+from aoi_jax.config.schema.channels import Bernoulli, GilbertElliott
 from aoi_jax.model import moves
-from aoi_jax.model.chance import CERTAIN, Law
+from aoi_jax.model.action_space import as_pick
 from aoi_jax.model.link import Link
 from aoi_jax.model.moves import Axis, Gather, GridAxis, Grow, Maybe, Refill, Reset, Shift
-from aoi_jax.model.pick_sets import as_pick
-from aoi_jax.schema.channels import Bernoulli, GilbertElliott
+from aoi_jax.model.sampling import CERTAIN, Law
 from tests import toys, yardstick
 from tests.systems import RANDOM_TRAFFIC, TINY, slow, system_of
 from tests.test_extending import ALL_TOYS

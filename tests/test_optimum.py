@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoi_jax
-from aoi_jax.optima import cutting_planes, feasibility, workload
-from aoi_jax.optima.bounds import closed_form_bound
+from aoi_jax.solvers.bound.closed_form import closed_form_bound
+from aoi_jax.solvers.feasibility import verdict, workload
+from aoi_jax.solvers.optimum import constrained
 from tests.brute_force import Model
 from tests.systems import (
     FOUR,
@@ -79,12 +80,11 @@ def test_two_targets_against_a_linear_program(seed):
         return deadline(2, 0.6 * scale, p[0]), deadline(1, 0.3 * scale, p[1], p[2])
 
     most = Model(config(3, 1, *pair(1))).headroom()
-    room = feasibility.headroom(system_of(config(3, 1, *pair(1))), precise=True)
+    room = verdict.headroom(system_of(config(3, 1, *pair(1))), precise=True)
     assert room == pytest.approx((most, most), rel=1e-7)
     for scale, infeasible in ((0.9999, False), (1.0001, True)):
         assert (
-            feasibility.headroom(system_of(config(3, 1, *pair(most * scale)))).infeasible
-            == infeasible
+            verdict.headroom(system_of(config(3, 1, *pair(most * scale)))).infeasible == infeasible
         )
     first, second = pair(most * [0.5, 0.8, 0.95, 0.999, 0.7][seed])
     system = config(3, 3, aoi(p[3], weight=1.5), first, aoi(p[4], p[5]), second)
@@ -117,7 +117,7 @@ def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
 
 
 def test_no_number_without_bounds(monkeypatch):
-    monkeypatch.setattr(cutting_planes, "_ROUNDS_PER_CONSTRAINT", 2)
+    monkeypatch.setattr(constrained, "_ROUNDS_PER_CONSTRAINT", 2)
     system = paper(target=12.345)
     with pytest.raises(aoi_jax.RunError, match="did not converge"):
         aoi_jax.optimum(system)
@@ -171,14 +171,14 @@ def test_the_frontier():
 
 
 def test_one_solve_serves_every_v(monkeypatch):
-    cold_starts, solve = [], cutting_planes.solve_all
+    cold_starts, solve = [], constrained.solve_all
 
     def spy(problems, *more):
         cold_starts.extend(not problem.known for problem in problems)
         return solve(problems, *more)
 
-    monkeypatch.setattr(cutting_planes, "solve_all", spy)
-    cutting_planes.solutions.clear()
+    monkeypatch.setattr(constrained, "solve_all", spy)
+    constrained.solutions.clear()
     aoi_jax.run(small(optimum=True, sweep={"V": [1, 2, 3, 4]}))
     assert sum(cold_starts) == 1
 

@@ -14,9 +14,9 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax import Policy, Priorities, policies
-from aoi_jax.config.entries import own_classes
 from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.cli import command
+from aoi_jax.sweep.policy_entries import own_classes
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, read_csv, small, write
 from tests.test_steady_state import run_and_warnings
 from tests.test_stored_formats import V1

@@ -69,7 +69,7 @@ def test_a_policy_ignores_only_what_it_says(name):
 
 NEW_FILE = """
 from aoi_jax import Policy, Priorities
-from aoi_jax.scheduling.planner import Planner
+from aoi_jax.policies.base.planner import Planner
 
 class Newcomer({base}):
     {declaration}

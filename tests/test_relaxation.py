@@ -7,13 +7,13 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import aoi_jax
-from aoi_jax.optima import feasibility
-from aoi_jax.optima.bounds import aoi_lower_bound, closed_form_bound
-from aoi_jax.relaxation import arms, index, responses
-from aoi_jax.relaxation.bound import at_one_price, most_of_targets, solved
-from aoi_jax.relaxation.index import whittle_indices
-from aoi_jax.relaxation.market import Market
-from aoi_jax.runtime import small_calls
+from aoi_jax.compiler.runtime import small_calls
+from aoi_jax.solvers.bound import arms, subproblems, whittle_index
+from aoi_jax.solvers.bound.closed_form import aoi_lower_bound, closed_form_bound
+from aoi_jax.solvers.bound.dual import Market
+from aoi_jax.solvers.bound.relaxation import at_one_price, most_of_targets, solved
+from aoi_jax.solvers.bound.whittle_index import whittle_indices
+from aoi_jax.solvers.feasibility import verdict
 from tests.brute_force import Model
 from tests.systems import (
     ALL_AT_ONCE,
@@ -132,8 +132,8 @@ def test_hard_chains_against_closed_forms(given, expected):
 
 
 def test_the_bound_holds_however_little_is_solved(monkeypatch):
-    monkeypatch.setattr(responses, "_MOST_IMPROVEMENTS", 1)
-    monkeypatch.setattr("aoi_jax.relaxation.bound._ROUNDS", 1)
+    monkeypatch.setattr(subproblems, "_MOST_IMPROVEMENTS", 1)
+    monkeypatch.setattr("aoi_jax.solvers.bound.relaxation._ROUNDS", 1)
     solved.clear()
     assert closed_form_bound(system_of(paper())) <= bound_of(paper()) < 2.3487
     solved.clear()
@@ -159,8 +159,8 @@ def test_it_proves_infeasible_what_the_workload_condition_cannot():
     """That takes each link at its best. But these targets need attempts in the bad state too."""
     users = deadline(1, 0.18, 0.9, 0.02, count=9), deadline(1, 0.05, 0.8, 0.1, count=5)
     system = system_of(given := config(3, 9, aoi(0.5), *users))
-    assert feasibility.workload.workload_bound(system) > 1
-    assert feasibility.headroom(system).infeasible
+    assert verdict.workload.workload_bound(system) > 1
+    assert verdict.headroom(system).infeasible
     rows = table_of(given | {"policies": "lagrangian", "slots": 300, "optimum": True})
     assert (rows["status"].item(), np.isnan(rows["aoi_lower_bound"].item())) == ("infeasible", True)
 
@@ -265,14 +265,14 @@ def test_the_true_index_reaches_the_optimum_where_the_closed_form_does_not():
 
 def test_a_warning_names_an_arm_that_is_not_indexable(monkeypatch):
     """One state is made to pay again at the highest price."""
-    nets = index._nets
+    nets = whittle_index._nets
 
     def spoilt(arm, prices):
         net, slope = map(np.array, nets(arm, prices))
         net[0, -1] = prices[-1] if arm.source.weight == 7 else net[0, -1]
         return net, slope
 
-    monkeypatch.setattr(index, "_nets", spoilt)
+    monkeypatch.setattr(whittle_index, "_nets", spoilt)
     given = config(1, 64, aoi(0.5), aoi(0.5, weight=7), policies="whittle_exact", slots=100)
     (warning,) = (own for own in run_and_warnings(given)[1] if "indexable" in own)
     assert warning.startswith("whittle_exact: the arm of b is not indexable")

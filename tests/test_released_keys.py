@@ -1,7 +1,7 @@
 """Every result has the key in the store that version 0.3.0 gave it, whatever is renamed since.
 
-`stored/v2/keys.json` holds the keys that 0.3.0 gives each pinned system: those of its solves, and of
-a row for each built-in policy. This test plans the same sweeps, and runs none of them.
+`stored/v2/keys.json` holds the keys that 0.3.0 gives each pinned system: those of its solves, and
+of a row for each built-in policy. This test plans the same sweeps, and runs none of them.
 """
 
 import json
@@ -9,8 +9,8 @@ import json
 import pytest
 
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.execution.devices import local_workers
-from aoi_jax.execution.workers import Machine
+from aoi_jax.sweep.execution.devices import local_workers
+from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.study import Study
 from tests import pinned
 

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax import keys
+from aoi_jax.storage import keys
 from aoi_jax.storage.folder import open_folder
 from aoi_jax.sweep import jobs
 from tests.systems import run_command, small, write

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.simulation import draws, loading
+from aoi_jax.simulation import backend_choice, draws
 from tests.brute_force import Model
 from tests.systems import (
     ALL_AT_ONCE,
@@ -165,7 +165,7 @@ def test_slots_are_rounded_up_to_whole_frames():
 
 @pytest.mark.parametrize("policy", ["psdpp", {"pfdpp": {"method": "table"}}])
 def test_one_compilation_serves_a_shape(policy, kernels):
-    loading.compiled.clear()
+    backend_choice.compiled.clear()
     sweep = {
         "V": [0, 1, 3, 10],
         "users.b.target": [0.5, 1.37],
@@ -189,7 +189,7 @@ def test_a_thousand_users():
 
 
 def test_the_program_does_not_grow_with_users_or_slots(kernels):
-    loading.compiled.clear()
+    backend_choice.compiled.clear()
     for frame_length, count in ((10, 20), (300, 500)):
         users = aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count)
         aoi_jax.run(config(frame_length, 50, *users, policies=["psdpp"], slots=1, replicas=1))

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from aoi_jax import cache, keys, source_version
-from aoi_jax.execution.progress import Reporter
 from aoi_jax.policies.pfdpp import PfDPP
+from aoi_jax.storage import disk_cache, keys, source_version
 from aoi_jax.sweep import jobs
+from aoi_jax.sweep.execution.progress import Reporter
 from tests import own_policies
 from tests.own_policies import assert_leans
 from tests.systems import read_csv, run_command, small, write
@@ -96,12 +96,12 @@ def test_a_subclass_with_no_program_to_hash_is_never_reused(tmp_path, monkeypatc
 
 
 def test_a_cached_table_does_not_outlive_its_numerics(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "folder", tmp_path)
-    cache.write("table", {"reach": np.array(2.0)})
+    monkeypatch.setattr(disk_cache, "folder", tmp_path)
+    disk_cache.write("table", {"reach": np.array(2.0)})
     memo = keys.Memo(2)
-    assert (cache.read("table"), memo.get("table", lambda: "old")) == ({"reach": 2}, "old")
+    assert (disk_cache.read("table"), memo.get("table", lambda: "old")) == ({"reach": 2}, "old")
     monkeypatch.setattr(keys, "NUMERICS_VERSION", keys.NUMERICS_VERSION + 1)
-    assert (cache.read("table"), memo.get("table", lambda: "new")) == (None, "new")
+    assert (disk_cache.read("table"), memo.get("table", lambda: "new")) == (None, "new")
 
 
 def test_this_source_is_verified():
@@ -149,7 +149,7 @@ def test_an_edit_of_the_package_outdates_rows_and_tables(package_copy, tmp_path)
 
 EDITS_ITSELF = """
 import importlib, json, pathlib, sys, warnings, aoi_jax
-from aoi_jax.execution.progress import Reporter
+from aoi_jax.sweep.execution.progress import Reporter
 
 def run():
     with warnings.catch_warnings(record=True) as caught:

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax import keys
+from aoi_jax.storage import keys
 from aoi_jax.sweep import jobs
 from tests.systems import read_csv
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import aoi_jax
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.execution.devices import local_workers
-from aoi_jax.execution.workers import Machine
+from aoi_jax.sweep.execution.devices import local_workers
+from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import plan_rows
 from tests.brute_force import Model

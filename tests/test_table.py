@@ -8,17 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoi_jax
-from aoi_jax import cache
 from aoi_jax.config.loading import read_sweep
-from aoi_jax.dp import table
-from aoi_jax.dp.backup import Prices
-from aoi_jax.dp.frame import solve_frames
-from aoi_jax.dp.grid import Grid
-from aoi_jax.dp.switches import knots
-from aoi_jax.execution.devices import local_workers
-from aoi_jax.execution.workers import Machine
 from aoi_jax.policies import pfdpp
-from aoi_jax.scheduling import frame_costs
+from aoi_jax.policies.pfdpp import method_costs
+from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.frame import table
+from aoi_jax.solvers.frame.induction import solve_frames
+from aoi_jax.solvers.frame.switches import knots
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.storage import disk_cache
+from aoi_jax.sweep.execution.devices import local_workers
+from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.study import Study
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, paper, system_of
 
@@ -117,7 +117,7 @@ def test_every_cell_of_random_tables(p, weight, discount):
 
 @pytest.mark.slow
 def test_a_table_grows_only_as_far_as_it_is_read(monkeypatch):
-    monkeypatch.setattr(frame_costs, "resting_ratio", lambda system: 0)
+    monkeypatch.setattr(method_costs, "resting_ratio", lambda system: 0)
     pfdpp.tables.clear()
     given = paper(policies=METHODS[::2], slots=6000, replicas=4, sweep={"V": [2, 5]})
     assert_same_runs(aoi_jax.run(given))
@@ -126,7 +126,7 @@ def test_a_table_grows_only_as_far_as_it_is_read(monkeypatch):
 
 
 def test_a_table_is_kept_between_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "folder", tmp_path)
+    monkeypatch.setattr(disk_cache, "folder", tmp_path)
     system = system_of(TINY[0])
     built = table.GrowingTable(system, np.zeros(()), "key").up_to(5)
     (file,) = tmp_path.iterdir()

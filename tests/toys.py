@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax.config.schema.channels import Channel
+from aoi_jax.config.schema.users import AoIUser, DeadlineUser
 from aoi_jax.model.constraints import Constraint
 from aoi_jax.model.moves import Axis, Gather, Reset, Shift
 from aoi_jax.model.sources.at_will import AtWill
-from aoi_jax.schema.channels import Channel
-from aoi_jax.schema.users import AoIUser, DeadlineUser
 
 
 class PeriodicUser(AoIUser):

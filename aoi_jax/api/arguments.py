@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from aoi_jax.config.loading import Config, ConfigLike, Sweep, read_sweep
-from aoi_jax.dp.grid import DP_LIMITS, Grid, beyond_limits
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.values import read_whole_number
+from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError, SweepWarning
-from aoi_jax.execution.devices import local_workers
-from aoi_jax.execution.workers import Machine
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System, with_values
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.values import read_whole_number
-from aoi_jax.simulation.inspection import Inspector, needs_inspection
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
+from aoi_jax.solvers.grid import DP_LIMITS, Grid, beyond_limits
+from aoi_jax.sweep.execution.devices import local_workers
+from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.rows import check_extensions
-from aoi_jax.units import format_bytes, format_count
 
 Numbers = float | Sequence[float] | np.ndarray
 

@@ -16,14 +16,14 @@ from aoi_jax.api.arguments import (
     ready,
     require_room,
 )
+from aoi_jax.compiler.runtime import default_options, with_float64
 from aoi_jax.config.loading import ConfigLike, read_sweep
-from aoi_jax.dp.backup import Prices
-from aoi_jax.dp.frame import solve_frames
-from aoi_jax.dp.grid import Grid
-from aoi_jax.dp.labels import labelled, set_names
-from aoi_jax.model.pick_sets import membership
-from aoi_jax.runtime import default_options, with_float64
-from aoi_jax.scheduling.action_table import check_size, tabulate
+from aoi_jax.model.action_space import membership
+from aoi_jax.policies.base.action_table import check_size, tabulate
+from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.frame.induction import solve_frames
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.labelling import labelled, set_names
 
 
 @with_float64

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from aoi_jax import limits
 from aoi_jax.api.arguments import one_system, whole_number
+from aoi_jax.config import limits
 from aoi_jax.config.loading import ConfigLike, read_sweep
 from aoi_jax.errors import InputError
 

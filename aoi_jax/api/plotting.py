@@ -8,12 +8,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from aoi_jax.config.loading import plot_options
+from aoi_jax.config.schema.values import as_text
 from aoi_jax.errors import InputError, SweepWarning
 from aoi_jax.report import figures, netcdf
 from aoi_jax.report.figures.decisions import draw_tables
 from aoi_jax.report.figures.page import STYLE
 from aoi_jax.report.fonts import undrawable_labels
-from aoi_jax.schema.values import as_text
 
 
 def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from aoi_jax.compiler.cpu import CpuKernel
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import Lanes
-from aoi_jax.keys import Memo
+from aoi_jax.storage.keys import Memo
 
 _is_on = contextvars.ContextVar("quick_compiling", default=False)
 is_on = _is_on.get

@@ -9,10 +9,9 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
-from aoi_jax import limits
-from aoi_jax.config import paths
+from aoi_jax.config import limits, paths
 from aoi_jax.config.paths import Location
-from aoi_jax.schema.values import (
+from aoi_jax.config.schema.values import (
     BadKey,
     Number,
     Section,

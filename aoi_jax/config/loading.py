@@ -8,21 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_jax import limits
-from aoi_jax.config import paths, yaml_text
+from aoi_jax.config import limits, paths, yaml_text
 from aoi_jax.config.axes import Axis, read_axes
 from aoi_jax.config.bundled import find_config
-from aoi_jax.config.entries import Classes, PolicyEntry, read_policies
 from aoi_jax.config.nesting import check_nesting
 from aoi_jax.config.origin import Origin
 from aoi_jax.config.overrides import override
 from aoi_jax.config.points import Point, expand
-from aoi_jax.config.swept_policies import policies_by_point
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.settings import PlotOptions, Settings
+from aoi_jax.config.schema.values import BadKey, refuse_unknown
 from aoi_jax.config.user_list import lines_by_name, with_named_users
 from aoi_jax.errors import InputError
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.settings import PlotOptions, Settings
-from aoi_jax.schema.values import BadKey, refuse_unknown
+from aoi_jax.sweep.policy_entries import Classes, PolicyEntry, read_policies
+from aoi_jax.sweep.swept_policies import policies_by_point
 
 
 class Sweep(NamedTuple):

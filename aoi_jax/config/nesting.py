@@ -6,9 +6,9 @@ Such a key also leaves a gap where it belongs, and to report that gap would hide
 from collections.abc import Collection
 from typing import Any
 
-from aoi_jax.schema.channels import Channel
-from aoi_jax.schema.users import User
-from aoi_jax.schema.values import BadKey
+from aoi_jax.config.schema.channels import Channel
+from aoi_jax.config.schema.users import User
+from aoi_jax.config.schema.values import BadKey
 
 
 def _is_user(value: Any) -> bool:

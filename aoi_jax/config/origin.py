@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from aoi_jax.config.paths import Location
+from aoi_jax.config.schema.values import BadKey, explain
 from aoi_jax.config.yaml_text import Lines
 from aoi_jax.errors import InputError
-from aoi_jax.schema.values import BadKey, explain
 
 
 @dataclasses.dataclass(frozen=True)

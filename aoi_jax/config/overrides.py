@@ -3,9 +3,9 @@
 from typing import Any
 
 from aoi_jax.config import paths
-from aoi_jax.schema.populations import LIST_DEPTHS
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.values import BadKey, suggest
+from aoi_jax.config.schema.populations import LIST_DEPTHS
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.values import BadKey, suggest
 
 
 def _holds_a_list(values: dict[str, Any], key: str) -> bool:

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from aoi_jax.schema.channels import Channel
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.users import KINDS
-from aoi_jax.schema.values import keyword
+from aoi_jax.config.schema.channels import Channel
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.users import KINDS
+from aoi_jax.config.schema.values import keyword
 
 Location = tuple[str, ...]
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from aoi_jax import limits
-from aoi_jax.config import paths
+from aoi_jax.config import limits, paths
 from aoi_jax.config.axes import Axis
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.values import BadKey, as_text, explain
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.values import BadKey, as_text, explain
 
 
 class Point(NamedTuple):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.yaml_text import Lines
-from aoi_jax.schema.values import BadKey
 
 
 def with_named_users(values: dict[str, Any]) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from typing import Any
 from ruamel.yaml import YAML, events, nodes
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
-from aoi_jax import limits
+from aoi_jax.config import limits
+from aoi_jax.config.units import format_bytes
 from aoi_jax.errors import InputError
-from aoi_jax.units import format_bytes
 
 Lines = dict[tuple[str, ...], int]
 

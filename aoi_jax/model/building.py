@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 import aoi_jax.model.sources  # noqa: F401 (registers the sources)
-from aoi_jax.model.chance import Law
+from aoi_jax.config.schema import distributions
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.constraints import Constraint, Target
 from aoi_jax.model.link import Link
+from aoi_jax.model.sampling import Law
 from aoi_jax.model.shape import Shape, Usage, UserShape
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import Group, System, rows_of
-from aoi_jax.schema import laws
-from aoi_jax.schema.scenario import Scenario
 
 _AGES = ("age", "update")
 
@@ -45,12 +45,14 @@ def build_system(scenario: Scenario) -> System:
         parts = parts if len(rows) == len(entries) else rows_of(parts, np.array(rows))
         groups.append(Group(tuple(user for own in numbers for user in own), *parts))
 
-    length, constraints = laws.probabilities(scenario.frame_length), []
+    length, constraints = distributions.probabilities(scenario.frame_length), []
     for kind in Constraint.__subclasses__():
         bounds = {number: getattr(user, kind.key, None) for number, user in enumerate(users)}
         given = {number: bound for number, bound in bounds.items() if bound is not None}
         if given or kind is Target:
-            constraints.append(kind.build(list(given), list(given.values()), laws.mean(length)))
+            constraints.append(
+                kind.build(list(given), list(given.values()), distributions.mean(length))
+            )
     deadline_users = sum(user.kind == "deadline" for user in users)
     shape = Shape(
         frame_length=len(length) - 1,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from aoi_jax.model.chance import AnyArray
-from aoi_jax.runtime import Part
+from aoi_jax.compiler.runtime import Part
+from aoi_jax.model.sampling import AnyArray
 
 
 class Constraint(Part):

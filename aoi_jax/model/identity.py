@@ -11,9 +11,9 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from aoi_jax.keys import digest
 from aoi_jax.model.system import System
-from aoi_jax.own_code import is_built_in
+from aoi_jax.policies.base.user_code import is_built_in
+from aoi_jax.storage.keys import digest
 
 
 @functools.cache

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
 
-from aoi_jax.model.chance import AnyArray, Law, stack_padded
-from aoi_jax.runtime import Part
-from aoi_jax.schema.channels import Channel
+from aoi_jax.compiler.runtime import Part
+from aoi_jax.config.schema.channels import Channel
+from aoi_jax.model.sampling import AnyArray, Law, stack_padded
 
 
 class Link(Part):

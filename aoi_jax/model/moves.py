@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Integer, UInt32
 
-from aoi_jax.model.chance import AnyArray, Law
+from aoi_jax.model.sampling import AnyArray, Law
 
 Levels = dict[str, Integer[AnyArray, "..."]]  # by the name of their axis
 Draw = UInt32[AnyArray, "..."]  # for each user

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from aoi_jax.compiler.runtime import Part
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model import moves
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.moves import Axes, Axis, Draw, Levels, Move
-from aoi_jax.runtime import Part
-from aoi_jax.schema.scenario import Scenario
+from aoi_jax.model.sampling import AnyArray
 
 
 class Source(Part):

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
 from aoi_jax.model import moves
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.moves import Levels
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
 
 ByGroup = Sequence[UInt32[AnyArray, "..."]]  # a draw for each user of each group

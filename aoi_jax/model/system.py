@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from aoi_jax.model.chance import AnyArray, Law
+from aoi_jax.compiler.runtime import Part
+from aoi_jax.config.schema import distributions
+from aoi_jax.config.schema.channels import long_run_good
 from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
+from aoi_jax.model.sampling import AnyArray, Law
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
-from aoi_jax.runtime import Part
-from aoi_jax.schema import laws
-from aoi_jax.schema.channels import long_run_good
 
 ByConstraint = Float[np.ndarray, " constraints"]
 
@@ -155,10 +155,10 @@ class System(Part):
 
     @property
     def arrival(self) -> Float[AnyArray, " aoi"]:
-        laws = [getattr(group.source, "arrival", None) for group in self.groups]
+        distributions = [getattr(group.source, "arrival", None) for group in self.groups]
         chances = [
             law.mass[:, 1] if law else np.ones(len(group.users), self.V.dtype)
-            for law, group in zip(laws, self.groups, strict=True)
+            for law, group in zip(distributions, self.groups, strict=True)
         ]
         return self.of_users(self.shape.kinds[0], chances)
 
@@ -209,7 +209,7 @@ class System(Part):
 
     @property
     def mean_length(self) -> Float[AnyArray, ""]:
-        return laws.mean(self.length.mass)
+        return distributions.mean(self.length.mass)
 
     @property
     def packet_law(self) -> Float[AnyArray, "deadline counts"]:

@@ -6,16 +6,16 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
-from aoi_jax.schema.options import checked_options
+from aoi_jax.config.schema.options import checked_options
 
 
 def names() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules(__path__)]
+    return [module.name for module in pkgutil.iter_modules(__path__) if module.name != "base"]
 
 
 def classes_in(module: types.ModuleType) -> dict[str, Any]:
     """Its `Policy` classes by name, but for private ones and those that it imports from us."""
-    from aoi_jax.scheduling.policy import Policy  # JAX is slow to import
+    from aoi_jax.policies.base.policy import Policy  # JAX is slow to import
 
     return {
         name: own
@@ -36,6 +36,6 @@ def build(name: str, options: Mapping[str, Any]) -> Any:
 
 
 def as_planner(policy: Any) -> Any:
-    from aoi_jax.scheduling.planner import Plain, Planner
+    from aoi_jax.policies.base.planner import Plain, Planner
 
     return policy if isinstance(policy, Planner) else Plain(policy)

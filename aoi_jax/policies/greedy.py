@@ -6,8 +6,8 @@ from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import FEATURES
 from aoi_jax.model.system import System
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.scheduling.rules import debts_before
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.policies.base.priorities import debts_before
 
 _NEXT_TO_NOTHING = 1e-37
 

@@ -4,10 +4,16 @@ import numpy as np
 
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.optima.cutting_planes import optimum_bytes, or_raise, problem_at, solution, solve_all
-from aoi_jax.optima.feasibility import attainable
+from aoi_jax.policies.base.planner import Footprint
 from aoi_jax.policies.pfdpp import PfDPP
-from aoi_jax.scheduling.planner import Footprint
+from aoi_jax.solvers.feasibility.verdict import attainable
+from aoi_jax.solvers.optimum.constrained import (
+    optimum_bytes,
+    or_raise,
+    problem_at,
+    solution,
+    solve_all,
+)
 
 _INSIDE_EDGE = 0.999  # on the very edge of the feasible region, prices can be any huge number
 

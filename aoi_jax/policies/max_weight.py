@@ -6,8 +6,8 @@ from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import FEATURES
 from aoi_jax.model.system import System
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.scheduling.rules import against_backlog
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.policies.base.priorities import against_backlog
 
 
 class MaxWeight(Planner):

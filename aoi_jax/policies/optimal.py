@@ -4,19 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
-from aoi_jax.keys import Memo
-from aoi_jax.model.chance import AnyArray
+from aoi_jax.model.action_space import as_pick
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.pick_sets import as_pick
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.optima.cutting_planes import optimum_bytes, solution
-from aoi_jax.optima.mixing import mix
-from aoi_jax.scheduling.planner import Footprint, Planner
-from aoi_jax.scheduling.scheduler import Picked, Scheduler, toss
+from aoi_jax.policies.base.planner import Footprint, Planner
+from aoi_jax.policies.base.scheduler import Picked, Scheduler, toss
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.optimum.constrained import optimum_bytes, solution
+from aoi_jax.solvers.optimum.mixing import mix
+from aoi_jax.storage.keys import Memo
 
 _schedulers = Memo(4)
 

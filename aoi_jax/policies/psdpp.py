@@ -6,8 +6,8 @@ from jaxtyping import PyTree
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.scheduling.rules import against_backlog, ages_next
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.policies.base.priorities import against_backlog, ages_next
 
 
 class PsDPP(Planner):

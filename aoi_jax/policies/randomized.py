@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from aoi_jax.model.actions import Priorities, numbers
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import FEATURES, Shape
 from aoi_jax.model.system import System
-from aoi_jax.optima.workload import shares_for_targets
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.scheduling.policy import Policy
-from aoi_jax.scheduling.scheduler import toss
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.policies.base.policy import Policy
+from aoi_jax.policies.base.scheduler import toss
+from aoi_jax.solvers.feasibility.workload import shares_for_targets
 
 _OF_SHARES = {"transmissions", "target", "budget"}
 

@@ -8,8 +8,8 @@ from aoi_jax.model.actions import Priorities, choose, numbers
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import FEATURES
 from aoi_jax.model.system import System
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.scheduling.rules import worth_trying
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.policies.base.priorities import worth_trying
 
 
 class RoundRobin(Planner):

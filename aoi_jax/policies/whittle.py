@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from aoi_jax.model.actions import Priorities
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import FEATURES, Shape
 from aoi_jax.model.system import System, costs_by_age
-from aoi_jax.scheduling.planner import Footprint, Planner
-from aoi_jax.scheduling.policy import Policy
-from aoi_jax.scheduling.rules import against_backlog
+from aoi_jax.policies.base.planner import Footprint, Planner
+from aoi_jax.policies.base.policy import Policy
+from aoi_jax.policies.base.priorities import against_backlog
 
 _NO_CHANCE = 1e-12
 

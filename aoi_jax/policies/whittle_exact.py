@@ -3,20 +3,20 @@
 import numpy as np
 from jaxtyping import PyTree
 
-from aoi_jax.keys import Memo
+from aoi_jax.compiler.runtime import small_calls
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.identity import identity
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import FEATURES, Shape
 from aoi_jax.model.system import System
-from aoi_jax.relaxation.arms import families, table_entries
-from aoi_jax.relaxation.index import whittle_indices
-from aoi_jax.runtime import small_calls
-from aoi_jax.scheduling.age_table import AgeTable
-from aoi_jax.scheduling.planner import Footprint, Planner
-from aoi_jax.scheduling.policy import Policy
-from aoi_jax.scheduling.rules import against_backlog
-from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
+from aoi_jax.policies.base.age_table import AgeTable
+from aoi_jax.policies.base.planner import Footprint, Planner
+from aoi_jax.policies.base.policy import Policy
+from aoi_jax.policies.base.priorities import against_backlog
+from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
+from aoi_jax.solvers.bound.arms import families, table_entries
+from aoi_jax.solvers.bound.whittle_index import whittle_indices
+from aoi_jax.storage.keys import Memo
 
 _schedulers = Memo(4)
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from aoi_jax.config.schema.settings import check_best
+from aoi_jax.config.schema.values import BadKey, as_text
 from aoi_jax.errors import InputError, SweepWarning
 from aoi_jax.report.netcdf import (
     POINT_DIMENSIONS,
@@ -17,8 +19,6 @@ from aoi_jax.report.netcdf import (
     with_all_dims,
 )
 from aoi_jax.report.table import summary
-from aoi_jax.schema.settings import check_best
-from aoi_jax.schema.values import BadKey, as_text
 
 _MOST_WARNINGS = 5
 

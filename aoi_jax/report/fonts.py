@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from aoi_jax.schema.settings import PlotOptions
+from aoi_jax.config.schema.settings import PlotOptions
 
 
 def _labels(results: xr.Dataset | xr.DataArray, options: PlotOptions) -> set[str]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.schema.settings import MetricOptions
-from aoi_jax.uncertainty import half_width
+from aoi_jax.config.schema.settings import MetricOptions
+from aoi_jax.report.confidence import half_width
 
 Columns = Iterator[tuple[str, float]]
 

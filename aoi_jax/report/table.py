@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from aoi_jax.config.schema.settings import MetricOptions
 from aoi_jax.report.metrics import METRICS, Row
 from aoi_jax.report.netcdf import stored_config, swept_dims, swept_keys, with_all_dims
-from aoi_jax.schema.settings import MetricOptions
 
 # The dimensions with names along them, each with a variable that is NaN where a point lacks one.
 _NAMED = {"aoi_user": "weight", "deadline_user": "target", "constraint": "bound"}

@@ -9,11 +9,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.best import at_best, chosen_key
 from aoi_jax.report.constraints import by_column
 from aoi_jax.report.netcdf import swept_dims, swept_keys
 from aoi_jax.report.table import summary
-from aoi_jax.schema.values import as_text
 
 _MOST_ROWS = 48
 _MOST_USERS = 2

@@ -20,9 +20,9 @@ from jaxtyping import Array, Int, PyTree
 
 from aoi_jax.compiler import cpu, gpu
 from aoi_jax.compiler.program import Lanes, one_lane_of
+from aoi_jax.compiler.runtime import kernel
 from aoi_jax.compiler.threefry import Words
-from aoi_jax.runtime import kernel
-from aoi_jax.scheduling.scheduler import POINTS, REPLICAS, Scheduler
+from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Scheduler
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.batch import Batch, replicas_last
 from aoi_jax.simulation.rollout import Rollout, run_frames

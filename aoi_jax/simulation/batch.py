@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from aoi_jax.compiler.runtime import stack
 from aoi_jax.compiler.threefry import Words
 from aoi_jax.model.step import first_state
 from aoi_jax.model.system import System, as_float32, by_constraint, rows_of
-from aoi_jax.runtime import stack
-from aoi_jax.scheduling.scheduler import Scheduler
+from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.rollout import Observer, Rollout
 

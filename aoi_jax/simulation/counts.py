@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.moves import Reset, changing
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
 from aoi_jax.model.step import State, entries_of
 from aoi_jax.model.system import System

@@ -12,11 +12,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from aoi_jax.compiler.runtime import default_options, is_forked_from_jax
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.runtime import default_options, is_forked_from_jax
-from aoi_jax.schema.scenario import Scenario
 from aoi_jax.simulation import draws, episode
 from aoi_jax.simulation.episode import Episode
 

@@ -17,7 +17,7 @@ from aoi_jax.compiler.threefry import Words
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.step import State, select, start_frame, step, step_backlogs
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.scheduling.scheduler import Scheduler
+from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 
 

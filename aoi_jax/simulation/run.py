@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, rows_of
-from aoi_jax.runtime import with_float64
-from aoi_jax.scheduling.scheduler import Scheduler
+from aoi_jax.policies.base.scheduler import Scheduler
+from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.batch import Batch, for_every_rollout, set_up
 from aoi_jax.simulation.counts import Counts
-from aoi_jax.simulation.loading import load
 from aoi_jax.simulation.rollout import Rollout
 from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
 

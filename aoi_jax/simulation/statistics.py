@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from aoi_jax.model.system import System, costs_by_age
-from aoi_jax.records import Record
+from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation import settling
 from aoi_jax.simulation.tally import Tally, checkpoints
-from aoi_jax.uncertainty import half_width
+from aoi_jax.storage.records import Record
 
 DIMENSIONS = {
     "mean_age": ("aoi_user", "replica"),

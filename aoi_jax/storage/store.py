@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_jax import records
 from aoi_jax.errors import InputError
-from aoi_jax.records import Record
+from aoi_jax.storage import records
 from aoi_jax.storage.folder import Folder
+from aoi_jax.storage.records import Record
 
 FORMAT_VERSION = 2  # a record of version 1 only lacks some arrays
 

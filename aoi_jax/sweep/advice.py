@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from aoi_jax.config.points import describe
-from aoi_jax.dp.grid import Grid, beyond_limits
+from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.model.system import costs_by_age
-from aoi_jax.optima.cutting_planes import optimum_bytes
 from aoi_jax.simulation.rare_ages import rare_ages
+from aoi_jax.solvers.grid import Grid, beyond_limits
+from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
-from aoi_jax.units import format_bytes, format_count
 
 # What the warning is about, the point, and the text, in which {at} stands for the points.
 Finding = tuple[Hashable, int, str]

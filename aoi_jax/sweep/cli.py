@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 from aoi_jax import __version__
 from aoi_jax.config.bundled import bundled_configs, find_config
 from aoi_jax.errors import InputError, RunError
-from aoi_jax.execution.progress import Reporter
-from aoi_jax.report.illustrator import Illustrator, figure_files
+from aoi_jax.report.figure_process import Illustrator, figure_files
+from aoi_jax.sweep.execution.progress import Reporter
 
 _MEMORY_FOR_TWO_PROCESSES = 2e9
 
@@ -79,11 +79,11 @@ def _copy(config: str, destination: str) -> None:
 
 
 def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
-    from aoi_jax.config.entries import own_classes
     from aoi_jax.config.loading import plot_options, read_sweep
     from aoi_jax.report import netcdf
     from aoi_jax.report.fonts import undrawable_labels
     from aoi_jax.storage.folder import open_folder
+    from aoi_jax.sweep.policy_entries import own_classes
 
     given, overrides = Path(arguments.config), _overrides(arguments.set)
     is_results = given.suffix == ".nc" or given.is_dir()
@@ -107,7 +107,7 @@ def _configure_jax(platform: str | None) -> None:
     """Only the command sets global options, and it leaves alone those that the user has set."""
     import jax
 
-    from aoi_jax.execution.compile_cache import use_compile_cache
+    from aoi_jax.sweep.execution.compile_cache import use_compile_cache
 
     if platform == "cpu":
         jax.config.update("jax_platforms", "cpu")
@@ -115,15 +115,15 @@ def _configure_jax(platform: str | None) -> None:
 
 
 def _sweep(arguments: argparse.Namespace, out: Path, illustrator: Illustrator) -> None:
-    from aoi_jax.config.entries import own_classes
     from aoi_jax.config.loading import read_sweep
+    from aoi_jax.sweep.policy_entries import own_classes
 
     if arguments.policies:  # their code may use JAX as it is imported
         _configure_jax(arguments.platform)
     sweep = read_sweep(arguments.config, _overrides(arguments.set), own_classes(arguments.policies))
     _configure_jax(arguments.platform)
-    from aoi_jax.execution.workers import Machine
     from aoi_jax.report.terminal import summary_text
+    from aoi_jax.sweep.execution.workers import Machine
     from aoi_jax.sweep.runner import describe_plan, run_sweep
 
     machine = Machine(*(getattr(arguments, name) for name in Machine._fields))
@@ -142,7 +142,7 @@ def _run(arguments: argparse.Namespace, own_process: bool) -> None:
         return _copy(arguments.config, arguments.copy)
     if arguments.redraw:
         return _redraw(arguments, out)
-    from aoi_jax.execution import host
+    from aoi_jax.sweep.execution import host
 
     draws = not (arguments.no_plots or arguments.dry_run)
     has_room = host.cores() > 1 and host.host_memory() > _MEMORY_FOR_TWO_PROCESSES

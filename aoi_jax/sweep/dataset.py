@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aoi_jax.keys import NUMERICS_VERSION
 from aoi_jax.model.system import usual_cost
-from aoi_jax.records import Record
+from aoi_jax.policies.base.action_table import tabulate
+from aoi_jax.report.confidence import half_width
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
-from aoi_jax.scheduling.action_table import tabulate
-from aoi_jax.simulation.path import follow
+from aoi_jax.simulation.slot_log import follow
 from aoi_jax.simulation.statistics import DIMENSIONS
+from aoi_jax.storage.keys import NUMERICS_VERSION
+from aoi_jax.storage.records import Record
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
-from aoi_jax.uncertainty import half_width
 
 Places = dict[str, list[int]]  # where a point's own users and constraints lie in the dataset's
 _ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "aoi_uncapped": ("replica",)}

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_jax.compiler import quick
-from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import NotConverged
-from aoi_jax.execution.execute import Advance
-from aoi_jax.execution.workers import provenance
 from aoi_jax.model.system import ByConstraint, System, cost_per_aoi
-from aoi_jax.optima import cutting_planes, feasibility
-from aoi_jax.optima.bounds import aoi_lower_bound
-from aoi_jax.optima.cutting_planes import Solution
-from aoi_jax.optima.frontier import POINTS, failures, trace_frontier
-from aoi_jax.records import Record
-from aoi_jax.scheduling.planner import Training
+from aoi_jax.policies.base.planner import Training
 from aoi_jax.simulation.run import simulate
 from aoi_jax.simulation.tally import Tally
+from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
+from aoi_jax.solvers.feasibility import verdict
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.optimum import constrained
+from aoi_jax.solvers.optimum.constrained import Solution
+from aoi_jax.solvers.optimum.frontier import POINTS, failures, trace_frontier
+from aoi_jax.storage.records import Record
+from aoi_jax.sweep.execution.execute import Advance
+from aoi_jax.sweep.execution.workers import provenance
 from aoi_jax.sweep.plan import Batch
 
 _MOST_QUICK_CELLS = 2**14
@@ -92,11 +93,11 @@ def _quick_if_small(system: System, width: int = 1) -> AbstractContextManager[No
 
 
 def judge_feasibility(system: System, advance: Advance) -> list[Record]:
-    return [_or_note(lambda: {"headroom": np.array(feasibility.headroom(system))})]
+    return [_or_note(lambda: {"headroom": np.array(verdict.headroom(system))})]
 
 
 def _solved(system: System, result: Solution | NotConverged) -> Record:
-    best = cutting_planes.or_raise(result)
+    best = constrained.or_raise(result)
     price = best.cut.prices / cost_per_aoi(system)
     return {"aoi": np.array(best.upper), "price": price}
 
@@ -105,13 +106,13 @@ def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> lis
     """An empty record stands for infeasible targets."""
 
     def compute() -> list[Record]:
-        rooms = ((system, feasibility.headroom(system, force_exact=True)) for system in systems)
+        rooms = ((system, verdict.headroom(system, force_exact=True)) for system in systems)
         feasible = [system for system, room in rooms if not room.infeasible]
         if width == 1:  # the gaps will ask for the same solution
-            results: list[Any] = list(map(cutting_planes.solution, feasible))
+            results: list[Any] = list(map(constrained.solution, feasible))
         else:
-            problems = list(map(cutting_planes.own_problem, feasible))
-            results = cutting_planes.solve_all(problems, width)
+            problems = list(map(constrained.own_problem, feasible))
+            results = constrained.solve_all(problems, width)
         both = zip(feasible, results, strict=True)
         records = {id(system): _or_note(_solved, system, result) for system, result in both}
         return [records.get(id(system), {}) for system in systems]
@@ -125,8 +126,8 @@ def solve_delivered(
 ) -> list[Record]:
     def compute(part: Sequence[ByConstraint]) -> list[Record]:
         advance(len(part) / len(usages))
-        problems = [cutting_planes.problem_at(system, usage) for usage in part]
-        results = cutting_planes.solve_all(problems, width)
+        problems = [constrained.problem_at(system, usage) for usage in part]
+        results = constrained.solve_all(problems, width)
         return [_or_note(_solved, system, result) for result in results]
 
     parts = (usages[start : start + width] for start in range(0, len(usages), width))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from aoi_jax.config.loading import Sweep
 from aoi_jax.model.shape import Shape
-from aoi_jax.scheduling.planner import Planner
+from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.run import bytes_per_rollout
 from aoi_jax.simulation.tally import CHECKPOINTS
 

@@ -6,10 +6,10 @@ are assumptions, which docs/gpu.md explains: none of this has run on one.
 
 from collections.abc import Sequence
 
-from aoi_jax.dp.grid import Grid
-from aoi_jax.execution.workers import Workers
 from aoi_jax.model.shape import Shape
-from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.memory import least_bytes
 from aoi_jax.sweep.plan import VECTOR_REPLICAS
 from aoi_jax.sweep.rows import Row

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterable
 from math import ceil
 from typing import NamedTuple
 
-from aoi_jax.execution.workers import Workers
 from aoi_jax.model.identity import identity
+from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.memory import batch_bytes, least_bytes
 from aoi_jax.sweep.rows import Row
 

@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 
 from aoi_jax import policies
 from aoi_jax.config.loading import Sweep
-from aoi_jax.dp.grid import DP_LIMITS, Grid, beyond_limits
+from aoi_jax.config.schema.values import BadKey
+from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError
-from aoi_jax.execution.host import host_memory
-from aoi_jax.execution.workers import Workers
-from aoi_jax.keys import key_for
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, frames_in
-from aoi_jax.scheduling.action_table import check_size
-from aoi_jax.scheduling.planner import Planner
-from aoi_jax.schema.values import BadKey
-from aoi_jax.simulation.inspection import Inspector, needs_inspection
+from aoi_jax.policies.base.action_table import check_size
+from aoi_jax.policies.base.planner import Planner
+from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
+from aoi_jax.solvers.grid import DP_LIMITS, Grid, beyond_limits
+from aoi_jax.storage.keys import key_for
+from aoi_jax.sweep.execution.host import host_memory
+from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.memory import least_bytes, result_bytes
-from aoi_jax.units import format_bytes, format_count
 
 MOST_TRACES = 32
 

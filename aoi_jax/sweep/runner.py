@@ -10,27 +10,27 @@ from pathlib import Path
 
 import xarray as xr
 
+from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config.loading import Sweep
-from aoi_jax.dp.grid import Grid
-from aoi_jax.execution.cluster import cluster_workers
-from aoi_jax.execution.devices import cuda_failure, local_workers
-from aoi_jax.execution.execute import Job
-from aoi_jax.execution.progress import Reporter
-from aoi_jax.execution.workers import Machine, Workers
+from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.report import best
+from aoi_jax.report.figure_process import Illustrator
 from aoi_jax.report.fonts import undrawable_labels
-from aoi_jax.report.illustrator import Illustrator
-from aoi_jax.runtime import default_options
-from aoi_jax.storage import outputs
+from aoi_jax.solvers.grid import Grid
 from aoi_jax.storage.folder import Folder, open_folder
 from aoi_jax.storage.store import Store
+from aoi_jax.sweep import outputs
 from aoi_jax.sweep.advice import advise
 from aoi_jax.sweep.dataset import build_dataset
+from aoi_jax.sweep.execution.cluster import cluster_workers
+from aoi_jax.sweep.execution.devices import cuda_failure, local_workers
+from aoi_jax.sweep.execution.execute import Job
+from aoi_jax.sweep.execution.progress import Reporter
+from aoi_jax.sweep.execution.workers import Machine, Workers
 from aoi_jax.sweep.memory import result_bytes
 from aoi_jax.sweep.plan import Batch
 from aoi_jax.sweep.stages import complete, solve_jobs, training_jobs
 from aoi_jax.sweep.study import Study
-from aoi_jax.units import format_bytes, format_count
 
 
 def _open_study(stack: ExitStack, sweep: Sweep, machine: Machine, reporter: Reporter) -> Study:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from aoi_jax.execution.execute import Job, execute
-from aoi_jax.execution.progress import Reporter
-from aoi_jax.execution.workers import Workers
-from aoi_jax.keys import key_for
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.optima.cutting_planes import SOLVES_ON_A_GPU, optimum_bytes
-from aoi_jax.records import Record
-from aoi_jax.relaxation.arms import relaxation_bytes
 from aoi_jax.simulation.statistics import blank, summarise
+from aoi_jax.solvers.bound.arms import relaxation_bytes
+from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.storage.keys import key_for
+from aoi_jax.storage.records import Record
 from aoi_jax.sweep import jobs, placement, warmup
+from aoi_jax.sweep.execution.execute import Job, execute
+from aoi_jax.sweep.execution.progress import Reporter
+from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.memory import least_bytes
 from aoi_jax.sweep.plan import Batch, program_of
 from aoi_jax.sweep.rows import Row

@@ -7,27 +7,27 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax import source_version
 from aoi_jax.config.loading import Sweep
-from aoi_jax.dp.grid import Grid
 from aoi_jax.errors import RunError
-from aoi_jax.execution.workers import Workers
-from aoi_jax.keys import key_for
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint
-from aoi_jax.optima import feasibility
-from aoi_jax.optima.cutting_planes import optimum_bytes
-from aoi_jax.optima.frontier import along_direction
-from aoi_jax.records import Record
-from aoi_jax.simulation.inspection import Inspector
+from aoi_jax.report.confidence import half_width
+from aoi_jax.simulation.own_policy.inspection import Inspector
 from aoi_jax.simulation.statistics import has_growing_backlog
+from aoi_jax.solvers.feasibility import verdict
+from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.optimum.constrained import optimum_bytes
+from aoi_jax.solvers.optimum.frontier import along_direction
+from aoi_jax.storage import source_version
+from aoi_jax.storage.keys import key_for
+from aoi_jax.storage.records import Record
 from aoi_jax.storage.store import Store
-from aoi_jax.sweep import placement, sharing
+from aoi_jax.sweep import method_choice, placement
+from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.plan import Batch, plan_batches, program_of
 from aoi_jax.sweep.rows import Row, plan_rows
-from aoi_jax.uncertainty import half_width
 
 
 class Study:
@@ -47,7 +47,7 @@ class Study:
         self.cautions += inspector.cautions
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
         self.problem = functools.cache(lambda point: problem_identity(self.systems[point]))
-        self._headrooms: dict[str, feasibility.Headroom] = {}
+        self._headrooms: dict[str, verdict.Headroom] = {}
 
     def keep(self, key: str, record: Record) -> None:
         """Store a result, if the code that computed it is the code that its key stands for."""
@@ -65,10 +65,10 @@ class Study:
         return shape.aoi_users > 0 and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
-        if feasibility.is_quick(self.systems[point]):
+        if verdict.is_quick(self.systems[point]):
             return None  # quicker to work out than to read
         part = constrained_part(self.systems[point])
-        test = "feasibility" if feasibility.is_exact(part) else "relaxed feasibility"
+        test = "feasibility" if verdict.is_exact(part) else "relaxed feasibility"
         return key_for(test, problem_identity(part))
 
     def bound_key(self, point: int) -> str | None:
@@ -125,12 +125,12 @@ class Study:
     def constraint_names(self, point: int) -> list[tuple[str, str]]:
         return self.systems[point].constraint_names(self.sweep.points[point].scenario.pick_order())
 
-    def headroom(self, point: int) -> feasibility.Headroom:
+    def headroom(self, point: int) -> verdict.Headroom:
         if (problem := self.problem(point)) not in self._headrooms:
             key = self.feasibility_key(point)
             stored = self.found(key).get("headroom", (0.0, np.inf))
-            ends = stored if key else feasibility.headroom(self.systems[point])
-            self._headrooms[problem] = feasibility.Headroom(*ends)
+            ends = stored if key else verdict.headroom(self.systems[point])
+            self._headrooms[problem] = verdict.Headroom(*ends)
         return self._headrooms[problem]
 
     def settled(self, row: Row) -> float:
@@ -167,6 +167,6 @@ class Study:
             [row for own, rows in placed if own is pool for row in rows] for pool in self.pools
         ]
         return [
-            (pool, plan_batches(sharing.with_quickest_methods(rows, pool), pool))
+            (pool, plan_batches(method_choice.with_quickest_methods(rows, pool), pool))
             for pool, rows in zip(self.pools, by_pool, strict=True)
         ]

@@ -5,7 +5,7 @@ Each try is the row that `warmup: N` would give, and is stored as that.
 
 import numpy as np
 
-from aoi_jax import limits
+from aoi_jax.config import limits
 from aoi_jax.model.system import frames_in
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from aoi_jax.model.chance import AnyArray, Law
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.moves import Axis, Gather, Grow, Levels, Maybe, Move, Reset, Shift
+from aoi_jax.model.sampling import AnyArray, Law
 from aoi_jax.model.sources.at_will import AtWill
-from aoi_jax.schema.scenario import Scenario
 
 
 class Unbuffered(AtWill):

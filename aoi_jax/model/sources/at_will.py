@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from aoi_jax.model.chance import AnyArray
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.users import AoIUser
 from aoi_jax.model.costs import Costs
 from aoi_jax.model.moves import Axis, Move, Reset, Shift
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.users import AoIUser
 
 
 class AtWill(Source):

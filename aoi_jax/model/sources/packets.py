@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool
 
-from aoi_jax.model.chance import AnyArray, Law, stack_padded
+from aoi_jax.config.schema import distributions
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.users import DeadlineUser
 from aoi_jax.model.moves import Axis, Levels, Move, Refill, Shift
+from aoi_jax.model.sampling import AnyArray, Law, stack_padded
 from aoi_jax.model.source import Source
-from aoi_jax.schema import laws
-from aoi_jax.schema.scenario import Scenario
-from aoi_jax.schema.users import DeadlineUser
 
 
 class Packets(Source):
@@ -23,11 +23,14 @@ class Packets(Source):
 
     @classmethod
     def build(cls, users: Sequence[Any], scenario: Scenario) -> Self:
-        return cls(None, Law.of(stack_padded([laws.probabilities(user.packets) for user in users])))
+        return cls(
+            None,
+            Law.of(stack_padded([distributions.probabilities(user.packets) for user in users])),
+        )
 
     @classmethod
     def axes(cls, user: Any, scenario: Scenario) -> tuple[Axis, ...]:
-        possible = np.flatnonzero(laws.probabilities(user.packets)).tolist()
+        possible = np.flatnonzero(distributions.probabilities(user.packets)).tolist()
         return (Axis("queue", 0, possible[-1], fewest=possible[0]),)
 
     def after_delivery(self) -> Sequence[Move]:

@@ -5,23 +5,23 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from aoi_jax.keys import Memo
+from aoi_jax.compiler.runtime import small_calls
 from aoi_jax.model.actions import Priorities
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import FEATURES, Shape
 from aoi_jax.model.system import System
+from aoi_jax.policies.base.planner import Footprint, Planner
+from aoi_jax.policies.base.policy import Policy
+from aoi_jax.policies.base.priorities import with_backlogs
+from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
 from aoi_jax.policies.lagrangian import ages, queues
 from aoi_jax.policies.lagrangian.pricing import RelaxedPrices, Surcharge, automatic_v
-from aoi_jax.relaxation.arms import relaxation_bytes, table_entries
-from aoi_jax.relaxation.bound import at_one_price
-from aoi_jax.runtime import small_calls
-from aoi_jax.scheduling.planner import Footprint, Planner
-from aoi_jax.scheduling.policy import Policy
-from aoi_jax.scheduling.rules import with_backlogs
-from aoi_jax.scheduling.scheduler import ByPriority, Scheduler
+from aoi_jax.solvers.bound.arms import relaxation_bytes, table_entries
+from aoi_jax.solvers.bound.relaxation import at_one_price
+from aoi_jax.storage.keys import Memo
 
 tables = Memo(4)
 

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aoi_jax.model.chance import AnyArray
+from aoi_jax.compiler.runtime import Part
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.relaxation import sweeps
-from aoi_jax.relaxation.arms import Arms, Family
-from aoi_jax.relaxation.market import Market, Offer
-from aoi_jax.relaxation.responses import in_chunks, respond
-from aoi_jax.runtime import Part
-from aoi_jax.scheduling.age_table import AgeTable
+from aoi_jax.policies.base.age_table import AgeTable
+from aoi_jax.solvers.bound import arm_dp
+from aoi_jax.solvers.bound.arms import Arms, Family
+from aoi_jax.solvers.bound.dual import Market, Offer
+from aoi_jax.solvers.bound.subproblems import in_chunks, respond
 
 # Knots lie at sinh(step * k) tenths of the resting price: 3.5% apart there, and wider beyond.
 _MIDDLE, _STEP, _UNIT = 12, 0.35, 0.1
@@ -47,10 +47,10 @@ class Savings(Part):
         return saved - beyond + (seen.aoi_success - self.usual_success) * delivery
 
 
-def _net_savings(arms: Arms, tariff: sweeps.Tariff, guess: Any) -> np.ndarray:
+def _net_savings(arms: Arms, tariff: arm_dp.Tariff, guess: Any) -> np.ndarray:
     one = np.ones(1)
     solved = respond(arms, one, tariff, guess).anchors
-    return in_chunks(lambda own, *rest: sweeps.savings(own, one, *rest), arms, 1, tariff, solved)[0]
+    return in_chunks(lambda own, *rest: arm_dp.savings(own, one, *rest), arms, 1, tariff, solved)[0]
 
 
 def solve(market: Market, best: Offer, prices: ByConstraint, slot_price: float) -> Savings:
@@ -70,7 +70,7 @@ def solve(market: Market, best: Offer, prices: ByConstraint, slot_price: float) 
             (2 * reach + 1).cumsum() - reach - 1,
         )
         shift = unit[copies] * np.sinh(_STEP * (np.arange(len(copies)) - middle[copies]))
-        shifted = sweeps.Tariff((attempt[copies] + shift)[None], tariff.delivery[copies])
+        shifted = arm_dp.Tariff((attempt[copies] + shift)[None], tariff.delivery[copies])
         guess = jax.tree.map(lambda own, copies=copies: own[..., copies], anchors)
         net = _net_savings(arms.take(copies), shifted, guess)
         tables.append((Family(arms, users, middle[arm_of_user]), net + best.prices[0]))

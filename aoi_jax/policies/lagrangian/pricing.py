@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aoi_jax.model.chance import AnyArray
+from aoi_jax.compiler.runtime import Part
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.runtime import Part
 
 _RESTING_BACKLOG, _SLOTS_OF_BACKLOG, _LEAST_BACKLOG = 200, 1000, 3
 _STEPS_IN_A_MARGIN = 4

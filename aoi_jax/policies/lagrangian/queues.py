@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aoi_jax.model.chance import AnyArray
+from aoi_jax.compiler.runtime import Part
 from aoi_jax.model.observation import Observation
-from aoi_jax.relaxation import sweeps
-from aoi_jax.relaxation.arms import Family
-from aoi_jax.relaxation.responses import in_chunks
-from aoi_jax.runtime import Part
+from aoi_jax.model.sampling import AnyArray
+from aoi_jax.solvers.bound import arm_dp
+from aoi_jax.solvers.bound.arms import Family
+from aoi_jax.solvers.bound.subproblems import in_chunks
 
 KNOTS, _KNOT_STEP = 32, 1.15
 _PLAIN_SHARE = 0.01  # of `Z p`, so that a queue that keeps growing gains in every slot
@@ -40,8 +40,8 @@ def solve(family: Family, lengths: np.ndarray, slot_price: float) -> Savings:
     first_knot = 1 / arms.won.sum(axis=1).max(axis=0).clip(1e-9)
     each = arms.take(np.arange(arms.count).repeat(KNOTS))
     ratio = np.outer(first_knot, _KNOT_STEP ** np.arange(KNOTS)).ravel()
-    tariff = sweeps.Tariff(np.ones((len(lengths), each.count)), ratio)
-    net = in_chunks(lambda arms, own: sweeps.frame_savings(arms, lengths, own), each, 1, tariff)
+    tariff = arm_dp.Tariff(np.ones((len(lengths), each.count)), ratio)
+    net = in_chunks(lambda arms, own: arm_dp.frame_savings(arms, lengths, own), each, 1, tariff)
     shares = (1 - _PLAIN_SHARE) * (net + 1) / ratio + _PLAIN_SHARE * each.won.sum(axis=1)[:, None]
     shares = np.moveaxis(shares.reshape(*net.shape[:-1], -1, KNOTS), -2, 0).astype(np.float32)
     of_users = arm_of_user.astype(np.int32), first_knot[arm_of_user].astype(np.float32)

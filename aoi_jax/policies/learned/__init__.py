@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 from pydantic import Field
 
-from aoi_jax import records
-from aoi_jax.keys import digest
+from aoi_jax.config.schema.values import WholeNumber
 from aoi_jax.model.actions import Priorities
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.identity import named_values
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.policies.base.planner import Footprint, Planner, Training
 from aoi_jax.policies.learned import saved
 from aoi_jax.policies.learned.network import Network
-from aoi_jax.records import Record
-from aoi_jax.scheduling.planner import Footprint, Planner, Training
-from aoi_jax.schema.values import WholeNumber
+from aoi_jax.storage import records
+from aoi_jax.storage.keys import digest
+from aoi_jax.storage.records import Record
 
 _REPLICAS_AT_ONCE = 16
 

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from aoi_jax.model.actions import Priorities
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import Channels, System
 
 _FEATURES = 14

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from aoi_jax import records
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.model.identity import problem_identity
 from aoi_jax.model.system import System
 from aoi_jax.policies.learned.network import Network, slot_price
-from aoi_jax.records import Record
+from aoi_jax.storage import records
+from aoi_jax.storage.records import Record
 
 FORMAT_VERSION = 1
 MOST_WIDTH = 1024

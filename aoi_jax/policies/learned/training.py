@@ -21,13 +21,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from aoi_jax.compiler.runtime import kernel
 from aoi_jax.model.actions import choose, numbers
-from aoi_jax.model.chance import AnyArray
 from aoi_jax.model.observation import Observation, observe
+from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.step import Draws, FrameDraws, State, count_down, entries_of, first_state, step
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.learned.network import Network, slot_price
-from aoi_jax.runtime import kernel
 
 _USERS_IN_A_BATCH = 1024
 _BRANCHES = 8  # deliveries imagined in each state

@@ -8,9 +8,9 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
+from aoi_jax.config.schema.settings import FIGURES, FORMATS, PlotOptions
 from aoi_jax.report.figures.page import STYLE, Page
 from aoi_jax.report.netcdf import with_all_dims
-from aoi_jax.schema.settings import FIGURES, FORMATS, PlotOptions
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures import page, points, quantities, style, words
-from aoi_jax.schema.settings import PlotOptions
 
 _MOST_SETTINGS = 12
 _ONE_PATH: dict[str, Any] = {

@@ -3,10 +3,10 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.best import at_best, chosen_key
 from aoi_jax.report.figures import aoi
 from aoi_jax.report.netcdf import swept_keys
-from aoi_jax.schema.settings import PlotOptions
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:

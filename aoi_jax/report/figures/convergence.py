@@ -5,9 +5,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.constraints import by_column, words_for, worst_of
 from aoi_jax.report.figures import page, points, style, words
-from aoi_jax.schema.settings import PlotOptions
 
 _MOST_POINTS = 9
 

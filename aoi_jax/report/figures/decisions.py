@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures import page, style, words
-from aoi_jax.schema.settings import PlotOptions
 
 _CELLS: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
 

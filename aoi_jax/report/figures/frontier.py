@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.constraints import by_column
 from aoi_jax.report.figures import page, points, style, words
 from aoi_jax.report.figures.quantities import mean_and_band
 from aoi_jax.report.netcdf import swept_dims, swept_keys
-from aoi_jax.schema.settings import PlotOptions
 
 _MOST_PANELS = 6
 

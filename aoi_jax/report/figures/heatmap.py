@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from aoi_jax.config.schema.settings import PlotOptions
+from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.figures import page, points, quantities, style, words
-from aoi_jax.schema.settings import PlotOptions
-from aoi_jax.schema.values import as_text
 
 _MOST_PANELS = 12
 

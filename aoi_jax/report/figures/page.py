@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures.style import FLAGS
-from aoi_jax.schema.settings import PlotOptions
 
 STYLE: dict[Any, Any] = {
     "font.size": 8,

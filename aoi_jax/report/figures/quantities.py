@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from aoi_jax.config.schema.settings import PlotOptions, split_metric
 from aoi_jax.errors import InputError
+from aoi_jax.report.confidence import half_width
 from aoi_jax.report.constraints import by_column, words_for, worst_of
 from aoi_jax.report.figures import words
 from aoi_jax.report.netcdf import stored_config, swept_dims
 from aoi_jax.report.table import summary
-from aoi_jax.schema.settings import PlotOptions, split_metric
-from aoi_jax.uncertainty import half_width
 
 _NAMES = {
     "aoi": "Average AoI{} (slots)",

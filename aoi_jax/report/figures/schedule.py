@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures import page, points, style, words
-from aoi_jax.schema.settings import PlotOptions
 
 _MOST_PANELS = 12
 _MOST_USERS = 5

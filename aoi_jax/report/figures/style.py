@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.netcdf import stored_config
-from aoi_jax.schema.settings import PlotOptions
 
 # A built-in policy looks the same in every sweep. The first two are for a user's own.
 _LOOKS = """own:CC0033:X second:6A3D9A:8 pfdpp:0072B2:o psdpp:D55E00:s lagrangian:009E73:^

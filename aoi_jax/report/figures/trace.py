@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures import page, points, style, words
-from aoi_jax.schema.settings import PlotOptions
 
 _MOST_USERS, _MOST_PANELS = 4, 4
 _MARKS: dict[str, dict[str, Any]] = {

@@ -5,8 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.netcdf import stored_config, swept_keys
-from aoi_jax.schema.values import as_text
 
 _OF_KEYS = {
     "max_age": "Age cap (slots)",

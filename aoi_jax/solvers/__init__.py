@@ -1,0 +1,1 @@
+"""Exact methods: the DP of one frame, the long-run optimum, the lower bound and feasibility."""

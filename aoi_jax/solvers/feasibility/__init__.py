@@ -1,0 +1,1 @@
+"""Whether any policy can meet the throughput targets."""
