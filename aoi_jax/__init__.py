@@ -7,9 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 # This notes the source files as they are now, before any of them is imported.
-from aoi_jax.storage import source_version  # noqa: F401
-
-__version__ = "0.4.0"
+from aoi_jax.storage.source_version import __version__ as __version__
 
 if TYPE_CHECKING:
     from aoi_jax.api.decisions import action_table, solve_frame
@@ -19,13 +17,13 @@ if TYPE_CHECKING:
     from aoi_jax.api.running import run
     from aoi_jax.api.tracing import trace
     from aoi_jax.api.training import train
-    from aoi_jax.config.loading import Config, load_config
     from aoi_jax.errors import InputError, RunError, SweepWarning
     from aoi_jax.model.actions import Priorities
     from aoi_jax.policies.base.policy import Policy
     from aoi_jax.report.best import best
     from aoi_jax.report.netcdf import load_results
     from aoi_jax.report.table import summary
+    from aoi_jax.sweep.loading import Config, load_config
 
 __all__ = [
     "Config",
@@ -65,7 +63,7 @@ _HOMES = {
     "policies.base.policy": ("Policy",),
     "report.netcdf": ("load_results",),
     "report.table": ("summary",),
-    "config.loading": ("Config", "load_config"),
+    "sweep.loading": ("Config", "load_config"),
 }
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import matplotlib as mpl
 import pandas as pd
 
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.policies import pfdpp
 from aoi_jax.report.figures import page, style
 from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.run import simulate
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.sweep.loading import read_sweep
 from benchmarks.measure import OUT, timed
 from benchmarks.systems import config, system
 

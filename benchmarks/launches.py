@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.gpu import WARP
-from aoi_jax.compiler.runtime import stack, with_float64
-from aoi_jax.config.loading import read_sweep
+from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.config.units import format_bytes
+from aoi_jax.model.pytrees import stack
 from aoi_jax.model.system import System
 from aoi_jax.policies.learned import training
 from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver
@@ -27,6 +27,7 @@ from aoi_jax.solvers.optimum import value_iteration
 from aoi_jax.solvers.optimum.best_response import Request
 from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
 from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
 from benchmarks import a100

@@ -32,9 +32,9 @@ CASES = {
 def _measure(name: str) -> None:
     """Runs in a process of its own. A first small run loads JAX and its compiler."""
     import aoi_jax
-    from aoi_jax.config.loading import read_sweep
     from aoi_jax.sweep.execution.devices import local_workers
     from aoi_jax.sweep.execution.workers import Machine
+    from aoi_jax.sweep.loading import read_sweep
     from aoi_jax.sweep.study import Study
 
     given = CASES[name] | {"slots": 60}

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System
 from aoi_jax.policies import lagrangian
 from aoi_jax.solvers.bound import relaxation
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
+from aoi_jax.sweep.loading import read_sweep
 from benchmarks.measure import Result, race, require, seconds, timed
 from benchmarks.random_systems import SYSTEMS, random_system
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System
+from aoi_jax.sweep.loading import read_sweep
 
 CHANNEL = {"p11": 0.9, "p01": 0.6}
 VALUES_OF_V = [0, 1, 2, 5, 10, 20, 50, 100, 200]

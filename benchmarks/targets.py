@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
 from aoi_jax.solvers.feasibility.verdict import headroom
+from aoi_jax.sweep.loading import read_sweep
 from benchmarks.measure import Result
 
 TUNING, UNSEEN = range(300), range(300, 400)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from benchmarks.measure import Process, Result, require, seconds, sweep
 from benchmarks.release import VERSION, both_trees

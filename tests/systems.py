@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.sweep.loading import read_sweep
 
 
 def slow(*case):

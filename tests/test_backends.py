@@ -47,7 +47,9 @@ def test_the_reference_gives_the_pinned_digits(name, label):
 
 
 def test_each_built_in_policy_runs_where_the_dry_run_says(tmp_path, capsys):
-    names = [name for name in policies.names() if name not in ("learned", "pfdpp", "lookahead")]
+    names = [
+        name for name in policies.built_in_names() if name not in ("learned", "pfdpp", "lookahead")
+    ]
     methods = ["table", "every_frame", "reuse"]
     solvers = [{"name": "pfdpp", "method": method, "label": method} for method in methods]
     given = small(policies=[*names, *solvers], slots=8)
@@ -114,7 +116,7 @@ class WavyByFrame(Wavy):
         return aoi_jax.Priorities(seen.age + memory, seen.backlog), memory
 
 
-class WavyPsDPP(policies.class_of("psdpp")):
+class WavyPsDPP(policies.built_in_class("psdpp")):
     step = Wavy.step
 
 
@@ -212,7 +214,7 @@ def test_the_back_ends_can_differ_only_at_a_near_tie():
 )
 def test_a_rollout_compiles_for_other_processors(triple, processor, lanes, register):
     system = system_of(ALL_AT_ONCE)
-    schedulers = [policies.build("psdpp", {}).scheduler(system)] * 2
+    schedulers = [policies.built_in_policy("psdpp", {}).scheduler(system)] * 2
     with jax.enable_x64(True):
         batch = set_up(schedulers, [system] * 2, [0], range(lanes), Counts.at_start(system))
         built = program.build(*CpuLanes.traceable(batch), lanes, lanes)

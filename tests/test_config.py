@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import aoi_jax
 from aoi_jax.config import paths
 from aoi_jax.config.bundled import bundled_configs
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.cli import command
+from aoi_jax.sweep.loading import read_sweep
 from tests.systems import aoi, config, deadline, paper
 
 CLEAN = """\

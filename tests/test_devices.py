@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.learned import training
 from aoi_jax.simulation.backends import Xla
@@ -19,6 +18,7 @@ from aoi_jax.solvers.frame import induction, switches
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import constrained, value_iteration
 from aoi_jax.storage.keys import Memo
+from aoi_jax.sweep.loading import read_sweep
 from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
 from tests.test_policies import EVERY_POLICY
 

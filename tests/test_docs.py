@@ -66,7 +66,7 @@ def test_everything_public_is_documented():
     flags = [flag for action in cli._parser()._actions[2:] for flag in action.option_strings]
     names = [
         *aoi_jax.__all__,
-        *policies.names(),
+        *policies.built_in_names(),
         *Scenario.keys(),
         *Settings.keys(),
         *flags,

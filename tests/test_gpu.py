@@ -9,13 +9,13 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax.compiler import gpu
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.policies.learned.network import Network
 from aoi_jax.simulation import backend_choice
 from aoi_jax.solvers.optimum import best_response, value_iteration
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.execution import devices
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from tests import pinned
 from tests.compiler.harness import GpuKernelOnTheHost

@@ -14,8 +14,8 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax import Policy, Priorities, policies
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.cli import command
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.policy_entries import own_classes
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, read_csv, small, write
 from tests.test_steady_state import run_and_warnings
@@ -212,7 +212,7 @@ def test_a_mistake_about_users_gets_a_warning(priorities, message):
 
 @pytest.mark.parametrize("parent", ["lagrangian", "pfdpp", "learned", "randomized", "whittle"])
 def test_a_step_that_a_built_in_parent_would_not_call(parent):
-    class Child(policies.class_of(parent)):
+    class Child(policies.built_in_class(parent)):
         step = Power.step
 
     cost = {"cost": {"power": 2}} if parent == "whittle" else {}

@@ -23,14 +23,14 @@ from tests.systems import (
 
 EVERY_POLICY = [
     {"name": name} | ({"steps": 300, "width": 8} if name == "learned" else {})
-    for name in policies.names()
+    for name in policies.built_in_names()
 ]
 AOI_ONLY = config(1, 6, aoi(0.9), aoi(0.6, 0.3))
 SLOW_TO_COMPILE = "learned", "lookahead", "optimal"
 CASES = [slow(own) if own["name"] in SLOW_TO_COMPILE else own for own in EVERY_POLICY]
 
 
-@pytest.mark.parametrize("policy", CASES, ids=policies.names())
+@pytest.mark.parametrize("policy", CASES, ids=policies.built_in_names())
 @pytest.mark.parametrize(
     "system",
     [RANDOM_TRAFFIC, *(pytest.param(one, marks=pytest.mark.slow) for one in (TINY[2], AOI_ONLY))],
@@ -62,7 +62,7 @@ def assert_rows_are_told_apart(policy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(policies.names()) - {"learned"}))
+@pytest.mark.parametrize("name", sorted(set(policies.built_in_names()) - {"learned"}))
 def test_a_policy_ignores_only_what_it_says(name):
     assert_rows_are_told_apart(name)
 
@@ -101,7 +101,7 @@ def test_a_false_declaration_is_caught(new_file):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies.names())
+@pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies.built_in_names())
 def test_no_packet_is_sent_twice(policy):
     """Every try succeeds, and each frame has slots to spare, so a second try would be counted."""
     users = deadline(1, 1, 1.0), deadline({0: 0.5, 2: 0.5}, 1, 1.0)

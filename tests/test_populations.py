@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import identity
+from aoi_jax.sweep.loading import read_sweep
 from tests.systems import THREE_STATE, aoi, config, deadline, small, system_of
 
 SPREAD = {"from": 0.2, "to": 1}

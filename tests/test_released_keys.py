@@ -8,9 +8,9 @@ import json
 
 import pytest
 
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from tests import pinned
 

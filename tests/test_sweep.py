@@ -10,9 +10,9 @@ import xarray as xr
 from scipy import stats
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import plan_rows
 from tests.brute_force import Model

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoi_jax
-from aoi_jax.config.loading import read_sweep
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.pfdpp import method_costs
 from aoi_jax.solvers.bellman import Prices
@@ -19,6 +18,7 @@ from aoi_jax.solvers.grid import Grid
 from aoi_jax.storage import disk_cache
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, paper, system_of
 

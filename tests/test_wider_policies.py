@@ -34,7 +34,7 @@ def test_the_table_of_which_policy_takes_what():
         system_of(config(1, 3, aoi(0.5) | own, aoi(0.9), **more)).shape
         for own, more in FEATURES.values()
     ]
-    built = {name: policies.build(name, {}) for name in policies.names()}
+    built = {name: policies.built_in_policy(name, {}) for name in policies.built_in_names()}
     assert claimed == {
         name: [not own.overlooks(shape) for shape in shapes] for name, own in built.items()
     }
@@ -70,7 +70,9 @@ def test_one_user_who_sends_whenever_it_can(user, expected):
 
 
 def index_in(given, age, seen=0):
-    return float(policies.build("whittle", {}).prepare(system_of(given)).index[0, seen, age - 1])
+    return float(
+        policies.built_in_policy("whittle", {}).prepare(system_of(given)).index[0, seen, age - 1]
+    )
 
 
 @pytest.mark.parametrize("age", [1, 2, 7])

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from aoi_jax.config.loading import Config, ConfigLike, Sweep, read_sweep
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.values import read_whole_number
 from aoi_jax.config.units import format_bytes, format_count
@@ -19,6 +18,7 @@ from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
 from aoi_jax.solvers.grid import DP_LIMITS, Grid, beyond_limits
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import Config, ConfigLike, Sweep, read_sweep
 from aoi_jax.sweep.rows import check_extensions
 
 Numbers = float | Sequence[float] | np.ndarray

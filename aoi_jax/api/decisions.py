@@ -17,13 +17,13 @@ from aoi_jax.api.arguments import (
     require_room,
 )
 from aoi_jax.compiler.runtime import default_options, with_float64
-from aoi_jax.config.loading import ConfigLike, read_sweep
 from aoi_jax.model.action_space import membership
 from aoi_jax.policies.base.action_table import check_size, tabulate
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.labelling import labelled, set_names
+from aoi_jax.sweep.loading import ConfigLike, read_sweep
 
 
 @with_float64

@@ -4,8 +4,8 @@ from typing import Any
 
 from aoi_jax.api.arguments import one_system, whole_number
 from aoi_jax.config import limits
-from aoi_jax.config.loading import ConfigLike, read_sweep
 from aoi_jax.errors import InputError
+from aoi_jax.sweep.loading import ConfigLike, read_sweep
 
 
 def make_env(config: ConfigLike, *, num_envs: int | None = None) -> Any:

@@ -9,12 +9,10 @@ import xarray as xr
 from aoi_jax.api.arguments import chosen_v, one_system, require_room, whole_number
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
-from aoi_jax.config.loading import ConfigLike, Sweep, read_sweep
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import RunError, SweepWarning
 from aoi_jax.model.action_space import membership
 from aoi_jax.model.system import System, cost_per_aoi, with_values
-from aoi_jax.solvers.bound.closed_form import Theorem2, theorem2_bounds
 from aoi_jax.solvers.feasibility.verdict import headroom
 from aoi_jax.solvers.feasibility.workload import capacity_alone
 from aoi_jax.solvers.grid import Grid
@@ -22,6 +20,8 @@ from aoi_jax.solvers.labelling import FORMAT_VERSION, labelled, on_full_grid, se
 from aoi_jax.solvers.optimum.constrained import Solution, optimum_bytes, solution
 from aoi_jax.solvers.optimum.frontier import POINTS, failures, trace_frontier
 from aoi_jax.solvers.optimum.mixing import mix
+from aoi_jax.solvers.optimum.theorem2 import Theorem2, theorem2_bounds
+from aoi_jax.sweep.loading import ConfigLike, Sweep, read_sweep
 
 
 def _solvable(sweep: Sweep) -> tuple[Scenario, System]:

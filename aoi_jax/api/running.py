@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from aoi_jax.config.loading import ConfigLike, read_sweep
 from aoi_jax.report.figure_process import Illustrator
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import ConfigLike, read_sweep
 from aoi_jax.sweep.runner import run_sweep
 
 

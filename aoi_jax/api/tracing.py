@@ -10,12 +10,12 @@ from aoi_jax.api.arguments import one_policy, ready, whole_number
 from aoi_jax.api.running import run
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
-from aoi_jax.config.loading import Config, ConfigLike, read_sweep
 from aoi_jax.model.system import frames_in
 from aoi_jax.simulation.slot_log import follow
 from aoi_jax.solvers.labelling import FORMAT_VERSION
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import Config, ConfigLike, read_sweep
 from aoi_jax.sweep.rows import check_room
 
 _MOST_ENTRIES = 50_000_000

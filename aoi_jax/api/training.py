@@ -5,9 +5,9 @@ from typing import Any
 
 from aoi_jax.api.arguments import one_system
 from aoi_jax.compiler.runtime import default_options
-from aoi_jax.config.loading import ConfigLike, read_sweep
 from aoi_jax.errors import InputError
 from aoi_jax.sweep.execution.progress import Reporter
+from aoi_jax.sweep.loading import ConfigLike, read_sweep
 from aoi_jax.sweep.rows import check_extensions
 
 

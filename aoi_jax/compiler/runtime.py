@@ -1,15 +1,13 @@
 """How the package calls JAX, without touching JAX's global options."""
 
-import dataclasses
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -107,19 +105,3 @@ if hasattr(os, "register_at_fork"):
 def is_forked_from_jax() -> bool:
     """Then XLA's threads stayed behind in the parent, and any call of JAX would wait for ever."""
     return _forks["lost_its_threads"]
-
-
-def stack(trees: Sequence[Any]) -> Any:
-    """Stack pytrees of one structure along a new first axis, on the host."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-class Part:
-    """Makes each subclass a frozen dataclass and a pytree.
-
-    An Equinox module would do, but it takes 50 us to call a method of one, and a sweep has many.
-    """
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

@@ -20,79 +20,16 @@ from aoi_jax.config.schema.settings import PlotOptions, Settings
 from aoi_jax.config.schema.values import BadKey, refuse_unknown
 from aoi_jax.config.user_list import lines_by_name, with_named_users
 from aoi_jax.errors import InputError
-from aoi_jax.sweep.policy_entries import Classes, PolicyEntry, read_policies
-from aoi_jax.sweep.swept_policies import policies_by_point
 
 
-class Sweep(NamedTuple):
-    """A checked config, as the rest of the package reads it."""
+class CheckedConfig(NamedTuple):
+    """A config whose every section but `policies` has been checked."""
 
     origin: Origin
     written: dict[str, Any]  # with overrides, and without defaults
     axes: list[Axis]
     points: list[Point]
-    policies: list[PolicyEntry]
     settings: Settings
-    planners: list[list[Any]]  # for each of `policies`, at each point
-
-    @property
-    def swept_keys(self) -> list[str]:
-        return [swept.key for axis in self.axes for swept in axis]
-
-    def resolved(self) -> dict[str, Any]:
-        plain = {axis[0].key: axis[0].values for axis in self.axes if len(axis) == 1}
-        zipped = [{own.key: own.values for own in axis} for axis in self.axes if len(axis) > 1]
-        return {
-            **self.points[0].scenario.model_dump(exclude_none=True, serialize_as_any=True),
-            "policies": [entry.written for entry in self.policies],
-            **self.settings.model_dump(mode="json"),
-            "sweep": plain | ({"zip": zipped} if zipped else {}),
-        }
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Config:
-    """A checked config, from `load_config`. Every function that takes a config accepts one.
-
-    >>> load_config("fig2")
-    <Config fig2: 9 points, 1 policies>
-    """
-
-    _sweep: Sweep
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the config with every default filled in and every range written out.
-
-        >>> load_config("fig2").to_dict()["discount"]
-        1.0
-        """
-        return self._sweep.resolved()
-
-    def __repr__(self) -> str:
-        origin, _, _, points, policies, *_ = self._sweep
-        return f"<Config {origin.name}: {len(points)} points, {len(policies)} policies>"
-
-
-ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
-
-
-def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read and check a config.
-
-    Args:
-        config: A YAML file, the name of a bundled config, a dict, or a `Config`.
-        overrides: Values by dotted key, as `--set` takes them. A list makes the key an axis.
-
-    Returns:
-        The checked config.
-
-    Raises:
-        InputError: If it cannot be used. The message names the file, the key and the mend.
-
-    >>> load_config("fig2", {"V": [1, 10]}).to_dict()["sweep"]
-    {'V': [1, 10]}
-    """
-    return Config(read_sweep(config, overrides))
 
 
 def _plain(value: Any, path: tuple[str, ...] = ()) -> Any:
@@ -109,20 +46,19 @@ def _plain(value: Any, path: tuple[str, ...] = ()) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def read_sweep(
-    config: ConfigLike, overrides: Mapping[str, Any] | None = None, classes: Classes | None = None
-) -> Sweep:
-    if isinstance(config, Config):
-        if not overrides:
-            return config._sweep
-        origin, given = config._sweep.origin, config._sweep.written
-    elif isinstance(config, Mapping):
-        origin, given = Origin("config", {}), dict(config)
-    else:
-        given, lines = yaml_text.parse(
-            yaml_text.read_text(path := find_config(config)), str(config)
-        )
-        origin = Origin(str(config), lines, file=str(path.resolve()))
+def read_source(config: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Origin, Any]:
+    """Read a YAML file, a bundled config or a dict, and note where it came from."""
+    if isinstance(config, Mapping):
+        return Origin("config", {}), dict(config)
+    path = find_config(config)
+    given, lines = yaml_text.parse(yaml_text.read_text(path), str(config))
+    return Origin(str(config), lines, file=str(path.resolve())), given
+
+
+def check_config(
+    origin: Origin, given: Any, overrides: Mapping[str, Any] | None = None
+) -> CheckedConfig:
+    """Apply the overrides, check the keys, and expand the axes into points."""
     if not isinstance(given, dict) or not given:
         found = "is empty" if not given else "is not a mapping of keys to values"
         mend = "Start from a bundled config: aoi-jax fig2 --copy my.yaml"
@@ -150,12 +86,8 @@ def read_sweep(
                 raise BadKey(clash.pop(), f"is swept, so this value would be lost. {mend}")
         points = expand(model, axes)
         settings.check_axes([swept.key for swept in itertools.chain(*axes)])
-        has_v = "V" in points[0].scenario.model_fields_set
-        named = values.get("policies", ["pfdpp", "psdpp"])
-        policies = read_policies(named, classes or {}, has_v, origin.file)
-        planners = policies_by_point(policies, axes, points, origin.file)
         settings.plots.check_user(point.scenario.pick_order() for point in points)
-    return Sweep(origin, values, axes, points, policies, settings, planners)
+    return CheckedConfig(origin, values, axes, points, settings)
 
 
 def plot_options(

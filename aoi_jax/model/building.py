@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-import aoi_jax.model.sources  # noqa: F401 (registers the sources)
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.model import sources  # noqa: F401 (registers the sources)
 from aoi_jax.model.constraints import Constraint, Target
 from aoi_jax.model.link import Link
 from aoi_jax.model.sampling import Law

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from aoi_jax.compiler.runtime import Part
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.config.schema.costs import FORMULAS, AgeCost, form_of
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray
 
 _LARGEST = 1e100  # an age with no cap could overflow an exponential, or its square

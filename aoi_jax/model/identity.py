@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.user_code import is_built_in
 from aoi_jax.storage.keys import digest
+from aoi_jax.storage.source_version import is_built_in
 
 
 @functools.cache

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.config.schema.channels import Channel
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray, Law, stack_padded
 
 

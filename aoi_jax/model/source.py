@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model import moves
 from aoi_jax.model.moves import Axes, Axis, Draw, Levels, Move
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray
 
 

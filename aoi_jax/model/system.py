@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.channels import long_run_good
 from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray, Law
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source

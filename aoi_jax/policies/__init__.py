@@ -9,7 +9,7 @@ from typing import Any
 from aoi_jax.config.schema.options import checked_options
 
 
-def names() -> list[str]:
+def built_in_names() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(__path__) if module.name != "base"]
 
 
@@ -25,14 +25,14 @@ def classes_in(module: types.ModuleType) -> dict[str, Any]:
     }
 
 
-def class_of(name: str) -> Any:
+def built_in_class(name: str) -> Any:
     (policy_class,) = classes_in(importlib.import_module(f"{__name__}.{name}")).values()
     return policy_class
 
 
-def build(name: str, options: Mapping[str, Any]) -> Any:
+def built_in_policy(name: str, options: Mapping[str, Any]) -> Any:
     """The built-in policy of a name, as a `Planner`. The fields of its class are its options."""
-    return as_planner(class_of(name)(**checked_options(class_of(name), options)))
+    return as_planner(built_in_class(name)(**checked_options(built_in_class(name), options)))
 
 
 def as_planner(policy: Any) -> Any:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from aoi_jax.compiler.runtime import stack
 from aoi_jax.compiler.threefry import Words
+from aoi_jax.model.pytrees import stack
 from aoi_jax.model.step import first_state
 from aoi_jax.model.system import System, as_float32, by_constraint, rows_of
 from aoi_jax.policies.base.scheduler import Scheduler

@@ -9,6 +9,9 @@ import hashlib
 import sys
 import uuid
 from pathlib import Path
+from typing import Any
+
+__version__ = "0.4.0"
 
 _PACKAGE = Path(__file__).parents[1]
 _VERIFIED = _PACKAGE / "verified_source.txt"
@@ -88,3 +91,7 @@ def check_for_edits() -> list[Path]:
 def record_as_verified() -> None:
     """For `make verify-source`, once `tests/test_pinned.py` has passed."""
     _VERIFIED.write_text(running() + "\n", "utf-8")
+
+
+def is_built_in(class_or_function: Any) -> bool:
+    return getattr(class_or_function, "__module__", "").startswith("aoi_jax.")

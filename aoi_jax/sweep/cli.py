@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from aoi_jax import __version__
 from aoi_jax.config.bundled import bundled_configs, find_config
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.report.figure_process import Illustrator, figure_files
+from aoi_jax.storage.source_version import __version__
 from aoi_jax.sweep.execution.progress import Reporter
 
 _MEMORY_FOR_TWO_PROCESSES = 2e9
@@ -79,10 +79,11 @@ def _copy(config: str, destination: str) -> None:
 
 
 def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
-    from aoi_jax.config.loading import plot_options, read_sweep
+    from aoi_jax.config.loading import plot_options
     from aoi_jax.report import netcdf
     from aoi_jax.report.fonts import undrawable_labels
     from aoi_jax.storage.folder import open_folder
+    from aoi_jax.sweep.loading import read_sweep
     from aoi_jax.sweep.policy_entries import own_classes
 
     given, overrides = Path(arguments.config), _overrides(arguments.set)
@@ -115,7 +116,7 @@ def _configure_jax(platform: str | None) -> None:
 
 
 def _sweep(arguments: argparse.Namespace, out: Path, illustrator: Illustrator) -> None:
-    from aoi_jax.config.loading import read_sweep
+    from aoi_jax.sweep.loading import read_sweep
     from aoi_jax.sweep.policy_entries import own_classes
 
     if arguments.policies:  # their code may use JAX as it is imported

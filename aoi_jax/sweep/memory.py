@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from aoi_jax.config.loading import Sweep
 from aoi_jax.model.shape import Shape
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.run import bytes_per_rollout
 from aoi_jax.simulation.tally import CHECKPOINTS
+from aoi_jax.sweep.loading import Sweep
 
 
 def batch_bytes(

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_jax import policies
 from aoi_jax.config.schema.options import checked_options, option_names, recorded_options
 from aoi_jax.config.schema.values import BadKey, keyword, read_label, suggest
 from aoi_jax.errors import InputError
+from aoi_jax.policies import as_planner, built_in_class, built_in_names, classes_in
 from aoi_jax.policies.base import user_code
 
 Classes = Mapping[str, Any]  # the user's own, by name
@@ -22,20 +22,20 @@ class PolicyEntry(NamedTuple):
 
     @property
     def policy(self) -> Any:
-        return policies.as_planner(self.given)
+        return as_planner(self.given)
 
     def with_options(self, options: Mapping[str, Any], file: str) -> Any:
         """As a `Planner`. `file` is the config's."""
         checked = checked_options(type(self.given), _beside(options, file), self.written["name"])
         changed = _made(lambda: dataclasses.replace(self.given, **checked))
-        return policies.as_planner(changed)
+        return as_planner(changed)
 
 
 def own_classes(files: Sequence[str]) -> Classes:
     """Only the command's arguments lead here, so a config alone runs no code."""
     classes: dict[str, Any] = {}
     for file in files:
-        if not (found := policies.classes_in(user_code.import_own(file))):
+        if not (found := classes_in(user_code.import_own(file))):
             mend = "Write for example 'class Mine(aoi_jax.Policy):'."
             raise InputError(f"--policies {file}: holds no policy. {mend}")
         for name, own in found.items():
@@ -61,13 +61,13 @@ def _beside(options: Mapping[str, Any], config_file: str) -> dict[str, Any]:
 
 def _named(name: Any, classes: Classes) -> tuple[str, Any]:
     """A class's exact name comes first, then the built-in ones, and then any spelling."""
-    spelt = {keyword(own).replace("_", ""): own for own in [*classes, *policies.names()]}
+    spelt = {keyword(own).replace("_", ""): own for own in [*classes, *built_in_names()]}
     found = str(name) if str(name) in classes else spelt.get(keyword(name).replace("_", ""))
     if found is None:
         mend = suggest(keyword(name), spelt.values())
         mend += " For a class of your own, add --policies FILE." * (not classes)
         raise ValueError(f"{str(name)[:40]!r} is not a policy. {mend}")
-    return found, classes.get(found) or policies.class_of(found)
+    return found, classes.get(found) or built_in_class(found)
 
 
 def _entry(given: Any, classes: Classes, has_v: bool, file: str) -> PolicyEntry:
@@ -84,7 +84,7 @@ def _entry(given: Any, classes: Classes, has_v: bool, file: str) -> PolicyEntry:
         name = policy_class.__name__.lstrip("_")
     else:
         name, policy_class = _named(source, classes)
-    built_in = policy_class.__module__.startswith("aoi_jax.") and name in policies.names()
+    built_in = policy_class.__module__.startswith("aoi_jax.") and name in built_in_names()
     if built_in and not has_v and "V" in option_names(policy_class):
         options.setdefault("V", "auto")
     checked = checked_options(policy_class, options, name)

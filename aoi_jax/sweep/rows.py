@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from aoi_jax import policies
-from aoi_jax.config.loading import Sweep
 from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError
@@ -12,6 +10,7 @@ from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import identity
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, frames_in
+from aoi_jax.policies import built_in_names, built_in_policy
 from aoi_jax.policies.base.action_table import check_size
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
@@ -19,6 +18,7 @@ from aoi_jax.solvers.grid import DP_LIMITS, Grid, beyond_limits
 from aoi_jax.storage.keys import key_for
 from aoi_jax.sweep.execution.host import host_memory
 from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.memory import least_bytes, result_bytes
 
 MOST_TRACES = 32
@@ -47,7 +47,7 @@ class Row(NamedTuple):
 
 
 def _built_in() -> dict[str, Planner]:
-    return {name: policies.build(name, {}) for name in policies.names()}
+    return {name: built_in_policy(name, {}) for name in built_in_names()}
 
 
 def _fits(policy: Planner, shape: Shape, replicas: int, workers: Workers) -> bool:

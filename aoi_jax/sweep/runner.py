@@ -11,7 +11,6 @@ from pathlib import Path
 import xarray as xr
 
 from aoi_jax.compiler.runtime import default_options
-from aoi_jax.config.loading import Sweep
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.report import best
 from aoi_jax.report.figure_process import Illustrator
@@ -27,6 +26,7 @@ from aoi_jax.sweep.execution.devices import cuda_failure, local_workers
 from aoi_jax.sweep.execution.execute import Job
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Machine, Workers
+from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.memory import result_bytes
 from aoi_jax.sweep.plan import Batch
 from aoi_jax.sweep.stages import complete, solve_jobs, training_jobs

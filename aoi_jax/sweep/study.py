@@ -7,7 +7,6 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.config.loading import Sweep
 from aoi_jax.errors import RunError
 from aoi_jax.model.building import constrained_part
 from aoi_jax.model.identity import problem_identity
@@ -26,6 +25,7 @@ from aoi_jax.storage.records import Record
 from aoi_jax.storage.store import Store
 from aoi_jax.sweep import method_choice, placement
 from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.plan import Batch, plan_batches, program_of
 from aoi_jax.sweep.rows import Row, plan_rows
 

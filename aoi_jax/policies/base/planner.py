@@ -9,9 +9,9 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
-from aoi_jax.policies.base.user_code import is_built_in
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.records import Record
+from aoi_jax.storage.source_version import is_built_in
 
 
 class Footprint(NamedTuple):

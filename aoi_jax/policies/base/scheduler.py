@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.model.actions import choose
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.policy import Policy

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import decode_source
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aoi_jax.errors import InputError
 
@@ -20,10 +20,6 @@ Sources = Mapping[str, tuple[str, str]]  # by module: its file and its text, in 
 _loaded: dict[str, tuple[str, str]] = {}
 _folders: set[Path] = set()  # those that hold the files which the command named
 _LIBRARIES = (*sysconfig.get_paths().values(), str(Path(__file__).parents[2]), "<frozen", "<string")
-
-
-def is_built_in(class_or_function: Any) -> bool:
-    return getattr(class_or_function, "__module__", "").startswith("aoi_jax.")
 
 
 def where(file: str, line: int | None) -> str:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.age_table import AgeTable

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aoi_jax.compiler.runtime import Part
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
 

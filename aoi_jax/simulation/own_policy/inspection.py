@@ -21,7 +21,6 @@ from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.planner import Footprint, Plain, Planner
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
-from aoi_jax.policies.base.user_code import is_built_in
 from aoi_jax.simulation.backend_choice import refusal
 from aoi_jax.simulation.own_policy import mistakes
 from aoi_jax.simulation.own_policy.traced_policy import (
@@ -33,6 +32,7 @@ from aoi_jax.simulation.own_policy.traced_policy import (
 )
 from aoi_jax.simulation.own_policy.trial import Trial, unsupported_operation
 from aoi_jax.storage.keys import Memo, digest
+from aoi_jax.storage.source_version import is_built_in
 
 _COMPILED_METHODS = "init", "start_frame", "step"
 _programs_on_this_worker = Memo(64)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from aoi_jax.compiler.runtime import Part
 from aoi_jax.model.moves import Axis, GridAxes, GridAxis
+from aoi_jax.model.pytrees import Part
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source

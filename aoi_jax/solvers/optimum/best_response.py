@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from aoi_jax.compiler.runtime import on_the_cpu, stack
+from aoi_jax.compiler.runtime import on_the_cpu
+from aoi_jax.model.pytrees import stack
 from aoi_jax.model.system import ByConstraint, System, rows_of, usual_cost
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.grid import Grid

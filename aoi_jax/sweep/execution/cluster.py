@@ -1,6 +1,7 @@
 """A dask.distributed cluster, as workers. Work and results travel as messages."""
 
 import functools
+import importlib
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -8,11 +9,11 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
-from aoi_jax import __version__
 from aoi_jax.config.units import format_bytes, parse_bytes
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.policies.base import user_code
 from aoi_jax.storage import keys, source_version
+from aoi_jax.storage.source_version import __version__
 from aoi_jax.sweep.execution import host
 from aoi_jax.sweep.execution.workers import Machine, Workers
 
@@ -69,13 +70,13 @@ def _describe_workers(client: Any) -> list[tuple[bool, int]]:
     def describe() -> tuple[str, bool, int]:
         # This travels by value, so that it also runs where aoi_jax is older or missing.
         try:
-            import aoi_jax
+            installed = importlib.import_module("aoi_jax")
         except ImportError:
             return "no aoi_jax", False, 0
         try:
             from aoi_jax.sweep.execution import cluster, devices, workers
         except ImportError:
-            return f"aoi_jax {aoi_jax.__version__}", False, 0
+            return f"aoi_jax {installed.__version__}", False, 0
         own = devices.local_workers(workers.Machine(devices=1))[-1]
         return cluster._release(), own.wide, own.memory
 

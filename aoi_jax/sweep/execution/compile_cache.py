@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import platformdirs
 
-import aoi_jax.storage.disk_cache
+from aoi_jax.storage import disk_cache
 
 _CACHE_ERROR = r"Error (\w+) persistent compilation cache entry for '([\w.-]+)"
 
@@ -56,4 +56,4 @@ def use_compile_cache() -> None:
     if folder := jax.config.values["jax_compilation_cache_dir"]:
         _drop_torn_entries(Path(folder))
         if jax.config.values["jax_enable_compilation_cache"]:
-            aoi_jax.storage.disk_cache.folder = Path(folder, "records")
+            disk_cache.folder = Path(folder, "records")

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from aoi_jax import __version__
 from aoi_jax.errors import InputError
+from aoi_jax.storage.source_version import __version__
 
 
 class Machine(NamedTuple):
