@@ -19,7 +19,7 @@ test-a100: $(VENV)/has-dev $(VENV)/a100
 
 # Declare that the edited source gives the released digits, so that it reuses stored results.
 verify-source: $(VENV)/has-dev
-	$(PYTEST) tests/test_pinned.py
+	$(PYTEST) tests/simulation/test_pinned.py
 	$(BIN)/python -c 'from aoi_jax.storage.source_version import record_as_verified; record_as_verified()'
 
 lint: $(VENV)/has-dev

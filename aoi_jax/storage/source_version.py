@@ -1,7 +1,7 @@
 """Which source code of the package is running, so that edited code never reuses old results.
 
 An editable install invites edits. `verified_source.txt` holds the hash of the source that is known
-to reproduce the numbers in `tests/test_pinned.py`. That source shares stored results with other
+to reproduce the numbers in `tests/simulation/test_pinned.py`. That source shares stored results with other
 releases. Any other source has keys of its own.
 """
 
@@ -89,7 +89,7 @@ def check_for_edits() -> list[Path]:
 
 
 def record_as_verified() -> None:
-    """For `make verify-source`, once `tests/test_pinned.py` has passed."""
+    """For `make verify-source`, once `tests/simulation/test_pinned.py` has passed."""
     _VERIFIED.write_text(running() + "\n", "utf-8")
 
 

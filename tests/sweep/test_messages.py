@@ -7,8 +7,8 @@ import pytest
 
 import aoi_jax
 from aoi_jax.sweep.execution import progress
+from tests.simulation.test_steady_state import run_and_warnings
 from tests.systems import command_line, config, deadline, run_command, small, write
-from tests.test_steady_state import run_and_warnings
 
 
 def test_a_warning_is_given_once_for_all_the_v_that_it_ignores():

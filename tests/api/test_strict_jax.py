@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -39,7 +40,7 @@ def test_every_function_runs_under_strict_checks():
     done = subprocess.run(
         [sys.executable, "-c", EVERYTHING, repr(small()), repr(ALL_AT_ONCE | {"slots": 60})],
         env=os.environ | options,
-        cwd=os.path.dirname(os.path.dirname(__file__)),
+        cwd=str(Path(__file__).parents[2]),
         capture_output=True,
         text=True,
     )

@@ -24,7 +24,7 @@ FEATURES = {
 
 
 def test_the_table_of_which_policy_takes_what():
-    page = (Path(__file__).parent.parent / "docs/policies.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/policies.md").read_text()
     head, _, *rows = re.search(r"\| Policy \| Arrivals.*?\n\n", page, re.S)[0].strip().splitlines()
     assert head.strip("| ").split(" | ")[1:] == list(FEATURES)
     claimed = {}

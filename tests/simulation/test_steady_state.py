@@ -9,6 +9,7 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.simulation import settling
 from tests.brute_force import Model
+from tests.simulation.test_simulation import draws_of_jax
 from tests.systems import (
     RANDOM_TRAFFIC,
     TINY,
@@ -19,7 +20,6 @@ from tests.systems import (
     small,
     table_of,
 )
-from tests.test_simulation import draws_of_jax
 
 NEAR_THE_EDGE = paper(target=14.7, V=3, policies=["pfdpp"], optimum=True)
 RARE_UPDATES = config(1, 10_000, aoi(0.001), policies=["round_robin"], slots=10_000, replicas=1000)

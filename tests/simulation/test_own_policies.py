@@ -17,9 +17,9 @@ from aoi_jax import Policy, Priorities, policies
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.policy_entries import own_classes
+from tests.simulation.test_steady_state import run_and_warnings
+from tests.storage.test_stored_formats import V1
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, read_csv, small, write
-from tests.test_steady_state import run_and_warnings
-from tests.test_stored_formats import V1
 
 MINE = """
 import aoi_jax
@@ -90,7 +90,7 @@ def test_a_file_that_cannot_be_used(text, message, tmp_path):
 
 
 def test_a_module_by_its_name():
-    assert own_classes(["tests.test_policies"])["Alternate"].__name__ == "Alternate"
+    assert own_classes(["tests.policies.test_policies"])["Alternate"].__name__ == "Alternate"
 
 
 def test_words_can_be_swept():

@@ -18,8 +18,8 @@ from aoi_jax.storage import keys
 from aoi_jax.sweep.execution import cluster as clusters
 from tests import own_policies
 from tests.own_policies import assert_leans
+from tests.simulation.test_own_policies import Power, policy_file
 from tests.systems import run_command, small, system_of, write
-from tests.test_own_policies import Power, policy_file
 
 SWEEP = small(
     policies=["pfdpp", "psdpp"],
@@ -143,7 +143,7 @@ def test_workers_keep_no_old_data_file_or_helper(cluster, tmp_path):
 def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monkeypatch):
     """The workers import this policy's module for themselves, and so keep its old global."""
     client, _ = cluster
-    client.run(lambda root: sys.path.append(root), str(Path(__file__).parent.parent))
+    client.run(lambda root: sys.path.append(root), str(Path(__file__).parents[2]))
     monkeypatch.setattr(own_policies, "LEAN", 32.0)
     with pytest.raises(aoi_jax.RunError, match="ReadsGlobal computes something else on a worker"):
         aoi_jax.run(small(), policies=[own_policies.ReadsGlobal()], scheduler=client, out=tmp_path)

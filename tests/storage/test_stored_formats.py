@@ -14,7 +14,7 @@ from aoi_jax.storage import keys
 from aoi_jax.sweep import jobs
 from tests.systems import read_csv
 
-V1 = Path(__file__).parent / "stored" / "v1"
+V1 = Path(__file__).parents[1] / "stored" / "v1"
 
 
 def saved_summary():

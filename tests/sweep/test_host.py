@@ -4,6 +4,7 @@ import errno
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import filelock
 import pytest
@@ -131,7 +132,7 @@ def test_make_refuses_an_old_python_before_it_makes_an_environment(tmp_path):
     as_3_9 = f'{sys.executable} -c "import sys; sys.version_info = (3, 9); $2"'
     old.write_text(f'#!/bin/sh\n[ "$1" = -c ] && exec {as_3_9}\n')
     old.chmod(0o755)
-    root = os.path.dirname(os.path.dirname(__file__))
+    root = str(Path(__file__).parents[2])
     make = ["make", "-C", root, "fig2", f"PYTHON={old}", f"VENV={tmp_path / 'venv'}"]
     done = subprocess.run(make, capture_output=True, text=True)
     assert (done.returncode, "needs Python 3.11" in done.stderr) == (2, True)

@@ -7,6 +7,9 @@ import aoi_jax
 from aoi_jax.errors import NotConverged
 from aoi_jax.solvers.optimum import best_response, constrained
 from tests.brute_force import Model
+from tests.model.test_extending import ALL_TOYS
+from tests.simulation.test_steady_state import run_and_warnings
+from tests.solvers.test_optimum import assert_bounded
 from tests.systems import (
     RANDOM_TRAFFIC,
     TINY,
@@ -18,9 +21,6 @@ from tests.systems import (
     system_of,
     table_of,
 )
-from tests.test_extending import ALL_TOYS
-from tests.test_optimum import assert_bounded
-from tests.test_steady_state import run_and_warnings
 
 ONE_BAD_POINT = config(1, 400, aoi(0.8), deadline(1, 0.5, 0.8), V=1, slots=20_000, replicas=2)
 

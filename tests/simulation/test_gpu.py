@@ -19,6 +19,9 @@ from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from tests import pinned
 from tests.compiler.harness import GpuKernelOnTheHost
+from tests.model.test_extending import ALL_TOYS
+from tests.simulation.test_backends import assert_same_results, sweep_warnings
+from tests.simulation.test_own_policies import Persistent
 from tests.systems import (
     ALL_AT_ONCE,
     FOUR,
@@ -33,9 +36,6 @@ from tests.systems import (
     small,
     write,
 )
-from tests.test_backends import assert_same_results, sweep_warnings
-from tests.test_extending import ALL_TOYS
-from tests.test_own_policies import Persistent
 
 
 @pytest.fixture(autouse=True)
