@@ -33,7 +33,7 @@ def _mean_aoi(given: dict[str, Any], platform: str) -> np.ndarray:
 def _frame_values(batch: int, platform: str) -> jax.Array:
     (workers,), paper = devices.local_workers(Machine(1, platform)), system()
     prices = Prices(np.full(batch, 5.0), np.linspace(0.1, 66, batch)[None])
-    grid = Grid.reachable(paper.shape, workers.wide)
+    grid = Grid.reachable(paper.shape, workers.on_gpu)
     solve = functools.partial(solve_frames, grid, paper, prices)
     with workers.executor(1) as on_device:
         return on_device.submit(with_float64(solve), np.zeros(()), False).result()[0]

@@ -74,7 +74,7 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
     systems, planner = [row.system for row in batch.rows], batch.rows[0].policy
     if work := planner.training(systems[0], 0):
         planner, _ = work.finish(work.run(lambda share: None))
-    schedulers = [planner.growing_scheduler(system).widened() for system in systems]
+    schedulers = [planner.extensible_scheduler(system).for_gpu() for system in systems]
     seeds, first = [row.seed for row in batch.rows[: batch.seeds]], batch.rows[0]
     with jax.enable_x64(True):
         arrays = set_up(schedulers, systems, seeds, batch.chunks[0], Counts.at_start(systems[0]))
@@ -95,8 +95,8 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
 def frame_dp() -> Kernel:
     """For a backup."""
     system, prices = _system("fig2"), Prices(np.ones(_DP_BATCH), np.ones((1, _DP_BATCH)))
-    grid = Grid.reachable(system.shape, wide=True)
-    planned = _DP_BATCH * EveryFrameSolver.footprint(system.shape, wide=True).per_rollout
+    grid = Grid.reachable(system.shape, on_gpu=True)
+    planned = _DP_BATCH * EveryFrameSolver.footprint(system.shape, on_gpu=True).per_rollout
     kernel = jax.jit(functools.partial(backward_induction, grid))
     return _compiled(grid.shape.frame_length, planned, kernel, system, prices, np.zeros(()))
 
@@ -106,7 +106,7 @@ def optimum() -> Kernel:
     """For one value iteration, the greedy picks, and one step towards the steady state."""
     system = _system("fig2")
     requests = stack([Request(system, np.ones(1)).arguments()] * SOLVES_ON_A_GPU)
-    grid = Grid.reachable(system.shape, wide=True)
+    grid = Grid.reachable(system.shape, on_gpu=True)
     planned = SOLVES_ON_A_GPU * optimum_bytes(system.shape)
     return _compiled(1, planned, value_iteration.responses, grid, *requests, static=1)
 
@@ -114,7 +114,7 @@ def optimum() -> Kernel:
 def training_step() -> Kernel:
     (row, *_), key = _rows("many_users", "learned"), jax.random.key(0)
     start = training.start_training(row.system, 32, 10, key)
-    planned = row.policy.footprint(row.system.shape, wide=True)
+    planned = row.policy.footprint(row.system.shape, on_gpu=True)
     return _compiled(1, planned.fixed, training.train_some, *start, key, np.int32(1))
 
 

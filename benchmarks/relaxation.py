@@ -90,7 +90,7 @@ def random_systems() -> None:
             weighs = system.shape.constraints and policy != "greedy"
             cells.append(_gap(given, policy, (RESTING_BACKLOGS / index).tolist() * bool(weighs)))
         shape = system.shape
-        keys = [key for key in shape.extensions if key not in ("buffer", "transmissions")]
+        keys = [key for key in shape.features if key not in ("buffer", "transmissions")]
         keys += ["memory"] * ("p11" in given["users"]["sensor0"]["channel"])
         facts = number, f"{shape.aoi_users} + {shape.deadline_users}", shape.transmissions
         print("", *facts, ", ".join(keys), f"{floor:.5g}", *cells, "", sep=" | ", flush=True)

@@ -6,8 +6,8 @@ import numpy as np
 from aoi_jax.config.schema.channels import Channel
 from aoi_jax.config.schema.users import AoIUser, DeadlineUser
 from aoi_jax.model.constraints import Constraint
-from aoi_jax.model.moves import Axis, Gather, Reset, Shift
 from aoi_jax.model.sources.at_will import AtWill
+from aoi_jax.model.transitions import Axis, Gather, Reset, Shift
 
 
 class PeriodicUser(AoIUser):
@@ -26,7 +26,9 @@ class Periodic(AtWill):
         return Axis("age", 1, scenario.max_age), Axis("held", 0, scenario.max_age - 1)
 
     def after_delivery(self):
-        fresher = Gather("age", lambda levels: jnp.minimum(levels["age"], levels["held"]) + 1)
+        fresher = Gather(
+            "age", lambda variables: jnp.minimum(variables["age"], variables["held"]) + 1
+        )
         return [fresher, Shift("held", 1)]
 
     def after_no_delivery(self):

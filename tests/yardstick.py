@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax.model.actions import choose
+from aoi_jax.model.actions import select_users
 from aoi_jax.model.observation import observe
 from aoi_jax.model.step import first_state, start_frame, step
 from aoi_jax.model.system import as_float32
@@ -26,8 +26,10 @@ def history(system, policy, frames, seed):
     def one_slot(state, frame, slot, length):
         slot_draws, coins = draws.for_slot(system, draws.slot_words(keys, frame, slot))
         backlogs = jnp.concatenate(state.backlogs) / unit
-        seen = observe(as_float32(system), state.levels, backlogs, length - slot, frame, coins)
-        picked = choose(system, policy.step(as_float32(system), seen, None)[0], seen.levels)
+        seen = observe(as_float32(system), state.variables, backlogs, length - slot, frame, coins)
+        picked = select_users(
+            system, policy.step(as_float32(system), seen, None)[0], seen.variables
+        )
         state = step(system, state, picked, slot_draws)
         return state, (slot, seen, picked, state.delivered)
 

@@ -15,11 +15,11 @@ from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System, with_values
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
-from aoi_jax.solvers.grid import DP_LIMITS, Grid, beyond_limits
+from aoi_jax.solvers.grid import DP_LIMITS, Grid, too_many_actions_note
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import Config, ConfigLike, Sweep, read_sweep
-from aoi_jax.sweep.rows import check_extensions
+from aoi_jax.sweep.rows import check_features
 
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -40,7 +40,7 @@ def one_policy(config: ConfigLike, policy: Any, V: float | None) -> tuple[Sweep,
         sweep = read_sweep(Config(sweep), {"V": float(_numbers("V", V, 0))})
     scenario, system = one_system(sweep, uses_policy=True)
     with sweep.origin.blamed():
-        check_extensions(sweep, system.shape)
+        check_features(sweep, system.shape)
     if sweep.planners[0][0].needs_v or V is not None:
         system = with_values(system, V=chosen_v(sweep, system, V, 0))
     return sweep, scenario, system
@@ -53,8 +53,8 @@ def ready(sweep: Sweep, system: System) -> Planner:
         planner, _ = inspector.inspect(planner, system)
     if (training := planner.training(system, sweep.points[0].scenario.seed)) is not None:
         planner, _ = training.finish(training.run(lambda share: None))
-    for caution in inspector.cautions:
-        warnings.warn(caution, SweepWarning, stacklevel=3)
+    for warning in inspector.warning_messages:
+        warnings.warn(warning, SweepWarning, stacklevel=3)
     return planner
 
 
@@ -92,7 +92,7 @@ def backlogs_by_axis(
     scenario: Scenario, system: System, Z: Any, most_dims: int
 ) -> dict[str, np.ndarray]:
     """Each virtual queue's values, by the name of the axis that they would have."""
-    named = system.constraint_names(scenario.pick_order())
+    named = system.constraint_names(scenario.user_order())
     names = [user if column == "throughput" else f"{column}.{user}" for column, user in named]
     if len(names) == 1 and Z is not None and not isinstance(Z, Mapping):
         return {"Z": _numbers("Z", Z, most_dims)}
@@ -107,6 +107,6 @@ def require_room(sweep: Sweep, grid: Grid, needed: int) -> None:
         raise sweep.origin.error(
             "users",
             f"this needs {format_count(grid.states)} states and {format_bytes(needed)} of memory."
-            f"{beyond_limits(grid)} The limits are {format_bytes(available)}, {DP_LIMITS}."
+            f"{too_many_actions_note(grid)} The limits are {format_bytes(available)}, {DP_LIMITS}."
             " Lower max_age, packets or the user count.",
         )

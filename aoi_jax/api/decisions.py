@@ -17,7 +17,7 @@ from aoi_jax.api.arguments import (
     require_room,
 )
 from aoi_jax.compiler.runtime import default_options, with_float64
-from aoi_jax.model.action_space import membership
+from aoi_jax.model.action_space import action_matrix
 from aoi_jax.policies.base.action_table import check_size, tabulate
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import solve_frames
@@ -55,13 +55,13 @@ def solve_frame(
     prices = {"V": chosen_v(sweep, system, V, 1), **backlogs_by_axis(scenario, system, Z, 1)}
     axes = {name: np.atleast_1d(values) for name, values in prices.items()}
     grid, sizes = Grid.full(system.shape), tuple(map(len, axes.values()))
-    each = 26 * grid.cells + grid.states * (8 * grid.choices + 24)
+    each = 26 * grid.cells + grid.states * (8 * grid.action_count + 24)
     require_room(sweep, grid, math.prod(sizes) * each)
     batch = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
     solved = solve_frames(grid, system, Prices(batch[0], batch[1:]), np.zeros(()), True)
     by_slot = (np.moveaxis(np.asarray(own), -1, 1) for own in solved)
     values, picks = (own.reshape(-1, *sizes, *grid.sizes) for own in by_slot)
-    names = np.array(set_names(scenario, membership(system.shape)), object)
+    names = np.array(set_names(scenario, action_matrix(system.shape)), object)
     arrays = {"value": values, "pick": names[picks]}
     frame = xr.Dataset({key: labelled(scenario, grid, own, **axes) for key, own in arrays.items()})
     return frame.squeeze([name for name, values in prices.items() if not values.ndim])

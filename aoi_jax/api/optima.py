@@ -11,8 +11,8 @@ from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import RunError, SweepWarning
-from aoi_jax.model.action_space import membership
-from aoi_jax.model.system import System, cost_per_aoi, with_values
+from aoi_jax.model.action_space import action_matrix
+from aoi_jax.model.system import System, frame_cost_per_aoi, with_values
 from aoi_jax.solvers.feasibility.verdict import headroom
 from aoi_jax.solvers.feasibility.workload import capacity_alone
 from aoi_jax.solvers.grid import Grid
@@ -36,7 +36,7 @@ def _solvable(sweep: Sweep) -> tuple[Scenario, System]:
 
 def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solution:
     if (room := headroom(system, force_exact=True)).infeasible:
-        names, most = scenario.pick_order(), system.bounds * room.upper
+        names, most = scenario.user_order(), system.bounds * room.upper
         targets = [(n, own) for n, own in enumerate(system.shape.constraints) if own.at_least]
         listed = ", ".join(f"{names[own.user]} {most[n]:.8g}" for n, own in targets)
         raise sweep.origin.error(
@@ -47,7 +47,7 @@ def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solu
 
 def _describe(scenario: Scenario, system: System, best: Solution) -> xr.Dataset:
     names, prices = np.array(scenario.names("deadline"), str), best.cut.prices
-    columns = best.bounds, prices / cost_per_aoi(system), prices
+    columns = best.bounds, prices / frame_cost_per_aoi(system), prices
     coords = {"deadline_user": names}
     variables: dict[str, Any] = {
         "aoi": best.upper,
@@ -56,7 +56,7 @@ def _describe(scenario: Scenario, system: System, best: Solution) -> xr.Dataset:
     }
     for name, own in zip(("throughput", "price", "backlog_per_v"), columns, strict=True):
         variables[name] = "deadline_user", own[: len(names)]
-    if further := system.constraint_names(scenario.pick_order())[len(names) :]:
+    if further := system.constraint_names(scenario.user_order())[len(names) :]:
         coords["constraint"] = np.array([".".join(own) for own in further])
         for name, own in zip(("bound", "usage_price", "usage_backlog_per_v"), columns, strict=True):
             variables[name] = "constraint", own[len(names) :]
@@ -85,14 +85,14 @@ def optimum(config: ConfigLike) -> xr.Dataset:
     """
     scenario, system = _solvable(sweep := read_sweep(config))
     grid, full = Grid.reachable(system.shape), Grid.full(system.shape)
-    require_room(sweep, full, 16 * full.cells * (system.shape.users + full.choices))
+    require_room(sweep, full, 16 * full.cells * (system.shape.users + full.action_count))
     mixture = mix(system, best := _feasible_solution(sweep, scenario, system))
     chances, found = on_full_grid(grid, mixture.chances), _describe(scenario, system, best)
     if system.transmissions > 1:
-        members = membership(system.shape)[:-1]
+        members = action_matrix(system.shape)[:-1]
         found["policy_by_set"] = labelled(scenario, full, chances, set=set_names(scenario, members))
         chances = np.einsum("ts...,su->tu...", chances, members)
-    policy = labelled(scenario, full, chances, user=scenario.pick_order())
+    policy = labelled(scenario, full, chances, user=scenario.user_order())
     return found.assign(policy=policy, policy_is_stationary=mixture.stationary)
 
 
@@ -158,7 +158,7 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     3.486
     """
     scenario, system = _solvable(sweep := read_sweep(config))
-    if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.extensions:
+    if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.features:
         mend = "Use the basic model, with one deadline user and a fixed frame_length."
         raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {mend}")
     if system.discount < 1:

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from aoi_jax.report.figure_process import Illustrator
+from aoi_jax.report.figure_process import FigureProcess
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import ConfigLike, read_sweep
@@ -58,4 +58,4 @@ def run(
     """
     sweep = read_sweep(config, None if policies is None else {"policies": policies})
     machine = Machine(devices, platform, memory, scheduler, backend)
-    return run_sweep(sweep, machine, Reporter(progress), out, Illustrator() if plots else None)
+    return run_sweep(sweep, machine, Reporter(progress), out, FigureProcess() if plots else None)

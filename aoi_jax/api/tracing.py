@@ -67,10 +67,10 @@ def trace(
     }
     coords: dict[str, Any] = {name: ("time", path[name]) for name in ("frame", "slot")}
     coords |= {f"{kind}_user": np.array(scenario.names(kind), str) for kind in ("aoi", "deadline")}
-    coords |= {"time": np.arange(slots), "user": scenario.pick_order()}
-    if "arrival" in shape.extensions:
+    coords |= {"time": np.arange(slots), "user": scenario.user_order()}
+    if "arrival" in shape.features:
         variables["waited"] = ("time", "aoi_user"), path["waited"]
-    if further := system.constraint_names(scenario.pick_order())[split:]:
+    if further := system.constraint_names(scenario.user_order())[split:]:
         coords["constraint"] = [".".join(own) for own in further]
         variables["usage_backlog"] = ("time", "constraint"), path["backlogs"][:, split:]
     described = {"config": json.dumps(sweep.resolved(), default=str), "swept": "[]"}

@@ -8,7 +8,7 @@ from aoi_jax.compiler.runtime import default_options
 from aoi_jax.errors import InputError
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.loading import ConfigLike, read_sweep
-from aoi_jax.sweep.rows import check_extensions
+from aoi_jax.sweep.rows import check_features
 
 
 @default_options()
@@ -36,7 +36,7 @@ def train(
     sweep = read_sweep(config, {"policies": [{"name": "learned", **options}]})
     scenario, system = one_system(sweep)
     with sweep.origin.blamed():
-        check_extensions(sweep, system.shape)
+        check_features(sweep, system.shape)
     training, shares = sweep.policies[0].policy.training(system, scenario.seed), []
     if (
         not training

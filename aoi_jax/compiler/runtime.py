@@ -22,7 +22,7 @@ _FIRST_UNTUNED_JAX = (0, 13)
 trace_generation = jax.make_user_context()
 
 
-def kernel(
+def tuned_jit(
     function: Callable[..., Any], *, one_core: bool = False, meets_nan: bool = False, **options: Any
 ) -> Any:
     """`jax.jit` for an outermost function, with our compiler options.
@@ -73,7 +73,7 @@ def on_the_cpu() -> AbstractContextManager[Any]:
         return nullcontext()
 
 
-def small_calls(function: Callable[P, T]) -> Callable[P, T]:
+def on_cpu_in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """For a search that makes many small calls in float64 and reads each result. A GPU would only
     keep it waiting."""
 

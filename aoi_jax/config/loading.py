@@ -86,7 +86,7 @@ def check_config(
                 raise BadKey(clash.pop(), f"is swept, so this value would be lost. {mend}")
         points = expand(model, axes)
         settings.check_axes([swept.key for swept in itertools.chain(*axes)])
-        settings.plots.check_user(point.scenario.pick_order() for point in points)
+        settings.plots.check_user(point.scenario.user_order() for point in points)
     return CheckedConfig(origin, values, axes, points, settings)
 
 

@@ -14,11 +14,11 @@ from aoi_jax.config import limits
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 
-PickSet = tuple[int, ...]
+Action = tuple[int, ...]
 
 
 @functools.lru_cache(64)
-def pick_sets(shape: Shape) -> list[PickSet]:
+def list_actions(shape: Shape) -> list[Action]:
     """In the order that breaks ties. The number after the last set stands for an idle slot.
 
     With one transmission, set n is user n. Sets that leave a transmission unused, though someone
@@ -27,36 +27,36 @@ def pick_sets(shape: Shape) -> list[PickSet]:
     users, most = range(shape.users), shape.transmissions
     if most == 1 or shape.users > limits.DP_USERS:  # the latter is refused before any set is used
         return [(user,) for user in users]
-    optional = shape.optional
+    optional = shape.may_be_skipped
     pressing = {user for user in users if shape.members[user].always_ready and not optional[user]}
     sets = (own for size in range(most, 0, -1) for own in itertools.combinations(users, size))
     return [own for own in sets if len(own) == most or pressing <= set(own)]
 
 
-def membership(shape: Shape) -> Bool[np.ndarray, "choices users"]:
+def action_matrix(shape: Shape) -> Bool[np.ndarray, "choices users"]:
     """Who is in each set. The last row is for an idle slot."""
-    return np.array([np.isin(range(shape.users), own) for own in [*pick_sets(shape), ()]])
+    return np.array([np.isin(range(shape.users), own) for own in [*list_actions(shape), ()]])
 
 
-def allowed_sets(shape: Shape, ready: Sequence[Bool[AnyArray, "..."]]) -> list[Any]:
+def allowed_actions(shape: Shape, ready: Sequence[Bool[AnyArray, "..."]]) -> list[Any]:
     """Where each set may be picked, and last where the slot may idle: None if that is nowhere.
 
     A transmission goes unused only if everyone else who is ready may be passed over.
     """
-    pressing = np.flatnonzero(~shape.optional).tolist()
+    pressing = np.flatnonzero(~shape.may_be_skipped).tolist()
 
-    def allowed(chosen: PickSet) -> Any:
+    def allowed(chosen: Action) -> Any:
         conditions = [ready[user] for user in chosen]
         if len(chosen) < shape.transmissions:
             conditions += [~ready[user] for user in pressing if user not in chosen]
         return functools.reduce(operator.and_, conditions or [True])
 
     never_idles = any(ready[user] is np.True_ for user in pressing)
-    return [*map(allowed, pick_sets(shape)), None if never_idles else allowed(())]
+    return [*map(allowed, list_actions(shape)), None if never_idles else allowed(())]
 
 
-def as_pick(shape: Shape, choice: Integer[Array, ""]) -> Bool[Array, " users"]:
+def picked_users(shape: Shape, choice: Integer[Array, ""]) -> Bool[Array, " users"]:
     """From the number of a set to who is in it."""
     if shape.transmissions == 1:
         return jnp.arange(shape.users, dtype=jnp.int32) == choice.astype(jnp.int32)
-    return jnp.asarray(membership(shape))[choice]
+    return jnp.asarray(action_matrix(shape))[choice]

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from aoi_jax.model.moves import Levels
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Variables
 
-TIE = 1e-6  # relative; a few roundings in float32
+TIE_TOLERANCE = 1e-6  # relative; a few roundings in float32
 _HUGE = np.finfo(np.float32).max / 2
 
 
@@ -45,19 +45,19 @@ class Restricted(NamedTuple):
     allowed: Priorities
 
 
-def numbers(users: range) -> Int[Array, " users"]:
+def user_indices(users: range) -> Int[Array, " users"]:
     return jnp.arange(users.start, users.stop, dtype=jnp.int32)
 
 
 def _tie_range(score: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    lower, higher = np.float32(1 - TIE), np.float32(1 + TIE)
+    lower, higher = np.float32(1 - TIE_TOLERANCE), np.float32(1 + TIE_TOLERANCE)
     return score * jnp.where(score > 0, lower, higher), score * jnp.where(score > 0, higher, lower)
 
 
 def _first_of_the_best(
     ready: Bool[Array, " users"], score: Float[Array, " users"]
 ) -> Bool[Array, " users"]:
-    users, (enough, _) = numbers(range(len(score))), _tie_range(score.max())
+    users, (enough, _) = user_indices(range(len(score))), _tie_range(score.max())
     return users == jnp.where(ready & (score >= enough), users, len(score)).min()
 
 
@@ -71,34 +71,37 @@ def _several_of_the_best(
     return above | (tied & (tied.cumsum(dtype=jnp.int32) <= most - above.sum(dtype=jnp.int32)))
 
 
-def can_send(system: System, levels: Sequence[Levels]) -> list[Bool[Array, " _"]]:
+def can_send(system: System, variables: Sequence[Variables]) -> list[Bool[Array, " _"]]:
     """For the AoI users, and for the deadline users."""
     by_group = [
         jnp.broadcast_to(group.source.can_send(own), len(group.users))
-        for group, own in zip(system.groups, levels, strict=True)
+        for group, own in zip(system.groups, variables, strict=True)
     ]
-    return [jnp.asarray(system.of_users(users, by_group, bool)) for users in system.shape.kinds]
+    return [
+        jnp.asarray(system.gather_users(users, by_group, bool))
+        for users in system.shape.users_by_kind
+    ]
 
 
-def choose(
-    system: System, priorities: Priorities | Restricted, levels: Sequence[Levels]
+def select_users(
+    system: System, priorities: Priorities | Restricted, variables: Sequence[Variables]
 ) -> Bool[Array, " users"]:
     """Who is picked: those with the largest priorities, among the users who can send.
 
     Priorities that differ only by rounding are tied, and then the first user wins.
     """
-    shape, able = system.shape, can_send(system, levels)
+    shape, able = system.shape, can_send(system, variables)
     if isinstance(priorities, Restricted):
         priorities, allowed = priorities
         able = [ready & jnp.asarray(mask, bool) for ready, mask in zip(able, allowed, strict=True)]
     scores = [
         jnp.broadcast_to(jnp.asarray(given, jnp.float32), len(users))
-        for users, given in zip(shape.kinds, priorities, strict=True)
+        for users, given in zip(shape.users_by_kind, priorities, strict=True)
     ]
     ready, score = jnp.concatenate(able[::-1]), jnp.concatenate(scores[::-1])
     score = jnp.where(score > -_HUGE, jnp.minimum(score, _HUGE), -_HUGE)  # NaN comes last
-    if shape.optional.any():
-        ready &= (score > 0) | ~shape.optional
+    if shape.may_be_skipped.any():
+        ready &= (score > 0) | ~shape.may_be_skipped
     score = jnp.where(ready, score, -_HUGE)
     if shape.transmissions == 1:
         return _first_of_the_best(ready, score)

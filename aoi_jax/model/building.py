@@ -14,10 +14,10 @@ from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model import sources  # noqa: F401 (registers the sources)
 from aoi_jax.model.constraints import Constraint, Target
 from aoi_jax.model.link import Link
-from aoi_jax.model.sampling import Law
+from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import Shape, Usage, UserShape
 from aoi_jax.model.source import Source
-from aoi_jax.model.system import Group, System, rows_of
+from aoi_jax.model.system import Group, System, take_rows
 
 _AGES = ("age", "update")
 
@@ -34,7 +34,7 @@ def build_system(scenario: Scenario) -> System:
             states = len(entry.channel.matrix()) if entry.channel.has_memory or sees_current else 1
             axes, ready = source.axes(entry, scenario), source.can_send is Source.can_send
             by_source[source].append((entry, range(len(users), len(users) + count)))
-            members += [UserShape(axes, states, ready, entry.extensions())] * count
+            members += [UserShape(axes, states, ready, entry.features())] * count
             users += [entry] * count
     groups = []
     for source, own in by_source.items():
@@ -42,7 +42,7 @@ def build_system(scenario: Scenario) -> System:
         link = Link.build([entry.channel for entry in entries], sees_current)
         parts = source.build(entries, scenario), link
         rows = [row for row, own in enumerate(numbers) for _ in own]
-        parts = parts if len(rows) == len(entries) else rows_of(parts, np.array(rows))
+        parts = parts if len(rows) == len(entries) else take_rows(parts, np.array(rows))
         groups.append(Group(tuple(user for own in numbers for user in own), *parts))
 
     length, constraints = distributions.probabilities(scenario.frame_length), []
@@ -62,11 +62,11 @@ def build_system(scenario: Scenario) -> System:
         deadline_users=deadline_users,
         members=tuple(members),
         constraints=(),
-        own_extensions=tuple(scenario.extensions()),
+        system_features=tuple(scenario.features()),
     )
     prices = np.asarray(scenario.V, float), np.asarray(scenario.discount, float)
     both = tuple(groups), tuple(constraints)
-    return System(_completed(shape, *both), *prices, Law.of(length), *both)
+    return System(_completed(shape, *both), *prices, Categorical.of(length), *both)
 
 
 def _completed(
@@ -81,7 +81,7 @@ def _completed(
     return shape._replace(constraints=usages, parts=(structure, *(leaf.shape for leaf in leaves)))
 
 
-def some_users(system: System, kept: Sequence[int]) -> System:
+def subsystem(system: System, kept: Sequence[int]) -> System:
     """The system of some of its users, given in rising order, with their constraints."""
     shape, number = system.shape, {user: new for new, user in enumerate(kept)}
 
@@ -92,11 +92,11 @@ def some_users(system: System, kept: Sequence[int]) -> System:
     groups, constraints = [], []
     for group in system.groups:
         rows, users = rows_and_numbers(group.users)
-        groups += [Group(users, *rows_of((group.source, group.link), rows))] * bool(users)
+        groups += [Group(users, *take_rows((group.source, group.link), rows))] * bool(users)
     for constraint in system.constraints:
         rows, users = rows_and_numbers(constraint.users)
         if users or isinstance(constraint, Target):
-            constraints.append(dataclasses.replace(rows_of(constraint, rows), users=users))
+            constraints.append(dataclasses.replace(take_rows(constraint, rows), users=users))
     deadline_users = sum(user < shape.deadline_users for user in kept)
     shape = shape._replace(
         max_age=shape.max_age if len(kept) > deadline_users else 1,
@@ -117,13 +117,13 @@ def _capped(shape: Shape, max_age: int) -> Shape:
     return shape._replace(max_age=max_age, members=tuple(map(capped, shape.members)))
 
 
-def constrained_part(system: System) -> System:
+def constrained_subsystem(system: System) -> System:
     """What feasibility depends on: the users with a target, with ages that stay at 1 and cost 0.
 
     The other users can always be left waiting.
     """
     kept = {usage.user for usage in system.shape.constraints if usage.at_least}
-    part = some_users(system, sorted(kept))
+    part = subsystem(system, sorted(kept))
 
     def costless(group: Group) -> Group:
         weight = None if group.source.weight is None else 0 * group.source.weight

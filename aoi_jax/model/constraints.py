@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 
 
-class Constraint(Part):
+class Constraint(PytreeDataclass):
     """A user's `usage` in a frame must average at least, or at most, its `bound`.
 
     A subclass applies to every user whose config gives `key` a value, which is the bound.

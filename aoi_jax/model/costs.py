@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.config.schema.costs import FORMULAS, AgeCost, form_of
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 
 _LARGEST = 1e100  # an age with no cap could overflow an exponential, or its square
 
 
-class Costs(Part):
+class Costs(PytreeDataclass):
     forms: tuple[str, ...] = field(metadata={"static": True})  # those in use
     tables: tuple[tuple[float, ...], ...] = field(metadata={"static": True})  # equally long
     form: Int[AnyArray, "..."]

@@ -40,16 +40,16 @@ def named_values(node: Any, ignoring: tuple[str, ...] = (), path: str = "") -> I
         yield path, node
 
 
-def identity(system: System, ignoring: tuple[str, ...] = ()) -> str:
+def system_key(system: System, ignoring: tuple[str, ...] = ()) -> str:
     """A key that is equal only for systems that differ at most in the named fields."""
     shape = system.shape
-    if shape.extensions:
+    if shape.features:
         return digest(list(named_values((shape._replace(parts=None), system), ignoring)))
     deadline, aoi = shape.members[: shape.deadline_users], shape.members[shape.deadline_users :]
     outline = (
         f"Shape(frame_length={shape.frame_length}, random_length={shape.random_length},"
-        f" max_age={shape.max_age}, aoi_memory={tuple(user.link_states > 1 for user in aoi)},"
-        f" deadline_memory={tuple(user.link_states > 1 for user in deadline)},"
+        f" max_age={shape.max_age}, aoi_memory={tuple(user.channel_states > 1 for user in aoi)},"
+        f" deadline_memory={tuple(user.channel_states > 1 for user in deadline)},"
         f" fewest_packets={tuple(user.axes[0].fewest for user in deadline)},"
         f" most_packets={tuple(user.axes[0].last for user in deadline)})"
     )
@@ -57,9 +57,9 @@ def identity(system: System, ignoring: tuple[str, ...] = ()) -> str:
     numbers["bound"] = system.target
     kept = [array for name, array in numbers.items() if name not in ignoring]
     channels = system.aoi_channels, system.deadline_channels
-    return digest(outline, kept, channels, system.packet_law, system.length.mass)
+    return digest(outline, kept, channels, system.packet_distribution, system.length.mass)
 
 
-def problem_identity(system: System) -> str:
+def problem_key(system: System) -> str:
     """The key of the constrained problem, in which V and the discount play no part."""
-    return identity(system, ignoring=("V", "discount"))
+    return system_key(system, ignoring=("V", "discount"))

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
 
 from aoi_jax.config.schema.channels import Channel
-from aoi_jax.model.pytrees import Part
-from aoi_jax.model.sampling import AnyArray, Law, stack_padded
+from aoi_jax.model.pytrees import PytreeDataclass
+from aoi_jax.model.sampling import AnyArray, Categorical, stack_padded
 
 
-class Link(Part):
+class Link(PytreeDataclass):
     """The links of some users. Arrays lead with an axis of users.
 
     An outcome is a pair: whether a transmission would succeed, and the state seen next. Outcomes
@@ -21,8 +21,8 @@ class Link(Part):
     """
 
     outcomes: tuple[tuple[bool, int], ...] = field(metadata={"static": True})
-    law: Law  # by the state seen, over the outcomes
-    start: Law  # over the states from the last to the first; stationary
+    law: Categorical  # by the state seen, over the outcomes
+    start: Categorical  # over the states from the last to the first; stationary
 
     @classmethod
     def build(cls, channels: Sequence[Channel], sees_current: bool = False) -> Self:
@@ -31,7 +31,7 @@ class Link(Part):
         never = np.zeros(1)
         mass = [stack_padded([own.get(each, never) for each in outcomes]).T for own in tables]
         start = stack_padded([channel.stationary() for channel in channels])[:, ::-1]
-        return cls(tuple(outcomes), Law.of(stack_padded(mass)), Law.of(start))
+        return cls(tuple(outcomes), Categorical.of(stack_padded(mass)), Categorical.of(start))
 
     @property
     def states(self) -> int:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.link import at_state
-from aoi_jax.model.moves import Levels
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Variables
 
 
 class Observation(NamedTuple):
@@ -27,7 +27,7 @@ class Observation(NamedTuple):
     frame: Int[Array, ""]
     coins: Float[Array, " 2"]  # uniform in [0, 1), fresh each slot
     # The whole state, for the built-in policies that work with any source and constraint.
-    levels: tuple[Levels, ...]
+    variables: tuple[Variables, ...]
     backlogs: Float[Array, " constraints"]
     # Beyond the basic model. A virtual queue that a user lacks is 0.
     aoi_state: Int[Array, " aoi"]  # of the channel, as seen
@@ -57,35 +57,37 @@ class Observation(NamedTuple):
 
 def observe(
     system: System,
-    levels: Sequence[Levels],
+    variables: Sequence[Variables],
     backlogs: Float[Array, " constraints"],
     slots_left: Int[Array, ""],
     frame: Int[Array, ""],
     coins: Float[Array, " 2"],
 ) -> Observation:
-    aoi, deadline = system.shape.kinds
-    channels = [own["channel"] for own in levels]
+    aoi, deadline = system.shape.users_by_kind
+    channels = [own["channel"] for own in variables]
     success = list(map(at_state, (group.link.success() for group in system.groups), channels))
     good = [seen > 0 for seen in channels]
 
     def of(users: range, by_group: Sequence[Any], dtype: Any = None) -> Array:
-        return jnp.asarray(system.of_users(users, by_group, dtype))
+        return jnp.asarray(system.gather_users(users, by_group, dtype))
 
-    age = of(aoi, [group.get("age") for group in levels], jnp.int32)
-    queue = of(deadline, [group.get("queue") for group in levels], jnp.int32)
+    age = of(aoi, [group.get("age") for group in variables], jnp.int32)
+    queue = of(deadline, [group.get("queue") for group in variables], jnp.int32)
     links = of(aoi, success), of(deadline, success), of(aoi, good, bool), of(deadline, good, bool)
     basic = age, queue, backlogs[: len(deadline)], *links, slots_left, frame, coins
-    updates = [group.get("update", np.ones(group["channel"].shape, np.int32)) for group in levels]
+    updates = [
+        group.get("update", np.ones(group["channel"].shape, np.int32)) for group in variables
+    ]
     update = of(aoi, updates, jnp.int32)
     return Observation(
         *basic,
-        levels=tuple(levels),
+        variables=tuple(variables),
         backlogs=backlogs,
         aoi_state=of(aoi, channels, jnp.int32),
         deadline_state=of(deadline, channels, jnp.int32),
         has_update=update > 0,
         waited=jnp.maximum(update - 1, 0),
-        aoi_backlog=system.under(Target, aoi, backlogs, 0),
-        aoi_overspent=system.under(Budget, aoi, backlogs, 0),
-        deadline_overspent=system.under(Budget, deadline, backlogs, 0),
+        aoi_backlog=system.constraint_entries(Target, aoi, backlogs, 0),
+        aoi_overspent=system.constraint_entries(Budget, aoi, backlogs, 0),
+        deadline_overspent=system.constraint_entries(Budget, deadline, backlogs, 0),
     )

@@ -14,7 +14,7 @@ def stack(trees: Sequence[Any]) -> Any:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-class Part:
+class PytreeDataclass:
     """Makes each subclass a frozen dataclass and a pytree.
 
     An Equinox module would do, but it takes 50 us to call a method of one, and a sweep has many.

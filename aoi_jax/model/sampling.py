@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt, UInt32
 
 AnyArray = Any  # NumPy on the host, JAX inside a kernel
-CERTAIN = 2**31  # a draw is a uniform whole number below this, so that certainty fits in uint32
+DRAW_RANGE = 2**31  # a draw is a uniform whole number below this, so that certainty fits in uint32
 
 
-class Law(NamedTuple):
+class Categorical(NamedTuple):
     """The chance of 0, 1, 2, ... A draw chooses the number of `thresholds` that it reaches."""
 
     mass: Float[AnyArray, "*users choices"]
@@ -18,7 +18,7 @@ class Law(NamedTuple):
 
     @classmethod
     def of(cls, mass: Float[np.ndarray, "*users choices"]) -> Self:
-        return cls(mass, np.rint(mass.cumsum(axis=-1)[..., :-1] * CERTAIN).astype(np.uint32))
+        return cls(mass, np.rint(mass.cumsum(axis=-1)[..., :-1] * DRAW_RANGE).astype(np.uint32))
 
     def sample(self, draw: UInt32[AnyArray, "..."]) -> Int[Array, "..."]:
         return jnp.sum(draw[..., None] >= self.thresholds, axis=-1, dtype=jnp.int32)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from aoi_jax.model.moves import Axes, Axis
+from aoi_jax.model.transitions import Axes, Axis
 
 # The extensions of the model that come with the package.
-FEATURES = frozenset(
+BUILT_IN_FEATURES = frozenset(
     {"arrival", "buffer", "cost", "target", "budget", "transmissions", "knowledge", "weight: 0"}
     | {"channel.transition", "channel.success", "channel.start"}
 )
@@ -17,9 +17,9 @@ FEATURES = frozenset(
 
 class UserShape(NamedTuple):
     axes: tuple[Axis, ...]
-    link_states: int  # 1 if the state seen says nothing about the next slot
+    channel_states: int  # 1 if the state seen says nothing about the next slot
     always_ready: bool  # whether it has something to send in every state
-    extensions: tuple[str, ...]
+    features: tuple[str, ...]
 
 
 class Usage(NamedTuple):
@@ -45,7 +45,7 @@ class Shape(NamedTuple):
     deadline_users: int
     members: tuple[UserShape, ...]
     constraints: tuple[Usage, ...]  # the deadline users' targets come first
-    own_extensions: tuple[str, ...]  # those that belong to no user
+    system_features: tuple[str, ...]  # those that belong to no user
     parts: Hashable = None  # the classes and array sizes of sources, links and constraints
 
     @property
@@ -57,19 +57,19 @@ class Shape(NamedTuple):
         return self.users - self.deadline_users
 
     @property
-    def kinds(self) -> tuple[range, range]:
+    def users_by_kind(self) -> tuple[range, range]:
         """The numbers of the AoI users, and of the deadline users."""
         return range(self.deadline_users, self.users), range(self.deadline_users)
 
     @property
-    def extensions(self) -> list[str]:
+    def features(self) -> list[str]:
         """The config keys in use that the basic model lacks."""
-        of_users = (key for member in self.members for key in member.extensions)
-        return sorted({*self.own_extensions, *of_users})
+        gather_users = (key for member in self.members for key in member.features)
+        return sorted({*self.system_features, *gather_users})
 
     @property
     def linear_costs(self) -> bool:
-        return not any("cost" in member.extensions for member in self.members)
+        return not any("cost" in member.features for member in self.members)
 
     @property
     def signs(self) -> Float[np.ndarray, " constraints"]:
@@ -77,7 +77,7 @@ class Shape(NamedTuple):
         return np.array([1.0 if usage.at_least else -1.0 for usage in self.constraints])
 
     @property
-    def optional(self) -> Bool[np.ndarray, " users"]:
+    def may_be_skipped(self) -> Bool[np.ndarray, " users"]:
         """Users under an upper bound, who may be passed over even if the slot then idles."""
         limited = [usage.user for usage in self.constraints if not usage.at_least]
         return np.isin(np.arange(self.users), limited)

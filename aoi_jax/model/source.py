@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.model import moves
-from aoi_jax.model.moves import Axes, Axis, Draw, Levels, Move
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model import transitions
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.transitions import Axes, Axis, Draw, Transition, Variables
 
 
-class Source(Part):
+class Source(PytreeDataclass):
     """The traffic of some users. Fields are arrays that lead with an axis of users.
 
     The simulator calls the methods for all these users at once, and the DP for one at a time.
@@ -38,19 +38,19 @@ class Source(Part):
         """A run starts at the first level of each."""
         raise NotImplementedError
 
-    def after_delivery(self) -> Sequence[Move]:
+    def after_delivery(self) -> Sequence[Transition]:
         raise NotImplementedError
 
-    def after_no_delivery(self) -> Sequence[Move]:
+    def after_no_delivery(self) -> Sequence[Transition]:
         raise NotImplementedError
 
-    def at_run_start(self) -> Sequence[Move]:
+    def at_run_start(self) -> Sequence[Transition]:
         return []
 
-    def at_frame_start(self) -> Sequence[Move]:
+    def at_frame_start(self) -> Sequence[Transition]:
         return []
 
-    def can_send(self, levels: Levels) -> Bool[AnyArray, "..."]:
+    def can_send(self, variables: Variables) -> Bool[AnyArray, "..."]:
         return np.True_
 
     def cost(self, age: AnyArray) -> AnyArray:
@@ -59,15 +59,17 @@ class Source(Part):
 
     def advance(
         self,
-        levels: Levels,
+        variables: Variables,
         axes: Axes,
         delivered: Bool[Array, " users"],
         draw: Draw,
-    ) -> Levels:
+    ) -> Variables:
         """The levels one slot later."""
-        served = moves.apply(self.after_delivery(), levels, axes, draw)
-        unserved = moves.apply(self.after_no_delivery(), levels, axes, draw)
-        return levels | {name: jnp.where(delivered, served[name], unserved[name]) for name in axes}
+        served = transitions.apply(self.after_delivery(), variables, axes, draw)
+        unserved = transitions.apply(self.after_no_delivery(), variables, axes, draw)
+        return variables | {
+            name: jnp.where(delivered, served[name], unserved[name]) for name in axes
+        }
 
     @classmethod
     def serving(cls, user: Any) -> "type[Source] | None":

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
-from aoi_jax.model import moves
-from aoi_jax.model.moves import Levels
+from aoi_jax.model import transitions
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Variables
 
 ByGroup = Sequence[UInt32[AnyArray, "..."]]  # a draw for each user of each group
 
 
 class State(NamedTuple):
     # For each group: the levels of its source's axes, and `channel`, the state last seen.
-    levels: tuple[Levels, ...]
+    variables: tuple[Variables, ...]
     # For each constraint: the virtual queues Z, in the constraint's units.
     backlogs: tuple[Float[AnyArray, "..."], ...]
     # What happened in the last slot.
@@ -41,7 +41,7 @@ class FrameDraws(NamedTuple):
     length: UInt32[Array, ""]
 
 
-def entries_of(users: Sequence[int], array: Shaped[AnyArray, "*batch all"]) -> AnyArray:
+def take_users(users: Sequence[int], array: Shaped[AnyArray, "*batch all"]) -> AnyArray:
     """Some users' entries, in rising order. A slice is quicker than a gather."""
     if not users or users[-1] - users[0] == len(users) - 1:
         return array[..., users[0] : users[-1] + 1] if users else array[..., :0]
@@ -54,19 +54,19 @@ def select(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyT
 
 def step(system: System, state: State, picked: Bool[Array, " users"], draws: Draws) -> State:
     """The state one slot later. Those picked must have something to send."""
-    levels, received = [], []
+    variables, received = [], []
     for group, before, for_link, for_source in zip(
-        system.groups, state.levels, *draws, strict=True
+        system.groups, state.variables, *draws, strict=True
     ):
         # Every link moves on, whether it is used or not.
         success, channel = group.link.step(before["channel"], for_link)
-        received.append(entries_of(group.users, picked) & success)
+        received.append(take_users(group.users, picked) & success)
         axes = system.shape.stacked_axes(group.users)
         after = group.source.advance(before, axes, received[-1], for_source)
-        levels.append(after | {"channel": channel})
-    delivered = system.of_users(range(system.shape.users), received)
+        variables.append(after | {"channel": channel})
+    delivered = system.gather_users(range(system.shape.users), received)
     backlogs = step_backlogs(system, state.backlogs, picked, delivered)
-    return State(tuple(levels), backlogs, picked, delivered)
+    return State(tuple(variables), backlogs, picked, delivered)
 
 
 def step_backlogs(
@@ -78,20 +78,20 @@ def step_backlogs(
     """The virtual queues one slot later."""
     after = []
     for constraint, backlog in zip(system.constraints, backlogs, strict=True):
-        tried, served = (entries_of(constraint.users, flags) for flags in (picked, delivered))
+        tried, served = (take_users(constraint.users, flags) for flags in (picked, delivered))
         after.append(constraint.advance(backlog, tried, served) if constraint.users else backlog)
     return tuple(after)
 
 
 def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State, Int[Array, ""]]:
     """The state in a frame's first slot, with its queues refilled, and the frame's length."""
-    levels, shape = [], system.shape
-    for group, before, draw in zip(system.groups, state.levels, draws.sources, strict=True):
+    variables, shape = [], system.shape
+    for group, before, draw in zip(system.groups, state.variables, draws.sources, strict=True):
         axes = shape.stacked_axes(group.users)
-        levels.append(moves.apply(group.source.at_frame_start(), before, axes, draw))
+        variables.append(transitions.apply(group.source.at_frame_start(), before, axes, draw))
     is_random = shape.random_length
     length = system.length.sample(draws.length) if is_random else jnp.int32(shape.frame_length)
-    return state._replace(levels=tuple(levels)), length
+    return state._replace(variables=tuple(variables)), length
 
 
 def count_down(
@@ -103,12 +103,12 @@ def count_down(
 
 def first_state(system: System, draws: Draws, dtype: type = float) -> State:
     """The state before a run's first frame. The draws may lead with the axes of a batch."""
-    levels, batch = [], draws.links[0].shape[:-1]
+    variables, batch = [], draws.links[0].shape[:-1]
     for group, for_link, for_source in zip(system.groups, *draws, strict=True):
         axes = system.shape.stacked_axes(group.users)
         first = {name: np.full(for_link.shape, axis.first, np.int32) for name, axis in axes.items()}
-        first = moves.apply(group.source.at_run_start(), first, axes, for_source)
-        levels.append(first | {"channel": group.link.first_state(for_link)})
+        first = transitions.apply(group.source.at_run_start(), first, axes, for_source)
+        variables.append(first | {"channel": group.link.first_state(for_link)})
     empty = tuple(np.zeros((*batch, len(limit.users)), dtype) for limit in system.constraints)
     nobody = np.zeros((*batch, system.shape.users), bool)
-    return State(tuple(levels), empty, nobody, nobody)
+    return State(tuple(variables), empty, nobody, nobody)

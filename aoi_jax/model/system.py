@@ -14,15 +14,15 @@ from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.channels import long_run_good
 from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
-from aoi_jax.model.pytrees import Part
-from aoi_jax.model.sampling import AnyArray, Law
+from aoi_jax.model.pytrees import PytreeDataclass
+from aoi_jax.model.sampling import AnyArray, Categorical
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
 
 ByConstraint = Float[np.ndarray, " constraints"]
 
 
-class Group(Part):
+class Group(PytreeDataclass):
     """The users of one class of source. Stacking them keeps compile time flat in their number."""
 
     users: tuple[int, ...] = field(metadata={"static": True})
@@ -51,17 +51,17 @@ class Links(NamedTuple):
         return (self.success * self.stationary).sum(axis=1)
 
 
-class System(Part):
+class System(PytreeDataclass):
     """The parameters of one point of a sweep. The properties are what policies read."""
 
     shape: Shape = field(metadata={"static": True, "follows": "the other fields"})
     V: Float[AnyArray, "..."]
     discount: Float[AnyArray, "..."]
-    length: Law  # of a frame
+    length: Categorical  # of a frame
     groups: tuple[Group, ...]
     constraints: tuple[Constraint, ...]
 
-    def of_users(
+    def gather_users(
         self, users: Sequence[int], by_group: Sequence[Any], dtype: Any = None
     ) -> AnyArray:
         """Some users' entries, out of an array for each group. Other groups' may be None."""
@@ -77,10 +77,10 @@ class System(Part):
             return joined
         return joined[np.argsort(stacked)[np.searchsorted(np.sort(stacked), users)]]
 
-    def each_user(self) -> list[tuple[Source, Link]]:
+    def parts_by_user(self) -> list[tuple[Source, Link]]:
         """Every user's own source and link, without the axis of users."""
         parts = {
-            user: rows_of((group.source, group.link), row)
+            user: take_rows((group.source, group.link), row)
             for group in self.groups
             for row, user in enumerate(group.users)
         }
@@ -96,7 +96,7 @@ class System(Part):
             links = zip(self.groups, success, strict=True)
             success = [(own.link.transition() * now.T[:, None]).sum(-1).T for own, now in links]
         after_bad, after_good = ([own[:2][state] for own in success] for state in (0, -1))
-        return Channels(self.of_users(users, after_good), self.of_users(users, after_bad))
+        return Channels(self.gather_users(users, after_good), self.gather_users(users, after_bad))
 
     def _links(self, users: range) -> Links:
         states = max(group.link.states for group in self.groups)
@@ -108,11 +108,11 @@ class System(Part):
         links = [group.link for group in self.groups]
         tables = [(own.transition(), own.success().T, own.start.mass[:, ::-1]) for own in links]
         columns = zip(*tables, strict=True)
-        joined = (self.of_users(users, list(map(padded, column))) for column in columns)
+        joined = (self.gather_users(users, list(map(padded, column))) for column in columns)
         shapes = [(len(users), states, states), (len(users), states), (len(users), states)]
         return Links(*(own.reshape(shape) for own, shape in zip(joined, shapes, strict=True)))
 
-    def under(
+    def constraint_entries(
         self, kind: type[Constraint], users: range, values: AnyArray, absent: float
     ) -> AnyArray:
         """Some users' entries out of `values`, which has one for each user of each constraint."""
@@ -128,14 +128,14 @@ class System(Part):
 
     def cost(self, age: AnyArray) -> Float[AnyArray, " aoi"]:
         """What each AoI user's slot costs at an age of its own, before its weight."""
-        aoi, costs = self.shape.kinds[0], []
+        aoi, costs = self.shape.users_by_kind[0], []
         library = jnp if isinstance(age, jax.Array) else np
         age = library.broadcast_to(age, len(aoi)).astype(self.V.dtype)
         for group in self.groups:
             places = np.array(group.users) - aoi.start
             ages = None if places[0] < 0 else age if len(places) == len(aoi) else age[places]
             costs.append(None if ages is None else group.source.cost(ages))
-        return self.of_users(aoi, costs)
+        return self.gather_users(aoi, costs)
 
     @property
     def transmissions(self) -> int:
@@ -143,15 +143,15 @@ class System(Part):
 
     @property
     def knowledge(self) -> str:
-        return "current" if "knowledge" in self.shape.own_extensions else "previous"
+        return "current" if "knowledge" in self.shape.system_features else "previous"
 
     @property
     def aoi_links(self) -> Links:
-        return self._links(self.shape.kinds[0])
+        return self._links(self.shape.users_by_kind[0])
 
     @property
     def deadline_links(self) -> Links:
-        return self._links(self.shape.kinds[1])
+        return self._links(self.shape.users_by_kind[1])
 
     @property
     def arrival(self) -> Float[AnyArray, " aoi"]:
@@ -160,39 +160,41 @@ class System(Part):
             law.mass[:, 1] if law else np.ones(len(group.users), self.V.dtype)
             for law, group in zip(distributions, self.groups, strict=True)
         ]
-        return self.of_users(self.shape.kinds[0], chances)
+        return self.gather_users(self.shape.users_by_kind[0], chances)
 
     @property
     def buffered(self) -> Bool[np.ndarray, " aoi"]:
         """Whose updates can wait for a later slot."""
         members = self.shape.members[self.shape.deadline_users :]
         return np.array(
-            [{"arrival", "buffer"} & {*own.extensions} == {"arrival"} for own in members], bool
+            [{"arrival", "buffer"} & {*own.features} == {"arrival"} for own in members], bool
         )
 
     @property
     def aoi_target(self) -> Float[AnyArray, " aoi"]:
-        return self.under(Target, self.shape.kinds[0], self.bounds, 0)
+        return self.constraint_entries(Target, self.shape.users_by_kind[0], self.bounds, 0)
 
     @property
     def aoi_budget(self) -> Float[AnyArray, " aoi"]:
-        return self.under(Budget, self.shape.kinds[0], self.bounds, np.inf)
+        return self.constraint_entries(Budget, self.shape.users_by_kind[0], self.bounds, np.inf)
 
     @property
     def deadline_budget(self) -> Float[AnyArray, " deadline"]:
-        return self.under(Budget, self.shape.kinds[1], self.bounds, np.inf)
+        return self.constraint_entries(Budget, self.shape.users_by_kind[1], self.bounds, np.inf)
 
     @property
     def aoi_channels(self) -> Channels:
-        return self._channels(self.shape.kinds[0])
+        return self._channels(self.shape.users_by_kind[0])
 
     @property
     def deadline_channels(self) -> Channels:
-        return self._channels(self.shape.kinds[1])
+        return self._channels(self.shape.users_by_kind[1])
 
     @property
     def weight(self) -> Float[AnyArray, " aoi ..."]:
-        return self.of_users(self.shape.kinds[0], [group.source.weight for group in self.groups])
+        return self.gather_users(
+            self.shape.users_by_kind[0], [group.source.weight for group in self.groups]
+        )
 
     @property
     def target(self) -> Float[AnyArray, " deadline"]:
@@ -212,7 +214,7 @@ class System(Part):
         return distributions.mean(self.length.mass)
 
     @property
-    def packet_law(self) -> Float[AnyArray, "deadline counts"]:
+    def packet_distribution(self) -> Float[AnyArray, "deadline counts"]:
         """The chance of 0, 1, ... packets in a frame."""
         masses = [g.source.packets.mass for g in self.groups if hasattr(g.source, "packets")]
         return masses[0] if masses else np.zeros((0, 1))
@@ -232,10 +234,10 @@ def costs_by_age(system: System) -> Float[np.ndarray, "aoi ages"]:
         else np.broadcast_to(own.source.cost(ages[:, None]), (len(ages), len(own.users))).T
         for own in system.groups
     ]
-    return system.of_users(system.shape.kinds[0], by_group).reshape(-1, len(ages))
+    return system.gather_users(system.shape.users_by_kind[0], by_group).reshape(-1, len(ages))
 
 
-def usual_cost(system: System) -> float:
+def cost_scale(system: System) -> float:
     """The scale of a slot's cost: each user's least one above 0, weighted and summed."""
     if system.shape.linear_costs:
         return float(system.weight.sum())
@@ -243,12 +245,12 @@ def usual_cost(system: System) -> float:
     return float(system.weight @ np.where(costs > 0, costs, costs[:, -1:]).min(axis=1))
 
 
-def cost_per_aoi(system: System) -> float:
+def frame_cost_per_aoi(system: System) -> float:
     """A frame's cost when `aoi`, the mean over slots and AoI users, is 1."""
     return float(system.mean_length) * max(system.shape.aoi_users, 1)
 
 
-def rows_of(parts: PyTree, rows: Any) -> PyTree:
+def take_rows(parts: PyTree, rows: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], parts)
 
 

@@ -36,6 +36,6 @@ def built_in_policy(name: str, options: Mapping[str, Any]) -> Any:
 
 
 def as_planner(policy: Any) -> Any:
-    from aoi_jax.policies.base.planner import Plain, Planner
+    from aoi_jax.policies.base.planner import Planner, WrappedPolicy
 
-    return policy if isinstance(policy, Planner) else Plain(policy)
+    return policy if isinstance(policy, Planner) else WrappedPolicy(policy)

@@ -28,6 +28,6 @@ class Lookahead(PfDPP):
             best = or_raise(*solve_all([problem_at(system, inside)]))
         return best.cut.values[..., 0], system.V * best.cut.prices
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
-        needs = super().footprint(shape, wide)
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
+        needs = super().footprint(shape, on_gpu)
         return needs._replace(fixed=needs.fixed + optimum_bytes(shape))

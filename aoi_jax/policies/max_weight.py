@@ -4,10 +4,10 @@ from jaxtyping import PyTree
 
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.shape import FEATURES
+from aoi_jax.model.shape import BUILT_IN_FEATURES
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
-from aoi_jax.policies.base.priorities import against_backlog
+from aoi_jax.policies.base.priorities import drift_plus_penalty
 
 
 class MaxWeight(Planner):
@@ -16,9 +16,9 @@ class MaxWeight(Planner):
     z is how long the update has waited: 0 without arrivals.
     """
 
-    takes = FEATURES - {"cost"}
+    supported_features = BUILT_IN_FEATURES - {"cost"}
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         gained, both = seen.age - seen.waited, seen.age + seen.waited + 2
         drift = system.weight * seen.aoi_success * gained * both
-        return against_backlog(system, seen, drift), memory
+        return drift_plus_penalty(system, seen, drift), memory

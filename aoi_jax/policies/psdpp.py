@@ -7,19 +7,19 @@ from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
-from aoi_jax.policies.base.priorities import against_backlog, ages_next
+from aoi_jax.policies.base.priorities import drift_plus_penalty, next_ages
 
 
 class PsDPP(Planner):
     """Minimise one slot's drift plus penalty: V w p times the cost that a delivery saves, and the
     virtual queues. In the basic model, that is `V w p (min(A + 1, max_age) - 1)` against `Z p`."""
 
-    general = True
+    supports_any_model = True
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        if system.shape.extensions:
-            unserved, served = map(system.cost, ages_next(system, seen))
+        if system.shape.features:
+            unserved, served = map(system.cost, next_ages(system, seen))
             saved = unserved - served
         else:
             saved = jnp.minimum(seen.age, system.max_age - 1)
-        return against_backlog(system, seen, system.weight * seen.aoi_success * saved), memory
+        return drift_plus_penalty(system, seen, system.weight * seen.aoi_success * saved), memory

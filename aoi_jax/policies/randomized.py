@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from aoi_jax.model.actions import Priorities, numbers
+from aoi_jax.model.actions import Priorities, user_indices
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
-from aoi_jax.model.shape import FEATURES, Shape
+from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.policies.base.policy import Policy
-from aoi_jax.policies.base.scheduler import toss
+from aoi_jax.policies.base.scheduler import sample_categorical
 from aoi_jax.solvers.feasibility.workload import shares_for_targets
 
 _OF_SHARES = {"transmissions", "target", "budget"}
@@ -43,24 +43,24 @@ class Randomized(Planner):
     """
 
     ignores = ("V", "discount")
-    takes = FEATURES - {"cost", "knowledge"}
-    has_feedback = False
+    supported_features = BUILT_IN_FEATURES - {"cost", "knowledge"}
+    reacts_to_backlog = False
     work_conserving: bool | None = None  # None counts as true, and is no part of a row's key
 
-    def overlooks(self, shape: Shape) -> str | None:
+    def unsupported_feature(self, shape: Shape) -> str | None:
         """The deadline users' shares are known only for the basic model."""
-        theirs = [key for own in shape.members[: shape.deadline_users] for key in own.extensions]
-        shared = sorted(_OF_SHARES & set(shape.extensions)) * bool(shape.deadline_users)
+        theirs = [key for own in shape.members[: shape.deadline_users] for key in own.features]
+        shared = sorted(_OF_SHARES & set(shape.features)) * bool(shape.deadline_users)
         with_them = [f"{key}' with 'kind: deadline" for key in theirs + shared]
-        return super().overlooks(shape) or next(iter(with_them), None)
+        return super().unsupported_feature(shape) or next(iter(with_them), None)
 
     def prepare(self, system: System) -> Policy:
         deadline, success = shares_for_targets(system), system.aoi_channels.stationary()
-        if system.shape.extensions:
+        if system.shape.features:
             success = system.aoi_links.mean_success() * np.where(system.buffered, 1, system.arrival)
         aoi = np.sqrt(system.weight / np.where(success > 0, success, np.inf))
         idles = self.work_conserving is False
-        if _OF_SHARES & set(system.shape.extensions):
+        if _OF_SHARES & set(system.shape.features):
             edges = np.append(0, _clipped_shares(system, aoi).cumsum())
             return _Comb(edges.astype(np.float32), idles)
         return _Lottery(
@@ -89,7 +89,9 @@ class _Lottery(Policy):
     idles: bool  # whether only those who are drawn may send
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
-        aoi_wins = jnp.arange(len(self.aoi)) == toss(self.aoi, seen.coins[1])
-        deadline_wins = numbers(system.shape.kinds[1]) == toss(self.deadline, seen.coins[0])
+        aoi_wins = jnp.arange(len(self.aoi)) == sample_categorical(self.aoi, seen.coins[1])
+        deadline_wins = user_indices(system.shape.users_by_kind[1]) == sample_categorical(
+            self.deadline, seen.coins[0]
+        )
         priorities = Priorities(aoi=1 + aoi_wins, deadline=3 * deadline_wins)
         return priorities.only(aoi_wins, deadline_wins) if self.idles else priorities, memory

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
-from aoi_jax.model.shape import FEATURES, Shape
+from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System, costs_by_age
 from aoi_jax.policies.base.planner import Footprint, Planner
 from aoi_jax.policies.base.policy import Policy
-from aoi_jax.policies.base.priorities import against_backlog
+from aoi_jax.policies.base.priorities import drift_plus_penalty
 
 _NO_CHANCE = 1e-12
 
@@ -37,7 +37,7 @@ def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
     chance = np.maximum(system.arrival[:, None] * later, _NO_CHANCE)
     # The cost at the first delivery after each age. It stays level beyond the cap, unless linear.
     aoi = system.shape.members[system.shape.deadline_users :]
-    linear = np.array([["cost" not in member.extensions] for member in aoi])
+    linear = np.array([["cost" not in member.features] for member in aoi])
     at_delivery = np.empty((*chance.shape, system.max_age))
     at_delivery[..., -1] = costs[..., -1] + linear / chance
     for age in range(system.max_age - 1, 0, -1):
@@ -49,16 +49,16 @@ def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
 class Whittle(Planner):
     """Pick the largest of V times the Whittle index and `Z p`."""
 
-    takes = FEATURES
+    supported_features = BUILT_IN_FEATURES
 
-    def overlooks(self, shape: Shape) -> str | None:
+    def unsupported_feature(self, shape: Shape) -> str | None:
         buffered = (
-            "arrival" in own.extensions and "buffer" not in own.extensions for own in shape.members
+            "arrival" in own.features and "buffer" not in own.features for own in shape.members
         )
-        return "buffer: latest" if any(buffered) else super().overlooks(shape)
+        return "buffer: latest" if any(buffered) else super().unsupported_feature(shape)
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
-        states = max(2, *(member.link_states for member in shape.members))
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
+        states = max(2, *(member.channel_states for member in shape.members))
         return Footprint(per_point=40 * shape.aoi_users * states * shape.max_age * _by_table(shape))
 
     def prepare(self, system: System) -> Policy:
@@ -67,11 +67,11 @@ class Whittle(Planner):
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         index = whittle_index(system.weight, seen.aoi_success, seen.age)
-        return against_backlog(system, seen, index), memory
+        return drift_plus_penalty(system, seen, index), memory
 
 
 def _by_table(shape: Shape) -> bool:
-    return bool(shape.aoi_users and {"cost", "arrival", "knowledge"} & set(shape.extensions))
+    return bool(shape.aoi_users and {"cost", "arrival", "knowledge"} & set(shape.features))
 
 
 class _Tabled(Policy):
@@ -80,4 +80,4 @@ class _Tabled(Policy):
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         state = jnp.minimum(seen.aoi_state, self.index.shape[1] - 1)
         index = self.index[jnp.arange(len(self.index)), state, seen.age - 1]
-        return against_backlog(system, seen, index), memory
+        return drift_plus_penalty(system, seen, index), memory

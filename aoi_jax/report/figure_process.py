@@ -23,7 +23,7 @@ def figure_files(dataset: Any, options: Any) -> Files:
     }
 
 
-class Illustrator:
+class FigureProcess:
     """For one dataset. Whatever goes wrong over there, the figures are then drawn here."""
 
     def __init__(self, apart: bool = False) -> None:

@@ -22,7 +22,7 @@ compiled = Memo(64)
 class _Compiled(NamedTuple):
     backend: type[Backend]
     code: Any
-    caution: str = ""  # why it is not the back end that was asked for
+    warning: str = ""  # why it is not the back end that was asked for
 
 
 def refusal(unsupported: str) -> str:
@@ -55,9 +55,9 @@ def _compile_for_gpu(batch: Batch) -> _Compiled:
     except Unsupported:
         raise
     except Exception as error:  # LLVM, XLA and the driver each have their own kinds
-        fault = f"failed in a short trial ({user_code.brief(error)})"
-    caution = f"runs on XLA, which is slower, because its GPU kernel {fault}."
-    return _Compiled(Xla, Xla.compile(batch), caution)
+        fault = f"failed in a short trial ({user_code.one_line_summary(error)})"
+    warning = f"runs on XLA, which is slower, because its GPU kernel {fault}."
+    return _Compiled(Xla, Xla.compile(batch), warning)
 
 
 def _compile(wanted: type[Backend], batch: Batch) -> _Compiled:
@@ -76,10 +76,10 @@ def load(batch: Batch, backend: str, policy_key: Hashable | None) -> tuple[Backe
 
     Batches of the same shapes share their code if their `policy_key` is equal and not None.
     """
-    backend = "xla" if batch.static.pools_rollouts else backend
+    backend = "xla" if batch.static.couples_rollouts else backend
     build = functools.partial(_compile, _BACKENDS[backend], batch)
     arrays, structure = jax.tree.flatten(batch._replace(static=None))  # type: ignore[arg-type]
     types = tuple((array.shape, array.dtype) for array in arrays)
     key = policy_key, backend, jax.config.values["jax_default_device"], structure, types
-    chosen, code, caution = build() if policy_key is None else compiled.get(key, build)
-    return chosen(code, batch), caution
+    chosen, code, warning = build() if policy_key is None else compiled.get(key, build)
+    return chosen(code, batch), warning

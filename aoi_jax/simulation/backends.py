@@ -20,7 +20,7 @@ from jaxtyping import Array, Int, PyTree
 
 from aoi_jax.compiler import cpu, gpu
 from aoi_jax.compiler.program import Lanes, one_lane_of
-from aoi_jax.compiler.runtime import kernel
+from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.compiler.threefry import Words
 from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Scheduler
 from aoi_jax.simulation import draws
@@ -94,7 +94,7 @@ class Xla(Backend):
             return points(arrays, systems, (keys[0][0], keys[1][0]) if one_seed else keys, *rest)
 
         examples = cls.inputs(batch), _replicas_second(batch.rollouts), batch.shared, *_FRAMES
-        return kernel(rollouts, one_core=True, meets_nan=True, donate_argnums=(1, 2)), examples
+        return tuned_jit(rollouts, one_core=True, meets_nan=True, donate_argnums=(1, 2)), examples
 
     @classmethod
     def compile(cls, batch: Batch) -> Any:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from aoi_jax.compiler.threefry import Words
 from aoi_jax.model.pytrees import stack
 from aoi_jax.model.step import first_state
-from aoi_jax.model.system import System, as_float32, by_constraint, rows_of
+from aoi_jax.model.system import System, as_float32, by_constraint, take_rows
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.rollout import Observer, Rollout
@@ -60,7 +60,7 @@ def set_up(
     keys = draws.pair_keys(draws.replica_keys(seeds, replicas), shape)
     first_draws = draws.for_run_start(systems[0], keys)
     for point, (scheduler, system) in enumerate(zip(schedulers, systems, strict=True)):
-        state = first_state(system, rows_of(first_draws, point % len(seeds)))
+        state = first_state(system, take_rows(first_draws, point % len(seeds)))
         in_packets = by_constraint(
             system, np.zeros(len(shape.constraints)) + scheduler.first_backlog
         )

@@ -11,20 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from aoi_jax.model.moves import Reset, changing
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
-from aoi_jax.model.step import State, entries_of
+from aoi_jax.model.step import State, take_users
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Reset, changing
 from aoi_jax.simulation.rollout import Slot
 
 _UNROLLED_USERS = 4
 
 
 def ages_in(system: System, state: State) -> Int[AnyArray, " aoi ..."]:
-    ages = [levels.get("age") for levels in state.levels]
-    return system.of_users(system.shape.kinds[0], ages, np.int32)
+    ages = [variables.get("age") for variables in state.variables]
+    return system.gather_users(system.shape.users_by_kind[0], ages, np.int32)
 
 
 def _every_trough_is_1(system: System) -> bool:
@@ -69,10 +69,10 @@ def _cost_beyond_cap(system: System, true_ages: Int[Array, " aoi"]) -> Float[Arr
         if group.source.weight is None:
             by_group.append(None)
             continue
-        ages = entries_of([user - system.shape.deadline_users for user in group.users], true_ages)
+        ages = take_users([user - system.shape.deadline_users for user in group.users], true_ages)
         users = group.source, ages, group.source.cost(jnp.full(len(ages), cap, float))
         by_group.append(lax.scan(of_user, None, users, unroll=_UNROLLED_USERS)[1])
-    return system.of_users(system.shape.kinds[0], by_group)
+    return system.gather_users(system.shape.users_by_kind[0], by_group)
 
 
 class Counts(NamedTuple):
@@ -121,7 +121,7 @@ class Counts(NamedTuple):
         limits = zip(self.deliveries, system.constraints, strict=True)
         counts = self._replace(
             picks=_add_at(self.picks, slot.number, picked.astype(jnp.int32)),
-            deliveries=tuple(total + entries_of(limit.users, delivered) for total, limit in limits),
+            deliveries=tuple(total + take_users(limit.users, delivered) for total, limit in limits),
             backlog_sums=tuple(total + if_happened(backlog) for total, backlog in sums),
         )
         if not system.shape.aoi_users:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from aoi_jax.compiler.threefry import Words, threefry
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.step import ByGroup, Draws, FrameDraws, entries_of
+from aoi_jax.model.step import ByGroup, Draws, FrameDraws, take_users
 from aoi_jax.model.system import System
 
 # A link's draw has the slot as its counter. Other draws offset it, so that no two coincide.
@@ -59,9 +59,9 @@ def _first_pair(keys: Words) -> Words:
 def _by_group(system: System, words: Words) -> ByGroup:
     split = system.shape.deadline_users
     return [
-        entries_of(group.users, words[1])
+        take_users(group.users, words[1])
         if group.users[0] < split
-        else entries_of([user - split for user in group.users], words[0])
+        else take_users([user - split for user in group.users], words[0])
         for group in system.groups
     ]
 

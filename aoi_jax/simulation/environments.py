@@ -26,17 +26,20 @@ _UNBOUNDED = float(np.finfo(np.float32).max)
 
 def _largest(system: System) -> dict[str, float]:
     """The upper bound of each field of the observation that this system uses."""
-    shape, kinds = system.shape, dict(zip(("aoi", "deadline"), system.shape.kinds, strict=True))
+    shape, kinds = (
+        system.shape,
+        dict(zip(("aoi", "deadline"), system.shape.users_by_kind, strict=True)),
+    )
     largest = {"age": shape.max_age, "queue": shape.frame_length, "backlog": _UNBOUNDED}
     largest |= {"aoi_success": 1, "deadline_success": 1, "slots_left": shape.frame_length}
-    if "arrival" in shape.extensions:
+    if "arrival" in shape.features:
         largest |= {"has_update": 1, "waited": shape.max_age}
-    if "target" in shape.extensions:
+    if "target" in shape.features:
         largest["aoi_backlog"] = _UNBOUNDED
     for kind, users in kinds.items():
-        if shape.optional[users].any():
+        if shape.may_be_skipped[users].any():
             largest[f"{kind}_overspent"] = _UNBOUNDED
-        if (states := max((shape.members[n].link_states for n in users), default=0)) > 2:
+        if (states := max((shape.members[n].channel_states for n in users), default=0)) > 2:
             largest[f"{kind}_state"] = states - 1
     return largest
 
@@ -47,7 +50,7 @@ class _Shared:
     np_random: np.random.Generator  # Gymnasium's base classes provide it
 
     def __init__(self, scenario: Scenario, system: System, count: int) -> None:
-        self.system, self.users = as_float32(system), scenario.pick_order()
+        self.system, self.users = as_float32(system), scenario.user_order()
         self.constraints = [".".join(own) for own in system.constraint_names(self.users)]
         self.bounds = system.bounds * 1.0
         self._slots, self._count, self._largest = scenario.slots, count, _largest(system)

@@ -33,14 +33,14 @@ def begin(system: System, key: Words) -> Episode:
 
 
 def ready(system: System, episode: Episode) -> Bool[Array, " users"]:
-    return jnp.concatenate(can_send(system, episode.state.levels)[::-1])
+    return jnp.concatenate(can_send(system, episode.state.variables)[::-1])
 
 
 def look(system: System, episode: Episode) -> Observation:
     state, keys, frame, slot, slots_left = episode
     _, coins = draws.for_slot(system, draws.slot_words(keys, frame, slot))
     seen = observe(
-        system, state.levels, backlogs_in_packets(system, state), slots_left, frame, coins
+        system, state.variables, backlogs_in_packets(system, state), slots_left, frame, coins
     )
     return seen.after(state.picked, state.delivered)
 

@@ -83,7 +83,7 @@ def run_frames(
         frame_draws, coins = draws.for_frame(system, keys, frame)
         state, length = start_frame(in_float32, state, frame_draws)
         seen = observe(
-            in_float32, state.levels, backlogs_in_packets(system, state), length, frame, coins
+            in_float32, state.variables, backlogs_in_packets(system, state), length, frame, coins
         )
         seen = seen.after(state.picked, state.delivered)
         started, shared = scheduler.start_frame(system, seen, memory, shared)
@@ -96,10 +96,10 @@ def run_frames(
 
             backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, rounded, packets_per_unit))
             seen = observe(
-                in_float32, state.levels, backlogs, jnp.maximum(length - slot, 1), frame, coins
+                in_float32, state.variables, backlogs, jnp.maximum(length - slot, 1), frame, coins
             )
             seen = seen.after(state.picked, state.delivered)
-            picked, remembered = scheduler.pick(in_float32, seen, memory, shared)
+            picked, remembered = scheduler.decide(in_float32, seen, memory, shared)
 
             after = step(system, state, picked, slot_draws)
             rounded_after = step_backlogs(in_float32, rounded, after.picked, after.delivered)

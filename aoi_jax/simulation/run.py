@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System, rows_of
+from aoi_jax.model.system import System, take_rows
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.batch import Batch, for_every_rollout, set_up
@@ -20,7 +20,7 @@ _SEGMENT_SECONDS = 0.25
 class Outcome(NamedTuple):
     tallies: list[Tally]  # for each point
     backend: str  # the one that ran
-    caution: str  # why, if it is not the one that was asked for
+    warning: str  # why, if it is not the one that was asked for
 
 
 def bytes_per_rollout(shape: Shape) -> int:
@@ -51,7 +51,7 @@ class _Run:
     def _load(self, schedulers: Sequence[Scheduler], resumed: Rollout | None = None) -> None:
         batch, self._schedulers = self._set_up(schedulers), schedulers
         batch = batch if resumed is None else batch._replace(rollouts=resumed)
-        self.backend, self.caution = load(batch, self._wanted, self._policy_key)
+        self.backend, self.warning = load(batch, self._wanted, self._policy_key)
 
     def _timed(self, stop: int) -> float:
         """Run up to a frame, and give the seconds that it took."""
@@ -61,13 +61,15 @@ class _Run:
 
     def _segment(self, stop: int) -> float:
         """The same, but if pfDPP's Z/V went beyond its table, run again with a larger table."""
-        while self._schedulers[0].can_be_outgrown:
+        while self._schedulers[0].is_extensible:
             before, seconds = self.backend.read(), self._timed(stop)
             memory, schedulers = (
                 self.backend.read(lambda rollouts: rollouts.memory),
                 self._schedulers,
             )
-            larger = [old.outgrown(rows_of(memory, point)) for point, old in enumerate(schedulers)]
+            larger = [
+                old.extended_for(take_rows(memory, point)) for point, old in enumerate(schedulers)
+            ]
             if not any(larger):
                 return seconds
             self._load([new or old for new, old in zip(larger, schedulers, strict=True)], before)
@@ -124,4 +126,4 @@ def simulate(
     for checkpoint in checkpoints(frames).tolist():
         run.advance_to(warmup + checkpoint, on_frames)
         recorder.sample(run.backend)
-    return Outcome(recorder.tallies(run.backend), run.backend.name, run.caution)
+    return Outcome(recorder.tallies(run.backend), run.backend.name, run.warning)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Shaped
 
-from aoi_jax.compiler.runtime import small_calls
+from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
@@ -23,7 +23,7 @@ _CACHE_BYTES = 10**8
 
 def _shown(system: System, slot: Slot) -> dict[str, Array]:
     backlogs = backlogs_in_packets(system, slot.before)
-    seen = observe(system, slot.before.levels, backlogs, jnp.int32(1), slot.frame, jnp.zeros(2))
+    seen = observe(system, slot.before.variables, backlogs, jnp.int32(1), slot.frame, jnp.zeros(2))
     return {
         "age": seen.age,
         "queue": seen.queue,
@@ -69,7 +69,7 @@ class _Log(NamedTuple):
         return type(self)(jax.tree.map(write, self.columns, _shown(system, slot)))
 
 
-@small_calls
+@on_cpu_in_float64
 def follow(
     policy: Planner,
     system: System,

@@ -44,11 +44,11 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> Float[np.ndarray, "..."]:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
-def _settled(tally: Tally, frames: int, warmup: int, has_feedback: bool) -> float:
+def _settled(tally: Tally, frames: int, warmup: int, reacts_to_backlog: bool) -> float:
     if frames < settling.LEAST_FRAMES:
         return np.nan
     halfway = np.abs(warmup + checkpoints(frames) - (warmup + frames) / 2).argmin()
-    backlogs = tally.backlog_at[[halfway, -1], : None if has_feedback else 0]
+    backlogs = tally.backlog_at[[halfway, -1], : None if reacts_to_backlog else 0]
     return settling.settled(tally.cost_by, tally.slots_by, *backlogs)
 
 
@@ -60,7 +60,7 @@ def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
 
 
 def summarise(
-    parts: Sequence[Tally], system: System, frames: int, warmup: int, has_feedback: bool
+    parts: Sequence[Tally], system: System, frames: int, warmup: int, reacts_to_backlog: bool
 ) -> Record:
     """`parts` hold consecutive replicas. They are joined first, so the split changes no digit.
 
@@ -78,7 +78,7 @@ def summarise(
         "drop_rate": 1 - _ratio(delivered_by[-1], tally.arrivals),
         "time": checkpoints(frames) * system.mean_length,
         "beyond_cap": tally.beyond_cap / slots,
-        "settled": np.array(_settled(tally, frames, warmup, has_feedback)),
+        "settled": np.array(_settled(tally, frames, warmup, reacts_to_backlog)),
     }
     by_replica = {
         "age_histogram": tally.age_counts / slots,

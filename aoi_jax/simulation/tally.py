@@ -63,9 +63,10 @@ class Recorder:
     def _ages(self, state: State) -> Int[np.ndarray, "points aoi replicas"]:
         points, _, replicas = state.picked.shape
         users_first = [
-            {name: level.swapaxes(0, 1) for name, level in group.items()} for group in state.levels
+            {name: level.swapaxes(0, 1) for name, level in group.items()}
+            for group in state.variables
         ]
-        ages = ages_in(self._system, state._replace(levels=tuple(users_first)))
+        ages = ages_in(self._system, state._replace(variables=tuple(users_first)))
         return ages.reshape(-1, points, replicas).swapaxes(0, 1)
 
     def _in_packets(

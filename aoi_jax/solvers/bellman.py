@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int8
 
-from aoi_jax.model import moves
-from aoi_jax.model.action_space import PickSet, allowed_sets, membership, pick_sets
+from aoi_jax.model import transitions
+from aoi_jax.model.action_space import Action, action_matrix, allowed_actions, list_actions
 from aoi_jax.model.link import Link
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
@@ -21,7 +21,7 @@ from aoi_jax.model.system import System
 from aoi_jax.solvers.grid import Grid
 
 _FUSED_CHANNEL_STATES = 4
-TIE = 1e-13  # relative to the largest cost that a frame can have
+TIE_TOLERANCE = 1e-13  # relative to the largest cost that a frame can have
 
 
 class Prices(NamedTuple):
@@ -36,18 +36,18 @@ def tie_margin(system: System, prices: Prices) -> Float[AnyArray, " batch"]:
     """A steep cost is far below its largest in most states, so `backup` adds its part by state."""
     of_ages = prices.V * system.largest_cost * system.shape.linear_costs
     largest_slot_cost = of_ages + prices.backlog.sum(axis=0)
-    return TIE * system.shape.frame_length * largest_slot_cost
+    return TIE_TOLERANCE * system.shape.frame_length * largest_slot_cost
 
 
-def can_pick(grid: Grid, system: System, slots_left: Any) -> list[Bool[AnyArray, "..."]]:
-    users = enumerate(system.each_user())
-    return [source.can_send(grid.levels(user, slots_left)) for user, (source, _) in users]
+def can_send_on_grid(grid: Grid, system: System, slots_left: Any) -> list[Bool[AnyArray, "..."]]:
+    users = enumerate(system.parts_by_user())
+    return [source.can_send(grid.variables(user, slots_left)) for user, (source, _) in users]
 
 
 def _chances(grid: Grid, user: int, link: Link, successes_only: bool) -> dict[int, Array]:
     """The chance of each next state of a link. A link without an axis has only state 0."""
     chances: dict[int, Any] = {}
-    states = grid.shape.members[user].link_states
+    states = grid.shape.members[user].channel_states
     for number, (succeeds, state) in enumerate(link.outcomes):
         if (succeeds or not successes_only) and (state < states or states == 1):
             chance, state = link.law.mass[:, number], state % states
@@ -86,10 +86,10 @@ def _in_the_slot(
     costs, gains = [], [_Gains([], []) for _ in sources]
     for user, source in enumerate(sources):
         if source.weight is not None:
-            cost = source.cost(grid.levels(user, slots_left)["age"].astype(prices.V.dtype))
+            cost = source.cost(grid.variables(user, slots_left)["age"].astype(prices.V.dtype))
             cost = jnp.reshape(cost, (1,) * (len(grid.sizes) + 1 - cost.ndim) + cost.shape)
             unserved, served = (
-                moves.pull(own, cost, grid.axes(user), slots_left)
+                transitions.expectation(own, cost, grid.axes(user), slots_left)
                 for own in (source.after_no_delivery(), source.after_delivery())
             )
             costs.append(prices.V * source.weight * unserved)
@@ -104,14 +104,14 @@ def _in_the_slot(
 def _one_at_a_time(
     grid: Grid, system: System, gains: Sequence[_Gains], later: Array, slots_left: Any
 ) -> tuple[Array, list[Array]]:
-    sources, links = zip(*system.each_user(), strict=True)
+    sources, links = zip(*system.parts_by_user(), strict=True)
     users = range(len(sources))
 
     def pull(values: Array, movers: Sequence[int], receiver: int | None) -> Array:
         for user in movers:
             source: Source = sources[user]
             own = source.after_delivery() if user == receiver else source.after_no_delivery()
-            values = moves.pull(own, values, grid.axes(user), slots_left)
+            values = transitions.expectation(own, values, grid.axes(user), slots_left)
         return values
 
     # Moves and averages commute. XLA stores what is moved, and fuses the averages after it into
@@ -140,11 +140,11 @@ def _user_by_user(
 ) -> tuple[Array, list[Array]]:
     """Savings of several users do not add up. So the users take their turns at the values, each
     both sending and not, and sets that start alike share that work."""
-    sets = pick_sets(grid.shape)
+    sets = list_actions(grid.shape)
     starts = {chosen[:size] for chosen in sets for size in range(len(chosen) + 1)}
-    expected: dict[PickSet, Array] = {(): later}
+    expected: dict[Action, Array] = {(): later}
     at_once: list[Any] = []
-    for user, (source, link) in enumerate(system.each_user()):
+    for user, (source, link) in enumerate(system.parts_by_user()):
         axes, successes = grid.axes(user), _chances(grid, user, link, successes_only=True)
 
         def average(chances: dict[int, Array], values: Array, axes: Any = axes) -> Any:
@@ -152,10 +152,10 @@ def _user_by_user(
             return sum((chance * at(values, state) for state, chance in chances.items()), 0)
 
         for chosen, values in list(expected.items()):
-            unserved = moves.pull(source.after_no_delivery(), values, axes, slots_left)
+            unserved = transitions.expectation(source.after_no_delivery(), values, axes, slots_left)
             expected[chosen] = average(_chances(grid, user, link, False), unserved)
             if (*chosen, user) in starts:
-                served = moves.pull(source.after_delivery(), values, axes, slots_left)
+                served = transitions.expectation(source.after_delivery(), values, axes, slots_left)
                 expected[*chosen, user] = expected[chosen] + average(successes, served - unserved)
         at_once.append(
             sum(gains[user].attempt, sum(successes.values()) * sum(gains[user].delivery))
@@ -170,8 +170,8 @@ def _user_by_user(
 def idle_value_and_savings(
     grid: Grid, system: System, prices: Prices, later: Float[Array, "*sizes batch"], slots_left: Any
 ) -> tuple[Float[Array, "..."], list[Float[Array, "..."]]]:
-    """The cost to go if no one sends, and by how much each of `pick_sets` should lower it."""
-    sources = [source for source, _ in system.each_user()]
+    """The cost to go if no one sends, and by how much each of `list_actions` should lower it."""
+    sources = [source for source, _ in system.parts_by_user()]
     costs, gains = _in_the_slot(grid, system, prices, sources, slots_left)
     plain = grid.shape.transmissions == 1 and max(own.link.states for own in system.groups) <= 2
     method = _one_at_a_time if plain else _user_by_user
@@ -189,15 +189,15 @@ def backup(
 ) -> tuple[Float[Array, "*sizes batch"], Int8[Array, "*sizes batch"]]:
     """The optimal cost to go and the pick. A later set must win by `margin` to be picked."""
     idle, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
-    allowed = allowed_sets(grid.shape, can_pick(grid, system, slots_left))
+    allowed = allowed_actions(grid.shape, can_send_on_grid(grid, system, slots_left))
     both: Any = zip(allowed, [*savings, 0], strict=True)
     savings = [jnp.where(there, saving, -jnp.inf) for there, saving in both if there is not None]
     best = functools.reduce(jnp.maximum, savings)
     enough = best if margin is None else best - margin
     if margin is not None and not grid.shape.linear_costs:
-        enough -= TIE * jnp.abs(idle)
+        enough -= TIE_TOLERANCE * jnp.abs(idle)
     # Ties spare the budgets.
-    spent = (membership(grid.shape) & grid.shape.optional).sum(axis=1)[: len(savings)]
+    spent = (action_matrix(grid.shape) & grid.shape.may_be_skipped).sum(axis=1)[: len(savings)]
     last, *earlier = np.argsort(spent, kind="stable")[::-1].tolist()
     pick = jnp.full(later.shape, last, jnp.int8)
     for choice in earlier:

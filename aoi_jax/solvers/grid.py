@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from aoi_jax.config import limits
-from aoi_jax.model.action_space import pick_sets
+from aoi_jax.model.action_space import list_actions
 from aoi_jax.model.link import at_state
-from aoi_jax.model.moves import Axis, GridAxes, GridAxis, Levels
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Axis, GridAxes, GridAxis, Variables
 
 DP_LIMITS = (
     f"{limits.DP_USERS} users, {limits.DP_SETS} sets of them to pick from,"
@@ -53,24 +53,26 @@ class Grid:
 
     shape: Shape
     skips_unreachable: bool
-    wide: bool = False  # whether operations on it are laid out for a GPU
+    on_gpu: bool = False  # whether operations on it are laid out for a GPU
 
     @classmethod
     def full(cls, shape: Shape) -> Self:
         return cls(shape, False)
 
     @classmethod
-    def reachable(cls, shape: Shape, wide: bool = False) -> Self:
-        return cls(shape, True, wide)
+    def reachable(cls, shape: Shape, on_gpu: bool = False) -> Self:
+        return cls(shape, True, on_gpu)
 
     @functools.cached_property
     def layout(self) -> list[tuple[int, GridAxis]]:
         """Every axis in order, with the user that it belongs to."""
         members = list(enumerate(self.shape.members))
-        with_memory = [(user, own.link_states) for user, own in members if own.link_states > 1]
+        with_memory = [
+            (user, own.channel_states) for user, own in members if own.channel_states > 1
+        ]
         axes = [(user, Axis("channel", 0, states - 1)) for user, states in with_memory]
         axes += [(user, axis) for user, own in members for axis in own.axes]
-        layout, placed = list[tuple[int, GridAxis]](), _WideAxis if self.wide else GridAxis
+        layout, placed = list[tuple[int, GridAxis]](), _WideAxis if self.on_gpu else GridAxis
         for position, (user, axis) in enumerate(axes, -len(axes) - 1):
             size = axis.last - axis.first + 1
             shorter = self.skips_unreachable and axis.fewest is not None
@@ -81,9 +83,9 @@ class Grid:
     def axes(self, user: int) -> GridAxes:
         return {own.axis.name: own for owner, own in self.layout if owner == user}
 
-    def levels(self, user: int, slots_left: Any) -> Levels:
+    def variables(self, user: int, slots_left: Any) -> Variables:
         """A user's levels in every state, shaped to broadcast against (*sizes, batch)."""
-        return {name: axis.levels(slots_left) for name, axis in self.axes(user).items()}
+        return {name: axis.variable_values(slots_left) for name, axis in self.axes(user).items()}
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -104,28 +106,28 @@ class Grid:
         return self.states * self.shape.frame_length
 
     @property
-    def choices(self) -> int:
+    def action_count(self) -> int:
         """The sets of users that can be picked."""
-        return len(pick_sets(self.shape))
+        return len(list_actions(self.shape))
 
     @property
     def channel_states(self) -> int:
-        return math.prod(member.link_states for member in self.shape.members)
+        return math.prod(member.channel_states for member in self.shape.members)
 
     @property
     def within_limits(self) -> bool:
         small = self.shape.users <= limits.DP_USERS and self.cells <= limits.STATES
-        return small and self.choices <= limits.DP_SETS
+        return small and self.action_count <= limits.DP_SETS
 
     def by_channel(self, user: int, by_state: Float[AnyArray, " states *batch"]) -> AnyArray:
         """Lay numbers for each state of a user's link along that link's axis, if it has one."""
         axis = self.axes(user).get("channel")
         return by_state[0] if axis is None else at_state(by_state[: axis.size], axis.indices())
 
-    def channel_law(self, system: System) -> Float[AnyArray, "..."]:
+    def channel_distribution(self, system: System) -> Float[AnyArray, "..."]:
         """The stationary law of all links, shaped to broadcast against (*sizes, batch)."""
         law = np.ones((1,) * (len(self.sizes) + 1))
-        for user, (_, link) in enumerate(system.each_user()):
+        for user, (_, link) in enumerate(system.parts_by_user()):
             if "channel" in self.axes(user):
                 law = law * self.by_channel(user, link.start.mass[::-1])
         return law
@@ -133,8 +135,8 @@ class Grid:
     def cell_of(self, system: System, seen: Observation) -> Int[Array, ""]:
         """Where a rollout is in a flattened (slots left - 1, *sizes) array."""
         terms, sizes = [], (*self.sizes, 1)
-        for group, levels in zip(system.groups, seen.levels, strict=True):
-            for name, level in levels.items():
+        for group, variables in zip(system.groups, seen.variables, strict=True):
+            for name, level in variables.items():
                 axes = [self.axes(user).get(name) for user in group.users]
                 strides = [math.prod(sizes[own.position + 1 :]) if own else 0 for own in axes]
                 index = level - np.array([own.axis.first if own else 0 for own in axes], np.int32)
@@ -144,7 +146,7 @@ class Grid:
                 terms.append((index * np.array(strides, np.int32)).sum(dtype=jnp.int32))
         return (seen.slots_left - 1) * self.states + sum(terms)
 
-    def levels_in(self, system: System, indices: Any) -> tuple[Levels, ...]:
+    def variables_at(self, system: System, indices: Any) -> tuple[Variables, ...]:
         """The levels at an index on each axis of the full grid. A link without one is good."""
 
         def level(user: int, name: str, good: int) -> Any:
@@ -163,7 +165,7 @@ class Grid:
         )
 
 
-def beyond_limits(grid: Grid) -> str:
+def too_many_actions_note(grid: Grid) -> str:
     """A sentence on the sets, if there are too many."""
-    many = grid.shape.transmissions > 1 and grid.choices > limits.DP_SETS
-    return f" It would weigh {grid.choices:,} sets of users in each slot." * many
+    many = grid.shape.transmissions > 1 and grid.action_count > limits.DP_SETS
+    return f" It would weigh {grid.action_count:,} sets of users in each slot." * many

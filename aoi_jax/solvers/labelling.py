@@ -45,7 +45,7 @@ def labelled(
     **between: list[str] | np.ndarray,
 ) -> xr.DataArray:
     """`cells` runs over slots left, then the axes in `between`, then the full grid."""
-    names, axes = scenario.pick_order(), {}
+    names, axes = scenario.user_order(), {}
     for user, ((name, first, last, _), *_) in grid.layout:
         two_states = name == "channel" and last == 1
         axes[f"{name}.{names[user]}"] = ["bad", "good"] if two_states else range(first, last + 1)
@@ -57,5 +57,5 @@ def labelled(
 
 def set_names(scenario: Scenario, members: Bool[np.ndarray, "sets users"]) -> list[str]:
     """Such as `sensor`, or `video+sensor`."""
-    names = np.array(scenario.pick_order())
+    names = np.array(scenario.user_order())
     return ["+".join(names[own]) or IDLE for own in members]

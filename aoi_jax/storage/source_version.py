@@ -1,8 +1,8 @@
 """Which source code of the package is running, so that edited code never reuses old results.
 
 An editable install invites edits. `verified_source.txt` holds the hash of the source that is known
-to reproduce the numbers in `tests/simulation/test_pinned.py`. That source shares stored results with other
-releases. Any other source has keys of its own.
+to reproduce the numbers in `tests/simulation/test_pinned.py`. That source shares stored results
+with other releases. Any other source has keys of its own.
 """
 
 import hashlib

@@ -10,7 +10,7 @@ from aoi_jax.config.points import describe
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.model.system import costs_by_age
 from aoi_jax.simulation.rare_ages import rare_ages
-from aoi_jax.solvers.grid import Grid, beyond_limits
+from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
@@ -57,7 +57,7 @@ def _unmet(study: Study, row: Row) -> Finding:
     elif row.replicas == 1:
         text += ". With one replica, that may be noise. Raise replicas."
     elif not shape.aoi_users:
-        text += "." + " Raise slots." * row.policy.has_feedback
+        text += "." + " Raise slots." * row.policy.reacts_to_backlog
     else:
         mend = " Raise slots or lower V." * row.policy.needs_v
         text += f", so its AoI looks better than it is.{mend}"
@@ -115,7 +115,7 @@ def _too_large(study: Study) -> Iterator[Finding]:
         if shape.aoi_users and not study.optimum_fits(shape):
             states, size = Grid.reachable(shape).states, format_bytes(optimum_bytes(shape))
             needs = f"the optimum of {shape.users} users needs {format_count(states)} states"
-            sets = beyond_limits(Grid.reachable(shape))
+            sets = too_many_actions_note(Grid.reachable(shape))
             yield None, 0, f"{needs} and {size}, which is too large.{sets} {_NO_OPTIMUM}"
 
 
@@ -134,9 +134,9 @@ def _failed(study: Study) -> Iterator[Finding]:
 
 def _cautions(study: Study) -> Iterator[Finding]:
     for row in study.rows:
-        if caution := str(study.store[row.key].get("caution", "")):
-            names = study.sweep.points[row.point].scenario.pick_order()
-            yield None, row.point, f"{row.label}{{at}}: {caution.format(*names)}"
+        if warning := str(study.store[row.key].get("caution", "")):
+            names = study.sweep.points[row.point].scenario.user_order()
+            yield None, row.point, f"{row.label}{{at}}: {warning.format(*names)}"
 
 
 def _outdated(study: Study) -> Iterator[Finding]:

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from aoi_jax.config.bundled import bundled_configs, find_config
 from aoi_jax.errors import InputError, RunError
-from aoi_jax.report.figure_process import Illustrator, figure_files
+from aoi_jax.report.figure_process import FigureProcess, figure_files
 from aoi_jax.storage.source_version import __version__
 from aoi_jax.sweep.execution.progress import Reporter
 
@@ -84,7 +84,7 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     from aoi_jax.report.fonts import undrawable_labels
     from aoi_jax.storage.folder import open_folder
     from aoi_jax.sweep.loading import read_sweep
-    from aoi_jax.sweep.policy_entries import own_classes
+    from aoi_jax.sweep.policy_entries import user_classes
 
     given, overrides = Path(arguments.config), _overrides(arguments.set)
     is_results = given.suffix == ".nc" or given.is_dir()
@@ -93,7 +93,7 @@ def _redraw(arguments: argparse.Namespace, default_folder: Path) -> None:
     dataset = netcdf.load_results(path)
     config = netcdf.stored_config(dataset)
     if not is_results:
-        config = read_sweep(given, None, own_classes(arguments.policies)).resolved()
+        config = read_sweep(given, None, user_classes(arguments.policies)).resolved()
     options = plot_options(config["plots"], overrides, netcdf.swept_keys(dataset), str(given))
     warn = _StderrReporter(progress=True).warn
     for message in undrawable_labels(dataset, options):
@@ -115,13 +115,15 @@ def _configure_jax(platform: str | None) -> None:
     use_compile_cache()
 
 
-def _sweep(arguments: argparse.Namespace, out: Path, illustrator: Illustrator) -> None:
+def _sweep(arguments: argparse.Namespace, out: Path, figure_process: FigureProcess) -> None:
     from aoi_jax.sweep.loading import read_sweep
-    from aoi_jax.sweep.policy_entries import own_classes
+    from aoi_jax.sweep.policy_entries import user_classes
 
     if arguments.policies:  # their code may use JAX as it is imported
         _configure_jax(arguments.platform)
-    sweep = read_sweep(arguments.config, _overrides(arguments.set), own_classes(arguments.policies))
+    sweep = read_sweep(
+        arguments.config, _overrides(arguments.set), user_classes(arguments.policies)
+    )
     _configure_jax(arguments.platform)
     from aoi_jax.report.terminal import summary_text
     from aoi_jax.sweep.execution.workers import Machine
@@ -132,7 +134,9 @@ def _sweep(arguments: argparse.Namespace, out: Path, illustrator: Illustrator) -
     if arguments.dry_run:
         print(describe_plan(sweep, machine, reporter, out))
         return
-    results = run_sweep(sweep, machine, reporter, out, None if arguments.no_plots else illustrator)
+    results = run_sweep(
+        sweep, machine, reporter, out, None if arguments.no_plots else figure_process
+    )
     print(summary_text(results), end="")
     reporter.tell(f"Results are in {out}")
 
@@ -147,8 +151,10 @@ def _run(arguments: argparse.Namespace, own_process: bool) -> None:
 
     draws = not (arguments.no_plots or arguments.dry_run)
     has_room = host.cores() > 1 and host.host_memory() > _MEMORY_FOR_TWO_PROCESSES
-    with contextlib.closing(Illustrator(apart=own_process and draws and has_room)) as illustrator:
-        _sweep(arguments, out, illustrator)
+    with contextlib.closing(
+        FigureProcess(apart=own_process and draws and has_room)
+    ) as figure_process:
+        _sweep(arguments, out, figure_process)
 
 
 def command(argv: Sequence[str] | None = None, own_process: bool = False) -> int:

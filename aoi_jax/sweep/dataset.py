@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aoi_jax.model.system import usual_cost
+from aoi_jax.model.system import cost_scale
 from aoi_jax.policies.base.action_table import tabulate
 from aoi_jax.report.confidence import half_width
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
@@ -58,7 +58,7 @@ def _gap(name: str, found: Record, study: Study, row: Row, record: Record) -> Re
     usage = study.usage_by_replica(row)
     moved = ((prices * row.system.shape.signs)[:, None] * usage).sum(axis=0)
     # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
-    least = np.fmax(_NO_COST * usual_cost(row.system), half_width(moved))
+    least = np.fmax(_NO_COST * cost_scale(row.system), half_width(moved))
     best = best if best > least and record["aoi"].any() else _NAN
     ratio = record["aoi"].mean() / best
     return {name: ratio - 1, f"{name}_ci95": half_width(record["aoi"] - ratio * moved) / best}
@@ -105,7 +105,7 @@ def _labels(study: Study) -> tuple[dict[str, Any], list[Places]]:
         {
             "aoi_user": scenario.names("aoi"),
             "deadline_user": (deadline := scenario.names("deadline")),
-            "user": scenario.pick_order(),
+            "user": scenario.user_order(),
             "constraint": [".".join(own) for own in study.constraint_names(point)[len(deadline) :]],
         }
         for point, (_, scenario) in enumerate(study.sweep.points)

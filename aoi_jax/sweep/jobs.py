@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_jax.compiler import quick
 from aoi_jax.errors import NotConverged
-from aoi_jax.model.system import ByConstraint, System, cost_per_aoi
+from aoi_jax.model.system import ByConstraint, System, frame_cost_per_aoi
 from aoi_jax.policies.base.planner import Training
 from aoi_jax.simulation.run import simulate
 from aoi_jax.simulation.tally import Tally
@@ -31,7 +31,7 @@ _MOST_QUICK_CELLS = 2**14
 class Simulated(NamedTuple):
     tallies: list[Tally | str]  # for each row; the reason, if its policy could not be prepared
     made_by: dict[str, str]
-    cautions: list[str]  # for each row
+    warning_messages: list[str]  # for each row
     fallback: str  # why the batch ran on XLA, if that was not the plan
 
 
@@ -42,8 +42,8 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated
     for position, row in enumerate(batch.rows):
         advance(0)
         try:
-            scheduler = row.policy.growing_scheduler(row.system)
-            schedulers[position] = scheduler.widened() if batch.wide else scheduler
+            scheduler = row.policy.extensible_scheduler(row.system)
+            schedulers[position] = scheduler.for_gpu() if batch.on_gpu else scheduler
             alike[schedulers[position].batch_key()].append(position)
         except NotConverged as error:
             tallies[position] = str(error)
@@ -65,9 +65,9 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated
             wanted = first.replicas - replicas.start  # the last chunk may be padded
             tallies[position] = Tally(*(array[..., :wanted] for array in tally))
     rows = range(len(batch.rows))
-    cautions = [schedulers[row].caution if row in schedulers else "" for row in rows]
+    warning_messages = [schedulers[row].warning if row in schedulers else "" for row in rows]
     made_by = provenance() | {"backend": backend}
-    return Simulated([tallies[row] for row in rows], made_by, cautions, fallback)
+    return Simulated([tallies[row] for row in rows], made_by, warning_messages, fallback)
 
 
 def train(training: Training, advance: Advance) -> list[Record]:
@@ -98,7 +98,7 @@ def judge_feasibility(system: System, advance: Advance) -> list[Record]:
 
 def _solved(system: System, result: Solution | NotConverged) -> Record:
     best = constrained.or_raise(result)
-    price = best.cut.prices / cost_per_aoi(system)
+    price = best.cut.prices / frame_cost_per_aoi(system)
     return {"aoi": np.array(best.upper), "price": price}
 
 

@@ -10,18 +10,18 @@ from aoi_jax.sweep.loading import Sweep
 
 
 def batch_bytes(
-    policy: Planner, shape: Shape, replicas: int, wide: bool, points: int, chunk: int
+    policy: Planner, shape: Shape, replicas: int, on_gpu: bool, points: int, chunk: int
 ) -> int:
     """To run `chunk` of each point's replicas, keep the others' counts, and summarise a row."""
-    needs, each = policy.footprint(shape, wide), bytes_per_rollout(shape)
+    needs, each = policy.footprint(shape, on_gpu), bytes_per_rollout(shape)
     running = needs.per_rollout + each
     per_point = needs.per_point + chunk * running + replicas // 3 * each
     return needs.fixed + points * per_point + 2 * replicas * each
 
 
-def least_bytes(policy: Planner, shape: Shape, replicas: int, wide: bool) -> int:
-    chunk = policy.footprint(shape, wide).fixed_replicas or 1
-    return batch_bytes(policy, shape, replicas, wide, 1, chunk)
+def least_bytes(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) -> int:
+    chunk = policy.footprint(shape, on_gpu).fixed_replicas or 1
+    return batch_bytes(policy, shape, replicas, on_gpu, 1, chunk)
 
 
 def result_bytes(sweep: Sweep, shapes: Iterable[Shape]) -> int:

@@ -31,11 +31,11 @@ class PolicyEntry(NamedTuple):
         return as_planner(changed)
 
 
-def own_classes(files: Sequence[str]) -> Classes:
+def user_classes(files: Sequence[str]) -> Classes:
     """Only the command's arguments lead here, so a config alone runs no code."""
     classes: dict[str, Any] = {}
     for file in files:
-        if not (found := classes_in(user_code.import_own(file))):
+        if not (found := classes_in(user_code.import_user_module(file))):
             mend = "Write for example 'class Mine(aoi_jax.Policy):'."
             raise InputError(f"--policies {file}: holds no policy. {mend}")
         for name, own in found.items():
@@ -48,7 +48,9 @@ def _made(construct: Any) -> Any:
     try:
         return construct()
     except Exception as error:  # a user's class may check its fields in any way
-        raise ValueError(f"cannot be made: {user_code.brief(error)}. Mend its options.") from None
+        raise ValueError(
+            f"cannot be made: {user_code.one_line_summary(error)}. Mend its options."
+        ) from None
 
 
 def _beside(options: Mapping[str, Any], config_file: str) -> dict[str, Any]:

@@ -7,14 +7,14 @@ from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError
 from aoi_jax.model.building import build_system
-from aoi_jax.model.identity import identity
+from aoi_jax.model.identity import system_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, frames_in
 from aoi_jax.policies import built_in_names, built_in_policy
 from aoi_jax.policies.base.action_table import check_size
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
-from aoi_jax.solvers.grid import DP_LIMITS, Grid, beyond_limits
+from aoi_jax.solvers.grid import DP_LIMITS, Grid, too_many_actions_note
 from aoi_jax.storage.keys import key_for
 from aoi_jax.sweep.execution.host import host_memory
 from aoi_jax.sweep.execution.workers import Workers
@@ -41,8 +41,8 @@ class Row(NamedTuple):
 
     def after(self, warmup: int) -> "Row":
         """The same row with a warm-up, and the key that it then has."""
-        policy, *extensions = self.what
-        run = self.frames, self.seed, self.replicas, extensions, [warmup] * bool(warmup)
+        policy, *features = self.what
+        run = self.frames, self.seed, self.replicas, features, [warmup] * bool(warmup)
         return self._replace(warmup=warmup, key=key_for("run", policy, *run))
 
 
@@ -51,16 +51,16 @@ def _built_in() -> dict[str, Planner]:
 
 
 def _fits(policy: Planner, shape: Shape, replicas: int, workers: Workers) -> bool:
-    if policy.footprint(shape, workers.wide).states and not Grid.reachable(shape).within_limits:
+    if policy.footprint(shape, workers.on_gpu).states and not Grid.reachable(shape).within_limits:
         return False
-    return least_bytes(policy, shape, replicas, workers.wide) <= workers.job_memory
+    return least_bytes(policy, shape, replicas, workers.on_gpu) <= workers.job_memory
 
 
-def check_extensions(sweep: Sweep, shape: Shape) -> None:
+def check_features(sweep: Sweep, shape: Shape) -> None:
     for position, entry in enumerate(sweep.policies):
-        if key := entry.policy.overlooks(shape):
+        if key := entry.policy.unsupported_feature(shape):
             others = ", ".join(
-                name for name, own in _built_in().items() if not own.overlooks(shape)
+                name for name, own in _built_in().items() if not own.unsupported_feature(shape)
             )
             fault = f"{entry.label} does not take account of '{key}'."
             raise BadKey(("policies", position), f"{fault} Use one that does: {others}.")
@@ -75,9 +75,11 @@ def check_room(sweep: Sweep, shape: Shape, replicas: int, workers: Workers) -> N
     for position, label, policy in _distinct_policies(sweep):
         if _fits(policy, shape, replicas, workers):
             continue
-        needs, limit = policy.footprint(shape, workers.wide), format_bytes(workers.job_memory)
-        need = f"{format_bytes(least_bytes(policy, shape, replicas, workers.wide))} of memory"
-        apply = {name: own for name, own in _built_in().items() if not own.overlooks(shape)}
+        needs, limit = policy.footprint(shape, workers.on_gpu), format_bytes(workers.job_memory)
+        need = f"{format_bytes(least_bytes(policy, shape, replicas, workers.on_gpu))} of memory"
+        apply = {
+            name: own for name, own in _built_in().items() if not own.unsupported_feature(shape)
+        }
         others = [name for name, own in apply.items() if _fits(own, shape, replicas, workers)]
         if not needs.states or not others:
             fault = f"{replicas:,} replicas of this system need {need}, and the limit is {limit}."
@@ -86,7 +88,7 @@ def check_room(sweep: Sweep, shape: Shape, replicas: int, workers: Workers) -> N
         raise BadKey(
             ("policies", position),
             f"{label} needs {format_count(needs.states)} states and {need}."
-            f"{beyond_limits(Grid.reachable(shape))} The limits are {limit} (--memory),"
+            f"{too_many_actions_note(Grid.reachable(shape))} The limits are {limit} (--memory),"
             f" {DP_LIMITS}. Make the system smaller, or use a policy that fits:"
             f" {', '.join(others)}.",
         )
@@ -109,10 +111,10 @@ def _row(sweep: Sweep, point: int, system: System, position: int, inspector: Ins
     except InputError as error:
         raise BadKey(("policies", position), str(error)) from None
     if code:  # a subclass may depend on what its built-in parent ignores
-        what += code + identity(system)
+        what += code + system_key(system)
     run = frames_in(scenario.slots, system), scenario.seed, scenario.replicas
-    extensions = sorted(scenario.extensions().items())
-    row = Row(point, label, policy, code, system, (what, *extensions), *run)
+    features = sorted(scenario.features().items())
+    row = Row(point, label, policy, code, system, (what, *features), *run)
     return row.after(0 if scenario.warmup == "auto" else frames_in(scenario.warmup, system))
 
 
@@ -124,7 +126,7 @@ def plan_rows(sweep: Sweep, workers: Workers, inspector: Inspector | None = None
             systems.append(system := build_system(scenario))
             if (size := (system.shape, scenario.replicas)) not in checked:
                 checked.add(size)
-                check_extensions(sweep, system.shape)
+                check_features(sweep, system.shape)
                 check_room(sweep, *size, workers)
         if sweep.settings.plots.traces and len(systems) * len(sweep.policies) > MOST_TRACES:
             fault = f"'trace' is for up to {MOST_TRACES} rows. Sweep less, or remove it."

@@ -13,7 +13,7 @@ import xarray as xr
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.report import best
-from aoi_jax.report.figure_process import Illustrator
+from aoi_jax.report.figure_process import FigureProcess
 from aoi_jax.report.fonts import undrawable_labels
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.storage.folder import Folder, open_folder
@@ -42,8 +42,8 @@ def _open_study(stack: ExitStack, sweep: Sweep, machine: Machine, reporter: Repo
         if machine.platform is None and (failure := cuda_failure()):
             reporter.warn(failure)
     study = Study(sweep, [pool._replace(compiles=compiles) for pool in pools])
-    for caution in study.cautions:
-        reporter.warn(caution)
+    for warning in study.warning_messages:
+        reporter.warn(warning)
     return study
 
 
@@ -53,14 +53,14 @@ def run_sweep(
     machine: Machine,
     reporter: Reporter,
     out: str | os.PathLike[str] | None,
-    illustrator: Illustrator | None,
+    figure_process: FigureProcess | None,
 ) -> xr.Dataset:
     """Without an `illustrator`, it writes no figures."""
     with ExitStack() as stack:
         study = _open_study(stack, sweep, machine, reporter)
         folder = None if out is None else stack.enter_context(open_folder(out, reporter.warn))
         if folder is not None:
-            folder.claim(outputs.file_names(sweep.settings, bool(illustrator)))
+            folder.claim(outputs.file_names(sweep.settings, bool(figure_process)))
             study.store = Store(folder, reporter.warn)
             origin = sweep.origin.file, json.dumps(sweep.resolved(), default=str)
             if other := outputs.replaced_config(folder, *origin):
@@ -68,7 +68,7 @@ def run_sweep(
                 reporter.warn(f"{out}: this run replaces the outputs of {other}. {mend}")
         trained_files = complete(study, reporter)
         dataset = build_dataset(study)
-        drawn = illustrator and illustrator.begin(dataset, sweep.settings.plots)
+        drawn = figure_process and figure_process.begin(dataset, sweep.settings.plots)
         for message in [*advise(study, dataset), *best.advise(dataset)]:
             reporter.warn(message)
         if folder is not None:

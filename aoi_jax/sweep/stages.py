@@ -69,7 +69,7 @@ def training_jobs(study: Study) -> Iterator[Job]:
     for key, ((position, training), *_) in _trainings(study).items():
         if study.store.get(key) is None:
             row, workers = study.rows[position], placement.for_training(study.pools)
-            size = least_bytes(row.policy, row.system.shape, row.replicas, workers.wide)
+            size = least_bytes(row.policy, row.system.shape, row.replicas, workers.on_gpu)
             yield Job(jobs.train, (training,), workers, size, 1, _storing(study, [key]))
 
 
@@ -89,7 +89,7 @@ def _train(study: Study, reporter: Reporter) -> dict[str, bytes]:
 def _solver(study: Study, shape: Shape, count: int) -> tuple[Workers, int, int]:
     """Where some optima are solved, how many side by side, and the bytes that takes."""
     workers, each = placement.for_optima(study.pools, shape, count), optimum_bytes(shape)
-    width = int(np.clip(workers.job_memory // each, 1, SOLVES_ON_A_GPU if workers.wide else 1))
+    width = int(np.clip(workers.job_memory // each, 1, SOLVES_ON_A_GPU if workers.on_gpu else 1))
     return workers, width, width * each
 
 
@@ -140,16 +140,16 @@ def _batch_jobs(
             warn(f"{batch.rows[0].label} {simulated.fallback}")
         if len(parts) == len(chunks):
             in_order = map(parts.pop, range(len(chunks)))
-            tallies, sources, (cautions, *_), _ = zip(*in_order, strict=True)
+            tallies, sources, (warning_messages, *_), _ = zip(*in_order, strict=True)
             made_by = {name: np.unique([own[name] for own in sources]) for name in sources[0]}
-            for row, caution, *own in zip(batch.rows, cautions, *tallies, strict=True):
+            for row, warning, *own in zip(batch.rows, warning_messages, *tallies, strict=True):
                 if isinstance(own[0], str):
                     record = blank(row.system, row.frames, row.replicas)
                     record["failure"] = np.array(own[0])
                 else:
-                    feedback = row.policy.has_feedback
+                    feedback = row.policy.reacts_to_backlog
                     record = summarise(own, row.system, row.frames, row.warmup, feedback)
-                record |= {"caution": np.array(caution)} if caution else {}
+                record |= {"caution": np.array(warning)} if warning else {}
                 study.keep(row.key, record | made_by)
 
     first, shape = batch.rows[0], batch.rows[0].system.shape

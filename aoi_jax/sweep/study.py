@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from aoi_jax.errors import RunError
-from aoi_jax.model.building import constrained_part
-from aoi_jax.model.identity import problem_identity
+from aoi_jax.model.building import constrained_subsystem
+from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint
 from aoi_jax.report.confidence import half_width
@@ -36,7 +36,7 @@ class Study:
     def __init__(self, sweep: Sweep, pools: Sequence[Workers]) -> None:
         """Everything must fit the first pool of workers. A second one, of GPUs, may take some."""
         self.sweep, self.pools, self.store = sweep, pools, Store()
-        self.cautions = [
+        self.warning_messages = [
             f"{file} was edited after Python imported aoi_jax, so this run may not use the edit,"
             " and reuses no stored result. Restart Python."
             for file in source_version.check_for_edits()[:1]
@@ -44,9 +44,9 @@ class Study:
         self._source = source_version.running()
         inspector = Inspector(wants_kernel=pools[0].compiles)
         self.rows = plan_rows(sweep, pools[0], inspector)
-        self.cautions += inspector.cautions
+        self.warning_messages += inspector.warning_messages
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
-        self.problem = functools.cache(lambda point: problem_identity(self.systems[point]))
+        self.problem = functools.cache(lambda point: problem_key(self.systems[point]))
         self._headrooms: dict[str, verdict.Headroom] = {}
 
     def keep(self, key: str, record: Record) -> None:
@@ -65,11 +65,11 @@ class Study:
         return shape.aoi_users > 0 and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
-        if verdict.is_quick(self.systems[point]):
+        if verdict.has_closed_form(self.systems[point]):
             return None  # quicker to work out than to read
-        part = constrained_part(self.systems[point])
+        part = constrained_subsystem(self.systems[point])
         test = "feasibility" if verdict.is_exact(part) else "relaxed feasibility"
-        return key_for(test, problem_identity(part))
+        return key_for(test, problem_key(part))
 
     def bound_key(self, point: int) -> str | None:
         wanted = self.sweep.settings.optimum and self.systems[point].shape.aoi_users
@@ -94,7 +94,7 @@ class Study:
         system = self.systems[point]
         has_target = any(usage.at_least for usage in system.shape.constraints)
         wanted = self.sweep.settings.frontier and has_target and self._solvable(point)
-        return key_for("frontier", problem_identity(along_direction(system))) if wanted else None
+        return key_for("frontier", problem_key(along_direction(system))) if wanted else None
 
     def found(self, key: str | None) -> Record:
         return {} if key is None else self.store[key]
@@ -123,7 +123,7 @@ class Study:
         return bool(missed.any() and (shortfalls < self.usage_noise(row))[missed].all())
 
     def constraint_names(self, point: int) -> list[tuple[str, str]]:
-        return self.systems[point].constraint_names(self.sweep.points[point].scenario.pick_order())
+        return self.systems[point].constraint_names(self.sweep.points[point].scenario.user_order())
 
     def headroom(self, point: int) -> verdict.Headroom:
         if (problem := self.problem(point)) not in self._headrooms:
@@ -136,7 +136,7 @@ class Study:
     def settled(self, row: Row) -> float:
         """1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
         record = self.store[row.key]
-        matters = row.policy.has_feedback and row.system.shape.aoi_users
+        matters = row.policy.reacts_to_backlog and row.system.shape.aoi_users
         if matters and has_growing_backlog(record, row.frames, row.warmup):
             return 0.0
         return float(record.get("settled", np.nan))  # a record of version 1 does not say

@@ -25,7 +25,7 @@ def _is_hopeless(study: Study, row: Row) -> bool:
     """Whether its virtual queues will never rest: the targets are infeasible, or a much longer
     warm-up brought the policy no nearer to them."""
     if study.headroom(row.point).infeasible:
-        return row.policy.has_feedback
+        return row.policy.reacts_to_backlog
     if row.warmup < _GROWTH * row.frames:
         return False
     now, at_first = _shortfall(study, row), _shortfall(study, row.after(0))

@@ -5,7 +5,7 @@ import pytest
 
 import aoi_jax
 from aoi_jax.model.building import build_system
-from aoi_jax.model.identity import identity
+from aoi_jax.model.identity import system_key
 from aoi_jax.sweep.loading import read_sweep
 from tests.systems import THREE_STATE, aoi, config, deadline, small, system_of
 
@@ -13,7 +13,7 @@ SPREAD = {"from": 0.2, "to": 1}
 
 
 def key_of(*users, **keys):
-    return identity(system_of(config(4, 9, *users, **keys)))
+    return system_key(system_of(config(4, 9, *users, **keys)))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def key_of(*users, **keys):
 def test_a_population_is_its_users_written_out(population, users):
     assert key_of(population) == key_of(*users)
     resolved = aoi_jax.load_config(config(4, 9, population)).to_dict()
-    assert identity(system_of(resolved)) == key_of(*users)
+    assert system_key(system_of(resolved)) == key_of(*users)
 
 
 def test_every_default_is_the_basic_model():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from aoi_jax.model.identity import identity, named_values
+from aoi_jax.model.identity import named_values, system_key
 from aoi_jax.policies.psdpp import PsDPP
 from tests import toys  # noqa: F401 (defining the parts is what adds them)
 from tests.systems import aoi, assert_agrees, config, deadline, small, system_of
@@ -77,12 +77,12 @@ def test_every_number_in_a_system_changes_its_key(given):
             changed = jax.tree.unflatten(
                 structure, [*arrays[:position], leaf / 2, *arrays[position + 1 :]]
             )
-            assert identity(changed) != identity(system), name
+            assert system_key(changed) != system_key(system), name
 
 
 def test_a_new_key_changes_the_key_unless_it_is_at_its_default():
     def key(**more):
-        return identity(system_of(config(2, 3, aoi(0.5, **more))))
+        return system_key(system_of(config(2, 3, aoi(0.5, **more))))
 
     assert key() == key(periodic=False)
     assert len({key(), key(periodic=True), key(losses=0.1), key(losses=0.2)}) == 4
@@ -100,10 +100,10 @@ def test_a_new_field_of_a_policy_changes_its_key():
 
 def test_only_a_declared_field_is_left_out():
     @dataclasses.dataclass
-    class Part:
+    class PytreeDataclass:
         size: np.ndarray
         double: np.ndarray = dataclasses.field(metadata={"follows": "size"})
 
-    found = dict(named_values(Part(1, 2)))
+    found = dict(named_values(PytreeDataclass(1, 2)))
     assert found.pop("") != "Part"  # a class from outside may be edited, so its name is no key
     assert found == {".size": 1}

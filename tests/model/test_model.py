@@ -13,23 +13,23 @@ from hypothesis import strategies as st
 
 import aoi_jax
 from aoi_jax.config.schema.channels import Bernoulli, GilbertElliott
-from aoi_jax.model import moves
-from aoi_jax.model.action_space import as_pick
+from aoi_jax.model import transitions
+from aoi_jax.model.action_space import picked_users
 from aoi_jax.model.link import Link
-from aoi_jax.model.moves import Axis, Gather, GridAxis, Grow, Maybe, Refill, Reset, Shift
-from aoi_jax.model.sampling import CERTAIN, Law
+from aoi_jax.model.sampling import DRAW_RANGE, Categorical
+from aoi_jax.model.transitions import Axis, Gather, GridAxis, Grow, Maybe, Refill, Reset, Shift
 from tests import toys, yardstick
 from tests.model.test_extending import ALL_TOYS
 from tests.systems import RANDOM_TRAFFIC, TINY, slow, system_of
 
 # Every chance below is a multiple of 1/4, so these four draws give each outcome its exact share.
-DRAWS = jnp.asarray((np.arange(4) + 0.5) * CERTAIN / 4, jnp.uint32)
+DRAWS = jnp.asarray((np.arange(4) + 0.5) * DRAW_RANGE / 4, jnp.uint32)
 AXES = {"age": Axis("age", 1, 4), "held": Axis("held", 0, 2), "queue": Axis("queue", 0, 3, 2)}
 CERTAIN_MOVES = [
     *(Shift(name, step) for name in ("age", "held") for step in (-1, 0, 1)),
     *(Reset("age", 1), Reset("age", 4), Reset("held", 1), Grow("held"), Grow("age")),
-    Gather("age", lambda levels: levels["held"] + 1),
-    Gather("held", lambda levels: (levels["age"] + levels["held"]) % 3),
+    Gather("age", lambda variables: variables["held"] + 1),
+    Gather("held", lambda variables: (variables["age"] + variables["held"]) % 3),
 ]
 certain = st.lists(st.sampled_from(CERTAIN_MOVES), max_size=3)
 
@@ -47,21 +47,21 @@ def test_pull_is_the_mean_of_the_values_where_apply_leads(
     values = jnp.asarray(np.random.default_rng(0).random((*sizes, 1)), jnp.float32)
     in_a_slot = [
         *before,
-        Maybe(Law.of(np.array([0.75, 0.25])), maybe),
+        Maybe(Categorical.of(np.array([0.75, 0.25])), maybe),
         *after,
         Shift("queue", sent),
     ]
-    at_a_start = [*before, Refill("queue", Law.of(np.array([0, 0, 0.25, 0.75])))]
+    at_a_start = [*before, Refill("queue", Categorical.of(np.array([0, 0, 0.25, 0.75])))]
     states = np.array(list(itertools.product(range(1, 5), range(3), range(1, 4), range(4)))).T
-    levels, draw = dict(zip(AXES, jnp.asarray(states[:3]), strict=True)), DRAWS[states[3]]
+    variables, draw = dict(zip(AXES, jnp.asarray(states[:3]), strict=True)), DRAWS[states[3]]
 
-    def at(array, levels, slots_left):
-        index = (placed[name].index_of(levels[name], slots_left) for name in AXES)
+    def at(array, variables, slots_left):
+        index = (placed[name].index_of(variables[name], slots_left) for name in AXES)
         return jnp.broadcast_to(array, values.shape)[*index, 0].reshape(-1, 4).mean(axis=1)
 
     for own, slots_left, later in ((in_a_slot, 4, 3), (in_a_slot, 2, 1), (at_a_start, 4, 4)):
-        pulled = at(moves.pull(own, values, placed, slots_left), levels, slots_left)
-        applied = at(values, moves.apply(own, levels, AXES, draw), later)
+        pulled = at(transitions.expectation(own, values, placed, slots_left), variables, slots_left)
+        applied = at(values, transitions.apply(own, variables, AXES, draw), later)
         np.testing.assert_allclose(pulled, applied, rtol=1e-6)
 
 
@@ -69,7 +69,7 @@ def test_a_link_steps_as_its_channel_says():
     channels = [GilbertElliott(p11=0.9, p01=0.25), Bernoulli(p=0.35), toys.Fading(best=0.95)]
     link = jax.tree.map(jnp.asarray, Link.build(channels))
     draws = jnp.asarray(
-        (np.arange(2000) + 0.5) * CERTAIN / 2000, jnp.uint32
+        (np.arange(2000) + 0.5) * DRAW_RANGE / 2000, jnp.uint32
     )  # chances are in 200ths
     for seen in range(3):
         success, state = jax.vmap(link.step, (None, 0))(
@@ -137,7 +137,7 @@ def test_no_module_reads_anothers_underscore_names():
 
 def test_shapes_are_checked_while_the_tests_run():
     with pytest.raises(TypeError, match="choice is not"):
-        as_pick(system_of(TINY[1]).shape, jnp.zeros((), jnp.float32))
+        picked_users(system_of(TINY[1]).shape, jnp.zeros((), jnp.float32))
     link = Link.build([Bernoulli(p=0.5)])
     with pytest.raises(TypeError, match="draw is not"):
         link.step(jnp.zeros(2, jnp.int32), jnp.zeros(1, jnp.uint32))

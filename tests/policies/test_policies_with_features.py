@@ -12,7 +12,7 @@ import aoi_jax
 from aoi_jax import policies
 from tests.systems import ALL_AT_ONCE, THREE_STATE, aoi, assert_agrees, config, deadline, system_of
 
-FEATURES = {
+BUILT_IN_FEATURES = {
     "Arrivals, `latest`": ({"arrival": 0.5}, {}),
     "Arrivals, `none`": ({"arrival": 0.5, "buffer": "none"}, {}),
     "`cost`": ({"cost": "log"}, {}),
@@ -26,17 +26,18 @@ FEATURES = {
 def test_the_table_of_which_policy_takes_what():
     page = (Path(__file__).parents[2] / "docs/policies.md").read_text()
     head, _, *rows = re.search(r"\| Policy \| Arrivals.*?\n\n", page, re.S)[0].strip().splitlines()
-    assert head.strip("| ").split(" | ")[1:] == list(FEATURES)
+    assert head.strip("| ").split(" | ")[1:] == list(BUILT_IN_FEATURES)
     claimed = {}
     for names, *cells in (row.strip("| ").split(" | ") for row in rows):
         claimed |= {key: [own != "No" for own in cells] for key in re.findall(r"`(\w+)`", names)}
     shapes = [
         system_of(config(1, 3, aoi(0.5) | own, aoi(0.9), **more)).shape
-        for own, more in FEATURES.values()
+        for own, more in BUILT_IN_FEATURES.values()
     ]
     built = {name: policies.built_in_policy(name, {}) for name in policies.built_in_names()}
     assert claimed == {
-        name: [not own.overlooks(shape) for shape in shapes] for name, own in built.items()
+        name: [not own.unsupported_feature(shape) for shape in shapes]
+        for name, own in built.items()
     }
 
 

@@ -257,16 +257,16 @@ def test_bad_options(plots, message):
 def test_a_second_process_draws_the_same_figures_and_may_die(monkeypatch):
     results, options = aoi_jax.run(small(policies=["psdpp"])), PlotOptions(figures=["aoi"])
     here = figure_process.figure_files(results, options)
-    with contextlib.closing(figure_process.Illustrator(apart=True)) as dying:
+    with contextlib.closing(figure_process.FigureProcess(apart=True)) as dying:
         dying._process.kill()
         assert dying.begin(results, options)()["aoi.png"] == here["aoi.png"]
     monkeypatch.setattr(figure_process, "figure_files", None)  # so this process cannot draw
-    with contextlib.closing(figure_process.Illustrator(apart=True)) as apart:
+    with contextlib.closing(figure_process.FigureProcess(apart=True)) as apart:
         assert apart.begin(results, options)()["aoi.png"] == here["aoi.png"]
 
 
 @pytest.mark.slow
 def test_the_second_process_ends_when_the_command_is_killed():
-    with contextlib.closing(figure_process.Illustrator(apart=True)) as apart:
+    with contextlib.closing(figure_process.FigureProcess(apart=True)) as apart:
         apart._process.stdin.close()
         assert apart._process.wait(60) == 1

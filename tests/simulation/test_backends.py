@@ -12,7 +12,7 @@ from jax import lax
 import aoi_jax
 from aoi_jax import policies
 from aoi_jax.compiler import cpu, llvm, program
-from aoi_jax.model.actions import TIE
+from aoi_jax.model.actions import TIE_TOLERANCE
 from aoi_jax.model.system import as_float32
 from aoi_jax.policies.lagrangian import Lagrangian
 from aoi_jax.simulation import episode
@@ -200,7 +200,7 @@ def test_the_back_ends_can_differ_only_at_a_near_tie():
         compiled(priorities, (policy, narrow), backlogs, 8),
         by_xla(priorities, (policy, narrow), backlogs),
     )
-    assert (np.abs(ours - theirs) <= 3 * TIE * np.abs(theirs).max(axis=0)).all()
+    assert (np.abs(ours - theirs) <= 3 * TIE_TOLERANCE * np.abs(theirs).max(axis=0)).all()
     assert len(np.unique(ours[-1])) > 1000
 
 

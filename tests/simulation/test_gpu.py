@@ -132,11 +132,11 @@ def test_optima_side_by_side(monkeypatch):
     )
     sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "seed": [3, 4]}
     given = small(optimum=True, frontier=True, sweep=sweep)
-    wide, narrow = (aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu"))
+    on_gpu, narrow = (aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu"))
     assert set(widths) == {16}
-    xr.testing.assert_equal(wide["aoi"], narrow["aoi"])
+    xr.testing.assert_equal(on_gpu["aoi"], narrow["aoi"])
     for name in ("aoi_optimal", "gap", "frontier_aoi"):
-        xr.testing.assert_allclose(wide[name], narrow[name], atol=1e-6)
+        xr.testing.assert_allclose(on_gpu[name], narrow[name], atol=1e-6)
 
 
 @pytest.mark.parametrize("users", [(3, 5), (2, 0), (0, 1)])
@@ -155,7 +155,7 @@ def test_both_forms_of_the_network_agree(users):
 
 def batches(given, **machine):
     study = Study(read_sweep(given), devices.local_workers(Machine(devices=1, **machine)))
-    return {workers.wide: batches for workers, batches in study.plan() if batches}
+    return {workers.on_gpu: batches for workers, batches in study.plan() if batches}
 
 
 def test_a_gpu_gets_wide_batches():
@@ -169,7 +169,7 @@ def test_each_piece_of_work_goes_where_it_should_be_faster(tmp_path, capsys, mon
     assert set(batches(paper(replicas=50_000))) == {True}
     assert set(batches(paper(replicas=50_000), platform="cpu")) == {False}
     mixed = batches(FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
-    assert {wide: own[0].rows[0].label for wide, own in mixed.items()} == {
+    assert {on_gpu: own[0].rows[0].label for on_gpu, own in mixed.items()} == {
         False: "psdpp",
         True: "pfdpp",
     }

@@ -16,7 +16,7 @@ import aoi_jax
 from aoi_jax import Policy, Priorities, policies
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.loading import read_sweep
-from aoi_jax.sweep.policy_entries import own_classes
+from aoi_jax.sweep.policy_entries import user_classes
 from tests.simulation.test_steady_state import run_and_warnings
 from tests.storage.test_stored_formats import V1
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, read_csv, small, write
@@ -86,11 +86,11 @@ def test_a_file_that_cannot_be_used(text, message, tmp_path):
     if text:
         (tmp_path / "mine.py").write_text(text)
     with pytest.raises(aoi_jax.InputError, match=message):
-        own_classes([str(tmp_path / "mine.py")])
+        user_classes([str(tmp_path / "mine.py")])
 
 
 def test_a_module_by_its_name():
-    assert own_classes(["tests.policies.test_policies"])["Alternate"].__name__ == "Alternate"
+    assert user_classes(["tests.policies.test_policies"])["Alternate"].__name__ == "Alternate"
 
 
 def test_words_can_be_swept():

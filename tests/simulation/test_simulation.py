@@ -71,8 +71,8 @@ def test_every_statistic_matches_a_plain_loop(given):
     }
     found = aoi_jax.run(given | settings).isel(policy=0, replica=0)
     history = model.psdpp(V, 100, draws_of_jax(model, 7, 0))
-    slots, levels, backlogs, picks, receivers = zip(*history, strict=True)
-    costs = [model.age_cost(own) for own in levels]
+    slots, variables, backlogs, picks, receivers = zip(*history, strict=True)
+    costs = [model.age_cost(own) for own in variables]
     if model.aoi:
         assert found["aoi"] == pytest.approx(np.mean(costs) / len(model.aoi))
     for user, name in enumerate(model.names):
@@ -81,14 +81,16 @@ def test_every_statistic_matches_a_plain_loop(given):
             share = picked[np.equal(slots, slot)].mean()
             assert found["schedule_share"].sel(user=name, slot=slot) == pytest.approx(share)
         if user in model.aoi:
-            own, ages = found.sel(aoi_user=name), np.array([own[user][0] for own in levels])
+            own, ages = found.sel(aoi_user=name), np.array([own[user][0] for own in variables])
             assert own["mean_age"] == pytest.approx(ages.mean())
             peak = ages[served].mean() if served.any() else np.nan
             assert own["mean_peak_age"].item() == pytest.approx(peak, nan_ok=True)
             counts = np.bincount(ages, minlength=model.max_age + 1)[1:]
             np.testing.assert_allclose(own["age_histogram"], counts / len(ages))
         else:
-            arrived = sum(own[user] for own, slot in zip(levels, slots, strict=True) if slot == 0)
+            arrived = sum(
+                own[user] for own, slot in zip(variables, slots, strict=True) if slot == 0
+            )
             assert found["drop_rate"].sel(deadline_user=name) == pytest.approx(
                 1 - served.sum() / arrived
             )
@@ -156,7 +158,7 @@ def test_named_distributions():
         )
     )
     np.testing.assert_allclose(system.length.mass, [0, 0, 0.5, 0.5])
-    np.testing.assert_allclose(system.packet_law, [[9 / 16, 6 / 16, 1 / 16]])
+    np.testing.assert_allclose(system.packet_distribution, [[9 / 16, 6 / 16, 1 / 16]])
 
 
 def test_slots_are_rounded_up_to_whole_frames():

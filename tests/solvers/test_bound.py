@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import aoi_jax
-from aoi_jax.compiler.runtime import small_calls
+from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.solvers.bound import arms, subproblems, whittle_index
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound, closed_form_bound
 from aoi_jax.solvers.bound.dual import Market
@@ -127,7 +127,7 @@ def test_a_price_for_each_slot_is_kept_where_it_is_tighter(frames):
 def test_hard_chains_against_closed_forms(given, expected):
     system = system_of(given)
     market, bounds, (best, *_) = at_one_price(system)
-    proved = small_calls(market.floor)(best) + best.prices @ market.least(bounds)
+    proved = on_cpu_in_float64(market.floor)(best) + best.prices @ market.least(bounds)
     assert expected * (1 - 2e-5) < proved / system.shape.aoi_users < expected * (1 + 1e-6)
 
 
@@ -196,7 +196,7 @@ def test_lagrangian_is_near_the_optimum_with_no_v(given, column, most):
 def indices_of(user, max_age, **keys):
     system = system_of(config(1, max_age, user, **keys))
     (family,) = arms.families(system, np.zeros((1, 0)))
-    indices, indexable = small_calls(whittle_indices)(family.arms)
+    indices, indexable = on_cpu_in_float64(whittle_indices)(family.arms)
     return indices[..., 0], indexable[0]
 
 

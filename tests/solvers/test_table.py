@@ -121,7 +121,7 @@ def test_a_table_grows_only_as_far_as_it_is_read(monkeypatch):
     pfdpp.tables.clear()
     given = paper(policies=METHODS[::2], slots=6000, replicas=4, sweep={"V": [2, 5]})
     assert_same_runs(aoi_jax.run(given))
-    reach = pfdpp.PfDPP().growing_scheduler(system_of(given)).reach
+    reach = pfdpp.PfDPP().extensible_scheduler(system_of(given)).reach
     assert knots(system_of(given))[1] < reach < 40
 
 

@@ -99,7 +99,7 @@ def test_rollouts_export_for_cuda(policy):
     built = read_sweep(small(policies=[policy])).policies[0].policy
     if work := built.training(system, 0):
         built, _ = work.finish(work.run(lambda share: None))
-    prepared = built.scheduler(system).widened()
+    prepared = built.scheduler(system).for_gpu()
     with jax.enable_x64(True):
         batch = set_up([prepared], [system], [0], range(4), Counts.at_start(system))
         function, examples = Xla.jitted(batch)

@@ -35,7 +35,7 @@ class Channel(Section):
             return np.array([1 - good, good])
         return np.full(len(matrix), 1 / len(matrix)) @ _in_the_long_run(matrix)
 
-    def extensions(self) -> list[str]:
+    def features(self) -> list[str]:
         """The keys in use that the basic model lacks."""
         return list(self.model_dump(exclude={"p", "p11", "p01"}, exclude_defaults=True))
 
@@ -86,8 +86,8 @@ class GilbertElliott(Channel):
     def success_by_state(self) -> Sequence[float] | None:
         return None if self.success == (0, 1) else self.success
 
-    def extensions(self) -> list[str]:
-        return [key for key in super().extensions() if key != "success" or self.success != (0, 1)]
+    def features(self) -> list[str]:
+        return [key for key in super().features() if key != "success" or self.success != (0, 1)]
 
 
 class Markov(Channel):

@@ -62,7 +62,7 @@ def _read_law(given: Any) -> int | Distribution:
     return count
 
 
-Law = Annotated[int | Distribution, BeforeValidator(_read_law)]
+CountOrDistribution = Annotated[int | Distribution, BeforeValidator(_read_law)]
 
 
 def probabilities(law: int | Distribution) -> Float[np.ndarray, " counts"]:

@@ -58,7 +58,7 @@ def _spread(node: Mapping[str, Any], count: int, path: Path) -> list[Any]:
     return _between(node["from"], node["to"], count, path)
 
 
-def each_users(node: Any, count: int, path: Path = (), depth: int = 0) -> list[Any] | None:
+def values_by_user(node: Any, count: int, path: Path = (), depth: int = 0) -> list[Any] | None:
     """What some part of an entry is for each of `count` users; None if it is alike for all.
 
     `depth` is that of the lists which belong there for a single user.
@@ -75,7 +75,9 @@ def each_users(node: Any, count: int, path: Path = (), depth: int = 0) -> list[A
         depths = {key: LIST_DEPTHS.get(key, 0) for key in node}
     else:
         depths = dict.fromkeys(range(len(node) if _depth(node) else 0), depth - 1)
-    found = {key: each_users(node[key], count, (*path, key), own) for key, own in depths.items()}
+    found = {
+        key: values_by_user(node[key], count, (*path, key), own) for key, own in depths.items()
+    }
     if not (varying := {key: values for key, values in found.items() if values is not None}):
         return None
     shared = node if isinstance(node, Mapping) else dict(enumerate(node))

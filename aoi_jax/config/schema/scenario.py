@@ -39,7 +39,7 @@ class Scenario(Section):
     """Everything that one row of a sweep depends on, except its policy."""
 
     users: dict[Name, Annotated[Any, BeforeValidator(read_user)]]  # a User or a Population
-    frame_length: distributions.Law = 1
+    frame_length: distributions.CountOrDistribution = 1
     max_age: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_AGE)] = 1
     transmissions: Annotated[WholeNumber, Field(ge=1, le=limits.USERS)] = 1
     knowledge: Annotated[str, one_of("previous", "current")] = "previous"
@@ -66,11 +66,11 @@ class Scenario(Section):
     def names(self, kind: str) -> list[str]:
         return [name for name, own in self.members() if own == kind]
 
-    def pick_order(self) -> list[str]:
+    def user_order(self) -> list[str]:
         """The engine numbers users in the order that breaks ties: deadline users first."""
         return self.names("deadline") + self.names("aoi")
 
-    def extensions(self) -> dict[str, Any]:
+    def features(self) -> dict[str, Any]:
         """The top-level keys in use that the basic model lacks, with their values."""
         return self.model_dump(exclude=_BASIC_KEYS | _RUN_KEYS, exclude_defaults=True)
 

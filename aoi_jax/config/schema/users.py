@@ -19,7 +19,7 @@ from aoi_jax.config import limits
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.channels import Channel, read_channel
 from aoi_jax.config.schema.costs import Cost
-from aoi_jax.config.schema.populations import each_users, varies
+from aoi_jax.config.schema.populations import values_by_user, varies
 from aoi_jax.config.schema.values import (
     BadKey,
     Number,
@@ -44,10 +44,10 @@ class User(Section):
     kind: str
     budget: Annotated[Number, Field(ge=0, le=limits.SCALE)] | None = None
 
-    def extensions(self) -> tuple[str, ...]:
+    def features(self) -> tuple[str, ...]:
         """What this user has that the basic model lacks. A new key counts unless at its default."""
         keys = list(self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True))
-        return *keys, *(f"channel.{key}" for key in self.channel.extensions())
+        return *keys, *(f"channel.{key}" for key in self.channel.features())
 
     def variants(self) -> list[tuple["User", int]]:
         """The entry's distinct users in order, each with how many there are of it."""
@@ -61,14 +61,14 @@ class AoIUser(User):
     cost: Cost = "linear"
     target: Annotated[Number, Field(ge=0)] | None = None
 
-    def extensions(self) -> tuple[str, ...]:
+    def features(self) -> tuple[str, ...]:
         # With an update in every slot, the buffer plays no part.
-        keys = [key for key in super().extensions() if key != "buffer" or self.arrival < 1]
+        keys = [key for key in super().features() if key != "buffer" or self.arrival < 1]
         return *keys, *["target"] * (self.target is not None), *["weight: 0"] * (self.weight == 0)
 
 
 class DeadlineUser(User):
-    packets: distributions.Law
+    packets: distributions.CountOrDistribution
     target: Annotated[Number, Field(ge=0)]
 
     @model_validator(mode="after")
@@ -116,7 +116,7 @@ def _refuse_misspelt_keys(given: dict[str, Any]) -> None:
 def _read_population(text: str, count: int | None) -> Population:
     given, users = json.loads(text), []
     try:
-        keys_by_user = each_users(given, count or 1) or []
+        keys_by_user = values_by_user(given, count or 1) or []
     except BadKey:
         _refuse_misspelt_keys(given)
         raise

@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Bool
 
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.model.moves import Axis, Gather, Grow, Levels, Maybe, Move, Reset, Shift
-from aoi_jax.model.sampling import AnyArray, Law
+from aoi_jax.model.sampling import AnyArray, Categorical
 from aoi_jax.model.sources.at_will import AtWill
+from aoi_jax.model.transitions import Axis, Gather, Grow, Maybe, Reset, Shift, Transition, Variables
 
 
 class Unbuffered(AtWill):
     """An update is dropped unless it is delivered in the slot that it arrives in."""
 
-    arrival: Law
+    arrival: Categorical
 
     @classmethod
     def describes(cls, user: Any) -> bool:
@@ -30,23 +30,23 @@ class Unbuffered(AtWill):
     def build(cls, users: Sequence[Any], scenario: Scenario) -> Self:
         at_will = AtWill.build(users, scenario)
         arrival = np.array([[1 - user.arrival, user.arrival] for user in users])
-        return cls(at_will.weight, at_will.costs, Law.of(arrival))
+        return cls(at_will.weight, at_will.costs, Categorical.of(arrival))
 
     @classmethod
     def axes(cls, user: Any, scenario: Scenario) -> tuple[Axis, ...]:
         return Axis("age", 1, scenario.max_age), Axis("update", 0, 1)
 
-    def at_run_start(self) -> Sequence[Move]:
+    def at_run_start(self) -> Sequence[Transition]:
         return [Maybe(self.arrival, [Reset("update", 1)])]
 
-    def after_delivery(self) -> Sequence[Move]:
+    def after_delivery(self) -> Sequence[Transition]:
         return [Reset("age", 1), Reset("update", 0), *self.at_run_start()]
 
-    def after_no_delivery(self) -> Sequence[Move]:
+    def after_no_delivery(self) -> Sequence[Transition]:
         return [Shift("age", 1), Reset("update", 0), *self.at_run_start()]
 
-    def can_send(self, levels: Levels) -> Bool[AnyArray, "..."]:
-        return levels["update"] > 0
+    def can_send(self, variables: Variables) -> Bool[AnyArray, "..."]:
+        return variables["update"] > 0
 
 
 class Buffered(Unbuffered):
@@ -60,9 +60,9 @@ class Buffered(Unbuffered):
     def axes(cls, user: Any, scenario: Scenario) -> tuple[Axis, ...]:
         return Axis("age", 1, scenario.max_age), Axis("update", 0, scenario.max_age)
 
-    def after_delivery(self) -> Sequence[Move]:
-        as_old_as_the_update = Gather("age", lambda levels: jnp.maximum(levels["update"], 1))
+    def after_delivery(self) -> Sequence[Transition]:
+        as_old_as_the_update = Gather("age", lambda variables: jnp.maximum(variables["update"], 1))
         return [as_old_as_the_update, Reset("update", 0), *self.at_run_start()]
 
-    def after_no_delivery(self) -> Sequence[Move]:
+    def after_no_delivery(self) -> Sequence[Transition]:
         return [Shift("age", 1), Grow("update"), *self.at_run_start()]

@@ -8,9 +8,9 @@ import numpy as np
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.users import AoIUser
 from aoi_jax.model.costs import Costs
-from aoi_jax.model.moves import Axis, Move, Reset, Shift
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
+from aoi_jax.model.transitions import Axis, Reset, Shift, Transition
 
 
 class AtWill(Source):
@@ -29,10 +29,10 @@ class AtWill(Source):
     def axes(cls, user: Any, scenario: Scenario) -> tuple[Axis, ...]:
         return (Axis("age", 1, scenario.max_age),)
 
-    def after_delivery(self) -> Sequence[Move]:
+    def after_delivery(self) -> Sequence[Transition]:
         return [Reset("age", 1)]
 
-    def after_no_delivery(self) -> Sequence[Move]:
+    def after_no_delivery(self) -> Sequence[Transition]:
         return [Shift("age", 1)]
 
     def cost(self, age: AnyArray) -> AnyArray:

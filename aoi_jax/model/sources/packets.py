@@ -9,13 +9,13 @@ from jaxtyping import Bool
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.users import DeadlineUser
-from aoi_jax.model.moves import Axis, Levels, Move, Refill, Shift
-from aoi_jax.model.sampling import AnyArray, Law, stack_padded
+from aoi_jax.model.sampling import AnyArray, Categorical, stack_padded
 from aoi_jax.model.source import Source
+from aoi_jax.model.transitions import Axis, Refill, Shift, Transition, Variables
 
 
 class Packets(Source):
-    packets: Law
+    packets: Categorical
 
     @classmethod
     def describes(cls, user: Any) -> bool:
@@ -25,7 +25,9 @@ class Packets(Source):
     def build(cls, users: Sequence[Any], scenario: Scenario) -> Self:
         return cls(
             None,
-            Law.of(stack_padded([distributions.probabilities(user.packets) for user in users])),
+            Categorical.of(
+                stack_padded([distributions.probabilities(user.packets) for user in users])
+            ),
         )
 
     @classmethod
@@ -33,14 +35,14 @@ class Packets(Source):
         possible = np.flatnonzero(distributions.probabilities(user.packets)).tolist()
         return (Axis("queue", 0, possible[-1], fewest=possible[0]),)
 
-    def after_delivery(self) -> Sequence[Move]:
+    def after_delivery(self) -> Sequence[Transition]:
         return [Shift("queue", -1)]
 
-    def after_no_delivery(self) -> Sequence[Move]:
+    def after_no_delivery(self) -> Sequence[Transition]:
         return [Shift("queue", 0)]
 
-    def at_frame_start(self) -> Sequence[Move]:
+    def at_frame_start(self) -> Sequence[Transition]:
         return [Refill("queue", self.packets)]
 
-    def can_send(self, levels: Levels) -> Bool[AnyArray, "..."]:
-        return levels["queue"] > 0
+    def can_send(self, variables: Variables) -> Bool[AnyArray, "..."]:
+        return variables["queue"] > 0

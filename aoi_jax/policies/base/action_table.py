@@ -44,8 +44,10 @@ def tabulate(
     def see(cell: Int[Array, ""], dtype: type) -> Observation:
         indices = [own.astype(jnp.int32) for own in jnp.unravel_index(cell, reachable.shape)]
         clock = indices[0] + 1, jnp.int32(0), jnp.full(2, 0.5, jnp.float32)
-        levels, nobody = grid.levels_in(system, indices), jnp.zeros(shape.users, bool)
-        return observe(narrow, levels, jnp.asarray(backlogs, dtype), *clock).after(nobody, nobody)
+        variables, nobody = grid.variables_at(system, indices), jnp.zeros(shape.users, bool)
+        return observe(narrow, variables, jnp.asarray(backlogs, dtype), *clock).after(
+            nobody, nobody
+        )
 
     def all_picks(arrays: PyTree, shared: PyTree) -> Bool[Array, "cells users"]:
         traced, exact = eqx.combine(arrays, static), jax.tree.map(jnp.asarray, system)
@@ -56,7 +58,7 @@ def tabulate(
         def pick(cell: Int[Array, ""]) -> Bool[Array, " users"]:
             # A scheduler's tables may lack the unreachable cells.
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, grid.cells - 1)
-            return traced.pick(narrow, see(cell, jnp.float32), memory, shared)[0]
+            return traced.decide(narrow, see(cell, jnp.float32), memory, shared)[0]
 
         # In a batch, JAX would compile a copy of a `debug.print` for each state.
         prints = bool(jax.make_jaxpr(pick)(jnp.array(0)).effects)

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.solvers.bound.arms import Family
 
 
-class AgeTable(Part):
+class AgeTable(PytreeDataclass):
     """Each arm's entries run over its link's states, its ages, and the waits of an update."""
 
     entries: Float[AnyArray, " entries"]

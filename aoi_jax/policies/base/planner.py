@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple
 
-from aoi_jax.model.identity import identity, named_values
+from aoi_jax.model.identity import named_values, system_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.policy import Policy
@@ -26,7 +26,7 @@ class Footprint(NamedTuple):
     needs_xla: bool = False  # whether it is known not to run on the compiled kernel
 
 
-class Work(NamedTuple):
+class RowWorkload(NamedTuple):
     """A row that is about to be simulated."""
 
     system: System
@@ -46,10 +46,18 @@ class Planner(Policy):
     """A built-in policy that tells the sweep about itself. Each default is the safe one."""
 
     ignores: ClassVar[tuple[str, ...]] = ()  # fields of the system that never change its picks
-    general: ClassVar[bool] = False  # whether it works from the model's parts, whatever they are
-    takes: ClassVar[frozenset[str]] = frozenset()  # otherwise, the extensions that it allows for
-    has_feedback: ClassVar[bool] = True  # whether its AoI depends on where the virtual queues are
-    unnamed_fields: ClassVar[tuple[str, ...]] = ()  # those that version 0.1.0 keyed by value alone
+    supports_any_model: ClassVar[bool] = (
+        False  # whether it works from the model's parts, whatever they are
+    )
+    supported_features: ClassVar[frozenset[str]] = (
+        frozenset()
+    )  # otherwise, the extensions that it allows for
+    reacts_to_backlog: ClassVar[bool] = (
+        True  # whether its AoI depends on where the virtual queues are
+    )
+    fields_keyed_by_value: ClassVar[
+        tuple[str, ...]
+    ] = ()  # those that version 0.1.0 keyed by value alone
 
     @property
     def needs_v(self) -> bool:
@@ -65,22 +73,27 @@ class Planner(Policy):
         """Rows of one label can differ in options that change the program and its memory."""
         return tuple(getattr(self, name) for name in ("method", "width") if hasattr(self, name))
 
-    def overlooks(self, shape: Shape) -> str | None:
+    def unsupported_feature(self, shape: Shape) -> str | None:
         """An extension in use that it would take no account of."""
         return next(
-            (key for key in shape.extensions if not self.general and key not in self.takes), None
+            (
+                key
+                for key in shape.features
+                if not self.supports_any_model and key not in self.supported_features
+            ),
+            None,
         )
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         """`wide` is for running on a GPU."""
         return Footprint()
 
     def identity(self, system: System) -> str:
         """A key for all that decides its runs on a system, besides their length and draws."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        unnamed = [fields.pop(name) for name in self.unnamed_fields]
+        unnamed = [fields.pop(name) for name in self.fields_keyed_by_value]
         named = list(named_values(fields))
-        return digest(type(self).__name__, unnamed, named, identity(system, self.ignores))
+        return digest(type(self).__name__, unnamed, named, system_key(system, self.ignores))
 
     def training(self, system: System, seed: int) -> Training | None:
         return None
@@ -88,19 +101,19 @@ class Planner(Policy):
     def scheduler(self, system: System) -> Scheduler:
         return ByPriority(self.prepare(system))
 
-    def growing_scheduler(self, system: System) -> Scheduler:
+    def extensible_scheduler(self, system: System) -> Scheduler:
         """For `simulate`, which can replace one that a run has outgrown."""
         return self.scheduler(system)
 
-    def suited_to(self, work: Sequence[Work]) -> "Planner":
+    def fastest_variant(self, work: Sequence[RowWorkload]) -> "Planner":
         """One with the same picks that is quickest for these rows, which differ in V and bounds."""
         return self
 
 
-class Plain(Planner):
+class WrappedPolicy(Planner):
     """Stands for a `Policy` that is no `Planner`, such as a user's own."""
 
-    general = True  # what it does about an extension is its author's affair
+    supports_any_model = True  # what it does about an extension is its author's affair
     policy: Policy
 
     @property

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from aoi_jax.model.actions import choose
+from aoi_jax.model.actions import select_users
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.policy import Policy
@@ -21,15 +21,15 @@ from aoi_jax.policies.base.policy import Policy
 POINTS, REPLICAS = "points", "replicas"
 
 
-class Scheduler(Part):
+class Scheduler(PytreeDataclass):
     """`memory` belongs to one rollout, and `shared` to a whole batch, for large tables."""
 
-    can_be_outgrown: ClassVar[bool] = False
-    pools_rollouts: ClassVar[bool] = False  # whether it uses those axes, which only XLA has
+    is_extensible: ClassVar[bool] = False
+    couples_rollouts: ClassVar[bool] = False  # whether it uses those axes, which only XLA has
     item_bytes: ClassVar[int] = 4  # of the numbers that most of its work is on
     first_backlog: Any = field(default=0.0, kw_only=True)  # where each virtual queue starts
     # A warning about its rows. `{0}`, `{1}`, ... stand for users' names.
-    caution: str = field(default="", kw_only=True, metadata={"static": True})
+    warning: str = field(default="", kw_only=True, metadata={"static": True})
 
     def batch_key(self) -> Hashable:
         """Schedulers can run in one batch if this is equal."""
@@ -42,11 +42,11 @@ class Scheduler(Part):
         narrowed = jax.tree.map(lambda own: np.float32(own) if type(own) is float else own, self)
         return eqx.partition(narrowed, eqx.is_array)
 
-    def widened(self) -> "Scheduler":
+    def for_gpu(self) -> "Scheduler":
         """A scheduler with the same picks that suits a GPU."""
         return self
 
-    def outgrown(self, memory: PyTree) -> "Scheduler | None":
+    def extended_for(self, memory: PyTree) -> "Scheduler | None":
         """A larger one, if the memories of its rollouts show that they went beyond this one."""
         return None
 
@@ -63,14 +63,16 @@ class Scheduler(Part):
     def start_frame(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """The new `memory` and `shared`. The latter may change only if it `pools_rollouts`."""
+        """The new `memory` and `shared`. The latter may change only if it `couples_rollouts`."""
         return memory, shared
 
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> "Picked":
+    def decide(
+        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
+    ) -> "Decision":
         raise NotImplementedError
 
 
-Picked = tuple[Bool[Array, " users"], PyTree]  # who is picked, and the new memory
+Decision = tuple[Bool[Array, " users"], PyTree]  # who is picked, and the new memory
 
 
 class ByPriority(Scheduler):
@@ -86,11 +88,13 @@ class ByPriority(Scheduler):
     ) -> tuple[PyTree, PyTree]:
         return self.policy.start_frame(system, seen, memory), shared
 
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         priorities, memory = self.policy.step(system, seen, memory)
-        return choose(system, priorities, seen.levels), memory
+        return select_users(system, priorities, seen.variables), memory
 
 
-def toss(cumulative: Float[Array, " choices"], coin: Float[Array, ""]) -> Int[Array, ""]:
+def sample_categorical(
+    cumulative: Float[Array, " choices"], coin: Float[Array, ""]
+) -> Int[Array, ""]:
     """The choice that a coin falls on; one past the last if the shares leave room for that."""
     return (cumulative <= coin).sum(dtype=jnp.int32)

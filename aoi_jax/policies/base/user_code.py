@@ -28,7 +28,7 @@ def where(file: str, line: int | None) -> str:
     return f"{Path(file).name}:{line}" + f" `{text[:80]}`" * bool(text)
 
 
-def own_line(error: BaseException) -> tuple[str, int | None] | None:
+def user_line(error: BaseException) -> tuple[str, int | None] | None:
     """The last place on the way to an error that is in no library."""
     if isinstance(error, SyntaxError) and error.filename:
         return error.filename, error.lineno
@@ -37,7 +37,7 @@ def own_line(error: BaseException) -> tuple[str, int | None] | None:
     return (own[-1].filename, own[-1].lineno) if own else None
 
 
-def brief(error: BaseException) -> str:
+def one_line_summary(error: BaseException) -> str:
     first = str(error).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first[:160].rstrip('.')}"
 
@@ -84,15 +84,17 @@ def _import(given: str) -> types.ModuleType:
     return module
 
 
-def import_own(given: str) -> types.ModuleType:
+def import_user_module(given: str) -> types.ModuleType:
     """A file, or a module on the path or in the working directory."""
     try:
         return _import(given)
     except Exception as error:
-        if place := own_line(error):
-            raise InputError(f"{where(*place)}: {brief(error)}. Mend that line.") from None
+        if place := user_line(error):
+            raise InputError(
+                f"{where(*place)}: {one_line_summary(error)}. Mend that line."
+            ) from None
         mend = "Give the path of a Python file, or the name of a module."
-        raise InputError(f"--policies {given}: {brief(error)}. {mend}") from None
+        raise InputError(f"--policies {given}: {one_line_summary(error)}. {mend}") from None
 
 
 class Shipment(NamedTuple):
@@ -122,7 +124,7 @@ def install(shipment: Shipment) -> None:
         except ImportError:
             raise
         except Exception as error:
-            fault = f"a worker cannot run {Path(source[0]).name}: {brief(error)}."
+            fault = f"a worker cannot run {Path(source[0]).name}: {one_line_summary(error)}."
             raise InputError(f"scheduler: {fault} Give every worker the files it reads.") from None
         _installed_sweeps.clear()
         _installed_sweeps.add(shipment.sweep)

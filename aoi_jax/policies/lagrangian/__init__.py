@@ -5,17 +5,17 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from aoi_jax.compiler.runtime import small_calls
+from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.constraints import Budget, Target
-from aoi_jax.model.identity import problem_identity
+from aoi_jax.model.identity import problem_key
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
-from aoi_jax.model.shape import FEATURES, Shape
+from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint, Planner
 from aoi_jax.policies.base.policy import Policy
-from aoi_jax.policies.base.priorities import with_backlogs
+from aoi_jax.policies.base.priorities import add_queue_drift
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
 from aoi_jax.policies.lagrangian import ages, queues
 from aoi_jax.policies.lagrangian.pricing import RelaxedPrices, Surcharge, automatic_v
@@ -32,7 +32,7 @@ class Lagrangian(Planner):
     With `V="auto"`, each virtual queue has a V of its own, and a surcharge if it grows.
     """
 
-    takes = FEATURES
+    supported_features = BUILT_IN_FEATURES
     V: Literal["auto"] | None = None
 
     @property
@@ -43,9 +43,9 @@ class Lagrangian(Planner):
     def missed_targets_before_0_4(self) -> bool:
         return self.V == "auto"
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         deadline = shape.members[: shape.deadline_users]
-        cells = max((own.link_states * (own.axes[0].last + 1) for own in deadline), default=0)
+        cells = max((own.channel_states * (own.axes[0].last + 1) for own in deadline), default=0)
         steered = len({own.user for own in shape.constraints if own.user >= len(deadline)})
         entries = table_entries(shape) * (1 + ages.KNOTS * steered / max(shape.aoi_users, 1))
         entries = int(entries) + len(deadline) * queues.KNOTS * shape.frame_length * cells
@@ -53,7 +53,7 @@ class Lagrangian(Planner):
         return Footprint(fixed, 12 * entries, seconds=4e-9 * shape.users)
 
     def scheduler(self, system: System) -> Scheduler:
-        for_ages, for_queues, relaxed = tables.get(problem_identity(system), lambda: _solve(system))
+        for_ages, for_queues, relaxed = tables.get(problem_key(system), lambda: _solve(system))
         prices, slot = relaxed.of_constraints, relaxed.of_a_slot
         V, surcharge = automatic_v(system, relaxed) if self.V else (system.V + 0 * prices, None)
         per_backlog = (1 / V.clip(1e-6 / np.maximum(prices, slot))).astype(np.float32)
@@ -61,7 +61,7 @@ class Lagrangian(Planner):
         return ByPriority(policy, first_backlog=V * prices)
 
 
-@small_calls
+@on_cpu_in_float64
 def _solve(system: System) -> tuple[ages.Savings, queues.Savings | None, RelaxedPrices]:
     market, _, (best, *_) = at_one_price(system)
     slot = float(best.prices[0]) or 1e-3 * market.first_price()
@@ -83,11 +83,11 @@ class _Priced(Policy):
             in_the_dps, as_drift = self.surcharge.at(seen.backlogs)
             prices += in_the_dps
         aoi, deadline = (
-            [system.under(kind, users, prices, 0) for kind in (Target, Budget)]
-            for users in system.shape.kinds
+            [system.constraint_entries(kind, users, prices, 0) for kind in (Target, Budget)]
+            for users in system.shape.users_by_kind
         )
         for_queues = 0 if self.for_queues is None else self.for_queues.at(seen, *deadline)
         priorities = Priorities(self.for_ages.at(system, seen, *aoi), for_queues)
         if self.surcharge is not None:
-            priorities = with_backlogs(system, seen._replace(backlogs=as_drift), priorities)
+            priorities = add_queue_drift(system, seen._replace(backlogs=as_drift), priorities)
         return priorities, memory

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.age_table import AgeTable
@@ -28,7 +28,7 @@ KNOTS = 2 * _MIDDLE + 1
 ByUser = Float[AnyArray, " aoi"]
 
 
-class Savings(Part):
+class Savings(PytreeDataclass):
     table: AgeTable  # each user's first arm is the middle knot
     reach: Int[AnyArray, " aoi"]  # the knots on each side of it
     unit: ByUser
@@ -75,10 +75,10 @@ def solve(market: Market, best: Offer, prices: ByConstraint, slot_price: float) 
         net = _net_savings(arms.take(copies), shifted, guess)
         tables.append((Family(arms, users, middle[arm_of_user]), net + best.prices[0]))
         columns.append(np.stack([reach, unit, success], axis=1)[arm_of_user].astype(np.float32))
-    aoi = system.shape.kinds[0]
-    reach, unit, success = system.of_users(aoi, columns, np.float32).reshape(-1, 3).T
+    aoi = system.shape.users_by_kind[0]
+    reach, unit, success = system.gather_users(aoi, columns, np.float32).reshape(-1, 3).T
     delivery, attempt = (
-        system.under(kind, aoi, prices.astype("f4"), 0) for kind in (Target, Budget)
+        system.constraint_entries(kind, aoi, prices.astype("f4"), 0) for kind in (Target, Budget)
     )
     table = AgeTable.of(system.shape, tables)
     return Savings(table, reach.astype(np.int32), unit, success, (delivery, attempt))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
 
@@ -33,7 +33,7 @@ class RelaxedPrices(NamedTuple):
     of_a_busy_slot: float  # a rough guess, for when the AoI users want more slots than there are
 
 
-class Surcharge(Part):
+class Surcharge(PytreeDataclass):
     threshold: Float[AnyArray, " constraints"]
     steps_per_backlog: Float[AnyArray, " constraints"]
     scale: Float[AnyArray, " constraints"]

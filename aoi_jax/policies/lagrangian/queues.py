@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.solvers.bound import arm_dp
 from aoi_jax.solvers.bound.arms import Family
@@ -19,7 +19,7 @@ _PLAIN_SHARE = 0.01  # of `Z p`, so that a queue that keeps growing gains in eve
 ByUser = Float[Array, " deadline"]
 
 
-class Savings(Part):
+class Savings(PytreeDataclass):
     shares: Float[AnyArray, "arms slots states queues knots"]  # of a delivery's price
     arm: Int[AnyArray, " deadline"]
     first_knot: Float[AnyArray, " deadline"]  # below this ratio no attempt pays, now or later
@@ -44,5 +44,5 @@ def solve(family: Family, lengths: np.ndarray, slot_price: float) -> Savings:
     net = in_chunks(lambda arms, own: arm_dp.frame_savings(arms, lengths, own), each, 1, tariff)
     shares = (1 - _PLAIN_SHARE) * (net + 1) / ratio + _PLAIN_SHARE * each.won.sum(axis=1)[:, None]
     shares = np.moveaxis(shares.reshape(*net.shape[:-1], -1, KNOTS), -2, 0).astype(np.float32)
-    of_users = arm_of_user.astype(np.int32), first_knot[arm_of_user].astype(np.float32)
-    return Savings(shares, *of_users, np.float32(slot_price))
+    gather_users = arm_of_user.astype(np.int32), first_knot[arm_of_user].astype(np.float32)
+    return Savings(shares, *gather_users, np.float32(slot_price))

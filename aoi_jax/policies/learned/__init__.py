@@ -32,18 +32,18 @@ class Learned(Planner):
     `seed` defaults to the config's.
     """
 
-    unnamed_fields = ("steps", "width", "seed", "file")
+    fields_keyed_by_value = ("steps", "width", "seed", "file")
     steps: Annotated[WholeNumber, Field(ge=1, le=10**8)] = 30_000
     width: Annotated[WholeNumber, Field(ge=1, le=saved.MOST_WIDTH)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] | None = None
     file: Path | None = None
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         training = 200 * max(1024, 16 * shape.users) * self.width + 200 * self.width**2
-        sizes = training, 0, (48 if wide else 24) * shape.users * self.width, 0
+        sizes = training, 0, (48 if on_gpu else 24) * shape.users * self.width, 0
         seconds = 3e-9 * shape.users * self.width
         # A fixed size would leave a GPU idle, so there the last bits may depend on the batch.
-        return Footprint(*sizes, 0 if wide else _REPLICAS_AT_ONCE, seconds, needs_xla=True)
+        return Footprint(*sizes, 0 if on_gpu else _REPLICAS_AT_ONCE, seconds, needs_xla=True)
 
     def identity(self, system: System) -> str:
         return self.prepare(system).identity(system) if self.file else super().identity(system)
@@ -65,13 +65,13 @@ class Learned(Planner):
         def finish(record: Record) -> tuple[Planner, bytes]:
             return _Greedy(*saved.from_record(record)), records.encode(record, saved.FORMAT_VERSION)
 
-        _, *newer_options = named_values(self, ignoring=self.unnamed_fields)
+        _, *newer_options = named_values(self, ignoring=self.fields_keyed_by_value)
         key = digest(self.steps, self.width, seed, saved.describe(system), newer_options)
         return Training(key, run, finish)
 
 
 class _Greedy(Planner):
-    unnamed_fields = ("network", "scale")
+    fields_keyed_by_value = ("network", "scale")
     network: Network
     scale: Float[AnyArray, ""]
 
@@ -79,8 +79,8 @@ class _Greedy(Planner):
     def width(self) -> int:
         return len(self.network.aoi.own.weight)
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
-        return Learned(width=self.width).footprint(shape, wide)
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
+        return Learned(width=self.width).footprint(shape, on_gpu)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         priced = seen._replace(backlog=seen.backlog / jnp.maximum(system.V, 1e-20))

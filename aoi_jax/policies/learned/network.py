@@ -91,7 +91,7 @@ def _deadline_features(system: System, scale: Float[AnyArray, ""], now: Observat
         level,
         level * waiting,
         2.0 * waiting - 1,
-        2 * now.queue / max(system.packet_law.shape[1] - 1, 1) - 1,
+        2 * now.queue / max(system.packet_distribution.shape[1] - 1, 1) - 1,
         2 * jnp.minimum(now.queue / (usual * now.slots_left), 2),
         2 * waiting / (1 + jnp.maximum(now.slots_left - now.queue, 0)),
     ]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from aoi_jax.errors import InputError, RunError
-from aoi_jax.model.identity import problem_identity
+from aoi_jax.model.identity import problem_key
 from aoi_jax.model.system import System
 from aoi_jax.policies.learned.network import Network, slot_price
 from aoi_jax.storage import records
@@ -29,10 +29,10 @@ def describe(system: System) -> str:
         "targets or deadline users": system.target,
         "max_age": system.max_age,
         "channels": np.hstack([system.deadline_channels, system.aoi_channels]),
-        "packets": system.packet_law,
+        "packets": system.packet_distribution,
         "frame_length": system.length.mass,
     }
-    extended = {"extensions": problem_identity(system)} if system.shape.extensions else {}
+    extended = {"extensions": problem_key(system)} if system.shape.features else {}
     return json.dumps({name: np.round(own, 12).tolist() for name, own in parts.items()} | extended)
 
 

@@ -21,11 +21,11 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from aoi_jax.compiler.runtime import kernel
-from aoi_jax.model.actions import choose, numbers
+from aoi_jax.compiler.runtime import tuned_jit
+from aoi_jax.model.actions import select_users, user_indices
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.sampling import AnyArray
-from aoi_jax.model.step import Draws, FrameDraws, State, count_down, entries_of, first_state, step
+from aoi_jax.model.step import Draws, FrameDraws, State, count_down, first_state, step, take_users
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.learned.network import Network, slot_price
 
@@ -53,7 +53,7 @@ class _Rollout(NamedTuple):
 
     def seen(self, system: System) -> Observation:
         unused = jnp.int32(0), jnp.zeros(2)
-        return observe(system, self.state.levels, self.price, self.slots_left, *unused)
+        return observe(system, self.state.variables, self.price, self.slots_left, *unused)
 
 
 class _Progress(NamedTuple):
@@ -78,8 +78,8 @@ def _moves(
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Two moves under one draw: `play` a pick, or `imagine` a sure delivery to a user."""
     bits = jax.random.bits(key, (2, system.shape.users + 1), jnp.uint32) >> 1
-    draws = Draws(*([entries_of(group.users, row) for group in system.groups] for row in bits))
-    users = numbers(range(system.shape.users))
+    draws = Draws(*([take_users(group.users, row) for group in system.groups] for row in bits))
+    users = user_indices(range(system.shape.users))
 
     def next_slot(state: State) -> _Rollout:
         for_frame = FrameDraws(draws.sources, bits[0, -1])
@@ -90,15 +90,15 @@ def _moves(
         return next_slot(step(system, rollout.state, picked, draws))
 
     def imagine(receiver: Int[Array, ""]) -> Observation:
-        idle, levels = step(system, rollout.state, jnp.zeros(len(users), bool), draws), []
+        idle, variables = step(system, rollout.state, jnp.zeros(len(users), bool), draws), []
         for group, before, after, draw in zip(
-            system.groups, rollout.state.levels, idle.levels, draws.sources, strict=True
+            system.groups, rollout.state.variables, idle.variables, draws.sources, strict=True
         ):
-            served = entries_of(group.users, users == receiver)
+            served = take_users(group.users, users == receiver)
             axes = system.shape.stacked_axes(group.users)
             moved = group.source.advance(before, axes, served, draw)
-            levels.append(moved | {"channel": after["channel"]})
-        return next_slot(idle._replace(levels=tuple(levels))).seen(system)
+            variables.append(moved | {"channel": after["channel"]})
+        return next_slot(idle._replace(variables=tuple(variables))).seen(system)
 
     return play, imagine
 
@@ -134,9 +134,9 @@ def _loss_and_move(
     size = jnp.maximum(best[-1], problem.scale / 4)
     loss = (optax.huber_loss((estimate - wanted) / size, delta=0.3) * can_send[users]).mean()
 
-    greedy = choose(system, lax.stop_gradient(worth).savings(now), now.levels)
+    greedy = select_users(system, lax.stop_gradient(worth).savings(now), now.variables)
     anyone = (coins[2] * shape.users).astype(jnp.int32)
-    explored = can_send & (numbers(range(shape.users)) == anyone)
+    explored = can_send & (user_indices(range(shape.users)) == anyone)
     moved = play(jnp.where(coins[1] < _EXPLORATION, explored, greedy))
     shortfall = system.target / system.mean_length - moved.state.delivered[: shape.deadline_users]
     price = jnp.clip(rollout.price + price_step * shortfall, 0, 30 * problem.scale)
@@ -144,11 +144,11 @@ def _loss_and_move(
     restart = coins[3] < (price_step / problem.scale) ** 2 / system.mean_length / 8
     # Now and then all ages double, to show the network old ages that a good policy seldom reaches.
     factor = jnp.where(coins[3] > 1 - _AGE_JUMPS, 2, 1)
-    levels = tuple(
+    variables = tuple(
         own | {"age": jnp.minimum(factor * own["age"], system.max_age)} if "age" in own else own
-        for own in moved.state.levels
+        for own in moved.state.variables
     )
-    state = moved.state._replace(levels=levels)
+    state = moved.state._replace(variables=variables)
     return loss, _Rollout(state, jnp.where(restart, 0, price), moved.slots_left)
 
 
@@ -183,7 +183,7 @@ def _train_some(
     return lax.while_loop(lambda progress: progress.step < stop, train_step, progress)
 
 
-train_some = kernel(_train_some)
+train_some = tuned_jit(_train_some)
 
 
 def start_training(

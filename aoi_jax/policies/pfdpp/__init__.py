@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_jax.model.identity import identity
+from aoi_jax.model.identity import system_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.planner import Footprint, Planner, Work
+from aoi_jax.policies.base.planner import Footprint, Planner, RowWorkload
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.policies.pfdpp import method_costs
 from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver, ReusingSolver
@@ -29,8 +29,8 @@ class PfDPP(Planner):
     takes whichever of the first two should be quicker.
     """
 
-    general = True
-    unnamed_fields = ("method",)
+    supports_any_model = True
+    fields_keyed_by_value = ("method",)
     method: Literal["auto", "table", "reuse", "every_frame"] = "auto"
 
     def terminal_and_backlog(self, system: System) -> tuple[np.ndarray, np.ndarray]:
@@ -40,14 +40,14 @@ class PfDPP(Planner):
     def _reads_table(self, shape: Shape) -> bool:
         return self.method in ("auto", "table") and table_serves(shape)
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         if self._reads_table(shape):
             return TableReader.footprint(shape)
-        if wide or self.method == "every_frame":
-            return EveryFrameSolver.footprint(shape, wide)
+        if on_gpu or self.method == "every_frame":
+            return EveryFrameSolver.footprint(shape, on_gpu)
         return ReusingSolver.footprint(shape)
 
-    def suited_to(self, work: Sequence[Work]) -> Planner:
+    def fastest_variant(self, work: Sequence[RowWorkload]) -> Planner:
         if self.method != "auto" or not table_serves(work[0].system.shape):
             return self
         quicker = method_costs.of_table(work) < method_costs.of_reuse(work)
@@ -55,7 +55,7 @@ class PfDPP(Planner):
 
     def _reader(self, system: System, ratio: float) -> Scheduler:
         terminal, backlog = self.terminal_and_backlog(system)
-        key = digest(identity(system, ignoring=("V", "bound")), terminal)
+        key = digest(system_key(system, ignoring=("V", "bound")), terminal)
         table = tables.get(key, lambda: GrowingTable(system, terminal[..., None], key))
         return TableReader(*table.up_to(ratio), np.int32(0), table, first_backlog=backlog)
 
@@ -66,7 +66,7 @@ class PfDPP(Planner):
         solver = EveryFrameSolver if self.method == "every_frame" else ReusingSolver
         return solver(terminal, first_backlog=backlog)
 
-    def growing_scheduler(self, system: System) -> Scheduler:
+    def extensible_scheduler(self, system: System) -> Scheduler:
         if self._reads_table(system.shape):
             return self._reader(system, method_costs.resting_ratio(system))
         return self.scheduler(system)

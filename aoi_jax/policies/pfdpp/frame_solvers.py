@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree
 
 from aoi_jax.config import limits
-from aoi_jax.model.action_space import as_pick
+from aoi_jax.model.action_space import picked_users
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System, rows_of
+from aoi_jax.model.system import System, take_rows
 from aoi_jax.policies.base.planner import Footprint
-from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Picked, Scheduler
+from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Decision, Scheduler
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import UNROLLED_ON_A_GPU, backward_induction
 from aoi_jax.solvers.grid import Grid
@@ -27,7 +27,7 @@ _MOST_CACHED_SOLVES = 2**16
 
 def _solve_bytes(grid: Grid) -> int:
     """The working arrays of one solve, and its picks before and after they are rearranged."""
-    return grid.states * 8 * (3 + grid.choices) + 2 * grid.cells
+    return grid.states * 8 * (3 + grid.action_count) + 2 * grid.cells
 
 
 def _solving(grid: Grid, needs_xla: bool, **sizes: int) -> Footprint:
@@ -39,9 +39,9 @@ def _solving(grid: Grid, needs_xla: bool, **sizes: int) -> Footprint:
 class _Solver(Scheduler):
     terminal: Float[AnyArray, "..."]  # the value after a frame, for V = 1
 
-    def widened(self) -> Scheduler:
+    def for_gpu(self) -> Scheduler:
         """A cache would save a GPU some arithmetic, but make it wait for the host at each miss."""
-        return EveryFrameSolver(self.terminal, wide=True, first_backlog=self.first_backlog)
+        return EveryFrameSolver(self.terminal, on_gpu=True, first_backlog=self.first_backlog)
 
     def solve(
         self, grid: Grid, system: System, backlogs: Float[Array, " constraints"]
@@ -60,17 +60,23 @@ class EveryFrameSolver(_Solver):
     """
 
     item_bytes: ClassVar[int] = 8
-    wide: bool = field(default=False, metadata={"static": True})
+    on_gpu: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
-    def footprint(shape: Shape, wide: bool) -> Footprint:
-        grid = Grid(shape, skips_unreachable=wide)
+    def footprint(shape: Shape, on_gpu: bool) -> Footprint:
+        grid = Grid(shape, skips_unreachable=on_gpu)
         # XLA keeps the savings of unrolled slots until it writes their picks.
-        kept = 16 * grid.states * grid.choices * min(shape.frame_length, UNROLLED_ON_A_GPU) * wide
-        return _solving(grid, wide, per_rollout=_solve_bytes(grid) + 2 * grid.cells + kept)
+        kept = (
+            16
+            * grid.states
+            * grid.action_count
+            * min(shape.frame_length, UNROLLED_ON_A_GPU)
+            * on_gpu
+        )
+        return _solving(grid, on_gpu, per_rollout=_solve_bytes(grid) + 2 * grid.cells + kept)
 
     def _grid(self, system: System) -> Grid:
-        return Grid(system.shape, skips_unreachable=self.wide, wide=self.wide)
+        return Grid(system.shape, skips_unreachable=self.on_gpu, on_gpu=self.on_gpu)
 
     def init(self, system: System) -> PyTree:
         return np.zeros(self._grid(system).cells, np.int8)
@@ -80,8 +86,8 @@ class EveryFrameSolver(_Solver):
     ) -> tuple[PyTree, PyTree]:
         return self.solve(self._grid(system), system, seen.backlogs), shared
 
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
-        return as_pick(system.shape, memory[self._grid(system).cell_of(system, seen)]), memory
+    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
+        return picked_users(system.shape, memory[self._grid(system).cell_of(system, seen)]), memory
 
 
 class _Cache(NamedTuple):
@@ -106,7 +112,7 @@ class ReusingSolver(_Solver):
     A rollout's memory is the row of the shared cache that holds its frame.
     """
 
-    pools_rollouts: ClassVar[bool] = True
+    couples_rollouts: ClassVar[bool] = True
 
     @staticmethod
     def footprint(shape: Shape) -> Footprint:
@@ -157,7 +163,7 @@ class ReusingSolver(_Solver):
             missing, rows, cache = loop
             chosen = missing.argmax()[None]
             solved = missing & (keys == keys[chosen]).all(axis=1)
-            solver, system = rows_of((self, systems), points[chosen[0]])
+            solver, system = take_rows((self, systems), points[chosen[0]])
             picks = solver.solve(grid, system, backlogs[chosen[0]])[None]
             after = _Cache(
                 keys=lax.dynamic_update_slice_in_dim(cache.keys, keys[chosen], cache.used, 0),
@@ -171,6 +177,6 @@ class ReusingSolver(_Solver):
         _, rows, cache = lax.while_loop(lambda loop: loop[0].any(), solve_one, start)
         return rows.reshape(by_rollout.shape[:2]), cache
 
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         cell = Grid.reachable(system.shape).cell_of(system, seen)
-        return as_pick(system.shape, shared.picks[memory, cell]), memory
+        return picked_users(system.shape, shared.picks[memory, cell]), memory

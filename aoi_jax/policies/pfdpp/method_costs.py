@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.planner import Work
+from aoi_jax.policies.base.planner import RowWorkload
 from aoi_jax.solvers.grid import Grid
 
 _PER_PAIR_OF_CELLS, _PER_SOLVED_CELL, _PER_REUSED_SLOT = 1e-8, 3e-9, 6e-8
@@ -26,7 +26,7 @@ def resting_ratio(system: System) -> float:
     return float(min(even, system.weight.sum() * system.max_age**2) / 2)
 
 
-def of_table(work: Sequence[Work]) -> float:
+def of_table(work: Sequence[RowWorkload]) -> float:
     """Half of the switches lie below a few times the cost of a slot at the cap."""
     system = work[0].system
     ratios = [resting_ratio(own) + _SWING / own.V for own, _, _ in work if own.V > 0]
@@ -39,7 +39,7 @@ def of_table(work: Sequence[Work]) -> float:
     )
 
 
-def of_reuse(work: Sequence[Work]) -> float:
+def of_reuse(work: Sequence[RowWorkload]) -> float:
     """Z passes through each multiple of its unit, up to a little beyond where it rests."""
     cells, seconds = Grid.reachable(work[0].system.shape).cells, _TO_COMPILE_ON_XLA
     for system, frames, replicas in work:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from aoi_jax.model.action_space import as_pick
+from aoi_jax.model.action_space import picked_users
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint
-from aoi_jax.policies.base.scheduler import Picked, Scheduler
+from aoi_jax.policies.base.scheduler import Decision, Scheduler
 from aoi_jax.solvers.frame import table
 from aoi_jax.solvers.grid import Grid
 
@@ -33,7 +33,7 @@ class TableReader(Scheduler):
     ratio so far.
     """
 
-    can_be_outgrown: ClassVar[bool] = True
+    is_extensible: ClassVar[bool] = True
     edges: Float[AnyArray, " edges"]
     entries: Int[AnyArray, "layers cells"] | None
     reach: Float[AnyArray, ""]
@@ -72,7 +72,7 @@ class TableReader(Scheduler):
     def init(self, system: System) -> PyTree:
         return np.int32(0), np.int64(0), np.int64(0)
 
-    def outgrown(self, memory: PyTree) -> Scheduler | None:
+    def extended_for(self, memory: PyTree) -> Scheduler | None:
         if (needed := float(memory[2].max().view(float))) <= self.reach or self.source is None:
             return None
         return replace(self, **self.source.up_to(needed)._asdict())
@@ -85,8 +85,8 @@ class TableReader(Scheduler):
         layer_start = (self.first_layer + layer) * Grid.reachable(system.shape).cells
         return (layer_start, ratio, most), shared
 
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         layer_start, ratio, _ = memory
         position = layer_start + Grid.reachable(system.shape).cell_of(system, seen)
         entry = shared.at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return as_pick(system.shape, table.decide(entry, ratio)), memory
+        return picked_users(system.shape, table.decide(entry, ratio)), memory

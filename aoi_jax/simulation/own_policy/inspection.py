@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from aoi_jax.compiler.runtime import small_calls, trace_generation
+from aoi_jax.compiler.runtime import on_cpu_in_float64, trace_generation
 from aoi_jax.errors import InputError, NotConverged, RunError
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base import user_code
-from aoi_jax.policies.base.planner import Footprint, Plain, Planner
+from aoi_jax.policies.base.planner import Footprint, Planner, WrappedPolicy
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
 from aoi_jax.simulation.backend_choice import refusal
@@ -41,11 +41,11 @@ _user_code_lock = threading.Lock()  # threads share the globals that `prepare` m
 
 def needs_inspection(planner: Planner) -> bool:
     """The code of the other policies is the package's, which every key covers."""
-    return isinstance(planner, Plain) or not is_built_in(type(planner))
+    return isinstance(planner, WrappedPolicy) or not is_built_in(type(planner))
 
 
 def _as_given(planner: Planner) -> Policy:
-    return planner.policy if isinstance(planner, Plain) else planner
+    return planner.policy if isinstance(planner, WrappedPolicy) else planner
 
 
 def _overrides(policy: Policy, *methods: str) -> bool:
@@ -71,7 +71,10 @@ def _prepare(planner: Planner, system: System) -> tuple[ByPriority, PyTree] | No
         _refuse_unused(planner, "prepare", *_COMPILED_METHODS)
     if kind.training is not Planner.training and not _overrides(planner, "training"):
         _refuse_unused(planner, *_COMPILED_METHODS)
-    if (kind.growing_scheduler, kind.training) != (Planner.growing_scheduler, Planner.training):
+    if (kind.extensible_scheduler, kind.training) != (
+        Planner.extensible_scheduler,
+        Planner.training,
+    ):
         return None
     if kind.scheduler is Planner.scheduler:
         scheduler = ByPriority(mistakes.call(given, "prepare", system))
@@ -95,7 +98,7 @@ def _prepare(planner: Planner, system: System) -> tuple[ByPriority, PyTree] | No
 class Inspected(Planner):
     """A user's own policy at one point. What runs is the very program that its key was made of."""
 
-    general = True
+    supports_any_model = True
     planner: Planner  # as the user gave it
     prepared: tuple[ByPriority, PyTree]
     traced: Traced
@@ -105,8 +108,8 @@ class Inspected(Planner):
     def needs_v(self) -> bool:
         return self.planner.needs_v
 
-    def footprint(self, shape: Shape, wide: bool) -> Footprint:
-        needs = self.planner.footprint(shape, wide)
+    def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
+        needs = self.planner.footprint(shape, on_gpu)
         return needs._replace(needs_xla=needs.needs_xla or self.needs_xla)
 
     def identity(self, system: System) -> str:
@@ -117,7 +120,7 @@ class Inspected(Planner):
             program = _programs_on_this_worker.get(program, lambda: self._trace_again(system))
         return dataclasses.replace(self.traced, program=program)
 
-    @small_calls
+    @on_cpu_in_float64
     def _trace_again(self, system: System) -> Program:
         """Raises a RunError unless the code and files of this worker give the same program."""
         expected, examples = self.traced.program, what_is_seen(system)
@@ -150,13 +153,13 @@ class Inspector:
     def __init__(self, wants_kernel: bool = False) -> None:
         """With `wants_kernel`, it warns of a policy that the compiler refuses."""
         self._wants_kernel, self._sweep = wants_kernel, uuid.uuid4().hex
-        self.cautions: dict[str, None] = {}  # in order, and each once
+        self.warning_messages: dict[str, None] = {}  # in order, and each once
         self._examples: dict[Shape, tuple[Observation, Observation]] = {}
         self._programs: dict[Hashable, Program] = {}
         self._examined: dict[Hashable, _Examined] = {}
 
     def _warn(self, message: str) -> None:
-        self.cautions[message] = None
+        self.warning_messages[message] = None
 
     def _trace_twice(self, policy: Policy, trace_once: Callable[[], Program]) -> Program:
         before, program, again = _host_random_state(), trace_once(), trace_once()
@@ -190,7 +193,7 @@ class Inspector:
             self._warn(f"{type(policy).__name__} {refusal(unsupported)}")
         return _Examined(traced.program, bool(unsupported), Trial(traced, system))
 
-    @small_calls
+    @on_cpu_in_float64
     def inspect(self, planner: Planner, system: System) -> tuple[Planner, str]:
         """The policy to run at one point, and a hash of its code.
 
@@ -228,5 +231,5 @@ def _frozen(scheduler: ByPriority, memory: PyTree, program: Program) -> Traced:
         copies(scheduler.split()[0].policy),
         copies(memory),
         first_backlog=np.array(scheduler.first_backlog),
-        caution=scheduler.caution,
+        warning=scheduler.warning,
     )

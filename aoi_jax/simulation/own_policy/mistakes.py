@@ -42,7 +42,7 @@ def _explained(error: Exception) -> str:
         owner = {System: "system", Observation: "seen"}.get(type(error.obj), "the policy")
         known = [name for name in dir(error.obj) if name[0] != "_" and name not in dir(tuple)]
         return f"{owner} has no field '{error.name}'. {suggest(error.name, known)}"
-    return f"{user_code.brief(error)}. Mend that line."
+    return f"{user_code.one_line_summary(error)}. Mend that line."
 
 
 def fault(policy: Policy, method: str, text: str, place: Any = None) -> str:
@@ -72,7 +72,7 @@ def call(policy: Policy, method: str, *arguments: Any) -> Any:
     except (InputError, NotConverged):
         raise
     except Exception as error:
-        place = user_code.own_line(error)
+        place = user_code.user_line(error)
         raise InputError(fault(policy, method, _explained(error), place)) from None
 
 
@@ -124,7 +124,7 @@ def _check_lengths(policy: Policy, system: System, what: str, both: Any) -> None
         shapes = [jnp.asarray(own, jnp.float32).shape for own in both]
     except (TypeError, ValueError):
         raise InputError(fault(policy, "step", f"the {what} are not numbers. {_RETURN}")) from None
-    users = list(map(len, system.shape.kinds))
+    users = list(map(len, system.shape.users_by_kind))
     for kind, shape, count in zip(Priorities._fields, shapes, users, strict=True):
         if shape not in ((), (1,), (count,)):
             swapped = all(own in ((), (n,)) for own, n in zip(shapes, users[::-1], strict=True))
@@ -160,7 +160,7 @@ def shared_priorities(policy: Policy, system: System, returned: Any) -> Iterator
     A constant for the deadline users is the usual way to leave them aside, so it gets none.
     """
     priorities, masks = returned if isinstance(returned, Restricted) else (returned, (True, True))
-    by_kind = zip(Priorities._fields, system.shape.kinds, priorities, masks, strict=True)
+    by_kind = zip(Priorities._fields, system.shape.users_by_kind, priorities, masks, strict=True)
     for kind, users, priority, mask in by_kind:
         is_one_number = jnp.asarray(priority).size == jnp.asarray(mask).size == 1
         is_aside = kind == "deadline" and not isinstance(priority, jax.core.Tracer)

@@ -19,11 +19,11 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from aoi_jax.compiler.runtime import trace_generation
-from aoi_jax.model.actions import Priorities, Restricted, choose
+from aoi_jax.model.actions import Priorities, Restricted, select_users
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.policies.base.scheduler import ByPriority, Picked, Scheduler
+from aoi_jax.policies.base.scheduler import ByPriority, Decision, Scheduler
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.own_policy import mistakes
 from aoi_jax.simulation.rollout import cast_like
@@ -81,9 +81,9 @@ class Traced(Scheduler):
         results = _evaluate(self.program.methods.step, self.arrays, system, seen, memory)
         return Priorities(*results[:2]).only(*results[2:4]), results[4:]
 
-    def pick(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Picked:
+    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         priorities, memory = self.step(system, seen, memory)
-        return choose(system, priorities, seen.levels), memory
+        return select_users(system, priorities, seen.variables), memory
 
 
 def plain_arrays(tree: PyTree) -> list[Any]:
@@ -133,7 +133,9 @@ def what_is_seen(system: System) -> tuple[Observation, Observation]:
     def first_slot(backlog_type: Any, system: System) -> Observation:
         state, _, frame, _, slots_left = episode.begin(system, (jnp.uint32(0), jnp.uint32(0)))
         backlogs = jnp.zeros(len(system.shape.constraints), backlog_type)
-        seen = observe(system, state.levels, backlogs, slots_left, frame, jnp.zeros(2, jnp.float32))
+        seen = observe(
+            system, state.variables, backlogs, slots_left, frame, jnp.zeros(2, jnp.float32)
+        )
         return seen.after(state.picked, state.delivered)
 
     exact, rounded = (

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import build
-from aoi_jax.model.actions import Priorities, choose
+from aoi_jax.model.actions import Priorities, select_users
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.simulation import episode
@@ -39,7 +39,7 @@ def _some_slots(static: Traced, checks: frozenset[Any], arrays: PyTree, system: 
     def one_slot(carry: Any, _: None) -> Any:
         state, memory = carry
         error, (chosen, memory) = decide(seen := episode.look(system, state), memory)
-        state = episode.advance(system, state, choose(system, chosen, seen.levels))
+        state = episode.advance(system, state, select_users(system, chosen, seen.variables))
         return (state, memory), (error, [jnp.isnan(kind).all() for kind in chosen.priorities])
 
     start = episode.begin(system, (jnp.uint32(0), jnp.uint32(0))), scheduler.first_memory
@@ -63,11 +63,13 @@ class Trial:
 
     def findings(self, scheduler: Traced, system: System) -> Iterator[str]:
         errors, all_nan = self._run(scheduler.split()[0], as_float32(system))
-        for kind, users, slots in zip(Priorities._fields, system.shape.kinds, all_nan, strict=True):
+        for kind, users, slots in zip(
+            Priorities._fields, system.shape.users_by_kind, all_nan, strict=True
+        ):
             if users and np.mean(np.asarray(slots)) > 0.5:
                 yield f"all {kind} priorities are NaN, so they come last. Look for a 0/0."
         # To run off the end of a table by age may be meant, so only arrays over users count.
-        counts = {*map(len, system.shape.kinds), system.shape.users}
+        counts = {*map(len, system.shape.users_by_kind), system.shape.users}
         for index, size in _PAST_THE_END.findall(errors.get() or ""):
             if int(size) in counts:
                 yield (
@@ -82,7 +84,7 @@ def _as_it_runs(static: Traced, inputs: PyTree, state: PyTree) -> PyTree:
     """A frame's start and its first slot, in the form that the compiler takes."""
     (arrays, system), (seen, memory, _) = inputs, state
     chosen, memory = _decide(eqx.combine(arrays, static), system, seen, memory)
-    return seen, memory, choose(system, chosen, seen.levels)
+    return seen, memory, select_users(system, chosen, seen.variables)
 
 
 def unsupported_operation(scheduler: Traced, system: System, seen: Observation) -> str:

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from aoi_jax.compiler.quick import Compilable
-from aoi_jax.compiler.runtime import kernel
-from aoi_jax.model import moves
+from aoi_jax.compiler.runtime import tuned_jit
+from aoi_jax.model import transitions
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.solvers.bound.arms import Arms
 
@@ -55,7 +55,7 @@ def _earned(arms: Arms, tariff: Tariff) -> Array:
 
 
 def _ready(arms: Arms) -> Any:
-    return arms.source.can_send({name: own.levels(0) for name, own in arms.grid.items()})
+    return arms.source.can_send({name: own.variable_values(0) for name, own in arms.grid.items()})
 
 
 class _AgeSweep:
@@ -67,7 +67,7 @@ class _AgeSweep:
         self.costs = arms.source.weight * arms.source.cost(ages)
         self.sizes = (len(lengths), *arms.layer, arms.count)
         delivery = arms.source.after_delivery()
-        self.jump = moves.changing(delivery, "age")
+        self.jump = transitions.changing(delivery, "age")
         self.landing = delivery[len(self.jump) :]
 
     def _next_slot(self, values: Array) -> Array:
@@ -77,11 +77,11 @@ class _AgeSweep:
         return jnp.concatenate([(weights * values).sum(axis=0, keepdims=True), values[:-1]])
 
     def land(self, values: Array) -> Array:
-        return moves.pull(self.landing, values, self.arms.grid, 0)
+        return transitions.expectation(self.landing, values, self.arms.grid, 0)
 
     def worth(self, tariff: Tariff, landed: Array) -> Array:
         """What an attempt earns, less the values that its success leads to."""
-        served = self._next_slot(moves.pull(self.jump, landed, self.arms.grid, 0))
+        served = self._next_slot(transitions.expectation(self.jump, landed, self.arms.grid, 0))
         worth = _earned(self.arms, tariff) - self.kept_share * _mean(
             self.arms, self.arms.won, served
         )
@@ -90,7 +90,9 @@ class _AgeSweep:
     def slot(self, worth: Array, older: Array) -> tuple[Array, Array]:
         """The value after a slot's cost, and by how much an attempt lowers it."""
         arms, unserved = self.arms, self.arms.source.after_no_delivery()
-        kept = self.kept_share * self._next_slot(moves.pull(unserved, older, arms.grid, 0))
+        kept = self.kept_share * self._next_slot(
+            transitions.expectation(unserved, older, arms.grid, 0)
+        )
         saved = worth + _mean(arms, arms.won, kept)
         return _mean(arms, arms.moved, kept) - jnp.where(
             _ready(arms) & (saved > 0), saved, 0
@@ -176,7 +178,7 @@ def _frame(arms: Arms, lengths: Array, tariff: Tariff) -> tuple[Float[Array, " a
 
     def one_slot(later: Array, earned: Array) -> tuple[Array, Any]:
         kept, served = (
-            moves.pull(own, later, arms.grid, 0)
+            transitions.expectation(own, later, arms.grid, 0)
             for own in (source.after_no_delivery(), source.after_delivery())
         )
         saved = earned + _mean(arms, arms.won, kept - served)
@@ -209,9 +211,9 @@ def _savings_with_slope(
     )
 
 
-linearise = Compilable(kernel(_linearise, one_core=True))
-floor = Compilable(kernel(_floor, one_core=True))
-savings = kernel(_savings, one_core=True)
-savings_with_slope = kernel(_savings_with_slope, one_core=True)
-frame_savings = kernel(lambda *given: _frame(*given)[1], one_core=True)
-frame_with_slopes = Compilable(kernel(_frame_with_slopes, one_core=True))
+linearise = Compilable(tuned_jit(_linearise, one_core=True))
+floor = Compilable(tuned_jit(_floor, one_core=True))
+savings = tuned_jit(_savings, one_core=True)
+savings_with_slope = tuned_jit(_savings_with_slope, one_core=True)
+frame_savings = tuned_jit(lambda *given: _frame(*given)[1], one_core=True)
+frame_with_slopes = Compilable(tuned_jit(_frame_with_slopes, one_core=True))

@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from aoi_jax.model.moves import Axis, GridAxes, GridAxis
-from aoi_jax.model.pytrees import Part
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
-from aoi_jax.model.system import Group, System, rows_of
+from aoi_jax.model.system import Group, System, take_rows
+from aoi_jax.model.transitions import Axis, GridAxes, GridAxis
 
 _NUMBERS_AT_ONCE = 2**11  # in one step of a sweep; they should stay in a core's cache
 _LONG_BUFFER = 32  # such an arm goes alone, since its own waits fill the vector units
 _WORK_FOR_WAITS, _FEWEST_WAITS, _RARE_WAIT = 5e7, 16, 1e-6
 
 
-class Arms(Part):
+class Arms(PytreeDataclass):
     """Arms of one source. Arrays end with an axis of arms.
 
     Values lead with the slots left less 1, and the link's state. Then come `axes`.
@@ -105,8 +105,8 @@ def families(system: System, labels: Float[np.ndarray, "users labels"]) -> list[
         leaves = [*jax.tree.leaves((group.source, group.link)), labels[users]]
         numbers = np.hstack([leaf.reshape(len(users), -1) for leaf in leaves])
         _, rows, arm_of_user = np.unique(numbers, axis=0, return_index=True, return_inverse=True)
-        source, link = rows_of((group.source, group.link), rows)
-        states = max(system.shape.members[user].link_states for user in group.users)
+        source, link = take_rows((group.source, group.link), rows)
+        states = max(system.shape.members[user].channel_states for user in group.users)
         matrices = link.matrix(states, False), link.matrix(states, True)
         law = link.start.mass[:, ::-1][:, :states] if states > 1 else np.ones((len(rows), 1))
         parts = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), (source, *matrices, law))
@@ -119,7 +119,7 @@ def table_entries(shape: Shape) -> int:
     """At most so many states, summed over the AoI users' arms."""
     aoi = shape.members[shape.deadline_users :]
     waits = max(_FEWEST_WAITS, math.isqrt(int(_WORK_FOR_WAITS / max(len(aoi), 1) / shape.max_age)))
-    states = max(member.link_states for member in shape.members)
+    states = max(member.channel_states for member in shape.members)
     sizes = (min(own.axes[-1].last, waits) + 1 if len(own.axes) > 1 else 1 for own in aoi)
     return sum(sizes) * states * shape.max_age
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_jax.model.system import ByConstraint, System, cost_per_aoi, with_bounds
+from aoi_jax.model.system import ByConstraint, System, frame_cost_per_aoi, with_bounds
 from aoi_jax.solvers.bound import relaxation as relaxation
 
 
@@ -17,7 +17,9 @@ def closed_form_bound(system: System) -> float:
         return float((system.weight * system.cost(1)).mean())
     cap, weight = system.max_age, np.maximum(system.weight, 1e-100)
     best = [np.maximum(group.link.success().max(axis=0), 1e-100) for group in system.groups]
-    success, deadline_success = (system.of_users(users, best) for users in system.shape.kinds)
+    success, deadline_success = (
+        system.gather_users(users, best) for users in system.shape.users_by_kind
+    )
     needed = system.target / deadline_success
     free_share = max(system.transmissions - needed.sum() / system.mean_length, 0)
 
@@ -46,5 +48,5 @@ def aoi_lower_bound(
         asked = system if bounds is None else with_bounds(system, bounds)
         return closed_form_bound(asked), np.nan * system.bounds
     cost, prices, reached = relaxation.lower_bound(system, bounds)
-    closed_form, unit = closed_form_bound(with_bounds(system, reached)), cost_per_aoi(system)
+    closed_form, unit = closed_form_bound(with_bounds(system, reached)), frame_cost_per_aoi(system)
     return max(cost / unit, closed_form), prices / unit

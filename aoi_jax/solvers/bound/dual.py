@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.system import System, usual_cost
+from aoi_jax.model.system import System, cost_scale
 from aoi_jax.solvers.bound import arm_dp
 from aoi_jax.solvers.bound.arm_dp import Anchors, Tariff
 from aoi_jax.solvers.bound.arms import Arms, families
@@ -76,10 +76,10 @@ class Market:
 
     def first_price(self) -> float:
         """A slot's rough worth, if costs were linear and updates came evenly."""
-        system, (aoi, _) = self.system, self.system.shape.kinds
-        best = system.of_users(aoi, [own.link.success().max(axis=0) for own in system.groups])
+        system, (aoi, _) = self.system, self.system.shape.users_by_kind
+        best = system.gather_users(aoi, [own.link.success().max(axis=0) for own in system.groups])
         price = (np.sqrt(system.weight / best.clip(0.01)).sum() / system.transmissions) ** 2 / 2
-        return min(price, usual_cost(system) * system.max_age**2) or usual_cost(system) or 1.0
+        return min(price, cost_scale(system) * system.max_age**2) or cost_scale(system) or 1.0
 
     def tariffs(self, prices: ByRow) -> Iterator[tuple[Arms, np.ndarray, Tariff]]:
         """For each family: its arms, the law of frame lengths that they need, and the tariff."""

@@ -85,7 +85,7 @@ def _mix(
 
 def search(market: Market, goal: Goal, start: Progress, by_slot: bool, rounds: int) -> Progress:
     """Unless `by_slot`, all slots have one price."""
-    (best, columns, shortfall, upper), caution, least = start, _CAUTION[by_slot], goal.least
+    (best, columns, shortfall, upper), warning, least = start, _CAUTION[by_slot], goal.least
     latest = best
     for _ in range(rounds):
         if (mixed := _mix(columns, goal, 1 if by_slot else market.slots)) is None:
@@ -94,16 +94,16 @@ def search(market: Market, goal: Goal, start: Progress, by_slot: bool, rounds: i
         tolerance = AIMED_GAPS[by_slot] * max(abs(upper), 1e-3 * goal.unit)
         if upper - best.value(least) <= tolerance:
             break
-        latest = market.offer(caution * best.prices + (1 - caution) * prices, latest)
+        latest = market.offer(warning * best.prices + (1 - warning) * prices, latest)
         best = max(best, latest, key=lambda offer: offer.value(least))
 
         cheapest = np.full(len(latest.cost), np.inf)
         np.minimum.at(cheapest, columns.block, columns.cost - prices @ columns.usage)
         gain = cheapest - (latest.cost - prices @ latest.usage)
         useful = gain > tolerance / len(gain) / 2
-        if not useful.any() and not caution:
+        if not useful.any() and not warning:
             break
-        caution = _CAUTION[by_slot] * (gain.clip(0).sum() > 0.05 * (upper - best.value(least)))
+        warning = _CAUTION[by_slot] * (gain.clip(0).sum() > 0.05 * (upper - best.value(least)))
         unused = np.where(weights > 0, np.minimum(columns.unused, 0), columns.unused + 1)
         columns = columns._replace(unused=unused).take(unused < _IDLE_ROUNDS)
         columns = columns.join(Columns.of(latest).take(useful))

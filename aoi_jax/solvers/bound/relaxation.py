@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_jax.compiler import quick
-from aoi_jax.compiler.runtime import small_calls
-from aoi_jax.model.building import constrained_part
-from aoi_jax.model.identity import problem_identity
-from aoi_jax.model.shape import FEATURES, Shape
-from aoi_jax.model.system import ByConstraint, System, usual_cost, with_bounds
+from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.model.building import constrained_subsystem
+from aoi_jax.model.identity import problem_key
+from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
+from aoi_jax.model.system import ByConstraint, System, cost_scale, with_bounds
 from aoi_jax.solvers.bound.dual import ByRow, Market, Offer
 from aoi_jax.solvers.bound.dual_search import AIMED_GAPS, Columns, Goal, Progress, search
 from aoi_jax.storage.keys import Memo
@@ -36,7 +36,7 @@ class Bound(NamedTuple):
 
 
 def covers(shape: Shape) -> bool:
-    return FEATURES.issuperset(shape.extensions)
+    return BUILT_IN_FEATURES.issuperset(shape.features)
 
 
 def _start(market: Market, least: ByRow, prices: ByRow) -> Progress:
@@ -62,12 +62,12 @@ def _rounds_by_slot(market: Market) -> int:
     return int(min(_ROUNDS, _WORK_BY_SLOT / (market.work_by_slot + 1))) * (market.slots > 1)
 
 
-@small_calls
+@on_cpu_in_float64
 def most_of_targets(system: System) -> float:
     """At most this share of all targets can be met together; 1 if the relaxation meets them."""
     from scipy import sparse  # slow to import
 
-    market = Market(constrained_part(system))
+    market = Market(constrained_subsystem(system))
     least = market.least(market.system.bounds)
     if not (wanted := least * market.is_target).any():
         return 1.0
@@ -90,7 +90,7 @@ def _improved(
 
     market, system, best = start.market, start.market.system, start.progress.best
     least = market.least(bounds)
-    unit = max(best.value(market.least(0 * bounds)), usual_cost(system) * market.frame) or 1.0
+    unit = max(best.value(market.least(0 * bounds)), cost_scale(system) * market.frame) or 1.0
     shortfalls = sparse.diags_array(least.clip(1e-4), format="csc")[:, market.is_target]
     goal = Goal(least, shortfalls, _DEAR[scaled] * unit, unit)
     found = search(market, goal, start.progress, by_slot, rounds)
@@ -102,7 +102,7 @@ def _improved(
     return Relaxed(market, bounds, found)
 
 
-@small_calls
+@on_cpu_in_float64
 def at_one_price(system: System) -> Relaxed:
     """With the same price in every slot."""
 
@@ -113,7 +113,7 @@ def at_one_price(system: System) -> Relaxed:
         )
         return _improved(Relaxed(market, system.bounds, start), system.bounds, False, _ROUNDS)
 
-    return solved.get((problem_identity(system), quick.is_on()), solve)
+    return solved.get((problem_key(system), quick.is_on()), solve)
 
 
 def _proved(found: Relaxed) -> Bound:
@@ -136,13 +136,11 @@ def _by_slot(even: Relaxed) -> Relaxed | None:
     return _improved(even._replace(progress=start), even.bounds, True, rounds)
 
 
-@small_calls
+@on_cpu_in_float64
 def lower_bound(system: System, bounds: ByConstraint | None = None) -> Bound:
     """Under the system's own bounds, or others. The search for those starts from its own."""
     even = at_one_price(system)
-    by_slot = solved.get(
-        (problem_identity(system), quick.is_on(), "by slot"), lambda: _by_slot(even)
-    )
+    by_slot = solved.get((problem_key(system), quick.is_on(), "by slot"), lambda: _by_slot(even))
     if bounds is None:
         return _proved(by_slot or even)
     found = _improved(even, bounds, False, _ROUNDS)

@@ -89,8 +89,8 @@ def whittle_indices(arms: Arms) -> tuple[Float[np.ndarray, "..."], Bool[np.ndarr
     That is so if no state in which an attempt has stopped paying starts again at a higher price.
     """
     sizes = len(arms.law), *(own.size for own in arms.grid.values())
-    levels = {name: own.levels(0)[..., 0] for name, own in arms.grid.items()}
-    real = arms.source.can_send(levels) & (levels.get("update", 1) <= levels["age"])
+    variables = {name: own.variable_values(0)[..., 0] for name, own in arms.grid.items()}
+    real = arms.source.can_send(variables) & (variables.get("update", 1) <= variables["age"])
     real = np.broadcast_to(real, sizes).ravel()
     most = min(_WORK / arms.work(1), _NUMBERS_AT_ONCE / math.prod(sizes), 2 * real.sum() - 1)
     count = 2 ** int(math.log2(np.clip(most, _FEWEST_PRICES, _MOST_PRICES)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_jax.compiler.runtime import with_float64
-from aoi_jax.model.building import constrained_part
+from aoi_jax.model.building import constrained_subsystem
 from aoi_jax.model.system import ByConstraint, System, with_bounds, with_values
 from aoi_jax.solvers.bound.relaxation import covers, most_of_targets
 from aoi_jax.solvers.feasibility import workload
@@ -58,32 +58,32 @@ def _cutting_planes(system: System, upper: float, enough: float) -> Headroom:
     return Headroom(min(lower, upper), upper)
 
 
-def is_quick(system: System) -> bool:
+def has_closed_form(system: System) -> bool:
     """Whether `headroom` needs no dynamic program."""
     targets = np.count_nonzero(system.bounds * system.shape.signs > 0)
     lower = (usage for usage in system.shape.constraints if usage.at_least)
-    extended = (system.shape.members[usage.user].extensions for usage in lower)
-    return targets == 0 or (targets == 1 and not system.shape.own_extensions and not any(extended))
+    extended = (system.shape.members[usage.user].features for usage in lower)
+    return targets == 0 or (targets == 1 and not system.shape.system_features and not any(extended))
 
 
 def is_exact(system: System) -> bool:
     """Whether `headroom` can afford the exact test."""
-    grid = Grid.reachable(constrained_part(system).shape)
-    return grid.within_limits and grid.cells * grid.choices <= MOST_WORK
+    grid = Grid.reachable(constrained_subsystem(system).shape)
+    return grid.within_limits and grid.cells * grid.action_count <= MOST_WORK
 
 
 def headroom(system: System, *, precise: bool = False, force_exact: bool = False) -> Headroom:
     """Unless `precise`, stop as soon as the targets are shown to be feasible."""
     if not (system.bounds * system.shape.signs > 0).any():
         return Headroom(np.inf, np.inf)
-    system = with_values(constrained_part(system), discount=1)
-    basic = not system.shape.extensions
+    system = with_values(constrained_subsystem(system), discount=1)
+    basic = not system.shape.features
     wanted = system.bounds * system.shape.signs > 0
     if basic:
         upper = float((workload.capacity_alone(system)[wanted] / system.bounds[wanted]).min())
     else:
         upper = workload.attempts_bound(system)
-    if is_quick(system) or upper == 0:
+    if has_closed_form(system) or upper == 0:
         return Headroom(upper, upper)
     exact = force_exact or is_exact(system)
     if basic and not exact:

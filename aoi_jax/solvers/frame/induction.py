@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8
 
-from aoi_jax.compiler.runtime import kernel
+from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, tie_margin
 from aoi_jax.solvers.grid import Grid
@@ -30,9 +30,9 @@ def backward_induction(
 
     last = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
     slots = jnp.arange(1, grid.shape.frame_length + 1)
-    unroll = UNROLLED_ON_A_GPU if grid.wide else 1
+    unroll = UNROLLED_ON_A_GPU if grid.on_gpu else 1
     first, (values, picks) = lax.scan(one_slot, last, slots, unroll=unroll)
     return first if values is None else values, picks
 
 
-solve_frames = kernel(backward_induction, one_core=True, static_argnums=(0, 4))
+solve_frames = tuned_jit(backward_induction, one_core=True, static_argnums=(0, 4))

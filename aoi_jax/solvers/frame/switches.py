@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Int8
 
-from aoi_jax.compiler.runtime import kernel
+from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import Prices, can_pick, idle_value_and_savings, tie_margin
+from aoi_jax.solvers.bellman import Prices, can_send_on_grid, idle_value_and_savings, tie_margin
 from aoi_jax.solvers.grid import Grid
 
 _CROSSING = -1  # in place of a pick, where none is best on a whole interval
@@ -64,7 +64,7 @@ def _back_up_stretch(
     idle, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
     # An empty queue is made worse than the last AoI user, yet finite, for interpolation.
     barred, costs = savings[-1] - 1e6 * margin, []
-    for ready, saving in zip(can_pick(grid, system, slots_left), savings, strict=True):
+    for ready, saving in zip(can_send_on_grid(grid, system, slots_left), savings, strict=True):
         cost = jnp.broadcast_to(idle - jnp.where(ready, saving, barred), later.shape)
         costs.append(cost.reshape(grid.states, -1))
     least = functools.reduce(jnp.minimum, costs)
@@ -75,7 +75,7 @@ def _back_up_stretch(
     return costs, least, picks
 
 
-back_up_stretch = kernel(_back_up_stretch, one_core=True, static_argnums=(0,))
+back_up_stretch = tuned_jit(_back_up_stretch, one_core=True, static_argnums=(0,))
 
 
 def _unit_prices(system: System, ratios: Float[AnyArray, " ratios"]) -> Prices:

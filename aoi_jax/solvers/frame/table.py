@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Int64
 
-from aoi_jax.compiler.runtime import small_calls
+from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import can_pick
+from aoi_jax.solvers.bellman import can_send_on_grid
 from aoi_jax.solvers.frame.switches import Switches, find_switches, knots
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.storage import disk_cache
@@ -39,7 +39,7 @@ class PolicyTable(NamedTuple):
 def table_serves(shape: Shape) -> bool:
     grid = Grid.reachable(shape)
     small = grid.within_limits and grid.states <= MOST_STATES and grid.cells <= MOST_CELLS
-    return small and shape.deadline_users <= 1 and not shape.extensions
+    return small and shape.deadline_users <= 1 and not shape.features
 
 
 def locate(
@@ -73,7 +73,7 @@ def _layer_starts(cells: Int[np.ndarray, " switches"]) -> list[int]:
 def _deadline_first(grid: Grid, system: System) -> Int[np.ndarray, " cells"]:
     """The picks at V = 0, where sending a packet is never worse and AoI users all tie."""
     slots_left = np.arange(1, grid.shape.frame_length + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
-    waiting = can_pick(grid, system, slots_left)[0]
+    waiting = can_send_on_grid(grid, system, slots_left)[0]
     return np.broadcast_to(np.where(waiting, 0, 1), (len(slots_left), *grid.sizes, 1)).ravel()
 
 
@@ -107,7 +107,7 @@ class GrowingTable:
         elif stored := disk_cache.read(key):
             self._reach, self._found = float(stored.pop("reach")), Switches(**stored)
 
-    @small_calls
+    @on_cpu_in_float64
     def up_to(self, ratio: float) -> PolicyTable:
         with self._lock:
             if self._found is None or ratio > self._reach:

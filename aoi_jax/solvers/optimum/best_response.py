@@ -9,12 +9,12 @@ import numpy as np
 
 from aoi_jax.compiler.runtime import on_the_cpu
 from aoi_jax.model.pytrees import stack
-from aoi_jax.model.system import ByConstraint, System, rows_of, usual_cost
+from aoi_jax.model.system import ByConstraint, System, cost_scale, take_rows
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import policy_iteration
 from aoi_jax.solvers.optimum.value_iteration import (
-    Between,
+    BetweenFrames,
     Limits,
     Picks,
     Steady,
@@ -37,8 +37,8 @@ class Response(NamedTuple):
     floor: float  # no policy has `cost - prices @ usage` below this
     cost: float  # some policy with this usage costs at most this
     usage: ByConstraint
-    values: Between  # relative values
-    start: Between | None  # the steady state, if it was needed
+    values: BetweenFrames  # relative values
+    start: BetweenFrames | None  # the steady state, if it was needed
     slow: bool  # whether iteration gave way to direct solves, for this one or one that led to it
 
 
@@ -70,7 +70,7 @@ def _drift_cost(system: System) -> float:
 
 def drift_limits(system: System, slow: bool) -> Limits:
     linear = system.shape.linear_costs
-    steepness = system.max_age if linear else 1 + system.largest_cost / (usual_cost(system) or 1)
+    steepness = system.max_age if linear else 1 + system.largest_cost / (cost_scale(system) or 1)
     wanted = 1e-9 * system.mean_length / (steepness * system.max_age)
     tolerance = np.clip(wanted, 1e-14 if linear else 1e-15, 1e-11)
     return Limits(np.float64(tolerance), _steps(Grid.reachable(system.shape), slow))
@@ -92,11 +92,11 @@ class Request(NamedTuple):
     prices: ByConstraint
     near: Response | None = None  # the response to nearby prices gives the iteration a head start
 
-    def arguments(self) -> tuple[System, Prices, Between, Limits, Limits]:
+    def arguments(self) -> tuple[System, Prices, BetweenFrames, Limits, Limits]:
         system, grid = self.system, Grid.reachable(self.system.shape)
         guess = np.zeros((*grid.between_sizes, 1)) if self.near is None else self.near.values
         rounding = 1e-14 * (system.shape.frame_length * self.prices.sum() + _drift_cost(system))
-        tolerance = np.float64(1e-9 * system.mean_length * usual_cost(system) + rounding)
+        tolerance = np.float64(1e-9 * system.mean_length * cost_scale(system) + rounding)
         drift = drift_limits(system, slow=bool(self.near and self.near.slow))
         prices = Prices(np.ones(1), self.prices[:, None])
         return system, prices, guess, Limits(tolerance, drift.steps), drift
@@ -128,11 +128,11 @@ class Request(NamedTuple):
 
 def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:
     """Answer requests of one shape. With a `width` above 1 they run side by side, for a GPU."""
-    grid, answers = Grid.reachable(requests[0].system.shape, wide=width > 1), []
+    grid, answers = Grid.reachable(requests[0].system.shape, on_gpu=width > 1), []
     if width > 1:
         padded = [*requests, *[requests[-1]] * (width - len(requests))]
         both = jax.device_get(responses(grid, *stack([own.arguments() for own in padded])))
-        return [own.answer(*rows_of(both, number)) for number, own in enumerate(requests)]
+        return [own.answer(*take_rows(both, number)) for number, own in enumerate(requests)]
     for request in requests:
         system, prices, guess, limits, drift = request.arguments()
         with placed(grid):

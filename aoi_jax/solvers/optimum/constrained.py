@@ -14,9 +14,9 @@ from jaxtyping import Float
 from aoi_jax.compiler import quick
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.errors import NotConverged
-from aoi_jax.model.identity import problem_identity
+from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import ByConstraint, System, cost_per_aoi, usual_cost, with_values
+from aoi_jax.model.system import ByConstraint, System, cost_scale, frame_cost_per_aoi, with_values
 from aoi_jax.solvers.feasibility.verdict import MET, attainable
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.linear_program import best_mixture
@@ -49,7 +49,11 @@ def optimum_bytes(shape: Shape) -> int:
     """Working arrays, kept responses, and the policy with its visit counts."""
     grid = Grid.reachable(shape)
     kept = 16 * math.prod(grid.between_sizes) * (1 + 30 * len(shape.constraints))
-    return kept + grid.states * (64 + 24 * grid.choices) + grid.cells * (26 + 16 * grid.choices)
+    return (
+        kept
+        + grid.states * (64 + 24 * grid.action_count)
+        + grid.cells * (26 + 16 * grid.action_count)
+    )
 
 
 class Problem(NamedTuple):
@@ -60,11 +64,15 @@ class Problem(NamedTuple):
 
 def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -> Search:
     """Yields the prices that it needs a response to, and returns the optimum."""
-    system, signs, unit = with_values(system, discount=1), system.shape.signs, cost_per_aoi(system)
+    system, signs, unit = (
+        with_values(system, discount=1),
+        system.shape.signs,
+        frame_cost_per_aoi(system),
+    )
     responses = list(known) or [(yield Request(system, np.zeros(len(bounds))))]
     least, size = signs * bounds, np.maximum(bounds, 1e-3)
     # Missing a bound is allowed at a price, which rises until none is missed.
-    first_cap = float(usual_cost(system) * system.mean_length) or 1.0
+    first_cap = float(cost_scale(system) * system.mean_length) or 1.0
     price_cap = max(first_cap, 2 * max(response.prices.max(initial=0) for response in responses))
     best, gap, tiny = None, np.inf, _NEARLY_FREE * first_cap
     for _ in range(_ROUNDS_PER_CONSTRAINT * (1 + len(bounds))):
@@ -131,7 +139,7 @@ def own_problem(system: System) -> Problem:
 
 
 def own_result(system: System) -> Solution | NotConverged:
-    key = problem_identity(system), quick.is_on()
+    key = problem_key(system), quick.is_on()
     return solutions.get(key, lambda: solve_all([own_problem(system)])[0])
 
 

@@ -22,7 +22,7 @@ def along_direction(system: System) -> System:
             if own.at_least
         ]
         updates = system.arrival[[user for user in aoi if user >= 0]] * system.mean_length
-        bounds[targets] = np.append(distributions.mean(system.packet_law), updates)
+        bounds[targets] = np.append(distributions.mean(system.packet_distribution), updates)
     bounds[targets] = np.round(bounds[targets] / bounds[targets].max(), 12)
     return with_bounds(system, bounds)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from aoi_jax.compiler.runtime import with_float64
-from aoi_jax.model.system import System, cost_per_aoi, with_values
+from aoi_jax.model.system import System, frame_cost_per_aoi, with_values
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import (
     drift_limits,
@@ -36,7 +36,7 @@ def mix(system: System, solution: Solution) -> Mixture:
 
 def _mix(system: System, solution: Solution) -> Mixture:
     system, grid = with_values(system, discount=1), Grid.reachable(system.shape)
-    choices = np.arange(grid.choices + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
+    choices = np.arange(grid.action_count + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
     if solution.cut.start is None:  # one policy is optimal, from any state
         chances = greedy_picks(system, solution.cut)[:, None] == choices[:-1]
         return Mixture(chances[..., 0].astype(float), np.zeros(grid.between_sizes), True)
@@ -55,6 +55,6 @@ def _mix(system: System, solution: Solution) -> Mixture:
     reached = finish_steady_state(
         system, chances, steady_state(grid, system, chances, limits, 0 * start)
     )
-    planned = np.append(usage, solution.upper * cost_per_aoi(system))
+    planned = np.append(usage, solution.upper * frame_cost_per_aoi(system))
     agrees = np.allclose(np.append(reached.usage, reached.cost), planned, rtol=1e-6, atol=1e-9)
     return Mixture(chances[..., 0], np.maximum(start[..., 0], 0), bool(agrees))

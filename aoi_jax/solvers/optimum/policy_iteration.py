@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Shaped
 
-from aoi_jax.model import moves
-from aoi_jax.model.action_space import pick_sets
-from aoi_jax.model.identity import identity
-from aoi_jax.model.moves import GridAxes, Move
-from aoi_jax.model.sampling import CERTAIN, Law
+from aoi_jax.model import transitions
+from aoi_jax.model.action_space import list_actions
+from aoi_jax.model.identity import system_key
+from aoi_jax.model.sampling import DRAW_RANGE, Categorical
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import GridAxes, Transition
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.value_iteration import Between
+from aoi_jax.solvers.optimum.value_iteration import BetweenFrames
 from aoi_jax.storage.keys import Memo
 
 Matrix = Any  # a sparse array of SciPy, which is slow to import
@@ -42,21 +42,21 @@ def fits(grid: Grid) -> bool:
     branches = 2 ** (
         sum(len(member.axes) - 1 for member in shape.members) + shape.transmissions - 1
     )
-    entries = grid.cells * grid.channel_states * branches * grid.choices // shape.users
+    entries = grid.cells * grid.channel_states * branches * grid.action_count // shape.users
     return entries <= _MOST_ENTRIES and fill <= _MOST_FILL
 
 
 def _draws(source: Source) -> list[tuple[float, np.uint32]]:
     """A draw for each way in which a source's random moves can go, with its chance."""
-    laws = jax.tree.leaves(source, is_leaf=lambda node: isinstance(node, Law))
-    steps = [law.mass.cumsum() for law in laws if isinstance(law, Law)]
+    laws = jax.tree.leaves(source, is_leaf=lambda node: isinstance(node, Categorical))
+    steps = [law.mass.cumsum() for law in laws if isinstance(law, Categorical)]
     ends = np.unique(np.hstack([0, 1, *steps]).clip(0, 1))
-    middles = ((ends[:-1] + ends[1:]) / 2 * CERTAIN).astype(np.uint32)
+    middles = ((ends[:-1] + ends[1:]) / 2 * DRAW_RANGE).astype(np.uint32)
     return list(zip(np.diff(ends), middles, strict=True))
 
 
 def _move_matrix(
-    source: Source, own: Sequence[Move], axes: GridAxes, slots_left: int, starts_frame: bool
+    source: Source, own: Sequence[Transition], axes: GridAxes, slots_left: int, starts_frame: bool
 ) -> Matrix:
     """Where a user's moves take each of its states. Before a frame, a queue has one state."""
     from scipy import sparse
@@ -64,15 +64,15 @@ def _move_matrix(
     sizes = [axis.size for axis in axes.values()]
     refilled = [starts_frame and axis.axis.fewest is not None for axis in axes.values()]
     before = np.where(refilled, 1, sizes).tolist()
-    levels = {
-        name: jnp.asarray(axis.levels(slots_left).ravel()[index])
+    variables = {
+        name: jnp.asarray(axis.variable_values(slots_left).ravel()[index])
         for (name, axis), index in zip(
             axes.items(), np.indices(before).reshape(len(axes), -1), strict=True
         )
     }
     plain, matrix = {name: axis.axis for name, axis in axes.items()}, 0
     for chance, draw in _draws(source):
-        after = moves.apply(own, levels, plain, jnp.asarray(draw, jnp.uint32))
+        after = transitions.apply(own, variables, plain, jnp.asarray(draw, jnp.uint32))
         later = slots_left if starts_frame else slots_left - 1
         indices = [axis.index_of(after[name], later) for name, axis in axes.items()]
         columns = np.ravel_multi_index(np.array(indices), sizes, mode="clip")
@@ -87,12 +87,15 @@ class _Chain:
     def __init__(self, system: System) -> None:
         from scipy import sparse
 
-        grid, (sources, links) = Grid.reachable(system.shape), zip(*system.each_user(), strict=True)
+        grid, (sources, links) = (
+            Grid.reachable(system.shape),
+            zip(*system.parts_by_user(), strict=True),
+        )
         users, self.lengths = range(len(sources)), system.length.mass
         axes = [
             {key: own for key, own in grid.axes(user).items() if key != "channel"} for user in users
         ]
-        states = [member.link_states for member in system.shape.members]
+        states = [member.channel_states for member in system.shape.members]
 
         def product(*factors: Matrix) -> Matrix:
             return functools.reduce(
@@ -121,7 +124,7 @@ class _Chain:
         # What picking each set changes.
         self.changes = [
             sum(term(part) for size in range(len(own)) for part in combinations(own, size + 1))
-            for own in pick_sets(system.shape)
+            for own in list_actions(system.shape)
         ]
         self.starts = {n: self.lengths[n] * start(n) for n in np.flatnonzero(self.lengths).tolist()}
         between = np.arange(math.prod(grid.between_sizes)).reshape(grid.between_sizes)
@@ -145,7 +148,7 @@ def solver(system: System, policy: Shaped[np.ndarray, "..."]) -> Callable[..., n
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    chain = _chains.get(identity(system, ("V", "discount", "bound")), lambda: _Chain(system))
+    chain = _chains.get(system_key(system, ("V", "discount", "bound")), lambda: _Chain(system))
     frame = chain.frame(policy)
     matrix = sparse.csc_array((1 + _LEAK) * sparse.eye_array(frame.shape[0]) - frame)
     # The diagonal dominates, so pivoting would only add fill.
@@ -153,8 +156,8 @@ def solver(system: System, policy: Shaped[np.ndarray, "..."]) -> Callable[..., n
 
 
 def improved_values(
-    grid: Grid, solve: Callable[..., np.ndarray], values: Between, change: Between
-) -> Between:
+    grid: Grid, solve: Callable[..., np.ndarray], values: BetweenFrames, change: BetweenFrames
+) -> BetweenFrames:
     """A policy's relative values, from any `values` and the `change` that its frame makes."""
     by_channels = change.reshape(grid.channel_states, -1)
     # A constant for each state of the channels changes no pick, and leaving it out keeps digits.
@@ -163,7 +166,7 @@ def improved_values(
     return (moved - moved[:, :1]).reshape(values.shape)
 
 
-def steady_law(grid: Grid, solve: Callable[..., np.ndarray], first: Between) -> Between:
+def steady_law(grid: Grid, solve: Callable[..., np.ndarray], first: BetweenFrames) -> BetweenFrames:
     """The long-run law of a run that starts from `first`."""
     law = first.reshape(grid.channel_states, -1)
     of_channels = law.sum(axis=1, keepdims=True)

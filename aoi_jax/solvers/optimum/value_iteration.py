@@ -12,14 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree, Shaped
 
 from aoi_jax.compiler.quick import Compilable
-from aoi_jax.compiler.runtime import kernel
-from aoi_jax.model import moves
+from aoi_jax.compiler.runtime import tuned_jit
+from aoi_jax.model import transitions
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, idle_value_and_savings
 from aoi_jax.solvers.grid import Grid
 
-Between = Float[AnyArray, "*between 1"]
+BetweenFrames = Float[AnyArray, "*between 1"]
 Picks = Int8[AnyArray, "slots *sizes 1"]
 _PLAIN_STEPS = 16  # most chains settle by then; half steps after that make periodic ones settle too
 
@@ -34,17 +34,17 @@ class Limits(NamedTuple):
 class Values(NamedTuple):
     """Relative values, with what one more frame does to them under their greedy picks."""
 
-    values: Between
+    values: BetweenFrames
     floor: Float[AnyArray, ""]  # a lower bound on any policy's cost per frame
     span: Float[AnyArray, ""]  # the greedy picks cost at most this much more
-    change: Between
+    change: BetweenFrames
     picks: Picks
 
 
 class Steady(NamedTuple):
     """What a policy yields per frame from `start`, a law that one frame changes by `drift`."""
 
-    start: Between
+    start: BetweenFrames
     cost: Float[AnyArray, ""]
     usage: Float[AnyArray, " constraints"]  # negated under an upper bound
     drift: Float[AnyArray, ""]
@@ -52,16 +52,20 @@ class Steady(NamedTuple):
 
 def _before_frame(
     grid: Grid, system: System, values: Float[Array, "*sizes 1"], length: Any
-) -> Between:
+) -> BetweenFrames:
     """Average over the ways in which a frame of this length can start."""
-    for user, (source, _) in enumerate(system.each_user()):
-        values = moves.pull(source.at_frame_start(), values, grid.axes(user), length)
+    for user, (source, _) in enumerate(system.parts_by_user()):
+        values = transitions.expectation(source.at_frame_start(), values, grid.axes(user), length)
     return jnp.broadcast_to(values, (*grid.between_sizes, 1))
 
 
 def _through_frame(
-    grid: Grid, system: System, one_slot: Callable[..., Any], terminal: Between, by_slot: PyTree
-) -> tuple[Between, PyTree]:
+    grid: Grid,
+    system: System,
+    one_slot: Callable[..., Any],
+    terminal: BetweenFrames,
+    by_slot: PyTree,
+) -> tuple[BetweenFrames, PyTree]:
     """Back `terminal` up through a frame, averaging over the frame's length and start."""
     longest, random_length = grid.shape.frame_length, grid.shape.random_length
 
@@ -79,8 +83,8 @@ def _through_frame(
 
 
 def _best_frame(
-    grid: Grid, system: System, prices: Prices, terminal: Between
-) -> tuple[Between, Picks]:
+    grid: Grid, system: System, prices: Prices, terminal: BetweenFrames
+) -> tuple[BetweenFrames, Picks]:
     def one_slot(later: Array, slots_left: Array, _: None) -> tuple[Array, Array]:
         return backup(grid, system, prices, later, slots_left, None)
 
@@ -92,14 +96,14 @@ def _step_size(step: Int[Array, ""]) -> Float[Array, ""]:
 
 
 def _relative_values(
-    grid: Grid, system: System, prices: Prices, guess: Between, limits: Limits
+    grid: Grid, system: System, prices: Prices, guess: BetweenFrames, limits: Limits
 ) -> Values:
     """Relative value iteration.
 
     No policy moves the channels, so they are stationary at every frame's start, and the usual
     bounds hold for each channel state apart. That covers periodic and frozen channels as well.
     """
-    law = grid.channel_law(system).reshape(grid.channel_states)
+    law = grid.channel_distribution(system).reshape(grid.channel_states)
     # Flattening these axes would keep XLA from vectorising the backup.
     links = sum(own.axis.name == "channel" for _, own in grid.layout)
     rest, first = range(links, guess.ndim), (..., *[slice(1)] * (guess.ndim - links))
@@ -121,13 +125,13 @@ def _relative_values(
 
 
 def _frame_cost(
-    terminal: Between,
+    terminal: BetweenFrames,
     prices: Prices,
     extra: Float[Array, "slots *sizes 1"] | None,
     grid: Grid,
     system: System,
     policy: Shaped[Array, "..."],
-    start: Between,
+    start: BetweenFrames,
 ) -> Float[Array, ""]:
     """A frame's expected cost under picks, or under their chances with sets as the second axis.
 
@@ -151,8 +155,8 @@ def _no_prices(grid: Grid) -> Prices:
     return Prices(jnp.zeros(1), jnp.zeros((len(grid.shape.constraints), 1)))
 
 
-def _first_law(grid: Grid, system: System) -> Between:
-    first = grid.channel_law(system) * jnp.ones((*grid.between_sizes, 1))
+def _first_law(grid: Grid, system: System) -> BetweenFrames:
+    first = grid.channel_distribution(system) * jnp.ones((*grid.between_sizes, 1))
     for _, own in grid.layout:
         if own.axis.name != "channel" and own.axis.fewest is None:
             first *= own.indices() == 0
@@ -164,7 +168,7 @@ def _steady_state(
     system: System,
     policy: Shaped[Array, "..."],
     limits: Limits,
-    guess: Between,
+    guess: BetweenFrames,
 ) -> Steady:
     """Run a law forward under a policy until it stops changing: `guess`, or if 0 a run's first."""
 
@@ -185,22 +189,22 @@ def _steady_state(
 
 
 def _visits(
-    grid: Grid, system: System, picks: Picks, start: Between
+    grid: Grid, system: System, picks: Picks, start: BetweenFrames
 ) -> Float[Array, "slots *sizes 1"]:
     """How often a frame passes through each cell."""
     extra = jnp.zeros(picks.shape)
     return jax.grad(_frame_cost, 2)(0 * start, _no_prices(grid), extra, grid, system, picks, start)
 
 
-relative_values = Compilable(kernel(_relative_values, static_argnums=(0,)), static=1)
-steady_state = Compilable(kernel(_steady_state, static_argnums=(0,)), static=1)
-visits = kernel(_visits, static_argnums=(0,))
+relative_values = Compilable(tuned_jit(_relative_values, static_argnums=(0,)), static=1)
+steady_state = Compilable(tuned_jit(_steady_state, static_argnums=(0,)), static=1)
+visits = tuned_jit(_visits, static_argnums=(0,))
 
 
 def _responses(grid: Grid, *requests: Any) -> tuple[Values, Steady]:
     """Both iterations for a batch of systems and prices. Each goes on until its slowest is done."""
 
-    def one(system: System, prices: Prices, guess: Between, *limits: Limits) -> Any:
+    def one(system: System, prices: Prices, guess: BetweenFrames, *limits: Limits) -> Any:
         found = _relative_values(grid, system, prices, guess, limits[0])
         # The gradient of the wide grid's gathers would add in no fixed order.
         plain = Grid.reachable(grid.shape)
@@ -209,4 +213,4 @@ def _responses(grid: Grid, *requests: Any) -> tuple[Values, Steady]:
     return jax.vmap(one)(*requests)
 
 
-responses = kernel(_responses, static_argnums=(0,))
+responses = tuned_jit(_responses, static_argnums=(0,))

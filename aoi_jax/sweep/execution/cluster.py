@@ -78,7 +78,7 @@ def _describe_workers(client: Any) -> list[tuple[bool, int]]:
         except ImportError:
             return f"aoi_jax {installed.__version__}", False, 0
         own = devices.local_workers(workers.Machine(devices=1))[-1]
-        return cluster._release(), own.wide, own.memory
+        return cluster._release(), own.on_gpu, own.memory
 
     found = client.run(describe)
     for address, (release, _, _) in found.items():
@@ -136,16 +136,16 @@ def _workers(client: Any, memory: str | int | None, warn: Callable[[str], None])
         if 0 < (limit := process["memory_limit"] or 0) < _LEAST_WORKER_BYTES:
             fault = f"the worker at {address} may use {format_bytes(limit)}, too little for JAX."
             raise InputError(f"scheduler: {fault} Start workers with --memory-limit 1GB or more.")
-    wide, budgets = zip(*_describe_workers(client), strict=True)
+    on_gpu, budgets = zip(*_describe_workers(client), strict=True)
     each = min(
         min(*budgets, host.default_budget(own["memory_limit"] or 2**62)) // own["nthreads"]
         for own in processes.values()
     )
     each = each if memory is None else parse_bytes(memory)
     count = sum(process["nthreads"] for process in processes.values())
-    description = f"{count} x {'gpu' if all(wide) else 'cpu'} (dask)"
+    description = f"{count} x {'gpu' if all(on_gpu) else 'cpu'} (dask)"
     executor = functools.partial(_CheckingExecutor, client, uuid.uuid4().hex)
-    return Workers(count, count * each, each, all(wide), description, executor, watch)
+    return Workers(count, count * each, each, all(on_gpu), description, executor, watch)
 
 
 @contextmanager

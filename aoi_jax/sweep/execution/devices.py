@@ -70,18 +70,18 @@ def _no_device(platform: str, reason: str) -> InputError:
 
 
 def _workers(
-    devices: list[Any], wide: bool, count: int | None, memory: str | int | None
+    devices: list[Any], on_gpu: bool, count: int | None, memory: str | int | None
 ) -> Workers:
     """CPU threads share JAX's CPU devices. There is one, unless the user asked JAX for more."""
-    most = len(devices) if wide else limits.DEVICES
-    count = (len(devices) if wide else host.cores()) if count is None else count
+    most = len(devices) if on_gpu else limits.DEVICES
+    count = (len(devices) if on_gpu else host.cores()) if count is None else count
     if not isinstance(count, int) or not 1 <= count <= most:
         raise InputError(f"devices: {count} is out of range. Use 1 to {most}.")
     budget = host.default_budget(limit := host.host_memory())
     if memory is None and not budget:
         fault = f"this process may use {format_bytes(limit)}, and JAX alone needs most of that."
         raise InputError(f"memory: {fault} Ask for 1GB or more, or set --memory.")
-    if wide:
+    if on_gpu:
         each = (devices[0].memory_stats() or {}).get("bytes_limit", limit)
         budget = min(budget, count * each // 2)
     budget = budget if memory is None else parse_bytes(memory)
@@ -96,7 +96,9 @@ def _workers(
         return ThreadPoolExecutor(at_once, "aoi_jax", take_device)
 
     description = f"{count} x {devices[0].device_kind}"
-    return Workers(count, budget, budget // count if wide else budget, wide, description, executor)
+    return Workers(
+        count, budget, budget // count if on_gpu else budget, on_gpu, description, executor
+    )
 
 
 def local_workers(machine: Machine) -> list[Workers]:

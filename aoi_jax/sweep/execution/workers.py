@@ -36,7 +36,7 @@ class Workers(NamedTuple):
     size: int
     memory: int  # for all of them together
     job_memory: int  # the most that one job can have. Only CPU threads can pool their memory.
-    wide: bool  # whether work is laid out for a GPU
+    on_gpu: bool  # whether work is laid out for a GPU
     description: str
     executor: Callable[[int], Executor]  # for this many at once
     watch: Callable[[], None] | None = None  # for a cluster: warns, and then raises, if it stalls
@@ -48,7 +48,7 @@ class Workers(NamedTuple):
 
     def backend_for(self, needs_xla: bool) -> str:
         """The name of the back end that runs a policy's rollouts here."""
-        return "xla" if needs_xla or not self.compiles else "ptx" if self.wide else "llvm"
+        return "xla" if needs_xla or not self.compiles else "ptx" if self.on_gpu else "llvm"
 
     def room_for(self, job_bytes: int) -> int:
         """How many jobs of a size can run at once."""

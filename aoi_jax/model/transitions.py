@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Integer, UInt32
 
-from aoi_jax.model.sampling import AnyArray, Law
+from aoi_jax.model.sampling import AnyArray, Categorical
 
-Levels = dict[str, Integer[AnyArray, "..."]]  # by the name of their axis
+Variables = dict[str, Integer[AnyArray, "..."]]  # by the name of their axis
 Draw = UInt32[AnyArray, "..."]  # for each user
 
 
@@ -49,7 +49,7 @@ class GridAxis(NamedTuple):
         """0, 1, 2, ... along this axis, shaped to broadcast against the DP's arrays."""
         return np.arange(self.size).reshape(-1, *[1] * (-self.position - 1))
 
-    def levels(self, slots_left: Any) -> Int[AnyArray, "..."]:
+    def variable_values(self, slots_left: Any) -> Int[AnyArray, "..."]:
         indices = self.indices()
         return slots_left - indices if self.by_spare_slots else self.axis.first + indices
 
@@ -76,29 +76,33 @@ Axes = dict[str, Axis]
 GridAxes = dict[str, GridAxis]
 
 
-class Move(Protocol):
+class Transition(Protocol):
     """Moves in one list share their random `draw`."""
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels: ...
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array: ...
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables: ...
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array: ...
 
 
-def apply(moves: Sequence[Move], levels: Levels, axes: Axes, draw: Draw) -> Levels:
+def apply(moves: Sequence[Transition], variables: Variables, axes: Axes, draw: Draw) -> Variables:
     """Make the moves in order. Levels keep their types and shapes."""
     for move in moves:
-        changed = move.apply(levels, axes, draw)
-        levels = levels | {name: _like(level, levels[name]) for name, level in changed.items()}
-    return levels
+        changed = move.apply(variables, axes, draw)
+        variables = variables | {
+            name: _like(level, variables[name]) for name, level in changed.items()
+        }
+    return variables
 
 
-def pull(moves: Sequence[Move], values: Array, axes: GridAxes, slots_left: Any) -> Array:
+def expectation(
+    moves: Sequence[Transition], values: Array, axes: GridAxes, slots_left: Any
+) -> Array:
     """An axis of length 1, in `values` or in the result, is one that they do not depend on."""
     for move in reversed(moves):
-        values = move.pull(values, axes, slots_left)
+        values = move.expectation(values, axes, slots_left)
     return values
 
 
-def changing(moves: Sequence[Move], axis: str) -> list[Move]:
+def changing(moves: Sequence[Transition], axis: str) -> list[Transition]:
     """Those of some moves that can change an axis."""
     touch = (
         changing(move.moves, axis)
@@ -125,15 +129,15 @@ class Shift(NamedTuple):
     axis: str
     step: int
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
-        level, axis = levels[self.axis], axes[self.axis]
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
+        level, axis = variables[self.axis], axes[self.axis]
         if self.step > 0:
             level = jnp.minimum(level + 1, _like(axis.last, level))
         elif self.step < 0:
             level = jnp.maximum(level, _like(axis.first + 1, level)) - 1
         return {self.axis: level}
 
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
         step = -1 - self.step if axis.by_spare_slots else self.step  # a slot goes by as well
         return axis.shifted(values, step) if step and values.shape[axis.position] > 1 else values
@@ -144,12 +148,15 @@ class Grow(NamedTuple):
 
     axis: str
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
-        level, grown = levels[self.axis], Shift(self.axis, 1).apply(levels, axes, draw)[self.axis]
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
+        level, grown = (
+            variables[self.axis],
+            Shift(self.axis, 1).apply(variables, axes, draw)[self.axis],
+        )
         return {self.axis: jnp.where(level == _like(axes[self.axis].first, level), level, grown)}
 
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
-        grown = Shift(self.axis, 1).pull(values, axes, slots_left)
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        grown = Shift(self.axis, 1).expectation(values, axes, slots_left)
         return values if grown is values else jnp.where(axes[self.axis].indices(), grown, values)
 
 
@@ -159,10 +166,10 @@ class Reset(NamedTuple):
     axis: str
     level: int
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
         return {self.axis: self.level}
 
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         return axes[self.axis].at(values, self.level - axes[self.axis].axis.first)
 
 
@@ -170,14 +177,16 @@ class Gather(NamedTuple):
     """Go to `function(levels)`, which must lie on the axis. The DP runs the other moves faster."""
 
     axis: str
-    function: Callable[[Levels], Any]
+    function: Callable[[Variables], Any]
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
-        return {self.axis: self.function(levels)}
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
+        return {self.axis: self.function(variables)}
 
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
-        level = self.function({name: other.levels(slots_left) for name, other in axes.items()})
+        level = self.function(
+            {name: other.variable_values(slots_left) for name, other in axes.items()}
+        )
         index = lax.broadcast_to_rank(jnp.asarray(axis.index_of(level, slots_left)), values.ndim)
         return jnp.take_along_axis(values, index, axis.position, mode="clip")
 
@@ -186,14 +195,14 @@ class Refill(NamedTuple):
     """Draw a queue's length anew."""
 
     axis: str
-    law: Law
+    law: Categorical
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
         axis = axes[self.axis]
         is_fixed = np.all(axis.fewest == axis.last)
         return {self.axis: axis.last if is_fixed else self.law.sample(draw)}
 
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         axis = axes[self.axis]
         drawn = axis.index_of(np.arange(len(self.law.mass)), slots_left)
         chance = jnp.where(drawn == axis.indices()[..., None], self.law.mass, 0).sum(axis=-1)
@@ -203,13 +212,18 @@ class Refill(NamedTuple):
 class Maybe(NamedTuple):
     """Make some moves if `law` chooses 1, and none if it chooses 0."""
 
-    law: Law
-    moves: Sequence[Move]
+    law: Categorical
+    moves: Sequence[Transition]
 
-    def apply(self, levels: Levels, axes: Axes, draw: Draw) -> Levels:
-        happens, after = draw >= self.law.thresholds[..., 0], apply(self.moves, levels, axes, draw)
+    def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
+        happens, after = (
+            draw >= self.law.thresholds[..., 0],
+            apply(self.moves, variables, axes, draw),
+        )
         where = _library(happens, *after.values()).where
-        return {name: where(happens, after[name], levels[name]) for name in levels}
+        return {name: where(happens, after[name], variables[name]) for name in variables}
 
-    def pull(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
-        return values + self.law.mass[1] * (pull(self.moves, values, axes, slots_left) - values)
+    def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
+        return values + self.law.mass[1] * (
+            expectation(self.moves, values, axes, slots_left) - values
+        )
