@@ -12,7 +12,8 @@ import numpy as np
 
 import aoi_jax
 
-FOLDER = Path(__file__).parent / "stored" / "v1" / "pinned"
+V1 = Path(__file__).parent / "stored" / "v1"
+FOLDER = V1 / "pinned"
 FEATURES_FOLDER = FOLDER.parent.parent / "v2" / "pinned"
 SIMULATED = (
     *("aoi", "mean_age", "mean_peak_age", "age_histogram", "throughput", "backlog", "drop_rate"),

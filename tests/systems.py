@@ -3,12 +3,14 @@
 import json
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import aoi_jax
+from aoi_jax import policies
 from aoi_jax.model.building import build_system
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.sweep.loading import read_sweep
@@ -165,3 +167,16 @@ def crowd(transmissions):
     users = [user for own in systems for user in own["users"].values()]
     named = {f"u{number}": user for number, user in enumerate(users)}
     return config(3, 9, users=named, transmissions=transmissions)
+
+
+def run_and_warnings(given, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = aoi_jax.run(given, **options)
+    return results, [str(own.message) for own in caught if own.category is aoi_jax.SweepWarning]
+
+
+EVERY_POLICY = [
+    {"name": name} | ({"steps": 300, "width": 8} if name == "learned" else {})
+    for name in policies.built_in_names()
+]

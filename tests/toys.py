@@ -8,6 +8,7 @@ from aoi_jax.config.schema.users import AoIUser, DeadlineUser
 from aoi_jax.model.constraints import Constraint
 from aoi_jax.model.sources.at_will import AtWill
 from aoi_jax.model.transitions import Axis, Gather, Reset, Shift
+from tests.systems import aoi, config, deadline
 
 
 class PeriodicUser(AoIUser):
@@ -67,3 +68,11 @@ class Losses(Constraint):
     @staticmethod
     def usage(attempts, deliveries):
         return attempts - deliveries
+
+
+FADING = {"kind": "aoi", "channel": {"best": 0.95}}
+
+
+ALL_TOYS = config(
+    3, 4, FADING | {"periodic": True}, aoi(0.7, losses=0.2), deadline(2, 0.7, 0.8, 0.5, losses=0.3)
+)

@@ -12,12 +12,9 @@ from aoi_jax.model.identity import named_values, system_key
 from aoi_jax.policies.psdpp import PsDPP
 from tests import toys  # noqa: F401 (defining the parts is what adds them)
 from tests.systems import aoi, assert_agrees, config, deadline, small, system_of
+from tests.toys import ALL_TOYS, FADING
 
 VIDEO = deadline(3, 2, 0.8, 0.5)
-FADING = {"kind": "aoi", "channel": {"best": 0.95}}
-ALL_TOYS = config(
-    3, 4, FADING | {"periodic": True}, aoi(0.7, losses=0.2), deadline(2, 0.7, 0.8, 0.5, losses=0.3)
-)
 
 
 @pytest.mark.slow

@@ -19,8 +19,8 @@ from aoi_jax.model.link import Link
 from aoi_jax.model.sampling import DRAW_RANGE, Categorical
 from aoi_jax.model.transitions import Axis, Gather, GridAxis, Grow, Maybe, Refill, Reset, Shift
 from tests import toys, yardstick
-from tests.model.test_extending import ALL_TOYS
 from tests.systems import RANDOM_TRAFFIC, TINY, slow, system_of
+from tests.toys import ALL_TOYS
 
 # Every chance below is a multiple of 1/4, so these four draws give each outcome its exact share.
 DRAWS = jnp.asarray((np.arange(4) + 0.5) * DRAW_RANGE / 4, jnp.uint32)

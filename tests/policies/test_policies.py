@@ -10,6 +10,7 @@ import aoi_jax
 from aoi_jax import policies
 from aoi_jax.policies.whittle import whittle_index
 from tests.systems import (
+    EVERY_POLICY,
     RANDOM_TRAFFIC,
     TINY,
     aoi,
@@ -21,10 +22,6 @@ from tests.systems import (
     small,
 )
 
-EVERY_POLICY = [
-    {"name": name} | ({"steps": 300, "width": 8} if name == "learned" else {})
-    for name in policies.built_in_names()
-]
 AOI_ONLY = config(1, 6, aoi(0.9), aoi(0.6, 0.3))
 SLOW_TO_COMPILE = "learned", "lookahead", "optimal"
 CASES = [slow(own) if own["name"] in SLOW_TO_COMPILE else own for own in EVERY_POLICY]

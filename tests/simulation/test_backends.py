@@ -21,12 +21,9 @@ from aoi_jax.simulation.batch import set_up
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.sweep.cli import command
 from tests import pinned
+from tests.checks import assert_same_results
 from tests.compiler.harness import by_xla, compiled
 from tests.systems import ALL_AT_ONCE, TINY, aoi, config, deadline, slow, small, system_of, write
-
-
-def assert_same_results(first, second):
-    xr.testing.assert_equal(first.drop_vars("backend"), second.drop_vars("backend"))
 
 
 @pytest.mark.parametrize(

@@ -18,10 +18,10 @@ from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from tests import pinned
+from tests.checks import assert_same_results
 from tests.compiler.harness import GpuKernelOnTheHost
-from tests.model.test_extending import ALL_TOYS
-from tests.simulation.test_backends import assert_same_results, sweep_warnings
-from tests.simulation.test_own_policies import Persistent
+from tests.sample_policies import Persistent
+from tests.simulation.test_backends import sweep_warnings
 from tests.systems import (
     ALL_AT_ONCE,
     FOUR,
@@ -36,6 +36,7 @@ from tests.systems import (
     small,
     write,
 )
+from tests.toys import ALL_TOYS
 
 
 @pytest.fixture(autouse=True)

@@ -17,33 +17,19 @@ from aoi_jax import Policy, Priorities, policies
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.policy_entries import user_classes
-from tests.simulation.test_steady_state import run_and_warnings
-from tests.storage.test_stored_formats import V1
-from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, read_csv, small, write
-
-MINE = """
-import aoi_jax
-from {helper} import lift
-
-class Power(aoi_jax.Policy):
-    alpha: float = 1.0
-
-    def step(self, system, seen, memory):
-        return aoi_jax.Priorities(lift(seen.age, self.alpha), seen.backlog), memory
-"""
-
-
-def policy_file(folder, helper):
-    (folder / f"{helper}.py").write_text("def lift(age, alpha):\n    return age**alpha\n")
-    (folder / "mine.py").write_text(MINE.format(helper=helper))
-    return folder / "mine.py"
-
-
-class Power(Policy):
-    alpha: float = 1.0
-
-    def step(self, system, seen, memory):
-        return Priorities(seen.age**self.alpha, seen.backlog), memory
+from tests.pinned import V1
+from tests.sample_policies import Persistent, Power, policy_file
+from tests.systems import (
+    RANDOM_TRAFFIC,
+    TINY,
+    aoi,
+    config,
+    deadline,
+    read_csv,
+    run_and_warnings,
+    small,
+    write,
+)
 
 
 @pytest.mark.slow
@@ -259,15 +245,6 @@ class Patient(Policy):
 def test_a_policy_can_idle(keys):
     given = config(1, 9, aoi(1, count=2), slots=300, warmup=30, replicas=1, **keys)
     assert aoi_jax.run(given, policies=[Patient()])["aoi"].item() == pytest.approx(2)
-
-
-class Persistent(Policy):
-    """Tries again after a loss, and else takes the oldest."""
-
-    def step(self, system, seen, memory):
-        again = seen.deadline_picked & ~seen.deadline_delivered
-        aoi = seen.age + 100 * (seen.aoi_picked & ~seen.aoi_delivered)
-        return Priorities(aoi, 100 * again + seen.backlog), memory
 
 
 @pytest.mark.parametrize(

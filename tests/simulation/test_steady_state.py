@@ -1,7 +1,5 @@
 """Start-up bias, warm-ups and the cap on age: no number may mislead without a warning."""
 
-import warnings
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -17,19 +15,13 @@ from tests.systems import (
     assert_agrees,
     config,
     paper,
+    run_and_warnings,
     small,
     table_of,
 )
 
 NEAR_THE_EDGE = paper(target=14.7, V=3, policies=["pfdpp"], optimum=True)
 RARE_UPDATES = config(1, 10_000, aoi(0.001), policies=["round_robin"], slots=10_000, replicas=1000)
-
-
-def run_and_warnings(given, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        results = aoi_jax.run(given, **options)
-    return results, [str(own.message) for own in caught if own.category is aoi_jax.SweepWarning]
 
 
 @pytest.mark.slow

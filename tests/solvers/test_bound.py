@@ -15,7 +15,6 @@ from aoi_jax.solvers.bound.relaxation import at_one_price, most_of_targets, solv
 from aoi_jax.solvers.bound.whittle_index import whittle_indices
 from aoi_jax.solvers.feasibility import verdict
 from tests.brute_force import Model
-from tests.simulation.test_steady_state import run_and_warnings
 from tests.systems import (
     ALL_AT_ONCE,
     FOUR,
@@ -25,6 +24,7 @@ from tests.systems import (
     deadline,
     paper,
     random_features,
+    run_and_warnings,
     slow,
     system_of,
     table_of,

@@ -7,9 +7,7 @@ import aoi_jax
 from aoi_jax.errors import NotConverged
 from aoi_jax.solvers.optimum import best_response, constrained
 from tests.brute_force import Model
-from tests.model.test_extending import ALL_TOYS
-from tests.simulation.test_steady_state import run_and_warnings
-from tests.solvers.test_optimum import assert_bounded
+from tests.checks import assert_bounded
 from tests.systems import (
     RANDOM_TRAFFIC,
     TINY,
@@ -17,10 +15,12 @@ from tests.systems import (
     config,
     deadline,
     read_csv,
+    run_and_warnings,
     small,
     system_of,
     table_of,
 )
+from tests.toys import ALL_TOYS
 
 ONE_BAD_POINT = config(1, 400, aoi(0.8), deadline(1, 0.5, 0.8), V=1, slots=20_000, replicas=2)
 

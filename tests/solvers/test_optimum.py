@@ -8,6 +8,7 @@ from aoi_jax.solvers.bound.closed_form import closed_form_bound
 from aoi_jax.solvers.feasibility import verdict, workload
 from aoi_jax.solvers.optimum import constrained
 from tests.brute_force import Model
+from tests.checks import assert_bounded
 from tests.systems import (
     FOUR,
     RANDOM_TRAFFIC,
@@ -25,11 +26,6 @@ from tests.systems import (
 )
 
 chances = st.integers(5, 95).map(lambda percent: percent / 100)
-
-
-def assert_bounded(found, expected, rounding):
-    assert found["aoi_lower"] - rounding <= expected <= found["aoi_upper"] + rounding
-    assert found["aoi_upper"] - found["aoi_lower"] <= 1e-5 * max(expected, 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from aoi_jax.solvers.feasibility import verdict
 from aoi_jax.solvers.optimum import best_response
 from aoi_jax.solvers.optimum.constrained import solutions
 from tests.brute_force import Model
-from tests.solvers.test_optimum import assert_bounded
+from tests.checks import assert_bounded
 from tests.systems import (
     ALL_AT_ONCE,
     THREE_STATE,

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,8 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.storage import keys
 from aoi_jax.sweep import jobs
+from tests.pinned import V1
 from tests.systems import read_csv
-
-V1 = Path(__file__).parents[1] / "stored" / "v1"
 
 
 def saved_summary():

@@ -18,7 +18,7 @@ from aoi_jax.storage import keys
 from aoi_jax.sweep.execution import cluster as clusters
 from tests import own_policies
 from tests.own_policies import assert_leans
-from tests.simulation.test_own_policies import Power, policy_file
+from tests.sample_policies import Power, policy_file
 from tests.systems import run_command, small, system_of, write
 
 SWEEP = small(

@@ -19,8 +19,16 @@ from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import constrained, value_iteration
 from aoi_jax.storage.keys import Memo
 from aoi_jax.sweep.loading import read_sweep
-from tests.policies.test_policies import EVERY_POLICY
-from tests.systems import RANDOM_TRAFFIC, TINY, paper, run_command, small, system_of, write
+from tests.systems import (
+    EVERY_POLICY,
+    RANDOM_TRAFFIC,
+    TINY,
+    paper,
+    run_command,
+    small,
+    system_of,
+    write,
+)
 
 HAS_GPU = jax.default_backend() == "gpu"
 UNEVEN = small(policies=["pfdpp", "whittle"], replicas=7, sweep={"V": [0.3, 1, 3]})

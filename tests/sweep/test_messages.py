@@ -7,8 +7,15 @@ import pytest
 
 import aoi_jax
 from aoi_jax.sweep.execution import progress
-from tests.simulation.test_steady_state import run_and_warnings
-from tests.systems import command_line, config, deadline, run_command, small, write
+from tests.systems import (
+    command_line,
+    config,
+    deadline,
+    run_and_warnings,
+    run_command,
+    small,
+    write,
+)
 
 
 def test_a_warning_is_given_once_for_all_the_v_that_it_ignores():

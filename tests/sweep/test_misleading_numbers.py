@@ -8,8 +8,7 @@ from aoi_jax.report.confidence import half_width
 from aoi_jax.report.terminal import summary_text
 from aoi_jax.simulation import settling
 from aoi_jax.simulation.tally import checkpoints
-from tests.simulation.test_steady_state import run_and_warnings
-from tests.systems import aoi, assert_agrees, config, deadline, small, table_of
+from tests.systems import aoi, assert_agrees, config, deadline, run_and_warnings, small, table_of
 
 
 @pytest.mark.parametrize("run", [{"replicas": 1}, {"replicas": 2}, {"warmup": 64 * 4000}])
