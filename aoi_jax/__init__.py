@@ -1,15 +1,19 @@
 """Scheduling for Age of Information under timely-throughput constraints.
 
-The names in `__all__` are the public API. They load on first use, so importing this is instant.
+The names in `__all__` are the public API. Start with `run`, which simulates the policies of a
+config, and pass its results to `summary` for a table or to `plot` for figures.
+
+Each name is imported when it is first used, so `import aoi_jax` is quick and does not load JAX.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-# This notes the source files as they are now, before any of them is imported.
+# This import also hashes the package's source files, which must happen before the others are
+# imported: stored results are keyed by the source that computed them.
 from aoi_jax.storage.source_version import __version__ as __version__
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # type checkers and editors do not follow `__getattr__` below
     from aoi_jax.api.decisions import action_table, solve_frame
     from aoi_jax.api.environment import make_env
     from aoi_jax.api.optima import frontier, optimum, theorem2
@@ -49,7 +53,7 @@ __all__ = [
     "train",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "api.decisions": ("action_table", "solve_frame"),
     "api.optima": ("frontier", "optimum", "theorem2"),
     "api.training": ("train",),
@@ -68,7 +72,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    """Import a public name on demand. Python calls this for any name that the module lacks."""
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

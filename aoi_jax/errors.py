@@ -1,8 +1,10 @@
-"""What the package raises and warns of."""
+"""The exceptions and the warning that the package raises. Each takes a message."""
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message says where and how to mend it.
+    """A config, an argument or a user's own policy cannot be used.
+
+    The message says where the problem is, and suggests a fix. The command exits with status 2.
 
     >>> import aoi_jax
     >>> aoi_jax.load_config("fig2", {"seed": -1})
@@ -12,12 +14,32 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """The input was good, but the work could not be finished."""
+    """The input was valid, but the work could not be finished.
+
+    For example, a batch ran out of memory, training diverged, or a solver did not converge. The
+    command exits with status 1.
+
+    >>> try:
+    ...     raise NotConverged("the optimum did not converge.")
+    ... except RunError as error:
+    ...     print(error)
+    the optimum did not converge.
+    """
 
 
 class NotConverged(RunError):
-    """The bounds on an optimum did not meet, so no value is given."""
+    """A solver has no result to give, as when the bounds on an optimum did not meet."""
 
 
 class SweepWarning(UserWarning):
-    """A sweep ran, but some of its results need care."""
+    """A sweep or another computation finished, but some of its results need care.
+
+    The message says which, and why. Python's warning filters can silence it, or make it an error:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", SweepWarning)
+    ...     warnings.warn("a target was missed.", SweepWarning)
+    Traceback (most recent call last):
+    aoi_jax.errors.SweepWarning: a target was missed.
+    """

@@ -1,4 +1,8 @@
-"""The `sweep` section: lists, ranges and zips."""
+"""Read the `sweep` section of a config into axes.
+
+An axis is one swept key with a list or range of values. Several keys under `zip` also make one
+axis, along which they all change together.
+"""
 
 import math
 import re
@@ -11,29 +15,40 @@ from pydantic import Field, ValidationError, model_validator
 
 from aoi_jax.config import limits, paths
 from aoi_jax.config.paths import Location
+from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.values import (
     BadKey,
     Number,
-    Section,
     WholeNumber,
     explain,
     read_number,
     suggest,
+    without_rounding_error,
 )
+
+# A config with many users has too many paths to compare a misspelt key with, or to list. Beyond
+# the first number, suggestions come from only the last few paths, which are those with a `*`.
+_MAX_PATHS_TO_COMPARE = 2000
+_PATHS_COMPARED_IN_LARGE_CONFIGS = 40
+
+# Commas count as part of a number, so that `0,9` is refused as a decimal comma.
+_LOOKS_LIKE_A_NUMBER = re.compile(r"[-+\d.,_eE]*\d[-+\d.,_eE]*")
 
 
 class Swept(NamedTuple):
-    key: str  # as typed
-    values: list[Any]  # numbers, or for a policy's option words
-    locations: list[Location]  # what it sets
-    written_at: Location  # where it stands in the config
+    """One swept key, with the values that it takes."""
+
+    key: str  # as the user typed it, such as `users.*.weight`
+    values: list[Any]  # numbers; a policy's option may also take words
+    locations: list[Location]  # the places that it sets, which are several if the key has a `*`
+    written_at: Location  # its own place under `sweep`, for error messages
 
 
-Axis = list[Swept]  # several keys, if they are zipped
+Axis = list[Swept]  # one key, or several that are zipped
 
 
 class Range(Section):
-    """From `start` to `stop`, both included."""
+    """The values from `start` to `stop`, both included, given by their `step` or their number."""
 
     start: Number
     stop: Number
@@ -42,119 +57,156 @@ class Range(Section):
     scale: Literal["linear", "log"] = "linear"
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_spacing(self) -> Self:
         if (self.step is None) == (self.num is None) or (self.step and self.scale == "log"):
             raise ValueError("needs either 'step' (linear only) or 'num'. Give one of them.")
         if self.scale == "log" and min(self.start, self.stop) <= 0:
-            mend = "Make start and stop positive, or use a list."
-            raise BadKey("start", f"a log range cannot reach 0. {mend}")
+            fix = "Make start and stop positive, or use a list."
+            raise BadKey("start", f"a log range cannot reach 0. {fix}")
         if self.step and abs(self.stop - self.start) / self.step >= limits.POINTS:
             raise BadKey("step", f"gives more than {limits.POINTS:,} values. Make it larger.")
         return self
 
     def values(self) -> list[float]:
-        """Rounded, so that 0.5 + 2 * 0.1 is the 0.7 that a list would give."""
+        """Return the values without rounding error, so that they equal those of a typed list."""
         if self.step is not None:
-            start, stop, step = (Decimal(repr(own)) for own in (self.start, self.stop, self.step))
-            step = step.copy_sign(stop - start)
-            return [float(start + index * step) for index in range(int((stop - start) / step) + 1)]
-        space = np.geomspace if self.scale == "log" else np.linspace
-        return [float(f"{value:.14g}") for value in space(self.start, self.stop, self.num or 1)]
-
-
-def _values(given: Any, written_at: Location) -> list[float | int]:
-    if isinstance(given, Mapping):
-        try:
-            given = Range.model_validate(given).values()
-        except ValidationError as error:
-            path, message = explain(error)
-            raise BadKey(written_at + path, message) from None
-    if given is None or given == []:
-        raise BadKey(written_at, "is an empty axis. Give it values, like [1, 2, 5], or remove it.")
-    values = []
-    for position, value in enumerate(given if isinstance(given, list) else [given]):
-        try:
-            values.append(read_number(value))
-        except ValueError as error:
-            raise BadKey((*written_at, position), str(error)) from None
-    whole = all(value == int(value) and abs(value) < 2**63 for value in values)
-    return [int(value) if whole else float(value) for value in values]
-
-
-def _swept_option(key: str, given: Any, written_at: Location) -> Swept:
-    label, _, option = key.removeprefix("policies.").rpartition(".")
-    if not label or "/" in key:
-        mend = "Write policies.LABEL.OPTION, with no '/' in the label."
-        raise BadKey(written_at, f"cannot be an axis. {mend}")
-    words = given if isinstance(given, list) else [given]
-    numbers = not any(isinstance(own, bool) or _is_word(own) for own in words)
-    values: list[Any] = _values(given, written_at) if numbers else list(map(str, words))
-    return Swept(key, values, [("policies", label, option)], written_at)
-
-
-def _is_word(value: Any) -> bool:
-    return isinstance(value, str) and not re.fullmatch(r"[-+\d.,_eE]*\d[-+\d.,_eE]*", value)
-
-
-def _swept(key: str, given: Any, written_at: Location, model: Mapping[str, Any]) -> Swept:
-    if key.startswith("policies."):
-        return _swept_option(key, given, written_at)
-    numbers = [
-        location
-        for location in paths.locations(model)
-        if location[0] != "users" or location[2:] not in ((), ("kind",), ("channel",))
-    ]
-    if not (found := paths.named_by(key, numbers, model)):
-        known = [".".join(location) for location in numbers]
-        known += [".".join(("users", "*", *own[2:])) for own in numbers if own[0] == "users"]
-        advice = suggest(key, known[-40:] if len(known) > 2000 else known)
-        if ends_alike := [path for path in known if path.endswith(f".{key}")]:
-            advice = f"Did you mean '{ends_alike[-1]}'?"
-        raise BadKey(written_at, f"matches no number of the model. {advice}")
-    return Swept(key, _values(given, written_at), found, written_at)
+            start = Decimal(repr(self.start))
+            distance = Decimal(repr(self.stop)) - start
+            step = Decimal(repr(self.step)).copy_sign(distance)
+            return [float(start + index * step) for index in range(int(distance / step) + 1)]
+        evenly_spaced = np.geomspace if self.scale == "log" else np.linspace
+        values = evenly_spaced(self.start, self.stop, self.num or 1)
+        return [without_rounding_error(value) for value in values]
 
 
 def read_axes(section: Any, model: Mapping[str, Any]) -> list[Axis]:
+    """Read and check the `sweep` section. `model` is the part of the config that it may change."""
     if section is None:
         return []
     if not isinstance(section, Mapping):
         raise BadKey("sweep", "must be a mapping. Write for example 'V: [1, 10]' under it.")
     axes: list[Axis] = []
-    for key, given in section.items():
+    for key, written in section.items():
         if key != "zip":
-            axes.append([_swept(key, given, ("sweep", key), model)])
-            continue
-        for position, group in enumerate(given if isinstance(given, list) else [given]):
-            written_at = ("sweep", "zip", *[str(position)] * isinstance(given, list))
-            if not isinstance(group, Mapping) or not group:
-                mend = "Write for example {V: [1, 2], max_age: [10, 20]}."
-                raise BadKey(written_at, f"must map paths to values. {mend}")
-            axes.append([_swept(key, group[key], (*written_at, key), model) for key in group])
+            axes.append([_read_swept_key(key, written, ("sweep", key), model)])
+        elif isinstance(written, list):
+            for position, group in enumerate(written):
+                axes.append(_read_zip(group, ("sweep", "zip", str(position)), model))
+        else:
+            axes.append(_read_zip(written, ("sweep", "zip"), model))
     _check_axes(axes)
     return axes
 
 
+def _read_zip(group: Any, written_at: Location, model: Mapping[str, Any]) -> Axis:
+    if not isinstance(group, Mapping) or not group:
+        fix = "Write for example {V: [1, 2], max_age: [10, 20]}."
+        raise BadKey(written_at, f"must map paths to values. {fix}")
+    return [_read_swept_key(key, group[key], (*written_at, key), model) for key in group]
+
+
+def _read_swept_key(
+    key: str, written: Any, written_at: Location, model: Mapping[str, Any]
+) -> Swept:
+    if key.startswith("policies."):
+        return _read_swept_option(key, written, written_at)
+    sweepable = [location for location in paths.locations(model) if _can_be_swept(location)]
+    locations = paths.matching_locations(key, sweepable, model)
+    if not locations:
+        raise BadKey(written_at, f"matches no number of the model. {_suggest_path(key, sweepable)}")
+    return Swept(key, _read_numbers(written, written_at), locations, written_at)
+
+
+def _can_be_swept(location: Location) -> bool:
+    """Return False for `users`, a whole user, and its kind and channel, which are never numbers."""
+    return location[0] != "users" or location[2:] not in ((), ("kind",), ("channel",))
+
+
+def _suggest_path(key: str, sweepable: list[Location]) -> str:
+    """Return a sentence that suggests a path in place of a swept key that matches nothing."""
+    known = [".".join(location) for location in sweepable]
+    for location in sweepable:
+        if location[0] == "users":
+            known.append(".".join(("users", "*", *location[2:])))
+    # The user may have left out the start of a path, as in `target` for `users.*.target`.
+    if completions := [path for path in known if path.endswith(f".{key}")]:
+        return f"Did you mean '{completions[-1]}'?"
+    if len(known) > _MAX_PATHS_TO_COMPARE:
+        known = known[-_PATHS_COMPARED_IN_LARGE_CONFIGS:]
+    return suggest(key, known)
+
+
+def _read_swept_option(key: str, written: Any, written_at: Location) -> Swept:
+    """Read an axis `policies.LABEL.OPTION`. One word or boolean makes all its values text."""
+    label, _, option = key.removeprefix("policies.").rpartition(".")
+    if not label or "/" in key:
+        fix = "Write policies.LABEL.OPTION, with no '/' in the label."
+        raise BadKey(written_at, f"cannot be an axis. {fix}")
+    items = written if isinstance(written, list) else [written]
+    values: list[Any]
+    if any(isinstance(item, bool) or _is_word(item) for item in items):
+        values = [str(item) for item in items]
+    else:
+        values = _read_numbers(written, written_at)
+    return Swept(key, values, [("policies", label, option)], written_at)
+
+
+def _is_word(value: Any) -> bool:
+    return isinstance(value, str) and not _LOOKS_LIKE_A_NUMBER.fullmatch(value)
+
+
+def _read_numbers(written: Any, written_at: Location) -> list[float | int]:
+    """Read a range, a list or a single number. The values are ints if all of them fit an int64."""
+    if isinstance(written, Mapping):
+        try:
+            written = Range.model_validate(written).values()
+        except ValidationError as error:
+            path, message = explain(error)
+            raise BadKey(written_at + path, message) from None
+    if written is None or written == []:
+        raise BadKey(written_at, "is an empty axis. Give it values, like [1, 2, 5], or remove it.")
+    values = []
+    for position, item in enumerate(written if isinstance(written, list) else [written]):
+        try:
+            values.append(read_number(item))
+        except ValueError as error:
+            raise BadKey((*written_at, position), str(error)) from None
+    all_whole = all(value == int(value) and abs(value) < 2**63 for value in values)
+    return [int(value) if all_whole else float(value) for value in values]
+
+
 def _check_axes(axes: list[Axis]) -> None:
-    taken: dict[Location, Location] = {}
+    """Refuse axes that are uneven, repeat a value, set the same place, or make too many points."""
+    set_by: dict[Location, Location] = {}  # from a place to the entry of `sweep` that sets it
     for axis in axes:
-        first, seen = axis[0], set[tuple[float, ...]]()
-        for _, values, locations, written_at in axis:
-            if len(values) != len(first.values):
-                fault = f"has {len(values)} values, but {first.key} has {len(first.values)}."
-                raise BadKey(written_at, f"{fault} Make zipped axes equally long.")
-            for location in locations:
-                if taken.setdefault(location, written_at) != written_at:
-                    fault = f"sets {'.'.join(location)}, which another axis sets too."
-                    raise BadKey(written_at, f"{fault} Remove one.")
-        for position, own in enumerate(zip(*(swept.values for swept in axis), strict=True)):
-            if own in seen:
-                mend = "Remove one; if it is part of a decimal, use a point (0.9)."
-                raise BadKey((*first.written_at, position), f"{own[0]} is there twice. {mend}")
-            seen.add(own)
-    for location, written_at in taken.items():
-        if any(location[:end] in taken for end in range(len(location))):
-            fault = f"sets {'.'.join(location)}, inside a value that another axis replaces."
-            raise BadKey(written_at, f"{fault} Remove one.")
-    if (points := math.prod(len(axis[0].values) for axis in axes)) > limits.POINTS:
-        fault = f"has {points:,} points, and the limit is {limits.POINTS:,}."
-        raise BadKey("sweep", f"{fault} Use fewer values, or split it.")
+        for swept in axis:
+            _check_same_length(swept, axis[0])
+            for location in swept.locations:
+                if set_by.setdefault(location, swept.written_at) != swept.written_at:
+                    problem = f"sets {'.'.join(location)}, which another axis sets too."
+                    raise BadKey(swept.written_at, f"{problem} Remove one.")
+        _check_no_repeats(axis)
+    for location, written_at in set_by.items():
+        if any(location[:end] in set_by for end in range(len(location))):
+            problem = f"sets {'.'.join(location)}, inside a value that another axis replaces."
+            raise BadKey(written_at, f"{problem} Remove one.")
+    point_count = math.prod(len(axis[0].values) for axis in axes)
+    if point_count > limits.POINTS:
+        problem = f"has {point_count:,} points, and the limit is {limits.POINTS:,}."
+        raise BadKey("sweep", f"{problem} Use fewer values, or split it.")
+
+
+def _check_same_length(swept: Swept, first: Swept) -> None:
+    if len(swept.values) != len(first.values):
+        problem = f"has {len(swept.values)} values, but {first.key} has {len(first.values)}."
+        raise BadKey(swept.written_at, f"{problem} Make zipped axes equally long.")
+
+
+def _check_no_repeats(axis: Axis) -> None:
+    """Refuse a value that occurs twice. Zipped keys repeat only if all of them do so together."""
+    earlier: set[tuple[Any, ...]] = set()
+    for position, values in enumerate(zip(*(swept.values for swept in axis), strict=True)):
+        if values in earlier:
+            fix = "Remove one; if it is part of a decimal, use a point (0.9)."
+            raise BadKey((*axis[0].written_at, position), f"{values[0]} is there twice. {fix}")
+        earlier.add(values)

@@ -1,19 +1,29 @@
-"""Bounds on input, set well above real use, so that a slip gets a quick refusal."""
+"""Upper limits on input. They are well above real use, so that a typo is refused quickly."""
 
-FILE_BYTES = 1_000_000
-YAML_DEPTH = 20
-YAML_VALUES = 500_000  # with aliases expanded
+# The config file.
+MAX_FILE_BYTES = 1_000_000
+MAX_YAML_DEPTH = 20
+MAX_YAML_VALUES = 500_000  # counted with aliases expanded
+
+# The sweep.
 POINTS = 100_000
-USERS = 10_000
-USER_POINTS = 10_000_000  # users, summed over points
-FRAME_LENGTH = 10_000
-MAX_AGE = 100_000
-SLOTS = 1_000_000_000  # counters are int32
+MAX_POINTS_TIMES_USERS = 10_000_000
+
+# The system at one point.
+MAX_USERS = 10_000
+MAX_FRAME_LENGTH = 10_000
+MAX_AGE_CAP = 100_000  # the largest `max_age`
+MAX_COEFFICIENT = 1e12  # for V, weights and budgets, because priorities are computed in float32
+MAX_WEIGHTED_COST = 1e30  # for a user's weight times its cost at `max_age`
+MAX_CHANNEL_STATES = 16  # because the code for one slot grows as the square of this number
+
+# The simulation.
+SLOTS = 1_000_000_000  # because the counters are int32
 REPLICAS = 1_000_000
-SCALE = 1e12  # V and weights: priorities are float32
-STATES = 1_000_000_000
-DP_USERS = 15  # two array axes each
-DP_SETS = 120  # of users that can be picked together; a pick is one byte
-CHANNEL_STATES = 16  # a slot's code grows as their square
-COST = 1e30  # times its weight, at `max_age`
-DEVICES = 1024
+DEVICES = 1024  # on a CPU; on GPUs, the limit is the number that the machine has
+
+# Exact dynamic programming (DP).
+STATES = 1_000_000_000  # for the number of states times the slots in a frame
+DP_USERS = 15  # because each user adds two axes to the array of values
+# An action is a set of users that are picked together, and its number is stored in one byte.
+DP_SETS = 120

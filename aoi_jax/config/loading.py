@@ -1,4 +1,4 @@
-"""A whole config: read it, override it and check it."""
+"""Read a whole config, apply overrides to it, and check it. `__init__.py` lists the steps."""
 
 import dataclasses
 import itertools
@@ -9,98 +9,135 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_jax.config import limits, paths, yaml_text
-from aoi_jax.config.axes import Axis, read_axes
+from aoi_jax.config.axes import Axis, Swept, read_axes
 from aoi_jax.config.bundled import find_config
-from aoi_jax.config.nesting import check_nesting
+from aoi_jax.config.nesting import IGNORED_PREFIX, check_nesting
 from aoi_jax.config.origin import Origin
-from aoi_jax.config.overrides import override
-from aoi_jax.config.points import Point, expand
+from aoi_jax.config.overrides import apply_override
+from aoi_jax.config.points import Point, expand_axes
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.settings import PlotOptions, Settings
 from aoi_jax.config.schema.values import BadKey, refuse_unknown
-from aoi_jax.config.user_list import lines_by_name, with_named_users
+from aoi_jax.config.user_list import lines_by_user_name, with_named_users
 from aoi_jax.errors import InputError
 
 
 class CheckedConfig(NamedTuple):
-    """A config whose every section but `policies` has been checked."""
+    """A config in which every section but `policies` has been checked."""
 
     origin: Origin
-    written: dict[str, Any]  # with overrides, and without defaults
+    written: dict[str, Any]  # what the user wrote, with overrides applied and no defaults filled in
     axes: list[Axis]
     points: list[Point]
     settings: Settings
 
 
-def _plain(value: Any, path: tuple[str, ...] = ()) -> Any:
-    """A copy made of lists, and dicts with text keys. Values that YAML aliased become separate."""
-    if len(path) > limits.YAML_DEPTH:
-        raise BadKey(path[:3], f"is nested more than {limits.YAML_DEPTH} deep. Flatten it.")
-    if isinstance(value, Mapping):
-        plain = {str(key).strip(): _plain(item, (*path, str(key))) for key, item in value.items()}
-        if len(plain) < len(value):
-            raise BadKey(path, "has a duplicate key. Remove one.")
-        return plain
-    if isinstance(value, list | tuple | range):
-        return [_plain(item, (*path, str(n))) for n, item in enumerate(value[: limits.POINTS + 1])]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
 def read_source(config: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Origin, Any]:
-    """Read a YAML file, a bundled config or a dict, and note where it came from."""
+    """Return the origin and the unchecked content of a YAML file, a bundled config or a dict."""
     if isinstance(config, Mapping):
         return Origin("config", {}), dict(config)
     path = find_config(config)
-    given, lines = yaml_text.parse(yaml_text.read_text(path), str(config))
-    return Origin(str(config), lines, file=str(path.resolve())), given
+    content, lines = yaml_text.parse(yaml_text.read_text(path), str(config))
+    return Origin(str(config), lines, file=str(path.resolve())), content
 
 
 def check_config(
-    origin: Origin, given: Any, overrides: Mapping[str, Any] | None = None
+    origin: Origin, content: Any, overrides: Mapping[str, Any] | None = None
 ) -> CheckedConfig:
-    """Apply the overrides, check the keys, and expand the axes into points."""
-    if not isinstance(given, dict) or not given:
-        found = "is empty" if not given else "is not a mapping of keys to values"
-        mend = "Start from a bundled config: aoi-jax fig2 --copy my.yaml"
-        raise InputError(f"{origin.name}: {found}. {mend}")
+    """Apply the overrides, check the keys, and expand the axes into points.
+
+    `origin` and `content` are as `read_source` returns them. Bad input raises `InputError`.
+    """
+    if not isinstance(content, dict) or not content:
+        problem = "is empty" if not content else "is not a mapping of keys to values"
+        fix = "Start from a bundled config: aoi-jax fig2 --copy my.yaml"
+        raise InputError(f"{origin.name}: {problem}. {fix}")
     with origin.blamed():
-        values, lines = with_named_users(_plain(given)), origin.lines
-        changed: list[paths.Location] = []
-        if isinstance(given.get("users"), list):
-            lines = lines_by_name(lines, list(values["users"]))
-        for key, value in _plain(overrides or {}).items():
-            values, places = override(values, key, value)
-            values, changed = with_named_users(values), changed + places
-    origin = dataclasses.replace(origin, lines=lines, overridden=(*origin.overridden, *changed))
+        config = with_named_users(_plain_copy(content))
+        lines = origin.lines
+        if isinstance(content.get("users"), list):
+            lines = lines_by_user_name(lines, list(config["users"]))
+        config, overridden = _apply_overrides(config, overrides or {})
+    origin = dataclasses.replace(origin, lines=lines, overridden=(*origin.overridden, *overridden))
     with origin.blamed():
-        keys = [key for key in values if not key.startswith("x-")]  # a place to keep anchors
-        top_keys = [*Scenario.keys(), "policies", "sweep", *Settings.keys()]
-        check_nesting(values, top_keys)
-        refuse_unknown(keys, top_keys)
-        model = {key: values[key] for key in keys if key in Scenario.keys()}
-        settings = Settings.model_validate({k: values[k] for k in keys if k in Settings.keys()})
-        axes = read_axes(values.get("sweep"), model)
-        for swept in itertools.chain(*axes):
-            if clash := set(swept.locations) & set(changed):
-                mend = f"Set '{'.'.join(swept.written_at)}' instead."
-                raise BadKey(clash.pop(), f"is swept, so this value would be lost. {mend}")
-        points = expand(model, axes)
-        settings.check_axes([swept.key for swept in itertools.chain(*axes)])
-        settings.plots.check_user(point.scenario.user_order() for point in points)
-    return CheckedConfig(origin, values, axes, points, settings)
+        _check_key_names(config)
+        model = _select(config, Scenario.keys())
+        settings = Settings.model_validate(_select(config, Settings.keys()))
+        axes = read_axes(config.get("sweep"), model)
+        swept_keys = list(itertools.chain(*axes))
+        _refuse_lost_overrides(swept_keys, overridden)
+        points = expand_axes(model, axes)
+        settings.check_against_sweep([swept.key for swept in swept_keys])
+        settings.plots.check_y_user(point.scenario.user_order() for point in points)
+    return CheckedConfig(origin, config, axes, points, settings)
 
 
 def plot_options(
-    given: dict[str, Any], overrides: Mapping[str, Any], swept: list[str], name: str
+    section: dict[str, Any], overrides: Mapping[str, Any], swept_keys: list[str], name: str
 ) -> PlotOptions:
-    """The `plots` section alone, for redrawing results that are already there."""
+    """Check a `plots` section alone, with overrides, for drawing results that already exist.
+
+    Error messages begin with `name`.
+    """
     with Origin(name, {}).blamed():
-        values = {"plots": given}
+        config = {"plots": section}
         for key, value in overrides.items():
             if key.split(".")[0] != "plots":
-                mend = "Set only keys under 'plots', or run the sweep again."
-                raise BadKey(key, f"cannot change when redrawing. {mend}")
-            values = paths.with_value(values, tuple(key.split(".")), value)
-        options = Settings.model_validate(values).plots
-        options.check_axis(swept)
+                fix = "Set only keys under 'plots', or run the sweep again."
+                raise BadKey(key, f"cannot change when redrawing. {fix}")
+            config = paths.with_value(config, tuple(key.split(".")), value)
+        options = Settings.model_validate(config).plots
+        options.check_x_is_swept(swept_keys)
     return options
+
+
+def _plain_copy(value: Any, path: paths.Location = ()) -> Any:
+    """Return a deep copy whose containers are all lists, or dicts with text keys.
+
+    A value that YAML aliases share is copied for each place, so that one can change alone.
+    """
+    if len(path) > limits.MAX_YAML_DEPTH:
+        raise BadKey(path[: yaml_text.KEYS_SHOWN_IF_TOO_DEEP], yaml_text.TOO_DEEP)
+    if isinstance(value, Mapping):
+        copy = {
+            str(key).strip(): _plain_copy(item, (*path, str(key))) for key, item in value.items()
+        }
+        if len(copy) < len(value):
+            raise BadKey(path, "has a duplicate key. Remove one.")
+        return copy
+    if isinstance(value, list | tuple | range):
+        # A huge range is not written out. One item beyond the limit is enough to have it refused.
+        items = value[: limits.POINTS + 1]
+        return [_plain_copy(item, (*path, str(position))) for position, item in enumerate(items)]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def _apply_overrides(
+    config: dict[str, Any], overrides: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[paths.Location]]:
+    """Return the config with the overrides applied in order, and the places that they set."""
+    overridden: list[paths.Location] = []
+    for key, value in _plain_copy(overrides).items():
+        config, locations = apply_override(config, key, value)
+        config = with_named_users(config)  # the override may have set `users` to a list
+        overridden += locations
+    return config, overridden
+
+
+def _check_key_names(config: dict[str, Any]) -> None:
+    """Refuse a wrongly indented key, and then an unknown top-level key."""
+    top_keys = [*Scenario.keys(), "policies", "sweep", *Settings.keys()]
+    check_nesting(config, top_keys)
+    refuse_unknown([key for key in config if not key.startswith(IGNORED_PREFIX)], top_keys)
+
+
+def _select(config: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    return {key: value for key, value in config.items() if key in keys}
+
+
+def _refuse_lost_overrides(swept_keys: list[Swept], overridden: list[paths.Location]) -> None:
+    """Refuse an override of a place that an axis would overwrite at every point."""
+    for swept in swept_keys:
+        if lost := set(swept.locations) & set(overridden):
+            fix = f"Set '{'.'.join(swept.written_at)}' instead."
+            raise BadKey(lost.pop(), f"is swept, so this value would be lost. {fix}")

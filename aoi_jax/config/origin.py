@@ -1,42 +1,54 @@
-"""Where a config came from, so that an error can point at its file and line."""
+"""Remember where a config came from, so that an error can name its file and line."""
 
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from pydantic import ValidationError
 
 from aoi_jax.config.paths import Location
-from aoi_jax.config.schema.values import BadKey, explain
+from aoi_jax.config.schema.values import BadKey, KeyPath, explain
 from aoi_jax.config.yaml_text import Lines
 from aoi_jax.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    name: str
-    lines: Lines
-    overridden: tuple[Location, ...] = ()
-    file: str = ""  # in full, since `name` is as typed
+    """The source of a config. It makes the errors that point into that source."""
 
-    def error(self, path: str | tuple[Any, ...], message: str) -> InputError:
+    name: str  # the file or bundled config as the user typed it, or "config" for a dict
+    lines: Lines
+    overridden: tuple[Location, ...] = ()  # the places that overrides have set
+    file: str = ""  # the absolute path, or empty for a dict
+
+    def error(self, path: str | KeyPath, message: str) -> InputError:
+        """Return an error that reads like `my.yaml:7: sweep.V[1]: MESSAGE`."""
         path = (path,) if isinstance(path, str) else path
-        keys, where = tuple(map(str, path)), self.name
-        for end in range(len(keys) + 1):
-            if keys[:end] in self.lines:
-                where = f"{self.name}:{self.lines[keys[:end]]}"
-        if any(keys[: len(place)] == place[: len(keys)] for place in self.overridden):
-            where = f"{self.name} (as overridden)"
         dotted = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path)
+        where = self._where(tuple(map(str, path)))
         return InputError(f"{where}: {dotted.lstrip('.') or 'top level'}: {message}")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Turn a fault in some key into an `InputError` that points here."""
+        """Within this context, turn a `BadKey` or a pydantic error into an `InputError`."""
         try:
             yield
         except ValidationError as error:
             raise self.error(*explain(error)) from None
         except BadKey as error:
             raise self.error(error.path, str(error)) from None
+
+    def _where(self, location: Location) -> str:
+        """Return the config's name, with the line of a location if that is known."""
+        # A line would mislead if an override set this place, one inside it or one around it.
+        if any(_one_contains_the_other(location, other) for other in self.overridden):
+            return f"{self.name} (as overridden)"
+        # A missing key has no line, so the nearest key around it stands in.
+        for end in reversed(range(len(location) + 1)):
+            if location[:end] in self.lines:
+                return f"{self.name}:{self.lines[location[:end]]}"
+        return self.name
+
+
+def _one_contains_the_other(first: Location, second: Location) -> bool:
+    return first[: len(second)] == second[: len(first)]

@@ -1,44 +1,70 @@
-"""What `--set KEY=VALUE` does to a config."""
+"""Apply an override, which the command takes as `--set KEY=VALUE`, to a config."""
 
 from typing import Any
 
 from aoi_jax.config import paths
+from aoi_jax.config.paths import Location
 from aoi_jax.config.schema.populations import LIST_DEPTHS
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.values import BadKey, suggest
 
 
-def _holds_a_list(values: dict[str, Any], key: str) -> bool:
-    """Then a list that is given for it is its new value, and not an axis."""
-    places = paths.named_by(key, paths.locations(values), values)
-    written = any(isinstance(paths.value_at(values, place), list) for place in places)
-    return written or key == "users" or key.rpartition(".")[2] in LIST_DEPTHS
+def apply_override(
+    config: dict[str, Any], key: str, value: Any
+) -> tuple[dict[str, Any], list[Location]]:
+    """Return a copy of the config with one dotted key set, and the places that were set.
+
+    Setting an axis to None removes it.
+    """
+    locations = _locations_to_set(config, key, value)
+    for location in locations:
+        config = paths.with_value(config, location, value)
+    section, *keys_in_section = locations[0]
+    if value is None and section == "sweep" and len(keys_in_section) == 1:
+        del config["sweep"][keys_in_section[0]]
+    return config, locations
 
 
-def override(
-    values: dict[str, Any], key: str, value: Any
-) -> tuple[dict[str, Any], list[paths.Location]]:
-    """The config with one dotted key set, and the places that changed."""
-    section = values.get("sweep")
-    swept = section if isinstance(section, dict) else {}
-    is_list = key.split(".")[0] in Scenario.keys() and isinstance(value, list)
-    is_option = key.startswith("policies.") and key.count(".") > 1
-    places: list[paths.Location] = [tuple(key.split("."))]
+def _locations_to_set(config: dict[str, Any], key: str, value: Any) -> list[Location]:
+    # The key of an axis is itself a dotted path, so it is not split any further.
+    if key.startswith("sweep.zip."):
+        return [("sweep", "zip", key.removeprefix("sweep.zip."))]
     if key.startswith("sweep."):
-        places = [("sweep", *key.split(".", 2 if key.startswith("sweep.zip.") else 1)[1:])]
-    elif key in swept or is_option or (is_list and not _holds_a_list(values, key)):
-        places = [("sweep", key)]
-    elif "*" in key:
-        places = paths.named_by(key, paths.locations(values), values)
-        if not places:
-            mend = "Name a key that some user has, like users.*.channel.p11."
-            raise BadKey(key, f"matches nothing. {mend}")
-    elif key.startswith("users.") and key.count(".") > 1:
-        user, users = key.split(".")[1], values.get("users")
-        if isinstance(users, dict) and user not in users:
-            raise BadKey(key, f"there is no user '{user}'. {suggest(user, users)}")
-    for place in places:
-        values = paths.with_value(values, place, value)
-    if value is None and places[0][0] == "sweep" and len(places[0]) == 2:
-        values["sweep"].pop(places[0][1])
-    return values, places
+        return [("sweep", key.removeprefix("sweep."))]
+    if _sets_an_axis(config, key, value):
+        return [("sweep", key)]
+    if "*" in key:
+        locations = paths.matching_locations(key, paths.locations(config), config)
+        if not locations:
+            fix = "Name a key that some user has, like users.*.channel.p11."
+            raise BadKey(key, f"matches nothing. {fix}")
+        return locations
+    if key.startswith("users.") and key.count(".") > 1:
+        name = key.split(".")[1]
+        users = config.get("users")
+        if isinstance(users, dict) and name not in users:
+            raise BadKey(key, f"there is no user '{name}'. {suggest(name, users)}")
+    return [tuple(key.split("."))]
+
+
+def _sets_an_axis(config: dict[str, Any], key: str, value: Any) -> bool:
+    """Return whether an override belongs under `sweep`, though its key does not say so.
+
+    That holds for a key that is already swept, for a policy's option, and for a list of values
+    for a number of the model.
+    """
+    sweep = config.get("sweep")
+    if isinstance(sweep, dict) and key in sweep:
+        return True
+    if key.startswith("policies.") and key.count(".") > 1:
+        return True
+    is_model_key = key.split(".")[0] in Scenario.keys()
+    return is_model_key and isinstance(value, list) and not _holds_a_list(config, key)
+
+
+def _holds_a_list(config: dict[str, Any], key: str) -> bool:
+    """Return whether the key's value is a list in this config, or is one by its nature."""
+    if key == "users" or key.rpartition(".")[2] in LIST_DEPTHS:
+        return True
+    locations = paths.matching_locations(key, paths.locations(config), config)
+    return any(isinstance(paths.value_at(config, location), list) for location in locations)

@@ -1,33 +1,27 @@
-"""Dotted paths into a config, such as `users.*.channel.p11`."""
+"""Find, read and set the values in a config by dotted paths, such as `users.*.channel.p11`.
+
+A *path* is the text that a user types. It names one or more *locations*, each of which is a tuple
+of keys, such as `("users", "video", "channel", "p11")`. A *node* is the config or any value in it.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from aoi_jax.config.schema.channels import Channel
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.config.schema.users import KINDS
+from aoi_jax.config.schema.users import USER_CLASSES
 from aoi_jax.config.schema.values import keyword
 
-Location = tuple[str, ...]
-
-
-def _keys_at(location: Location, node: Mapping[str, Any]) -> list[str]:
-    """The keys that a mapping has, and those that it could be given."""
-    more: list[str] = []
-    if not location:
-        more = Scenario.keys()
-    elif len(location) == 2 and location[0] == "users" and keyword(node.get("kind")) in KINDS:
-        more = KINDS[keyword(node["kind"])].family_keys()
-    elif len(location) == 3 and location[2] == "channel":
-        models = [model for model in Channel.family() if set(node) <= set(model.keys())]
-        more = [key for model in models for key in model.keys()]
-    return list(dict.fromkeys([*node, *more]))
+Location = tuple[str, ...]  # a position in a list is written as text, such as "0"
 
 
 def locations(node: Any, location: Location = ()) -> Iterator[Location]:
-    """Every place that a path can name."""
+    """Yield every location inside `node` that a path can name, including keys left at defaults.
+
+    `location` is that of `node` itself. Only the lists under `users` are entered.
+    """
     if isinstance(node, Mapping):
-        for key in _keys_at(location, node):
+        for key in _possible_keys(location, node):
             yield (*location, key)
             yield from locations(node.get(key), (*location, key))
     elif isinstance(node, list | tuple) and location[:1] == ("users",):
@@ -36,43 +30,74 @@ def locations(node: Any, location: Location = ()) -> Iterator[Location]:
             yield from locations(item, (*location, str(position)))
 
 
+def matching_locations(
+    path: str, candidates: Iterable[Location], config: Mapping[str, Any]
+) -> list[Location]:
+    """Return the candidates that `path` names. A `*` in place of a user's name matches any user.
+
+    `users.*.target` is an exception, because a target would add a constraint to an AoI user who
+    has none. It leaves such users out, unless no user has a target.
+    """
+    matches = [location for location in candidates if _path_names(path, location)]
+    if path != "users.*.target":
+        return matches
+    existing_targets = []
+    for location in matches:
+        user = value_at(config, location[:2])
+        if keyword(value_at(user, ("kind",))) != "aoi" or value_at(config, location) is not None:
+            existing_targets.append(location)
+    return existing_targets or matches
+
+
 def value_at(node: Any, location: Location) -> Any:
-    """None where nothing is written."""
+    """Return the value at a location, or None if nothing is written there."""
     for key in location:
-        node = _by_key(node).get(key)
+        node = _children(node).get(key)
     return node
 
 
-def _by_key(node: Any) -> Mapping[str, Any]:
+def with_value(node: Any, location: Location, value: Any) -> Any:
+    """Return a copy of `node` with one value set.
+
+    Only the mappings and lists on the way to the value are copied, which keeps large sweeps quick.
+    """
+    if not location:
+        return value
+    key = location[0]
+    children = _children(node)
+    new_child = with_value(children.get(key), location[1:], value)
+    if isinstance(node, Mapping):
+        return {**children, key: new_child}
+    if key in children:  # `node` is a list, and `key` is one of its positions
+        return list({**children, key: new_child}.values())
+    return {key: new_child}
+
+
+def _possible_keys(location: Location, node: Mapping[str, Any]) -> list[str]:
+    """Return the keys that a mapping has, and then those that the schema would also allow."""
+    allowed: list[str] = []
+    if not location:
+        allowed = Scenario.keys()
+    elif len(location) == 2 and location[0] == "users":
+        if user_class := USER_CLASSES.get(keyword(node.get("kind"))):
+            allowed = user_class.family_keys()
+    elif len(location) == 3 and location[2] == "channel":
+        for channel_class in Channel.family():
+            if set(node) <= set(channel_class.keys()):
+                allowed += channel_class.keys()
+    return list(dict.fromkeys([*node, *allowed]))
+
+
+def _children(node: Any) -> Mapping[str, Any]:
+    """Return the items of a mapping or list by key or position. Other values have no children."""
     if isinstance(node, list | tuple):
         return {str(position): item for position, item in enumerate(node)}
     return node if isinstance(node, Mapping) else {}
 
 
-def _matches(path: str, location: Location) -> bool:
+def _path_names(path: str, location: Location) -> bool:
     parts = path.split(".")
     return len(parts) == len(location) and all(
         part == key or (part == "*" and depth == 1 and location[0] == "users")
         for depth, (part, key) in enumerate(zip(parts, location, strict=True))
     )
-
-
-def named_by(path: str, places: Iterable[Location], config: Mapping[str, Any]) -> list[Location]:
-    """Where some users have a target, `users.*.target` gives none to the AoI users without."""
-    found = [location for location in places if _matches(path, location)]
-    if path != "users.*.target":
-        return found
-    kinds = {own: keyword(value_at(config, (*own[:2], "kind"))) for own in found}
-    written = [own for own in found if kinds[own] != "aoi" or value_at(config, own) is not None]
-    return written or found
-
-
-def with_value(node: Any, location: Location, value: Any) -> Any:
-    """A copy with one value set. Only the mappings and lists on the way are copied."""
-    if not location:
-        return value
-    key, children = location[0], _by_key(node)
-    in_list = not isinstance(node, Mapping) and key in children
-    children = children if in_list or isinstance(node, Mapping) else {}
-    changed = {**children, key: with_value(children.get(key), location[1:], value)}
-    return list(changed.values()) if in_list else changed

@@ -1,4 +1,7 @@
-"""`users` written as a list of mappings, each with a `name`."""
+"""Accept `users` as a list of mappings that each have a `name`.
+
+Paths and error messages know users by name, so such a list becomes a mapping before anything else.
+"""
 
 from typing import Any
 
@@ -6,24 +9,27 @@ from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.yaml_text import Lines
 
 
-def with_named_users(values: dict[str, Any]) -> dict[str, Any]:
-    """The config with its users by name, which is how paths and errors know them."""
-    if not isinstance(values.get("users"), list):
-        return values
+def with_named_users(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the config with a list of users turned into a mapping by name."""
+    if not isinstance(config.get("users"), list):
+        return config
     users: dict[str, Any] = {}
-    for position, user in enumerate(values["users"]):
+    for position, user in enumerate(config["users"]):
         if not isinstance(user, dict) or user.get("name") is None:
-            mend = "Write for example {name: sensor, kind: aoi, channel: {p: 0.8}}."
-            raise BadKey(("users", position), f"has no name. {mend}")
-        if (name := str(user["name"]).strip()) in users:
+            fix = "Write for example {name: sensor, kind: aoi, channel: {p: 0.8}}."
+            raise BadKey(("users", position), f"has no name. {fix}")
+        name = str(user["name"]).strip()
+        if name in users:
             raise BadKey(("users", position, "name"), f"'{name}' is there twice. Rename one.")
-        users[name] = {key: own for key, own in user.items() if key != "name"}
-    return values | {"users": users}
+        users[name] = {key: value for key, value in user.items() if key != "name"}
+    return config | {"users": users}
 
 
-def lines_by_name(lines: Lines, names: list[str]) -> Lines:
-    """The lines of a list of users, under their names in place of their positions."""
-    return {
-        (path[0], names[int(path[1])], *path[2:]) if path[0] == "users" and path[1:] else path: line
-        for path, line in lines.items()
-    }
+def lines_by_user_name(lines: Lines, names: list[str]) -> Lines:
+    """Return the line numbers with each user's position in the list replaced by its name."""
+    renamed: Lines = {}
+    for path, line in lines.items():
+        if path[0] == "users" and len(path) > 1:
+            path = ("users", names[int(path[1])], *path[2:])
+        renamed[path] = line
+    return renamed

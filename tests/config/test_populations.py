@@ -1,4 +1,4 @@
-"""How the wider model is written: populations, lists of users, paths, and what is refused."""
+"""Populations, lists of users, and the keys beyond the basic model, valid and invalid."""
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ SPREAD = {"from": 0.2, "to": 1}
 
 
 def key_of(*users, **keys):
+    """Return the store key of a small system of these users. Equal keys mean equal systems."""
     return system_key(system_of(config(4, 9, *users, **keys)))
 
 
@@ -44,29 +45,30 @@ def key_of(*users, **keys):
         ),
     ],
 )
-def test_a_population_is_its_users_written_out(population, users):
+def test_a_population_is_the_same_system_as_its_users_written_out(population, users):
     assert key_of(population) == key_of(*users)
     resolved = aoi_jax.load_config(config(4, 9, population)).to_dict()
     assert system_key(system_of(resolved)) == key_of(*users)
 
 
-def test_every_default_is_the_basic_model():
+def test_spelling_out_the_defaults_gives_the_basic_model():
     spelt_out = aoi(
         0, channel={"p11": 0.9, "p01": 0.6, "success": [0, 1]}, arrival=1, buffer="none"
     )
-    assert key_of(spelt_out | {"cost": "Linear"}, transmissions=1, knowledge="previous") == key_of(
-        aoi(0.9, 0.6)
-    )
+    spelt_out["cost"] = "Linear"
+    assert key_of(spelt_out, transmissions=1, knowledge="previous") == key_of(aoi(0.9, 0.6))
 
 
-def test_users_as_a_list(tmp_path):
-    given = small()
-    listed = given | {"users": [{"name": name, **own} for name, own in given["users"].items()]}
-    change = {"users.b.target": [1, 2]}
-    assert (
-        aoi_jax.load_config(listed, change).to_dict()
-        == aoi_jax.load_config(given, change).to_dict()
-    )
+def test_users_can_be_a_list_with_names():
+    as_mapping = small()
+    users = [{"name": name, **user} for name, user in as_mapping["users"].items()]
+    as_list = as_mapping | {"users": users}
+    overrides = {"users.b.target": [1, 2]}
+    expected = aoi_jax.load_config(as_mapping, overrides).to_dict()
+    assert aoi_jax.load_config(as_list, overrides).to_dict() == expected
+
+
+def test_an_error_in_a_list_of_users_gives_the_name_and_line(tmp_path):
     (tmp_path / "my.yaml").write_text(
         "max_age: 3\nusers:\n- name: a\n  kind: aoi\n  channel: {p: 2}\n"
     )
@@ -76,35 +78,43 @@ def test_users_as_a_list(tmp_path):
 
 def test_every_number_can_be_swept():
     users = aoi(SPREAD, cost={"power": 2}), aoi(0, channel=THREE_STATE)
-    sweep = {"users.a.count": [5], "users.a.channel.p.to": [0.6], "users.a.cost.power": [3]}
-    sweep |= {"users.b.channel.success.0": [0.3], "transmissions": [2], "users.*.budget": [1]}
+    sweep = {
+        "users.a.count": [5],
+        "users.a.channel.p.to": [0.6],
+        "users.a.cost.power": [3],
+        "users.b.channel.success.0": [0.3],
+        "transmissions": [2],
+        "users.*.budget": [1],
+    }
     (point,) = read_sweep(config(4, 9, *users, sweep=sweep)).points
     system = build_system(point.scenario)
     np.testing.assert_allclose(system.aoi_channels.p11[:5], [0.2, 0.3, 0.4, 0.5, 0.6])
     assert system.aoi_links.success[5, 0] == pytest.approx(0.7 * 0.3 + 0.3 * 0.6)
     assert system.cost(2).tolist() == [8] * 5 + [2]
-    assert (system.transmissions, system.aoi_budget.tolist()) == (2, [1] * 6)
+    assert system.transmissions == 2
+    assert system.aoi_budget.tolist() == [1] * 6
 
 
 def test_a_star_gives_no_target_to_an_aoi_user_without_one():
-    given = config(4, 9, aoi(0.5), aoi(0.5, target=0.1), deadline(2, 1, 0.5))
-    for change in ({"users.*.target": 0.5}, {"sweep": {"users.*.target": [0.5]}}):
-        users = aoi_jax.load_config(given, change).to_dict()["users"]
+    original = config(4, 9, aoi(0.5), aoi(0.5, target=0.1), deadline(2, 1, 0.5))
+    for overrides in ({"users.*.target": 0.5}, {"sweep": {"users.*.target": [0.5]}}):
+        users = aoi_jax.load_config(original, overrides).to_dict()["users"]
         assert [user.get("target") for user in users.values()] == [None, 0.5, 0.5]
 
 
-def test_a_list_replaces_a_list():
-    given = config(4, 9, aoi(0.9, 0.5, count=2, weight=[1, 2]))
-    change = {"users.a.weight": [3, 4], "users.a.channel.success": [0.1, 0.9]}
-    resolved = aoi_jax.load_config(given, change).to_dict()
-    assert (resolved["sweep"], resolved["users"]["a"]["weight"]) == ({}, [3, 4])
+def test_overriding_a_list_with_a_list_makes_no_axis():
+    original = config(4, 9, aoi(0.9, 0.5, count=2, weight=[1, 2]))
+    overrides = {"users.a.weight": [3, 4], "users.a.channel.success": [0.1, 0.9]}
+    resolved = aoi_jax.load_config(original, overrides).to_dict()
+    assert resolved["sweep"] == {}
+    assert resolved["users"]["a"]["weight"] == [3, 4]
 
 
 def markov(**changes):
     return aoi(0, channel=THREE_STATE | changes)
 
 
-FROZEN = {"transition": [[1, 0], [0, 1]], "success": [0.2, 1]}
+NEVER_CHANGES = {"transition": [[1, 0], [0, 1]], "success": [0.2, 1]}
 
 
 @pytest.mark.parametrize(
@@ -119,8 +129,11 @@ FROZEN = {"transition": [[1, 0], [0, 1]], "success": [0.2, 1]}
         (markov(success=[0, 1]), "success: has 2 entries, but the channel has 3 states. Give"),
         (markov(success=[0, 1, 2]), "success[2]: 2 is not a probability."),
         (markov(transition=np.eye(17)), "has 17 states, and the limit is 16. Merge"),
-        (markov(**FROZEN), "several stationary laws, since some states never reach each other."),
-        (markov(start=[1, 0, 0]), "start: is not a stationary law of the matrix"),
+        (
+            markov(**NEVER_CHANGES),
+            "several stationary distributions, since some states never reach each other.",
+        ),
+        (markov(start=[1, 0, 0]), "start: is not a stationary distribution of the matrix"),
         (markov(p=0.5), "has keys that do not go together"),
         (
             aoi(0.5, cost={"table": [1, 3, 2]}),
@@ -147,18 +160,18 @@ FROZEN = {"transition": [[1, 0], [0, 1]], "success": [0.2, 1]}
         (deadline(1, 1, 0.5, arrival=0.5), "arrival: unknown key."),
     ],
 )
-def test_bad_input(user, message):
+def test_a_bad_user_is_refused_with_the_path_of_the_key(user, message):
     with pytest.raises(aoi_jax.InputError, match=r"^config: users\.a\.") as caught:
         aoi_jax.load_config(config(4, 9, user))
     assert message in str(caught.value)
 
 
-def test_start_chooses_among_stationary_laws():
-    system = system_of(config(4, 9, markov(**FROZEN, start=[0.25, 0.75])))
+def test_start_chooses_among_stationary_distributions():
+    system = system_of(config(4, 9, markov(**NEVER_CHANGES, start=[0.25, 0.75])))
     assert system.aoi_links.mean_success() == pytest.approx(0.25 * 0.2 + 0.75)
 
 
-def test_too_many_sets_for_exact_dp():
-    given = config(1, 2, aoi(0.5, count=12), transmissions=4)
+def test_too_many_actions_for_exact_dp_are_refused():
+    twelve_users = config(1, 2, aoi(0.5, count=12), transmissions=4)
     with pytest.raises(aoi_jax.InputError, match=r"weigh 495 sets.* 120 sets.* fits: .*psdpp"):
-        aoi_jax.run(given)
+        aoi_jax.run(twelve_users)

@@ -1,4 +1,11 @@
-"""Entries of `users` whose users differ: by a list with a value for each, or by an even spread."""
+"""Expand a *population*: one entry of `users` that stands for `count` users who differ.
+
+Any number in the entry can be a list with a value for each user, as in `weight: [4, 2, 1]`. It can
+also be a *spread*, which gives the users evenly spaced values, as in `p: {from: 0.2, to: 1}`.
+
+A *node* is the entry or any value in it. Some nodes are lists even for a single user, so the
+functions take `single_user_depth`, which says how deeply lists are nested there for one user.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,80 +13,115 @@ from typing import Any
 
 import numpy as np
 
-from aoi_jax.config.schema.values import BadKey, read_number, refuse_unknown
+from aoi_jax.config.schema.values import (
+    BadKey,
+    KeyPath,
+    read_number,
+    refuse_unknown,
+    without_rounding_error,
+)
 
-# The keys that hold a list even for one user, with how deeply it is nested.
+# These keys hold a list even for a single user. The number says how deeply the list is nested.
 LIST_DEPTHS = {"success": 1, "start": 1, "table": 1, "transition": 2}
-_WHOLE_NUMBERS = ("packets", "n", "low", "high")
-Path = tuple[Any, ...]
+SPREAD_KEYS = ["from", "to"]
+_WHOLE_NUMBER_KEYS = ("packets", "n", "low", "high")  # a spread of one of these is rounded
+
+
+def varies_by_user(node: Any, single_user_depth: int = 0) -> bool:
+    """Return whether a node holds a spread, or a list where a single user would have none."""
+    if _is_spread(node):
+        return True
+    if isinstance(node, Mapping):
+        return any(varies_by_user(child, LIST_DEPTHS.get(key, 0)) for key, child in node.items())
+    if isinstance(node, list | tuple):
+        if single_user_depth == 0:
+            return True
+        return any(varies_by_user(item, single_user_depth - 1) for item in node)
+    return False
+
+
+def values_by_user(
+    node: Any, count: int, path: KeyPath = (), single_user_depth: int = 0
+) -> list[Any] | None:
+    """Return a node's value for each of `count` users, or None if it is the same for all.
+
+    `path` leads from the entry to the node.
+
+    >>> values_by_user({"weight": [4, 2], "channel": {"p": {"from": 0.2, "to": 1}}}, 2)
+    [{'weight': 4, 'channel': {'p': 0.2}}, {'weight': 2, 'channel': {'p': 1.0}}]
+    """
+    if _is_spread(node):
+        return _read_spread(node, count, path)
+    if _list_depth(node) > single_user_depth:
+        if len(node) != count:
+            problem = f"has {len(node)} values, but count is {count}."
+            fix = f"Give a value for each user, or set 'count: {len(node)}'."
+            raise BadKey(path, f"{problem} {fix} To compare values, put them under 'sweep'.")
+        return list(node)
+    if isinstance(node, Mapping):
+        depths = {key: LIST_DEPTHS.get(key, 0) for key in node}
+        return _children_by_user(node, count, path, depths)
+    if isinstance(node, list | tuple):
+        items = dict(enumerate(node))
+        depths = dict.fromkeys(items, single_user_depth - 1)
+        if items_by_user := _children_by_user(items, count, path, depths):
+            return [list(user_items.values()) for user_items in items_by_user]
+    return None
+
+
+def _children_by_user(
+    children: Mapping[Any, Any], count: int, path: KeyPath, single_user_depths: Mapping[Any, int]
+) -> list[dict[Any, Any]] | None:
+    """Return a copy of `children` for each user, with that user's values, or None if none vary."""
+    varying = {}
+    for key, child in children.items():
+        values = values_by_user(child, count, (*path, key), single_user_depths[key])
+        if values is not None:
+            varying[key] = values
+    if not varying:
+        return None
+    copies = [dict(children) for _ in range(count)]
+    for key, values in varying.items():
+        for copy, value in zip(copies, values, strict=True):
+            copy[key] = value
+    return copies
 
 
 def _is_spread(node: Any) -> bool:
     return isinstance(node, Mapping) and ("from" in node or "to" in node)
 
 
-def _depth(node: Any) -> int:
-    return 1 + max(map(_depth, node), default=0) if isinstance(node, list | tuple) else 0
+def _list_depth(node: Any) -> int:
+    """Return 1 for a list, 2 for a list that holds a list, and so on, and 0 for anything else."""
+    if not isinstance(node, list | tuple):
+        return 0
+    return 1 + max(map(_list_depth, node), default=0)
 
 
-def varies(node: Any, depth: int = 0) -> bool:
-    """Whether an entry has a spread, or a list where a single user would have none."""
-    if isinstance(node, Mapping):
-        children = (varies(own, LIST_DEPTHS.get(key, 0)) for key, own in node.items())
-        return _is_spread(node) or any(children)
-    is_list = isinstance(node, list | tuple)
-    return is_list and (depth == 0 or any(varies(own, depth - 1) for own in node))
+def _read_spread(spread: Mapping[str, Any], count: int, path: KeyPath) -> list[Any]:
+    try:
+        refuse_unknown(spread, SPREAD_KEYS)
+    except BadKey as error:
+        raise BadKey(path + error.path, str(error)) from None
+    for key in SPREAD_KEYS:
+        if key not in spread:
+            raise BadKey((*path, key), "is missing. Write a spread like {from: 0.2, to: 1}.")
+    return _evenly_spaced(spread["from"], spread["to"], count, path)
 
 
-def _between(first: Any, last: Any, count: int, path: Path) -> list[Any]:
-    """`count` values from `first` to `last`. Lists are spread entry by entry."""
-    if _depth(first) or _depth(last):
-        if not (_depth(first) and _depth(last) and len(first) == len(last)):
+def _evenly_spaced(first: Any, last: Any, count: int, path: KeyPath) -> list[Any]:
+    """Return `count` values from `first` to `last`. Two lists are interpolated item by item."""
+    first_is_list = isinstance(first, list | tuple)
+    last_is_list = isinstance(last, list | tuple)
+    if first_is_list or last_is_list:
+        if not (first_is_list and last_is_list and len(first) == len(last)):
             raise BadKey(path, "has ends of different sizes. Make 'from' and 'to' alike.")
-        columns = [_between(*ends, count, path) for ends in zip(first, last, strict=True)]
-        return [[column[user] for column in columns] for user in range(count)]
+        by_item = [_evenly_spaced(*ends, count, path) for ends in zip(first, last, strict=True)]
+        return [[values[user] for values in by_item] for user in range(count)]
     try:
         values = np.linspace(float(read_number(first)), float(read_number(last)), count).tolist()
     except ValueError as error:
         raise BadKey(path, str(error)) from None
-    if path[-1] in _WHOLE_NUMBERS:
-        return [math.floor(value + 0.5) for value in values]
-    return [float(f"{value:.14g}") for value in values]
-
-
-def _spread(node: Mapping[str, Any], count: int, path: Path) -> list[Any]:
-    try:
-        refuse_unknown(node, ["from", "to"])
-    except BadKey as error:
-        raise BadKey(path + error.path, str(error)) from None
-    for key in ("from", "to"):
-        if key not in node:
-            raise BadKey((*path, key), "is missing. Write a spread like {from: 0.2, to: 1}.")
-    return _between(node["from"], node["to"], count, path)
-
-
-def values_by_user(node: Any, count: int, path: Path = (), depth: int = 0) -> list[Any] | None:
-    """What some part of an entry is for each of `count` users; None if it is alike for all.
-
-    `depth` is that of the lists which belong there for a single user.
-    """
-    if _is_spread(node):
-        return _spread(node, count, path)
-    if _depth(node) > depth:
-        if len(node) != count:
-            fault = f"has {len(node)} values, but count is {count}."
-            mend = f"Give a value for each user, or set 'count: {len(node)}'."
-            raise BadKey(path, f"{fault} {mend} To compare values, put them under 'sweep'.")
-        return list(node)
-    if isinstance(node, Mapping):
-        depths = {key: LIST_DEPTHS.get(key, 0) for key in node}
-    else:
-        depths = dict.fromkeys(range(len(node) if _depth(node) else 0), depth - 1)
-    found = {
-        key: values_by_user(node[key], count, (*path, key), own) for key, own in depths.items()
-    }
-    if not (varying := {key: values for key, values in found.items() if values is not None}):
-        return None
-    shared = node if isinstance(node, Mapping) else dict(enumerate(node))
-    each = [{**shared, **{key: own[user] for key, own in varying.items()}} for user in range(count)]
-    return each if isinstance(node, Mapping) else [list(own.values()) for own in each]
+    if path[-1] in _WHOLE_NUMBER_KEYS:
+        return [math.floor(value + 0.5) for value in values]  # `round` would take halves to even
+    return [without_rounding_error(value) for value in values]

@@ -1,4 +1,7 @@
-"""The keys of a user. A subclass of either kind adds keys, for a new source or constraint."""
+"""The keys of an entry of `users`.
+
+To add keys for a new source or constraint, define a subclass of `AoIUser` or `DeadlineUser`.
+"""
 
 import functools
 import json
@@ -19,12 +22,12 @@ from aoi_jax.config import limits
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.channels import Channel, read_channel
 from aoi_jax.config.schema.costs import Cost
-from aoi_jax.config.schema.populations import values_by_user, varies
+from aoi_jax.config.schema.populations import SPREAD_KEYS, values_by_user, varies_by_user
+from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.values import (
     BadKey,
     Number,
     Probability,
-    Section,
     UnknownKey,
     WholeNumber,
     explain,
@@ -34,126 +37,169 @@ from aoi_jax.config.schema.values import (
     suggest,
 )
 
+# A target may equal the mean number of arrivals, and that mean has a relative rounding error.
+TARGET_TOLERANCE = 1e-12
+# These are the keys of a user in the basic model.
 _BASIC_KEYS = {"channel", "count", "kind", "weight", "packets", "target"}
-Count = Annotated[WholeNumber, Field(ge=0, le=limits.USERS)]
+
+UserCount = Annotated[WholeNumber, Field(ge=0, le=limits.MAX_USERS)]
 
 
 class User(Section):
+    """The keys that both kinds of user have. With `count`, it stands for that many equal users."""
+
+    # `SerializeAsAny` writes out the fields of the channel's subclass, which `Channel` lacks.
     channel: Annotated[SerializeAsAny[Channel], BeforeValidator(read_channel)]
-    count: Count | None = None
+    count: UserCount | None = None
     kind: str
-    budget: Annotated[Number, Field(ge=0, le=limits.SCALE)] | None = None
+    # The budget is the most transmissions a frame, on average.
+    budget: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] | None = None
 
     def features(self) -> tuple[str, ...]:
-        """What this user has that the basic model lacks. A new key counts unless at its default."""
+        """Return the names of what this user has and the basic model lacks.
+
+        A key that a subclass adds is one of them, unless it is left at its default.
+        """
         keys = list(self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True))
         return *keys, *(f"channel.{key}" for key in self.channel.features())
 
     def variants(self) -> list[tuple["User", int]]:
-        """The entry's distinct users in order, each with how many there are of it."""
+        """Return the entry's distinct users, here only one, each with its number of copies."""
         return [(self, 1 if self.count is None else self.count)]
 
 
 class AoIUser(User):
-    weight: Annotated[Number, Field(ge=0, le=limits.SCALE)] = 1.0
-    arrival: Probability = 1.0
+    """A user whose age is to be kept low. `docs/model.md` explains the keys."""
+
+    weight: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] = 1.0
+    arrival: Probability = 1.0  # of a new update in a slot
     buffer: Annotated[str, one_of("latest", "none")] = "latest"
     cost: Cost = "linear"
-    target: Annotated[Number, Field(ge=0)] | None = None
+    target: Annotated[Number, Field(ge=0)] | None = None  # the least deliveries a frame, on average
 
     def features(self) -> tuple[str, ...]:
         # With an update in every slot, the buffer plays no part.
-        keys = [key for key in super().features() if key != "buffer" or self.arrival < 1]
-        return *keys, *["target"] * (self.target is not None), *["weight: 0"] * (self.weight == 0)
+        features = [key for key in super().features() if key != "buffer" or self.arrival < 1]
+        # In the basic model, only deadline users have a target, and every weight is positive.
+        if self.target is not None:
+            features.append("target")
+        if self.weight == 0:
+            features.append("weight: 0")
+        return tuple(features)
 
 
 class DeadlineUser(User):
+    """A user who gets `packets` at the start of each frame, and loses those left at its end."""
+
     packets: distributions.CountOrDistribution
-    target: Annotated[Number, Field(ge=0)]
+    target: Annotated[Number, Field(ge=0)]  # the least deliveries a frame, on average
 
     @model_validator(mode="after")
     def _check_target(self) -> Self:
-        arrivals = float(distributions.mean(distributions.probabilities(self.packets)))
-        if arrivals == 0:
+        mean_packets = float(distributions.mean(distributions.probabilities(self.packets)))
+        if mean_packets == 0:
             raise BadKey("packets", "is always 0. Give the user at least 1 packet, or remove it.")
-        if self.target > arrivals * (1 + 1e-12):
-            fault = f"{self.target:g} is more than the {arrivals:g} packets that arrive in a frame."
-            raise BadKey("target", f"{fault} Lower target or raise packets.")
+        if self.target > mean_packets * (1 + TARGET_TOLERANCE):
+            raise BadKey(
+                "target",
+                f"{self.target:g} is more than the {mean_packets:g} packets that arrive in a frame."
+                " Lower target or raise packets.",
+            )
         return self
 
 
-KINDS: dict[str, type[User]] = {"aoi": AoIUser, "deadline": DeadlineUser}
+USER_CLASSES: dict[str, type[User]] = {"aoi": AoIUser, "deadline": DeadlineUser}
 
 
 class Population(Section):
-    """An entry whose users differ. It is written out as it was given, so `count` can be swept."""
+    """An entry whose users differ from each other; see `populations.py`."""
 
     kind: str
     count: int | None
-    given: dict[str, Any]
-    users: tuple[Any, ...]
+    written: dict[str, Any]  # the entry with its lists and spreads
+    users: tuple[Any, ...]  # a `User` for each; if `count` is 0, one is still made and checked
 
     def variants(self) -> list[tuple[User, int]]:
-        return [(user, int(self.count != 0)) for user in self.users]
+        """Return the entry's users in order, each with its number of copies."""
+        copies = 0 if self.count == 0 else 1
+        return [(user, copies) for user in self.users]
 
     @model_serializer
-    def _as_given(self) -> dict[str, Any]:
-        return self.given
+    def _as_written(self) -> dict[str, Any]:
+        """Write out the entry and not its users, so that `count` can still be swept."""
+        return self.written
 
 
-def _refuse_misspelt_keys(given: dict[str, Any]) -> None:
-    """A list under a misspelt key would otherwise be taken for one with a value for each user."""
+def read_user(entry: Any) -> User | Population:
+    """Check one entry of `users`, as the class that its `kind` and its other keys call for."""
+    if isinstance(entry, User | Population):
+        return entry
+    if not isinstance(entry, Mapping):
+        raise ValueError("is not a user. Write for example {kind: aoi, channel: {p: 0.8}}.")
+    if "kind" not in entry:
+        refuse_unknown(entry, User.family_keys())  # `kind` may be there, but misspelt
+        raise BadKey("kind", "is missing. Add 'kind: aoi' or 'kind: deadline'.")
+    kind = keyword(entry["kind"])
+    if kind not in USER_CLASSES:
+        fix = suggest(kind, USER_CLASSES)
+        raise BadKey("kind", f"{entry['kind']!r} is not a kind of user. {fix}")
+    entry = {**entry, "kind": kind}
+    refuse_unknown(entry, USER_CLASSES[kind].family_keys())
+    if not varies_by_user(entry):
+        return USER_CLASSES[kind].read(entry)
+    return _read_population(json.dumps(entry, default=str), _read_count(entry.get("count")))
+
+
+@functools.lru_cache(maxsize=8)
+def _read_population(entry_json: str, count: int | None) -> Population:
+    """Check each user of a population.
+
+    The result is cached, because the points of a sweep mostly share their users. The entry comes as
+    JSON, because a dict cannot be the key of a cache.
+    """
+    entry = json.loads(entry_json)
+    user_count = count or 1
     try:
-        KINDS[given["kind"]].read(given)
-    except ValidationError as error:
-        for fault in error.errors():
-            cause = fault.get("ctx", {}).get("error")
-            if isinstance(cause, UnknownKey) and cause.path[-1] not in ("from", "to"):
-                raise BadKey((*fault["loc"], *cause.path), str(cause)) from None
-
-
-@functools.lru_cache(8)  # the points of a sweep mostly share their users
-def _read_population(text: str, count: int | None) -> Population:
-    given, users = json.loads(text), []
-    try:
-        keys_by_user = values_by_user(given, count or 1) or []
+        entries_by_user = values_by_user(entry, user_count) or []
     except BadKey:
-        _refuse_misspelt_keys(given)
+        _refuse_misspelt_keys(entry)
         raise
-    for number, keys in enumerate(keys_by_user, 1):
+    users = []
+    for number, user_entry in enumerate(entries_by_user, 1):
         try:
-            users.append(KINDS[given["kind"]].read(keys))
+            users.append(USER_CLASSES[entry["kind"]].read(user_entry))
         except ValidationError as error:
             path, message = explain(error)
-            raise BadKey(path, f"{message} (User {number} of {count or 1}.)") from None
-    return Population(kind=given["kind"], count=count, given=given, users=tuple(users))
+            raise BadKey(path, f"{message} (User {number} of {user_count}.)") from None
+    return Population(kind=entry["kind"], count=count, written=entry, users=tuple(users))
 
 
-def _read_count(given: Any) -> int | None:
+def _refuse_misspelt_keys(entry: dict[str, Any]) -> None:
+    """Report an unknown key anywhere in an entry that could not be expanded.
+
+    The list in `sucess: [0.1, 0.9]` looks like a value for each user, since its key is unknown. A
+    message about the length of that list would hide the cause.
+    """
     try:
-        return None if given is None else _count_reader().validate_python(given)
+        USER_CLASSES[entry["kind"]].read(entry)
     except ValidationError as error:
-        raise BadKey("count", explain(error)[1]) from None
+        for problem in error.errors():
+            cause = problem.get("ctx", {}).get("error")
+            if isinstance(cause, UnknownKey) and cause.path[-1] not in SPREAD_KEYS:
+                raise BadKey((*problem["loc"], *cause.path), str(cause)) from None
+
+
+def _read_count(written: Any) -> int | None:
+    """Check `count` alone, since it is needed before a population's users can be made."""
+    if written is None:
+        return None
+    try:
+        return _count_validator().validate_python(written)
+    except ValidationError as error:
+        _, message = explain(error)
+        raise BadKey("count", message) from None
 
 
 @functools.cache
-def _count_reader() -> TypeAdapter[int]:
-    return TypeAdapter(Count)
-
-
-def read_user(given: Any) -> User | Population:
-    if isinstance(given, User | Population):
-        return given
-    if not isinstance(given, Mapping):
-        raise ValueError("is not a user. Write for example {kind: aoi, channel: {p: 0.8}}.")
-    if "kind" not in given:
-        refuse_unknown(given, User.family_keys())
-        raise BadKey("kind", "is missing. Add 'kind: aoi' or 'kind: deadline'.")
-    kind = keyword(given["kind"])
-    if kind not in KINDS:
-        raise BadKey("kind", f"{given['kind']!r} is not a kind of user. {suggest(kind, KINDS)}")
-    given = {**given, "kind": kind}
-    refuse_unknown(given, KINDS[kind].family_keys())
-    if not varies(given):
-        return KINDS[kind].read(given)
-    return _read_population(json.dumps(given, default=str), _read_count(given.get("count")))
+def _count_validator() -> TypeAdapter[int]:
+    return TypeAdapter(UserCount)

@@ -1,30 +1,45 @@
-"""The kinds of value that a config holds, and how each is checked."""
+"""Read the single values of a config, such as numbers and names, and say what is wrong with one.
+
+A reader raises `ValueError`. Its message has no subject, as in "is a list", because the path of the
+key is put in front of it later. A type such as `Number` attaches a reader to a pydantic field.
+"""
 
 import difflib
 import math
 import numbers
 import re
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
-import pydantic
 from pydantic import AfterValidator, BeforeValidator, ValidationError
+
+KeyPath = tuple[Any, ...]  # the keys (text) and list positions (int) that lead to a value
+
+PROBABILITY_TOLERANCE = 1e-6  # allows for probabilities that were rounded when they were typed
+_MAX_QUOTED_LENGTH = 40  # of a bad value that a message repeats
+_MAX_QUOTED_NAME_LENGTH = 50
+_MAX_NAME_LENGTH = 40
+_MAX_LABEL_LENGTH = 80
+_MAX_INTEGER = 2**1000  # a little below the largest float, to which an integer may be converted
+_NAME = re.compile(rf"[^\W_][\w -]{{0,{_MAX_NAME_LENGTH - 1}}}")
+_NUMBER_WITH_COMMA = re.compile(r"[-+]?[\d.]*\d,[\d,.]+([eE][-+]?\d+)?")
+_WORDS_FOR_BOUNDS = {"ge": "at least", "gt": "more than", "le": "at most", "lt": "less than"}
 
 
 class BadKey(ValueError):
-    """A fault that belongs to a key below the mapping being checked."""
+    """A problem with one key. `path` leads to that key from the mapping that is being checked."""
 
-    def __init__(self, key: str | tuple[Any, ...], message: str) -> None:
+    def __init__(self, key: str | KeyPath, message: str) -> None:
         super().__init__(message)
         self.path = key if isinstance(key, tuple) else (key,)
 
 
 class UnknownKey(BadKey):
-    """Most likely a misspelt one."""
+    """A key that the schema does not have, most likely because it is misspelt."""
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+    """Return a sentence that suggests the nearest known word, or lists all if none is near."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     if nearest:
@@ -38,86 +53,114 @@ def refuse_unknown(keys: Iterable[Any], known: list[str]) -> None:
             raise UnknownKey(str(key), f"unknown key. {suggest(key, known)}")
 
 
+def shortened(value: object) -> str:
+    """Return the start of a value's text, so that a message that repeats it stays short."""
+    return str(value)[:_MAX_QUOTED_LENGTH]
+
+
+def explain(error: ValidationError) -> tuple[KeyPath, str]:
+    """Return the path to the first problem that pydantic found, and a message in our own words."""
+    problem = error.errors(include_url=False)[0]
+    # pydantic adds "[key]" to the path if the problem is with a mapping's key and not its value.
+    path = tuple(part for part in problem["loc"] if part != "[key]")
+    context = problem.get("ctx", {})
+    cause = context.get("error")
+    if isinstance(cause, ValueError):  # one of our own checks raised it
+        return path + getattr(cause, "path", ()), str(cause)
+    if problem["type"] == "missing":
+        return path, "is missing. Add it."
+    for bound, words in _WORDS_FOR_BOUNDS.items():
+        if bound in context:
+            limit = f"{words} {context[bound]:,.12g}"
+            return path, f"{problem['input']} is out of range. Make it {limit}."
+    # For example, "Input should be a valid dictionary" becomes "Write a mapping".
+    fix = problem["msg"].replace("Input should be", "Write").replace("dictionary", "mapping")
+    return path, f"{shortened(problem['input'])} cannot be used here. {fix.replace('valid ', '')}."
+
+
 def keyword(word: object) -> str:
-    """Names of kinds and policies ignore case, and take a hyphen or space for an underscore."""
+    """Return the standard spelling of a word such as a user's kind or a policy's name.
+
+    >>> keyword(" Max-Weight")
+    'max_weight'
+    """
     return re.sub(r"[-\s]", "_", str(word).strip().lower())
 
 
 def read_number(value: Any) -> float | int:
-    """A finite number, from a number or from text such as `5e5`."""
+    """Return a finite number, from a number or from text such as `5e5`."""
     if isinstance(value, str):
-        text = value.strip().replace("\N{MINUS SIGN}", "-")
-        if re.fullmatch(r"[-+]?[\d.]*\d,[\d,.]+([eE][-+]?\d+)?", text):
-            raise ValueError(
-                f"'{text}' has a comma. Write decimals with a point (0.9), and thousands "
-                "without a separator (500000)."
-            )
-        try:
-            value = int(text) if text.isdigit() else float(text)
-        except ValueError:
-            raise ValueError(f"{text[:40]!r} is not a number. Write one, like 5 or 0.9.") from None
+        value = _parse_number(value)
     if value is None:
         raise ValueError("has no value. Write a number after the colon, or remove the key.")
     if isinstance(value, list | tuple):
         raise ValueError("is a list. Write one number here, and put lists under 'sweep'.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ValueError(f"{str(value)[:40]} is not a number. Write one, like 5 or 0.9.")
-    if isinstance(value, numbers.Integral) and abs(int(value)) < 2**1000:
+        raise ValueError(f"{shortened(value)} is not a number. Write one, like 5 or 0.9.")
+    if isinstance(value, numbers.Integral) and abs(int(value)) < _MAX_INTEGER:
         return int(value)
     if isinstance(value, numbers.Integral) or not math.isfinite(value):
         raise ValueError("is NaN or infinite. Write a finite number.")
-    return float(value) + 0.0  # turns -0.0 into 0.0
+    return float(value) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def _parse_number(text: str) -> float | int:
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    if _NUMBER_WITH_COMMA.fullmatch(text):
+        raise ValueError(
+            f"'{text}' has a comma. Write decimals with a point (0.9), and thousands "
+            "without a separator (500000)."
+        )
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise ValueError(
+            f"{shortened(text)!r} is not a number. Write one, like 5 or 0.9."
+        ) from None
 
 
 def read_whole_number(value: Any) -> int:
+    """Return an int from anything that `read_number` takes, so `5e5` is allowed."""
     number = read_number(value)
     if number != int(number):
-        raise ValueError(f"{number} is not a whole number. Write {math.floor(number)} or the next.")
+        fix = f"Write {math.floor(number)} or {math.ceil(number)}."
+        raise ValueError(f"{number} is not a whole number. {fix}")
     return int(number)
 
 
 def read_name(value: Any) -> str:
-    """Users' names end up in columns, dimensions and dotted paths, so they stay plain."""
+    """Return a user's name. It must be plain, since it goes into columns, dimensions and paths."""
     name = str(value).strip()
-    if not re.fullmatch(r"[^\W_][\w -]{0,39}", name):
+    if not _NAME.fullmatch(name):
         raise ValueError(
-            f"{name[:50]!r} cannot be a name. Start with a letter or digit, and use at most 40 "
-            "letters, digits, spaces, '_' and '-'."
+            f"{name[:_MAX_QUOTED_NAME_LENGTH]!r} cannot be a name. Start with a letter or digit, "
+            f"and use at most {_MAX_NAME_LENGTH} letters, digits, spaces, '_' and '-'."
         )
     return name
 
 
 def read_label(value: Any) -> str:
+    """Return a label for a policy or for part of a figure, which is any short line of text."""
     label = str(value).strip()
-    if isinstance(value, Mapping | list) or not label.isprintable() or not 0 < len(label) <= 80:
-        mend = "Write one line of at most 80 characters, in quotes."
-        raise ValueError(f"{label[:50]!r} cannot be a label. {mend}")
+    is_one_short_line = label.isprintable() and 0 < len(label) <= _MAX_LABEL_LENGTH
+    if isinstance(value, Mapping | list) or not is_one_short_line:
+        fix = f"Write one line of at most {_MAX_LABEL_LENGTH} characters, in quotes."
+        raise ValueError(f"{label[:_MAX_QUOTED_NAME_LENGTH]!r} cannot be a label. {fix}")
     return label
 
 
-def as_text(value: Any, form: str) -> str:
-    """A swept value, which for a policy's option may be a word."""
-    return value if isinstance(value, str) else format(value, form)
+def without_rounding_error(value: float) -> float:
+    """Round a computed value to 14 digits, so that it equals the one that a user would type.
+
+    >>> without_rounding_error(0.1 + 0.2)
+    0.3
+    """
+    return float(f"{value:.14g}")
 
 
-_BOUNDS = {"ge": "at least", "gt": "more than", "le": "at most", "lt": "less than"}
-
-
-def explain(error: ValidationError) -> tuple[tuple[Any, ...], str]:
-    """The path to the first fault, and what is wrong there, in our own words."""
-    fault = error.errors(include_url=False)[0]
-    path = tuple(part for part in fault["loc"] if part != "[key]")
-    context = fault.get("ctx", {})
-    if isinstance(cause := context.get("error"), ValueError):
-        return path + getattr(cause, "path", ()), str(cause)
-    if fault["type"] == "missing":
-        return path, "is missing. Add it."
-    for bound, words in _BOUNDS.items():
-        if bound in context:
-            limit = f"{words} {context[bound]:,.12g}"
-            return path, f"{fault['input']} is out of range. Make it {limit}."
-    wanted = fault["msg"].replace("Input should be", "Write").replace("dictionary", "mapping")
-    return path, f"{str(fault['input'])[:40]} cannot be used here. {wanted.replace('valid ', '')}."
+def as_text(value: Any, number_format: str) -> str:
+    """Format a swept value. That of a policy's option may be a word, which is left as it is."""
+    return value if isinstance(value, str) else format(value, number_format)
 
 
 def _check_probability(value: float) -> float:
@@ -126,22 +169,30 @@ def _check_probability(value: float) -> float:
     return value
 
 
-def listed(example: str) -> BeforeValidator:
-    """Asks for a list that is not empty."""
+def check_sum_is_one(path: KeyPath, probabilities: Iterable[float]) -> None:
+    total = sum(probabilities)
+    if abs(total - 1) > PROBABILITY_TOLERANCE:
+        raise BadKey(path, f"sums to {total:.8g}. Make it sum to 1.")
 
-    def check(given: Any) -> Any:
-        if not isinstance(given, list | tuple) or not given:
+
+def non_empty_list(example: str) -> BeforeValidator:
+    """Return a validator that refuses anything but a non-empty list, and then shows `example`."""
+
+    def check(written: Any) -> Any:
+        if not isinstance(written, list | tuple) or not written:
             raise ValueError(f"must be a list of numbers. Write for example {example}.")
-        return given
+        return written
 
     return BeforeValidator(check)
 
 
 def one_of(*words: str) -> BeforeValidator:
-    def check(given: Any) -> str:
-        if keyword(given) not in words:
-            raise ValueError(f"{str(given)[:40]!r} cannot be used. Write {' or '.join(words)}.")
-        return keyword(given)
+    """Return a validator that takes these words, in any spelling that `keyword` understands."""
+
+    def check(written: Any) -> str:
+        if keyword(written) not in words:
+            raise ValueError(f"{shortened(written)!r} cannot be used. Write {' or '.join(words)}.")
+        return keyword(written)
 
     return BeforeValidator(check)
 
@@ -150,42 +201,3 @@ Number = Annotated[float, BeforeValidator(read_number)]
 WholeNumber = Annotated[int, BeforeValidator(read_whole_number)]
 Probability = Annotated[Number, AfterValidator(_check_probability)]
 Name = Annotated[str, BeforeValidator(read_name)]
-
-
-class Section(pydantic.BaseModel):
-    """A mapping in a config: frozen, and strict about its keys."""
-
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        if isinstance(given, cls):
-            return given
-        known = cls.keys()
-        if not isinstance(given, Mapping):
-            raise ValueError(f"must be a mapping. Write 'key: value' with: {', '.join(known)}.")
-        refuse_unknown(given, known)
-        return dict(given)
-
-    @classmethod
-    def keys(cls) -> list[str]:
-        return list(cls.model_fields)
-
-    @classmethod
-    def family(cls) -> list[type[Self]]:
-        """This class and all that derive from it, each before its own subclasses."""
-        return [cls, *(member for child in cls.__subclasses__() for member in child.family())]
-
-    @classmethod
-    def family_keys(cls) -> list[str]:
-        return list(dict.fromkeys(key for member in cls.family() for key in member.keys()))
-
-    @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
-        """Check a mapping as the first class of the family that has all of its keys."""
-        refuse_unknown(given, cls.family_keys())
-        for member in cls.family():
-            if set(given) <= set(member.keys()):
-                return member.model_validate(given)
-        raise ValueError(f"has keys that do not go together: {', '.join(given)}. Remove some.")
