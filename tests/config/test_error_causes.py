@@ -1,13 +1,12 @@
-"""An error names the slip that was made, and not one of its consequences."""
+"""An error names the mistake that was made, and not one of its consequences."""
 
 import pytest
 
 import aoi_jax
-from aoi_jax.config import points
 from aoi_jax.sweep.cli import command
 from tests.systems import aoi, config, small, write
 
-GOOD = """\
+VALID = """\
 max_age: 10
 users:
   first:
@@ -41,8 +40,8 @@ policies: [greedy]
         ("p: 0.8", "p: [0.1, 0.9]", "has 2 values, but count is 1"),
     ],
 )
-def test_a_slip_in_a_file(old, new, message, tmp_path):
-    (tmp_path / "my.yaml").write_text(GOOD.replace(old, new))
+def test_wrong_indentation_or_spelling_is_named_as_the_cause(old, new, message, tmp_path):
+    (tmp_path / "my.yaml").write_text(VALID.replace(old, new))
     with pytest.raises(aoi_jax.InputError, match=message):
         aoi_jax.load_config(tmp_path / "my.yaml")
 
@@ -55,16 +54,16 @@ def test_a_user_may_have_the_name_of_a_key():
 
 
 @pytest.mark.parametrize("counts", [[10_000], [1, 10_000]])
-def test_too_many_users_are_refused_before_the_points_are_made(counts, monkeypatch):
-    made, validate = [], points.Scenario.model_validate
-    monkeypatch.setattr(points.Scenario, "model_validate", lambda n: made.append(n) or validate(n))
-    sweep = {"seed": range(20_000), "users.a.count": counts}
+def test_too_many_users_are_refused_before_the_points_are_made(counts):
+    # Every seed between the ends of the axis is invalid. If even one point with such a seed were
+    # made before the size is checked, the error would be about that seed.
+    seeds = [0, *range(-19_998, 0), 1]
+    sweep = {"seed": seeds, "users.a.count": counts}
     with pytest.raises(aoi_jax.InputError, match="points of 10,000 users, and the limit is"):
         aoi_jax.load_config(config(1, 20, aoi(0.8), sweep=sweep))
-    assert len(made) <= 3
 
 
-def test_a_label_that_the_font_cannot_draw(tmp_path, capsys):
+def test_a_warning_names_a_label_that_the_font_cannot_draw(tmp_path, capsys):
     policies = [{"name": "psdpp", "label": "调度"}, {"name": "greedy", "label": "Жадный β"}]
     path = write(tmp_path / "my.yaml", small(policies=policies, plots={"figures": ["aoi"]}))
     for flags in ([], ["--redraw"]):
