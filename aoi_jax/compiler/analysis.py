@@ -1,4 +1,9 @@
-"""Prepare a graph for code generation."""
+"""Prepare a graph for code generation. `analyse` runs the passes in order.
+
+They are dead-code elimination, fusion of multiplications with additions, marking the values that
+vary between lanes, masking loops whose lanes finish at different times, and listing the readers of
+each node.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,16 +12,17 @@ from aoi_jax.compiler.graph import Block, Node, Unsupported
 
 
 def _reachable(start: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) -> set[Node]:
-    found = set(start)
-    waiting = list(found)
+    reached = set(start)
+    waiting = list(reached)
     while waiting:
-        new = set(neighbours(waiting.pop())) - found
-        found |= new
+        new = set(neighbours(waiting.pop())) - reached
+        reached |= new
         waiting += new
-    return found
+    return reached
 
 
 def _blocks(block: Block) -> Iterator[Block]:
+    """Yield a block and all the blocks nested in it."""
     yield block
     for node in block.nodes:
         if node.op == "loop":
@@ -24,7 +30,10 @@ def _blocks(block: Block) -> Iterator[Block]:
 
 
 def _remove_unused(root: Block) -> set[Node]:
-    """Returns the nodes that are left. An unknown operation does no harm unless it is used."""
+    """Remove the nodes that no result depends on, and return those that are left.
+
+    An unsupported operation is refused only here, so it does no harm unless it is used.
+    """
     results = [node for carry in root.carries for node in (carry.current, carry.following)]
     used = _reachable(results, lambda node: node.inputs)
     for block in _blocks(root):
@@ -37,10 +46,12 @@ def _remove_unused(root: Block) -> set[Node]:
 
 
 def _mark_varying(nodes: Iterable[Node], sources: Sequence[Node]) -> None:
+    """Mark all that depends on `sources` as varying. The result of `any_lane` is always uniform."""
     dependents = defaultdict(list)
     for node in nodes:
-        for operand in node.inputs if node.op != "any_lane" else ():
-            dependents[operand].append(node)
+        if node.op != "any_lane":
+            for operand in node.inputs:
+                dependents[operand].append(node)
     for node in _reachable(sources, dependents.__getitem__):
         node.varying = True
 
@@ -52,27 +63,34 @@ def _fuse_products(used: set[Node]) -> None:
     moved out of a loop is fused too, or digits would depend on which loops there are.
     """
     reads = Counter(operand for node in used for operand in node.inputs)
-    for node in (node for node in used if node.op in ("add", "sub") and node.dtype.kind == "f"):
-        signs = 1, 1 if node.op == "add" else -1
+    for node in used:
+        if node.op not in ("add", "sub") or node.dtype.kind != "f":
+            continue
+        signs = (1, 1) if node.op == "add" else (1, -1)
         for side, product in enumerate(node.inputs):
             if product.op == "mul" and reads[product] == 1 and product.shape == node.shape:
-                node.op, node.inputs = "fma", [*product.inputs, node.inputs[1 - side]]
+                node.op = "fma"
+                node.inputs = [*product.inputs, node.inputs[1 - side]]
                 node.params = {"signs": (signs[side], signs[1 - side])}
                 break
 
 
 def _mask_finished_lanes(body: Block) -> None:
-    """A loop runs until its last lane is done, so lanes that are done must keep their values."""
+    """Make lanes that have finished a loop keep their values while the other lanes go on."""
     running = body.carries[0].current
     for position, carry in enumerate(body.carries):
         choices = [running, carry.current, carry.following]
-        masked = Node("select_n", choices, carry.current.shape, carry.current.dtype, body, {}, True)
+        shape, dtype = carry.current.shape, carry.current.dtype
+        masked = Node("select_n", choices, shape, dtype, body, params={}, varying=True)
         body.nodes.append(masked)
         body.carries[position] = carry._replace(following=masked)
 
 
 def _note_reader(node: Node, reader: Node | Block, block: Block) -> None:
-    """A read from inside a nested loop counts as a read by that loop."""
+    """Record that `reader`, in `block`, reads `node`.
+
+    A read from inside a nested loop counts as a read by that loop.
+    """
     while block is not node.block:
         assert block.loop and block.parent
         reader, block = block.loop, block.parent
@@ -80,15 +98,16 @@ def _note_reader(node: Node, reader: Node | Block, block: Block) -> None:
 
 
 def analyse(root: Block, has_lanes: bool) -> None:
-    """The root's carries are the function's state, which is all that varies to begin with.
+    """Simplify a graph in place, and fill in each node's `varying` and `readers`.
 
-    In a function for one lane, nothing varies.
+    The root's carries are the function's state, which is all that varies to begin with. Without
+    `has_lanes`, the function is for one lane, and nothing varies.
 
     Afterwards, a node's `readers` are nodes of its own block, once for each time that they read it.
-    The block itself is among them if it hands the node to its next trip.
+    The block itself is among them if it passes the node to its next iteration.
     """
     _fuse_products(_remove_unused(root))
-    used = _remove_unused(root)
+    used = _remove_unused(root)  # again, to remove the products that were fused
     if has_lanes:
         _mark_varying(used, [carry.current for carry in root.carries])
     for block in _blocks(root):

@@ -12,6 +12,7 @@ BYTE = np.dtype(np.int8)
 
 
 def strides_of(shape: Sequence[int]) -> list[int]:
+    """How many entries one step along each axis skips, in row-major order."""
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
@@ -23,16 +24,16 @@ class Registers:
     shape: tuple[int, ...]
 
     def load(self, index: Index) -> Value:
-        """Registers have no address, so an index that is known only at run time selects."""
+        """One entry. Registers have no address, so a run-time index needs a chain of selects."""
         for axis, position in enumerate(index):
             if isinstance(position, Value):
                 before, after = index[:axis], index[axis + 1 :]
-                found = self.load((*before, 0, *after))
+                entry = self.load((*before, 0, *after))
                 for other in range(1, self.shape[axis]):
-                    found = position.equals(other).select(
-                        self.load((*before, other, *after)), found
+                    entry = position.equals(other).select(
+                        self.load((*before, other, *after)), entry
                     )
-                return found
+                return entry
         return self.entries[index]
 
 
@@ -45,9 +46,7 @@ class Memory:
     shape: tuple[int, ...]
     dtype: np.dtype
     lanes: int  # 1 if the array is uniform
-    pitch: (
-        int  # the numbers stored for each entry: one a lane, or on a GPU one for each of 32 threads
-    )
+    pitch: int  # the numbers stored for each entry: one for each lane, or for each thread of a warp
     stored_as: np.dtype  # in memory, a boolean is a whole number
     allocation: str | None  # the memory that it is a part of; None if it may not be written
 
@@ -57,18 +56,21 @@ class Memory:
 
     def _address(self, index: Index) -> tuple[str, Value | None]:
         """The address that all lanes share, and each lane's distance from it, if they differ."""
-        constant, pointer, varying = 0, self.pointer, None
+        pointer = self.pointer
+        constant = 0
+        varying = None
         for position, stride in zip(index, strides_of(self.shape), strict=True):
             if not isinstance(position, Value):
                 constant += position * stride * self.pitch
             elif position.lanes == 1:
-                pointer = self._moved(pointer, position, stride * self.pitch)
+                pointer = self._advanced(pointer, position, stride * self.pitch)
             else:
                 distance = position * (stride * self.pitch)
                 varying = distance if varying is None else varying + distance
-        return self._moved(pointer, constant), varying
+        return self._advanced(pointer, constant), varying
 
-    def _moved(self, pointer: str, steps: Value | int, numbers_per_step: int = 1) -> str:
+    def _advanced(self, pointer: str, steps: Value | int, numbers_per_step: int = 1) -> str:
+        """The address that lies `steps * numbers_per_step` stored numbers after `pointer`."""
         if not isinstance(steps, Value) and steps == 0:
             return pointer
         count = steps.cast("zext", INT64) if isinstance(steps, Value) else f"i64 {steps}"
@@ -76,14 +78,18 @@ class Memory:
         return self.code.assign(f"getelementptr inbounds {step}, ptr {pointer}, {count}")
 
     def _by_lane(self, pointer: str, distance: Value) -> Iterator[str]:
-        """Each lane's address. Loading the distances from the stack is quicker than extracting
-        them from their register, and `volatile` keeps LLVM from undoing that."""
+        """Yield each lane's address.
+
+        Loading the distances from the stack is quicker than extracting them from their register,
+        and `volatile` keeps LLVM from undoing that.
+        """
         stack = self.code.allocate(type_name(INT32, distance.lanes))
         self.code.write(f"store volatile {distance}, ptr {stack}")
         for lane in range(distance.lanes):
             place = self.code.assign(f"getelementptr i32, ptr {stack}, i32 {lane}")
             steps = self.code.value(f"load volatile i32, ptr {place}", INT32, is_pure=False)
-            yield self._moved(self._moved(pointer, steps), lane * (self.lanes > 1))
+            lane_offset = lane if self.lanes > 1 else 0  # a uniform array has one copy for all
+            yield self._advanced(self._advanced(pointer, steps), lane_offset)
 
     def _read(self, pointer: str, lanes: int) -> Value:
         stored_type = type_name(self.stored_as, lanes)
@@ -108,7 +114,7 @@ class Memory:
         return gathered
 
     def store(self, index: Index, value: Value) -> None:
-        """The index must be uniform."""
+        """Write one entry. The index must be uniform."""
         self._write(self._address(index)[0], value.widened(self.lanes))
 
     def update(self, index: Index, change: Callable[..., Value], *operands: Value) -> None:
@@ -123,7 +129,10 @@ class Memory:
 
 
 def stored_type(dtype: np.dtype, lanes: int = 1) -> np.dtype:
-    """A vector of booleans is quickest in the 32-bit form that a comparison gives it."""
+    """The type that an array has in memory, which differs from `dtype` only for booleans.
+
+    A vector of booleans is quickest in the 32-bit form that a comparison gives it.
+    """
     if dtype != BOOL:
         return dtype
     return INT32 if lanes > 1 else BYTE

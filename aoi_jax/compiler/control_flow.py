@@ -1,6 +1,7 @@
-"""`cond`, `while` and `scan`, each in terms of the graph's one kind of loop.
+"""JAX's `cond`, `while_loop` and `scan`, each in terms of the graph's one kind of loop.
 
-A rule takes the graph, the operands, each result's shape and type, and the parameters by name.
+These are JAX's `if`, `while` and `for`. A rule takes the graph, the operands, each result's shape
+and type, and the parameters by name.
 """
 
 import math
@@ -17,9 +18,11 @@ def _platform_index(
     graph: GraphBuilder, operands: list[Node], types: list[Any], *, platforms: Any
 ) -> list[Node]:
     """Every device takes the CPU's branch, so that all give the same digits."""
-    for wanted in (lambda names: names and "cpu" in names, lambda names: names is None):
-        if found := [number for number, names in enumerate(platforms) if wanted(names)]:
-            return [graph.constant(found[0], INT32)]
+    for number, names in enumerate(platforms):
+        if names and "cpu" in names:
+            return [graph.constant(number, INT32)]
+    if None in platforms:  # the default branch
+        return [graph.constant(platforms.index(None), INT32)]
     raise Unsupported("platform_dependent without a branch for the CPU")
 
 
@@ -37,7 +40,10 @@ def _cond(
         return graph.call(branches[int(which.params["array"])], arguments)
     # A branch that computes nothing, such as `lambda: x`, gives the results to start from.
     idle = next((branch for branch in branches if not branch.eqns), None)
-    results = graph.call(idle, arguments) if idle else [graph.add("empty", [], *t) for t in types]
+    if idle:
+        results = graph.call(idle, arguments)
+    else:
+        results = [graph.add("empty", [], shape, dtype) for shape, dtype in types]
     for number, branch in enumerate(branches):
         chosen = graph.add("eq", [which, graph.constant(number, which.dtype)], (), BOOL)
 
@@ -62,27 +68,30 @@ def _while(
     body_jaxpr: Any,
     body_nconsts: int,
 ) -> list[Node]:
-    for_test, for_body = operands[:cond_nconsts], operands[cond_nconsts:][:body_nconsts]
+    condition_constants = operands[:cond_nconsts]
+    body_constants = operands[cond_nconsts : cond_nconsts + body_nconsts]
+    initial = operands[cond_nconsts + body_nconsts :]
 
-    def with_test(carried: Sequence[Node]) -> list[Node]:
-        (goes_on,) = graph.call(cond_jaxpr, [*for_test, *carried])
-        if goes_on.shape:  # under `vmap`, JAX leaves a condition for each member of the batch
+    def with_condition(carried: Sequence[Node]) -> list[Node]:
+        (continues,) = graph.call(cond_jaxpr, [*condition_constants, *carried])
+        if continues.shape:  # under `vmap`, JAX leaves a condition for each member of the batch
             raise Unsupported("while_loop under vmap")
-        return [goes_on, *carried]
+        return [continues, *carried]
 
-    def one_trip(current: list[Node]) -> list[Node]:
-        return with_test(graph.call(body_jaxpr, [*for_body, *current[1:]]))
+    def iterate(current: list[Node]) -> list[Node]:
+        return with_condition(graph.call(body_jaxpr, [*body_constants, *current[1:]]))
 
-    return graph.loop(with_test(operands[cond_nconsts + body_nconsts :]), one_trip)[1:]
+    return graph.loop(with_condition(initial), iterate)[1:]
 
 
 def _row(graph: GraphBuilder, array: Node, position: Node) -> Node:
-    starts, row = _row_start(graph, array, position), array.shape[1:]
-    if not math.prod(row):
-        return graph.constant(np.zeros(row, array.dtype))
-    sizes = 1, *row
+    starts = _row_start(graph, array, position)
+    row_shape = array.shape[1:]
+    if not math.prod(row_shape):
+        return graph.constant(np.zeros(row_shape, array.dtype))
+    sizes = 1, *row_shape
     taken = graph.add("dynamic_slice", [array, *starts], sizes, array.dtype, slice_sizes=sizes)
-    return graph.reshaped(taken, row)
+    return graph.reshaped(taken, row_shape)
 
 
 def _with_row(graph: GraphBuilder, array: Node, position: Node, row: Node) -> Node:
@@ -108,7 +117,12 @@ def _scan(
     ft_in: Any = None,
     ft_out: Any = None,
 ) -> list[Node]:
-    if ft_in is not None:  # newer releases of JAX group the operands so
+    """A loop over the rows of some arrays, which carries values along and stacks its outputs.
+
+    The operands are `num_consts` constants, `num_carry` carried values, and then the scanned
+    arrays. The stacked outputs are carried too, and each iteration fills in one row of them.
+    """
+    if ft_in is not None:  # newer releases of JAX give the three groups in this form
         num_consts, num_carry, _ = (len(list(part)) for part in ft_in.update(operands).unpack())
     fixed, scanned = operands[:num_consts], operands[num_consts + num_carry :]
     carried = operands[num_consts : num_consts + num_carry]
@@ -118,22 +132,25 @@ def _scan(
         rows = [_row(graph, array, position) for array in scanned]
         results = graph.call(jaxpr, [*fixed, *carried[:num_carry], *rows])
         stacked = zip(carried[num_carry:], results[num_carry:], strict=True)
-        return [*results[:num_carry], *(_with_row(graph, ys, position, y) for ys, y in stacked)]
+        return [
+            *results[:num_carry],
+            *(_with_row(graph, stack, position, row) for stack, row in stacked),
+        ]
 
     positions = range(length)[:: -1 if reverse else 1]
-    if length <= max(unroll, 1) or unroll == 0:
+    if length <= max(unroll, 1) or unroll == 0:  # 0 asks to unroll the whole loop
         for position in positions:
             carried = step(graph.constant(position, INT32), carried)
         return carried
 
-    def one_trip(current: list[Node]) -> list[Node]:
+    def iterate(current: list[Node]) -> list[Node]:
         _, position, *carried = current
         following = graph.add("add", [position, graph.constant(positions.step, INT32)], (), INT32)
-        goes_on = graph.add("ne", [following, graph.constant(positions.stop, INT32)], (), BOOL)
-        return [goes_on, following, *step(position, carried)]
+        continues = graph.add("ne", [following, graph.constant(positions.stop, INT32)], (), BOOL)
+        return [continues, following, *step(position, carried)]
 
     start = graph.constant(True), graph.constant(positions.start, INT32)
-    return graph.loop([*start, *carried], one_trip)[2:]
+    return graph.loop([*start, *carried], iterate)[2:]
 
 
 RULES: dict[str, Callable[..., list[Node]]] = {

@@ -10,7 +10,9 @@ from llvmlite import binding
 from aoi_jax.compiler import llvm
 from aoi_jax.compiler.program import Bytes, Program, aligned_zeros, build
 
-# Runs the groups of lanes one after another. Without the attribute, LLVM splits 512-bit vectors.
+_MAX_VECTOR_BYTES = 64  # the width of an AVX-512 register
+# The entry point runs the groups of lanes one after another. Without the attribute in its last
+# line, LLVM splits 512-bit vectors.
 _ENTRY = """
 define void @run(ptr %shared, ptr %arguments, ptr %state, ptr %scratch, i64 %bytes, i64 %stride) {
 entry:
@@ -41,23 +43,33 @@ def _host_features() -> str:
 def vector_bytes() -> int:
     """The width of this machine's vector registers."""
     features = _host_features().split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+    if "+avx512f" in features:
+        return 64
+    return 32 if "+avx2" in features else 16
 
 
 def lanes_for(count: int, item_bytes: int = 4) -> int:
-    """As many lanes as this machine runs best, or fewer if only `count` are needed.
+    """The number of lanes for `count` simulations whose numbers take `item_bytes` each.
+
+    It is as many as this machine runs best, or a smaller power of two if that holds them all.
 
     Narrow registers are used in pairs, so that one can work while the other waits for a result.
     """
-    return min(min(2 * vector_bytes(), 64) // item_bytes, 1 << (count - 1).bit_length())
+    fastest = min(2 * vector_bytes(), _MAX_VECTOR_BYTES) // item_bytes
+    next_power_of_two = 1 << (count - 1).bit_length()
+    return min(fastest, next_power_of_two)
 
 
 def module_text(program: Program) -> str:
+    """The program's IR, with the entry point for a CPU."""
     return program.ir + _ENTRY
 
 
 class CpuKernel:
-    """Machine code in this process. A call releases Python's lock, so threads use all cores."""
+    """A `program.Kernel` as machine code in this process. See `build` for the arguments.
+
+    A call releases Python's global interpreter lock, so several threads can use all cores.
+    """
 
     def __init__(
         self, function: Callable[..., PyTree], examples: Sequence[PyTree], lanes: int
@@ -66,7 +78,7 @@ class CpuKernel:
         processor = binding.get_process_triple(), binding.get_host_cpu_name(), _host_features()
         machine = llvm.target_machine(*processor, jit=True)
         module = llvm.optimised(module_text(self.program), machine)
-        self._engine = binding.create_mcjit_compiler(module, machine)  # it owns the code
+        self._engine = binding.create_mcjit_compiler(module, machine)  # keeps the code alive
         self._run = _SIGNATURE(self._engine.get_function_address("run"))
 
     def place(self, buffer: Bytes) -> Bytes:

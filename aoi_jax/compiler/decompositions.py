@@ -20,8 +20,8 @@ from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.threefry import threefry
 
 Numbers = Shaped[Array, "..."]
-_MOST_UNROLLED_STEPS = 5
-_MOST_KEPT_IN_ORDER = 16  # for a larger k, `top_k` sorts
+_MAX_UNROLLED_STEPS = 5
+_MAX_K_BY_INSERTION = 16  # for a larger k, `top_k` sorts
 
 
 def _row(x: Numbers, position: Any) -> Numbers:
@@ -33,7 +33,7 @@ def _with_row(x: Numbers, position: Any, row: Numbers) -> Numbers:
 
 
 def _scan(step: Callable[..., Any], first: Any, rows: Any, reverse: bool = False) -> Any:
-    is_short = len(jax.tree.leaves(rows)[0]) <= _MOST_UNROLLED_STEPS
+    is_short = len(jax.tree.leaves(rows)[0]) <= _MAX_UNROLLED_STEPS
     return lax.scan(step, first, rows, reverse=reverse, unroll=is_short)
 
 
@@ -43,6 +43,7 @@ def _scan(step: Callable[..., Any], first: Any, rows: Any, reverse: bool = False
 def _pad(
     x: Numbers, filling: Numbers, *, padding_config: Sequence[tuple[int, int, int]]
 ) -> Numbers:
+    """Pad each axis by appending one `filling` to it, and then gathering entries from that."""
     for axis, (before, after, between) in enumerate(padding_config):
         size = x.shape[axis]
         places = before + (between + 1) * np.arange(size)
@@ -59,7 +60,8 @@ def _pad(
 def _split(x: Numbers, *, sizes: Sequence[int], axis: int) -> list[Numbers]:
     ends = np.cumsum(sizes).tolist()
     return [
-        lax.slice_in_dim(x, end - n, end, axis=axis) for end, n in zip(ends, sizes, strict=True)
+        lax.slice_in_dim(x, end - size, end, axis=axis)
+        for end, size in zip(ends, sizes, strict=True)
     ]
 
 
@@ -68,7 +70,7 @@ def _stack(*parts: Numbers, axis: int) -> Numbers:
 
 
 def _unstack(x: Numbers, *, axis: int) -> list[Numbers]:
-    return [lax.index_in_dim(x, n, axis, keepdims=False) for n in range(x.shape[axis])]
+    return [lax.index_in_dim(x, index, axis, keepdims=False) for index in range(x.shape[axis])]
 
 
 def _tile(x: Numbers, *, reps: Sequence[int]) -> Numbers:
@@ -77,7 +79,7 @@ def _tile(x: Numbers, *, reps: Sequence[int]) -> Numbers:
     return spread.reshape([copies * size for copies, size in pairs])
 
 
-# Sums and orders
+# Sums and sorting
 
 
 def _dot_general(
@@ -88,15 +90,19 @@ def _dot_general(
     precision: Any,
     preferred_element_type: Any,
 ) -> Numbers:
-    """Every `precision` gets the full one, as on XLA's CPU back end. Named algorithms do not."""
+    """A tensor contraction, as a broadcast product and then a sum.
+
+    Every `precision` gets the full one, as on XLA's CPU back end. Named algorithms are refused.
+    """
     if not (precision is None or isinstance(precision, tuple)) or left.dtype == bool:
         raise Unsupported("dot_general of booleans, or with a named algorithm")
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
 
     def arranged(x: Numbers, batch: Sequence[int], summed: Sequence[int]) -> tuple[Numbers, int]:
+        """Put the axes in the order batch, free, summed, and say where the summed ones begin."""
         free = [axis for axis in range(x.ndim) if axis not in (*batch, *summed)]
-        wide = x.astype(preferred_element_type or jnp.result_type(left, right))
-        return wide.transpose(*batch, *free, *summed), len(batch) + len(free)
+        converted = x.astype(preferred_element_type or jnp.result_type(left, right))
+        return converted.transpose(*batch, *free, *summed), len(batch) + len(free)
 
     left, left_end = arranged(left, left_batch, left_summed)
     right, right_end = arranged(right, right_batch, right_summed)
@@ -123,7 +129,7 @@ def _cumulative(
 def _arg_extreme(
     reduce: Callable[..., Numbers], x: Numbers, *, axes: Sequence[int], index_dtype: Any
 ) -> Int[Array, "..."]:
-    """The first of the best entries. A NaN is best, as in NumPy."""
+    """`argmax` or `argmin`: the position of the first best entry. A NaN is best, as in NumPy."""
     (axis,) = axes
     is_best = (x == reduce(x, axis, keepdims=True)) | (x != x)
     positions = lax.broadcasted_iota(index_dtype, x.shape, axis)
@@ -139,8 +145,12 @@ def _rank(x: Numbers) -> Numbers:
 
 
 def _merge_exchange_pairs(count: int) -> Int[np.ndarray, "pairs 2"]:
-    """Batcher's sorting network (Knuth, The Art of Computer Programming, Algorithm 5.2.2M)."""
-    pairs, largest = [np.zeros((0, 2), np.int32)], 1 << max((count - 1).bit_length() - 1, 0)
+    """Batcher's sorting network (Knuth, The Art of Computer Programming, Algorithm 5.2.2M).
+
+    Returns the pairs of positions to compare and exchange, in order. p, q and r are Knuth's names.
+    """
+    pairs = [np.zeros((0, 2), np.int32)]
+    largest = 1 << max((count - 1).bit_length() - 1, 0)
     for p in (largest >> shift for shift in range(largest.bit_length())):
         q, r, distance = largest, 0, p
         while True:
@@ -154,9 +164,10 @@ def _merge_exchange_pairs(count: int) -> Int[np.ndarray, "pairs 2"]:
 
 
 def _sorted_by(keys: Sequence[Numbers], others: Sequence[Numbers], axis: int) -> list[Numbers]:
-    """A network makes the same comparisons in every lane. Positions break ties, so it is stable.
+    """Sort by `keys`, and return the original positions and then `others`, in that order.
 
-    It returns the positions and then `others`, in the order of `keys`.
+    A sorting network makes the same comparisons in every lane. Positions break ties, so the sort
+    is stable.
     """
     positions = lax.broadcasted_iota(np.int32, keys[0].shape, axis)
     arrays = [jnp.moveaxis(x, axis, 0) for x in (*keys, positions, *others)]
@@ -164,6 +175,7 @@ def _sorted_by(keys: Sequence[Numbers], others: Sequence[Numbers], axis: int) ->
     def exchange(arrays: list[Numbers], pair: Int[Array, " 2"]) -> tuple[list[Numbers], None]:
         rows = [(_row(x, pair[0]), _row(x, pair[1])) for x in arrays]
         swaps: Bool[Array, "..."] = jnp.array(False)
+        # Compare lexicographically, from the position (the least significant) to the first key.
         for lower, upper in rows[len(keys) :: -1]:
             swaps = (lower > upper) | ((lower == upper) & swaps)
         exchanged = []
@@ -187,13 +199,15 @@ def _sort(*arrays: Numbers, dimension: int, is_stable: bool, num_keys: int) -> l
 
 def _top_k(x: Numbers, *, k: int, axis: int, is_stable: bool = True) -> list[Numbers]:
     """One pass, which inserts each entry among the k largest so far."""
-    if k > _MOST_KEPT_IN_ORDER:
+    if k > _MAX_K_BY_INSERTION:
         positions, values = _sorted_by([~_rank(x)], [x], axis)
-        return [lax.slice_in_dim(found, 0, k, axis=axis) for found in (values, positions)]
+        return [lax.slice_in_dim(array, 0, k, axis=axis) for array in (values, positions)]
     ranks = jnp.moveaxis(_rank(x), axis, 0)
 
     def insert(best: list[Any], entry: tuple[Numbers, Array]) -> tuple[list[Any], None]:
-        (rank, position), above, inserted = entry, None, []
+        rank, position = entry
+        above = None
+        inserted = []
         for place, (held_rank, held_position) in enumerate(best):
             new_rank, new_position = rank, position
             if above is not None:  # if the entry went in further up, the one from there moves down
@@ -220,16 +234,19 @@ def _top_k(x: Numbers, *, k: int, axis: int, is_stable: bool = True) -> list[Num
 
 
 def _words(keys: UInt64[Array, "*keys"]) -> UInt32[Array, "*keys 2"]:
+    """Split each key into the two 32-bit words that JAX's generator works on."""
     return jnp.stack([keys >> 32, keys], axis=-1).astype(np.uint32)
 
 
 def as_keys(words: UInt32[Any, "*keys 2"], impl: Any = threefry_prng_impl) -> UInt64[Any, "*keys"]:
+    """Join each pair of 32-bit words into one key. Generators other than Threefry are refused."""
     if impl is not threefry_prng_impl:
         raise Unsupported(f"the random generator {impl.name}")
     return words[..., 0].astype(np.uint64) << 32 | words[..., 1].astype(np.uint64)
 
 
 def _for_each(function: Callable[..., Any], *arrays: Numbers) -> Any:
+    """Apply a function of scalars to each entry of some arrays, which broadcast together."""
     arrays = tuple(jnp.broadcast_arrays(*arrays))
     for _ in range(arrays[0].ndim):
         function = jax.vmap(function)
@@ -252,7 +269,7 @@ def _random_split(keys: Numbers, *, shape: Sequence[int]) -> Numbers:
 
 def _random_fold_in(keys: Numbers, numbers: Numbers) -> Numbers:
     return _for_each(
-        lambda key, n: as_keys(threefry_prng_impl.fold_in(_words(key), n)), keys, numbers
+        lambda key, number: as_keys(threefry_prng_impl.fold_in(_words(key), number)), keys, numbers
     )
 
 
@@ -266,14 +283,17 @@ def _counters(*, shape: Sequence[int]) -> list[UInt32[Array, "..."]]:
 
 
 def _erf_inv(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """From the normal quantile, but near 0, where that would cancel, from Taylor's series."""
+    """The inverse error function, from the normal quantile.
+
+    Near 0 that would lose digits by cancellation, so there it is Taylor's series.
+    """
     from jax.scipy.special import ndtri  # slow to import
 
-    wide = x.astype(float)
-    quantile = -jnp.sign(wide) * ndtri((1 - jnp.abs(wide)) / 2) / math.sqrt(2)
-    z = wide * (math.sqrt(math.pi) / 2)
+    x64 = x.astype(float)
+    quantile = -jnp.sign(x64) * ndtri((1 - jnp.abs(x64)) / 2) / math.sqrt(2)
+    z = x64 * (math.sqrt(math.pi) / 2)
     series = z * (1 + z**2 * (1 / 3 + z**2 * (7 / 30 + z**2 * (127 / 630))))
-    return jnp.where(jnp.abs(wide) < 0.01, series, quantile).astype(x.dtype)
+    return jnp.where(jnp.abs(x64) < 0.01, series, quantile).astype(x.dtype)
 
 
 def _polynomial(x: Numbers, *coefficients: Numbers, unroll: Any = None) -> Numbers:
@@ -282,7 +302,7 @@ def _polynomial(x: Numbers, *coefficients: Numbers, unroll: Any = None) -> Numbe
 
 
 def _expanded(*operands: Numbers, _prim: Any) -> Any:
-    """Newer releases of JAX keep some functions whole, and give their expansion."""
+    """Expand a function that newer releases of JAX record as one high-level primitive."""
     return _prim.expand(*jax.tree.unflatten(_prim.in_tree, operands))
 
 

@@ -12,10 +12,12 @@ import numpy as np
 
 from aoi_jax.compiler.ir import FLOAT64, INT64, Value
 
-# The first part of ln 2 ends in zero bits, so that multiplying it by an exponent is exact.
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# ln 2 is the sum of these. The first ends in zero bits, so its product with an exponent is exact.
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
 _TWO_THIRDS_LOW = 2 / 3 * 2.0**-54  # what the float 2 / 3 lacks
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_MANTISSA_BITS = 52  # of a float64
+_EXPONENT_BIAS = 1023
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # Added to a small whole number, this leaves that number in the lowest bits of the float.
 _INTEGER_SHIFT = 2.0**_MANTISSA_BITS
@@ -41,6 +43,7 @@ def _product_error(x: Value, y: Value | float) -> Value:
 
 
 def _power_of_two(exponent: Value) -> Value:
+    """`2^exponent` for a whole exponent, made by writing it into the exponent bits of a float."""
     biased = (exponent + (_INTEGER_SHIFT + _EXPONENT_BIAS)).cast("bitcast", INT64)
     return (biased << _MANTISSA_BITS).cast("bitcast", FLOAT64)
 

@@ -22,6 +22,7 @@ def _as_integer(x: Value, kind: str) -> Value:
 
 
 def convert(x: Value, new_dtype: Any) -> Value:
+    """Like `x.astype(new_dtype)` in JAX."""
     old, new = x.dtype, np.dtype(new_dtype)
     if old == new:
         return x
@@ -42,7 +43,7 @@ def convert(x: Value, new_dtype: Any) -> Value:
 
 
 def _extreme(beats: Callable[[Value, Value], Value], x: Value, y: Value) -> Value:
-    """The maximum or the minimum. NaN wins, as in NumPy."""
+    """The maximum or the minimum. It is NaN if either operand is, as in NumPy."""
     if y.literal is not None:
         x, y = y, x
     better = beats(x, y).select(x, y)  # this is y if either is NaN
@@ -58,7 +59,7 @@ minimum = functools.partial(_extreme, operator.lt)
 
 
 def _safe_divisor(x: Value, y: Value) -> Value:
-    """1 in place of a divisor that would stop the processor."""
+    """`y`, or 1 where the integer division `x / y` would crash: by zero, or by overflow."""
     traps = y.equals(0)
     if x.dtype.kind == "i":
         traps = traps | (x.equals(np.iinfo(x.dtype).min) & y.equals(-1))
@@ -68,6 +69,7 @@ def _safe_divisor(x: Value, y: Value) -> Value:
 def _divide(x: Value, y: Value) -> Value:
     if x.dtype.kind == "f":
         return x / y
+    # In XLA, an integer divided by zero has every bit set.
     return y.equals(0).select(~x.dtype.type(0), x / _safe_divisor(x, y))
 
 
@@ -87,7 +89,7 @@ def _shift_right_arithmetic(x: Value, count: Value) -> Value:
 
 
 def _multiply_add(x: Value, y: Value, term: Value, signs: tuple[int, int] = (1, 1)) -> Value:
-    """`x * y + term` with one rounding, where each of the two has a sign."""
+    """`x * y + term` with one rounding. `signs` are those of the product and of the term."""
     return (x if signs[0] > 0 else -x).intrinsic("fma", y, term if signs[1] > 0 else -term)
 
 
@@ -109,7 +111,9 @@ def _integer_power(x: Value, y: int) -> Value:
     """By repeated squaring, in JAX's order, so that it rounds alike."""
     product = one = x.code.constant(1, x.dtype)
     for bit in reversed(f"{abs(y):b}"):
-        product, x = product * x if bit == "1" else product, x * x
+        if bit == "1":
+            product = product * x
+        x = x * x
     return one / product if y < 0 else product
 
 
@@ -183,9 +187,11 @@ RULES: dict[str, Callable[..., Value]] = {
 
 
 def identity_of(op: str, dtype: np.dtype) -> Any:
-    """What a reduction with this rule starts from."""
-    if op in ("add", "or", "xor", "mul"):
-        return op == "mul"
+    """The identity element of an operation, which a reduction with it starts from."""
+    if op in ("add", "or", "xor"):
+        return 0
+    if op == "mul":
+        return 1
     if op == "and" or dtype == BOOL:
         return dtype.type(0) if op == "max" else ~dtype.type(0)
     if dtype.kind == "f":

@@ -13,7 +13,7 @@ from aoi_jax.compiler.storage import Storage, is_view, reads_same_index
 
 
 def _write_back_of(row: Node) -> Node | None:
-    """For a loop like `x = x.at[i].set(f(x[i]))`: the update that puts the slice `row` back.
+    """Find the update that puts the slice `row` back, in code like `x = x.at[i].set(f(x[i]))`.
 
     It is found only if nothing else reads `x`, the row, or a step between them. Then the row can
     be changed where it lies.
@@ -31,8 +31,9 @@ def _write_back_of(row: Node) -> Node | None:
             node = reader
         else:
             is_write_back = reader.op == "dynamic_update_slice" and node.shape == row.shape
-            alone = reader.inputs == [whole, node, *starts] and whole.readers == [row, reader]
-            return reader if is_write_back and alone else None
+            is_same_place = reader.inputs == [whole, node, *starts]
+            has_no_other_reader = whole.readers == [row, reader]
+            return reader if is_write_back and is_same_place and has_no_other_reader else None
     return None
 
 
@@ -41,9 +42,11 @@ class Generator(Storage):
 
     def __init__(self, code: Code, lanes: int) -> None:
         super().__init__(code, lanes)
-        self._rows_in_place: dict[Node, Memory] = {}  # by the update that would write each back
+        # The rows that are changed where they lie, keyed by the update that would write each back.
+        self._rows_in_place: dict[Node, Memory] = {}
 
     def function(self, root: Block, arguments: dict[Node, Memory]) -> None:
+        """Write the whole function. `arguments` says where each of its inputs lies."""
         self.arrays |= arguments
         self._body(root, [arguments[carry.current] for carry in root.carries])
 
@@ -52,16 +55,28 @@ class Generator(Storage):
     def _constant(self, node: Node) -> None:
         array = node.params["array"]
         if node.is_small:
-            entries = {n: self.code.constant(array[n], node.dtype) for n in np.ndindex(node.shape)}
+            entries = {
+                index: self.code.constant(array[index], node.dtype)
+                for index in np.ndindex(node.shape)
+            }
             self.arrays[node] = Registers(entries, node.shape)
         else:
-            pointer, stored_as = self.code.embed(array), stored_type(node.dtype)
+            pointer = self.code.embed(array)
             self.arrays[node] = Memory(
-                self.code, pointer, node.shape, node.dtype, 1, 1, stored_as, None
+                self.code,
+                pointer,
+                node.shape,
+                node.dtype,
+                lanes=1,
+                pitch=1,
+                stored_as=stored_type(node.dtype),
+                allocation=None,
             )
 
     def _concatenate(self, node: Node) -> None:
-        axis, memory, start = node.params["dimension"], self.allocate(node), 0
+        axis = node.params["dimension"]
+        memory = self.allocate(node)
+        start = 0
         for part in node.inputs:
             entry = self.fused(part)
             for index in self.indices(part):
@@ -72,13 +87,16 @@ class Generator(Storage):
         self.keep(node, memory)
 
     def _reduce(self, node: Node) -> None:
-        (operand,), axes, op = node.inputs, node.params["axes"], node.params["op"]
-        entry, memory = self.fused(operand), self.allocate(node)
+        (operand,) = node.inputs
+        axes, op = node.params["axes"], node.params["op"]
+        reduced_shape = [operand.shape[axis] for axis in axes]
+        entry = self.fused(operand)
+        memory = self.allocate(node)
         total = self.allocate(dataclasses.replace(node, shape=()))
         identity = self.code.constant(elementwise.identity_of(op, node.dtype), node.dtype)
         for kept in self.code.indices(node.shape, unrolled=operand.is_small and node.is_small):
             total.store((), identity)
-            for reduced in self.code.indices([operand.shape[n] for n in axes], operand.is_small):
+            for reduced in self.code.indices(reduced_shape, unrolled=operand.is_small):
                 index = list(kept)
                 for axis, position in zip(axes, reduced, strict=True):
                     index.insert(axis, position)
@@ -87,19 +105,26 @@ class Generator(Storage):
         self.keep(node, memory)
 
     def _update(self, node: Node) -> None:
-        """A scatter, or a `dynamic_update_slice`."""
-        is_scatter = node.op == "scatter"
-        operand, updates = node.inputs[0], node.inputs[2 if is_scatter else 1]
-        target = indexing.scatter_target if is_scatter else indexing.slice_update_target
-        for indices in node.inputs[1:2] if is_scatter else node.inputs[2:]:
-            self.make_readable(indices)
-        memory, op = self.claim(operand, node), node.params.get("op")
+        """Write a scatter or a `dynamic_update_slice`, in place if possible."""
+        if node.op == "scatter":
+            operand, scatter_indices, updates = node.inputs
+            index_arrays = [scatter_indices]
+            target = indexing.scatter_target
+        else:
+            operand, updates, *index_arrays = node.inputs
+            target = indexing.slice_update_target
+        for index_array in index_arrays:
+            self.make_readable(index_array)
+        memory = self.claim(operand, node)
+        op = node.params.get("op")
 
         def change(old: Value, update: Value, is_applied: Value) -> Value:
             return is_applied.select(elementwise.RULES[op](old, update) if op else update, old)
 
-        row, source = self._rows_in_place.get(node), self.arrays.get(updates)
-        if not (row and isinstance(source, Memory) and source.pointer == row.pointer):
+        row = self._rows_in_place.get(node)
+        source = self.arrays.get(updates)
+        is_already_written = row and isinstance(source, Memory) and source.pointer == row.pointer
+        if not is_already_written:
             entry = self.fused(updates)
             for index in self.indices(updates):
                 position, is_applied = target(self.code, node, index, self.read)
@@ -107,7 +132,10 @@ class Generator(Storage):
         self.keep(node, memory)
 
     def _takes_over_memory(self, node: Node) -> bool:
-        """A reshape or a row can inherit its operand's memory, and so be updated in place later."""
+        """Let a reshape or a row use its operand's memory, and return whether that was possible.
+
+        It can then be updated in place later.
+        """
         if node.op not in ("reshape", "dynamic_slice") or node.is_small or not is_view(node):
             return False
         operand, *starts = node.inputs
@@ -123,6 +151,7 @@ class Generator(Storage):
         return node in self.arrays
 
     def _entry_by_entry(self, node: Node) -> None:
+        """Compute an elementwise or indexing operation now if it is small, and else defer it."""
         for operand in node.inputs:
             if not reads_same_index(node, operand):
                 self.make_readable(operand)
@@ -136,24 +165,26 @@ class Generator(Storage):
     # Loops
 
     def _loop(self, node: Node) -> None:
+        """Write a loop that runs for as long as its first carry is true in any lane."""
         body: Block = node.params["body"]
         initials = [carry.initial for carry in body.carries]
         for deferred in list(self.deferred):
             if deferred.readers.count(node) > initials.count(deferred):  # the body reads it
                 self.make_readable(deferred)
-        homes = [self.claim(carry.initial, carry.current) for carry in body.carries]
-        with self.code.repeated(homes[0].load(()).in_any_lane()) as again:
-            self._body(body, homes)
-            again.append(homes[0].load(()).in_any_lane())
+        buffers = [self.claim(carry.initial, carry.current) for carry in body.carries]
+        with self.code.repeated(buffers[0].load(()).in_any_lane()) as repeat_condition:
+            self._body(body, buffers)
+            repeat_condition.append(buffers[0].load(()).in_any_lane())
         self.done.add(node)
-        for carry, home in zip(body.carries, homes, strict=True):
-            self.keep(carry.final, home)
+        for carry, buffer in zip(body.carries, buffers, strict=True):
+            self.keep(carry.final, buffer)
 
-    def _body(self, block: Block, homes: Sequence[Memory]) -> None:
-        """One trip. Each carry has a home in memory, where the trip finds it and leaves it."""
-        outer, self.block = self.block, block
-        for carry, home in zip(block.carries, homes, strict=True):
-            self.keep(carry.current, home)
+    def _body(self, block: Block, buffers: Sequence[Memory]) -> None:
+        """Write one iteration, which reads each carry from its buffer and writes it back there."""
+        outer = self.block
+        self.block = block
+        for carry, buffer in zip(block.carries, buffers, strict=True):
+            self.keep(carry.current, buffer)
         writers = {
             "constant": self._constant,
             "concatenate": self._concatenate,
@@ -164,33 +195,39 @@ class Generator(Storage):
         }
         for node in block.nodes:
             writers.get(node.op, self._entry_by_entry)(node)
-        self._hand_over(block, homes)
+        self._write_carries(block, buffers)
         self.block = outer
 
-    def _hand_over(self, block: Block, homes: Sequence[Memory]) -> None:
-        """Write each carry's next value to its home. Those of one shape share a loop."""
-        moves = []
-        for carry, home in zip(block.carries, homes, strict=True):
+    def _write_carries(self, block: Block, buffers: Sequence[Memory]) -> None:
+        """Write each carry's next value to its buffer. Carries of one shape share a loop."""
+        copies = []
+        for carry, buffer in zip(block.carries, buffers, strict=True):
             source = self.arrays.get(carry.following)
-            if not isinstance(source, Memory) or source.pointer != home.pointer:
-                moves.append((carry.following, home))
-        if self._reads_other_entries(block, [home for _, home in moves]):
-            for following in dict.fromkeys(node for node, _ in moves if node.block is block):
+            if not isinstance(source, Memory) or source.pointer != buffer.pointer:
+                copies.append((carry.following, buffer))
+        if self._reads_other_entries(block, [buffer for _, buffer in copies]):
+            for following in dict.fromkeys(node for node, _ in copies if node.block is block):
                 self.store(following)
-        for shape in dict.fromkeys(home.shape for _, home in moves):
-            results, targets = zip(*(move for move in moves if move[1].shape == shape), strict=True)
+        for shape in dict.fromkeys(buffer.shape for _, buffer in copies):
+            results = [node for node, buffer in copies if buffer.shape == shape]
+            targets = [buffer for _, buffer in copies if buffer.shape == shape]
             entries = self.fused(*results)
             for index in self.indices(results[0]):
                 for target, value in zip(targets, entries(index), strict=True):
                     target.store(index, value)
 
-    def _reads_other_entries(self, block: Block, homes: Sequence[Memory]) -> bool:
-        """Whether writing an entry of one of these homes could spoil a read of another entry."""
+    def _reads_other_entries(self, block: Block, buffers: Sequence[Memory]) -> bool:
+        """Whether writing an entry of one of these buffers could spoil a read of another entry.
+
+        That happens in `x = x[::-1]`, for example. The next values must then be stored first.
+        """
         for node, memory in self.arrays.items():
             if node.block is block and isinstance(memory, Memory):
-                for home in (home for home in homes if home.allocation == memory.allocation):
+                for buffer in buffers:
+                    if buffer.allocation != memory.allocation:
+                        continue
                     for reader in self.waiting_readers(node):
                         in_step = isinstance(reader, Block) or reads_same_index(reader, node)
-                        if not in_step or memory.shape != home.shape:
+                        if not in_step or memory.shape != buffer.shape:
                             return True
         return False

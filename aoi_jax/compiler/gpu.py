@@ -15,8 +15,11 @@ from aoi_jax.compiler import llvm
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import Bytes, Program, build
 
-WARP = 32  # threads that run in step. Each block of threads is one warp, with one row of the state
-MOST_SCRATCH_BYTES = 32_000  # a driver sets this much aside for every thread that the GPU can hold
+# A warp is a set of threads that execute each instruction together. Here each block of threads is
+# one warp, and works on one row of the state.
+WARP = 32
+# The driver reserves a thread's scratch memory for every thread that the GPU can hold at once.
+MAX_SCRATCH_BYTES = 32_000
 _OLDEST_GPU = "sm_70"  # PTX for it runs on every later one
 # XLA passes the state twice, as an operand and as the result, with one address.
 _ENTRY = """
@@ -35,15 +38,18 @@ attributes #0 = {{ alwaysinline nounwind }}
 
 
 def module_text(program: Program) -> str:
+    """The program's IR, with the entry point for a GPU."""
     sizes = {"scratch_bytes": program.scratch_bytes, "row_bytes": program.state.bytes}
     return program.ir + _ENTRY.format(**sizes)
 
 
 class GpuKernel:
+    """A `program.Kernel` as PTX, which XLA launches. See `build` for the arguments."""
+
     def __init__(self, function: Callable[..., PyTree], examples: Sequence[PyTree]) -> None:
         self.program = build(function, examples, lanes=1, pitch=WARP)
-        if self.program.scratch_bytes > MOST_SCRATCH_BYTES:
-            raise Unsupported(f"more than {MOST_SCRATCH_BYTES:,} bytes of arrays in a GPU's thread")
+        if self.program.scratch_bytes > MAX_SCRATCH_BYTES:
+            raise Unsupported(f"more than {MAX_SCRATCH_BYTES:,} bytes of arrays in a GPU's thread")
         machine = llvm.target_machine("nvptx64-nvidia-cuda", _OLDEST_GPU)
         self.ptx: str = machine.emit_assembly(llvm.optimised(module_text(self.program), machine))
         self.jitted = jax.jit(functools.partial(_custom_call, self.ptx), donate_argnums=2)
@@ -56,7 +62,11 @@ class GpuKernel:
 
 
 def _custom_call(ptx: str, shared: Bytes, arguments: Bytes, state: Bytes) -> Any:
-    """This target is internal to XLA, so a release may drop it. Callers must expect an error."""
+    """Launch the PTX through XLA, and return the new state.
+
+    The target of this call is internal to XLA, so a release may drop it. Callers must expect an
+    error.
+    """
     settings = {
         "name": "run",
         "kernel_type": "ptx",

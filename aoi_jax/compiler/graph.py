@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Up to this many entries, an array is unrolled into registers. More would be slow to compile.
-_MOST_IN_REGISTERS = 4
+_MAX_ENTRIES_IN_REGISTERS = 4
 
 
 class Unsupported(Exception):
@@ -25,7 +25,7 @@ class Node:
     dtype: np.dtype
     block: "Block"
     params: dict[str, Any]
-    # `analysis` fills in these two.
+    # `analysis.analyse` fills in these two, and explains them.
     varying: bool = False
     readers: list[Any] = dataclasses.field(default_factory=list)
 
@@ -35,14 +35,15 @@ class Node:
 
     @property
     def is_small(self) -> bool:
-        return self.size <= _MOST_IN_REGISTERS
+        """Whether the result is held in registers, and loops over its entries are unrolled."""
+        return self.size <= _MAX_ENTRIES_IN_REGISTERS
 
 
 class Carry(NamedTuple):
-    """An array that a loop hands from one trip to the next."""
+    """An array that a loop hands from one iteration to the next."""
 
     initial: Node  # before the loop
-    current: Node  # at the start of a trip
+    current: Node  # at the start of an iteration
     following: Node  # at its end
     final: Node  # after the loop
 
@@ -51,7 +52,8 @@ class Carry(NamedTuple):
 class Block:
     """The whole function, or the body of a loop. Its nodes may read those of the blocks around it.
 
-    A loop's first carry says whether to make another trip. A branch is a loop of at most one trip.
+    A loop's first carry says whether to run another iteration. A branch is a loop that runs at
+    most once.
     """
 
     parent: "Block | None" = None
@@ -65,60 +67,70 @@ class GraphBuilder:
     """Adds nodes to a graph. Repeated work is shared, and invariant work moves out of loops."""
 
     def __init__(self) -> None:
-        self.root = self._block = Block()
-        self._known: dict[Hashable, Node] = {}
+        self.root = Block()
+        self._block = self.root  # the one that is being built
+        self._nodes_by_key: dict[Hashable, Node] = {}
 
     def _outermost_block_for(self, inputs: Sequence[Node]) -> Block:
-        """Work stays inside a branch, since the branch may seldom be taken."""
-        block, needed = self._block, {node.block for node in inputs}
-        while block.parent and block not in needed and not block.is_branch:
+        """The outermost block in which all of `inputs` are available.
+
+        Work never moves out of a branch, since the branch may seldom be taken.
+        """
+        block = self._block
+        input_blocks = {node.block for node in inputs}
+        while block.parent and block not in input_blocks and not block.is_branch:
             block = block.parent
         return block
 
     def add(
         self, op: str, inputs: Sequence[Node], shape: Sequence[int], dtype: Any, /, **params: Any
     ) -> Node:
-        block, shape, dtype = self._outermost_block_for(inputs), tuple(shape), np.dtype(dtype)
+        """Return the node of an operation, which is new unless the graph has an equal one."""
+        block = self._outermost_block_for(inputs)
+        shape, dtype = tuple(shape), np.dtype(dtype)
         key = op, *inputs, shape, dtype, block, repr(params)
-        if key not in self._known:
-            self._known[key] = Node(op, list(inputs), shape, dtype, block, params)
-            block.nodes.append(self._known[key])
-        return self._known[key]
+        if key not in self._nodes_by_key:
+            self._nodes_by_key[key] = Node(op, list(inputs), shape, dtype, block, params)
+            block.nodes.append(self._nodes_by_key[key])
+        return self._nodes_by_key[key]
 
     def constant(self, array: Any, dtype: Any = None) -> Node:
         array = np.asarray(array, dtype)
         key = array.shape, array.dtype, array.tobytes()
-        if key not in self._known:
+        if key not in self._nodes_by_key:
             node = Node("constant", [], array.shape, array.dtype, self.root, {"array": array})
-            self._known[key] = node
+            self._nodes_by_key[key] = node
             self.root.nodes.append(node)
-        return self._known[key]
+        return self._nodes_by_key[key]
 
     def reshaped(self, node: Node, shape: Sequence[int]) -> Node:
         node = node.inputs[0] if node.op == "reshape" else node
-        return (
-            node if node.shape == tuple(shape) else self.add("reshape", [node], shape, node.dtype)
-        )
+        if node.shape == tuple(shape):
+            return node
+        return self.add("reshape", [node], shape, node.dtype)
 
     def call(self, traced: Any, operands: Sequence[Node]) -> list[Node]:
         """Add the nodes of a traced function, and return its results. See `translation`."""
         raise NotImplementedError
 
     def placeholder(self, op: str, shape: Sequence[int], dtype: Any) -> Node:
-        """A node that computes nothing: an argument, or an end of a carry."""
+        """A node that computes nothing: an argument, or a carry's current or final value."""
         return Node(op, [], tuple(shape), np.dtype(dtype), self._block, {})
 
     def loop(
         self,
         initial: Sequence[Node],
-        one_trip: Callable[[list[Node]], Sequence[Node]],
+        iterate: Callable[[list[Node]], Sequence[Node]],
         is_branch: bool = False,
     ) -> list[Node]:
-        """Apply `one_trip` to some arrays for as long as the first of them is true."""
+        """Add a loop that applies `iterate` to some arrays for as long as the first is true.
+
+        `iterate` is called once, to add the nodes of the body. Returns the arrays after the loop.
+        """
         outer = self._block
         body = self._block = Block(outer, is_branch)
         current = [self.placeholder("current", node.shape, node.dtype) for node in initial]
-        following = one_trip(current)
+        following = iterate(current)
         self._block = outer
         final = [self.placeholder("final", node.shape, node.dtype) for node in initial]
         body.carries = [*map(Carry, initial, current, following, final)]

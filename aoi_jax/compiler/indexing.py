@@ -15,7 +15,7 @@ from aoi_jax.compiler.elementwise import convert, maximum, minimum
 from aoi_jax.compiler.graph import Node
 from aoi_jax.compiler.ir import BOOL, INT32, Code, Index, Value
 
-Read = Callable[[Node, Index], Value]
+Read = Callable[[Node, Index], Value]  # gives one entry of a node
 
 
 def _clamped(start: Value, last: int) -> tuple[Any, Value]:
@@ -53,13 +53,17 @@ def _reshape(code: Code, node: Node, index: Index, read: Read) -> Value:
     if [size for size in node.shape if size > 1] == [size for size in operand.shape if size > 1]:
         kept = (position for position, size in zip(index, node.shape, strict=True) if size > 1)
         return read(operand, tuple(next(kept) if size > 1 else 0 for size in operand.shape))
-    flat = sum(n * stride for n, stride in zip(index, strides_of(node.shape), strict=True))
+    flat = sum(
+        position * stride for position, stride in zip(index, strides_of(node.shape), strict=True)
+    )
     axes = zip(strides_of(operand.shape), operand.shape, strict=True)
     return read(operand, tuple(flat // stride % size if size > 1 else 0 for stride, size in axes))
 
 
 def _transpose(code: Code, node: Node, index: Index, read: Read) -> Value:
-    return read(node.inputs[0], tuple(index[n] for n in np.argsort(node.params["permutation"])))
+    return read(
+        node.inputs[0], tuple(index[axis] for axis in np.argsort(node.params["permutation"]))
+    )
 
 
 def _reverse(code: Code, node: Node, index: Index, read: Read) -> Value:
@@ -72,14 +76,16 @@ def _reverse(code: Code, node: Node, index: Index, read: Read) -> Value:
 def _slice(code: Code, node: Node, index: Index, read: Read) -> Value:
     strides = node.params["strides"] or [1] * len(index)
     scaled = tuple(
-        n * stride if stride > 1 else n for n, stride in zip(index, strides, strict=True)
+        position * stride if stride > 1 else position
+        for position, stride in zip(index, strides, strict=True)
     )
     return read(node.inputs[0], _shifted(scaled, node.params["start_indices"]))
 
 
 def _take(code: Code, node: Node, index: Index, read: Read) -> Value:
-    """The positions along one axis are constants that are known to be in range."""
-    (operand, positions), axis = node.inputs, node.params["axis"]
+    """Like `np.take`, for constant positions that are known to be in range."""
+    operand, positions = node.inputs
+    axis = node.params["axis"]
     position = read(positions, (index[axis],))
     known = position if position.literal is None else int(position.literal)
     return read(operand, (*index[:axis], known, *index[axis + 1 :]))
@@ -112,38 +118,49 @@ def _in_operand(
     indexed_axes: Sequence[int],
     batching_axes: tuple[Sequence[int], Sequence[int]],
 ) -> tuple[Index, Value]:
-    """For gather and scatter: the operand's index, and whether its window lies within bounds.
+    """Return the operand's index for a gather or scatter, and whether its window is within bounds.
 
-    The `window_axes` of `index` say where in a window an entry is, and the others which window.
+    A window is a slice of the operand, and the node's second input lists where each one starts.
+
+    Args:
+        index: An index of the gather's result, or of the scatter's updates.
+        window_axes: The axes of `index` that say where in a window it is. The others say which
+            window.
+        window_sizes: The size of a window along each axis of the operand.
+        dropped_axes: The operand's axes along which a window has size 1 and `index` has no axis.
+        indexed_axes: The operand's axis that each component of a start refers to.
+        batching_axes: Axes of the operand, and the axes of the starts that `vmap` paired with them.
     """
     operand, indices = node.inputs[:2]
-    which_window = tuple(n for axis, n in enumerate(index) if axis not in window_axes)
+    which_window = tuple(position for axis, position in enumerate(index) if axis not in window_axes)
     within_window = (index[axis] for axis in window_axes)
-    without_window = {*dropped_axes, *batching_axes[0]}
+    operand_batching_axes, _ = batching_axes
+    without_window = {*dropped_axes, *operand_batching_axes}
     axes = range(len(operand.shape))
     position = [0 if axis in without_window else next(within_window) for axis in axes]
     for operand_axis, indices_axis in zip(*batching_axes, strict=True):
         position[operand_axis] = which_window[indices_axis]
     in_bounds = code.constant(True, BOOL)
     for column, axis in enumerate(indexed_axes):
-        given = read(indices, (*which_window, column))
-        start, fits = _clamped(given, operand.shape[axis] - window_sizes[axis])
-        position[axis], in_bounds = position[axis] + start, in_bounds & fits
+        requested_start = read(indices, (*which_window, column))
+        start, fits = _clamped(requested_start, operand.shape[axis] - window_sizes[axis])
+        position[axis] = position[axis] + start
+        in_bounds = in_bounds & fits
     return tuple(position), in_bounds
 
 
 def _gather(code: Code, node: Node, index: Index, read: Read) -> Value:
-    numbers = node.params["dimension_numbers"]
+    dimensions = node.params["dimension_numbers"]
     position, in_bounds = _in_operand(
         code,
         node,
         index,
         read,
-        window_axes=numbers.offset_dims,
+        window_axes=dimensions.offset_dims,
         window_sizes=node.params["slice_sizes"],
-        dropped_axes=numbers.collapsed_slice_dims,
-        indexed_axes=numbers.start_index_map,
-        batching_axes=(numbers.operand_batching_dims, numbers.start_indices_batching_dims),
+        dropped_axes=dimensions.collapsed_slice_dims,
+        indexed_axes=dimensions.start_index_map,
+        batching_axes=(dimensions.operand_batching_dims, dimensions.start_indices_batching_dims),
     )
     entry = read(node.inputs[0], position)
     if node.params["mode"] != GatherScatterMode.FILL_OR_DROP:
@@ -153,26 +170,32 @@ def _gather(code: Code, node: Node, index: Index, read: Read) -> Value:
 
 def scatter_target(code: Code, node: Node, index: Index, read: Read) -> tuple[Index, Value]:
     """Where an entry of the updates goes, and whether it is applied."""
-    numbers, (operand, _, updates) = node.params["dimension_numbers"], node.inputs
-    without_window = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
-    sizes = (updates.shape[axis] for axis in numbers.update_window_dims)
+    operand, _, updates = node.inputs
+    dimensions = node.params["dimension_numbers"]
+    without_window = {*dimensions.inserted_window_dims, *dimensions.operand_batching_dims}
+    sizes = (updates.shape[axis] for axis in dimensions.update_window_dims)
     position, in_bounds = _in_operand(
         code,
         node,
         index,
         read,
-        window_axes=numbers.update_window_dims,
-        window_sizes=[1 if n in without_window else next(sizes) for n in range(len(operand.shape))],
-        dropped_axes=numbers.inserted_window_dims,
-        indexed_axes=numbers.scatter_dims_to_operand_dims,
-        batching_axes=(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims),
+        window_axes=dimensions.update_window_dims,
+        window_sizes=[
+            1 if axis in without_window else next(sizes) for axis in range(len(operand.shape))
+        ],
+        dropped_axes=dimensions.inserted_window_dims,
+        indexed_axes=dimensions.scatter_dims_to_operand_dims,
+        batching_axes=(dimensions.operand_batching_dims, dimensions.scatter_indices_batching_dims),
     )
     clips = node.params["mode"] == GatherScatterMode.CLIP
     return position, code.constant(True, BOOL) if clips else in_bounds
 
 
 def slice_update_target(code: Code, node: Node, index: Index, read: Read) -> tuple[Index, Value]:
-    """The update may lack leading axes of length 1."""
+    """Like `scatter_target`, for a `dynamic_update_slice`, which applies every entry.
+
+    The update may lack leading axes of length 1.
+    """
     operand, update, *starts = node.inputs
     missing = len(operand.shape) - len(update.shape)
     start = window_start(operand, (1,) * missing + update.shape, starts, read)

@@ -17,10 +17,11 @@ BOOL, INT32, INT64, FLOAT64 = map(np.dtype, (bool, np.int32, np.int64, np.float6
 Index = tuple[Any, ...]  # for each axis: an int, or an int32 Value if it is only known at run time
 
 
-_NAME = re.compile(r"%v\d+")
+_VALUE_NAME = re.compile(r"%v\d+")  # the names that `Code.assign` gives to results
 
 
 def type_name(dtype: np.dtype, lanes: int = 1) -> str:
+    """LLVM's name for a scalar or vector type, such as `i32` or `<8 x float>`."""
     if dtype.kind == "f":
         name = "float" if dtype.itemsize == 4 else "double"
     else:
@@ -102,13 +103,16 @@ class Value:
         """Call one of LLVM's built-in functions, whose operands and result have one type."""
         operands = self.code.alike(self, *others)
         dtype, lanes = self.dtype, operands[0].lanes
-        suffix = f"v{lanes}" * (lanes > 1) + "if"[dtype.kind == "f"] + str(8 * dtype.itemsize)
+        vector = f"v{lanes}" if lanes > 1 else ""
+        kind = "f" if dtype.kind == "f" else "i"
+        suffix = f"{vector}{kind}{8 * dtype.itemsize}"  # such as v8f32
         function = f"{type_name(dtype, lanes)} @llvm.{name}.{suffix}"
         types = ", ".join([type_name(dtype, lanes)] * len(operands))
         self.code.declarations[f"declare {function}({types})"] = None
         return self.code.value(f"call {function}({', '.join(map(str, operands))})", dtype, lanes)
 
     def cast(self, instruction: str, dtype: np.dtype) -> "Value":
+        """Convert to `dtype` with one of LLVM's instructions, such as `zext` or `bitcast`."""
         wanted = type_name(dtype, self.lanes)
         if wanted == type_name(self.dtype, self.lanes):  # LLVM's integers have no sign
             return Value(self.code, self.name, dtype, self.lanes)
@@ -125,15 +129,18 @@ class Value:
         return self.code.value(shuffle, self.dtype, lanes)
 
     def lane(self, lane: int) -> "Value":
+        """The scalar in one lane."""
         if self.lanes == 1:
             return self
         return self.code.value(f"extractelement {self}, i32 {lane}", self.dtype)
 
     def with_lane(self, lane: int, scalar: "Value") -> "Value":
+        """This vector with one lane replaced."""
         instruction = f"insertelement {self}, {scalar}, i32 {lane}"
         return self.code.value(instruction, self.dtype, self.lanes)
 
     def in_any_lane(self) -> "Value":
+        """A uniform boolean that says whether this one is true in any lane."""
         if self.lanes == 1:
             return self
         bits = self.code.assign(f"bitcast {self} to i{self.lanes}")
@@ -144,7 +151,7 @@ class Value:
 class _Scope:
     """The instructions of one loop's body, or of the whole function."""
 
-    allows_hoisting: bool = False  # whether work that is the same in every trip may move out of it
+    allows_hoisting: bool = False  # whether work that no iteration changes may move out of it
     lines: list[str] = dataclasses.field(default_factory=list)
     names: set[str] = dataclasses.field(default_factory=set)  # those that it defines
     known: dict[str, str] = dataclasses.field(default_factory=dict)  # names, by their instruction
@@ -171,7 +178,7 @@ class Code:
         A pure instruction depends on nothing but its operands. So it is written only once, and
         outside every loop over an array's entries that its operands do not depend on.
         """
-        operands = _NAME.findall(instruction)
+        operands = _VALUE_NAME.findall(instruction)
         for scope in reversed(self._scopes):
             if not (is_pure and scope.allows_hoisting and scope.names.isdisjoint(operands)):
                 break
@@ -184,6 +191,7 @@ class Code:
     def value(
         self, instruction: str, dtype: np.dtype, lanes: int = 1, is_pure: bool = True
     ) -> Value:
+        """Like `assign`, but return the result as a `Value`."""
         return Value(self, self.assign(instruction, is_pure), dtype, lanes)
 
     def undefined(self, dtype: np.dtype, lanes: int) -> Value:
@@ -200,8 +208,12 @@ class Code:
     def alike(self, *operands: Any, lanes: int = 1) -> list[Value]:
         """Operands of one type and width. Plain numbers take the type of the `Value` among them."""
         values = [operand for operand in operands if isinstance(operand, Value)]
-        dtype, lanes = values[0].dtype, max(lanes, *(value.lanes for value in values))
-        typed = (x if isinstance(x, Value) else self.constant(x, dtype) for x in operands)
+        dtype = values[0].dtype
+        lanes = max(lanes, *(value.lanes for value in values))
+        typed = (
+            operand if isinstance(operand, Value) else self.constant(operand, dtype)
+            for operand in operands
+        )
         return [value.widened(lanes) for value in typed]
 
     def allocate(self, array_type: str) -> str:
@@ -212,25 +224,34 @@ class Code:
 
     def embed(self, array: np.ndarray) -> str:
         """Store a constant array in the program, and return its address."""
-        name, escaped = f"@constant{next(self._numbers)}", "\\" + array.tobytes().hex("\\")
+        name = f"@constant{next(self._numbers)}"
+        escaped = "\\" + array.tobytes().hex("\\")
         definition = f'private constant [{array.nbytes} x i8] c"{escaped}", align 8'
         self.declarations[f"{name} = {definition}"] = None
         return name
 
     @contextlib.contextmanager
     def repeated(self, enter: Value, allows_hoisting: bool = False) -> Iterator[list[Value]]:
-        """Write `if enter: do ... while again`. The body appends `again` to the yielded list."""
-        number, again = next(self._numbers), list[Value]()
+        """Write the loop `if enter: do ... while condition` around the code of a `with` block.
+
+        The block must append that condition to the list that it is given.
+        """
+        number = next(self._numbers)
+        repeat_condition: list[Value] = []
         branch = f"label %body{number}, label %after{number}"
-        self._scopes.append(body := _Scope(allows_hoisting))
-        yield again
+        body = _Scope(allows_hoisting)
+        self._scopes.append(body)
+        yield repeat_condition
         self._scopes.pop()
         self.write(f"br {enter}, {branch}\nbody{number}:")
         self._scopes[-1].lines += body.lines
-        self.write(f"br {again[0]}, {branch}\nafter{number}:")
+        self.write(f"br {repeat_condition[0]}, {branch}\nafter{number}:")
 
     def indices(self, shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
-        """Each index of an array. Unless `unrolled`, it yields once, inside nested loops."""
+        """Yield each index of an array, for the caller to write the code of that entry.
+
+        Unless `unrolled`, it writes nested loops and yields once, with their counters as the index.
+        """
         if unrolled or not shape:
             yield from np.ndindex(*shape)
         elif shape[0] == 1:
@@ -238,9 +259,9 @@ class Code:
         else:
             counter = self.allocate("i32")
             self.write(f"store i32 0, ptr {counter}")
-            with self.repeated(self.constant(True, BOOL), allows_hoisting=True) as again:
+            with self.repeated(self.constant(True, BOOL), allows_hoisting=True) as repeat_condition:
                 position = self.value(f"load i32, ptr {counter}", INT32, is_pure=False)
                 yield from ((position, *inner) for inner in self.indices(shape[1:], False))
                 following = position + 1
                 self.write(f"store {following}, ptr {counter}")
-                again.append(following < shape[0])
+                repeat_condition.append(following < shape[0])

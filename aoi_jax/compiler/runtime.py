@@ -1,4 +1,8 @@
-"""How the package calls JAX, without touching JAX's global options."""
+"""How the package calls JAX: compiler options, precision, device, and a check for forks.
+
+JAX's global options belong to the user's program, so nothing here changes them. Each setting holds
+for one function, or for one `with` block in the current thread, and is then undone.
+"""
 
 import functools
 import os
@@ -12,37 +16,54 @@ import jax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Other back ends ignore these.
+# Options for XLA, JAX's compiler. They affect only code for the CPU.
 # Never add `xla_cpu_copy_insertion_use_region_analysis`: with it, some loops give wrong results.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-# XLA drops options without notice and refuses unknown ones, so newer releases get its defaults.
-_FIRST_UNTUNED_JAX = (0, 13)
-# JAX remembers what it has traced of a function, and so misses a global that has changed since.
-# Within `trace_generation(value)` it only remembers what it has traced under the same value.
+_XLA_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # in bits
+# A new release of XLA may remove an option without notice, and an unknown option is an error. So
+# from this version of JAX on, the package passes no options.
+_FIRST_UNTUNED_JAX_VERSION = (0, 13)
+
+# JAX traces a function (records its operations) once and caches the trace, so it does not notice
+# when a global variable that the function reads has changed. Inside `with trace_generation(value)`,
+# `value` is part of the cache's key, so a new value makes JAX trace every function again.
 trace_generation = jax.make_user_context()
 
 
 def tuned_jit(
-    function: Callable[..., Any], *, one_core: bool = False, meets_nan: bool = False, **options: Any
+    function: Callable[..., Any],
+    *,
+    one_core: bool = False,
+    meets_nan: bool = False,
+    **jit_options: Any,
 ) -> Any:
-    """`jax.jit` for an outermost function, with our compiler options.
+    """Return `jax.jit(function)`, which compiles on its first call, with the package's XLA options.
 
-    `one_core` is for kernels that run on every core at once, where splitting their loops only
-    costs. Unless a kernel `meets_nan`, its minima and maxima take a quicker form that drops NaN.
+    JAX accepts compiler options only on the outermost `jit`, so do not call the result from inside
+    another jitted function.
+
+    Args:
+        function: The function to compile.
+        one_core: Whether to stop XLA from splitting loops over several cores. Set it where each
+            core already runs a call of its own, because splitting then only adds overhead.
+        meets_nan: Whether a minimum or a maximum must be NaN if an operand is. Otherwise XLA uses
+            a faster form, which may drop the NaN.
+        **jit_options: Further arguments of `jax.jit`, such as `static_argnums`.
     """
-    tuning: dict[str, Any] = _CPU_OPTIONS | {"xla_cpu_enable_fast_min_max": not meets_nan}
+    xla_options: dict[str, Any] = _XLA_CPU_OPTIONS | {"xla_cpu_enable_fast_min_max": not meets_nan}
     if one_core:
-        tuning["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    is_tuned = jax.__version_info__ < _FIRST_UNTUNED_JAX
-    return jax.jit(function, compiler_options=tuning if is_tuned else None, **options)
+        xla_options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    is_tuned = jax.__version_info__ < _FIRST_UNTUNED_JAX_VERSION
+    return jax.jit(function, compiler_options=xla_options if is_tuned else None, **jit_options)
 
 
 @contextmanager
 def default_options() -> Iterator[None]:
     """Suspend, in this thread, the strict checks that a user may have turned on for their own code.
 
-    The package relies on NumPy's broadcasting and promotion, and uses NaN and infinity on purpose.
-    It also works as a decorator.
+    JAX can be told to refuse implicit broadcasting, type promotion and transfers between devices,
+    and to stop at any NaN or infinity. The package does all of these on purpose.
+
+    Use it as `with default_options():`, or as the decorator `@default_options()`.
     """
     with (
         jax.numpy_rank_promotion("allow"),
@@ -55,7 +76,10 @@ def default_options() -> Iterator[None]:
 
 
 def with_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Allow 64-bit arrays during the call, in this thread only."""
+    """Decorate a function so that it may use 64-bit arrays, and runs under `default_options`.
+
+    By default, JAX converts every 64-bit array to 32 bits. Other threads are not affected.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -66,7 +90,10 @@ def with_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def on_the_cpu() -> AbstractContextManager[Any]:
-    """Compute on the CPU within this context and thread, unless JAX was told not to start it."""
+    """Return a context in which this thread computes on the CPU, even if there is a GPU.
+
+    If JAX was started without its CPU back end (see `JAX_PLATFORMS`), the context does nothing.
+    """
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     except RuntimeError:
@@ -74,8 +101,11 @@ def on_the_cpu() -> AbstractContextManager[Any]:
 
 
 def on_cpu_in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """For a search that makes many small calls in float64 and reads each result. A GPU would only
-    keep it waiting."""
+    """Decorate a function so that it runs under both `with_float64` and `on_the_cpu`.
+
+    This suits a search that makes many small calls and reads each result before the next call. On
+    a GPU, it would spend its time waiting for launches and transfers.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -85,23 +115,27 @@ def on_cpu_in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return with_float64(wrapped)
 
 
-_forks = {"jax_was_running": False, "lost_its_threads": False}
+# A forked process inherits only the thread that called `fork`. If JAX was already running, the
+# child lacks XLA's worker threads, and any computation waits for them for ever. The two hooks below
+# record when that has happened, so that a caller can raise an error instead of hanging.
+_fork_state = {"jax_was_running": False, "is_forked_from_jax": False}
 
 
-def _before_a_fork() -> None:
-    # JAX has no public way to ask this. If a release drops this one, assume the worst.
+def _before_fork() -> None:
+    # JAX has no public way to ask whether it is running. If a release removes this private
+    # function, assume that it is.
     bridge = sys.modules.get("jax._src.xla_bridge")
-    _forks["jax_was_running"] = getattr(bridge, "backends_are_initialized", lambda: True)()
+    _fork_state["jax_was_running"] = getattr(bridge, "backends_are_initialized", lambda: True)()
 
 
-def _in_the_child() -> None:
-    _forks["lost_its_threads"] = _forks["jax_was_running"]
+def _after_fork_in_child() -> None:
+    _fork_state["is_forked_from_jax"] = _fork_state["jax_was_running"]
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_a_fork, after_in_child=_in_the_child)
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork_in_child)
 
 
 def is_forked_from_jax() -> bool:
-    """Then XLA's threads stayed behind in the parent, and any call of JAX would wait for ever."""
-    return _forks["lost_its_threads"]
+    """Whether this process was forked from one in which JAX was running, so that JAX would hang."""
+    return _fork_state["is_forked_from_jax"]

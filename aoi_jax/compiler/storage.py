@@ -31,14 +31,17 @@ def is_view(node: Node) -> bool:
 
 
 def reads_same_index(node: Node, operand: Node) -> bool:
+    """Whether each entry of `node` reads `operand` only at that entry's own index."""
     return node.op in elementwise.RULES and operand.shape == node.shape
 
 
 class Storage:
-    """`scratch_bytes` is the memory that the code needs at `%scratch`."""
+    """Tracks where each node's array is, and which nodes have yet to read it."""
 
     def __init__(self, code: Code, lanes: int) -> None:
-        self.code, self.lanes, self.scratch_bytes = code, lanes, 0
+        self.code = code
+        self.lanes = lanes
+        self.scratch_bytes = 0  # the memory for temporary arrays that the code needs at `%scratch`
         self.block = Block()  # the one whose code is being written
         self.arrays: dict[Node, Registers | Memory] = {}
         self.deferred: dict[Node, int] = {}  # with the order in which they were met
@@ -51,6 +54,7 @@ class Storage:
     # Reading and computing entries
 
     def read(self, node: Node, index: Index) -> Value:
+        """One entry of a node that is either stored or a view."""
         if node in self.arrays:
             return self.arrays[node].load(index)
         return indexing.RULES[node.op](self.code, node, index, self.read)
@@ -62,8 +66,11 @@ class Storage:
         operands = []
         for operand in node.inputs:
             # An operand may be a scalar, or have axes of length 1 that broadcast.
-            at = tuple(0 if size == 1 else n for size, n in zip(operand.shape, index, strict=False))
-            operands.append(known[operand] if operand in known else self.read(operand, at))
+            axes = zip(operand.shape, index, strict=False)
+            operand_index = tuple(0 if size == 1 else position for size, position in axes)
+            operands.append(
+                known[operand] if operand in known else self.read(operand, operand_index)
+            )
         return elementwise.RULES[node.op](*operands, **node.params)
 
     def fused(self, *results: Node, is_kept: bool = False) -> Callable[[Index], list[Value]]:
@@ -79,7 +86,8 @@ class Storage:
                 chain[node] = self.deferred.pop(node)
                 waiting += node.inputs
         self.done.update(chain)
-        steps, stored = sorted(chain, key=chain.__getitem__), {}
+        steps = sorted(chain, key=chain.__getitem__)
+        stored = {}
         for node in steps:
             has_other_readers = len(self.waiting_readers(node)) > results.count(node)
             if has_other_readers and not (is_kept and node in results):
@@ -102,6 +110,7 @@ class Storage:
         return self.lanes if node.varying else 1
 
     def allocate(self, node: Node) -> Memory:
+        """New memory for a node: on the stack if it is small, and else in the scratch buffer."""
         lanes = self._lanes_of(node)
         stored_as = stored_type(node.dtype, lanes)
         if node.is_small:
@@ -117,6 +126,7 @@ class Storage:
         return self.code.indices(node.shape, unrolled=node.is_small)
 
     def write(self, node: Node, memory: Memory, is_kept: bool = False) -> Memory:
+        """Compute all of a node's entries into `memory`. See `fused` for `is_kept`."""
         entry = self.fused(node, is_kept=is_kept)
         for index in self.indices(node):
             memory.store(index, *entry(index))
@@ -141,7 +151,7 @@ class Storage:
             self.store(node)
 
     def waiting_readers(self, node: Node) -> list[Node | Block]:
-        """Those that have yet to read a node. A view reads it for as long as the view is read."""
+        """The readers that have yet to read a node. A view counts while it has such readers."""
         return [
             reader
             for reader in node.readers

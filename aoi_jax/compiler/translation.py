@@ -21,11 +21,11 @@ from aoi_jax.compiler.graph import GraphBuilder, Node, Unsupported
 from aoi_jax.compiler.ir import BOOL, INT32
 
 _DTYPES = set(map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
-_MOST_ENTRIES = 2**26  # so that an entry's position, times the lanes, fits in 32 bits
+_MAX_ENTRIES = 2**26  # so that an entry's position, times the lanes, fits in 32 bits
 # These parameters change no value.
 _HINTS = {"sharding", "out_sharding", "weak_type", "unique_indices", "indices_are_sorted"}
-_UNSET = {"accuracy", "out_dtype"}  # these change nothing when they are None
-# The primitives that are nodes as they stand, with the parameters that their rules use or imply.
+_IGNORED_IF_NONE = {"accuracy", "out_dtype"}  # these change nothing when they are None
+# The primitives that become nodes unchanged, with the parameters that their rules use or imply.
 _PARAMETERS = {
     "convert_element_type": {"new_dtype"},
     "bitcast_convert_type": {"new_dtype"},
@@ -53,9 +53,15 @@ _IDENTITIES = {
     **dict.fromkeys(("copy", "stop_gradient", "optimization_barrier", "random_clone"), ()),
     "device_put": ("devices", "srcs", "copy_semantics"),
 }
+# These two give the elementwise operation that combines entries. A plain scatter overwrites.
 _REDUCTIONS = {"sum": "add", "prod": "mul", **{op: op for op in ("max", "min", "and", "or", "xor")}}
 _SCATTERS = {"scatter": None, **{f"scatter-{op}": op for op in ("add", "sub", "mul", "max", "min")}}
-_MODES = GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS
+# What a gather or a scatter may do with an index that is out of range.
+_INDEXING_MODES = (
+    GatherScatterMode.CLIP,
+    GatherScatterMode.FILL_OR_DROP,
+    GatherScatterMode.PROMISE_IN_BOUNDS,
+)
 
 
 def _is_key(dtype: Any) -> bool:
@@ -66,8 +72,8 @@ def array_type(array: Any) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and type that the compiler gives an array."""
     if not hasattr(array, "dtype"):
         raise Unsupported(f"the type {array}")
-    if math.prod(array.shape) > _MOST_ENTRIES:
-        raise Unsupported(f"an array of more than {_MOST_ENTRIES:,} entries")
+    if math.prod(array.shape) > _MAX_ENTRIES:
+        raise Unsupported(f"an array of more than {_MAX_ENTRIES:,} entries")
     if _is_key(array.dtype) and array.dtype.name == f"key<{threefry_prng_impl.tag}>":
         return array.shape, np.dtype(np.uint64)
     if array.dtype not in _DTYPES:
@@ -76,6 +82,7 @@ def array_type(array: Any) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _check_parameters(name: str, rule: Callable[..., Any], *operands: Any, **params: Any) -> None:
+    """Refuse a primitive whose parameters do not match the signature of its rule."""
     try:
         inspect.signature(rule).bind(*operands, **params)
     except TypeError:
@@ -83,63 +90,82 @@ def _check_parameters(name: str, rule: Callable[..., Any], *operands: Any, **par
 
 
 def _positions_in(source: list[Node], part: Node, axis: int) -> range:
-    """Where along one axis a slice lies in its source; empty if it is anything else."""
+    """The positions along `axis` that `part` takes from the one node in `source`.
+
+    The range is empty unless `part` is a slice of that node, along this axis only.
+    """
     if part.op != "slice" or part.inputs != source:
         return range(0)
     sizes = enumerate(zip(part.shape, source[0].shape, strict=True))
     is_whole_elsewhere = all(size == whole for other, (size, whole) in sizes if other != axis)
+    if not is_whole_elsewhere:
+        return range(0)
+    strides = part.params["strides"]
     start, stop = part.params["start_indices"][axis], part.params["limit_indices"][axis]
-    return range(
-        start, stop * is_whole_elsewhere, (part.params["strides"] or [1] * (axis + 1))[axis]
-    )
+    return range(start, stop, strides[axis] if strides else 1)
 
 
 class Translator(GraphBuilder):
+    """Builds a graph from jaxprs.
+
+    In a jaxpr, an *equation* applies one primitive to its `invars` and defines its `outvars`. The
+    `aval` (abstract value) of a variable is its shape and type.
+    """
+
     def call(self, traced: Any, operands: Sequence[Node]) -> list[Node]:
         """Inline a jaxpr, with or without constants of its own, and return its results."""
-        jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+        jaxpr = getattr(traced, "jaxpr", traced)
+        constants = getattr(traced, "consts", ())
         nodes = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, array in zip(jaxpr.constvars, constants, strict=True):
-            nodes[variable] = self._given(array, variable.aval)
+            nodes[variable] = self._constant_from_jaxpr(array, variable.aval)
 
         def read(atom: Any) -> Node:
-            return self._given(atom.val, atom.aval) if isinstance(atom, Literal) else nodes[atom]
+            return (
+                self._constant_from_jaxpr(atom.val, atom.aval)
+                if isinstance(atom, Literal)
+                else nodes[atom]
+            )
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, list(map(read, equation.invars)))
             nodes.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _given(self, array: Any, aval: Any) -> Node:
+    def _constant_from_jaxpr(self, array: Any, aval: Any) -> Node:
         _, dtype = array_type(aval)
         if _is_key(aval.dtype):
             array = decompositions.as_keys(np.asarray(jax.random.key_data(array)))
         return self.constant(array, dtype)
 
     def _equation(self, equation: Any, operands: list[Node]) -> Sequence[Node]:
+        """Add the nodes of one equation, and return its results."""
         name = equation.primitive.name
         params = {
             key: value
             for key, value in equation.params.items()
-            if key not in _HINTS and not (key in _UNSET and value is None)
+            if key not in _HINTS and not (key in _IGNORED_IF_NONE and value is None)
         }
         try:
             types = [array_type(variable.aval) for variable in equation.outvars]
-            if not equation.effects and not any(math.prod(shape) for shape, _ in types):
+            results_are_empty = not any(math.prod(shape) for shape, _ in types)
+            if results_are_empty and not equation.effects:
                 return [self.constant(np.zeros(*result)) for result in types]
             return self._primitive(name, operands, types, params)
         except Unsupported as reason:
             if equation.effects:  # such as printing, which matters even if no result is used
                 raise
-            # The refusal passes on to whatever reads these. It counts only if it reaches a result.
+            # Whatever reads these nodes becomes unsupported too. `analysis` raises the error only
+            # if a result of the whole function depends on one.
             return [self.add("unsupported", [], (), BOOL, name=str(reason))] * len(equation.outvars)
 
     def _primitive(
         self, name: str, operands: list[Node], types: list[Any], params: dict[str, Any]
     ) -> Sequence[Node]:
+        """Find the rule for a primitive, check its parameters, and apply it."""
         if name in _IDENTITIES or name in _CALLS:
-            if new := set(params) - {*_IDENTITIES.get(name, ()), *_CALLS.get(name, ())}:
-                raise Unsupported(f"{name} with the parameters {', '.join(sorted(new))}")
+            if unexpected := set(params) - {*_IDENTITIES.get(name, ()), *_CALLS.get(name, ())}:
+                raise Unsupported(f"{name} with the parameters {', '.join(sorted(unexpected))}")
             return self.call(params[_CALLS[name][0]], operands) if name in _CALLS else operands
         if unknown := [node for node in operands if node.op == "unsupported"]:
             raise Unsupported(unknown[0].params["name"])
@@ -162,6 +188,7 @@ class Translator(GraphBuilder):
         return rule(operands, types, **params)
 
     def _plain(self, name: str, operands: list[Node], result: Any, params: dict[str, Any]) -> Node:
+        """Add a primitive that becomes one node, with the same name and parameters."""
         shape, dtype = result
         if set(params) != _PARAMETERS.get(name, set()):
             raise Unsupported(f"{name} with the parameters {', '.join(params)}")
@@ -169,7 +196,7 @@ class Translator(GraphBuilder):
             raise Unsupported("the remainder of a float")
         if name == "bitcast_convert_type" and dtype.itemsize != operands[0].dtype.itemsize:
             raise Unsupported("a bitcast to another width")
-        if name == "gather" and params["mode"] not in _MODES:
+        if name == "gather" and params["mode"] not in _INDEXING_MODES:
             raise Unsupported(f"gather in the mode {params['mode']}")
         if name == "convert_element_type" and dtype == operands[0].dtype:
             return operands[0]
@@ -192,7 +219,8 @@ class Translator(GraphBuilder):
     def _broadcast(
         self, operands: list[Node], types: list[Any], *, shape: Any, broadcast_dimensions: Any
     ) -> list[Node]:
-        (node,), axes = operands, list(broadcast_dimensions)
+        (node,) = operands
+        axes = list(broadcast_dimensions)
         if node.size == math.prod(shape) and axes == sorted(axes):
             return [self.reshaped(node, shape)]
         return [self.add("broadcast_in_dim", [node], *types[0], broadcast_dimensions=axes)]
@@ -202,8 +230,9 @@ class Translator(GraphBuilder):
         if len(parts) == 1:
             return parts
         positions = [_positions_in(parts[0].inputs[:1], part, dimension) for part in parts]
-        if all(positions):  # such as a shift: it only rearranges one array, so it need not copy
-            order = self.constant([n for part in positions for n in part], INT32)
+        # Slices of one array, as in `jnp.roll`, only rearrange it, so the result can be a view.
+        if all(positions):
+            order = self.constant([position for part in positions for position in part], INT32)
             return [self.add("take", [parts[0].inputs[0], order], *types[0], axis=dimension)]
         return [self.add("concatenate", parts, *types[0], dimension=dimension)]
 
@@ -228,7 +257,7 @@ class Translator(GraphBuilder):
         dimension_numbers: Any,
         mode: Any,
     ) -> list[Node]:
-        if mode not in _MODES or (op is None and update_jaxpr is not None):
+        if mode not in _INDEXING_MODES or (op is None and update_jaxpr is not None):
             raise Unsupported("scatter with a function of its own, or in an unusual mode")
         if operands[0].dtype == BOOL:  # JAX adds and multiplies booleans as `or` and `and`
             op = {"add": "or", "mul": "and"}.get(op or "", op)
