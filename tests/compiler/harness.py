@@ -36,7 +36,8 @@ class GpuKernelOnTheHost(gpu.GpuKernel):
         machine = llvm.target_machine(*host, binding.get_host_cpu_features().flatten(), jit=True)
         module = llvm.optimised(text + _HOST_THREADS, machine)
         self._engine = binding.create_mcjit_compiler(module, machine)
-        # A PYFUNCTYPE keeps Python's lock, so that two batches cannot share those registers.
+        # A PYFUNCTYPE keeps the global interpreter lock, so that two Python threads cannot
+        # overwrite each other's `@block` and `@thread`.
         signature = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int32] * 2)
         self._one_thread = signature(self._engine.get_function_address("one_thread"))
 
@@ -57,15 +58,20 @@ def by_xla(function, shared, varying):
 
 
 def compiled(function, shared, varying, lanes):
-    """The same through the compiler. `lanes` is a number, or "gpu" for that form."""
+    """Like `by_xla`, but through the package's compiler.
+
+    `lanes` is the length of a CPU's vectors, or "gpu" for the code of a GPU, run on this CPU.
+    """
 
     def with_state(shared, state):
-        return state[0], function(shared, state[0])
+        inputs, _ = state
+        return inputs, function(shared, inputs)
 
     count = jax.tree.leaves(varying)[0].shape[-1]
     with jax.enable_x64(True):
         results = jax.eval_shape(function, shared, one_lane_of(varying))
-        state = varying, jax.tree.map(lambda x: np.zeros((*x.shape, count), x.dtype), results)
+        blank = jax.tree.map(lambda result: np.zeros((*result.shape, count), result.dtype), results)
+        state = varying, blank
         examples = shared, one_lane_of(state)
         if lanes == "gpu":
             kernel = GpuKernelOnTheHost(with_state, examples)
@@ -79,18 +85,21 @@ def compiled(function, shared, varying, lanes):
 
 
 def assert_like_xla(function, shared, varying, lanes=(8,), ulps=0):
-    """Floats may differ by `ulps` units in the last place. NaN must be NaN in both."""
+    """Assert that the compiler gives what XLA gives, for each entry of `lanes`.
+
+    Floats may differ by `ulps` units in the last place. NaN must be NaN in both.
+    """
     expected = by_xla(function, shared, varying)
     for width in lanes:
-        found = compiled(function, shared, varying, width)
+        results = compiled(function, shared, varying, width)
         paths = jax.tree.leaves_with_path(expected)
-        for (path, wanted), ours in zip(paths, jax.tree.leaves(found), strict=True):
+        for (path, wanted), actual in zip(paths, jax.tree.leaves(results), strict=True):
             where = f"{jax.tree_util.keystr(path)} with {width} lanes"
-            assert ours.dtype == wanted.dtype, where
+            assert actual.dtype == wanted.dtype, where
             if wanted.dtype.kind == "f" and ulps:
                 info = np.finfo(wanted.dtype)
                 # XLA flushes subnormal numbers to 0.
                 tolerance = {"rtol": ulps * info.eps, "atol": info.tiny}
-                np.testing.assert_allclose(ours, wanted, err_msg=where, **tolerance)
+                np.testing.assert_allclose(actual, wanted, err_msg=where, **tolerance)
             else:
-                np.testing.assert_array_equal(ours, wanted, err_msg=where)
+                np.testing.assert_array_equal(actual, wanted, err_msg=where)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-COUNT = 19  # of lanes in all, which fills no vector evenly
+LANE_COUNT = 19  # it is odd, so the last vector is never full
 
 
-def awkward(random, dtype, shape):
+def with_edge_cases(random, dtype, shape):
+    """A random array in which about a quarter of the numbers are edge cases of their type."""
     dtype = np.dtype(dtype)
     if dtype.kind == "b":
         return random.random(shape) < 0.5
@@ -17,6 +18,7 @@ def awkward(random, dtype, shape):
         info = np.iinfo(dtype)
         usual = random.integers(max(info.min, -9), 13, shape)
         edges = [info.min, info.min + 1, info.max, info.max - 1, 0, 1, info.bits, info.bits - 1]
-        edges += [-1] * (dtype.kind == "i")
+        if dtype.kind == "i":
+            edges.append(-1)
     rare = random.choice(np.array(edges, dtype), shape)
     return np.where(random.random(shape) < 0.25, rare, usual.astype(dtype))

@@ -1,7 +1,7 @@
 """Random programs, with nested loops and updates in place, give what XLA gives.
 
 Results are read long after they are made, and by many readers, so an array that is overwritten too
-soon shows. Floats only meet operations that XLA and the compiler round alike.
+soon changes a result. Floats go only through operations that XLA and the compiler round alike.
 """
 
 import jax
@@ -11,27 +11,32 @@ import pytest
 from jax import lax
 
 from tests.compiler.harness import assert_like_xla
-from tests.compiler.inputs import COUNT, awkward
+from tests.compiler.inputs import LANE_COUNT, with_edge_cases
 from tests.systems import slow
 
 SHAPES = (), (3,), (6,), (2, 3), (3, 6)  # some fit in registers, and some do not
 DTYPES = "i4", "f4", "?", "u1", "i8"
+CONTROL_FLOW_WEIGHT_BY_DEPTH = 3, 1, 0
 
 
-class Writer:
+class ProgramWriter:
     """Adds random operations to a pool of arrays, as JAX traces it."""
 
     def __init__(self, seed, pool, depth=0):
-        self.random, self.pool, self.depth = np.random.default_rng(seed), list(pool), depth
+        self.random = np.random.default_rng(seed)
+        self.pool = list(pool)
+        self.depth = depth  # how many loops and branches it is inside
 
     def one_of(self, choices):
         return choices[self.random.integers(len(choices))]
 
     def any_array(self, least_rank=0):
+        """An array from the pool. Recent ones are favoured, so that long chains form."""
         fitting = [x for x in self.pool if x.ndim >= least_rank]
         return self.one_of(fitting[-4:] if self.random.random() < 0.6 else fitting)
 
     def array(self, shape, dtype):
+        """An array from the pool, resized and converted if need be."""
         alike = [x for x in self.pool if x.shape == shape]
         x = self.one_of(alike) if alike and self.random.random() < 0.8 else self.any_array()
         return (x if x.shape == shape else jnp.resize(x, shape)).astype(dtype)
@@ -45,9 +50,11 @@ class Writer:
     def elementwise(self):
         x = self.any_array()
         ops = [jnp.maximum, jnp.minimum, jnp.less, jnp.not_equal]
-        ops += [jnp.bitwise_xor] * (x.dtype.kind != "f")
-        ops += [jnp.add, jnp.subtract, jnp.multiply, lax.div, lax.rem] * (x.dtype.kind in "iu")
-        ops += [lax.shift_left, lax.shift_right_arithmetic] * (x.dtype.kind in "iu")
+        if x.dtype.kind != "f":
+            ops += [jnp.bitwise_xor]
+        if x.dtype.kind in "iu":
+            ops += [jnp.add, jnp.subtract, jnp.multiply, lax.div, lax.rem]
+            ops += [lax.shift_left, lax.shift_right_arithmetic]
         ops += [lambda x, y: jnp.where(self.array(x.shape, "?"), x, y)] * 2
         ops += [lambda x, y: x.astype(self.one_of(DTYPES))]
         return [self.one_of(ops)(x, self.like(x))]
@@ -61,12 +68,14 @@ class Writer:
     def reduction(self):
         x = self.any_array(1)
         ops = [jnp.max, jnp.min, jnp.argmax, jnp.sort]
-        ops += [jnp.sum, jnp.cumsum] * (x.dtype.kind != "f")
+        if x.dtype.kind != "f":
+            ops += [jnp.sum, jnp.cumsum]
         return [self.one_of(ops)(x, self.random.integers(x.ndim))]
 
     def update(self):
         x = self.any_array(1)
-        row, mode = self.array(x.shape[1:], x.dtype), self.one_of(["drop", "clip"])
+        row = self.array(x.shape[1:], x.dtype)
+        mode = self.one_of(["drop", "clip"])
         ops = [
             lambda: x.at[self.index()].set(row, mode=mode),
             lambda: x.at[self.index((3,))].max(row, mode=mode),
@@ -77,10 +86,12 @@ class Writer:
 
     def nested(self):
         """A function from some arrays to others like them, that reads the pool too."""
-        seed, pool, depth = self.random.integers(2**32), list(self.pool), self.depth + 1
+        seed = self.random.integers(2**32)
+        pool = list(self.pool)
+        depth = self.depth + 1
 
         def body(carried):
-            inner = Writer(seed, [*pool, *carried], depth)
+            inner = ProgramWriter(seed, [*pool, *carried], depth)
             inner.write(4)
             if inner.random.random() < 0.3:
                 return [inner.like(x) for x in carried]
@@ -91,37 +102,42 @@ class Writer:
 
     def control_flow(self):
         carried = [self.any_array() for _ in range(self.random.integers(1, 4))]
-        body, other, whole = self.nested(), self.nested(), self.any_array(1)
+        body, other_body = self.nested(), self.nested()
+        whole = self.any_array(1)
         index = self.index()
 
         def change_row(n, whole):
             row = lax.dynamic_index_in_dim(whole, n, keepdims=False)
-            (row,) = lax.fori_loop(0, 2, lambda _, x: other(x), [row])
+            (row,) = lax.fori_loop(0, 2, lambda _, x: other_body(x), [row])
             return lax.dynamic_update_index_in_dim(whole, row, n, 0)
 
         ops = [
-            lambda: lax.cond(index % 2 == 0, body, other, carried),
+            lambda: lax.cond(index % 2 == 0, body, other_body, carried),
             lambda: lax.fori_loop(0, 3, lambda _, x: body(x), carried),
             lambda: lax.fori_loop(0, index % 4, lambda _, x: body(x), carried),
-            lambda: lax.scan(lambda x, row: (body(x), other([row])), carried, whole)[1],
+            lambda: lax.scan(lambda x, row: (body(x), other_body([row])), carried, whole)[1],
             lambda: [lax.fori_loop(0, len(whole), change_row, whole)],
         ]
         return self.one_of(ops)()
 
     def write(self, steps):
+        """Add random operations. Each kind is as likely as it is frequent in `kinds`."""
         kinds = [self.elementwise] * 4 + [self.view, self.update] * 2 + [self.reduction]
-        kinds += [self.control_flow] * (3, 1, 0)[self.depth]
+        kinds += [self.control_flow] * CONTROL_FLOW_WEIGHT_BY_DEPTH[self.depth]
         for _ in range(steps):
             self.pool += self.one_of(kinds)()
 
 
 def generated(seed):
+    """A random function, with its shared and its varying inputs."""
     random = np.random.default_rng(seed)
-    shared = [awkward(random, random.choice(DTYPES), shape) for shape in SHAPES]
-    varying = [awkward(random, random.choice(DTYPES), (*shape, COUNT)) for shape in SHAPES]
+    shared = [with_edge_cases(random, random.choice(DTYPES), shape) for shape in SHAPES]
+    varying = [
+        with_edge_cases(random, random.choice(DTYPES), (*shape, LANE_COUNT)) for shape in SHAPES
+    ]
 
     def function(shared, varying):
-        writer = Writer(seed, [*shared, *varying])
+        writer = ProgramWriter(seed, [*shared, *varying])
         writer.write(16)
         return [x for x in writer.pool[2 * len(SHAPES) :] if writer.random.random() < 0.5]
 

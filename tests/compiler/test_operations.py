@@ -11,14 +11,15 @@ from jax import lax
 
 from aoi_jax.compiler.graph import Unsupported
 from tests.compiler.harness import assert_like_xla, compiled
-from tests.compiler.inputs import COUNT, awkward
+from tests.compiler.inputs import LANE_COUNT, with_edge_cases
 
-FORMS = 8, "gpu"
+CPU_AND_GPU = 8, "gpu"  # the values of `lanes` to test: vectors of 8, and the code of a GPU
 INTEGERS = "i1", "u1", "i2", "i4", "u4", "i8", "u8"
 
 
 def all_pairs(dtype):
-    values = np.unique(awkward(np.random.default_rng(0), dtype, 300))
+    """Two arrays that hold every pair from a sample of ordinary values and edge cases."""
+    values = np.unique(with_edge_cases(np.random.default_rng(0), dtype, 300))
     values = np.append(values[:: max(1, len(values) // 25)], values[-3:])
     if np.dtype(dtype).kind == "f":
         values = np.append(
@@ -34,13 +35,19 @@ def test_elementwise_operations(dtype):
     def function(_, operands):
         x, y = operands
         binary = [lax.max, lax.min, lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge]
-        binary += [lax.add, lax.sub, lax.mul, lax.div] * (kind != "b")
-        binary += [lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor] * (kind != "f")
-        shifts = [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic]
-        binary += [lax.rem, jnp.remainder, jnp.floor_divide, *shifts] * (kind in "iu")
-        unary = [lax.neg, lax.sign, jnp.abs, lax.square, lambda x: x**3] * (kind != "b")
-        unary += [lax.bitwise_not] * (kind != "f") + [lax.population_count] * (kind in "iu")
-        unary += [lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite, lax.sqrt] * (kind == "f")
+        unary = []
+        if kind != "b":
+            binary += [lax.add, lax.sub, lax.mul, lax.div]
+            unary += [lax.neg, lax.sign, jnp.abs, lax.square, lambda x: x**3]
+        if kind != "f":
+            binary += [lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor]
+            unary += [lax.bitwise_not]
+        if kind in "iu":
+            binary += [lax.rem, jnp.remainder, jnp.floor_divide]
+            binary += [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic]
+            unary += [lax.population_count]
+        if kind == "f":
+            unary += [lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite, lax.sqrt]
         results = {f"{n} {op.__name__}": op(x, y) for n, op in enumerate(binary)}
         results |= {f"{n} {op.__name__}": op(x) for n, op in enumerate(unary)}
         results |= {
@@ -51,35 +58,38 @@ def test_elementwise_operations(dtype):
             results["constants"] = jnp.maximum(x, 2), jnp.minimum(3, x)
         return results
 
-    assert_like_xla(function, (), all_pairs(dtype), FORMS)
+    assert_like_xla(function, (), all_pairs(dtype), CPU_AND_GPU)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_elementary_functions_are_within_rounding_of_numpy(dtype):
-    """NumPy in extended precision is the judge here, since XLA's own functions are approximate."""
+    """The reference is NumPy in extended precision, since XLA's own functions are approximate."""
     random = np.random.default_rng(1)
     sizes = 10 ** np.append(random.uniform(-8, 3, 3000), random.uniform(-37, 37, 1000))
     special = all_pairs(dtype)
     x = np.append(sizes * random.choice([1, 1, -1], len(sizes)), special[0]).astype(dtype)
     y = np.append(random.uniform(-6, 6, len(sizes)).round(1), special[1]).astype(dtype)
-    judges = {name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "tanh")}
-    judges |= {"arcsinh": np.arcsinh, "log2": np.log2}
+    references = {
+        name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "tanh")
+    }
+    references |= {"arcsinh": np.arcsinh, "log2": np.log2}
 
     def function(_, operands):
         x, y = operands
-        results = {name: getattr(jnp, name)(x) for name in judges}
+        results = {name: getattr(jnp, name)(x) for name in references}
         return results | {"pow": x**y, "logistic": lax.logistic(x), "rsqrt": lax.rsqrt(x)}
 
-    wide, info = x.astype(np.longdouble), np.finfo(dtype)
+    extended = x.astype(np.longdouble)
+    info = np.finfo(dtype)
     with np.errstate(all="ignore"):
-        expected = {name: judge(wide) for name, judge in judges.items()}
+        expected = {name: reference(extended) for name, reference in references.items()}
         expected |= {
-            "pow": wide**y,
-            "logistic": 1 / (1 + np.exp(-wide)),
-            "rsqrt": 1 / np.sqrt(wide),
+            "pow": extended**y,
+            "logistic": 1 / (1 + np.exp(-extended)),
+            "rsqrt": 1 / np.sqrt(extended),
         }
         expected = {name: array.astype(dtype) for name, array in expected.items()}
-    on_vectors, on_a_thread = (compiled(function, (), (x, y), lanes) for lanes in FORMS)
+    on_vectors, on_a_thread = (compiled(function, (), (x, y), lanes) for lanes in CPU_AND_GPU)
     for name, wanted in expected.items():
         ulps = 1 if name in ("exp", "exp2", "log", "pow") else 3
         np.testing.assert_allclose(
@@ -91,14 +101,18 @@ def test_elementary_functions_are_within_rounding_of_numpy(dtype):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_power_that_a_float_can_hold_is_exact(dtype):
     bases, exponents = np.array(list(itertools.product(range(1, 256), range(4))), dtype).T
-    found = compiled(lambda _, given: given[0] ** given[1], (), (bases, exponents), 8)
-    np.testing.assert_array_equal(found, bases.astype(int) ** exponents.astype(int))
+    powers = compiled(lambda _, operands: operands[0] ** operands[1], (), (bases, exponents), 8)
+    np.testing.assert_array_equal(powers, bases.astype(int) ** exponents.astype(int))
 
 
 def test_a_power_near_halfway_between_two_floats():
-    """This is the one number in which the compiled kernel departs from the pinned digits."""
-    (found,) = compiled(lambda _, exponent: 1.3**exponent, (), np.array([45.0]), 1)
-    assert found == float(Fraction(1.3) ** 45)
+    """This power is the one number where compiled code differs from the digits that tests pin."""
+    (power,) = compiled(lambda _, exponent: 1.3**exponent, (), np.array([45.0]), 1)
+    assert power == float(Fraction(1.3) ** 45)
+
+
+# Each family of operations takes a vector `shared` that is the same in all lanes, and for each lane
+# a vector `x` of that length, a matrix `m`, and three indices `i`, which may be out of range.
 
 
 def _indexing(shared, x, m, i):
@@ -132,7 +146,7 @@ def _reductions(shared, x, m, i):
     return [*results, m @ m[0], m.T @ m, x @ shared, jnp.einsum("ij,ij->j", m, m)]
 
 
-def _orders(shared, x, m, i):
+def _sorting(shared, x, m, i):
     results = [jnp.sort(x), jnp.argsort(x), jnp.sort(m, 0), jnp.argsort(m, 1, descending=True)]
     results += [lax.top_k(x, k) for k in {1, min(3, len(x)), len(x)}]
     return [*results, lax.top_k(m, 2), jnp.lexsort((x, shared)), jnp.sort(x > 0)]
@@ -158,15 +172,19 @@ def _control_flow(shared, x, m, i):
 
 @pytest.mark.parametrize(("dtype", "size"), [("f4", 3), ("i4", 7), ("f8", 21)])
 @pytest.mark.parametrize(
-    "family", [_indexing, _updates, _shapes, _reductions, _orders, _control_flow]
+    "family", [_indexing, _updates, _shapes, _reductions, _sorting, _control_flow]
 )
 def test_array_operations(family, dtype, size):
-    random, rows = np.random.default_rng(size), (2, 2) if size == 3 else (4, 5)
+    random = np.random.default_rng(size)
+    matrix_shape = (2, 2) if size == 3 else (4, 5)
     shared, x, m = (
-        awkward(random, dtype, shape) for shape in (size, (size, COUNT), (*rows, COUNT))
+        with_edge_cases(random, dtype, shape)
+        for shape in (size, (size, LANE_COUNT), (*matrix_shape, LANE_COUNT))
     )
-    indices = awkward(random, "i4", (3, COUNT))
-    assert_like_xla(lambda shared, given: family(shared, *given), shared, (x, m, indices), FORMS)
+    indices = with_edge_cases(random, "i4", (3, LANE_COUNT))
+    assert_like_xla(
+        lambda shared, operands: family(shared, *operands), shared, (x, m, indices), CPU_AND_GPU
+    )
 
 
 def test_random_numbers():
@@ -192,8 +210,8 @@ def test_random_numbers():
         draws = jax.random.normal, jax.random.exponential
         return [draw(key, (9,), dtype) for draw in draws for dtype in ("f4", "f8")]
 
-    words = np.random.default_rng(0).integers(2**32, size=(2, COUNT), dtype="u4")
-    assert_like_xla(exact, (), words, FORMS)
+    words = np.random.default_rng(0).integers(2**32, size=(2, LANE_COUNT), dtype="u4")
+    assert_like_xla(exact, (), words, CPU_AND_GPU)
     assert_like_xla(rounded, (), words, ulps=200)  # XLA's erf_inv is approximate
 
 
@@ -235,6 +253,7 @@ def test_what_it_does_not_know_is_refused_by_name(function, named):
     "function", [jnp.negative, jnp.cumsum, jnp.sum, jnp.flip, jnp.ravel, lax.stop_gradient]
 )
 def test_a_new_parameter_is_refused(function, monkeypatch):
+    """A later release of JAX may give a primitive a parameter that changes its meaning."""
     make_jaxpr = jax.make_jaxpr
 
     def add_parameter(jaxpr):
@@ -244,14 +263,15 @@ def test_a_new_parameter_is_refused(function, monkeypatch):
             else:
                 equation.params["novelty"] = 1
 
-    def of_a_later_jax(traced):
+    def make_jaxpr_of_a_later_jax(traced):
         def trace(*examples):
-            add_parameter(jaxpr := make_jaxpr(traced)(*examples))
+            jaxpr = make_jaxpr(traced)(*examples)
+            add_parameter(jaxpr)
             return jaxpr
 
         return trace
 
-    monkeypatch.setattr(jax, "make_jaxpr", of_a_later_jax)
+    monkeypatch.setattr(jax, "make_jaxpr", make_jaxpr_of_a_later_jax)
     try:
         with pytest.raises(Unsupported, match="novelty"):
             compiled(lambda _, x: function(x), (), np.ones((13, 17, 2), "f4"), 4)
