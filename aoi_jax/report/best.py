@@ -1,4 +1,4 @@
-"""Each policy at its best V."""
+"""Compare policies, each at its best V, or at the best value of another swept key."""
 
 import json
 import warnings
@@ -20,77 +20,96 @@ from aoi_jax.report.netcdf import (
 )
 from aoi_jax.report.table import summary
 
-_MOST_WARNINGS = 5
+_MAX_WARNINGS = 5
 
 
 def chosen_key(dataset: xr.Dataset) -> str | None:
+    """The swept key that the config names under `best`, if it names one."""
     return stored_config(dataset).get("best")
 
 
 def at_best(dataset: xr.Dataset, key: str) -> xr.Dataset:
-    """The dataset without the axis of `key`. Its value is a variable, NaN where it makes no
-    difference. Where no row qualifies, all is NaN and the status is empty."""
+    """Remove the axis of `key`, by taking the qualifying row with the least AoI along it.
+
+    A row qualifies if its status is `ok` and it is not known to be unsettled. `key`, and any key
+    that is zipped with it, becomes a variable that holds the best value, or NaN where the value
+    makes no difference. Where no row qualifies, the results are NaN and the status is empty.
+    """
     dataset = with_all_dims(dataset)
-    dim, aoi = str(dataset[key].dims[0]), dataset["aoi"].mean("replica")
-    counts = (dataset["status"] == "ok") & (dataset.get("settled", np.nan) != 0) & aoi.notnull()
-    position = aoi.where(counts, np.inf).argmin(dim).reset_coords(drop=True)
-    together = [own for own in swept_keys(dataset) if dataset[own].dims == (dim,)]
-    varies = (aoi.max(dim) > aoi.min(dim)) | (dataset.sizes[dim] == 1)
-    found, reduced = (
-        counts.any(dim),
-        dataset.drop_vars(together).drop_vars("decisions", errors="ignore"),
-    )
+    dim = str(dataset[key].dims[0])
+    aoi = dataset["aoi"].mean("replica")
+    qualifies = (dataset["status"] == "ok") & (dataset.get("settled", np.nan) != 0) & aoi.notnull()
+    any_qualifies = qualifies.any(dim)
+    best_position = aoi.where(qualifies, np.inf).argmin(dim).reset_coords(drop=True)
+    keys_on_axis = [name for name in swept_keys(dataset) if dataset[name].dims == (dim,)]
+
+    reduced = dataset.drop_vars(keys_on_axis).drop_vars("decisions", errors="ignore")
     for name, array in reduced.data_vars.items():
         if dim in array.dims and name in POINT_DIMENSIONS:
             reduced[name] = array.isel({dim: 0})
         elif dim in array.dims:
-            reduced[name] = array.isel({dim: position}).where(
-                found, "" if array.dtype.kind in "UO" else np.nan
-            )
-    for own in together:
-        values = xr.DataArray(dataset[own].values, dims=dim).isel({dim: position})
-        reduced[own] = values.where(found & varies)
-    kept = [own for own in swept_keys(dataset) if own not in together]
-    return reduced.assign_attrs(swept=json.dumps(kept))
+            missing = "" if array.dtype.kind in "UO" else np.nan
+            reduced[name] = array.isel({dim: best_position}).where(any_qualifies, missing)
+
+    key_matters = (aoi.max(dim) > aoi.min(dim)) | (dataset.sizes[dim] == 1)
+    for name in keys_on_axis:
+        best_values = xr.DataArray(dataset[name].values, dims=dim).isel({dim: best_position})
+        reduced[name] = best_values.where(any_qualifies & key_matters)
+    remaining_keys = [name for name in swept_keys(dataset) if name not in keys_on_axis]
+    return reduced.assign_attrs(swept=json.dumps(remaining_keys))
 
 
 def _table(dataset: xr.Dataset, key: str) -> pd.DataFrame:
+    """The summary of `at_best`, with the best values in columns after the policy."""
     reduced = at_best(dataset, key)
-    rows, outer = summary(reduced), [*swept_dims(reduced), "policy"]
-    chosen = [own for own in swept_keys(dataset) if own not in swept_keys(reduced)]
-    for place, own in enumerate(chosen, list(rows).index("policy") + 1):
-        rows.insert(place, own, reduced[own].transpose(*outer).values.ravel())
+    rows = summary(reduced)
+    row_dims = [*swept_dims(reduced), "policy"]
+    removed_keys = [name for name in swept_keys(dataset) if name not in swept_keys(reduced)]
+    for position, name in enumerate(removed_keys, list(rows).index("policy") + 1):
+        rows.insert(position, name, reduced[name].transpose(*row_dims).values.ravel())
     return rows
 
 
-def advise(dataset: xr.Dataset, key: str | None = None) -> list[str]:
-    def findings(key: str) -> Iterator[str]:
-        rows, grid = _table(dataset, key), np.atleast_1d(dataset[key].values)
-        others = list(rows)[: list(rows).index("policy")]
-        for _, row in rows.iterrows():
-            place = ", ".join(f"{own}={as_text(row[own], '.10g')}" for own in others)
-            start = f"best {key}{' at ' * bool(place)}{place}: {row['policy']}"
-            if pd.isna(row["status"]):
-                yield f"{start} has no row that is ok and settled. Lower V, or raise slots."
-            elif grid.dtype.kind in "if" and len(grid) > 1 and row[key] != 0:
-                for end, side in ((grid.min(), "lower"), (grid.max(), "higher")):
-                    if row[key] == end:
-                        yield f"{start} is best at {end:g}, the end of the grid. Add {side} values."
+def _problems(dataset: xr.Dataset, key: str) -> Iterator[str]:
+    """Yield a message wherever no row qualifies, or the best value is at an end of the grid."""
+    rows = _table(dataset, key)
+    grid = np.atleast_1d(dataset[key].values)
+    other_keys = list(rows)[: list(rows).index("policy")]
+    for _, row in rows.iterrows():
+        point = ", ".join(f"{name}={as_text(row[name], '.10g')}" for name in other_keys)
+        at_point = f" at {point}" if point else ""
+        subject = f"best {key}{at_point}: {row['policy']}"
+        if pd.isna(row["status"]):
+            yield f"{subject} has no row that is ok and settled. Lower V, or raise slots."
+        elif grid.dtype.kind in "if" and len(grid) > 1 and row[key] != 0:
+            for end, side in ((grid.min(), "lower"), (grid.max(), "higher")):
+                if row[key] == end:
+                    yield f"{subject} is best at {end:g}, the end of the grid. Add {side} values."
 
-    found = list(findings(key)) if (key := key or chosen_key(dataset)) else []
-    more = [f"... and {len(found) - _MOST_WARNINGS:,} more like the last; see the table."]
-    return found[:_MOST_WARNINGS] + more * (len(found) > _MOST_WARNINGS)
+
+def advise(dataset: xr.Dataset, key: str | None = None) -> list[str]:
+    """The warnings about the best values of `key`, which by default is the config's `best`."""
+    key = key or chosen_key(dataset)
+    if not key:
+        return []
+    messages = list(_problems(dataset, key))
+    left_out = len(messages) - _MAX_WARNINGS
+    if left_out <= 0:
+        return messages
+    return [*messages[:_MAX_WARNINGS], f"... and {left_out:,} more like the last; see the table."]
 
 
 def best_table(dataset: xr.Dataset) -> pd.DataFrame | None:
-    """If the config asked for one."""
-    return _table(dataset, key) if (key := chosen_key(dataset)) else None
+    """The table of `best.csv`, or None if the config did not ask for it."""
+    key = chosen_key(dataset)
+    return _table(dataset, key) if key else None
 
 
 def best(results: xr.Dataset, over: str = "V") -> pd.DataFrame:
     """Take each policy at its best V, for each setting of the other axes.
 
-    That is the row with the least `aoi` among those that are `ok` and not unsettled.
+    That is the row with the least `aoi` among those that are `ok`, leaving out any that did
+    not reach their steady state (`settled` is false).
 
     Args:
         results: What `run` or `load_results` returned, or a selection from it.

@@ -7,7 +7,11 @@ from jaxtyping import Float
 
 
 def half_width(samples: Float[np.ndarray, "*rest replicas"]) -> Float[Any, "*rest"]:
-    """Of the 95% Student-t interval for the mean; NaN for a single replica."""
+    """Half the width of the 95% Student-t confidence interval for the mean over the last axis.
+
+    For n replicas with sample standard deviation s, it is `t(0.975, n - 1) * s / sqrt(n)`. It is
+    NaN for a single replica.
+    """
     count = samples.shape[-1]
     if count < 2:
         return np.full(samples.shape[:-1], np.nan)

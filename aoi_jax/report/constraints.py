@@ -1,10 +1,17 @@
-"""All targets and budgets of a dataset in one form, whatever the kind of their users."""
+"""All targets and budgets of a dataset in one form, whatever the kind of their users.
+
+A constraint's *usage* is what it counts per frame: deliveries for a target, and transmissions for a
+budget. Its *bound* is the target or the budget. A dataset stores deadline users' targets along
+`deadline_user`, and the other constraints along `constraint`, with other names for the variables.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-# What the deadline users' targets call each variable.
-_OF_DEADLINE_USERS = {
+# For each variable along `constraint`, the name of its counterpart along `deadline_user`.
+_DEADLINE_USER_NAMES = {
     "usage": "throughput",
     "bound": "target",
     "running_usage": "running_throughput",
@@ -15,30 +22,51 @@ _OF_DEADLINE_USERS = {
 }
 
 
+class UsageWords(NamedTuple):
+    """What figures call one kind of constraint."""
+
+    name: str
+    unit: str
+    bound_name: str
+
+
+def has_constraints(dataset: xr.Dataset) -> bool:
+    return bool(dataset.sizes["deadline_user"]) or "constraint" in dataset.dims
+
+
 def by_column(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
-    """For `throughput` and for `attempts`, if in use: their variables along `constraint`."""
-    names = {theirs: name for name, theirs in _OF_DEADLINE_USERS.items() if theirs in dataset}
-    joined = dataset[list(names)].rename(names | {"deadline_user": "constraint"})
+    """Group the constraints by their column in the summary, which is `throughput` or `attempts`.
+
+    Each group is a dataset with variables like `usage` and `bound` along `constraint`. A column
+    that has no constraints is left out.
+    """
+    renames = {old: new for new, old in _DEADLINE_USER_NAMES.items() if old in dataset}
+    joined = dataset[list(renames)].rename(renames | {"deadline_user": "constraint"})
     joined["constraint"] = [f"throughput.{user}" for user in dataset["deadline_user"].values]
     if "constraint" in dataset.dims:
-        further = dataset[[name for name in names.values() if name in dataset]]
-        parts = [joined[list(further)], further][not joined.sizes["constraint"] :]
+        others = dataset[[name for name in renames.values() if name in dataset]]
+        parts = [joined[list(others)], others] if joined.sizes["constraint"] else [others]
         joined = xr.concat(parts, "constraint", coords="minimal", compat="override", join="exact")
     columns = [str(label).partition(".")[0] for label in joined["constraint"].values]
     return {
-        column: joined.isel(constraint=[own == column for own in columns])
-        for column in dict.fromkeys(columns)
+        wanted: joined.isel(constraint=[column == wanted for column in columns])
+        for wanted in dict.fromkeys(columns)
     }
 
 
-def words_for(column: str) -> tuple[str, str, str]:
-    """A usage's name, its unit, and what its bound is called."""
+def usage_words(column: str) -> UsageWords:
     if column == "throughput":
-        return "Throughput", "packets/frame", "target"
-    return column.capitalize(), "per frame", "budget"
+        return UsageWords("Throughput", "packets/frame", "target")
+    return UsageWords(column.capitalize(), "per frame", "budget")
 
 
-def worst_of(column: str, own: xr.Dataset) -> xr.DataArray:
-    """The position of the user who is furthest on the wrong side of its bound."""
-    share = own["usage"].mean("replica") / own["bound"].where(own["bound"] > 0)
-    return (share if column == "throughput" else -share).fillna(np.inf).argmin("constraint")
+def mean_usage_over_bound(constraints: xr.Dataset) -> xr.DataArray:
+    """The mean usage of each constraint, divided by its bound. It is NaN where the bound is 0."""
+    bound = constraints["bound"]
+    return constraints["usage"].mean("replica") / bound.where(bound > 0)
+
+
+def worst_constraint(column: str, constraints: xr.Dataset) -> xr.DataArray:
+    """The position of the constraint with the least throughput/target or most attempts/budget."""
+    ratio = mean_usage_over_bound(constraints)
+    return (ratio if column == "throughput" else -ratio).fillna(np.inf).argmin("constraint")

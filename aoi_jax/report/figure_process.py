@@ -1,4 +1,8 @@
-"""Draw a sweep's figures in a second process, which loads Matplotlib while the first loads JAX."""
+"""Draw a sweep's figures in a second process, to save time.
+
+That process imports Matplotlib while the first imports JAX and simulates. It then reads the pickled
+dataset from its standard input, and writes the pickled files to its standard output.
+"""
 
 import contextlib
 import gc
@@ -9,11 +13,13 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-Files = dict[str, bytes]
-_MOST_BYTES = 50_000_000  # of a dataset; a copy of a larger one may not fit
+Files = dict[str, bytes]  # contents by file name
+# A larger dataset is drawn in this process, because a second copy of it may not fit in memory.
+_MAX_DATASET_BYTES = 50_000_000
 
 
 def figure_files(dataset: Any, options: Any) -> Files:
+    """Draw the figures in this process, and return a file for each figure and format."""
     from aoi_jax.report import figures  # matplotlib is slow to import
 
     return {
@@ -24,7 +30,13 @@ def figure_files(dataset: Any, options: Any) -> Files:
 
 
 class FigureProcess:
-    """For one dataset. Whatever goes wrong over there, the figures are then drawn here."""
+    """Draws the figures of one dataset.
+
+    If the second process fails in any way, the figures are drawn in this one instead.
+
+    Args:
+        apart: Whether to start a second process at all.
+    """
 
     def __init__(self, apart: bool = False) -> None:
         self._process: Any = None
@@ -39,12 +51,12 @@ class FigureProcess:
                 )
 
     def begin(self, dataset: Any, options: Any) -> Callable[[], Files]:
-        """Gives a function that waits for the files."""
-        if dataset.nbytes > _MOST_BYTES:
+        """Send the dataset to be drawn, and return a function that waits for the files."""
+        if dataset.nbytes > _MAX_DATASET_BYTES:
             self.close()
         if self._process:
-            with contextlib.suppress(OSError), self._process.stdin as there:
-                pickle.dump((dataset, options), there)
+            with contextlib.suppress(OSError), self._process.stdin as pipe:
+                pickle.dump((dataset, options), pipe)
 
         def finish() -> Files:
             if self._process:
@@ -55,6 +67,7 @@ class FigureProcess:
         return finish
 
     def close(self) -> None:
+        """End the second process, if there is one."""
         if self._process:
             with contextlib.suppress(OSError), self._process:
                 self._process.kill()
@@ -62,11 +75,12 @@ class FigureProcess:
 
 
 def _serve() -> None:
-    """It ends by itself if the command dies, since its input then closes."""
-    gc.disable()  # it draws once
+    """The second process's work. If the first process dies, the input closes and this ends too."""
+    gc.disable()  # the process is too short-lived to gain from collecting garbage
     from aoi_jax.report import figures
 
-    answer, sys.stdout = sys.stdout.buffer, sys.stderr
+    answer = sys.stdout.buffer
+    sys.stdout = sys.stderr  # so that a stray print cannot corrupt the answer
     figures.warm_up()
     pickle.dump(figure_files(*pickle.load(sys.stdin.buffer)), answer)
     answer.flush()

@@ -1,4 +1,8 @@
-"""The columns of the summary. To add a metric, write a function here and list it in `METRICS`."""
+"""The columns of the summary.
+
+A metric is a function that takes a `Row` and yields the name and value of each of its columns. To
+add one, write it here and list it in `METRICS`.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,15 +14,20 @@ from aoi_jax.config.schema.settings import MetricOptions
 from aoi_jax.report.confidence import half_width
 
 Columns = Iterator[tuple[str, float]]
+# To allow for rounding, a cumulative share this close to a quantile counts as reaching it.
+_QUANTILE_TOLERANCE = 1e-12
 
 
 class Row(NamedTuple):
-    """One point and policy. `data` has the dataset's variables, without their padding."""
+    """The results of one policy at one point.
+
+    `data` has the dataset's variables, without the NaN that pads them to the size of other points.
+    """
 
     data: dict[str, np.ndarray]
     aoi_users: list[str]
     deadline_users: list[str]
-    constraints: list[str]  # those beyond the deadline users' targets, as COLUMN.USER
+    constraints: list[str]  # AoI users' targets and all budgets, each as COLUMN.USER
     options: MetricOptions
 
 
@@ -40,6 +49,7 @@ def throughput(row: Row) -> Columns:
 
 
 def usage(row: Row) -> Columns:
+    """The throughput of AoI users who have a target, and the attempts of users with a budget."""
     for name, samples in zip(row.constraints, row.data.get("usage", ()), strict=True):
         yield name, samples.mean()
         yield name.replace(".", "_ci95.", 1), float(half_width(samples))
@@ -60,26 +70,37 @@ def peak_aoi(row: Row) -> Columns:
 
 
 def age_distribution(row: Row) -> Columns:
-    """Without a user's name, these are of all AoI users' ages pooled, unweighted."""
+    """The quantiles and tail probabilities of age, and the share of slots at the age cap.
+
+    A column without a user's name is for the ages of all AoI users pooled, without weights.
+    """
     if not row.aoi_users:
         return
+    # The first histogram is the pooled one, and then each user has one. Position 0 is age 1.
     shares = np.vstack([row.data["age_histogram"].mean(axis=0), row.data["age_histogram"]])
-    columns = {
-        f"age_p{100 * level:g}": 1.0 + (shares.cumsum(axis=1) < level - 1e-12).sum(axis=1)
-        for level in row.options.quantiles
-    }
-    for age in row.options.age_thresholds:  # the cap hides what lies beyond it
-        known = 1 if age < shares.shape[1] else np.nan
-        columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1) * known
+    age_cap = shares.shape[1]
+    columns = {}
+    for quantile in row.options.quantiles:
+        ages_below = (shares.cumsum(axis=1) < quantile - _QUANTILE_TOLERANCE).sum(axis=1)
+        columns[f"age_p{100 * quantile:g}"] = 1.0 + ages_below
+    for age in row.options.age_thresholds:
+        if age < age_cap:
+            columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1)
+        else:  # ages stop at the cap, so the share above it is unknown
+            columns[f"age_above_{age}"] = np.full(len(shares), np.nan)
     columns["at_max_age"] = shares[:, -1]
+    was_simulated = ~np.isnan(shares[:, 0])
     for column, values in columns.items():
-        values = values + 0 * shares[:, 0]  # a row that was not simulated has no quantiles
+        values = np.where(was_simulated, values, np.nan)
         yield column, values[0]
         yield from _by_user(column, row.aoi_users, values[1:])
 
 
 def reliability(row: Row) -> Columns:
-    """How far the other columns can be trusted. Results of version 0.1.0 do not say."""
+    """The columns that say how far the others can be trusted.
+
+    Results that version 0.1.0 stored lack these variables.
+    """
     if "settled" in row.data:
         yield "settled", np.nan if np.isnan(row.data["settled"]) else bool(row.data["settled"])
         yield "warmup_slots", float(row.data["warmup_slots"])

@@ -1,4 +1,4 @@
-"""`results.nc`: write it, open it, and read what it says of itself."""
+"""Write and open `results.nc`, and read the config and the swept keys from its attributes."""
 
 import contextlib
 import io
@@ -12,7 +12,8 @@ import xarray as xr
 from aoi_jax.errors import InputError
 
 FORMAT_VERSION = 1
-# The variables that belong to a point whatever the policy, and their dimensions after the swept.
+# The variables that depend on the point but not on the policy. Each has the swept dimensions, and
+# then the ones listed here.
 POINT_DIMENSIONS = {
     "weight": ("aoi_user",),
     "target": ("deadline_user",),
@@ -30,8 +31,12 @@ POINT_DIMENSIONS = {
 
 
 def encode(dataset: xr.Dataset) -> bytes:
-    """In memory, because HDF5 does not fail cleanly on a full disk."""
-    buffer, dask = io.BytesIO(), sys.modules.get("dask")
+    """The contents of `results.nc`.
+
+    They are built in memory, because HDF5 does not fail cleanly on a full disk.
+    """
+    buffer = io.BytesIO()
+    dask = sys.modules.get("dask")
     # While a dask client is open, xarray would ask it for a lock on the buffer, which fails.
     with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
         dataset.to_netcdf(buffer, engine="h5netcdf")
@@ -64,8 +69,8 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     try:
         dataset = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError):
-        mend = "Move it away and run the sweep again."
-        raise InputError(f"{path}: is damaged, or is not netCDF. {mend}") from None
+        fix = "Move it away and run the sweep again."
+        raise InputError(f"{path}: is damaged, or is not netCDF. {fix}") from None
     if not {"format_version", "config", "swept"} <= set(dataset.attrs):
         raise InputError(f"{path}: was not written by an aoi_jax sweep. Give a results.nc.")
     if dataset.attrs["format_version"] > FORMAT_VERSION:
@@ -74,20 +79,25 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def stored_config(dataset: xr.Dataset) -> dict[str, Any]:
+    """The resolved config of the sweep, as a new dict."""
     return json.loads(dataset.attrs["config"])
 
 
 def swept_keys(dataset: xr.Dataset) -> list[str]:
+    """The config keys that were swept, such as "V" or "users.video.target"."""
     return json.loads(dataset.attrs["swept"])
 
 
 def swept_dims(dataset: xr.Dataset) -> list[str]:
-    """A zip is one dimension, named after its first key."""
+    """The dimensions of the sweep. Zipped keys share one, named after the first of them."""
     return [key for key in swept_keys(dataset) if key in dataset.dims]
 
 
 def with_all_dims(dataset: xr.Dataset) -> xr.Dataset:
-    """Undo the dropping of dimensions by `sel`, so that a selection can be tabled and drawn too."""
+    """Restore the swept and policy dimensions that `sel` or `isel` dropped, each with length 1.
+
+    Tables and figures can then treat a selection like the whole dataset.
+    """
     labels = [*swept_keys(dataset), "policy"]
     dropped = [name for name in labels if name in dataset.coords and not dataset[name].dims]
     dataset = dataset.expand_dims(dropped)

@@ -10,35 +10,56 @@ from aoi_jax.config.schema.settings import MetricOptions
 from aoi_jax.report.metrics import METRICS, Row
 from aoi_jax.report.netcdf import stored_config, swept_dims, swept_keys, with_all_dims
 
-# The dimensions with names along them, each with a variable that is NaN where a point lacks one.
-_NAMED = {"aoi_user": "weight", "deadline_user": "target", "constraint": "bound"}
+# The dimensions that list users or constraints. Each comes with a variable that is NaN wherever a
+# point does not have that user or constraint.
+_PRESENCE_VARIABLES = {"aoi_user": "weight", "deadline_user": "target", "constraint": "bound"}
 
 
-def _rows(dataset: xr.Dataset, outer: list[str]) -> Iterator[Row]:
-    """Cutting away the padding keeps a row's last digits independent of the other points."""
+def _unpadded_entries(data: dict[str, np.ndarray], ages: np.ndarray) -> dict[str, np.ndarray]:
+    """For each dimension that may be padded, a mask of the entries that one row really has."""
+    masks = {
+        dim: ~np.isnan(data.get(name, np.zeros(0))) for dim, name in _PRESENCE_VARIABLES.items()
+    }
+    masks["age"] = ages <= data["age_cap"]
+    masks["replica"] = ~(np.isnan(data["aoi"]) & np.isnan(data["throughput"]).all(axis=0))
+    masks["replica"][0] = True  # a row that was not simulated still needs its empty cells
+    return masks
+
+
+def _rows(dataset: xr.Dataset, row_dims: list[str]) -> Iterator[Row]:
+    """Yield the results of each point and policy as NumPy arrays, without their padding.
+
+    Padding would change the order of additions, so a row's last digits would depend on the sizes
+    of the other points.
+    """
     options = MetricOptions.model_validate(stored_config(dataset)["metrics"])
-    sizes = {dim: dataset.sizes[dim] for dim in outer}
-    arrays, usable = {}, {*outer, *_NAMED, "age", "replica"}
-    for name, array in dataset.data_vars.items():
-        if array.dtype.kind == "f" and set(array.dims) <= usable:
-            inner = [dim for dim in array.dims if dim not in outer]
-            whole = array.variable.set_dims(sizes | {dim: dataset.sizes[dim] for dim in inner})
-            arrays[str(name)] = inner, whole.to_numpy()
-    names = {dim: dataset[dim].to_numpy() if dim in dataset.dims else np.zeros(0) for dim in _NAMED}
-    for index in np.ndindex(*sizes.values()):
-        data = {name: array[index] for name, (_, array) in arrays.items()}
-        present = {
-            **{dim: ~np.isnan(data.get(name, np.zeros(0))) for dim, name in _NAMED.items()},
-            "age": dataset.indexes["age"].to_numpy() <= data["age_cap"],
-            "replica": ~(np.isnan(data["aoi"]) & np.isnan(data["throughput"]).all(axis=0)),
-        }
-        present["replica"][0] = True  # a row that was not simulated still needs its empty cells
-        padded = {dim: mask for dim, mask in present.items() if not mask.all()}
-        for name, (inner, _) in arrays.items():
-            for axis, dim in enumerate(inner):
-                if dim in padded:
-                    data[name] = data[name].compress(padded[str(dim)], axis=axis)
-        yield Row(data, *(names[dim][present[dim]].tolist() for dim in names), options)  # type: ignore
+    row_sizes = {dim: dataset.sizes[dim] for dim in row_dims}
+    usable_dims = {*row_dims, *_PRESENCE_VARIABLES, "age", "replica"}
+    arrays = {}  # each broadcast to all of `row_dims`, followed by its inner dimensions
+    inner_dims = {}
+    for name, variable in dataset.data_vars.items():
+        if variable.dtype.kind == "f" and set(variable.dims) <= usable_dims:
+            inner_sizes = {dim: size for dim, size in variable.sizes.items() if dim not in row_dims}
+            arrays[str(name)] = variable.variable.set_dims(row_sizes | inner_sizes).to_numpy()
+            inner_dims[str(name)] = list(map(str, inner_sizes))
+    labels = {
+        dim: dataset[dim].to_numpy() if dim in dataset.dims else np.zeros(0)
+        for dim in _PRESENCE_VARIABLES
+    }
+    ages = dataset.indexes["age"].to_numpy()
+
+    for index in np.ndindex(*row_sizes.values()):
+        data = {name: array[index] for name, array in arrays.items()}
+        masks = _unpadded_entries(data, ages)
+        padded_dims = {dim for dim, mask in masks.items() if not mask.all()}
+        for name, dims in inner_dims.items():
+            for axis, dim in enumerate(dims):
+                if dim in padded_dims:
+                    data[name] = data[name].compress(masks[dim], axis=axis)
+        present = {dim: labels[dim][masks[dim]].tolist() for dim in labels}
+        yield Row(
+            data, present["aoi_user"], present["deadline_user"], present["constraint"], options
+        )
 
 
 def summary(results: xr.Dataset) -> pd.DataFrame:
@@ -56,24 +77,29 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
     ['V', 'policy', 'status', 'aoi', 'aoi_ci95']
     """
     dataset = with_all_dims(results)
-    outer = [*swept_dims(dataset), "policy"]
-    status = dataset["status"].transpose(*outer)
+    row_dims = [*swept_dims(dataset), "policy"]
+    status = dataset["status"].transpose(*row_dims)
     labels = {
         key: dataset[key].variable.set_dims(dict(status.sizes)).to_numpy().ravel()
         for key in [*swept_keys(dataset), "policy"]
     }
-    rows = _rows(dataset, outer)
-    cells = [dict(column for metric in METRICS for column in metric(row)) for row in rows]
+    statuses = [text or np.nan for text in status.values.ravel().tolist()]
+    cells_by_row = [
+        dict(cell for metric in METRICS for cell in metric(row)) for row in _rows(dataset, row_dims)
+    ]
     # Start from the row with the most users, so that each metric's columns stay together.
-    columns = dict.fromkeys(column for row in [max(cells, key=len), *cells] for column in row)
-    heads = pd.DataFrame(
-        labels | {"status": [own or np.nan for own in status.values.ravel().tolist()]}
-    )
-    return pd.concat([heads, pd.DataFrame(cells, columns=list(columns))], axis=1)
+    widest_row = max(cells_by_row, key=len)
+    columns = dict.fromkeys(column for cells in [widest_row, *cells_by_row] for column in cells)
+    label_columns = pd.DataFrame(labels | {"status": statuses})
+    metric_columns = pd.DataFrame(cells_by_row, columns=list(columns))
+    return pd.concat([label_columns, metric_columns], axis=1)
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """Floats keep every digit. Spreadsheets need a byte-order mark to read anything but ASCII."""
+    """The contents of a CSV file, in which floats keep every digit.
+
+    Text that is not ASCII gets a byte-order mark, which spreadsheets need to read it as UTF-8.
+    """
     for name in {"settled", "unmet_by_noise"}.intersection(table):
         table = table.assign(**{name: table[name].map({True: "true", False: "false"})})
     # A spreadsheet would take a cell that starts like a formula to be one.

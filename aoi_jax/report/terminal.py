@@ -11,21 +11,25 @@ from rich.table import Table
 
 from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.best import at_best, chosen_key
-from aoi_jax.report.constraints import by_column
+from aoi_jax.report.constraints import by_column, mean_usage_over_bound
 from aoi_jax.report.netcdf import swept_dims, swept_keys
 from aoi_jax.report.table import summary
 
-_MOST_ROWS = 48
-_MOST_USERS = 2
+Columns = dict[str, list[str]]  # the text of each cell, by heading
+
+_MAX_ROWS = 48
+_MAX_USER_COLUMNS = 2  # with more targets, or more budgets, one column shows the worst of them
+_CONSOLE_WIDTH = 10_000  # so that rich never cuts a number short to fit a line
 _STATUS_STYLES = {"unmet": "yellow", "infeasible": "red"}
 
 
-def _number(value: float, form: str) -> str:
-    return "" if np.isnan(value) else format(value, form)
+def _number(value: float, format_spec: str) -> str:
+    return "" if np.isnan(value) else format(value, format_spec)
 
 
-def _with_interval(mean: float, half_width: float, form: str = ".4f") -> str:
-    return _number(mean, form) + ("" if np.isnan(half_width) else f" +/- {half_width:{form}}")
+def _with_interval(mean: float, half_width: float, format_spec: str = ".4f") -> str:
+    interval = "" if np.isnan(half_width) else f" +/- {half_width:{format_spec}}"
+    return _number(mean, format_spec) + interval
 
 
 def _cell(value: Any) -> str:
@@ -33,9 +37,8 @@ def _cell(value: Any) -> str:
 
 
 def summary_text(dataset: xr.Dataset) -> str:
-    """As it should go to stdout."""
-    # A cut number is worse than a long line.
-    console = Console(markup=False, emoji=False, highlight=False, width=10_000)
+    """The text to print: the summary, and the best rows if the config asks for them."""
+    console = Console(markup=False, emoji=False, highlight=False, width=_CONSOLE_WIDTH)
     with console.capture() as captured:
         _print_rows(console, dataset, [], "summary.csv")
         if key := chosen_key(dataset):
@@ -44,47 +47,83 @@ def summary_text(dataset: xr.Dataset) -> str:
     return captured.get()
 
 
-def _print_rows(console: Console, dataset: xr.Dataset, chosen: list[str], file: str) -> None:
-    total, shown = dataset["status"].size, dataset
-    room = max(1, _MOST_ROWS // dataset.sizes["policy"])
+def _first_points(dataset: xr.Dataset) -> xr.Dataset:
+    """As many points as fit in `_MAX_ROWS`, and at least one. The first axes are cut first."""
+    max_points = max(1, _MAX_ROWS // dataset.sizes["policy"])
     for dim in reversed(swept_dims(dataset)):
-        shown = shown.isel({dim: slice(room)})
-        room = max(1, room // shown.sizes[dim])
-    rows, shown = summary(shown), shown.transpose(*swept_dims(dataset), "policy", ...)
-    columns = {key: list(map(_cell, rows[key])) for key in [*swept_keys(dataset), "policy"]}
-    columns |= {key: list(map(_cell, shown[key].values.ravel())) for key in chosen}
-    columns["status"] = list(
-        rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), "unmet (noise)")
-    )
+        dataset = dataset.isel({dim: slice(max_points)})
+        max_points = max(1, max_points // dataset.sizes[dim])
+    return dataset
+
+
+def _status_columns(rows: pd.DataFrame) -> Columns:
+    """The status, and whether each row has settled if any has not."""
+    status = rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), "unmet (noise)")
+    columns = {"status": list(status)}
     if rows["settled"].eq(False).any():
         columns["settled"] = list(rows["settled"].map({True: "yes", False: "NO"}).fillna("?"))
+    return columns
+
+
+def _gap_columns(rows: pd.DataFrame) -> Columns:
+    """The optimum and the gap to it. The lower bound is added if some row has only that."""
+    columns = {}
+    needs_gap = rows["status"].notna()
+    for reference, gap in (("aoi_optimal", "gap"), ("aoi_lower_bound", "gap_at_most")):
+        if gap in rows and rows[gap][needs_gap].notna().any():
+            columns[reference] = [_number(value, ".4f") for value in rows[reference]]
+            gaps = zip(rows[gap], rows[f"{gap}_ci95"], strict=True)
+            columns[gap] = [_with_interval(mean, half_width, ".2%") for mean, half_width in gaps]
+            needs_gap &= rows[gap].isna()
+    return columns
+
+
+def _usage_columns(rows: pd.DataFrame, dataset: xr.Dataset) -> Columns:
+    """The throughput and the attempts of each constrained user, or of the worst among many."""
+    columns = {}
+    for column, constraints in by_column(dataset).items():
+        names = [name for name in rows if name.startswith(f"{column}.")]
+        if len(names) <= _MAX_USER_COLUMNS:
+            for name in names:
+                half_widths = rows[name.replace(".", "_ci95.", 1)]
+                columns[name] = list(map(_with_interval, rows[name], half_widths))
+            continue
+        ratios = mean_usage_over_bound(constraints)
+        if column == "throughput":
+            heading = "least throughput/target"
+            worst = ratios.min("constraint")
+        else:
+            heading = f"most {column}/budget"
+            worst = ratios.max("constraint")
+        columns[heading] = [_number(ratio, ".2%") for ratio in worst.to_numpy().ravel()]
+    return columns
+
+
+def _print_rows(
+    console: Console, dataset: xr.Dataset, best_keys: list[str], file_name: str
+) -> None:
+    """Print the first rows, and name the file that has the rest.
+
+    `best_keys` are the swept keys that `at_best` has turned into variables. Each gets a column.
+    """
+    shown = _first_points(dataset)
+    rows = summary(shown)
+    shown = shown.transpose(*swept_dims(dataset), "policy", ...)  # into the order of the rows
+    columns = {key: list(map(_cell, rows[key])) for key in [*swept_keys(dataset), "policy"]}
+    columns |= {key: list(map(_cell, shown[key].values.ravel())) for key in best_keys}
+    columns |= _status_columns(rows)
     if dataset.sizes["aoi_user"]:
         columns["aoi"] = list(map(_with_interval, rows["aoi"], rows["aoi_ci95"]))
-    shown_for = rows["status"].notna()
-    for best, gap in (("aoi_optimal", "gap"), ("aoi_lower_bound", "gap_at_most")):
-        if gap in rows and rows[gap][shown_for].notna().any():
-            columns[best] = [_number(value, ".4f") for value in rows[best]]
-            gaps = zip(rows[gap], rows[f"{gap}_ci95"], strict=True)
-            columns[gap] = [_with_interval(*own, ".2%") for own in gaps]
-            shown_for &= rows[gap].isna()
-    for column, own in by_column(shown).items():
-        names = [name for name in rows if name.startswith(f"{column}.")]
-        if len(names) > _MOST_USERS:
-            share = own["usage"].mean("replica") / own["bound"].where(own["bound"] > 0)
-            least = column == "throughput"
-            worst = (share.min if least else share.max)("constraint").to_numpy().ravel()
-            title = "least throughput/target" if least else f"most {column}/budget"
-            columns[title] = [_number(value, ".2%") for value in worst]
-        for name in names * (len(names) <= _MOST_USERS):
-            half_widths = rows[name.replace(".", "_ci95.", 1)]
-            columns[name] = list(map(_with_interval, rows[name], half_widths))
+    columns |= _gap_columns(rows)
+    columns |= _usage_columns(rows, shown)
+
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for name in columns:
-        table.add_column(
-            name, justify="left" if name in ("policy", "status", "settled") else "right"
-        )
+    for heading in columns:
+        is_text = heading in ("policy", "status", "settled")
+        table.add_column(heading, justify="left" if is_text else "right")
     for status, *cells in zip(columns["status"], *columns.values(), strict=True):
         table.add_row(*cells, style=_STATUS_STYLES.get(status))
     console.print(table)
-    if len(rows) < total:
-        console.print(f"... and {total - len(rows):,} more rows in {file}")
+    left_out = dataset["status"].size - len(rows)
+    if left_out > 0:
+        console.print(f"... and {left_out:,} more rows in {file_name}")

@@ -1,4 +1,16 @@
-"""Figures from a dataset. Each module in `FIGURES` has a `draw` that gives a figure or None."""
+"""Draw figures from a sweep's results, or from a trace.
+
+Each name in `FIGURES` is a module here. Its `draw(dataset, options)` returns a figure, or None if
+the dataset lacks what that figure shows. The other modules are shared by the figures:
+
+| Module | Job |
+|---|---|
+| `page` | The size of a figure, and its panels, legend and footnote |
+| `style` | Colours, markers, confidence bands and ticks |
+| `points` | Chooses which points of a sweep to show |
+| `quantities` | Computes what a vertical axis shows |
+| `words` | The text of labels, titles and footnotes |
+"""
 
 import importlib
 import io
@@ -14,9 +26,10 @@ from aoi_jax.report.netcdf import with_all_dims
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:
-    """Those of the chosen figures that a sweep's results, or a trace, allow."""
-    dataset, names = with_all_dims(dataset), FIGURES if options.figures is None else options.figures
-    if "status" not in dataset:
+    """Draw the figures that `options` asks for, leaving out those that the dataset cannot give."""
+    dataset = with_all_dims(dataset)
+    names = FIGURES if options.figures is None else options.figures
+    if "status" not in dataset:  # it is from `aoi_jax.trace`, and not from a sweep
         names = ("trace",)
     elif (dataset["status"] == "").all():  # every row failed
         return {}
@@ -27,24 +40,29 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:
 
 
 def render(figure: Figure) -> dict[str, bytes]:
+    """The contents of a figure's file in each format, by suffix. This freezes its layout."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            # Matplotlib measures every tick to place even an empty label, unless it has a place.
+            if not axis.get_label_text():
+                axis.set_label_coords(0.5, 0.5)
     files = {}
-    for axis in (own for axes in figure.axes for own in (axes.xaxis, axes.yaxis)):
-        if not axis.get_label_text():  # placing even an empty label measures every tick
-            axis.set_label_coords(0.5, 0.5)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts` gives a clearer warning
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # laid out once, for all formats
         for suffix in FORMATS:
-            figure.savefig(buffer := io.BytesIO(), format=suffix)
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=suffix)
             files[suffix] = buffer.getvalue()
     return files
 
 
 def warm_up() -> None:
-    """Do ahead of time what makes the first figure slow."""
+    """Use xarray and Matplotlib once, since their first use is slow, before the results arrive."""
     xr.Dataset({"values": ("axis", [0.0])}, {"axis": [0]}).mean()
     for name in FIGURES:
         importlib.import_module(f"{__name__}.{name}")
-    (figure := Page((1, 1), layout="constrained")).subplots()
+    figure = Page((1, 1), layout="constrained")
+    figure.subplots()
     render(figure)

@@ -1,72 +1,112 @@
-"""The share of slots at each age, and beside it the share above each age: a row for each point."""
+"""The distribution of age: its histogram, and beside it the tail probability P(age > x).
+
+Each point of the sweep that is shown gets a row of these two panels.
+"""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures import page, points, style, words
 
-_MOST_POINTS = 6
-_BARS_AN_INCH = 16
-_BARS: dict[str, Any] = {"edgecolor": "white", "linewidth": 0, "error_kw": {"linewidth": 0.5}}
+_MAX_POINTS = 6
+_MAX_BARS_PER_INCH = 16  # a denser histogram is drawn as lines
+_MIN_SIDE_BY_SIDE_INCHES = 5  # in a narrower figure, a single point's two panels are stacked
+_MIN_AGES_SHOWN = 5
+_MIN_TAIL_SHOWN = 1e-6  # the axes need not reach a smaller tail probability
+_ROUNDING_ERROR = 1e-12  # a smaller tail probability counts as 0
+_BAR_GROUP_WIDTH = 0.84  # of all policies' bars at one age, which leaves a gap before the next
+_BAR_STYLE: dict[str, Any] = {"edgecolor": "white", "linewidth": 0, "error_kw": {"linewidth": 0.5}}
+
+
+def _oldest_age_shown(tails: Float[np.ndarray, "points policies ages"]) -> int:
+    """The age at which every tail has become negligible, or the last age if that is not far off."""
+    oldest = max(_MIN_AGES_SHOWN, 1 + int((tails > _MIN_TAIL_SHOWN).sum(axis=-1).max()))
+    last_age = tails.shape[-1]
+    return last_age if last_age < 1.5 * oldest else oldest
+
+
+def _draw_policies(
+    histogram_axes: Axes,
+    tail_axes: Axes,
+    policies: list[style.Series],
+    ages: np.ndarray,
+    shares: Float[np.ndarray, "policies ages"],
+    tails: Float[np.ndarray, "policies ages"],
+    as_bars: bool,
+) -> None:
+    """Draw each policy's histogram and tail at one point."""
+    bar_width = _BAR_GROUP_WIDTH / len(policies)
+    for number, policy in enumerate(policies):
+        share, tail = shares[number], tails[number]
+        band = policy.data["age_histogram_ci95"].mean("aoi_user").to_numpy()[: len(ages)]
+        # Each policy starts its markers at another age, so that they do not hide each other.
+        marker_spacing = number % 3, max(1, len(ages) // 6)
+        look: dict[str, Any] = policy.look | {"markevery": marker_spacing, "markersize": 3}
+        if as_bars:
+            centres = ages + (number - (len(policies) - 1) / 2) * bar_width
+            hatch = style.HATCHES[number % len(style.HATCHES)]
+            histogram_axes.bar(
+                centres, share, bar_width, yerr=band, color=look["color"], hatch=hatch, **_BAR_STYLE
+            )
+        else:
+            style.plot_with_band(histogram_axes, ages, share, band, **look)
+        positive_tail = np.where(tail > _ROUNDING_ERROR, tail, np.nan)
+        tail_axes.plot(ages, positive_tail, label=policy.title, **look)
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if not dataset.sizes["aoi_user"]:
         return None
-    selections, note = points.some_points(dataset, _MOST_POINTS)
-    stacked = len(selections) == 1 and options.width < 5
-    figure, grid = page.panels(
-        options,
-        [1.2 if len(selections) < 4 else 1.05] * (2 if stacked else len(selections)),
-        2 - stacked,
-        sharex=True,
-        sharey="none" if stacked else "col",
-    )
-    means = (own.data["age_histogram"].mean("aoi_user").fillna(0) for own in selections)
-    pooled = np.stack([mean.transpose("policy", "age").to_numpy() for mean in means])
-    above = pooled[..., ::-1].cumsum(axis=-1)[..., ::-1] - pooled
-    oldest = max(5, 1 + int((above > 1e-6).sum(axis=-1).max()))
-    oldest = dataset.sizes["age"] if dataset.sizes["age"] < 1.5 * oldest else oldest
-    ages, room = dataset["age"].to_numpy()[:oldest], options.width / (2 - stacked)
-    as_bars = len(ages) * dataset.sizes["policy"] <= _BARS_AN_INCH * room
-    for (left, right), selection, shares, tails in zip(
-        grid.reshape(-1, 2), selections, pooled, above, strict=True
-    ):
-        policies = style.policies(selection.data, options)
-        for number, (own, title, look) in enumerate(policies):
-            band = own["age_histogram_ci95"].mean("aoi_user").to_numpy()[:oldest]
-            share, tail, width = (
-                shares[number, :oldest],
-                tails[number, :oldest],
-                0.84 / len(policies),
-            )
-            look = look | {"markevery": (number % 3, max(1, len(ages) // 6)), "markersize": 3}
-            if as_bars:
-                centres = ages + (number - (len(policies) - 1) / 2) * width
-                hatch = style.HATCHES[number % len(style.HATCHES)]
-                left.bar(
-                    centres, share, width, yerr=band, color=look["color"], hatch=hatch, **_BARS
-                )
-            else:
-                style.banded(left, ages, share, band, **look)
-            right.plot(ages, np.where(tail > 1e-12, tail, np.nan), label=title, **look)
-        for axes, label in ((left, "Share of slots"), (right, "P(age > x)")):
-            if (cap := float(selection.data["age_cap"])) <= oldest:
-                axes.axvline(cap, label="age cap", **style.REFERENCES["age cap"])
+    selections, left_out_note = points.some_points(dataset, _MAX_POINTS)
+    height = 1.2 if len(selections) < 4 else 1.05
+    if len(selections) == 1 and options.width < _MIN_SIDE_BY_SIDE_INCHES:
+        figure, grid = page.panels(options, [height] * 2, 1, sharex=True, sharey="none")
+    else:
+        figure, grid = page.panels(
+            options, [height] * len(selections), 2, sharex=True, sharey="col"
+        )
+    panel_width = options.width / grid.shape[1]
+
+    histograms = (point.data["age_histogram"].mean("aoi_user").fillna(0) for point in selections)
+    shares = np.stack([histogram.transpose("policy", "age").to_numpy() for histogram in histograms])
+    tails = shares[..., ::-1].cumsum(axis=-1)[..., ::-1] - shares
+    oldest = _oldest_age_shown(tails)
+    ages = dataset["age"].to_numpy()[:oldest]
+    as_bars = len(ages) * dataset.sizes["policy"] <= _MAX_BARS_PER_INCH * panel_width
+    lowest_tail = max(tails[tails > _ROUNDING_ERROR].min(initial=0.1) / 2, _MIN_TAIL_SHOWN)
+
+    for number, (histogram_axes, tail_axes) in enumerate(grid.reshape(-1, 2)):
+        point = selections[number]
+        _draw_policies(
+            histogram_axes,
+            tail_axes,
+            style.policies(point.data, options),
+            ages,
+            shares[number, :, :oldest],
+            tails[number, :, :oldest],
+            as_bars,
+        )
+        age_cap = float(point.data["age_cap"])
+        for axes, label in ((histogram_axes, "Share of slots"), (tail_axes, "P(age > x)")):
+            if age_cap <= oldest:
+                axes.axvline(age_cap, label="age cap", **style.REFERENCE_LINES["age cap"])
             axes.set_ylabel(label)
-            page.whole_ticks(axes.xaxis)
-        left.set_title(page.fitted(selection.with_status(), room - 0.2), y=1)
-        right.set(yscale="log", ylim=(max(above[above > 1e-12].min(initial=0.1) / 2, 1e-6), 1.5))
-        style.plain_log_ticks(right.yaxis, decades_only=True)
+            page.integer_ticks(axes.xaxis)
+        histogram_axes.set_title(page.wrapped(point.title_with_status(), panel_width - 0.2), y=1)
+        tail_axes.set(yscale="log", ylim=(lowest_tail, 1.5))
+        style.plain_log_ticks(tail_axes.yaxis, decades_only=True)
     for axes in grid[-1]:
         axes.set_xlabel("Age x (slots)")
-    several = "mean over AoI users" * (dataset.sizes["aoi_user"] > 1)
-    return page.finish(
-        figure,
-        options,
-        [words.fixed(dataset), several, words.confidence(dataset, "intervals"), note],
-    )
+    notes = [
+        words.fixed_parameters(dataset),
+        "mean over AoI users" if dataset.sizes["aoi_user"] > 1 else "",
+        words.confidence_note(dataset, "intervals"),
+        left_out_note,
+    ]
+    return page.finish(figure, options, notes)

@@ -1,4 +1,4 @@
-"""The comparison of policies, each at its best V."""
+"""The `aoi` figure, with each policy at its best V."""
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -10,11 +10,17 @@ from aoi_jax.report.netcdf import swept_keys
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
+    # Without `best` in the config, it is drawn only if the figures are chosen by name.
     key = chosen_key(dataset) or ("V" if options.figures else None)
     if key is None or key not in swept_keys(dataset):
         return None
-    if ((reduced := at_best(dataset, key))["status"] == "").all():
+    reduced = at_best(dataset, key)
+    has_no_best = reduced["status"] == ""
+    if has_no_best.all():
         return None
-    missing = ", if one is ok" * bool((reduced["status"] == "").any())
-    own = options.model_copy(update={"xlabel": None} if options.x == key else {})
-    return aoi.draw(reduced, own, f"Each policy at its best {key.rpartition('.')[2]}{missing}")
+    note = f"Each policy at its best {key.rpartition('.')[2]}"
+    if has_no_best.any():
+        note += ", if one is ok"
+    if options.x == key:  # the user's label is for the axis that is now gone
+        options = options.model_copy(update={"xlabel": None})
+    return aoi.draw(reduced, options, note)

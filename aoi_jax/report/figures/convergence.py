@@ -1,83 +1,120 @@
-"""How throughput settles on its target, and the virtual queue that drives it there."""
+"""How the running mean of throughput approaches its target, above the virtual queue Z.
+
+Each policy gets this pair of panels, with a curve for each point of the sweep. With a single point,
+the policies share one pair. If there are budgets but no targets, it shows attempts instead.
+"""
+
+import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.constraints import by_column, words_for, worst_of
+from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
 from aoi_jax.report.figures import page, points, style, words
 
-_MOST_POINTS = 9
+_MAX_POINTS = 9
+
+
+def _draw_row(
+    usage_axes: Axes,
+    backlog_axes: Axes,
+    row: xr.Dataset,
+    column: str,
+    *,
+    label: str,
+    look: dict[str, Any],
+    number: int,
+    is_relative: bool,
+) -> None:
+    """Draw the worst constraint of one policy at one point, as curve `number` of these panels.
+
+    If `is_relative`, the usage is divided by its bound, so that different users can be compared.
+    """
+    constraints = by_column(row)[column]
+    worst = constraints.isel(constraint=worst_constraint(column, constraints))
+    bound = float(worst["bound"])
+    usage_scale = bound if is_relative and bound > 0 else 1
+    time = row["time"].to_numpy()
+    last = np.flatnonzero(~np.isnan(time))[-1]
+    # Each curve starts its markers at another time, so that they do not hide each other.
+    line_style = look | {"markevery": (2 * number, 18), "ms": 3}
+    for axes, name, scale in (
+        (usage_axes, "running_usage", usage_scale),
+        (backlog_axes, "usage_backlog_trace", 1),
+    ):
+        mean = worst[name].to_numpy() / scale
+        band = worst[f"{name}_ci95"].to_numpy() / scale
+        style.plot_with_band(axes, time, mean, band, label=label, **line_style)
+        style.mark_status(axes, time[last], mean[last], row, look)
+    bound_name = usage_words(column).bound_name
+    usage_axes.axhline(bound / usage_scale, label=bound_name, **style.REFERENCE_LINES[bound_name])
+
+
+def _scale_backlog_axes(axes: Axes, largest_backlog: float, max_time_ticks: int) -> None:
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set_ylim(0, 2 * np.fmax(largest_backlog, 1))
+    axes.xaxis.set(major_locator=LogLocator(numticks=max_time_ticks), minor_locator=NullLocator())
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(lambda value, _: style.short_number(value))
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
-    """A pair of panels for each policy. With one point, the policies share a pair."""
-    column, whole = next(iter(by_column(dataset).items()), ("", dataset))
-    if "running_usage" not in whole:
+    column, constraints = next(iter(by_column(dataset).items()), ("", dataset))
+    if "running_usage" not in constraints:
         return None
-    what, per, limit = words_for(column)
-    policies, together = style.policies(dataset, options), not points.long_axes(dataset)
-    pairs = 1 if together else len(policies)
-    columns = page.columns_for(options, pairs)
-    heights = [1.35 if pairs == 1 else 1.1, 0.95] * -(-pairs // columns)
+    has_several_users = constraints.sizes["constraint"] > 1
+    policies = style.policies(dataset, options)
+    is_one_point = not points.axis_keys(dataset)
+    pair_count = 1 if is_one_point else len(policies)
+    columns = page.columns_for(options, pair_count)
+    heights = [1.35 if pair_count == 1 else 1.1, 0.95] * math.ceil(pair_count / columns)
     figure, grid = page.panels(options, heights, columns, sharex=True, sharey="row")
-    by_pair = grid.reshape(-1, 2, columns).swapaxes(1, 2).reshape(-1, 2)
-    several, note = whole.sizes["constraint"] > 1, ""
-    for position, policy in enumerate(policies):
-        top, bottom = by_pair[0 if together else position]
-        selections, note = points.some_points(policy.data, _MOST_POINTS)
-        for number, (chosen, title, _) in enumerate(selections):
-            data = by_column(chosen)[column]
-            data = data.isel(constraint=worst_of(column, data))
-            time, target = chosen["time"].to_numpy(), float(data["bound"])
-            unit, last = (
-                target if several and target > 0 else 1,
-                np.flatnonzero(~np.isnan(time))[-1],
+    # Each pair is a panel and the one below it.
+    pairs = grid.reshape(-1, 2, columns).swapaxes(1, 2).reshape(-1, 2)
+
+    left_out_note = ""
+    for policy_number, policy in enumerate(policies):
+        usage_axes, backlog_axes = pairs[0 if is_one_point else policy_number]
+        selections, left_out_note = points.some_points(policy.data, _MAX_POINTS)
+        for point_number, point in enumerate(selections):
+            _draw_row(
+                usage_axes,
+                backlog_axes,
+                point.data,
+                column,
+                label=policy.title if is_one_point else point.title,
+                look=policy.look if is_one_point else style.in_order(point_number, len(selections)),
+                number=policy_number if is_one_point else point_number,
+                is_relative=has_several_users,
             )
-            look = policy.look if together else style.in_order(number, len(selections))
-            line = look | {"markevery": (2 * (position if together else number), 18), "ms": 3}
-            for axes, name, scale in (
-                (top, "running_usage", unit),
-                (bottom, "usage_backlog_trace", 1),
-            ):
-                mean, band = (data[own].to_numpy() / scale for own in (name, f"{name}_ci95"))
-                style.banded(
-                    axes, time, mean, band, label=policy.title if together else title, **line
-                )
-                style.mark_status(axes, time[last], mean[last], chosen, look)
-            top.axhline(target / unit, label=limit, **style.REFERENCES[limit])
-        top.set(
-            title=page.fitted(title if together else policy.title, options.width / columns - 0.3),
-            xscale="log",
-        )
-    for position, (top, bottom) in enumerate(by_pair):
-        if position >= pairs:
-            top.remove(), bottom.remove()
+        title = selections[0].title if is_one_point else policy.title
+        page.set_title(usage_axes, title, options.width / columns)
+        usage_axes.set_xscale("log")
+
+    name, unit, bound_name = usage_words(column)
+    scale_text = f"/ {bound_name}" if has_several_users else f"({unit})"
+    largest_backlog = float(constraints["usage_backlog_trace"].max())
+    for position, (usage_axes, backlog_axes) in enumerate(pairs):
+        if position >= pair_count:
+            usage_axes.remove()
+            backlog_axes.remove()
             continue
-        bottom.set_yscale("symlog", linthresh=1)
-        bottom.set_ylim(0, 2 * np.fmax(float(whole["usage_backlog_trace"].max()), 1))
-        bottom.xaxis.set(
-            major_locator=LogLocator(numticks=int(2.2 * options.width / columns)),
-            minor_locator=NullLocator(),
-        )
-        for axis in (bottom.xaxis, bottom.yaxis):
-            axis.set_major_formatter(lambda value, _: style.short_number(value))
-        if position + columns >= pairs:
-            bottom.set_xlabel("Time (slots)")
-            bottom.tick_params(labelbottom=True)
+        _scale_backlog_axes(backlog_axes, largest_backlog, int(2.2 * options.width / columns))
+        if position + columns >= pair_count:  # no pair is below it
+            backlog_axes.set_xlabel("Time (slots)")
+            backlog_axes.tick_params(labelbottom=True)
         if position % columns == 0:
-            top.set_ylabel(
-                words.per_slot(
-                    dataset, f"{what} so far\n" + (f"/ {limit}" if several else f"({per})")
-                )
-            )
-            bottom.set_ylabel("Virtual queue Z")
-    notes = (
-        words.fixed(dataset),
-        words.confidence(dataset, "bands"),
-        "each run's worst user" * several,
-        note,
-    )
+            usage_axes.set_ylabel(words.per_slot(dataset, f"{name} so far\n{scale_text}"))
+            backlog_axes.set_ylabel("Virtual queue Z")
+    notes = [
+        words.fixed_parameters(dataset),
+        words.confidence_note(dataset, "bands"),
+        "each run's worst user" if has_several_users else "",
+        left_out_note,
+    ]
     return page.finish(figure, options, notes)

@@ -1,9 +1,10 @@
-"""The optimal AoI against throughput, with each policy drawn where it landed."""
+"""The optimal AoI against throughput, with a dot for the AoI and throughput of each policy."""
 
 import json
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import PlotOptions
@@ -12,60 +13,79 @@ from aoi_jax.report.figures import page, points, style, words
 from aoi_jax.report.figures.quantities import mean_and_band
 from aoi_jax.report.netcdf import swept_dims, swept_keys
 
-_MOST_PANELS = 6
+_MAX_PANELS = 6
+
+
+def _is_constant_along(variable: xr.Variable, dim: str) -> bool:
+    return variable.equals(variable[{dim: [0] * variable.sizes[dim]}])
 
 
 def _by_frontier(dataset: xr.Dataset) -> tuple[list[points.Selection], str]:
-    """Points that share a frontier share a panel."""
-    curves = (
-        dataset["frontier_aoi"].variable,
-        by_column(dataset)["throughput"]["frontier_usage"].variable,
+    """Like `points.some_points`, but points that have the same frontier share a selection."""
+    aoi = dataset["frontier_aoi"].variable
+    throughput = by_column(dataset)["throughput"]["frontier_usage"].variable
+    shared_dims = [
+        dim
+        for dim in swept_dims(dataset)
+        if _is_constant_along(aoi, dim) and _is_constant_along(throughput, dim)
+    ]
+    panel_keys = [key for key in swept_keys(dataset) if dataset[key].dims[0] not in shared_dims]
+    return points.some_points(dataset.assign_attrs(swept=json.dumps(panel_keys)), _MAX_PANELS)
+
+
+def _total_throughput(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """The sum of the variable `name` over all users who have a target."""
+    return by_column(dataset)["throughput"][name].sum("constraint", min_count=1)
+
+
+def _draw_policy(axes: Axes, policy: style.Series) -> None:
+    """Draw a dot for each of a policy's points, with error bars in both directions."""
+    throughput = mean_and_band(_total_throughput(policy.data, "usage"))
+    aoi = mean_and_band(policy.data["aoi"])
+    x, y = np.ravel(throughput["mean"]), np.ravel(aoi["mean"])
+    axes.errorbar(
+        x,
+        y,
+        xerr=np.ravel(throughput["band"]),
+        yerr=np.ravel(aoi["band"]),
+        ls="none",
+        color=policy.look["color"],
+        linewidth=0.6,
     )
-    same = {dim: [0] * dataset.sizes[dim] for dim in swept_dims(dataset)}
-    shared = [dim for dim in same if all(own.equals(own[{dim: same[dim]}]) for own in curves)]
-    kept = [key for key in swept_keys(dataset) if dataset[key].dims[0] not in shared]
-    return points.some_points(dataset.assign_attrs(swept=json.dumps(kept)), _MOST_PANELS)
+    axes.plot(x, y, label=policy.title, **style.as_dots(policy.look))
+    style.mark_status(axes, x, y, policy.data, policy.look)
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if "frontier_aoi" not in dataset:
         return None
-    selections, note = _by_frontier(dataset)
-    several = by_column(dataset)["throughput"].sizes["constraint"] > 1
-    xlabel = f"{'Total throughput' if several else 'Throughput'} (packets/frame)"
-    columns, labels = (
-        page.columns_for(options, len(selections)),
-        (words.per_slot(dataset, xlabel), words.aoi_label(dataset)),
+    selections, left_out_note = _by_frontier(dataset)
+    has_several_users = by_column(dataset)["throughput"].sizes["constraint"] > 1
+    name = "Total throughput" if has_several_users else "Throughput"
+    xlabel = words.per_slot(dataset, f"{name} (packets/frame)")
+    columns = page.columns_for(options, len(selections))
+    figure, panels = page.small_multiples(
+        options, len(selections), columns, xlabel, words.aoi_label(dataset)
     )
-    figure, panels = page.small_multiples(options, len(selections), columns, *labels, whole_x=False)
     figure.set_figheight(figure.get_figheight() + 0.4)
-    for axes, (data, title, _) in zip(panels, selections, strict=True):
-        curve = data.isel(dict.fromkeys(swept_dims(dataset), 0), missing_dims="ignore")
-        throughput = by_column(curve)["throughput"]["frontier_usage"].sum("constraint", min_count=1)
-        for own, label, look in style.policies(data, options):
-            total = by_column(own)["throughput"]["usage"].sum("constraint", min_count=1)
-            x, y = mean_and_band(total), mean_and_band(own["aoi"])
-            means, bands = ([np.ravel(x[key]), np.ravel(y[key])] for key in ("mean", "band"))
-            axes.errorbar(
-                means[0],
-                means[1],
-                bands[1],
-                bands[0],
-                ls="none",
-                color=look["color"],
-                linewidth=0.6,
-            )
-            axes.plot(*means, label=label, **style.as_dots(look))
-            style.mark_status(axes, means[0], means[1], own, look)
-        axes.plot(throughput, curve["frontier_aoi"], label="optimum", **style.REFERENCES["optimum"])
+    for axes, selection in zip(panels, selections, strict=True):
+        for policy in style.policies(selection.data, options):
+            _draw_policy(axes, policy)
+        # All points of a selection have the same frontier, so the first stands for them.
+        point = selection.data.isel(dict.fromkeys(swept_dims(dataset), 0), missing_dims="ignore")
+        throughput = _total_throughput(point, "frontier_usage")
+        axes.plot(
+            throughput, point["frontier_aoi"], label="optimum", **style.REFERENCE_LINES["optimum"]
+        )
         edge = "edge of feasibility"
-        axes.axvline(float(throughput[-1]), label=edge, **style.REFERENCES[edge])
-        axes.set(title=page.fitted(title, options.width / columns - 0.3), yscale="log")
+        axes.axvline(float(throughput[-1]), label=edge, **style.REFERENCE_LINES[edge])
+        page.set_title(axes, selection.title, options.width / columns)
+        axes.set_yscale("log")
     style.plain_log_ticks(panels[0].yaxis)
-    notes = (
-        words.fixed(dataset),
-        words.confidence(dataset, "bars"),
-        "targets grow in proportion" * several,
-        note,
-    )
+    notes = [
+        words.fixed_parameters(dataset),
+        words.confidence_note(dataset, "bars"),
+        "targets grow in proportion" if has_several_users else "",
+        left_out_note,
+    ]
     return page.finish(figure, options, notes)

@@ -1,5 +1,9 @@
-"""A figure at its printed size: its panels, its legend and its footnote."""
+"""Lay out a figure at its printed size: its panels, its legend and its footnote.
 
+All lengths are in inches.
+"""
+
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -15,7 +19,7 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.figures.style import FLAGS
+from aoi_jax.report.figures.style import FLAG_STYLES
 
 STYLE: dict[Any, Any] = {
     "font.size": 8,
@@ -45,91 +49,134 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "ps.fonttype": 42,
 }
-LETTER = 0.066  # the usual width of one, in inches
-_LINE = 0.14
+LETTER_INCHES = 0.066  # the usual width of a letter
+_LINE_INCHES = 0.14  # the height of a line of text
+_MIN_PANEL_INCHES = 1.35  # in width
+_Y_AXIS_INCHES = 0.45  # the width left for the ticks and the label of the vertical axis
+_X_AXIS_INCHES = 0.35  # the height left for those of the horizontal axis
+_LEGEND_HANDLE_INCHES = 0.36  # the width of a legend's sample line, with the spaces around it
+_USUAL_WIDTH_INCHES = 3.5  # one column of a journal's page
 
 
 class _Layout(ConstrainedLayoutEngine):
+    """Matplotlib's constrained layout, computed under `STYLE`."""
+
     def execute(self, fig: Figure) -> Any:
         with mpl.rc_context(STYLE):
             return super().execute(fig)
 
 
 class Page(Figure):
-    """Ticks and fonts are chosen only when a figure is drawn, so it brings its style along."""
+    """A figure that applies `STYLE` whenever it is drawn or saved.
+
+    Matplotlib chooses ticks and fonts only at that time, which may be in the user's own code.
+    """
 
     def draw(self, renderer: Any) -> None:
         with mpl.rc_context(STYLE):
             super().draw(renderer)
 
     def savefig(self, fname: Any, **options: Any) -> None:
-        # `PdfPages` embeds its fonts later, by the caller's own settings.
-        own: dict[Any, Any] = (
-            {"pdf.fonttype": mpl.rcParams["pdf.fonttype"]} if hasattr(fname, "infodict") else {}
-        )
-        with mpl.rc_context(STYLE | own):
+        style = dict(STYLE)
+        if hasattr(fname, "infodict"):
+            # It is a `PdfPages`, which embeds its fonts later, under the caller's font type.
+            style["pdf.fonttype"] = mpl.rcParams["pdf.fonttype"]
+        with mpl.rc_context(style):
             super().savefig(fname, **options)
 
 
-def columns_for(options: PlotOptions, count: int, narrowest: float = 1.35) -> int:
-    """As few as need the least rows."""
-    most = max(1, int((options.width - 0.45) / narrowest))
-    return -(-count // -(-count // most))
+def columns_for(options: PlotOptions, count: int) -> int:
+    """The number of columns for `count` panels: the fewest that give the fewest rows."""
+    max_columns = max(1, int((options.width - _Y_AXIS_INCHES) / _MIN_PANEL_INCHES))
+    rows = math.ceil(count / max_columns)
+    return math.ceil(count / rows)
 
 
 def panels(
     options: PlotOptions, heights: Sequence[float], columns: int, **sharing: Any
 ) -> tuple[Figure, np.ndarray]:
-    """`heights` are in inches, for a column of 3.5. They grow a little with a panel's width."""
-    scale = max(options.width / columns / 3.5, 1) ** 0.5
-    figure = Page(
-        (options.width, scale * sum(heights) + 0.35), layout=_Layout(w_pad=0.025, h_pad=0.025)
-    )
+    """Make a figure with a grid of panels, and return it with the 2-D array of their axes.
+
+    Args:
+        options: They give the figure's width.
+        heights: The height of each row. Panels wider than 3.5 inches are made a little taller.
+        columns: The number of columns.
+        **sharing: Matplotlib's `sharex` and `sharey`.
+    """
+    scale = max(options.width / columns / _USUAL_WIDTH_INCHES, 1) ** 0.5
+    size = options.width, scale * sum(heights) + _X_AXIS_INCHES
+    figure = Page(size, layout=_Layout(w_pad=0.025, h_pad=0.025))
     grid = figure.subplots(len(heights), columns, squeeze=False, height_ratios=heights, **sharing)
-    for axes, height in zip(grid, heights, strict=True):
-        for own in axes:  # ticks that changed with the layout would spoil it
-            own.yaxis.set_major_locator(MaxNLocator(round(1 + 3 * height), steps=[1, 2, 5, 10]))
+    # By default the number of ticks depends on a panel's final size, so the ticks could change
+    # after the layout has made room for them.
+    for row, height in zip(grid, heights, strict=True):
+        for axes in row:
+            axes.yaxis.set_major_locator(MaxNLocator(round(1 + 3 * height), steps=[1, 2, 5, 10]))
     return figure, grid
 
 
 def small_multiples(
-    options: PlotOptions, count: int, columns: int, xlabel: str, ylabel: str, whole_x: bool = True
+    options: PlotOptions,
+    count: int,
+    columns: int,
+    xlabel: str,
+    ylabel: str,
+    *,
+    integer_x: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """Panels on shared axes, labelled on the outer edges only."""
-    heights = [1.7 if count == 1 else 1.25] * -(-count // columns)
+    """Make a figure of `count` panels that share both axes, labelled on the outer edges only.
+
+    With `integer_x`, the horizontal axis has ticks at whole numbers only.
+    """
+    heights = [1.7 if count == 1 else 1.25] * math.ceil(count / columns)
     figure, grid = panels(options, heights, columns, sharex=True, sharey=True)
     for axes in grid.flat[count:]:
         axes.remove()
     for position, axes in enumerate(grid.flat[:count]):
-        if whole_x:
-            whole_ticks(axes.xaxis)
-        if position + columns >= count:
-            axes.set_xlabel(fitted(xlabel, options.width / columns - 0.2))
+        if integer_x:
+            integer_ticks(axes.xaxis)
+        if position + columns >= count:  # no panel is below it
+            set_xlabel(axes, xlabel, options.width / columns)
             axes.tick_params(labelbottom=True)
         if position % columns == 0:
-            axes.set_ylabel(fitted(ylabel, heights[0]))
+            axes.set_ylabel(wrapped(ylabel, heights[0]))
     return figure, list(grid.flat[:count])
 
 
-def whole_ticks(axis: Any) -> None:
+def integer_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
-def fitted(text: str, inches: float) -> str:
-    """Broken into lines of about that length."""
-    width, lines = max(8, int(inches / LETTER)), list[str]()
+def wrapped(text: str, inches: float) -> str:
+    """Break text into lines of about this length, preferably between phrases."""
+    max_letters = max(8, int(inches / LETTER_INCHES))
+    lines: list[str] = []
     for paragraph in text.split("\n"):
         lines.append("")
-        for phrase in re.split(r"(?<=[,;]) | (?=\()", paragraph):  # a phrase stays whole if it can
-            if len(f"{lines[-1]} {phrase}") <= width:
+        # A phrase ends after a comma or a semicolon, or before a bracket.
+        for phrase in re.split(r"(?<=[,;]) | (?=\()", paragraph):
+            if len(f"{lines[-1]} {phrase}") <= max_letters:
                 lines[-1] = f"{lines[-1]} {phrase}".strip()
             else:
-                lines += textwrap.wrap(phrase, width, break_long_words=False)
+                lines += textwrap.wrap(phrase, max_letters, break_long_words=False)
     return "\n".join(filter(None, lines))
 
 
-def relabel(axes_list: Iterable[Axes], axis: str, text: str | None) -> None:
-    """Put the user's own label where there is one. It may hold math between dollars."""
+def set_title(axes: Axes, text: str, column_inches: float) -> None:
+    """Set a panel's title, wrapped to fit a column of the grid that is so wide."""
+    axes.set_title(wrapped(text, column_inches - 0.3))
+
+
+def set_xlabel(axes: Axes, text: str, column_inches: float) -> None:
+    """Label a panel's horizontal axis, wrapped to fit a column of the grid that is so wide."""
+    axes.set_xlabel(wrapped(text, column_inches - 0.2))
+
+
+def relabel(axes_list: Iterable[Axes], axis_name: str, text: str | None) -> None:
+    """Replace the existing labels of the "x" or "y" axes by the user's text, unless that is None.
+
+    Math between dollar signs is typeset if it is valid, and is otherwise shown as typed.
+    """
     if text is None:
         return
     try:
@@ -137,47 +184,66 @@ def relabel(axes_list: Iterable[Axes], axis: str, text: str | None) -> None:
         is_math = True
     except ValueError:
         is_math = False
-    for own in (getattr(axes, f"{axis}axis") for axes in axes_list):
-        if own.get_label_text():
-            own.set_label_text(text, parse_math=is_math)
+    for axes in axes_list:
+        axis = getattr(axes, f"{axis_name}axis")
+        if axis.get_label_text():
+            axis.set_label_text(text, parse_math=is_math)
 
 
-def _legend(figure: Figure, entries: dict[str, Any], renamed: dict[str, str]) -> None:
-    # Each mark has its policy's colour, so its key has none.
-    for flag in FLAGS.keys() & entries.keys():
-        look: dict[str, Any] = {"marker": "o"} | FLAGS[flag]
-        entries[flag] = Line2D([], [], color="0.3", **look)
-    keys = sorted(entries, key=lambda key: (key in FLAGS, key in ("target", "budget")))
-    room = figure.get_figwidth() - 0.1
-    labels = [fitted(renamed.get(key, key), room - 0.5) for key in keys]
+def _add_legend(figure: Figure, handles: dict[str, Any], new_labels: dict[str, str]) -> None:
+    """Add a legend above the panels, in as many columns as fit, and make the figure taller for it.
 
-    def width(columns: int) -> float:
-        parts = np.array_split(np.array(list(map(len, labels))), columns)
-        return sum(0.36 + LETTER * part.max() for part in parts)
+    `handles` has a line or a patch for each label, and `new_labels` has the user's replacements.
+    """
+    # In the panels a flag has its policy's colour, so the legend shows it in a neutral grey.
+    for flag in FLAG_STYLES.keys() & handles.keys():
+        look: dict[str, Any] = {"marker": "o"} | FLAG_STYLES[flag]
+        handles[flag] = Line2D([], [], color="0.3", **look)
+    # Targets and budgets go after the other lines, and flags go last.
+    keys = sorted(handles, key=lambda key: (key in FLAG_STYLES, key in ("target", "budget")))
+    available_inches = figure.get_figwidth() - 0.1
+    labels = [wrapped(new_labels.get(key, key), available_inches - 0.5) for key in keys]
 
-    columns = max((n for n in range(1, len(keys) + 1) if width(n) <= room), default=1)
+    def fits(columns: int) -> bool:
+        lengths_by_column = np.array_split(np.array(list(map(len, labels))), columns)
+        widths = (
+            _LEGEND_HANDLE_INCHES + LETTER_INCHES * lengths.max() for lengths in lengths_by_column
+        )
+        return sum(widths) <= available_inches
+
+    columns = max(filter(fits, range(1, len(keys) + 1)), default=1)
+    # Matplotlib may hide a label that starts with an underscore, so the texts are set afterwards.
     legend = figure.legend(
-        [entries[key] for key in keys], ["-"] * len(keys), loc="outside upper center", ncols=columns
+        [handles[key] for key in keys], ["-"] * len(keys), loc="outside upper center", ncols=columns
     )
     for text, label in zip(legend.texts, labels, strict=True):
-        text.set_text(label)  # Matplotlib may hide a label that starts with an underscore
-    figure.set_figheight(figure.get_figheight() + _LINE * -(-len(keys) // columns))
+        text.set_text(label)
+    figure.set_figheight(figure.get_figheight() + _LINE_INCHES * math.ceil(len(keys) / columns))
 
 
 def finish(
     figure: Figure, options: PlotOptions, notes: Iterable[str] = (), handles: Sequence[Any] = ()
 ) -> Figure:
-    """One legend above all panels, and a footnote."""
-    entries: dict[str, Any] = {}
-    drawn = (own for axes in figure.axes for own in axes.lines)
-    for handle in (*handles, *drawn):
+    """Add one legend above all panels and a footnote below them, and return the figure.
+
+    Args:
+        figure: Its labelled lines go into the legend, once for each label.
+        options: They give the user's own labels for the legend.
+        notes: The parts of the footnote. Empty ones are left out.
+        handles: Further entries for the legend, which go before the lines.
+    """
+    handles_by_label: dict[str, Any] = {}
+    lines = (line for axes in figure.axes for line in axes.lines)
+    for handle in (*handles, *lines):
         label = str(handle.get_label())
+        # Matplotlib gives such labels to the lines that were drawn without one.
         if label and not label.startswith(("_child", "_nolegend")):
-            entries.setdefault(label, handle)
-    if entries:
-        _legend(figure, entries, options.labels)
-    if note := fitted("; ".join(filter(None, notes)), figure.get_figwidth()):
-        figure.supxlabel(note, fontsize=8, color="0.3")
-        figure.set_figheight(figure.get_figheight() + _LINE * (1 + note.count("\n")))
+            handles_by_label.setdefault(label, handle)
+    if handles_by_label:
+        _add_legend(figure, handles_by_label, options.labels)
+    footnote = wrapped("; ".join(filter(None, notes)), figure.get_figwidth())
+    if footnote:
+        figure.supxlabel(footnote, fontsize=8, color="0.3")
+        figure.set_figheight(figure.get_figheight() + _LINE_INCHES * (1 + footnote.count("\n")))
     figure.align_ylabels()
     return figure

@@ -1,7 +1,8 @@
-"""What a vertical axis can show, for every point and policy."""
+"""Compute what a figure's vertical axis shows, for every point and policy."""
 
 import json
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,12 +10,13 @@ import xarray as xr
 from aoi_jax.config.schema.settings import PlotOptions, split_metric
 from aoi_jax.errors import InputError
 from aoi_jax.report.confidence import half_width
-from aoi_jax.report.constraints import by_column, words_for, worst_of
+from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
 from aoi_jax.report.figures import words
 from aoi_jax.report.netcdf import stored_config, swept_dims
 from aoi_jax.report.table import summary
 
-_NAMES = {
+# The axis label of each metric. The braces stand for " of USER", or for nothing.
+_LABELS = {
     "aoi": "Average AoI{} (slots)",
     "peak_aoi": "Peak AoI{} (slots)",
     "at_max_age": "Share of slots at the cap{}",
@@ -23,36 +25,59 @@ _NAMES = {
     "backlog": "Mean virtual queue Z{}",
     "drop_rate": "Drop rate{}",
 }
-_GAPS = {"gap": "Gap to optimum (%)", "gap_at_most": "Gap to lower bound (%)"}
+_GAP_LABELS = {"gap": "Gap to optimum (%)", "gap_at_most": "Gap to lower bound (%)"}
+# For these metrics of one user, the dataset has a variable with the value in each replica.
+_REPLICA_VARIABLES = {"aoi": "mean_age", "peak_aoi": "mean_peak_age"}
 
 
 class Quantity(NamedTuple):
+    """What one panel shows.
+
+    `values` has the variables `mean` and `band`, the half-width of the 95% confidence interval. It
+    may also have `first_replica`, and lines that are named in `style.REFERENCE_LINES`.
+    """
+
     label: str
-    values: xr.Dataset  # `mean` and `band`, perhaps `first` for one replica, and reference lines
+    values: xr.Dataset
+
+    @property
+    def is_gap(self) -> bool:
+        return self.label in _GAP_LABELS.values()
 
 
 def mean_and_band(samples: xr.DataArray) -> xr.Dataset:
-    """Over replicas, of which points may have different numbers."""
+    """Reduce the replicas to the `mean`, `band` and `first_replica` of a `Quantity`.
+
+    Points may have different numbers of replicas, so the NaN that pads them is left out.
+    """
     samples = samples.transpose(..., "replica")
-    values, first = samples.to_numpy(), samples.isel(replica=0, drop=True)
-    mean, band = (np.full(first.shape, np.nan) for _ in range(2))
+    values = samples.to_numpy()
+    first = samples.isel(replica=0, drop=True)
+    mean = np.full(first.shape, np.nan)
+    band = np.full(first.shape, np.nan)
     for index in np.ndindex(mean.shape):
-        if len(own := values[index][~np.isnan(values[index])]):
-            mean[index], band[index] = own.mean(), half_width(own)
+        replicas = values[index][~np.isnan(values[index])]
+        if len(replicas):
+            mean[index] = replicas.mean()
+            band[index] = half_width(replicas)
     return xr.Dataset(
-        {"mean": first.copy(data=mean), "band": first.copy(data=band), "first": first}
+        {"mean": first.copy(data=mean), "band": first.copy(data=band), "first_replica": first}
     )
 
 
-def _gap(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """Results of version 0.1.0 lack the interval."""
+def _gap_in_percent(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    # Results that version 0.1.0 stored lack the interval.
     band = dataset.get(f"{name}_ci95", np.nan * dataset[name])
     return 100 * xr.Dataset({"mean": dataset[name], "band": band})
 
 
 def _from_summary(dataset: xr.Dataset, column: str) -> xr.Dataset:
-    """A quantile or threshold need not be among those that the config asked for."""
-    name, config = split_metric(column)[0], stored_config(dataset)
+    """The `mean` and `band` of a column of the summary.
+
+    A quantile or a threshold of age need not be among those that the config asked for.
+    """
+    name, _ = split_metric(column)
+    config = stored_config(dataset)
     if name.startswith("age_p"):
         config["metrics"]["quantiles"] = [float(name.removeprefix("age_p")) / 100]
     if name.startswith("age_above_"):
@@ -62,74 +87,91 @@ def _from_summary(dataset: xr.Dataset, column: str) -> xr.Dataset:
         raise InputError(
             f"plots.y: these results have no '{column}'. Name a column of the summary."
         )
-    like = dataset["status"].transpose(*swept_dims(dataset), "policy")
+    template = dataset["status"].transpose(*swept_dims(dataset), "policy")
+
+    def as_array(cells: Any) -> xr.DataArray:
+        return template.copy(data=np.reshape(cells.to_numpy(float), template.shape))
+
     band = rows.get(column.replace(name, f"{name}_ci95", 1), np.nan * rows[column])
-    parts = {"mean": rows[column], "band": band}
-    return xr.Dataset(
-        {
-            key: like.copy(data=np.reshape(own.to_numpy(float), like.shape))
-            for key, own in parts.items()
-        }
-    )
+    return xr.Dataset({"mean": as_array(rows[column]), "band": as_array(band)})
+
+
+def _aoi_with_optimum(dataset: xr.Dataset) -> xr.Dataset:
+    """AoI with a line for the optimum, and one for the lower bound if some point has only that."""
+    values = mean_and_band(dataset["aoi"])
+    if "aoi_optimal" in dataset:
+        values["optimum"] = dataset["aoi_optimal"]
+        if (dataset["aoi_optimal"].isnull() & dataset["aoi_lower_bound"].notnull()).any():
+            values["lower bound"] = dataset["aoi_lower_bound"]
+    return values
+
+
+def _label(dataset: xr.Dataset, column: str) -> str:
+    name, user = split_metric(column)
+    of_user = f" of {user}" if user else ""
+    if column == "peak_aoi":
+        return words.aoi_label(dataset, "peak AoI")
+    if column == "aoi_uncapped":
+        return f"{words.aoi_label(dataset)}, no cap"
+    if name.startswith("age_p"):
+        return f"{name.removeprefix('age_p')}% quantile of age{of_user} (slots)"
+    if name.startswith("age_above_"):
+        return f"P(age{of_user} > {name.removeprefix('age_above_')})"
+    return words.per_slot(dataset, _LABELS[name].format(of_user))
 
 
 def metric(dataset: xr.Dataset, column: str) -> Quantity:
+    """The quantity for a column of the summary, such as "aoi" or "age_p95.sensor"."""
     name, user = split_metric(column)
-    of_user, samples = f" of {user}" * bool(user), {"aoi": "mean_age", "peak_aoi": "mean_peak_age"}
     if column == "aoi":
-        values = mean_and_band(dataset["aoi"])
-        if "aoi_optimal" in dataset:
-            values["optimum"] = dataset["aoi_optimal"]
-            if (dataset["aoi_optimal"].isnull() & dataset["aoi_lower_bound"].notnull()).any():
-                values["lower bound"] = dataset["aoi_lower_bound"]
-        return Quantity(words.aoi_label(dataset), values)
-    if name in _GAPS and name in dataset:
-        return Quantity(_GAPS[name], _gap(dataset, name))
-    if name in samples and user in dataset["aoi_user"].values.tolist():
-        values = mean_and_band(dataset[samples[name]].sel(aoi_user=user, drop=True))
+        return Quantity(words.aoi_label(dataset), _aoi_with_optimum(dataset))
+    if name in _GAP_LABELS and name in dataset:
+        return Quantity(_GAP_LABELS[name], _gap_in_percent(dataset, name))
+    if name in _REPLICA_VARIABLES and user in dataset["aoi_user"].values.tolist():
+        values = mean_and_band(dataset[_REPLICA_VARIABLES[name]].sel(aoi_user=user, drop=True))
     else:
         values = _from_summary(dataset, column)
-    if column in ("peak_aoi", "aoi_uncapped"):
-        label = words.aoi_label(
-            dataset, "peak AoI" if name == "peak_aoi" else "AoI"
-        ) + ", no cap" * (name != "peak_aoi")
-    elif name.startswith("age_p"):
-        label = f"{name.removeprefix('age_p')}% quantile of age{of_user} (slots)"
-    elif name.startswith("age_above_"):
-        label = f"P(age{of_user} > {name.removeprefix('age_above_')})"
-    else:
-        label = words.per_slot(dataset, _NAMES[name].format(of_user))
-    return Quantity(label, values)
+    return Quantity(_label(dataset, column), values)
 
 
-def _usage(dataset: xr.Dataset, column: str, own: xr.Dataset) -> Quantity | None:
-    name, unit, limit = words_for(column)
-    if own.sizes["constraint"] == 1:
-        alone = own.isel(constraint=0, drop=True)
-        label = words.per_slot(dataset, f"{name}\n({unit})")
-        return Quantity(label, mean_and_band(alone["usage"]).assign({limit: alone["bound"]}))
-    if not (own["bound"] > 0).any():
+def _usage(dataset: xr.Dataset, column: str, constraints: xr.Dataset) -> Quantity | None:
+    """The throughput or the attempts of one user, or the worst ratio to its bound among several.
+
+    It is None if there are several, and all their bounds are 0.
+    """
+    name, unit, bound_name = usage_words(column)
+    if constraints.sizes["constraint"] == 1:
+        constraint = constraints.isel(constraint=0, drop=True)
+        values = mean_and_band(constraint["usage"]).assign({bound_name: constraint["bound"]})
+        return Quantity(words.per_slot(dataset, f"{name}\n({unit})"), values)
+    bound = constraints["bound"]
+    if not (bound > 0).any():
         return None
-    share = own["usage"] / own["bound"].where(own["bound"] > 0)
-    worst = mean_and_band(share.isel(constraint=worst_of(column, own)).drop_vars("constraint"))
-    return Quantity(
-        f"{name} /\n{limit}, worst", worst.assign({limit: xr.ones_like(dataset["age_cap"])})
-    )
+    ratios = constraints["usage"] / bound.where(bound > 0)
+    worst = ratios.isel(constraint=worst_constraint(column, constraints)).drop_vars("constraint")
+    one_at_each_point = xr.ones_like(dataset["age_cap"])
+    values = mean_and_band(worst).assign({bound_name: one_at_each_point})
+    return Quantity(f"{name} /\n{bound_name}, worst", values)
+
+
+def _gaps(dataset: xr.Dataset) -> Iterator[Quantity]:
+    """Yield the gap to the optimum, and the gap to the lower bound for the rows that lack that."""
+    has_exact_gap = dataset["gap"].notnull()
+    for name, is_shown in (("gap", has_exact_gap), ("gap_at_most", ~has_exact_gap)):
+        if name in dataset and (dataset[name].notnull() & is_shown).any():
+            yield Quantity(_GAP_LABELS[name], _gap_in_percent(dataset, name).where(is_shown))
 
 
 def for_panels(dataset: xr.Dataset, options: PlotOptions) -> list[Quantity]:
-    """The chosen panels that the results have. A gap to the bound fills in for an exact one."""
-    usages, found = by_column(dataset), list[Quantity | None]()
+    """The quantities that `options.panels` asks for, leaving out those that the results lack."""
+    constraints = by_column(dataset)
+    quantities = []
     for panel in dict.fromkeys(options.panels):
         if panel == "aoi" and (dataset.sizes["aoi_user"] or options.y != "aoi"):
-            found.append(metric(dataset, options.y))
-        elif panel in usages:
-            found.append(_usage(dataset, panel, usages[panel]))
+            quantities.append(metric(dataset, options.y))
+        elif panel in constraints:
+            if usage := _usage(dataset, panel, constraints[panel]):
+                quantities.append(usage)
         elif panel == "gap" and "gap" in dataset and not options.y.startswith("gap"):
-            for name, rows in (
-                ("gap", dataset["gap"].notnull()),
-                ("gap_at_most", dataset["gap"].isnull()),
-            ):
-                if name in dataset and (dataset[name].notnull() & rows).any():
-                    found.append(Quantity(_GAPS[name], _gap(dataset, name).where(rows)))
-    return [own for own in found if own]
+            quantities.extend(_gaps(dataset))
+    return quantities

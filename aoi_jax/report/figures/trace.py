@@ -1,4 +1,7 @@
-"""Ages slot by slot, with each attempt marked where it was made: a panel for each row."""
+"""One sample path, slot by slot: the ages, and which transmissions were delivered or lost.
+
+Each policy and point gets a panel of ages, above a strip with a line of marks for each user.
+"""
 
 from typing import Any
 
@@ -11,7 +14,9 @@ from matplotlib.lines import Line2D
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.figures import page, points, style, words
 
-_MOST_USERS, _MOST_PANELS = 4, 4
+_MAX_USERS_PER_KIND = 4
+_MAX_PATHS = 4  # but every policy gets at least one
+_MAX_NAME_LETTERS = 12
 _MARKS: dict[str, dict[str, Any]] = {
     "delivered": {"marker": "o", "ms": 2.8, "mew": 0, "ls": "none"},
     "lost": {"marker": "x", "ms": 3.6, "mew": 0.8, "ls": "none"},
@@ -19,60 +24,88 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def _paths(dataset: xr.Dataset, options: PlotOptions) -> tuple[list[tuple[xr.Dataset, str]], str]:
-    """From `aoi_jax.trace`, or from what a sweep kept."""
+    """Return the sample paths with their titles, and a footnote if some points are left out.
+
+    The dataset is from `aoi_jax.trace` or from a sweep. The paths have the names of the former.
+    """
     policies = style.policies(dataset, options)
     if "status" not in dataset:
-        return [(own.data, own.title) for own in policies], ""
-    names = {f"trace_{name}": name for name in ("age", "picked", "delivered")}
-    paths, note = [], ""
+        return [(policy.data, policy.title) for policy in policies], ""
+    renames = {f"trace_{name}": name for name in ("age", "picked", "delivered")}
+    max_points = max(1, _MAX_PATHS // len(policies))
+    paths = []
+    left_out_note = ""
     for policy in policies:
-        selections, note = points.some_points(policy.data, max(1, _MOST_PANELS // len(policies)))
-        for own in selections:
-            path = own.data[list(names)].rename(names | {"trace_time": "time"})
-            paths.append((path, ", ".join(filter(None, (policy.title, own.title)))))
-    return paths, note
+        selections, left_out_note = points.some_points(policy.data, max_points)
+        for point in selections:
+            path = point.data[list(renames)].rename(renames | {"trace_time": "time"})
+            paths.append((path, words.joined(policy.title, point.title)))
+    return paths, left_out_note
 
 
-def _attempts(axes: Axes, path: xr.Dataset, user: str, height: Any, colour: Any) -> None:
-    picked, delivered = (
-        path[name].sel(user=user).to_numpy() == 1 for name in ("picked", "delivered")
+def _mark_attempts(axes: Axes, path: xr.Dataset, user: str, height: Any, colour: Any) -> None:
+    """Mark a user's transmissions in the middle of their slots. `height` may vary by slot."""
+    picked = path["picked"].sel(user=user).to_numpy() == 1
+    delivered = path["delivered"].sel(user=user).to_numpy() == 1
+    for outcome, mask in (("delivered", delivered), ("lost", picked & ~delivered)):
+        x = path["time"][mask] + 0.5
+        y = np.broadcast_to(height, len(mask))[mask]
+        axes.plot(x, y, color=colour, gid=f"{outcome}.{user}", **_MARKS[outcome])
+
+
+def _slot_edges(path: xr.Dataset) -> np.ndarray:
+    return np.append(path["time"], path["time"][-1] + 1)
+
+
+def _draw_ages(axes: Axes, path: xr.Dataset, colours: dict[str, Any]) -> None:
+    """Draw the age of each user in `colours` as steps, with the user's transmissions on them."""
+    edges = _slot_edges(path)
+    for user, colour in colours.items():
+        age = path["age"].sel(aoi_user=user).to_numpy()
+        axes.step(edges, np.append(age, age[-1]), where="post", color=colour, lw=0.8, label=user)
+        _mark_attempts(axes, path, user, age, colour)
+    axes.set(ylabel="Age (slots)", ylim=(0, None))
+    page.integer_ticks(axes.yaxis)
+
+
+def _draw_strip(axes: Axes, path: xr.Dataset, users: list[str], colours: dict[str, Any]) -> None:
+    """Draw a line of marks for each user, from the top down. Users without a colour are grey."""
+    for row, user in enumerate(users):
+        _mark_attempts(axes, path, user, row, colours.get(user, "0.4"))
+    axes.set(
+        yticks=range(len(users)),
+        yticklabels=[user[:_MAX_NAME_LETTERS] for user in users],
+        ylim=(len(users) - 0.4, -0.6),
     )
-    for name, slots in (("delivered", delivered), ("lost", picked & ~delivered)):
-        at = np.broadcast_to(height, len(slots))[slots]
-        axes.plot(path["time"][slots] + 0.5, at, color=colour, gid=f"{name}.{user}", **_MARKS[name])
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
-    if "trace_age" not in dataset and "status" in dataset:
+    if "status" in dataset and "trace_age" not in dataset:  # a sweep that kept no paths
         return None
-    (paths, note), users = _paths(dataset, options), dataset["user"].values.tolist()
-    aoi, deadline = (
-        dataset[f"{kind}_user"].values.tolist()[:_MOST_USERS] for kind in ("aoi", "deadline")
-    )
-    shown = [user for user in users if user in aoi + deadline]
-    heights = [1.05] * bool(aoi) + [0.2 + 0.13 * len(shown)]
+    paths, left_out_note = _paths(dataset, options)
+    users = dataset["user"].values.tolist()
+    aoi_users = dataset["aoi_user"].values.tolist()[:_MAX_USERS_PER_KIND]
+    deadline_users = dataset["deadline_user"].values.tolist()[:_MAX_USERS_PER_KIND]
+    shown_users = [user for user in users if user in aoi_users + deadline_users]
+    colours = {
+        user: style.in_order(number, len(aoi_users) + 1)["color"]
+        for number, user in enumerate(aoi_users)
+    }
+
+    strip_height = 0.2 + 0.13 * len(shown_users)
+    heights = [1.05, strip_height] if aoi_users else [strip_height]
     figure, grid = page.panels(options, heights * len(paths), 1, sharex=True)
     for panels, (path, title) in zip(grid.reshape(len(paths), -1), paths, strict=True):
-        colours = {user: style.in_order(n, len(aoi) + 1)["color"] for n, user in enumerate(aoi)}
-        edges = np.append(path["time"], path["time"][-1] + 1)
-        for user, colour in colours.items():
-            age = path["age"].sel(aoi_user=user).to_numpy()
-            panels[0].step(
-                edges, np.append(age, age[-1]), where="post", color=colour, lw=0.8, label=user
-            )
-            _attempts(panels[0], path, user, age, colour)
-        for row, user in enumerate(shown):
-            _attempts(panels[-1], path, user, row, colours.get(user, "0.4"))
-        if aoi:
-            panels[0].set(ylabel="Age (slots)", ylim=(0, None))
-            page.whole_ticks(panels[0].yaxis)
-        panels[0].set_title(page.fitted(title, options.width - 0.5))
-        panels[-1].set(
-            yticks=range(len(shown)),
-            yticklabels=[own[:12] for own in shown],
-            ylim=(len(shown) - 0.4, -0.6),
-        )
+        if aoi_users:
+            _draw_ages(panels[0], path, colours)
+        _draw_strip(panels[-1], path, shown_users, colours)
+        panels[0].set_title(page.wrapped(title, options.width - 0.5))
+    last_path, _ = paths[-1]
+    edges = _slot_edges(last_path)
     grid[-1, 0].set(xlabel="Time (slots)", xlim=(edges[0], edges[-1]))
-    keys = [Line2D([], [], color="0.3", label=name, **look) for name, look in _MARKS.items()]
-    some = f"{len(shown)} of {len(users)} users shown" * (len(shown) < len(users))
-    return page.finish(figure, options, [words.fixed(dataset), some, note], keys)
+
+    handles = [Line2D([], [], color="0.3", label=name, **look) for name, look in _MARKS.items()]
+    notes = [words.fixed_parameters(dataset)]
+    if len(shown_users) < len(users):
+        notes.append(f"{len(shown_users)} of {len(users)} users shown")
+    return page.finish(figure, options, [*notes, left_out_note], handles)

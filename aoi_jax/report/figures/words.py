@@ -1,4 +1,4 @@
-"""What axes, titles and footnotes say."""
+"""The text of the figures' axis labels, titles and footnotes."""
 
 import json
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import xarray as xr
 
 from aoi_jax.config.schema.values import as_text
+from aoi_jax.report.constraints import has_constraints
 from aoi_jax.report.netcdf import stored_config, swept_keys
 
-_OF_KEYS = {
+_AXIS_LABELS = {
     "max_age": "Age cap (slots)",
     "frame_length": "Frame length (slots)",
     "transmissions": "Transmissions a slot",
@@ -20,64 +21,82 @@ _OF_KEYS = {
     "arrival": "Arrival rate",
     "p": "Success probability p",
 }
-_ENDS = {"from": "first user", "to": "last user"}
+# A group's parameter can run `from` one value `to` another over its users, and each can be swept.
+_RANGE_ENDS = {"from": "first user", "to": "last user"}
 
 
-def _parts(dataset: xr.Dataset, key: str) -> tuple[str, str]:
-    """What is swept, and whose it is unless that is everybody's."""
+def joined(*parts: str) -> str:
+    """The parts that are not empty, with commas between them."""
+    return ", ".join(filter(None, parts))
+
+
+def _parameter_and_owner(dataset: xr.Dataset, key: str) -> tuple[str, str]:
+    """Split a swept key: "users.video.channel.p", for example, gives "p" and "video".
+
+    The owner is a user or a policy. It is empty if the parameter applies to all users.
+    """
     if key.startswith("policies."):
         label, _, option = key.removeprefix("policies.").rpartition(".")
         return option, label
     if not key.startswith("users."):
         return key, ""
     _, user, *path = (part for part in key.split(".") if part != "channel")
-    whose = [user] * (user != "*" and len(stored_config(dataset)["users"]) > 1)
-    whose += [_ENDS[path.pop()]] if path[-1] in _ENDS else []
-    return " ".join(path), ", ".join(whose)
+    owners = []
+    if user != "*" and len(stored_config(dataset)["users"]) > 1:
+        owners.append(user)
+    if path[-1] in _RANGE_ENDS:
+        owners.append(_RANGE_ENDS[path.pop()])
+    return " ".join(path), ", ".join(owners)
 
 
 def per_slot(dataset: xr.Dataset, text: str) -> str:
-    """A frame of one slot is better called a slot."""
+    """Replace "frame" by "slot" in the text if every frame has just one slot."""
     return text.replace("frame", "slot") if dataset.sizes.get("slot") == 1 else text
 
 
 def axis_label(dataset: xr.Dataset, key: str) -> str:
-    what, whose = _parts(dataset, key)
-    name, bracket, unit = per_slot(dataset, _OF_KEYS.get(what, what)).partition(" (")
-    owner = f' "{whose}"' if what == "count" else f" of {whose}"
-    return name + owner * bool(whose) + bracket + unit
+    """The label for the axis of a swept key, such as "Target of video (packets/frame)"."""
+    parameter, owner = _parameter_and_owner(dataset, key)
+    name, bracket, unit = per_slot(dataset, _AXIS_LABELS.get(parameter, parameter)).partition(" (")
+    if owner:
+        name += f' "{owner}"' if parameter == "count" else f" of {owner}"
+    return name + bracket + unit
 
 
 def setting(dataset: xr.Dataset, key: str, value: Any) -> str:
-    what, whose = _parts(dataset, key)
-    name = f"{whose} {'users' if what == 'count' else what}".strip()
+    """One value of a swept key for a title, such as "video target = 12"."""
+    parameter, owner = _parameter_and_owner(dataset, key)
+    name = f"{owner} {'users' if parameter == 'count' else parameter}".strip()
     return f"{name} = {as_text(value, '.4g')}"
 
 
 def aoi_label(dataset: xr.Dataset, name: str = "AoI") -> str:
+    """The axis label for AoI or peak AoI, which says whether it is weighted, or a cost of age."""
     weighted = bool((dataset["weight"].fillna(1) != 1).any())
     if "mean_cost" in dataset and name == "AoI":
         return f"{'Weighted' if weighted else 'Average'} cost of age"
     return f"Weighted {name}" if weighted else f"Average {name} (slots)"
 
 
-def fixed(dataset: xr.Dataset) -> str:
-    """The parameters that matter, and that the figure does not vary."""
+def fixed_parameters(dataset: xr.Dataset) -> str:
+    """A footnote with V, the age cap and the transmissions, where they matter and do not vary."""
     config = stored_config(dataset)
-    swept = [*swept_keys(dataset), *dataset.data_vars]  # at each policy's best, V is a variable
-    weigh = set(dataset["policy"].values.ravel()) - set(
-        json.loads(dataset.attrs.get("ignore_v", "[]"))
-    )
-    constrained = dataset.sizes["deadline_user"] or "constraint" in dataset.dims
-    ages, transmissions = dataset.sizes["aoi_user"], config.get("transmissions", 1)
-    facts = {
-        "V": f"V = {config['V']:g}" * bool(weigh and constrained and ages),
-        "max_age": f"age cap {config['max_age']}" * bool(ages),
-        "transmissions": f"{transmissions} transmissions a slot" * (transmissions > 1),
-    }
-    return "; ".join(text for key, text in facts.items() if text and key not in swept)
+    has_aoi_users = dataset.sizes["aoi_user"] > 0
+    policies_ignoring_v = json.loads(dataset.attrs.get("ignore_v", "[]"))
+    policies_using_v = set(dataset["policy"].values.ravel()) - set(policies_ignoring_v)
+    transmissions = config.get("transmissions", 1)
+    texts = {}
+    if policies_using_v and has_constraints(dataset) and has_aoi_users:
+        texts["V"] = f"V = {config['V']:g}"
+    if has_aoi_users:
+        texts["max_age"] = f"age cap {config['max_age']}"
+    if transmissions > 1:
+        texts["transmissions"] = f"{transmissions} transmissions a slot"
+    # With each policy at its best V, V is no longer a swept key but a variable.
+    varying = [*swept_keys(dataset), *dataset.data_vars]
+    return "; ".join(text for key, text in texts.items() if key not in varying)
 
 
-def confidence(dataset: xr.Dataset, marks: str) -> str:
-    """A footnote on the bands or bars, which one replica does not have."""
-    return f"{marks}: 95% confidence" * (dataset.sizes["replica"] > 1)
+def confidence_note(dataset: xr.Dataset, marks: str) -> str:
+    """A footnote on what the `marks`, such as "bands", mean. A single replica has none."""
+    return f"{marks}: 95% confidence" if dataset.sizes["replica"] > 1 else ""
