@@ -9,20 +9,23 @@ from aoi_jax.sweep.cli import command
 from tests.systems import read_csv, small, write
 
 SWEEP = {"users.b.target": [1.5, 1.8, 2.9], "V": [0.01, 0.3, 1, 300]}
-GIVEN = small(policies=["psdpp", "debt_first"], slots=8000, replicas=8, sweep=SWEEP, best="V")
+CONFIG = small(policies=["psdpp", "debt_first"], slots=8000, replicas=8, sweep=SWEEP, best="V")
 
 
-def test_the_command_writes_prints_and_draws_it(tmp_path, capsys):
-    path = write(tmp_path / "my.yaml", GIVEN | {"plots": {"figures": "best"}})
+def test_the_command_writes_prints_and_draws_the_best_rows(tmp_path, capsys):
+    path = write(tmp_path / "my.yaml", CONFIG | {"plots": {"figures": "best"}})
     assert command([str(path), "--out", str(tmp_path)]) == 0
-    printed, results = capsys.readouterr(), aoi_jax.load_results(tmp_path)
-    best, rows = read_csv(tmp_path / "best.csv"), aoi_jax.summary(results)
-    counted = rows[(rows["status"] == "ok") & rows["settled"].ne(False)]
-    expected = counted.loc[
-        counted.groupby(["users.b.target", "policy"], sort=False)["aoi"].idxmin()
+    printed = capsys.readouterr()
+    results = aoi_jax.load_results(tmp_path)
+    best = read_csv(tmp_path / "best.csv")
+    rows = aoi_jax.summary(results)
+    qualifying = rows[(rows["status"] == "ok") & rows["settled"].ne(False)]
+    expected = qualifying.loc[
+        qualifying.groupby(["users.b.target", "policy"], sort=False)["aoi"].idxmin()
     ]
     expected = expected.sort_values(["users.b.target", "policy"], ascending=[True, False])
     assert rows["aoi"].min() < expected["aoi"].min()  # a row that misses its target looks better
+    # The first four rows are the two policies at the two feasible targets. debt_first ignores V.
     assert best["aoi"][:4].tolist() == expected["aoi"].tolist()
     np.testing.assert_array_equal(best["V"][:4], expected["V"].where(expected["policy"] == "psdpp"))
     assert best[["V", "status", "aoi"]][4:].isna().all(axis=None)
@@ -39,6 +42,6 @@ def test_the_command_writes_prints_and_draws_it(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("key", "message"), [("discount", "is not swept"), ("seed", "Write V")])
-def test_what_has_no_best(key, message):
+def test_a_key_that_is_not_swept_or_cannot_be_tuned_is_refused(key, message):
     with pytest.raises(aoi_jax.InputError, match=f"best: .*{message}"):
-        aoi_jax.load_config(GIVEN | {"best": key})
+        aoi_jax.load_config(CONFIG | {"best": key})

@@ -1,3 +1,5 @@
+"""The figures show the right numbers, and are fit to print."""
+
 import contextlib
 import io
 import itertools
@@ -13,28 +15,37 @@ from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report import figure_process, figures
 from tests.systems import TINY, aoi, config, deadline, slow, small
 
-BRIEF = {"policies": ["psdpp"], "slots": 300, "replicas": 3}
-USUAL = {"aoi", "convergence", "age_distribution", "schedule"}
+SHORT_RUN = {"policies": ["psdpp"], "slots": 300, "replicas": 3}
+USUAL_FIGURES = {"aoi", "convergence", "age_distribution", "schedule"}
+
+
+def visible_texts(figure):
+    """The texts that a figure draws. Matplotlib also keeps labels for ticks outside the axes."""
+    figure.draw_without_rendering()
+    hidden = set()
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            unused_ticks = {*axis.majorTicks, *axis.minorTicks} - set(axis._update_ticks())
+            hidden |= {label for tick in unused_ticks for label in (tick.label1, tick.label2)}
+    texts = dict.fromkeys(figure.findobj(Text))
+    return [text for text in texts if text.get_visible() and text.get_text() and text not in hidden]
 
 
 def assert_fit_to_print(figure, width=3.5):
-    """All text is of 8 points, on the page, and clear of other text."""
-    figure.draw_without_rendering()
-    hidden = set()
-    for axis in (own for axes in figure.axes for own in (axes.xaxis, axes.yaxis)):
-        ticks = {*axis.majorTicks, *axis.minorTicks} - set(axis._update_ticks())
-        hidden |= {label for tick in ticks for label in (tick.label1, tick.label2)}
-    texts = [own for own in figure.findobj(Text) if own.get_visible() and own.get_text()]
-    texts = [own for own in dict.fromkeys(texts) if own not in hidden]
-    assert (figure.get_figwidth(), {own.get_fontsize() for own in texts}) == (width, {8})
-    boxes = [(own, own.get_window_extent().padded(-0.5)) for own in texts]
-    assert [own for own, box in boxes if figure.bbox.count_contains(box.get_points()) < 2] == []
-    upright = [(own, box) for own, box in boxes if own.get_rotation() % 90 == 0]
-    pairs = itertools.combinations(upright, 2)
-    assert [(one, other) for (one, box), (other, second) in pairs if box.overlaps(second)] == []
+    """Assert that all text has a size of 8 points, lies on the page, and overlaps no other text."""
+    texts = visible_texts(figure)
+    assert figure.get_figwidth() == width
+    assert {text.get_fontsize() for text in texts} == {8}
+    boxes = {text: text.get_window_extent().padded(-0.5) for text in texts}
+    off_page = [text for text in texts if figure.bbox.count_contains(boxes[text].get_points()) < 2]
+    assert off_page == []
+    # The boxes of tilted labels overlap even where their letters do not.
+    untilted = [text for text in texts if text.get_rotation() % 90 == 0]
+    pairs = itertools.combinations(untilted, 2)
+    assert [(one, other) for one, other in pairs if boxes[one].overlaps(boxes[other])] == []
 
 
-def lines(axes):
+def lines_by_label(axes):
     return {line.get_label(): line for line in axes.lines}
 
 
@@ -42,27 +53,27 @@ def test_curves_show_the_results_and_mark_their_status():
     results = aoi_jax.run(small(optimum=True, sweep={"users.b.target": [2.9, 0.01, 2]}))
     rows = aoi_jax.summary(results).sort_values("users.b.target")
     top, middle, _ = aoi_jax.plot(results, figures=["aoi"], one_path=True)["aoi"].axes
-    np.testing.assert_allclose(lines(top)["psDPP"].get_ydata(), rows["aoi"])
-    np.testing.assert_allclose(lines(top)["optimum"].get_ydata(), rows["aoi_optimal"])
-    np.testing.assert_allclose(lines(middle)["psDPP"].get_ydata(), rows["throughput.b"])
-    assert lines(top)["infeasible"].get_xdata().tolist() == [2.9]
-    assert 2 in lines(top)["unmet"].get_xdata()
-    assert "one sample path" in lines(top)
+    np.testing.assert_allclose(lines_by_label(top)["psDPP"].get_ydata(), rows["aoi"])
+    np.testing.assert_allclose(lines_by_label(top)["optimum"].get_ydata(), rows["aoi_optimal"])
+    np.testing.assert_allclose(lines_by_label(middle)["psDPP"].get_ydata(), rows["throughput.b"])
+    assert lines_by_label(top)["infeasible"].get_xdata().tolist() == [2.9]
+    assert 2 in lines_by_label(top)["unmet"].get_xdata()
+    assert "one sample path" in lines_by_label(top)
     band = top.collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx((rows["aoi"] + rows["aoi_ci95"]).max())
 
 
 @pytest.mark.parametrize(
-    ("given", "names"),
+    ("sweep_config", "names"),
     [
-        (small(replicas=1), USUAL),
+        (small(replicas=1), USUAL_FIGURES),
         slow(
             small(
                 frontier=True,
                 optimum=True,
                 sweep={"V": [0, 1, 100], "users.a.weight": [1, 2], "seed": [1, 2, 3]},
             ),
-            USUAL | {"frontier", "heatmap"},
+            USUAL_FIGURES | {"frontier", "heatmap"},
         ),
         slow(
             small(
@@ -74,15 +85,18 @@ def test_curves_show_the_results_and_mark_their_status():
                     }
                 }
             ),
-            USUAL,
+            USUAL_FIGURES,
         ),
-        slow(TINY[2] | BRIEF, {"aoi", "convergence", "schedule"}),
-        (config(1, 6, aoi(0.9), aoi(0.6, 0.3), **BRIEF), {"aoi", "age_distribution"}),
-        (config(10, 400, aoi(0.9, count=20), deadline(1, 0.1, 0.5, count=30), **BRIEF), USUAL),
+        slow(TINY[2] | SHORT_RUN, {"aoi", "convergence", "schedule"}),
+        (config(1, 6, aoi(0.9), aoi(0.6, 0.3), **SHORT_RUN), {"aoi", "age_distribution"}),
+        (
+            config(10, 400, aoi(0.9, count=20), deadline(1, 0.1, 0.5, count=30), **SHORT_RUN),
+            USUAL_FIGURES,
+        ),
     ],
 )
-def test_any_sweep_gets_labelled_figures(given, names, tmp_path):
-    aoi_jax.run(given, out=tmp_path, plots=False)
+def test_any_sweep_gets_labelled_figures(sweep_config, names, tmp_path):
+    aoi_jax.run(sweep_config, out=tmp_path, plots=False)
     drawn = aoi_jax.plot(aoi_jax.load_results(tmp_path))
     assert set(drawn) == names
     for figure in drawn.values():
@@ -96,15 +110,15 @@ def test_any_sweep_gets_labelled_figures(given, names, tmp_path):
     assert figures.render(drawn["aoi"])["pdf"].startswith(b"%PDF")
 
 
-def test_a_selection_can_be_tabled_and_drawn():
+def test_a_selection_can_be_summarised_and_drawn():
     results = aoi_jax.run(
         small(sweep={"zip": {"V": [1, 2], "seed": [3, 4]}, "users.b.target": [1, 2]})
     )
-    chosen = results.sel(V=2, policy="psdpp")
+    selection = results.sel(V=2, policy="psdpp")
     pd.testing.assert_frame_equal(
-        aoi_jax.summary(chosen), aoi_jax.summary(results).tail(2).reset_index(drop=True)
+        aoi_jax.summary(selection), aoi_jax.summary(results).tail(2).reset_index(drop=True)
     )
-    assert set(aoi_jax.plot(chosen)) == USUAL
+    assert set(aoi_jax.plot(selection)) == USUAL_FIGURES
 
 
 def test_decisions_from_a_config(tmp_path):
@@ -128,7 +142,7 @@ def test_more_policies_than_colours():
     policies = [{"name": "psdpp", "label": f"copy{number}"} for number in range(11)]
     drawn = aoi_jax.plot(aoi_jax.run(small(policies=policies)), figures=["age_distribution"])
     assert len(drawn["age_distribution"].axes[0].patches) == 11 * 5
-    assert len({own.get_color() for own in drawn["age_distribution"].axes[1].lines[:11]}) == 11
+    assert len({line.get_color() for line in drawn["age_distribution"].axes[1].lines[:11]}) == 11
 
 
 def test_the_band_of_the_gap_is_its_own_interval():
@@ -136,12 +150,13 @@ def test_the_band_of_the_gap_is_its_own_interval():
     axes = aoi_jax.plot(results, figures=["aoi"])["aoi"].axes[-1]
     x, y = axes.collections[0].get_paths()[0].vertices.T
     row = aoi_jax.summary(results).iloc[1]
-    assert np.ptp(y[x == 1]) == pytest.approx(200 * row["gap_ci95"])
+    assert np.ptp(y[x == 1]) == pytest.approx(200 * row["gap_ci95"])  # both halves, in percent
     assert axes.get_xlim()[0] > -1
 
 
 @pytest.fixture(scope="module")
 def two_axes():
+    """The results of a sweep over two keys, with a label that Matplotlib could misread."""
     policies = [{"name": "psdpp", "label": "_psDPP ($ours$)"}, "greedy"]
     sweep = {"V": [0.1, 0.3, 1, 3, 10, 30], "users.a.weight": [1, 2, 3, 4, 5]}
     return aoi_jax.run(small(policies=policies, sweep=sweep, optimum=True))
@@ -149,8 +164,8 @@ def two_axes():
 
 def test_two_axes_get_a_heat_map_and_lose_no_value(two_axes):
     drawn = aoi_jax.plot(two_axes, figures=["aoi", "heatmap"])
-    assert [own.get_title() for own in drawn["aoi"].axes] == [
-        f"a weight = {n}" for n in range(1, 6)
+    assert [axes.get_title() for axes in drawn["aoi"].axes] == [
+        f"a weight = {weight}" for weight in range(1, 6)
     ]
     mean = two_axes["aoi"].mean("replica").sel(policy="greedy")
     np.testing.assert_allclose(drawn["heatmap"].axes[1].images[0].get_array(), mean.T)
@@ -168,9 +183,11 @@ def test_two_axes_get_a_heat_map_and_lose_no_value(two_axes):
     ],
 )
 def test_the_metric_on_the_y_axis(two_axes, y, label):
-    chosen = two_axes.sel({"users.a.weight": 2})
-    (axes,) = aoi_jax.plot(chosen, figures="aoi", y=y, panels="aoi")["aoi"].axes
-    np.testing.assert_allclose(lines(axes)["greedy"].get_ydata(), aoi_jax.summary(chosen)[y][1::2])
+    selection = two_axes.sel({"users.a.weight": 2})
+    (axes,) = aoi_jax.plot(selection, figures="aoi", y=y, panels="aoi")["aoi"].axes
+    np.testing.assert_allclose(
+        lines_by_label(axes)["greedy"].get_ydata(), aoi_jax.summary(selection)[y][1::2]
+    )
     assert axes.get_ylabel() == label
 
 
@@ -179,8 +196,8 @@ def test_labels_are_free_text_and_the_fixed_parameters_are_stated(two_axes):
     figure = aoi_jax.plot(two_axes.sel(V=3), figures="aoi", **options)["aoi"]
     assert_fit_to_print(figure, 7)
     texts = figure.legends[0].texts
-    assert [own.get_text() for own in texts[:2]] == ["_psDPP ($ours$)", "MAF"]
-    assert not any(own.get_parse_math() for own in [*texts, figure.axes[0].yaxis.label])
+    assert [text.get_text() for text in texts[:2]] == ["_psDPP ($ours$)", "MAF"]
+    assert not any(text.get_parse_math() for text in [*texts, figure.axes[0].yaxis.label])
     assert figure.axes[-1].xaxis.label.get_parse_math()
     assert (figure.axes[0].get_title(), figure.get_supxlabel()[:9]) == ("V = 3", "age cap 5")
 
@@ -188,32 +205,33 @@ def test_labels_are_free_text_and_the_fixed_parameters_are_stated(two_axes):
 def test_a_policy_keeps_its_look(two_axes):
     def look(results, name, label):
         drawn = aoi_jax.plot(results, figures=name)[name]
-        line = next(lines(axes)[label] for axes in drawn.axes if label in lines(axes))
+        line = next(
+            lines_by_label(axes)[label] for axes in drawn.axes if label in lines_by_label(axes)
+        )
         return line.get_color(), line.get_marker()
 
-    point, other = (
-        two_axes.isel({"V": 0, "users.a.weight": 0}),
-        aoi_jax.run(small(policies="greedy")),
-    )
-    looks = [
-        look(two_axes.sel(policy=["greedy"]), "aoi", "greedy"),
-        look(other, "convergence", "greedy"),
-    ]
-    assert {*looks, look(point, "age_distribution", "greedy")} == {looks[0]}
+    one_point = two_axes.isel({"V": 0, "users.a.weight": 0})
+    other_sweep = aoi_jax.run(small(policies="greedy"))
+    expected = look(two_axes.sel(policy=["greedy"]), "aoi", "greedy")
+    assert look(other_sweep, "convergence", "greedy") == expected
+    assert look(one_point, "age_distribution", "greedy") == expected
 
 
-def test_the_ccdf_and_its_cap(two_axes):
+def test_the_tail_probability_of_age_and_the_age_cap(two_axes):
     row = two_axes.isel({"V": 0, "users.a.weight": 0, "policy": 1})
     axes = aoi_jax.plot(row, figures="age_distribution")["age_distribution"].axes[1]
     above = 1 - row["age_histogram"].values.ravel().cumsum()
-    np.testing.assert_allclose(lines(axes)["greedy"].get_ydata()[:-1], above[:-1], atol=1e-12)
-    assert (axes.get_yscale(), lines(axes)["age cap"].get_xdata()[0]) == ("log", 5)
+    np.testing.assert_allclose(
+        lines_by_label(axes)["greedy"].get_ydata()[:-1], above[:-1], atol=1e-12
+    )
+    assert (axes.get_yscale(), lines_by_label(axes)["age cap"].get_xdata()[0]) == ("log", 5)
 
 
 @pytest.mark.parametrize("suffix", ["pdf", "eps"])
 def test_a_saved_figure_has_no_type_3_font(two_axes, suffix):
     figure = aoi_jax.plot(two_axes.isel(V=0), figures="aoi", panels="gap")["aoi"]
-    figure.savefig(saved := io.BytesIO(), format=suffix)
+    saved = io.BytesIO()
+    figure.savefig(saved, format=suffix)
     assert b"Type3" not in saved.getvalue() and b"FontType 3" not in saved.getvalue()
     assert b"TrueType" in saved.getvalue() or b"FontFile2" in saved.getvalue()
 
@@ -222,16 +240,17 @@ def test_the_gap_to_the_bound_stands_in_for_the_exact_one(two_axes):
     results = two_axes.sel({"users.a.weight": 1})
     results = results.assign(gap=results["gap"].where(results["V"] < 2))
     *_, exact, at_most = aoi_jax.plot(results, figures="aoi")["aoi"].axes
-    assert ["optimum" in exact.get_ylabel(), "bound" in at_most.get_ylabel()] == [True, True]
+    assert "optimum" in exact.get_ylabel()
+    assert "bound" in at_most.get_ylabel()
     expected = 100 * results["gap_at_most"].sel(policy="greedy").where(results["V"] > 2)
-    np.testing.assert_allclose(lines(at_most)["greedy"].get_ydata(), expected)
+    np.testing.assert_allclose(lines_by_label(at_most)["greedy"].get_ydata(), expected)
 
 
 def test_the_trace_figure():
     path = aoi_jax.trace(small(), "psdpp", slots=60)
-    kept = aoi_jax.run(small(plots={"figures": "trace"}))
-    for figure in (aoi_jax.plot(own)["trace"] for own in (path, kept)):
-        drawn = {own.get_gid(): own for own in figure.axes[0].lines}
+    sweep_results = aoi_jax.run(small(plots={"figures": "trace"}))
+    for figure in (aoi_jax.plot(dataset)["trace"] for dataset in (path, sweep_results)):
+        drawn = {line.get_gid(): line for line in figure.axes[0].lines}
         np.testing.assert_array_equal(drawn[None].get_ydata()[:-1], path["age"][:, 0])
         lost = (path["picked"] & ~path["delivered"]).sel(user="a")
         np.testing.assert_array_equal(drawn["lost.a"].get_xdata(), np.flatnonzero(lost) + 0.5)
@@ -255,18 +274,19 @@ def test_bad_options(plots, message):
 
 @pytest.mark.slow
 def test_a_second_process_draws_the_same_figures_and_may_die(monkeypatch):
-    results, options = aoi_jax.run(small(policies=["psdpp"])), PlotOptions(figures=["aoi"])
-    here = figure_process.figure_files(results, options)
+    results = aoi_jax.run(small(policies=["psdpp"]))
+    options = PlotOptions(figures=["aoi"])
+    drawn_here = figure_process.figure_files(results, options)
     with contextlib.closing(figure_process.FigureProcess(apart=True)) as dying:
         dying._process.kill()
-        assert dying.begin(results, options)()["aoi.png"] == here["aoi.png"]
+        assert dying.begin(results, options)()["aoi.png"] == drawn_here["aoi.png"]
     monkeypatch.setattr(figure_process, "figure_files", None)  # so this process cannot draw
-    with contextlib.closing(figure_process.FigureProcess(apart=True)) as apart:
-        assert apart.begin(results, options)()["aoi.png"] == here["aoi.png"]
+    with contextlib.closing(figure_process.FigureProcess(apart=True)) as process:
+        assert process.begin(results, options)()["aoi.png"] == drawn_here["aoi.png"]
 
 
 @pytest.mark.slow
 def test_the_second_process_ends_when_the_command_is_killed():
-    with contextlib.closing(figure_process.FigureProcess(apart=True)) as apart:
-        apart._process.stdin.close()
-        assert apart._process.wait(60) == 1
+    with contextlib.closing(figure_process.FigureProcess(apart=True)) as process:
+        process._process.stdin.close()  # as happens when the command dies
+        assert process._process.wait(60) == 1
