@@ -1,1 +1,39 @@
-"""The one description of the model. The simulator and the DP both derive from its parts."""
+"""The model: each user as a Markov decision process, and the constraints that couple the users.
+
+Given who is picked, users evolve independently. So this folder describes the parts of one user,
+once, and both the simulator and the dynamic programming (DP) solvers are derived from those parts.
+Read `step.py` first. It is one slot of a run, and it uses nearly everything else.
+
+One user:
+    source.py          The interface of a source of traffic, such as updates or deadline packets.
+    sources/           The built-in sources.
+    transitions.py     A source's state variables, and the ways in which they change.
+    link.py            A channel, as the scheduler sees it.
+    costs.py           Costs that are not linear in the age.
+    constraints.py     Throughput targets and transmission budgets, with their virtual queues.
+
+All users together:
+    system.py          `System`, which holds all parameters, and which policies read.
+    shape.py           `Shape`, the structure of a system without its numbers.
+    channel_tables.py  The forms in which `System` shows its channels to policies.
+    cost_scales.py     Tables and typical sizes of a system's costs.
+    building.py        Builds a system from a config, or from another system.
+    identity.py        The key of a system, for the store and the caches.
+
+One slot:
+    observation.py     What a policy sees.
+    actions.py         How a policy's priorities decide who transmits.
+    action_space.py    The list of all actions, which the exact DP compares.
+    step.py            The state, and how a slot changes it.
+
+Tools:
+    sampling.py        Discrete distributions, and sampling from them.
+    arrays.py          Helpers for code that runs on both NumPy and JAX arrays.
+    pytrees.py         Dataclasses that can be passed to JAX functions.
+
+JAX compiles a function by *tracing* it: it calls the function once with placeholders for the
+arrays, and records the operations. Values that are *traced* can then change without compiling
+again, but Python's `if` cannot look at them. Values that are *static* are ordinary Python values,
+and a change to one means compiling again. Here a system's structure is static, and its numbers are
+traced. Code that runs *on the host* is plain Python and NumPy, outside any compiled function.
+"""

@@ -1,4 +1,8 @@
-"""The sets of users that exact DP weighs against each other in a slot."""
+"""The list of all actions, which the exact DP compares with each other in every state.
+
+An action is a set of users who transmit in the same slot. Actions are numbered by their position
+in `list_actions`, and the number after the last one stands for an idle slot.
+"""
 
 import functools
 import itertools
@@ -14,49 +18,67 @@ from aoi_jax.config import limits
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 
-Action = tuple[int, ...]
+Action = tuple[int, ...]  # The numbers of the users who transmit.
 
 
 @functools.lru_cache(64)
 def list_actions(shape: Shape) -> list[Action]:
-    """In the order that breaks ties. The number after the last set stands for an idle slot.
+    """List the actions other than idling, in the order that breaks ties: larger sets first.
 
-    With one transmission, set n is user n. Sets that leave a transmission unused, though someone
-    who is always ready must have it, are left out.
+    With one transmission a slot, action n picks user n. An action that leaves a transmission
+    unused is listed only if it includes every user who can always send and may not be skipped.
     """
-    users, most = range(shape.users), shape.transmissions
-    if most == 1 or shape.users > limits.DP_USERS:  # the latter is refused before any set is used
+    users = range(shape.users)
+    # The exact DP refuses a system with too many users before it uses any action, so the many
+    # sets of such a system need not be listed.
+    if shape.transmissions == 1 or shape.users > limits.DP_USERS:
         return [(user,) for user in users]
-    optional = shape.may_be_skipped
-    pressing = {user for user in users if shape.members[user].always_ready and not optional[user]}
-    sets = (own for size in range(most, 0, -1) for own in itertools.combinations(users, size))
-    return [own for own in sets if len(own) == most or pressing <= set(own)]
+    may_be_skipped = shape.may_be_skipped
+    always_waiting = {
+        user for user in users if shape.members[user].always_ready and not may_be_skipped[user]
+    }
+    return [
+        action
+        for size in range(shape.transmissions, 0, -1)
+        for action in itertools.combinations(users, size)
+        if size == shape.transmissions or always_waiting <= set(action)
+    ]
 
 
-def action_matrix(shape: Shape) -> Bool[np.ndarray, "choices users"]:
-    """Who is in each set. The last row is for an idle slot."""
-    return np.array([np.isin(range(shape.users), own) for own in [*list_actions(shape), ()]])
+def action_matrix(shape: Shape) -> Bool[np.ndarray, "actions users"]:
+    """Return a row for each action that marks its users, and a last row for an idle slot."""
+    idle: Action = ()
+    actions = [*list_actions(shape), idle]
+    return np.array([np.isin(range(shape.users), action) for action in actions])
 
 
 def allowed_actions(shape: Shape, ready: Sequence[Bool[AnyArray, "..."]]) -> list[Any]:
-    """Where each set may be picked, and last where the slot may idle: None if that is nowhere.
+    """Return, for each action and then for idling, a mask of the states in which it is allowed.
 
-    A transmission goes unused only if everyone else who is ready may be passed over.
+    An action is allowed if all its users can send. If it leaves a transmission unused, every other
+    user who can send must also be one who may be skipped. The last entry is None if idling is
+    never allowed.
+
+    Args:
+        shape: The system's shape.
+        ready: For each user, a mask of the states in which it can send.
     """
-    pressing = np.flatnonzero(~shape.may_be_skipped).tolist()
+    unskippable = np.flatnonzero(~shape.may_be_skipped).tolist()
 
-    def allowed(chosen: Action) -> Any:
-        conditions = [ready[user] for user in chosen]
-        if len(chosen) < shape.transmissions:
-            conditions += [~ready[user] for user in pressing if user not in chosen]
+    def where_allowed(action: Action) -> Any:
+        conditions = [ready[user] for user in action]
+        if len(action) < shape.transmissions:
+            conditions += [~ready[user] for user in unskippable if user not in action]
         return functools.reduce(operator.and_, conditions or [True])
 
-    never_idles = any(ready[user] is np.True_ for user in pressing)
-    return [*map(allowed, list_actions(shape)), None if never_idles else allowed(())]
+    masks = [where_allowed(action) for action in list_actions(shape)]
+    # `Source.can_send` returns this constant for a user who can send in every state.
+    never_idles = any(ready[user] is np.True_ for user in unskippable)
+    return [*masks, None if never_idles else where_allowed(())]
 
 
-def picked_users(shape: Shape, choice: Integer[Array, ""]) -> Bool[Array, " users"]:
-    """From the number of a set to who is in it."""
+def picked_users(shape: Shape, action: Integer[Array, ""]) -> Bool[Array, " users"]:
+    """Return a mask of the users who transmit, given the number of an action."""
     if shape.transmissions == 1:
-        return jnp.arange(shape.users, dtype=jnp.int32) == choice.astype(jnp.int32)
-    return jnp.asarray(action_matrix(shape))[choice]
+        return jnp.arange(shape.users, dtype=jnp.int32) == action.astype(jnp.int32)
+    return jnp.asarray(action_matrix(shape))[action]

@@ -1,4 +1,4 @@
-"""Who may be picked in a slot, and how priorities choose among them."""
+"""How the priorities that a policy returns decide which users transmit in a slot."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,18 +11,26 @@ from jaxtyping import Array, Bool, Float, Int
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Variables
 
-TIE_TOLERANCE = 1e-6  # relative; a few roundings in float32
-_HUGE = np.finfo(np.float32).max / 2
+# Priorities whose relative difference is at most this are tied. It is a few float32 roundings.
+TIE_TOLERANCE = 1e-6
+# Priorities are clipped to this size, so that adding the tolerance cannot overflow.
+_MAX_PRIORITY = np.finfo(np.float32).max / 2
 
 
 class Priorities(NamedTuple):
-    """What `Policy.step` returns. The users with the largest are picked, among those who can be.
+    """A priority for each user in one slot. `Policy.step` returns this, with its memory.
 
-    A user with a budget is picked only if its priority is above 0.
+    Among the users who have something to send, the simulator picks those with the largest
+    priorities, up to `transmissions` of them. A user with a budget is picked only if its priority
+    is above 0. Priorities are compared in float32, and NaN counts as the lowest. Ties go to
+    deadline users, and then follow the config's order.
+
+    Nothing is checked here. A run raises `InputError` if a policy returns priorities that are not
+    numbers, or too many or too few of them.
 
     Args:
-        aoi: A number for each AoI user, in config order, or one for them all.
-        deadline: The same for the deadline users. They win ties.
+        aoi: A number for each AoI user, in config order, or one number for all of them.
+        deadline: The same for the deadline users.
 
     >>> Priorities(aoi=[3.0, 1.0], deadline=2.0).deadline
     2.0
@@ -32,7 +40,14 @@ class Priorities(NamedTuple):
     deadline: Any
 
     def only(self, aoi: Any = True, deadline: Any = True) -> "Restricted":
-        """Pass over the users for whom these are false, even if the slot then idles.
+        """Allow only some users to be picked, even if the slot then stays idle.
+
+        Args:
+            aoi: Whether each AoI user may be picked, or one boolean for all of them.
+            deadline: The same for the deadline users.
+
+        Returns:
+            The priorities together with these masks. `Policy.step` can return this in their place.
 
         >>> Priorities(aoi=[3.0, 1.0], deadline=0).only(aoi=[False, True]).allowed
         Priorities(aoi=[False, True], deadline=True)
@@ -41,41 +56,52 @@ class Priorities(NamedTuple):
 
 
 class Restricted(NamedTuple):
+    """The result of `Priorities.only`: priorities, and masks of the users who may be picked."""
+
     priorities: Priorities
     allowed: Priorities
 
 
-def user_indices(users: range) -> Int[Array, " users"]:
-    return jnp.arange(users.start, users.stop, dtype=jnp.int32)
-
-
-def _tie_range(score: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    lower, higher = np.float32(1 - TIE_TOLERANCE), np.float32(1 + TIE_TOLERANCE)
-    return score * jnp.where(score > 0, lower, higher), score * jnp.where(score > 0, higher, lower)
-
-
-def _first_of_the_best(
-    ready: Bool[Array, " users"], score: Float[Array, " users"]
+def select_users(
+    system: System, priorities: Priorities | Restricted, variables: Sequence[Variables]
 ) -> Bool[Array, " users"]:
-    users, (enough, _) = user_indices(range(len(score))), _tie_range(score.max())
-    return users == jnp.where(ready & (score >= enough), users, len(score)).min()
+    """Return a mask of the users with the largest priorities, among those who can send.
 
-
-def _several_of_the_best(
-    ready: Bool[Array, " users"], score: Float[Array, " users"], most: int
-) -> Bool[Array, " users"]:
-    """Those clearly above the last place, and then the first of those who tie with it."""
-    low, high = _tie_range(lax.top_k(score, most)[0][-1])
-    above = ready & (score > high)
-    tied = ready & (score >= low) & ~above
-    return above | (tied & (tied.cumsum(dtype=jnp.int32) <= most - above.sum(dtype=jnp.int32)))
+    Priorities that differ only by rounding are tied, and then the user with the lower number wins.
+    `variables` holds the state variables of each group of users.
+    """
+    shape = system.shape
+    ready_by_kind = can_send(system, variables)
+    if isinstance(priorities, Restricted):
+        priorities, allowed = priorities
+        ready_by_kind = [
+            ready & jnp.asarray(mask, bool)
+            for ready, mask in zip(ready_by_kind, allowed, strict=True)
+        ]
+    priority_by_kind = [
+        jnp.broadcast_to(jnp.asarray(priority, jnp.float32), len(users))
+        for users, priority in zip(shape.users_by_kind, priorities, strict=True)
+    ]
+    # These lists have the AoI users first, but users are numbered with the deadline users first.
+    ready = jnp.concatenate(ready_by_kind[::-1])
+    priority = jnp.concatenate(priority_by_kind[::-1])
+    # NaN fails the comparison, so it becomes the lowest priority.
+    priority = jnp.where(
+        priority > -_MAX_PRIORITY, jnp.minimum(priority, _MAX_PRIORITY), -_MAX_PRIORITY
+    )
+    if shape.may_be_skipped.any():
+        ready &= (priority > 0) | ~shape.may_be_skipped
+    priority = jnp.where(ready, priority, -_MAX_PRIORITY)
+    if shape.transmissions == 1:
+        return _select_one(ready, priority)
+    return _select_several(ready, priority, shape.transmissions)
 
 
 def can_send(system: System, variables: Sequence[Variables]) -> list[Bool[Array, " _"]]:
-    """For the AoI users, and for the deadline users."""
+    """Return masks of who has something to send: for the AoI users, then the deadline users."""
     by_group = [
-        jnp.broadcast_to(group.source.can_send(own), len(group.users))
-        for group, own in zip(system.groups, variables, strict=True)
+        jnp.broadcast_to(group.source.can_send(group_variables), len(group.users))
+        for group, group_variables in zip(system.groups, variables, strict=True)
     ]
     return [
         jnp.asarray(system.gather_users(users, by_group, bool))
@@ -83,26 +109,42 @@ def can_send(system: System, variables: Sequence[Variables]) -> list[Bool[Array,
     ]
 
 
-def select_users(
-    system: System, priorities: Priorities | Restricted, variables: Sequence[Variables]
-) -> Bool[Array, " users"]:
-    """Who is picked: those with the largest priorities, among the users who can send.
+def user_indices(users: range) -> Int[Array, " users"]:
+    """Return a range of users' numbers as an int32 array."""
+    return jnp.arange(users.start, users.stop, dtype=jnp.int32)
 
-    Priorities that differ only by rounding are tied, and then the first user wins.
+
+def _tie_range(priority: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Return the lowest and the highest priority that tie with this one."""
+    shrink = np.float32(1 - TIE_TOLERANCE)
+    enlarge = np.float32(1 + TIE_TOLERANCE)
+    lowest = priority * jnp.where(priority > 0, shrink, enlarge)
+    highest = priority * jnp.where(priority > 0, enlarge, shrink)
+    return lowest, highest
+
+
+def _select_one(
+    ready: Bool[Array, " users"], priority: Float[Array, " users"]
+) -> Bool[Array, " users"]:
+    """Select the first ready user who ties with the largest priority, if anyone is ready."""
+    nobody = len(priority)
+    users = user_indices(range(len(priority)))
+    lowest_tied, _ = _tie_range(priority.max())
+    return users == jnp.where(ready & (priority >= lowest_tied), users, nobody).min()
+
+
+def _select_several(
+    ready: Bool[Array, " users"], priority: Float[Array, " users"], count: int
+) -> Bool[Array, " users"]:
+    """Select up to `count` ready users.
+
+    The cutoff is the `count`-th largest priority. Everyone clearly above it is selected, and the
+    places that remain go to the first users who tie with it.
     """
-    shape, able = system.shape, can_send(system, variables)
-    if isinstance(priorities, Restricted):
-        priorities, allowed = priorities
-        able = [ready & jnp.asarray(mask, bool) for ready, mask in zip(able, allowed, strict=True)]
-    scores = [
-        jnp.broadcast_to(jnp.asarray(given, jnp.float32), len(users))
-        for users, given in zip(shape.users_by_kind, priorities, strict=True)
-    ]
-    ready, score = jnp.concatenate(able[::-1]), jnp.concatenate(scores[::-1])
-    score = jnp.where(score > -_HUGE, jnp.minimum(score, _HUGE), -_HUGE)  # NaN comes last
-    if shape.may_be_skipped.any():
-        ready &= (score > 0) | ~shape.may_be_skipped
-    score = jnp.where(ready, score, -_HUGE)
-    if shape.transmissions == 1:
-        return _first_of_the_best(ready, score)
-    return _several_of_the_best(ready, score, shape.transmissions)
+    largest_priorities, _ = lax.top_k(priority, count)
+    lowest_tied, highest_tied = _tie_range(largest_priorities[-1])
+    above = ready & (priority > highest_tied)
+    tied = ready & (priority >= lowest_tied) & ~above
+    rank_among_tied = tied.cumsum(dtype=jnp.int32)
+    places_left = count - above.sum(dtype=jnp.int32)
+    return above | (tied & (rank_among_tied <= places_left))

@@ -1,17 +1,17 @@
-"""Put a system together from its config, or from some of another system's users."""
+"""Build a `System` from a checked config, or derive one from another system."""
 
 import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.model import sources  # noqa: F401 (registers the sources)
+from aoi_jax.model import sources  # noqa: F401 (importing the sources registers them)
 from aoi_jax.model.constraints import Constraint, Target
 from aoi_jax.model.link import Link
 from aoi_jax.model.sampling import Categorical
@@ -19,116 +19,173 @@ from aoi_jax.model.shape import Shape, Usage, UserShape
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import Group, System, take_rows
 
-_AGES = ("age", "update")
+_AGE_AXES = ("age", "update")  # The state variables that hold an age.
+
+
+class _IdenticalUsers(NamedTuple):
+    """Consecutive users who have the same config, so that their parts are built only once."""
+
+    config: Any
+    users: range
 
 
 def build_system(scenario: Scenario) -> System:
-    # Users who are alike are built once, and their row is repeated.
-    variants = sorted(scenario.variants(), key=lambda variant: variant[1].kind != "deadline")
-    sees_current = scenario.knowledge == "current"
-    users: list[Any] = []
+    """Build the system that one point of a sweep describes."""
+    user_configs: list[Any] = []
     members: list[UserShape] = []
-    by_source: dict[Any, list[tuple[Any, range]]] = defaultdict(list)
-    for _, entry, count in variants:
-        if count and (source := Source.serving(entry)):
-            states = len(entry.channel.matrix()) if entry.channel.has_memory or sees_current else 1
-            axes, ready = source.axes(entry, scenario), source.can_send is Source.can_send
-            by_source[source].append((entry, range(len(users), len(users) + count)))
-            members += [UserShape(axes, states, ready, entry.features())] * count
-            users += [entry] * count
-    groups = []
-    for source, own in by_source.items():
-        entries, numbers = map(list, zip(*own, strict=True))
-        link = Link.build([entry.channel for entry in entries], sees_current)
-        parts = source.build(entries, scenario), link
-        rows = [row for row, own in enumerate(numbers) for _ in own]
-        parts = parts if len(rows) == len(entries) else take_rows(parts, np.array(rows))
-        groups.append(Group(tuple(user for own in numbers for user in own), *parts))
+    by_source: dict[type[Source], list[_IdenticalUsers]] = defaultdict(list)
+    for config, count in _configs_in_user_order(scenario):
+        source_class = Source.class_for(config) if count else None
+        if source_class is not None:
+            users = range(len(members), len(members) + count)
+            by_source[source_class].append(_IdenticalUsers(config, users))
+            members += [_user_shape(source_class, config, scenario)] * count
+            user_configs += [config] * count
+    groups = tuple(
+        _build_group(source_class, variants, scenario)
+        for source_class, variants in by_source.items()
+    )
 
-    length, constraints = distributions.probabilities(scenario.frame_length), []
-    for kind in Constraint.__subclasses__():
-        bounds = {number: getattr(user, kind.key, None) for number, user in enumerate(users)}
-        given = {number: bound for number, bound in bounds.items() if bound is not None}
-        if given or kind is Target:
-            constraints.append(
-                kind.build(list(given), list(given.values()), distributions.mean(length))
-            )
-    deadline_users = sum(user.kind == "deadline" for user in users)
+    length_probabilities = distributions.probabilities(scenario.frame_length)
+    constraints = _build_constraints(user_configs, distributions.mean(length_probabilities))
+    deadline_users = sum(config.kind == "deadline" for config in user_configs)
     shape = Shape(
-        frame_length=len(length) - 1,
-        random_length=bool(np.count_nonzero(length) > 1),
-        max_age=scenario.max_age if deadline_users < len(users) else 1,
-        transmissions=min(scenario.transmissions, len(users)),
+        frame_length=len(length_probabilities) - 1,
+        random_length=bool(np.count_nonzero(length_probabilities) > 1),
+        max_age=scenario.max_age if deadline_users < len(members) else 1,
+        transmissions=min(scenario.transmissions, len(members)),
         deadline_users=deadline_users,
         members=tuple(members),
         constraints=(),
         system_features=tuple(scenario.features()),
     )
-    prices = np.asarray(scenario.V, float), np.asarray(scenario.discount, float)
-    both = tuple(groups), tuple(constraints)
-    return System(_completed(shape, *both), *prices, Categorical.of(length), *both)
+    return System(
+        shape=_complete_shape(shape, groups, constraints),
+        V=np.asarray(scenario.V, float),
+        discount=np.asarray(scenario.discount, float),
+        length=Categorical.of(length_probabilities),
+        groups=groups,
+        constraints=constraints,
+    )
 
 
-def _completed(
+def _configs_in_user_order(scenario: Scenario) -> list[tuple[Any, int]]:
+    """List each user config with the number of users who have it, deadline users first."""
+    variants = [(config, count) for _name, config, count in scenario.variants()]
+    return sorted(variants, key=lambda variant: variant[0].kind != "deadline")
+
+
+def _user_shape(source_class: type[Source], config: Any, scenario: Scenario) -> UserShape:
+    channel_state_matters = config.channel.has_memory or scenario.knowledge == "current"
+    return UserShape(
+        axes=source_class.axes(config, scenario),
+        channel_states=len(config.channel.matrix()) if channel_state_matters else 1,
+        # The method of the base class always returns true.
+        always_ready=source_class.can_send is Source.can_send,
+        features=config.features(),
+    )
+
+
+def _build_group(
+    source_class: type[Source], variants: Sequence[_IdenticalUsers], scenario: Scenario
+) -> Group:
+    """Build a row of arrays for each variant, and repeat that row for each of its users."""
+    configs = [variant.config for variant in variants]
+    sees_current = scenario.knowledge == "current"
+    link = Link.build([config.channel for config in configs], sees_current)
+    source = source_class.build(configs, scenario)
+    row_of_user = [row for row, variant in enumerate(variants) for _ in variant.users]
+    if len(row_of_user) != len(variants):
+        source, link = take_rows((source, link), np.array(row_of_user))
+    return Group(tuple(user for variant in variants for user in variant.users), source, link)
+
+
+def _build_constraints(user_configs: Sequence[Any], mean_length: Any) -> tuple[Constraint, ...]:
+    """Build one constraint of each class that some user has. `Target` is always the first."""
+    constraints = []
+    for constraint_class in Constraint.__subclasses__():
+        bounds = [getattr(config, constraint_class.key, None) for config in user_configs]
+        users = [user for user, bound in enumerate(bounds) if bound is not None]
+        if users or constraint_class is Target:
+            constraints.append(
+                constraint_class.build(users, [bounds[user] for user in users], mean_length)
+            )
+    return tuple(constraints)
+
+
+def _complete_shape(
     shape: Shape, groups: tuple[Group, ...], constraints: tuple[Constraint, ...]
 ) -> Shape:
+    """Fill in the fields of a shape that depend on the system's groups and constraints."""
     usages = tuple(
-        Usage(user, own.at_least, own.usage(1, 0), own.usage(0, 1))
-        for own in constraints
-        for user in own.users
+        Usage(user, constraint.at_least, constraint.usage(1, 0), constraint.usage(0, 1))
+        for constraint in constraints
+        for user in constraint.users
     )
     leaves, structure = jax.tree.flatten((groups, constraints))
     return shape._replace(constraints=usages, parts=(structure, *(leaf.shape for leaf in leaves)))
 
 
-def subsystem(system: System, kept: Sequence[int]) -> System:
-    """The system of some of its users, given in rising order, with their constraints."""
-    shape, number = system.shape, {user: new for new, user in enumerate(kept)}
-
-    def rows_and_numbers(users: Sequence[int]) -> tuple[np.ndarray, tuple[int, ...]]:
-        rows = [row for row, user in enumerate(users) if user in number]
-        return np.array(rows, int), tuple(number[users[row]] for row in rows)
-
-    groups, constraints = [], []
-    for group in system.groups:
-        rows, users = rows_and_numbers(group.users)
-        groups += [Group(users, *take_rows((group.source, group.link), rows))] * bool(users)
-    for constraint in system.constraints:
-        rows, users = rows_and_numbers(constraint.users)
-        if users or isinstance(constraint, Target):
-            constraints.append(dataclasses.replace(take_rows(constraint, rows), users=users))
-    deadline_users = sum(user < shape.deadline_users for user in kept)
-    shape = shape._replace(
-        max_age=shape.max_age if len(kept) > deadline_users else 1,
-        transmissions=max(1, min(shape.transmissions, len(kept))),
-        deadline_users=deadline_users,
-        members=tuple(shape.members[user] for user in kept),
-    )
-    parts: dict[str, Any] = {"groups": tuple(groups), "constraints": tuple(constraints)}
-    return dataclasses.replace(system, shape=_completed(shape, **parts), **parts)
-
-
-def _capped(shape: Shape, max_age: int) -> Shape:
-    @functools.cache
-    def capped(member: UserShape) -> UserShape:
-        axes = (own._replace(last=max_age) if own.name in _AGES else own for own in member.axes)
-        return member._replace(axes=tuple(axes))
-
-    return shape._replace(max_age=max_age, members=tuple(map(capped, shape.members)))
-
-
 def constrained_subsystem(system: System) -> System:
-    """What feasibility depends on: the users with a target, with ages that stay at 1 and cost 0.
+    """Return the smaller system that decides whether the targets are feasible.
 
-    The other users can always be left waiting.
+    It has only the users with a target, because the others can always be left waiting. Ages do not
+    affect feasibility, so they stay at 1 and cost nothing.
     """
-    kept = {usage.user for usage in system.shape.constraints if usage.at_least}
-    part = subsystem(system, sorted(kept))
-
-    def costless(group: Group) -> Group:
-        weight = None if group.source.weight is None else 0 * group.source.weight
-        return dataclasses.replace(group, source=dataclasses.replace(group.source, weight=weight))
-
+    users_with_target = {usage.user for usage in system.shape.constraints if usage.at_least}
+    subsystem = _subsystem(system, sorted(users_with_target))
     return dataclasses.replace(
-        part, shape=_capped(part.shape, 1), groups=tuple(map(costless, part.groups))
+        subsystem,
+        shape=_with_max_age(subsystem.shape, 1),
+        groups=tuple(_with_zero_weights(group) for group in subsystem.groups),
     )
+
+
+def _subsystem(system: System, kept_users: Sequence[int]) -> System:
+    """Return the system of some users, given in increasing order, with their constraints."""
+    new_number = {user: number for number, user in enumerate(kept_users)}
+
+    def keep(users: Sequence[int]) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Return the positions in `users` of those who are kept, and their new numbers."""
+        rows = [row for row, user in enumerate(users) if user in new_number]
+        return np.array(rows, int), tuple(new_number[users[row]] for row in rows)
+
+    groups: tuple[Group, ...] = ()
+    for group in system.groups:
+        rows, users = keep(group.users)
+        if users:
+            source, link = take_rows((group.source, group.link), rows)
+            groups += (Group(users, source, link),)
+
+    constraints: tuple[Constraint, ...] = ()
+    for constraint in system.constraints:
+        rows, users = keep(constraint.users)
+        if users or isinstance(constraint, Target):
+            constraints += (dataclasses.replace(take_rows(constraint, rows), users=users),)
+
+    shape = system.shape
+    deadline_users = sum(user < shape.deadline_users for user in kept_users)
+    shape = shape._replace(
+        max_age=shape.max_age if len(kept_users) > deadline_users else 1,
+        transmissions=max(1, min(shape.transmissions, len(kept_users))),
+        deadline_users=deadline_users,
+        members=tuple(shape.members[user] for user in kept_users),
+    )
+    shape = _complete_shape(shape, groups, constraints)
+    return dataclasses.replace(system, shape=shape, groups=groups, constraints=constraints)
+
+
+def _with_max_age(shape: Shape, max_age: int) -> Shape:
+    @functools.cache  # Most users of a large system have the same shape.
+    def with_capped_axes(member: UserShape) -> UserShape:
+        axes = tuple(
+            axis._replace(last=max_age) if axis.name in _AGE_AXES else axis for axis in member.axes
+        )
+        return member._replace(axes=axes)
+
+    return shape._replace(max_age=max_age, members=tuple(map(with_capped_axes, shape.members)))
+
+
+def _with_zero_weights(group: Group) -> Group:
+    weight = None if group.source.weight is None else 0 * group.source.weight
+    return dataclasses.replace(group, source=dataclasses.replace(group.source, weight=weight))

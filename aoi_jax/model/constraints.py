@@ -1,4 +1,14 @@
-"""Limits on long-run averages. Each user under one has a virtual queue Z, a price and an LP row."""
+"""Constraints on long-run averages, with the virtual queues of Lyapunov optimisation.
+
+Each constrained user has a virtual queue Z, which grows while the user falls behind its constraint:
+
+    at least `bound` a frame:  Z <- max(Z - usage, 0) + bound / T
+    at most `bound` a frame:   Z <- max(Z - bound / T, 0) + usage
+
+Here `usage` is what the user used in the slot, and T is the mean length of a frame. A policy that
+keeps Z stable meets the constraint. The solvers give each constrained user a Lagrange multiplier
+and a row of their linear programs instead.
+"""
 
 from collections.abc import Sequence
 from dataclasses import field
@@ -12,16 +22,30 @@ from jaxtyping import Array, Bool, Float
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 
+_MAX_DENOMINATOR = 2**30  # Of the fraction that represents a bound per slot.
+
 
 class Constraint(PytreeDataclass):
-    """A user's `usage` in a frame must average at least, or at most, its `bound`.
+    """Requires that some users' `usage` in a frame averages at least, or at most, a bound.
 
-    A subclass applies to every user whose config gives `key` a value, which is the bound.
-    Z is held in whole `unit`s, with the bound per slot as `rate / unit`, so that it never drifts.
+    Defining a direct subclass adds a kind of constraint. It applies to every user whose config
+    gives `key` a value, and that value is the user's bound.
+
+    The bound per slot is held as a fraction of whole numbers, `rate / unit`, and the virtual queue
+    is held as the whole number `Z * unit`. So rounding errors cannot build up in it.
+
+    Attributes:
+        key: The config key that gives a user's bound.
+        column: The column of the summary that reports the usage.
+        at_least: True for a lower bound, and false for an upper bound.
+        users: The numbers of the constrained users. Each array has an entry for each of them.
+        bound: The bound per frame.
+        rate: The numerator of the bound per slot.
+        unit: The denominator of the bound per slot.
     """
 
     key: ClassVar[str]
-    column: ClassVar[str]  # of the summary, for the usage
+    column: ClassVar[str]
     at_least: ClassVar[bool]
 
     users: tuple[int, ...] = field(metadata={"static": True})
@@ -31,14 +55,21 @@ class Constraint(PytreeDataclass):
 
     @staticmethod
     def usage(attempts: Any, deliveries: Any) -> Any:
-        """What a user uses: a sum of whole multiples of the two, never negative."""
+        """Return what a user uses with so many transmissions, and so many successful ones.
+
+        It must be a sum of whole multiples of the two, and must never be negative.
+        """
         raise NotImplementedError
 
     @classmethod
     def build(cls, users: Sequence[int], bound: Any, mean_length: Any) -> Self:
+        """Build the constraint from each user's bound per frame, and a frame's mean length."""
         bound = np.array(bound, float)
-        rates = [Fraction(rate).limit_denominator(2**30) for rate in bound / mean_length]
-        rate, unit = np.array([rate.as_integer_ratio() for rate in rates], float).reshape(-1, 2).T
+        fractions = [
+            Fraction(per_slot).limit_denominator(_MAX_DENOMINATOR).as_integer_ratio()
+            for per_slot in bound / mean_length
+        ]
+        rate, unit = np.array(fractions, float).reshape(-1, 2).T
         return cls(tuple(users), bound, rate, unit)
 
     def advance(
@@ -47,17 +78,21 @@ class Constraint(PytreeDataclass):
         attempted: Bool[AnyArray, " users"],
         delivered: Bool[AnyArray, " users"],
     ) -> Float[Array, " users"]:
-        """`Z <- max(Z - drain, 0) + gain`. A lower bound gains its rate; an upper one drains it."""
-        rate, unit = self.rate.astype(backlog.dtype), self.unit.astype(backlog.dtype)
-        used = jnp.where(delivered, self.usage(1, 1) * unit, 0)
-        if self.usage(1, 0):
-            used = jnp.where(attempted & ~delivered, self.usage(1, 0) * unit, used)
-        drain, gain = (used, rate) if self.at_least else (rate, used)
-        return jnp.maximum(backlog - drain, 0) + gain
+        """Return the virtual queues one slot later. Like `backlog`, the result is `Z * unit`."""
+        rate = self.rate.astype(backlog.dtype)
+        unit = self.unit.astype(backlog.dtype)
+        usage_of_success = self.usage(1, 1)
+        usage_of_failure = self.usage(1, 0)
+        used = jnp.where(delivered, usage_of_success * unit, 0)
+        if usage_of_failure:
+            used = jnp.where(attempted & ~delivered, usage_of_failure * unit, used)
+        if self.at_least:
+            return jnp.maximum(backlog - used, 0) + rate
+        return jnp.maximum(backlog - rate, 0) + used
 
 
 class Target(Constraint):
-    """The paper's timely throughput: at least q deliveries a frame."""
+    """A timely-throughput target: on average at least q deliveries a frame."""
 
     key = "target"
     column = "throughput"
@@ -69,7 +104,7 @@ class Target(Constraint):
 
 
 class Budget(Constraint):
-    """At most so many transmissions a frame."""
+    """A transmission budget: on average at most so many transmissions a frame."""
 
     key = "budget"
     column = "attempts"

@@ -1,54 +1,72 @@
-"""The costs of age of some stacked users, who may differ in their form."""
+"""Costs that are functions of the age, such as a power or a table, for several users at once."""
 
 from collections.abc import Sequence
 from dataclasses import field
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.config.schema.costs import FORMULAS, AgeCost, form_of
+from aoi_jax.model.arrays import array_library
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 
-_LARGEST = 1e100  # an age with no cap could overflow an exponential, or its square
+# Costs are clipped to this. At an age with no cap, an exponential or its square could overflow.
+_MAX_COST = 1e100
 
 
 class Costs(PytreeDataclass):
-    forms: tuple[str, ...] = field(metadata={"static": True})  # those in use
-    tables: tuple[tuple[float, ...], ...] = field(metadata={"static": True})  # equally long
-    form: Int[AnyArray, "..."]
-    number: Float[AnyArray, "..."]  # for a table, its row in `tables`
+    """The cost functions of a group of users, who may each have a different form of cost.
+
+    Attributes:
+        forms: The names of the forms in use, such as "log", "power" and "table".
+        tables: The distinct tables in use, padded to one length by repeating their last entries.
+        form_index: For each user, the position of its form in `forms`.
+        parameter: For each user, the number in its formula, such as the exponent. For a table, it
+            is the table's position in `tables`.
+    """
+
+    forms: tuple[str, ...] = field(metadata={"static": True})
+    tables: tuple[tuple[float, ...], ...] = field(metadata={"static": True})
+    form_index: Int[AnyArray, "..."] = field(metadata={"keyed_as": "form"})
+    parameter: Float[AnyArray, "..."] = field(metadata={"keyed_as": "number"})
 
     @classmethod
     def build(cls, costs: Sequence[str | AgeCost]) -> Self | None:
-        """None if all are linear."""
-        given = list(map(form_of, costs))
-        if (forms := tuple(sorted({form for form, _ in given}))) == ("linear",):
+        """Build the costs from each user's `cost` key. Return None if all of them are linear."""
+        forms_and_values = [form_of(cost) for cost in costs]
+        forms = tuple(sorted({form for form, _ in forms_and_values}))
+        if forms == ("linear",):
             return None
-        tables = list(dict.fromkeys(value for form, value in given if form == "table"))
-        numbers = [tables.index(value) if form == "table" else value for form, value in given]
+        tables = list(dict.fromkeys(value for form, value in forms_and_values if form == "table"))
         longest = max(map(len, tables), default=0)
-        padded = tuple(own + own[-1:] * (longest - len(own)) for own in tables)
-        form = np.array([forms.index(form) for form, _ in given], np.int32)
-        return cls(forms, padded, form, np.array(numbers, float))
+        parameters = [
+            tables.index(value) if form == "table" else value for form, value in forms_and_values
+        ]
+        return cls(
+            forms=forms,
+            tables=tuple(table + table[-1:] * (longest - len(table)) for table in tables),
+            form_index=np.array([forms.index(form) for form, _ in forms_and_values], np.int32),
+            parameter=np.array(parameters, float),
+        )
 
     def at(self, age: Any) -> Float[AnyArray, "..."]:
-        """Ages broadcast against the users. On the host, this stays in NumPy."""
-        library: Any = jnp if any(isinstance(own, jax.Array) for own in (age, self.form)) else np
+        """Return the cost at some ages, whose last axis broadcasts against the users."""
+        library = array_library(age, self.form_index)
         age = library.asarray(age)
-        age = age if age.dtype.kind == "f" else age.astype(self.number.dtype)
+        if age.dtype.kind != "f":
+            age = age.astype(self.parameter.dtype)
         cost = 0 * age
-        for position, form in enumerate(self.forms):
-            applies = self.form == position
-            number = library.where(applies, self.number, 0).astype(age.dtype)
+        # Each form is evaluated for all users, and the result is kept for those who have that form.
+        for index, form in enumerate(self.forms):
+            has_form = self.form_index == index
+            parameter = library.where(has_form, self.parameter, 0).astype(age.dtype)
             if form == "table":
-                table = library.asarray(self.tables, age.dtype)
-                column = library.clip(age, 1, table.shape[1]).astype(np.int32) - 1
-                own = table[number.astype(np.int32), column]
+                tables = library.asarray(self.tables, age.dtype)
+                column = library.clip(age, 1, tables.shape[1]).astype(np.int32) - 1
+                cost_in_form = tables[parameter.astype(np.int32), column]
             else:
-                own = FORMULAS[form](library, age, number)
-            cost = library.where(applies, own, cost)
-        return library.minimum(cost, min(_LARGEST, float(np.finfo(age.dtype).max)))
+                cost_in_form = FORMULAS[form](library, age, parameter)
+            cost = library.where(has_form, cost_in_form, cost)
+        return library.minimum(cost, min(_MAX_COST, float(np.finfo(age.dtype).max)))

@@ -1,4 +1,9 @@
-"""A channel as the scheduler meets it: from the state seen, to a result and the next state."""
+"""Links: Markov channels, described from the scheduler's point of view.
+
+The scheduler sees a channel's state in the previous slot or, with `knowledge: current`, in this
+one. A link hides that difference. Given the state that is seen, it has a joint distribution of
+whether a transmission in this slot succeeds, and of the state that is seen in the next slot.
+"""
 
 from collections.abc import Sequence
 from dataclasses import field
@@ -9,85 +14,123 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
 
 from aoi_jax.config.schema.channels import Channel
+from aoi_jax.model.arrays import stack_padded
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray, Categorical, stack_padded
+from aoi_jax.model.sampling import AnyArray, Categorical
+
+Outcome = tuple[bool, int]  # Whether a transmission would succeed, and the state that is seen next.
 
 
 class Link(PytreeDataclass):
-    """The links of some users. Arrays lead with an axis of users.
+    """The links of a group of users. The first axis of each array runs over the users.
 
-    An outcome is a pair: whether a transmission would succeed, and the state seen next. Outcomes
-    and first states are listed best first, so a low draw is a lucky one on every link.
+    Outcomes and first states are both listed from best to worst, so that a low draw is a lucky one
+    on every link. A channel with fewer states than others in its group is padded with zeros.
+
+    Attributes:
+        outcomes: The outcomes of all these links: successes first, and then higher states first.
+        outcome_distribution: The distribution over `outcomes`, for each user and state seen.
+        start: The stationary distribution, in which a run starts. It lists the highest state first.
     """
 
-    outcomes: tuple[tuple[bool, int], ...] = field(metadata={"static": True})
-    law: Categorical  # by the state seen, over the outcomes
-    start: Categorical  # over the states from the last to the first; stationary
+    outcomes: tuple[Outcome, ...] = field(metadata={"static": True})
+    law: Categorical = field(metadata={"keyed_as": "law"})
+    start: Categorical
 
     @classmethod
     def build(cls, channels: Sequence[Channel], sees_current: bool = False) -> Self:
-        tables = [_outcome_table(channel, sees_current) for channel in channels]
+        """Build a link for each channel. `sees_current` is true for `knowledge: current`."""
+        tables = [_outcome_probabilities(channel, sees_current) for channel in channels]
         outcomes = sorted({outcome for table in tables for outcome in table}, reverse=True)
-        never = np.zeros(1)
-        mass = [stack_padded([own.get(each, never) for each in outcomes]).T for own in tables]
-        start = stack_padded([channel.stationary() for channel in channels])[:, ::-1]
-        return cls(tuple(outcomes), Categorical.of(stack_padded(mass)), Categorical.of(start))
+        impossible = np.zeros(1)
+        mass_by_user = [
+            stack_padded([table.get(outcome, impossible) for outcome in outcomes]).T
+            for table in tables
+        ]
+        mass = stack_padded(mass_by_user)
+        stationary = stack_padded([channel.stationary() for channel in channels])
+        return cls(tuple(outcomes), Categorical.of(mass), Categorical.of(stationary[:, ::-1]))
 
     @property
     def states(self) -> int:
+        """The number of states of the largest channel."""
         return 1 + max(state for _, state in self.outcomes)
 
     def first_state(self, draw: UInt[AnyArray, "..."]) -> Integer[AnyArray, "..."]:
+        """Sample the state that each user sees in a run's first slot."""
+        # `start` lists the states in reverse, so this counts the thresholds above the draw.
         return (draw[..., None] < self.start.thresholds).sum(axis=-1).astype(np.int32)
 
     def step(
         self, seen: Integer[Array, " users"], draw: UInt[Array, " users"]
     ) -> tuple[Bool[Array, " users"], Integer[Array, " users"]]:
-        """The outcome that a draw chooses."""
-        success, state = jnp.asarray(self.outcomes[0][0]), jnp.full_like(seen, self.outcomes[0][1])
-        for number, (succeeds, following) in enumerate(self.outcomes[1:]):
-            reached = draw >= at_state(self.law.thresholds[..., number].T, seen)
+        """Sample whether each user's transmission would succeed, and the state seen next."""
+        (best_success, best_state), *worse_outcomes = self.outcomes
+        success = jnp.asarray(best_success)
+        state = jnp.full_like(seen, best_state)
+        for index, (succeeds, next_state) in enumerate(worse_outcomes):
+            reached = draw >= at_state(self.law.thresholds[..., index].T, seen)
             success = jnp.where(reached, succeeds, success)
-            state = jnp.where(reached, following, state)
+            state = jnp.where(reached, next_state, state)
         return success, state
 
     def success(self) -> Float[AnyArray, "states users"]:
-        """The chance that a transmission succeeds, by the state seen."""
-        return self.law.mass[..., : sum(succeeds for succeeds, _ in self.outcomes)].sum(axis=-1).T
+        """Return the probability that a transmission succeeds, for each state that is seen."""
+        successful_outcomes = sum(succeeds for succeeds, _ in self.outcomes)
+        return self.law.mass[..., :successful_outcomes].sum(axis=-1).T
 
     def transition(self) -> Float[AnyArray, "users states states"]:
-        """The chance of each state seen next, by the state seen."""
-        leads_to = np.eye(self.states, dtype=bool)[[state for _, state in self.outcomes]]
-        return (self.law.mass[..., None] * leads_to).sum(axis=-2)
+        """Return each user's transition matrix, from the state seen now to the one seen next."""
+        next_states = [state for _, state in self.outcomes]
+        outcome_leads_to = np.eye(self.states, dtype=bool)[next_states]
+        return (self.law.mass[..., None] * outcome_leads_to).sum(axis=-2)
 
     def matrix(self, states: int, successes_only: bool) -> Float[np.ndarray, "..."]:
-        """`transition` on the host, for one user or several. With 1 state, it forgets its own."""
+        """Return the transition matrix with NumPy, for one user's link or for a group's.
+
+        Args:
+            states: The size of the matrix. A size of 1 merges all next states into one, which
+                suits a channel whose state tells the scheduler nothing.
+            successes_only: If true, an entry is the joint probability of that transition and of a
+                successful transmission.
+        """
         matrix = np.zeros((*self.law.mass.shape[:-2], states, states))
-        for number, (succeeds, state) in enumerate(self.outcomes):
+        for index, (succeeds, next_state) in enumerate(self.outcomes):
             if succeeds or not successes_only:
-                matrix[..., state % states] += self.law.mass[..., :states, number]
+                matrix[..., next_state % states] += self.law.mass[..., :states, index]
         return matrix
 
 
 def at_state(by_state: Shaped[AnyArray, " states *rest"], seen: Integer[AnyArray, "..."]) -> Array:
-    """`by_state[seen]` for each user. Selects fuse with their neighbours, as a gather would not."""
-    chosen = jnp.asarray(by_state[0])
+    """Return `by_state[seen[user], user]` for each user.
+
+    This uses a chain of `where`, which the compiler can merge with the operations around it. It
+    could not do that with an indexing operation.
+    """
+    selected = jnp.asarray(by_state[0])
     for state in range(1, len(by_state)):
-        chosen = jnp.where(seen == state, by_state[state], chosen)
-    return chosen
+        selected = jnp.where(seen == state, by_state[state], selected)
+    return selected
 
 
-def _outcome_table(
+def _outcome_probabilities(
     channel: Channel, sees_current: bool
-) -> dict[tuple[bool, int], Float[np.ndarray, " states"]]:
-    """The chance of each outcome, by the state seen: that of this slot, or of the previous one."""
-    into, given = list(enumerate(channel.matrix().T)), channel.success_by_state()
-    if given is None and not sees_current:
-        return {(state > 0, state): chance for state, chance in into}
-    success = np.sign(np.arange(len(into))) if given is None else np.array(given)
-    return {
-        (succeeds, state): chance * (met if succeeds else 1 - met)
-        for state, chance in into
-        for met in [success if sees_current else success[state]]
-        for succeeds in (True, False)
-    }
+) -> dict[Outcome, Float[np.ndarray, " states"]]:
+    """Return the probability of each outcome, as an array over the state that is seen."""
+    columns = channel.matrix().T  # `columns[j][i]` is the probability of state j after state i.
+    success_by_state = channel.success_by_state()
+    if success_by_state is None:
+        # A transmission fails in state 0, and succeeds in all others.
+        if not sees_current:
+            return {(state > 0, state): column for state, column in enumerate(columns)}
+        success = np.sign(np.arange(len(columns)))
+    else:
+        success = np.array(success_by_state)
+    probabilities = {}
+    for next_state, column in enumerate(columns):
+        # This slot's state decides the transmission. It is the one that is seen now if the
+        # scheduler sees the current state, and otherwise the one that is seen next.
+        success_probability = success if sees_current else success[next_state]
+        probabilities[True, next_state] = column * success_probability
+        probabilities[False, next_state] = column * (1 - success_probability)
+    return probabilities

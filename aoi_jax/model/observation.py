@@ -1,4 +1,4 @@
-"""What a policy sees of the state."""
+"""What a policy sees of the state: its argument `seen`."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,44 +14,58 @@ from aoi_jax.model.transitions import Variables
 
 
 class Observation(NamedTuple):
-    """What a policy sees at the start of a slot."""
+    """What a policy sees at the start of a slot.
+
+    An array over "aoi" or "deadline" has an entry for each user of that kind, in config order.
+    """
 
     age: Int[Array, " aoi"]
-    queue: Int[Array, " deadline"]
-    backlog: Float[Array, " deadline"]  # the virtual queue Z of each deadline user's target
-    aoi_success: Float[Array, " aoi"]  # the chance that a transmission in this slot succeeds
+    queue: Int[Array, " deadline"]  # The packets that are left in this frame.
+    backlog: Float[Array, " deadline"]  # The virtual queue Z of the user's target.
+    # The probability that a transmission in this slot succeeds.
+    aoi_success: Float[Array, " aoi"]
     deadline_success: Float[Array, " deadline"]
-    aoi_good: Bool[Array, " aoi"]  # whether the channel's state, as seen, is above 0
+    # Whether the channel state that the scheduler sees is above 0.
+    aoi_good: Bool[Array, " aoi"]
     deadline_good: Bool[Array, " deadline"]
-    slots_left: Int[Array, ""]  # in this frame, this slot included
-    frame: Int[Array, ""]
-    coins: Float[Array, " 2"]  # uniform in [0, 1), fresh each slot
-    # The whole state, for the built-in policies that work with any source and constraint.
-    variables: tuple[Variables, ...]
-    backlogs: Float[Array, " constraints"]
-    # Beyond the basic model. A virtual queue that a user lacks is 0.
-    aoi_state: Int[Array, " aoi"]  # of the channel, as seen
+    slots_left: Int[Array, ""]  # The slots left in this frame, including this one.
+    frame: Int[Array, ""]  # The number of this frame.
+    coins: Float[Array, " 2"]  # Uniform random numbers in [0, 1), drawn anew for each slot.
+
+    # These two are the whole state, for built-in policies that work with any source and constraint.
+    variables: tuple[Variables, ...]  # The state variables of each group of users.
+    backlogs: Float[Array, " constraints"]  # All virtual queues, in the order of `System.bounds`.
+
+    # These are for features beyond the basic model. A virtual queue that a user lacks is 0.
+    aoi_state: Int[Array, " aoi"]  # The channel state that the scheduler sees.
     deadline_state: Int[Array, " deadline"]
-    has_update: Bool[Array, " aoi"]
-    waited: Int[Array, " aoi"]  # the slots since the held update arrived
-    aoi_backlog: Float[Array, " aoi"]  # of a target
-    aoi_overspent: Float[Array, " aoi"]  # the virtual queue of a budget
+    has_update: Bool[Array, " aoi"]  # Whether the user holds an update to send.
+    waited: Int[Array, " aoi"]  # The number of slots since that update arrived.
+    aoi_backlog: Float[Array, " aoi"]  # The virtual queue of the user's target.
+    aoi_overspent: Float[Array, " aoi"]  # The virtual queue of the user's budget.
     deadline_overspent: Float[Array, " deadline"]
-    # Of the last slot.
+
+    # These say who transmitted in the previous slot, and who succeeded. `after` fills them in.
     aoi_picked: Bool[Array, " aoi"] | None = None
     aoi_delivered: Bool[Array, " aoi"] | None = None
     deadline_picked: Bool[Array, " deadline"] | None = None
     deadline_delivered: Bool[Array, " deadline"] | None = None
 
+    @property
+    def levels(self) -> tuple[Variables, ...]:
+        """Another name for `variables`, which users' policies may rely on."""
+        return self.variables
+
     def after(
         self, picked: Bool[Array, " users"], delivered: Bool[Array, " users"]
     ) -> "Observation":
-        split = len(self.queue)
+        """Return a copy that also says who was picked in the previous slot, and who delivered."""
+        deadline_users = len(self.queue)
         return self._replace(
-            aoi_picked=picked[split:],
-            aoi_delivered=delivered[split:],
-            deadline_picked=picked[:split],
-            deadline_delivered=delivered[:split],
+            aoi_picked=picked[deadline_users:],
+            aoi_delivered=delivered[deadline_users:],
+            deadline_picked=picked[:deadline_users],
+            deadline_delivered=delivered[:deadline_users],
         )
 
 
@@ -63,28 +77,51 @@ def observe(
     frame: Int[Array, ""],
     coins: Float[Array, " 2"],
 ) -> Observation:
-    aoi, deadline = system.shape.users_by_kind
-    channels = [own["channel"] for own in variables]
-    success = list(map(at_state, (group.link.success() for group in system.groups), channels))
-    good = [seen > 0 for seen in channels]
+    """Rearrange the state, which is held by group of users, into arrays by kind of user.
 
-    def of(users: range, by_group: Sequence[Any], dtype: Any = None) -> Array:
+    The arguments are the fields of `Observation` that have the same names. So `backlogs` holds Z
+    itself, unlike `State.backlogs`.
+    """
+    aoi, deadline = system.shape.users_by_kind
+
+    def gather(users: range, by_group: Sequence[Any], dtype: Any = None) -> Array:
         return jnp.asarray(system.gather_users(users, by_group, dtype))
 
-    age = of(aoi, [group.get("age") for group in variables], jnp.int32)
-    queue = of(deadline, [group.get("queue") for group in variables], jnp.int32)
-    links = of(aoi, success), of(deadline, success), of(aoi, good, bool), of(deadline, good, bool)
-    basic = age, queue, backlogs[: len(deadline)], *links, slots_left, frame, coins
-    updates = [
-        group.get("update", np.ones(group["channel"].shape, np.int32)) for group in variables
+    # These lists have an array for each group.
+    channel_states = [by_name["channel"] for by_name in variables]
+    success = [
+        at_state(group.link.success(), state)
+        for group, state in zip(system.groups, channel_states, strict=True)
     ]
-    update = of(aoi, updates, jnp.int32)
+    good = [state > 0 for state in channel_states]
+    # A source without the variable `update` always holds a fresh update, which is the value 1.
+    updates = [
+        by_name.get("update", np.ones(by_name["channel"].shape, np.int32)) for by_name in variables
+    ]
+
+    age = gather(aoi, [by_name.get("age") for by_name in variables], jnp.int32)
+    queue = gather(deadline, [by_name.get("queue") for by_name in variables], jnp.int32)
+    aoi_success = gather(aoi, success)
+    deadline_success = gather(deadline, success)
+    aoi_good = gather(aoi, good, bool)
+    deadline_good = gather(deadline, good, bool)
+    backlog = backlogs[: len(deadline)]
+    update = gather(aoi, updates, jnp.int32)
     return Observation(
-        *basic,
+        age=age,
+        queue=queue,
+        backlog=backlog,
+        aoi_success=aoi_success,
+        deadline_success=deadline_success,
+        aoi_good=aoi_good,
+        deadline_good=deadline_good,
+        slots_left=slots_left,
+        frame=frame,
+        coins=coins,
         variables=tuple(variables),
         backlogs=backlogs,
-        aoi_state=of(aoi, channels, jnp.int32),
-        deadline_state=of(deadline, channels, jnp.int32),
+        aoi_state=gather(aoi, channel_states, jnp.int32),
+        deadline_state=gather(deadline, channel_states, jnp.int32),
         has_update=update > 0,
         waited=jnp.maximum(update - 1, 0),
         aoi_backlog=system.constraint_entries(Target, aoi, backlogs, 0),

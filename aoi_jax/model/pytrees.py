@@ -1,4 +1,7 @@
-"""Pytrees: nested containers of arrays, which JAX's transformations treat as one argument."""
+"""Pytrees: nested containers of arrays, which JAX's transformations treat as one argument.
+
+Tuples, lists and dicts are pytrees already. The arrays inside a pytree are called its leaves.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,15 +12,19 @@ import numpy as np
 
 
 def stack(trees: Sequence[Any]) -> Any:
-    """Stack pytrees of one structure along a new first axis, on the host."""
+    """Stack pytrees of the same structure, leaf by leaf, along a new first axis, with NumPy."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class PytreeDataclass:
-    """Makes each subclass a frozen dataclass and a pytree.
+    """A base class that makes each subclass a frozen dataclass and a pytree.
 
-    An Equinox module would do, but it takes 50 us to call a method of one, and a sweep has many.
+    A field is traced unless it is declared with `field(metadata={"static": True})`. The names of
+    the class and its fields are part of store keys, so read `identity.py` before renaming one.
+
+    An Equinox module would do the same job, but each call of one of its methods takes 50
+    microseconds, and a sweep makes many such calls.
     """
 
     def __init_subclass__(cls) -> None:

@@ -1,4 +1,7 @@
-"""The static side of a system: all that fixes array sizes and compiled code."""
+"""The structure of a system: everything that fixes the sizes of arrays and the compiled code.
+
+Store keys depend on the order of the fields in these named tuples, but not on their names.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -8,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from aoi_jax.model.transitions import Axes, Axis
 
-# The extensions of the model that come with the package.
+# A feature is a config key, in use, that the basic model lacks. These come with the package.
 BUILT_IN_FEATURES = frozenset(
     {"arrival", "buffer", "cost", "target", "budget", "transmissions", "knowledge", "weight: 0"}
     | {"channel.transition", "channel.success", "channel.start"}
@@ -16,78 +19,101 @@ BUILT_IN_FEATURES = frozenset(
 
 
 class UserShape(NamedTuple):
-    axes: tuple[Axis, ...]
-    channel_states: int  # 1 if the state seen says nothing about the next slot
-    always_ready: bool  # whether it has something to send in every state
+    """The structure of one user."""
+
+    axes: tuple[Axis, ...]  # The range of each state variable of its source.
+    channel_states: int  # This is 1 if the state that is seen tells the scheduler nothing.
+    always_ready: bool  # Whether it has something to send in every state.
     features: tuple[str, ...]
 
 
 class Usage(NamedTuple):
-    """One user under one constraint: what each of its attempts uses, and a delivery on top."""
+    """What one constraint counts for one user."""
 
     user: int
-    at_least: bool
-    attempt: int
-    delivery: int
+    at_least: bool  # True for a lower bound, and false for an upper bound.
+    attempt: int  # What each transmission uses.
+    delivery: int  # What a successful transmission uses in addition.
 
 
 class Shape(NamedTuple):
-    """Systems of one shape share their compiled code.
+    """The static part of a system. Systems of the same shape share their compiled code.
 
     Users are numbered in the order that breaks ties: deadline users, then AoI users, each in
     config order. The number after the last user stands for an idle slot.
+
+    Attributes:
+        frame_length: The number of slots in the longest possible frame.
+        random_length: Whether frames differ in length.
+        max_age: The cap on ages. It is 1 if there are no AoI users.
+        transmissions: How many users can be picked in a slot. It is at most the number of users.
+        deadline_users: The number of deadline users.
+        members: The shape of each user.
+        constraints: An entry for each user of each constraint, with the deadline users' targets
+            first. All arrays over "constraints" are in this order.
+        system_features: The features that belong to no single user, such as `transmissions`.
+        parts: The classes and array sizes of the sources, links and constraints. Nothing reads it.
+            It makes two shapes unequal if their systems cannot share compiled code.
     """
 
-    frame_length: int  # the longest frame
+    frame_length: int
     random_length: bool
     max_age: int
-    transmissions: int  # in a slot; at most the number of users
+    transmissions: int
     deadline_users: int
     members: tuple[UserShape, ...]
-    constraints: tuple[Usage, ...]  # the deadline users' targets come first
-    system_features: tuple[str, ...]  # those that belong to no user
-    parts: Hashable = None  # the classes and array sizes of sources, links and constraints
+    constraints: tuple[Usage, ...]
+    system_features: tuple[str, ...]
+    parts: Hashable = None
 
     @property
     def users(self) -> int:
+        """The number of users."""
         return len(self.members)
 
     @property
     def aoi_users(self) -> int:
+        """The number of AoI users."""
         return self.users - self.deadline_users
 
     @property
     def users_by_kind(self) -> tuple[range, range]:
-        """The numbers of the AoI users, and of the deadline users."""
+        """The range of the AoI users' numbers, and then that of the deadline users' numbers."""
         return range(self.deadline_users, self.users), range(self.deadline_users)
 
     @property
     def features(self) -> list[str]:
-        """The config keys in use that the basic model lacks."""
-        gather_users = (key for member in self.members for key in member.features)
-        return sorted({*self.system_features, *gather_users})
+        """The features of the system and of all its users. The basic model has none."""
+        user_features = (key for member in self.members for key in member.features)
+        return sorted({*self.system_features, *user_features})
 
     @property
     def linear_costs(self) -> bool:
+        """Whether every AoI user's cost is its plain age."""
         return not any("cost" in member.features for member in self.members)
 
     @property
     def signs(self) -> Float[np.ndarray, " constraints"]:
-        """Times these, every constraint reads `usage >= bound`."""
+        """1 for lower bounds and -1 for upper bounds, so that `sign * usage >= sign * bound`."""
         return np.array([1.0 if usage.at_least else -1.0 for usage in self.constraints])
 
     @property
     def may_be_skipped(self) -> Bool[np.ndarray, " users"]:
-        """Users under an upper bound, who may be passed over even if the slot then idles."""
-        limited = [usage.user for usage in self.constraints if not usage.at_least]
-        return np.isin(np.arange(self.users), limited)
+        """Marks the users under an upper bound, who may be left waiting even if the slot idles."""
+        limited_users = [usage.user for usage in self.constraints if not usage.at_least]
+        return np.isin(np.arange(self.users), limited_users)
 
     def stacked_axes(self, users: Sequence[int]) -> Axes:
-        """The axes of users who share a source, with arrays where their numbers differ."""
+        """Combine the axes of users who have the same class of source.
+
+        A field of a combined axis is a plain value if these users agree on it, and otherwise an
+        array with an entry for each of them.
+        """
         stacked = {}
-        for axes in zip(*(self.members[user].axes for user in users), strict=True):
-            fields = zip(*axes, strict=True)
-            stacked[axes[0].name] = Axis._make(
-                own[0] if len(set(own)) == 1 else np.array(own) for own in fields
+        for axis_by_user in zip(*(self.members[user].axes for user in users), strict=True):
+            axis = Axis._make(
+                field_by_user[0] if len(set(field_by_user)) == 1 else np.array(field_by_user)
+                for field_by_user in zip(*axis_by_user, strict=True)
             )
+            stacked[axis_by_user[0].name] = axis
         return stacked

@@ -1,4 +1,4 @@
-"""What a source of traffic has to say about itself."""
+"""The interface of a source of traffic. `sources/at_will.py` is the simplest example."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -15,46 +15,58 @@ from aoi_jax.model.transitions import Axes, Axis, Draw, Transition, Variables
 
 
 class Source(PytreeDataclass):
-    """The traffic of some users. Fields are arrays that lead with an axis of users.
+    """The traffic of a group of users: their state variables, and how those change.
 
-    The simulator calls the methods for all these users at once, and the DP for one at a time.
-    A deadline user's source has an axis `queue`. An AoI user's has an axis `age`, which grows by 1
-    up to `max_age` in every slot without a delivery.
+    Defining a subclass adds a kind of source. Its fields are arrays whose first axis runs over the
+    users. The simulator calls its methods for all these users at once. The DP calls them for one
+    user at a time, and the fields then lack that axis.
+
+    A deadline user's source must have a state variable `queue`. An AoI user's must have one named
+    `age`, which grows by 1, up to `max_age`, in every slot without a delivery.
+
+    Attributes:
+        weight: The weight of each user's cost. It is None for deadline users.
     """
 
-    weight: Float[AnyArray, "..."] | None  # of the cost; None for deadline users
+    weight: Float[AnyArray, "..."] | None
 
     @classmethod
     def describes(cls, user: Any) -> bool:
-        """Whether a user's config asks for this source. A subclass is asked before its parent."""
+        """Return whether a user's config asks for this source. Subclasses are asked first."""
         return False
 
     @classmethod
     def build(cls, users: Sequence[Any], scenario: Scenario) -> Self:
+        """Build the source from its users' configs."""
         raise NotImplementedError
 
     @classmethod
     def axes(cls, user: Any, scenario: Scenario) -> tuple[Axis, ...]:
-        """A run starts at the first level of each."""
+        """Return the name and range of each state variable. Each starts a run at its `first`."""
         raise NotImplementedError
 
     def after_delivery(self) -> Sequence[Transition]:
+        """Return the transitions of a slot in which the user transmits successfully."""
         raise NotImplementedError
 
     def after_no_delivery(self) -> Sequence[Transition]:
+        """Return the transitions of a slot in which the user fails, or is not picked."""
         raise NotImplementedError
 
     def at_run_start(self) -> Sequence[Transition]:
+        """Return the transitions that happen once, before a run's first frame."""
         return []
 
     def at_frame_start(self) -> Sequence[Transition]:
+        """Return the transitions that happen before each frame's first slot."""
         return []
 
     def can_send(self, variables: Variables) -> Bool[AnyArray, "..."]:
+        """Return whether the user has something to send. By default it always has."""
         return np.True_
 
     def cost(self, age: AnyArray) -> AnyArray:
-        """What an AoI user's slot costs before its weight. It must not fall as age grows."""
+        """Return an AoI user's cost in a slot, before its weight. It must not fall with age."""
         return age
 
     def advance(
@@ -64,15 +76,18 @@ class Source(PytreeDataclass):
         delivered: Bool[Array, " users"],
         draw: Draw,
     ) -> Variables:
-        """The levels one slot later."""
-        served = transitions.apply(self.after_delivery(), variables, axes, draw)
-        unserved = transitions.apply(self.after_no_delivery(), variables, axes, draw)
+        """Return the state variables one slot later."""
+        # Compiled code cannot branch for each user, so both cases are computed for all users.
+        if_delivered = transitions.apply(self.after_delivery(), variables, axes, draw)
+        otherwise = transitions.apply(self.after_no_delivery(), variables, axes, draw)
         return variables | {
-            name: jnp.where(delivered, served[name], unserved[name]) for name in axes
+            name: jnp.where(delivered, if_delivered[name], otherwise[name]) for name in axes
         }
 
     @classmethod
-    def serving(cls, user: Any) -> "type[Source] | None":
-        """The most derived source that describes a user."""
-        found = (child.serving(user) for child in cls.__subclasses__())
-        return next(filter(None, found), cls if cls.describes(user) else None)
+    def class_for(cls, user: Any) -> "type[Source] | None":
+        """Return the most derived class that `describes` a user's config, or None if none does."""
+        for subclass in cls.__subclasses__():
+            if source_class := subclass.class_for(user):
+                return source_class
+        return cls if cls.describes(user) else None

@@ -1,9 +1,14 @@
-"""A system as arrays: its shape is static, and every number in it is traced."""
+"""`System`: all parameters of one point of a sweep. It is the argument `system` of a policy.
+
+Its `shape` is static and its numbers are traced, so one compiled program serves every system of
+the same shape. An array over "aoi" or "deadline" has an entry for each user of that kind, in config
+order.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +16,8 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from aoi_jax.config.schema import distributions
-from aoi_jax.config.schema.channels import long_run_good
+from aoi_jax.model.arrays import array_library
+from aoi_jax.model.channel_tables import Channels, Links
 from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
 from aoi_jax.model.pytrees import PytreeDataclass
@@ -19,66 +25,268 @@ from aoi_jax.model.sampling import AnyArray, Categorical
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
 
-ByConstraint = Float[np.ndarray, " constraints"]
+ByConstraint = Float[np.ndarray, " constraints"]  # An entry for each user of each constraint.
 
 
 class Group(PytreeDataclass):
-    """The users of one class of source. Stacking them keeps compile time flat in their number."""
+    """All users who have the same class of source, with a row of each array for each of them.
+
+    Because they are stacked in arrays, the time to compile does not grow with their number.
+    """
 
     users: tuple[int, ...] = field(metadata={"static": True})
     source: Source
     link: Link
 
 
-class Channels(NamedTuple):
-    """The chance of success one slot after a channel's state 1 (good), and after its state 0."""
-
-    p11: Float[AnyArray, " users"]
-    p01: Float[AnyArray, " users"]
-
-    def stationary(self) -> Float[AnyArray, " users"]:
-        return long_run_good(self.p11, self.p01)
-
-
-class Links(NamedTuple):
-    """Any channels, by the state that is seen. Those with fewer states are filled out with 0."""
-
-    transition: Float[AnyArray, "users states states"]
-    success: Float[AnyArray, "users states"]  # of a transmission in this slot
-    stationary: Float[AnyArray, "users states"]
-
-    def mean_success(self) -> Float[AnyArray, " users"]:
-        return (self.success * self.stationary).sum(axis=1)
-
-
 class System(PytreeDataclass):
-    """The parameters of one point of a sweep. The properties are what policies read."""
+    """The parameters of a system. They are held by group, and the properties give them by user.
+
+    Attributes:
+        shape: The structure, which also says how users are numbered.
+        V: The weight of the cost against the virtual queues, in drift-plus-penalty.
+        discount: The discount factor of the DP over one frame.
+        length: The distribution of the number of slots in a frame.
+        groups: The users, grouped by the class of their source.
+        constraints: One for each class of constraint in use. The first is always the `Target`.
+    """
 
     shape: Shape = field(metadata={"static": True, "follows": "the other fields"})
     V: Float[AnyArray, "..."]
     discount: Float[AnyArray, "..."]
-    length: Categorical  # of a frame
+    length: Categorical
     groups: tuple[Group, ...]
     constraints: tuple[Constraint, ...]
+
+    @property
+    def transmissions(self) -> int:
+        """How many users can be picked in one slot."""
+        return self.shape.transmissions
+
+    @property
+    def knowledge(self) -> str:
+        """Which slot's channel states the scheduler sees: "current" or "previous"."""
+        return "current" if "knowledge" in self.shape.system_features else "previous"
+
+    @property
+    def max_age(self) -> int:
+        """The cap on ages."""
+        return self.shape.max_age
+
+    @property
+    def mean_length(self) -> Float[AnyArray, ""]:
+        """The mean number of slots in a frame."""
+        return distributions.mean(self.length.mass)
+
+    # Costs
+
+    @property
+    def weight(self) -> Float[AnyArray, " aoi ..."]:
+        """The weight of each AoI user's cost."""
+        return self.gather_users(self._aoi, [group.source.weight for group in self.groups])
+
+    def cost(self, age: AnyArray) -> Float[AnyArray, " aoi"]:
+        """Return each AoI user's cost before its weight, given one age or an age for each user."""
+        aoi = self._aoi
+        age = array_library(age).broadcast_to(age, len(aoi)).astype(self.V.dtype)
+        by_group: list[Any] = []
+        for group in self.groups:
+            positions = np.array(group.users) - aoi.start
+            if positions[0] < 0:  # This is a group of deadline users.
+                by_group.append(None)
+            else:
+                ages = age if len(positions) == len(aoi) else age[positions]
+                by_group.append(group.source.cost(ages))
+        return self.gather_users(aoi, by_group)
+
+    @property
+    def largest_cost(self) -> Any:
+        """The total weighted cost of a slot in which every age is at the cap."""
+        sources = [group.source for group in self.groups if group.source.weight is not None]
+        return sum((source.weight * source.cost(self.max_age)).sum(axis=0) for source in sources)
+
+    # Traffic
+
+    @property
+    def arrival(self) -> Float[AnyArray, " aoi"]:
+        """The probability that each AoI user gets a new update in a slot."""
+        by_group = []
+        for group in self.groups:
+            if arrival := getattr(group.source, "arrival", None):
+                by_group.append(arrival.mass[:, 1])
+            else:
+                by_group.append(np.ones(len(group.users), self.V.dtype))
+        return self.gather_users(self._aoi, by_group)
+
+    @property
+    def buffered(self) -> Bool[np.ndarray, " aoi"]:
+        """Marks the AoI users whose updates arrive at random, and can wait for a later slot."""
+        features = [member.features for member in self.shape.members[self.shape.deadline_users :]]
+        # `buffer` is a feature only if it is not at its default, which keeps the latest update.
+        return np.array(["arrival" in keys and "buffer" not in keys for keys in features], bool)
+
+    @property
+    def packet_distribution(self) -> Float[AnyArray, "deadline counts"]:
+        """The probability that each deadline user gets 0, 1, 2, ... packets in a frame."""
+        for group in self.groups:
+            if hasattr(group.source, "packets"):
+                return group.source.packets.mass
+        return np.zeros((0, 1))
+
+    @property
+    def packet_law(self) -> Float[AnyArray, "deadline counts"]:
+        """Another name for `packet_distribution`, which users' policies may rely on."""
+        return self.packet_distribution
+
+    # Constraints
+
+    @property
+    def bounds(self) -> Float[AnyArray, " constraints"]:
+        """The bound per frame for each user of each constraint, as in `Shape.constraints`."""
+        bounds = [constraint.bound for constraint in self.constraints]
+        return array_library(bounds[0]).concatenate(bounds)
+
+    @property
+    def target(self) -> Float[AnyArray, " deadline"]:
+        """The deliveries a frame, q, that each deadline user needs."""
+        return self.constraints[0].bound[: self.shape.deadline_users]
+
+    @property
+    def aoi_target(self) -> Float[AnyArray, " aoi"]:
+        """The deliveries a frame that each AoI user needs. It is 0 without a target."""
+        return self.constraint_entries(Target, self._aoi, self.bounds, 0)
+
+    @property
+    def aoi_budget(self) -> Float[AnyArray, " aoi"]:
+        """The transmissions a frame that each AoI user may make. It is infinite by default."""
+        return self.constraint_entries(Budget, self._aoi, self.bounds, np.inf)
+
+    @property
+    def deadline_budget(self) -> Float[AnyArray, " deadline"]:
+        """The transmissions a frame that each deadline user may make. It is infinite by default."""
+        return self.constraint_entries(Budget, self._deadline, self.bounds, np.inf)
+
+    def constraint_names(self, users: Sequence[str]) -> list[tuple[str, str]]:
+        """Return the summary's column and the user's name, for each entry of `bounds`."""
+        return [
+            (constraint.column, users[user])
+            for constraint in self.constraints
+            for user in constraint.users
+        ]
+
+    def constraint_entries(
+        self, kind: type[Constraint], users: range, values: AnyArray, absent: float
+    ) -> AnyArray:
+        """Return some users' entries for one class of constraint.
+
+        Args:
+            kind: The class of constraint.
+            users: The users whose entries are wanted.
+            values: An array in the order of `bounds`, such as the virtual queues.
+            absent: The entry for a user who has no such constraint.
+        """
+        entries = [
+            (type(constraint), user) for constraint in self.constraints for user in constraint.users
+        ]
+        index_of = {user: index for index, (cls, user) in enumerate(entries) if cls is kind}
+        indices = np.array([index_of.get(user, -1) for user in users], int)
+        library = np if isinstance(values, np.ndarray) else jnp
+        if (indices < 0).all():
+            return library.full(len(users), absent, values.dtype)
+        if indices[0] >= 0 and (np.diff(indices) == 1).all():
+            return values[indices[0] : indices[-1] + 1]
+        return library.where(indices >= 0, values[indices.clip(0)], absent)
+
+    # Channels
+
+    @property
+    def aoi_channels(self) -> Channels:
+        return self._channels(self._aoi)
+
+    @property
+    def deadline_channels(self) -> Channels:
+        return self._channels(self._deadline)
+
+    @property
+    def aoi_links(self) -> Links:
+        return self._links(self._aoi)
+
+    @property
+    def deadline_links(self) -> Links:
+        return self._links(self._deadline)
+
+    def _channels(self, users: range) -> Channels:
+        success = [group.link.success() for group in self.groups]
+        if self.knowledge == "current":
+            # These links give the success in the slot whose state is seen, so look one slot ahead.
+            success = [
+                (group.link.transition() * by_state.T[:, None]).sum(-1).T
+                for group, by_state in zip(self.groups, success, strict=True)
+            ]
+        # A channel may have only one state, which then serves as both bad and good.
+        after_bad = [by_state[:2][0] for by_state in success]
+        after_good = [by_state[:2][-1] for by_state in success]
+        return Channels(self.gather_users(users, after_good), self.gather_users(users, after_bad))
+
+    def _links(self, users: range) -> Links:
+        states = max(group.link.states for group in self.groups)
+
+        def pad_states(table: AnyArray) -> AnyArray:
+            padding = [(0, 0)] + [(0, states - table.shape[-1])] * (table.ndim - 1)
+            return (np if isinstance(table, np.ndarray) else jnp).pad(table, padding)
+
+        def gather(by_group: Sequence[AnyArray], *state_axes: int) -> AnyArray:
+            gathered = self.gather_users(users, [pad_states(table) for table in by_group])
+            return gathered.reshape((len(users), *state_axes))  # It is flat if there are no users.
+
+        tables = [
+            Links(group.link.transition(), group.link.success().T, group.link.start.mass[:, ::-1])
+            for group in self.groups
+        ]
+        return Links(
+            transition=gather([table.transition for table in tables], states, states),
+            success=gather([table.success for table in tables], states),
+            stationary=gather([table.stationary for table in tables], states),
+        )
+
+    # From groups to users
+
+    @property
+    def _aoi(self) -> range:
+        return self.shape.users_by_kind[0]
+
+    @property
+    def _deadline(self) -> range:
+        return self.shape.users_by_kind[1]
 
     def gather_users(
         self, users: Sequence[int], by_group: Sequence[Any], dtype: Any = None
     ) -> AnyArray:
-        """Some users' entries, out of an array for each group. Other groups' may be None."""
+        """Collect some users' entries into one array, in the order of `users`.
+
+        Args:
+            users: The numbers of the users whose entries are wanted.
+            by_group: For each group, an array whose first axis runs over its users. It may be None
+                for a group that has none of the wanted users.
+            dtype: The type of the empty result if there are no users. By default it is that of V.
+        """
         wanted = set(users)
-        needed = [n for n, group in enumerate(self.groups) if not wanted.isdisjoint(group.users)]
-        if not needed:
-            return (jnp if isinstance(self.V, jax.Array) else np).zeros(0, dtype or self.V.dtype)
-        arrays = [by_group[number] for number in needed]
-        stacked = [user for number in needed for user in self.groups[number].users]
+        needed_groups = [
+            index for index, group in enumerate(self.groups) if not wanted.isdisjoint(group.users)
+        ]
+        if not needed_groups:
+            return array_library(self.V).zeros(0, dtype or self.V.dtype)
+        arrays = [by_group[index] for index in needed_groups]
         library = np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
         joined = library.concatenate(arrays) if len(arrays) > 1 else arrays[0]
-        if stacked == list(users):
+        user_of_row = [user for index in needed_groups for user in self.groups[index].users]
+        if user_of_row == list(users):
             return joined
-        return joined[np.argsort(stacked)[np.searchsorted(np.sort(stacked), users)]]
+        rows = np.argsort(user_of_row)[np.searchsorted(np.sort(user_of_row), users)]
+        return joined[rows]
 
     def parts_by_user(self) -> list[tuple[Source, Link]]:
-        """Every user's own source and link, without the axis of users."""
+        """Return each user's source and link, whose arrays have no axis of users."""
         parts = {
             user: take_rows((group.source, group.link), row)
             for group in self.groups
@@ -86,197 +294,71 @@ class System(PytreeDataclass):
         }
         return [parts[user] for user in range(self.shape.users)]
 
-    def constraint_names(self, users: Sequence[str]) -> list[tuple[str, str]]:
-        """The summary's column and the user's name, for each entry of `bounds`."""
-        return [(own.column, users[user]) for own in self.constraints for user in own.users]
-
-    def _channels(self, users: range) -> Channels:
-        success = [group.link.success() for group in self.groups]
-        if self.knowledge == "current":
-            links = zip(self.groups, success, strict=True)
-            success = [(own.link.transition() * now.T[:, None]).sum(-1).T for own, now in links]
-        after_bad, after_good = ([own[:2][state] for own in success] for state in (0, -1))
-        return Channels(self.gather_users(users, after_good), self.gather_users(users, after_bad))
-
-    def _links(self, users: range) -> Links:
-        states = max(group.link.states for group in self.groups)
-
-        def padded(array: AnyArray) -> AnyArray:
-            ends = [(0, 0), *[(0, states - array.shape[-1])] * (array.ndim - 1)]
-            return (np if isinstance(array, np.ndarray) else jnp).pad(array, ends)
-
-        links = [group.link for group in self.groups]
-        tables = [(own.transition(), own.success().T, own.start.mass[:, ::-1]) for own in links]
-        columns = zip(*tables, strict=True)
-        joined = (self.gather_users(users, list(map(padded, column))) for column in columns)
-        shapes = [(len(users), states, states), (len(users), states), (len(users), states)]
-        return Links(*(own.reshape(shape) for own, shape in zip(joined, shapes, strict=True)))
-
-    def constraint_entries(
-        self, kind: type[Constraint], users: range, values: AnyArray, absent: float
-    ) -> AnyArray:
-        """Some users' entries out of `values`, which has one for each user of each constraint."""
-        order = [(type(own), user) for own in self.constraints for user in own.users]
-        places = {user: place for place, (own, user) in enumerate(order) if own is kind}
-        library = np if isinstance(values, np.ndarray) else jnp
-        found = np.array([places.get(user, -1) for user in users], int)
-        if (found < 0).all():
-            return library.full(len(users), absent, values.dtype)
-        if found[0] >= 0 and (np.diff(found) == 1).all():
-            return values[found[0] : found[-1] + 1]
-        return library.where(found >= 0, values[found.clip(0)], absent)
-
-    def cost(self, age: AnyArray) -> Float[AnyArray, " aoi"]:
-        """What each AoI user's slot costs at an age of its own, before its weight."""
-        aoi, costs = self.shape.users_by_kind[0], []
-        library = jnp if isinstance(age, jax.Array) else np
-        age = library.broadcast_to(age, len(aoi)).astype(self.V.dtype)
-        for group in self.groups:
-            places = np.array(group.users) - aoi.start
-            ages = None if places[0] < 0 else age if len(places) == len(aoi) else age[places]
-            costs.append(None if ages is None else group.source.cost(ages))
-        return self.gather_users(aoi, costs)
-
-    @property
-    def transmissions(self) -> int:
-        return self.shape.transmissions
-
-    @property
-    def knowledge(self) -> str:
-        return "current" if "knowledge" in self.shape.system_features else "previous"
-
-    @property
-    def aoi_links(self) -> Links:
-        return self._links(self.shape.users_by_kind[0])
-
-    @property
-    def deadline_links(self) -> Links:
-        return self._links(self.shape.users_by_kind[1])
-
-    @property
-    def arrival(self) -> Float[AnyArray, " aoi"]:
-        distributions = [getattr(group.source, "arrival", None) for group in self.groups]
-        chances = [
-            law.mass[:, 1] if law else np.ones(len(group.users), self.V.dtype)
-            for law, group in zip(distributions, self.groups, strict=True)
-        ]
-        return self.gather_users(self.shape.users_by_kind[0], chances)
-
-    @property
-    def buffered(self) -> Bool[np.ndarray, " aoi"]:
-        """Whose updates can wait for a later slot."""
-        members = self.shape.members[self.shape.deadline_users :]
-        return np.array(
-            [{"arrival", "buffer"} & {*own.features} == {"arrival"} for own in members], bool
-        )
-
-    @property
-    def aoi_target(self) -> Float[AnyArray, " aoi"]:
-        return self.constraint_entries(Target, self.shape.users_by_kind[0], self.bounds, 0)
-
-    @property
-    def aoi_budget(self) -> Float[AnyArray, " aoi"]:
-        return self.constraint_entries(Budget, self.shape.users_by_kind[0], self.bounds, np.inf)
-
-    @property
-    def deadline_budget(self) -> Float[AnyArray, " deadline"]:
-        return self.constraint_entries(Budget, self.shape.users_by_kind[1], self.bounds, np.inf)
-
-    @property
-    def aoi_channels(self) -> Channels:
-        return self._channels(self.shape.users_by_kind[0])
-
-    @property
-    def deadline_channels(self) -> Channels:
-        return self._channels(self.shape.users_by_kind[1])
-
-    @property
-    def weight(self) -> Float[AnyArray, " aoi ..."]:
-        return self.gather_users(
-            self.shape.users_by_kind[0], [group.source.weight for group in self.groups]
-        )
-
-    @property
-    def target(self) -> Float[AnyArray, " deadline"]:
-        return self.constraints[0].bound[: self.shape.deadline_users]
-
-    @property
-    def bounds(self) -> Float[AnyArray, " constraints"]:
-        library = jnp if isinstance(self.constraints[0].bound, jax.Array) else np
-        return library.concatenate([constraint.bound for constraint in self.constraints])
-
-    @property
-    def max_age(self) -> int:
-        return self.shape.max_age
-
-    @property
-    def mean_length(self) -> Float[AnyArray, ""]:
-        return distributions.mean(self.length.mass)
-
-    @property
-    def packet_distribution(self) -> Float[AnyArray, "deadline counts"]:
-        """The chance of 0, 1, ... packets in a frame."""
-        masses = [g.source.packets.mass for g in self.groups if hasattr(g.source, "packets")]
-        return masses[0] if masses else np.zeros((0, 1))
-
-    @property
-    def largest_cost(self) -> Any:
-        """Of a slot, with every age at the cap."""
-        sources = [group.source for group in self.groups if group.source.weight is not None]
-        return sum((own.weight * own.cost(self.max_age)).sum(axis=0) for own in sources)
-
 
 def costs_by_age(system: System) -> Float[np.ndarray, "aoi ages"]:
+    """Return each AoI user's cost, before its weight, at the ages from 1 to `max_age`."""
     ages = np.arange(1.0, system.max_age + 1)
-    by_group = [
-        None
-        if own.source.weight is None
-        else np.broadcast_to(own.source.cost(ages[:, None]), (len(ages), len(own.users))).T
-        for own in system.groups
-    ]
-    return system.gather_users(system.shape.users_by_kind[0], by_group).reshape(-1, len(ages))
+    by_group: list[Any] = []
+    for group in system.groups:
+        if group.source.weight is None:  # This is a group of deadline users.
+            by_group.append(None)
+        else:
+            costs = group.source.cost(ages[:, None])
+            by_group.append(np.broadcast_to(costs, (len(ages), len(group.users))).T)
+    aoi, _ = system.shape.users_by_kind
+    return system.gather_users(aoi, by_group).reshape(-1, len(ages))
 
 
 def cost_scale(system: System) -> float:
-    """The scale of a slot's cost: each user's least one above 0, weighted and summed."""
+    """Return the scale of a slot's cost: the weighted sum of each user's least positive cost."""
     if system.shape.linear_costs:
         return float(system.weight.sum())
     costs = costs_by_age(system)
-    return float(system.weight @ np.where(costs > 0, costs, costs[:, -1:]).min(axis=1))
+    least_positive = np.where(costs > 0, costs, costs[:, -1:]).min(axis=1)
+    return float(system.weight @ least_positive)
 
 
 def frame_cost_per_aoi(system: System) -> float:
-    """A frame's cost when `aoi`, the mean over slots and AoI users, is 1."""
+    """Return the factor from `aoi`, a mean over slots and AoI users, to a frame's total cost."""
     return float(system.mean_length) * max(system.shape.aoi_users, 1)
 
 
 def take_rows(parts: PyTree, rows: Any) -> PyTree:
+    """Index the first axis of every array in a pytree."""
     return jax.tree.map(lambda leaf: leaf[rows], parts)
 
 
 def with_values(system: System, **values: Any) -> System:
-    """A copy with another `V` or `discount`."""
+    """Return a copy of a system with another `V` or `discount`."""
     arrays: dict[str, Any] = {name: np.asarray(value, float) for name, value in values.items()}
     return replace(system, **arrays)
 
 
-def by_constraint(system: System, rows: Any) -> list[Any]:
-    """Cut an array with an entry for each constrained user into one for each constraint."""
-    return np.split(rows, np.cumsum([len(own.users) for own in system.constraints])[:-1], axis=-1)
-
-
 def with_bounds(system: System, bounds: Float[np.ndarray, " constraints"]) -> System:
+    """Return a copy of a system with other `bounds`."""
+    split_bounds = by_constraint(system, bounds)
     constraints = tuple(
-        constraint.build(constraint.users, own, system.mean_length)
-        for constraint, own in zip(system.constraints, by_constraint(system, bounds), strict=True)
+        constraint.build(constraint.users, bound, system.mean_length)
+        for constraint, bound in zip(system.constraints, split_bounds, strict=True)
     )
     return replace(system, constraints=constraints)
 
 
-def frames_in(slots: int, system: System) -> int:
-    """Slots rounded up to whole frames (on average, when their length is random)."""
-    return math.ceil(slots / float(system.mean_length) * (1 - 1e-13))
-
-
 def as_float32(system: System) -> System:
-    return jax.tree.map(lambda own: own.astype("f4") if own.dtype.kind == "f" else own, system)
+    """Return a copy of a system whose floating-point arrays are float32."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf, system
+    )
+
+
+def by_constraint(system: System, values: Any) -> list[Any]:
+    """Split an array whose last axis is ordered like `bounds` into one for each constraint."""
+    ends = np.cumsum([len(constraint.users) for constraint in system.constraints])
+    return np.split(values, ends[:-1], axis=-1)
+
+
+def frames_in(slots: int, system: System) -> int:
+    """Return the number of frames of mean length that cover so many slots."""
+    # Without this, a rounding error just above a whole number would add a frame.
+    rounding_allowance = 1e-13
+    return math.ceil(slots / float(system.mean_length) * (1 - rounding_allowance))

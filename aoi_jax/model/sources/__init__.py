@@ -1,4 +1,7 @@
-"""Sources of traffic. Each module here holds one, and importing it is all that registers it."""
+"""The built-in sources of traffic.
+
+Defining a subclass of `Source` is what registers it, so every module in this folder is imported.
+"""
 
 import importlib
 import pkgutil

@@ -1,7 +1,8 @@
 """AoI users whose updates arrive at random, as in Kadota and Modiano (arXiv 1905.07020).
 
-The level `update` is 0 if none is held, and else the age that delivering it would give. A slot's
-arrival is the last move of the slot before, so that the scheduler sees it.
+The state variable `update` is 0 if the user holds no update. Otherwise it is the age that
+delivering the update would give, so a fresh one is 1. An update that arrives at the start of a slot
+is modelled as the last transition of the slot before, so that the scheduler sees it.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from aoi_jax.model.transitions import Axis, Gather, Grow, Maybe, Reset, Shift, T
 class Unbuffered(AtWill):
     """An update is dropped unless it is delivered in the slot that it arrives in."""
 
-    arrival: Categorical
+    arrival: Categorical  # The distribution of the number of arrivals in a slot: 0 or 1.
 
     @classmethod
     def describes(cls, user: Any) -> bool:
@@ -37,16 +38,20 @@ class Unbuffered(AtWill):
         return Axis("age", 1, scenario.max_age), Axis("update", 0, 1)
 
     def at_run_start(self) -> Sequence[Transition]:
-        return [Maybe(self.arrival, [Reset("update", 1)])]
+        return [self._new_arrival()]
 
     def after_delivery(self) -> Sequence[Transition]:
-        return [Reset("age", 1), Reset("update", 0), *self.at_run_start()]
+        return [Reset("age", 1), Reset("update", 0), self._new_arrival()]
 
     def after_no_delivery(self) -> Sequence[Transition]:
-        return [Shift("age", 1), Reset("update", 0), *self.at_run_start()]
+        return [Shift("age", 1), Reset("update", 0), self._new_arrival()]
 
     def can_send(self, variables: Variables) -> Bool[AnyArray, "..."]:
         return variables["update"] > 0
+
+    def _new_arrival(self) -> Transition:
+        """Return the random arrival of a fresh update, which replaces any that is held."""
+        return Maybe(self.arrival, [Reset("update", 1)])
 
 
 class Buffered(Unbuffered):
@@ -61,8 +66,10 @@ class Buffered(Unbuffered):
         return Axis("age", 1, scenario.max_age), Axis("update", 0, scenario.max_age)
 
     def after_delivery(self) -> Sequence[Transition]:
-        as_old_as_the_update = Gather("age", lambda variables: jnp.maximum(variables["update"], 1))
-        return [as_old_as_the_update, Reset("update", 0), *self.at_run_start()]
+        # Only a user who holds an update can deliver, but the result must be a valid age in every
+        # state.
+        take_age_of_update = Gather("age", lambda variables: jnp.maximum(variables["update"], 1))
+        return [take_age_of_update, Reset("update", 0), self._new_arrival()]
 
     def after_no_delivery(self) -> Sequence[Transition]:
-        return [Shift("age", 1), Grow("update"), *self.at_run_start()]
+        return [Shift("age", 1), Grow("update"), self._new_arrival()]

@@ -1,4 +1,4 @@
-"""An AoI user who always has a fresh update to send."""
+"""AoI users in the generate-at-will model."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -14,7 +14,9 @@ from aoi_jax.model.transitions import Axis, Reset, Shift, Transition
 
 
 class AtWill(Source):
-    costs: Costs | None  # None if all are linear
+    """An AoI user who always has a fresh update, so that a delivery resets its age to 1."""
+
+    costs: Costs | None  # This is None if all the users' costs are linear.
 
     @classmethod
     def describes(cls, user: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A deadline user: packets arrive at a frame's start, and those left at its end are dropped."""
+"""Deadline users, whose packets must be delivered within the frame in which they arrive."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -9,13 +9,16 @@ from jaxtyping import Bool
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.users import DeadlineUser
-from aoi_jax.model.sampling import AnyArray, Categorical, stack_padded
+from aoi_jax.model.arrays import stack_padded
+from aoi_jax.model.sampling import AnyArray, Categorical
 from aoi_jax.model.source import Source
 from aoi_jax.model.transitions import Axis, Refill, Shift, Transition, Variables
 
 
 class Packets(Source):
-    packets: Categorical
+    """A queue that is refilled at each frame's start. Packets left at its end are dropped."""
+
+    packets: Categorical  # The distribution of the number of packets in a frame.
 
     @classmethod
     def describes(cls, user: Any) -> bool:
@@ -23,22 +26,19 @@ class Packets(Source):
 
     @classmethod
     def build(cls, users: Sequence[Any], scenario: Scenario) -> Self:
-        return cls(
-            None,
-            Categorical.of(
-                stack_padded([distributions.probabilities(user.packets) for user in users])
-            ),
-        )
+        mass = stack_padded([distributions.probabilities(user.packets) for user in users])
+        return cls(weight=None, packets=Categorical.of(mass))
 
     @classmethod
     def axes(cls, user: Any, scenario: Scenario) -> tuple[Axis, ...]:
-        possible = np.flatnonzero(distributions.probabilities(user.packets)).tolist()
-        return (Axis("queue", 0, possible[-1], fewest=possible[0]),)
+        possible_counts = np.flatnonzero(distributions.probabilities(user.packets)).tolist()
+        return (Axis("queue", 0, possible_counts[-1], fewest=possible_counts[0]),)
 
     def after_delivery(self) -> Sequence[Transition]:
         return [Shift("queue", -1)]
 
     def after_no_delivery(self) -> Sequence[Transition]:
+        # The queue stays as it is, but the DP may index it by spare slots, and those do change.
         return [Shift("queue", 0)]
 
     def at_frame_start(self) -> Sequence[Transition]:
