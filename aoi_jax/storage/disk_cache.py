@@ -1,4 +1,7 @@
-"""Results that are slow to find and small, kept in the command's cache folder between runs."""
+"""A cache on disk for small results that are slow to compute. It lasts between runs.
+
+It is only a cache, so a failure to read or write it is never an error.
+"""
 
 import contextlib
 import os
@@ -10,30 +13,34 @@ from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
 
 FORMAT_VERSION = 1
-folder: Path | None = None  # only the command sets it
+folder: Path | None = None  # The cache is off while this is None. Only the command sets it.
 
 
-def _name(key: str) -> str:
-    """Unlike stored results, these are not shared between releases."""
+def _file_name(key: str) -> str:
+    """Name a file by the key and the exact source code, so that releases share no entries."""
     return f"{key_for(source_version.running(), key)}.npz"
 
 
 def read(key: str) -> Record | None:
-    """None for anything that cannot be used: it is only a cache."""
-    with contextlib.suppress(OSError, records.DamagedRecord):
-        if folder is not None:
-            record, version = records.decode((folder / _name(key)).read_bytes())
-            return record if version == FORMAT_VERSION else None
-    return None
+    """Return the cached record, or None if it is missing, damaged or in another format."""
+    if folder is None:
+        return None
+    try:
+        record, version = records.decode((folder / _file_name(key)).read_bytes())
+    except (OSError, records.DamagedRecord):
+        return None
+    return record if version == FORMAT_VERSION else None
 
 
 def write(key: str, record: Record) -> None:
-    if folder is not None:
-        staged = folder / uuid.uuid4().hex
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            try:
-                staged.write_bytes(records.encode(record, FORMAT_VERSION))
-                os.replace(staged, folder / _name(key))
-            finally:
-                staged.unlink(missing_ok=True)
+    """Cache a record. It is written under a temporary name, so no reader sees a part of it."""
+    if folder is None:
+        return
+    temporary = folder / uuid.uuid4().hex
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            temporary.write_bytes(records.encode(record, FORMAT_VERSION))
+            os.replace(temporary, folder / _file_name(key))
+        finally:
+            temporary.unlink(missing_ok=True)

@@ -1,4 +1,8 @@
-"""Named arrays in one file: NumPy's `.npz`, without pickle, with a format version and checksums."""
+"""The file format of a *record*, which is a dict of named arrays.
+
+It is NumPy's `.npz`, with a format version added. That is a zip archive, so its checksums reveal
+damage. Pickle is turned off, so reading a file never runs code.
+"""
 
 import io
 from collections.abc import Mapping
@@ -9,7 +13,7 @@ Record = dict[str, np.ndarray]
 
 
 class DamagedRecord(ValueError):
-    """The bytes are not a whole record."""
+    """The bytes are not a complete, readable record."""
 
 
 def encode(record: Mapping[str, np.ndarray], version: int) -> bytes:
@@ -19,10 +23,11 @@ def encode(record: Mapping[str, np.ndarray], version: int) -> bytes:
 
 
 def decode(content: bytes) -> tuple[Record, int]:
-    """The record and its format version."""
+    """Return the record and its format version, or raise `DamagedRecord`."""
     try:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
             record = {name: np.asarray(archive[name]) for name in archive.files}
         return record, int(record.pop("format_version"))
-    except Exception as error:  # zipfile, zlib and NumPy raise nearly every kind for bad bytes
+    except Exception as error:
+        # For bad bytes, zipfile, zlib and NumPy raise nearly every kind of exception.
         raise DamagedRecord(str(error)) from error

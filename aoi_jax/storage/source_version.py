@@ -1,8 +1,9 @@
-"""Which source code of the package is running, so that edited code never reuses old results.
+"""Find out which source code of the package is running, so that edited code reuses no old result.
 
-An editable install invites edits. `verified_source.txt` holds the hash of the source that is known
-to reproduce the numbers in `tests/simulation/test_pinned.py`. That source shares stored results
-with other releases. Any other source has keys of its own.
+Users with an editable install may change the package without changing its version number. So the
+source files are hashed when the package is imported. `verified_source.txt` holds the hash of the
+source that is known to reproduce the numbers in `tests/simulation/test_pinned.py`. That source
+shares stored results with other releases. Any other source has its hash added to every key.
 """
 
 import hashlib
@@ -26,18 +27,29 @@ def _hash_of(file: Path) -> str:
 
 
 def _files_by_module() -> dict[str, Path]:
-    """Every module outside `report/`, whose tables and figures are made anew in every run."""
+    """Return the file of each module that can affect a stored result, by the module's name.
+
+    That leaves out `report/`, because its tables and figures are made anew in every run.
+    """
     files = {}
     for file in _PACKAGE.rglob("*.py"):
         parts = file.relative_to(_PACKAGE.parent).with_suffix("").parts
-        # Editors leave files such as `.ipynb_checkpoints/step-checkpoint.py` behind.
+        # Skip files that editors leave behind, such as `.ipynb_checkpoints/step-checkpoint.py`.
         if parts[1] != "report" and all(part.isidentifier() for part in parts):
             files[".".join(parts).removesuffix(".__init__")] = file
     return files
 
 
 class _Source:
-    """The files as they were when the package was imported, and whether those are what runs."""
+    """A snapshot of the source files, taken when the package is imported.
+
+    Attributes:
+        files: The file of each module.
+        hashes: The hash of each module's file at the time of the snapshot.
+        version: The hash of all those hashes. It is replaced by a random value when an edit is
+            noticed, so that this process then shares results with no other.
+        verified: The version that `verified_source.txt` names.
+    """
 
     def __init__(self) -> None:
         self.files = _files_by_module()
@@ -47,9 +59,10 @@ class _Source:
         self._checked_imports: dict[str, object] = {}
 
     def check_new_imports(self) -> None:
-        """A module that is imported late, or reloaded, may have been edited in the meantime.
+        """Compare each module that was imported or reloaded since the last call with the snapshot.
 
-        The process then holds a mixture of two sources, which gets a version that no other has.
+        If its file was edited in the meantime, the process now runs a mixture of old and new code,
+        so it gets a random version.
         """
         for module, file in list(self.files.items()):
             # Each import or reload gives the module a new `__spec__`.
@@ -64,21 +77,21 @@ _source = _Source()
 
 
 def running() -> str:
-    """A hash of the source that this process runs."""
+    """Return the version of the source that this process runs. It is normally a hash of it."""
     _source.check_new_imports()
     return _source.version
 
 
 def is_verified() -> bool:
-    """Whether the running source is the one that `verified_source.txt` names."""
+    """Return whether the running source is the one that `verified_source.txt` names."""
     return running() == _source.verified
 
 
 def check_for_edits() -> list[Path]:
-    """The files that were edited since the package was imported.
+    """Return the files that were edited, added or removed since the package was imported.
 
-    If there are any, nobody can tell what runs, since a notebook may patch single functions. The
-    process then gets a version that no other has.
+    If there are any, we cannot tell which code runs, because a notebook may reload single functions
+    without importing their module again. The process then gets a random version.
     """
     _source.files |= _files_by_module()
     files = _source.files.items()
@@ -89,9 +102,13 @@ def check_for_edits() -> list[Path]:
 
 
 def record_as_verified() -> None:
-    """For `make verify-source`, once `tests/simulation/test_pinned.py` has passed."""
+    """Write the running version to `verified_source.txt`.
+
+    `make verify-source` calls this once `tests/simulation/test_pinned.py` has passed.
+    """
     _VERIFIED.write_text(running() + "\n", "utf-8")
 
 
 def is_built_in(class_or_function: Any) -> bool:
+    """Return whether a class or function is defined inside this package."""
     return getattr(class_or_function, "__module__", "").startswith("aoi_jax.")

@@ -1,4 +1,7 @@
-"""Finished work, one record a file, named by a hash of all that determines it."""
+"""The store: a sweep's finished work, kept in its output folder so that the sweep can resume.
+
+Each record is one file. It is named by its key, a hash of everything that determines the result.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,25 +13,36 @@ from aoi_jax.storage import records
 from aoi_jax.storage.folder import Folder
 from aoi_jax.storage.records import Record
 
-FORMAT_VERSION = 2  # a record of version 1 only lacks some arrays
+FORMAT_VERSION = 2  # Records of version 1 can be read too. They only lack some arrays.
 
 
 class Store:
-    """Without a folder, it only holds this run's records."""
+    """Records by key. Without a folder, they are only held in memory, for this run.
+
+    A record with an entry "failure" says that its computation failed. `warn` is called with a
+    message for each damaged file.
+    """
 
     def __init__(self, folder: Folder | None = None, warn: Callable[[str], None] = print) -> None:
-        self._folder, self._warn = folder, warn
+        self._folder = folder
+        self._warn = warn
         self._records: dict[str, Record | None] = {}
 
     def _path(self, folder: Folder, key: str) -> Path:
         return folder.private / "store" / key[:2] / f"{key}.npz"
 
     def get(self, key: str) -> Record | None:
+        """Return the record for a key, or None if its work still has to be done.
+
+        Raises:
+            InputError: If the record was stored in a newer format than this release can read.
+        """
         if key not in self._records and self._folder is not None:
             self._records[key] = self._read(self._path(self._folder, key), key)
         return self._records.get(key)
 
     def __getitem__(self, key: str) -> Record:
+        """Return a record that is known to be there."""
         record = self.get(key)
         assert record is not None, key
         return record
@@ -37,21 +51,24 @@ class Store:
         try:
             record, version = records.decode(path.read_bytes())
             if version > FORMAT_VERSION:
-                mend = "Upgrade, or choose another folder with --out."
-                raise InputError(f"{path}: was stored by a newer aoi_jax. {mend}")
+                advice = "Upgrade, or choose another folder with --out."
+                raise InputError(f"{path}: was stored by a newer aoi_jax. {advice}")
             if record.pop("key", None) == key:
-                return None if "failure" in record else record  # version 0.1.0 stored failures
+                # A folder from version 0.1.0 can hold failures. Their work is tried again.
+                return None if "failure" in record else record
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (records.DamagedRecord, OSError):
             pass
+        # The file is unreadable, or it holds the record of another key.
         self._warn(f"{path} is damaged, so its work is done again.")
         return None
 
     def put(self, key: str, record: Record) -> None:
-        """A failure is remembered only for this run, since another release may do better."""
+        """Keep a record. A failure is not written to disk, since another release may succeed."""
         self._records[key] = record
         if self._folder is not None and "failure" not in record:
-            # Not synced: a record that a power cut tears fails its checksums, and is recomputed.
             content = records.encode({**record, "key": np.array(key)}, FORMAT_VERSION)
+            # There is no need to wait for the disk. If a power cut damages the file, it fails its
+            # checksums, and its work is done again.
             self._folder.replace({self._path(self._folder, key): content}, durable=False)
