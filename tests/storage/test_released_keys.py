@@ -18,6 +18,7 @@ RELEASED_KEYS = pinned.FEATURES_FOLDER.parent / "keys.json"
 
 
 def planned_keys(name):
+    # Users' own policies are keyed by their traces, which may change from release to release.
     labels = [label for label in pinned.LABELS[name] if label not in ("own", "recalling")]
     policies = [pinned.policy(name, label) for label in labels]
     changes = {"policies": policies, "optimum": True, "frontier": True, "V": [0.7]}

@@ -1,4 +1,4 @@
-"""Nothing finished is lost or done twice, and nothing stale is served."""
+"""A sweep resumes: finished work is neither lost nor repeated, and outdated work is not reused."""
 
 import errno
 import json
@@ -19,13 +19,13 @@ from aoi_jax.sweep import jobs
 from tests.systems import run_command, small, write
 
 LONG = small(replicas=256, slots=150_000, sweep={"V": list(range(1, 33))})
-PREFERENCE = 1.0
 
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The V of each row that is simulated."""
-    values, simulate = set(), jobs.simulate_chunk
+    """A set that collects the V of each row that is simulated during the test."""
+    values = set()
+    simulate = jobs.simulate_chunk
 
     def spy(batch, *rest):
         values.update(float(row.system.V) for row in batch.rows)
@@ -35,15 +35,16 @@ def simulated(monkeypatch):
     return values
 
 
-def run(given, out, **options):
-    return aoi_jax.run(given, out=out, plots=False, **options)
+def run(config, out, **options):
+    return aoi_jax.run(config, out=out, plots=False, **options)
 
 
-def stored(out):
+def record_files(out):
     return sorted(out.glob(".aoi_jax/store/*/*.npz"))
 
 
 def contents(out):
+    """Return the bytes of every file in an output folder, except those being staged."""
     return {
         path: path.read_bytes()
         for path in out.rglob("*")
@@ -52,39 +53,32 @@ def contents(out):
 
 
 def command_after(setup, *arguments):
-    """The command, in a process that first runs `setup`."""
+    """Return a command line that runs the Python code `setup`, and then the sweep command."""
     code = f"import resource, signal; {setup}; from aoi_jax.sweep.cli import main; main()"
     return [sys.executable, "-B", "-c", code, *map(str, arguments)]
 
 
 @pytest.mark.slow
 def test_resuming_after_ctrl_c_and_kill(tmp_path):
-    arguments = (
-        write(tmp_path / "long.yaml", LONG),
-        "--no-plots",
-        "--devices",
-        1,
-        "--out",
-        tmp_path / "broken",
-    )
-    for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
-        before = len(stored(tmp_path / "broken"))
-        # A shell's background jobs ignore Ctrl-C.
+    out = tmp_path / "interrupted"
+    arguments = write(tmp_path / "long.yaml", LONG), "--no-plots", "--devices", 1, "--out", out
+    for stop_signal, exit_status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        records_before = len(record_files(out))
+        # A shell's background jobs ignore Ctrl-C, so the process has to restore its handler.
         line = command_after("signal.signal(signal.SIGINT, signal.default_int_handler)", *arguments)
         with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
-            while len(stored(tmp_path / "broken")) == before and process.poll() is None:
+            while len(record_files(out)) == records_before and process.poll() is None:
                 time.sleep(0.01)
-            process.send_signal(sent)
+            process.send_signal(stop_signal)
             assert "Traceback" not in process.communicate(timeout=60)[1]
-        assert process.returncode == status
-    kept = {path: path.stat().st_mtime_ns for path in stored(tmp_path / "broken")}
-    assert 0 < len(kept) < 32
-    assert f"{len(kept)} of 32 rows are already stored" in run_command(*arguments).stderr
-    assert kept == {path: path.stat().st_mtime_ns for path in kept}
-    run(LONG, tmp_path / "whole")
-    assert (tmp_path / "broken/summary.csv").read_bytes() == (
-        tmp_path / "whole/summary.csv"
-    ).read_bytes()
+        assert process.returncode == exit_status
+    write_times = {path: path.stat().st_mtime_ns for path in record_files(out)}
+    assert 0 < len(write_times) < 32
+    assert f"{len(write_times)} of 32 rows are already stored" in run_command(*arguments).stderr
+    assert write_times == {path: path.stat().st_mtime_ns for path in write_times}
+    uninterrupted = tmp_path / "uninterrupted"
+    run(LONG, uninterrupted)
+    assert (out / "summary.csv").read_bytes() == (uninterrupted / "summary.csv").read_bytes()
 
 
 def test_only_new_points_are_computed(tmp_path, simulated):
@@ -124,17 +118,18 @@ def test_new_numerics_are_computed_anew(tmp_path, simulated, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "harm",
+    "damage",
     [
         lambda data: data[:500],
         lambda data: b"",
         lambda data: data[:400] + bytes([data[400] ^ 1]) + data[401:],
     ],
+    ids=["truncated", "empty", "one bit flipped"],
 )
-def test_a_damaged_record_is_recomputed(tmp_path, harm):
+def test_a_damaged_record_is_recomputed(tmp_path, damage):
     first = run(small(), tmp_path)
-    (record,) = stored(tmp_path)
-    record.write_bytes(harm(record.read_bytes()))
+    (record,) = record_files(tmp_path)
+    record.write_bytes(damage(record.read_bytes()))
     with pytest.warns(aoi_jax.SweepWarning, match="is damaged"):
         xr.testing.assert_identical(run(small(), tmp_path), first)
 
@@ -151,20 +146,20 @@ def test_a_write_that_fails_harms_nothing(tmp_path):
         "--out",
         tmp_path / "out",
     )
-    done = subprocess.run(
+    process = subprocess.run(
         command_after(limit, *arguments),
         capture_output=True,
         text=True,
         env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
     )
-    assert done.returncode == 1
+    assert process.returncode == 1
     assert (
         f"results.nc: cannot be written ({os.strerror(errno.EFBIG)}). Finished work is kept"
-        in done.stderr
+        in process.stderr
     )
-    assert "Traceback" not in done.stderr
+    assert "Traceback" not in process.stderr
     assert before.items() <= contents(tmp_path / "out").items()
-    assert len(stored(tmp_path / "out")) == 3
+    assert len(record_files(tmp_path / "out")) == 3
 
 
 def test_an_unwritable_folder_is_found_before_computing(tmp_path, simulated):
@@ -175,11 +170,11 @@ def test_an_unwritable_folder_is_found_before_computing(tmp_path, simulated):
 
 
 @pytest.mark.slow
-def test_a_second_run_on_one_folder_is_turned_away(tmp_path):
+def test_a_second_run_on_one_folder_is_refused(tmp_path):
     with open_folder(tmp_path / "out"):
-        done = run_command(write(tmp_path / "small.yaml", small()), "--out", tmp_path / "out")
-    assert done.returncode == 2
-    assert "another run is using this folder" in done.stderr
+        process = run_command(write(tmp_path / "small.yaml", small()), "--out", tmp_path / "out")
+    assert process.returncode == 2
+    assert "another run is using this folder" in process.stderr
 
 
 @pytest.mark.parametrize("name", ["summary.csv", "aoi.png"])
@@ -193,7 +188,7 @@ def test_files_that_are_not_ours_are_never_overwritten(tmp_path, simulated, name
     assert not simulated
 
 
-def test_figures_of_earlier_results_do_not_linger(tmp_path):
+def test_outdated_figures_are_deleted_unless_the_user_made_them(tmp_path):
     aoi_jax.run(small(plots={"figures": ["aoi"]}), out=tmp_path)
     (tmp_path / "aoi.pdf").write_text("touched up by hand")
     run(small(), tmp_path)

@@ -1,4 +1,8 @@
-"""A result is keyed by the code and the data that computed it."""
+"""A result is reused only while the code and the data that computed it stay the same.
+
+The policies in `tests/own_policies.py` multiply the AoI users' priorities by a factor, the *lean*,
+which each of them reads from a different place. `assert_leans` checks which factor a run used.
+"""
 
 import os
 import shutil
@@ -12,6 +16,7 @@ import pytest
 import aoi_jax
 from aoi_jax.policies.pfdpp import PfDPP
 from aoi_jax.storage import disk_cache, keys, source_version
+from aoi_jax.storage.keys import Memo
 from aoi_jax.sweep import jobs
 from aoi_jax.sweep.execution.progress import Reporter
 from tests import own_policies
@@ -21,8 +26,8 @@ from tests.systems import read_csv, run_command, small, write
 PACKAGE = Path(aoi_jax.__file__).parent
 
 
-def run(policy, out, **keys):
-    return aoi_jax.run(small(**keys), policies=[policy], out=out, plots=False)
+def run(policy, out, **changes):
+    return aoi_jax.run(small(**changes), policies=[policy], out=out, plots=False)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +60,7 @@ def test_each_point_runs_its_own_program(name):
         assert_leans(results.sel(V=V), V)
 
 
-def test_policies_that_differ_only_in_what_they_read():
+def test_policies_that_differ_only_in_the_field_they_read_are_kept_apart():
     class Reads(aoi_jax.Policy):
         name: str
         low: float = 1.0
@@ -64,20 +69,21 @@ def test_policies_that_differ_only_in_what_they_read():
         def step(self, system, seen, memory):
             return aoi_jax.Priorities(getattr(self, self.name) * seen.age, seen.backlog), memory
 
-    results = aoi_jax.run(
-        small(), policies=[{"name": Reads(n), "label": n} for n in ("low", "high")]
-    )
+    policies = [{"name": Reads(field), "label": field} for field in ("low", "high")]
+    results = aoi_jax.run(small(), policies=policies)
     assert_leans(results.sel(policy="low"), 1)
     assert_leans(results.sel(policy="high"), 8)
 
 
-def test_a_file_that_changes_after_the_key_is_made(tmp_path, monkeypatch):
-    (data := tmp_path / "lean.txt").write_text("1")
+def test_a_policy_runs_with_the_data_that_its_key_was_made_from(tmp_path, monkeypatch):
+    data = tmp_path / "lean.txt"
+    data.write_text("1")
 
     class ReadsFile(aoi_jax.Policy):
         def step(self, system, seen, memory):
             return aoi_jax.Priorities(float(data.read_text()) * seen.age, seen.backlog), memory
 
+    # A run reports to the user after it has made its keys, so this changes the file in mid-run.
     monkeypatch.setattr(Reporter, "tell", lambda *_: data.write_text("8"))
     assert_leans(run(ReadsFile(), tmp_path / "out"), 1)
     assert_leans(run(ReadsFile(), tmp_path / "out"), 8)
@@ -98,10 +104,12 @@ def test_a_subclass_with_no_program_to_hash_is_never_reused(tmp_path, monkeypatc
 def test_a_cached_table_does_not_outlive_its_numerics(tmp_path, monkeypatch):
     monkeypatch.setattr(disk_cache, "folder", tmp_path)
     disk_cache.write("table", {"reach": np.array(2.0)})
-    memo = keys.Memo(2)
-    assert (disk_cache.read("table"), memo.get("table", lambda: "old")) == ({"reach": 2}, "old")
+    memo = Memo(2)
+    assert disk_cache.read("table") == {"reach": 2}
+    assert memo.get("table", lambda: "old") == "old"
     monkeypatch.setattr(keys, "NUMERICS_VERSION", keys.NUMERICS_VERSION + 1)
-    assert (disk_cache.read("table"), memo.get("table", lambda: "new")) == (None, "new")
+    assert disk_cache.read("table") is None
+    assert memo.get("table", lambda: "new") == "new"
 
 
 def test_this_source_is_verified():
@@ -113,14 +121,12 @@ def test_this_source_is_verified():
 
 @pytest.fixture
 def package_copy(tmp_path):
-    """A process that starts in `tmp_path` imports this copy."""
+    """A copy of the package that may be edited. A process that starts in `tmp_path` imports it."""
     return Path(shutil.copytree(PACKAGE, tmp_path / "aoi_jax"))
 
 
-def edit(file, old, new):
-    text = file.read_text()
-    assert old in text
-    file.write_text(text.replace(old, new))
+def append_line(file, line):
+    file.write_text(f"{file.read_text()}{line}\n")
 
 
 @pytest.mark.slow
@@ -128,50 +134,71 @@ def test_an_edit_of_the_package_outdates_rows_and_tables(package_copy, tmp_path)
     config = write(tmp_path / "my.yaml", small(policies=[{"pfdpp": {"method": "table"}}]))
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
 
-    def command():
-        done = run_command(config, "--no-plots", "--out", "out", cwd=tmp_path, env=environment)
-        assert done.returncode == 0, done.stderr
-        return read_csv(tmp_path / "out/summary.csv")["aoi"].item(), "already stored" in done.stderr
+    def aoi_and_whether_reused():
+        process = run_command(config, "--no-plots", "--out", "out", cwd=tmp_path, env=environment)
+        assert process.returncode == 0, process.stderr
+        aoi = read_csv(tmp_path / "out/summary.csv")["aoi"].item()
+        return aoi, "already stored" in process.stderr
 
-    first, _ = command()
+    first, _ = aoi_and_whether_reused()
     assert list((tmp_path / "cache/records").iterdir())
-    edit(package_copy / "report/table.py", '"""', '""" ')
-    for file in package_copy.rglob("*.py"):  # as Git may check them out on Windows
+
+    # Rows are still reused after an edit of the reports, or if Git checks out Windows line ends.
+    append_line(package_copy / "report/__init__.py", "# An edit.")
+    for file in package_copy.rglob("*.py"):
         file.write_bytes(file.read_bytes().replace(b"\n", b"\r\n"))
-    assert command() == (first, True)
-    table = package_copy / "dp/table.py"
-    edit(table, "import System", "import System, with_values")
-    edit(table, "= system, terminal, key", "= with_values(system, discount=0.1), terminal, key")
-    edited, was_stored = command()
-    assert (edited != first, was_stored) == (True, False)
-    assert command() == (edited, True)
+    assert aoi_and_whether_reused() == (first, True)
+
+    # Now the DP believes that a delivery does not reset the age. The simulator is unchanged, so the
+    # AoI changes only if pfDPP's table is computed again and not read from the disk cache.
+    append_line(
+        package_copy / "model/transitions.py", "Reset.expectation = lambda self, values, *_: values"
+    )
+    edited, was_reused = aoi_and_whether_reused()
+    assert edited != first
+    assert not was_reused
+    assert aoi_and_whether_reused() == (edited, True)
 
 
-EDITS_ITSELF = """
-import importlib, json, pathlib, sys, warnings, aoi_jax
+SCRIPT_THAT_EDITS_THE_PACKAGE = """
+import importlib, pathlib, sys, warnings, aoi_jax
 from aoi_jax.sweep.execution.progress import Reporter
 
 def run():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = aoi_jax.run("my.yaml", out="out", plots=False)
-    return float(results["aoi"].mean()), any("Restart Python" in str(n.message) for n in caught)
+    warned = any("Restart Python" in str(warning.message) for warning in caught)
+    return float(results["aoi"].mean()), warned
 
-def edit(old, new):
+FAVOUR_AOI_USERS = '''
+def favour_aoi_users(plain_step):
+    def step(self, system, seen, memory):
+        priorities, memory = plain_step(self, system, seen, memory)
+        return priorities._replace(aoi=64 * priorities.aoi), memory
+    return step
+
+PsDPP.step = favour_aoi_users(PsDPP.step)
+'''
+
+def edit_psdpp():
     file = pathlib.Path("aoi_jax/policies/psdpp.py")
-    file.write_text(file.read_text().replace(old, new))
+    file.write_text(file.read_text() + FAVOUR_AOI_USERS)
 
 def reload(*_):
     importlib.reload(sys.modules["aoi_jax.policies.psdpp"])
 
 first, warned = run()
 assert not warned
-edit("* saved)", "* saved * 64)")
+
+# The old code still runs until its module is reloaded, and a warning says so.
+edit_psdpp()
 assert run() == (first, True)
 reload()
 assert run()[0] < first
 
-edit("* 64)", "* 64 * 64)")
+# A reload in the middle of a run stops the run, and nothing is stored.
+edit_psdpp()
 Reporter.tell = reload
 stored = set(pathlib.Path("out").rglob("*.npz"))
 try:
@@ -185,7 +212,10 @@ except aoi_jax.RunError as error:
 @pytest.mark.slow
 def test_an_edit_of_the_package_while_python_runs(package_copy, tmp_path):
     write(tmp_path / "my.yaml", small(V=1))
-    done = subprocess.run(
-        [sys.executable, "-c", EDITS_ITSELF], cwd=tmp_path, capture_output=True, text=True
+    process = subprocess.run(
+        [sys.executable, "-c", SCRIPT_THAT_EDITS_THE_PACKAGE],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
     )
-    assert "edited during this run" in done.stdout, done.stderr
+    assert "edited during this run" in process.stdout, process.stderr

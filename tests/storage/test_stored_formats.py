@@ -1,4 +1,7 @@
-"""What a release stored must open in every later one. Never regenerate `stored/`; add a version."""
+"""What a release has stored must open and resume in every later release.
+
+Never regenerate the samples in `tests/stored/`. When a format changes, add a new version there.
+"""
 
 import json
 import shutil
@@ -19,7 +22,7 @@ def saved_summary():
     return read_csv(V1 / "run/summary.csv")
 
 
-def test_results_open_whole():
+def test_stored_results_give_their_summary_and_figures():
     results = aoi_jax.load_results(V1 / "run")
     pd.testing.assert_frame_equal(
         aoi_jax.summary(results)[saved_summary().columns], saved_summary()
@@ -34,14 +37,15 @@ def test_results_open_whole():
     }
 
 
-def assert_as_saved(today, then, **tolerance):
-    """But for the lower bound, which a release may tighten."""
-    assert today["aoi_lower_bound"].between(then["aoi_lower_bound"], then["aoi_optimal"]).all()
-    then = then.drop(columns="aoi_lower_bound")
-    pd.testing.assert_frame_equal(today[then.columns], then, **tolerance)
+def assert_as_saved(current, saved, **tolerance):
+    """Compare two summaries. Only the lower bound may differ, because a release may tighten it."""
+    assert current["aoi_lower_bound"].between(saved["aoi_lower_bound"], saved["aoi_optimal"]).all()
+    saved = saved.drop(columns="aoi_lower_bound")
+    pd.testing.assert_frame_equal(current[saved.columns], saved, **tolerance)
 
 
-def resumed(sample, tmp_path, monkeypatch):
+def resume_without_computing(sample, tmp_path, monkeypatch):
+    """Run a sample's config on a copy of its folder, and fail if any of its work is done again."""
     shutil.copytree(sample / "run", tmp_path / "run")
     monkeypatch.setattr(keys, "NUMERICS_VERSION", 1)
     solves = "solve_optima", "solve_delivered", "solve_frontier", "judge_feasibility"
@@ -53,7 +57,7 @@ def resumed(sample, tmp_path, monkeypatch):
 
 
 def test_a_run_of_version_2_resumes_without_computing(tmp_path, monkeypatch):
-    results = resumed(V1.parent / "v2", tmp_path, monkeypatch)
+    results = resume_without_computing(V1.parent / "v2", tmp_path, monkeypatch)
     assert results["warmup_slots"] > 0
     assert results["device"] == "cpu"
 
@@ -61,29 +65,32 @@ def test_a_run_of_version_2_resumes_without_computing(tmp_path, monkeypatch):
 def test_a_run_with_features_resumes_without_computing(tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "solve_bounds", lambda *_: pytest.fail("a bound was solved again"))
     sample = V1.parent / "v2" / "features"
-    results, then = resumed(sample, tmp_path, monkeypatch), aoi_jax.load_results(sample / "run")
+    results = resume_without_computing(sample, tmp_path, monkeypatch)
+    saved = aoi_jax.load_results(sample / "run")
     # These are worked out anew, and the last digits of a t quantile depend on SciPy's release.
     intervals = ["gap_ci95", "gap_at_most_ci95"]
-    xr.testing.assert_allclose(results[intervals], then[intervals], rtol=1e-8, atol=0)
-    xr.testing.assert_equal(results[list(then)].drop_vars(intervals), then.drop_vars(intervals))
+    xr.testing.assert_allclose(results[intervals], saved[intervals], rtol=1e-8, atol=0)
+    xr.testing.assert_equal(results[list(saved)].drop_vars(intervals), saved.drop_vars(intervals))
 
 
 def test_a_run_of_version_1_resumes_without_computing(tmp_path, monkeypatch):
     with pytest.warns(aoi_jax.SweepWarning, match="2 rows were stored by version 0.1.0"):
-        results = resumed(V1, tmp_path, monkeypatch)
+        results = resume_without_computing(V1, tmp_path, monkeypatch)
     assert results["settled"].isnull().all()
-    assert (results["device"] == "unknown").all()  # not whatever resumed them
+    # These records name no device, and the one that resumed them must not be reported instead.
+    assert (results["device"] == "unknown").all()
     assert json.loads(results.attrs["versions"])["aoi_jax"] == "0.1.0"
 
 
 def test_the_numerics_are_those_of_their_version():
-    """If this fails on purpose, raise NUMERICS_VERSION, so that no stored row is served stale."""
-    given = aoi_jax.load_config(
+    """If results are meant to change, raise NUMERICS_VERSION, so that old rows are not reused."""
+    config = aoi_jax.load_config(
         V1 / "config.yaml", {"policies": "psdpp", "frontier": False, "decisions": False}
     )
-    today, then = aoi_jax.summary(aoi_jax.run(given)), saved_summary().head(1)
+    current = aoi_jax.summary(aoi_jax.run(config))
+    saved = saved_summary().head(1)
     assert aoi_jax.load_results(V1 / "run").attrs["numerics_version"] == keys.NUMERICS_VERSION
-    assert_as_saved(today, then, atol=1e-6)
+    assert_as_saved(current, saved, atol=1e-6)
 
 
 def test_a_trained_policy_decides_as_it_did():
@@ -96,8 +103,7 @@ def test_a_trained_policy_decides_as_it_did():
 
 
 def test_results_of_a_later_release_are_refused(tmp_path):
-    xr.load_dataset(V1 / "run/results.nc").assign_attrs(format_version=99).to_netcdf(
-        tmp_path / "results.nc"
-    )
+    results = xr.load_dataset(V1 / "run/results.nc")
+    results.assign_attrs(format_version=99).to_netcdf(tmp_path / "results.nc")
     with pytest.raises(aoi_jax.InputError, match="newer aoi_jax"):
         aoi_jax.load_results(tmp_path)
