@@ -1,7 +1,11 @@
-"""Warnings about a finished sweep's results. Each is given once, however many rows share it."""
+"""Warn about the results of a finished sweep that are missing or could mislead.
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator
+Each kind of warning has a function that makes `Finding`s. Findings that say the same thing are
+merged into one message, however many points share it.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,161 +16,221 @@ from aoi_jax.model.system import costs_by_age
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
+from aoi_jax.sweep.grouping import group_by
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-# What the warning is about, the point, and the text, in which {at} stands for the points.
-Finding = tuple[Hashable, int, str]
-_MOST_OF_A_KIND = 5
-_HIDDEN_BY_CAP = 0.01
-_NO_OPTIMUM = "Its cells are empty; see aoi_lower_bound and gap_at_most."
+_MAX_MESSAGES_PER_KIND = 5
+_MAX_AOI_BEYOND_CAP = 0.01  # the share by which `aoi_uncapped` may exceed `aoi` without a warning
+_EXACT_HEADROOM_TOLERANCE = 1e-6  # bounds on the headroom that are this close count as its value
 
 
-def _at(study: Study, points: list[int]) -> str:
-    """The swept values that some points have in common."""
-    first, *others = (study.sweep.points[point].swept for point in points)
-    shared = {key: own for key, own in first.items() if all(other[key] == own for other in others)}
-    return f" at {describe(shared)}" if shared else ""
+class Finding(NamedTuple):
+    """One warning at one point. Those with the same text and subject become one message."""
+
+    text: str  # "{at}" in it is replaced by the swept values, as in " at V=10"
+    point: int = 0
+    subject: Hashable = None  # a row's key, to keep different rows with equal texts apart
 
 
 def _infeasible(study: Study, point: int) -> Finding:
-    room, system = study.headroom(point), study.systems[point]
-    lower, upper = room
-    targets, fault = np.maximum(system.bounds * system.shape.signs, 0), "meets all targets."
-    exact = lower > upper * (1 - 1e-6)
-    if np.count_nonzero(targets) == 1 and exact:
+    headroom = study.headroom(point)
+    system = study.systems[point]
+    targets = np.maximum(system.bounds * system.shape.signs, 0)  # budgets become 0
+    is_exact = headroom.lower > headroom.upper * (1 - _EXACT_HEADROOM_TOLERANCE)
+    if np.count_nonzero(targets) == 1 and is_exact:
         _, user = study.constraint_names(point)[targets.argmax()]
-        most = f"The largest feasible target is {targets.max() * upper:.8g}."
-        fault = f"gives {user} {targets.max():g} packets a frame. {most}"
-    elif room.infeasible:
-        fault += f" Together they reach {'at most ' * (not exact)}{upper:.4%} of their values."
-    return None, point, f"infeasible{{at}}: no policy {fault}"
+        text = (
+            f"no policy gives {user} {targets.max():g} packets a frame."
+            f" The largest feasible target is {targets.max() * headroom.upper:.8g}."
+        )
+    else:
+        text = "no policy meets all targets."
+        if headroom.infeasible:  # otherwise only the optimum's test proved it, and gave no figure
+            share = f"{headroom.upper:.4%}" if is_exact else f"at most {headroom.upper:.4%}"
+            text += f" Together they reach {share} of their values."
+    return Finding(f"infeasible{{at}}: {text}", point)
 
 
 def _unmet(study: Study, row: Row) -> Finding:
-    usage, bounds, shape = study.usage(row), row.system.bounds, row.system.shape
-    shortfalls, noise = study.shortfalls(row), study.usage_noise(row)
-    # The largest miss is named, and one that is beyond noise comes before any that is not.
-    worst = np.lexsort((shortfalls / np.maximum(bounds, 1e-300), shortfalls > noise))[-1]
+    shortfalls = study.shortfalls(row)
+    noise = study.usage_half_width(row)
+    # The largest relative miss is named, but one that is beyond noise goes before any that is not.
+    worst = np.lexsort((row.relative_to_bounds(shortfalls), shortfalls > noise))[-1]
     column, user = study.constraint_names(row.point)[worst]
     unit = {"throughput": "packets", "attempts": "transmissions"}.get(column, column)
-    text = f"{row.label} gave {user} {usage[worst]:.5g} of {bounds[worst]:g} {unit} a frame"
+    usage = study.usage(row)[worst]
+    text = f"{row.label} gave {user} {usage:.5g} of {row.system.bounds[worst]:g} {unit} a frame"
     if study.is_unmet_by_noise(row):
         text += f", which is within noise (+/- {noise[worst]:.2g}) of what unmet_tolerance allows."
         text += " Raise replicas or slots."
     elif row.replicas == 1:
         text += ". With one replica, that may be noise. Raise replicas."
-    elif not shape.aoi_users:
-        text += "." + " Raise slots." * row.policy.reacts_to_backlog
+    elif not row.system.shape.aoi_users:
+        text += "."
+        if row.policy.reacts_to_backlog:
+            text += " Raise slots."
     else:
-        mend = " Raise slots or lower V." * row.policy.needs_v
-        text += f", so its AoI looks better than it is.{mend}"
-    return row.key, row.point, f"unmet{{at}}: {text}"
+        text += ", so its AoI looks better than it is."
+        if row.policy.needs_v:
+            text += " Raise slots or lower V."
+    return Finding(f"unmet{{at}}: {text}", row.point, row.key)
 
 
-def _unsettled(study: Study, row: Row) -> Finding:
-    mend = "Add 'warmup: auto', or raise slots"
+def _unsettled(row: Row) -> Finding:
     if row.warmup:
-        length = f"{row.warmup * row.system.mean_length:,.0f} slots"
-        mend = f"A warm-up of {length} was not enough. Raise slots or warmup"
-    weighs = row.policy.needs_v and row.system.shape.constraints
-    fault = f"{row.label} has not reached its steady state, so its AoI is not the long-run one."
-    return row.key, row.point, f"not settled{{at}}: {fault} {mend}{', or lower V' * bool(weighs)}."
+        slots = row.warmup * row.system.mean_length
+        fix = f"A warm-up of {slots:,.0f} slots was not enough. Raise slots or warmup"
+    else:
+        fix = "Add 'warmup: auto', or raise slots"
+    if row.policy.needs_v and row.system.shape.constraints:
+        fix += ", or lower V"
+    problem = f"{row.label} has not reached its steady state, so its AoI is not the long-run one."
+    return Finding(f"not settled{{at}}: {problem} {fix}.", row.point, row.key)
 
 
-def _capped(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
-    aoi, uncapped = (dataset[key].mean("replica").values.ravel() for key in ("aoi", "aoi_uncapped"))
-    if count := np.count_nonzero(uncapped > (1 + _HIDDEN_BY_CAP) * aoi):
-        worst = int(np.nanargmax(uncapped / np.maximum(aoi, 1e-300)))
-        row = study.rows[worst]
-        hidden = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
-        user = study.sweep.points[row.point].scenario.names("aoi")[hidden.argmax()]
-        text = (
-            f"max_age shapes {count} of {len(aoi)} rows. It cuts the AoI of {row.label}{{at}} by"
-            f" {1 - aoi[worst] / uncapped[worst]:.1%}, from {uncapped[worst]:.5g} (aoi_uncapped) to"
-            f" {aoi[worst]:.5g}, most of it at {user}. Raise max_age if ages should be unbounded."
+def _failed_solves(study: Study) -> Iterator[Finding]:
+    # Each result that may have failed, as its name in the message, its key and its point.
+    results: list[tuple[str, str | None, int]] = []
+    for point in range(len(study.systems)):
+        results.append(("aoi_optimal", study.optimum_key(point), point))
+        results.append(("the frontier", study.frontier_key(point), point))
+        results.append(("feasibility", study.feasibility_key(point), point))
+    for row in study.rows:
+        results.append((f"the row of {row.label}", row.key, row.point))
+    for row in study.rows:
+        results.append((f"the gap of {row.label}", study.delivered_optimum_key(row), row.point))
+    for name, key, point in results:
+        record = study.record(key)
+        if "failure" in record:
+            how_empty = "partly empty" if "aoi" in record else "empty"
+            yield Finding(f"{name} is left {how_empty}{{at}}: {record['failure']}", point)
+
+
+def _optimum_too_large(study: Study) -> Iterator[Finding]:
+    if not (study.sweep.settings.optimum or study.sweep.settings.frontier):
+        return
+    for shape in dict.fromkeys(system.shape for system in study.systems):
+        if shape.aoi_users and not study.optimum_fits(shape):
+            grid = Grid.reachable(shape)
+            yield Finding(
+                f"the optimum of {shape.users} users needs {format_count(grid.states)} states and"
+                f" {format_bytes(optimum_bytes(shape))}, which is too large."
+                f"{too_many_actions_note(grid)}"
+                " Its cells are empty; see aoi_lower_bound and gap_at_most."
+            )
+
+
+def _age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
+    """Count the rows whose AoI is understated because of `max_age`, and describe the worst."""
+    aoi = dataset["aoi"].mean("replica").values.ravel()
+    uncapped = dataset["aoi_uncapped"].mean("replica").values.ravel()
+    count = np.count_nonzero(uncapped > (1 + _MAX_AOI_BEYOND_CAP) * aoi)
+    if not count:
+        return
+    worst = int(np.nanargmax(uncapped / np.maximum(aoi, 1e-300)))
+    row = study.rows[worst]
+    beyond_cap_by_user = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
+    user = study.sweep.points[row.point].scenario.names("aoi")[beyond_cap_by_user.argmax()]
+    text = (
+        f"max_age shapes {count} of {len(aoi)} rows. It cuts the AoI of {row.label}{{at}} by"
+        f" {1 - aoi[worst] / uncapped[worst]:.1%}, from {uncapped[worst]:.5g} (aoi_uncapped) to"
+        f" {aoi[worst]:.5g}, most of it at {user}. Raise max_age if ages should be unbounded."
+    )
+    # The same result stands at several points if the policy ignores a swept key.
+    yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
+
+
+def _old_records(study: Study) -> Iterator[Finding]:
+    if count := sum("settled" not in study.store[row.key] for row in study.rows):
+        yield Finding(
+            f"{count} rows were stored by version 0.1.0, and lack settled and aoi_uncapped."
+            " To get them, run into another folder."
         )
-        alike = (own.point for own in study.rows if own.key == row.key)
-        yield from ((None, point, text) for point in alike)
 
 
-def _heavy_tails(study: Study) -> Iterator[Finding]:
-    for row in (row for row in study.rows if row.system.shape.aoi_users):
+def _rare_ages(study: Study) -> Iterator[Finding]:
+    """Find the rows whose AoI depends on ages that were reached too seldom to estimate it."""
+    for row in study.rows:
+        if not row.system.shape.aoi_users:
+            continue
         slots = row.replicas * row.frames * row.system.mean_length
         counts = np.rint(slots * study.store[row.key]["age_histogram"])
         costs = row.system.weight[:, None] * costs_by_age(row.system)
         if costs.any() and (counts * costs).sum() == 0:
-            fault = f"under {row.label}, no age that has a cost was reached, so aoi is 0 +/- 0."
-            mend = "If such ages can occur, raise slots or replicas until they do."
-            yield row.key, row.point, f"rare ages{{at}}: {fault} {mend}"
+            text = (
+                "no age that has a cost was reached, so aoi is 0 +/- 0."
+                " If such ages can occur, raise slots or replicas until they do."
+            )
         elif rare := rare_ages(counts, costs):
             times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
             text = (
-                f"rare ages{{at}}: under {row.label}, ages from {rare.first_age} up were reached"
-                f" only {times}, but carry {rare.share_of_cost:.0%} of aoi. So aoi may be far off,"
-                " most likely too low, and its interval too narrow. Raise slots or replicas."
+                f"ages from {rare.first_age} up were reached only {times}, but carry"
+                f" {rare.share_of_cost:.0%} of aoi. So aoi may be far off, most likely too low,"
+                " and its interval too narrow. Raise slots or replicas."
             )
-            yield row.key, row.point, text
+        else:
+            continue
+        yield Finding(f"rare ages{{at}}: under {row.label}, {text}", row.point, row.key)
 
 
-def _too_large(study: Study) -> Iterator[Finding]:
-    wanted = study.sweep.settings.optimum or study.sweep.settings.frontier
-    for shape in dict.fromkeys(system.shape for system in study.systems if wanted):
-        if shape.aoi_users and not study.optimum_fits(shape):
-            states, size = Grid.reachable(shape).states, format_bytes(optimum_bytes(shape))
-            needs = f"the optimum of {shape.users} users needs {format_count(states)} states"
-            sets = too_many_actions_note(Grid.reachable(shape))
-            yield None, 0, f"{needs} and {size}, which is too large.{sets} {_NO_OPTIMUM}"
-
-
-def _failed(study: Study) -> Iterator[Finding]:
-    solves = {"aoi_optimal": study.optimum_key, "the frontier": study.frontier_key}
-    solves["feasibility"] = study.feasibility_key
-    points = range(len(study.systems))
-    cells = [(name, key_of(point), point) for point in points for name, key_of in solves.items()]
-    cells += [(f"the row of {row.label}", row.key, row.point) for row in study.rows]
-    cells += [(f"the gap of {r.label}", study.delivered_key(r), r.point) for r in study.rows]
-    for name, key, point in cells:
-        if "failure" in (record := study.found(key)):
-            empty = "partly empty" if "aoi" in record else "empty"
-            yield None, point, f"{name} is left {empty}{{at}}: {record['failure']}"
-
-
-def _cautions(study: Study) -> Iterator[Finding]:
+def _policy_warnings(study: Study) -> Iterator[Finding]:
+    """Repeat the warnings that policies gave as they were prepared, which the rows have stored."""
     for row in study.rows:
         if warning := str(study.store[row.key].get("caution", "")):
-            names = study.sweep.points[row.point].scenario.user_order()
-            yield None, row.point, f"{row.label}{{at}}: {warning.format(*names)}"
+            # Names are no part of a row's key, so a stored warning refers to users as {0}, {1}, ...
+            users = study.sweep.points[row.point].scenario.user_order()
+            yield Finding(f"{row.label}{{at}}: {warning.format(*users)}", row.point)
 
 
-def _outdated(study: Study) -> Iterator[Finding]:
-    if count := sum("settled" not in study.store[row.key] for row in study.rows):
-        fault = f"{count} rows were stored by version 0.1.0, and lack settled and aoi_uncapped."
-        yield None, 0, f"{fault} To get them, run into another folder."
+def _where(study: Study, points: list[int]) -> str:
+    """Return the swept values that all these points share, as in " at V=10", or ""."""
+    first, *others = (study.sweep.points[point].swept for point in points)
+    shared = {
+        key: value for key, value in first.items() if all(other[key] == value for other in others)
+    }
+    return f" at {describe(shared)}" if shared else ""
+
+
+def _messages(study: Study, findings: Iterable[Finding]) -> Iterator[str]:
+    """Merge findings of one kind into messages. Yield the first few, and a count of the rest."""
+    texts = []
+    for group in group_by(findings, lambda finding: (finding.subject, finding.text)).values():
+        where = _where(study, [finding.point for finding in group])
+        texts.append(group[0].text.replace("{at}", where))
+    messages = list(dict.fromkeys(texts))
+    yield from messages[:_MAX_MESSAGES_PER_KIND]
+    if (omitted := len(messages) - _MAX_MESSAGES_PER_KIND) > 0:
+        yield f"... and {omitted:,} more like the last; see the summary."
 
 
 def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
-    status, settled = (dataset[name].values.ravel() for name in ("status", "settled"))
-    rows = list(zip(study.rows, status, settled, strict=True))
-    infeasible = dict.fromkeys(row.point for row, state, _ in rows if state == "infeasible")
-    unmet = [row for row, state, _ in rows if state == "unmet"]
-    for findings in (
-        (_infeasible(study, point) for point in infeasible),
-        (_unmet(study, row) for row in unmet if not study.is_unmet_by_noise(row)),
-        (_unmet(study, row) for row in unmet if study.is_unmet_by_noise(row)),
-        (
-            _unsettled(study, row)
-            for row, state, rests in rows
-            if rests == 0 and state != "infeasible"
-        ),
-        *(_failed(study), _too_large(study), _capped(study, dataset), _outdated(study)),
-        *(_heavy_tails(study), _cautions(study)),
-    ):
-        points = defaultdict(list)
-        for subject, point, text in findings:
-            points[subject, text].append(point)
-        texts = (text.replace("{at}", _at(study, own)) for (_, text), own in points.items())
-        messages = list(dict.fromkeys(texts))
-        yield from messages[:_MOST_OF_A_KIND]
-        if (more := len(messages) - _MOST_OF_A_KIND) > 0:
-            yield f"... and {more:,} more like the last; see the summary."
+    """Yield the warnings about a study's results, one kind after another."""
+    infeasible_rows = []
+    unmet_rows = []
+    unsettled_rows = []
+    statuses = dataset["status"].values.ravel()
+    settled_flags = dataset["settled"].values.ravel()
+    for row, status, settled in zip(study.rows, statuses, settled_flags, strict=True):
+        if status == "infeasible":
+            infeasible_rows.append(row)
+            continue
+        if status == "unmet":
+            unmet_rows.append(row)
+        if settled == 0:
+            unsettled_rows.append(row)
+    infeasible_points = dict.fromkeys(row.point for row in infeasible_rows)
+    findings_by_kind: list[Iterable[Finding]] = [
+        (_infeasible(study, point) for point in infeasible_points),
+        (_unmet(study, row) for row in unmet_rows if not study.is_unmet_by_noise(row)),
+        (_unmet(study, row) for row in unmet_rows if study.is_unmet_by_noise(row)),
+        (_unsettled(row) for row in unsettled_rows),
+        _failed_solves(study),
+        _optimum_too_large(study),
+        _age_cap(study, dataset),
+        _old_records(study),
+        _rare_ages(study),
+        _policy_warnings(study),
+    ]
+    for findings in findings_by_kind:
+        yield from _messages(study, findings)

@@ -1,211 +1,213 @@
-"""Gather a finished study's records into one labelled dataset."""
+"""Gather the results of all rows and points into one `xarray.Dataset`.
+
+Each axis of the sweep is a dimension, and the rows' variables also have the dimension `policy`.
+Points may differ in their users, ages and replicas. The dataset has room for those of all points,
+and holds NaN where a point lacks one.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from aoi_jax.model.system import cost_scale
 from aoi_jax.policies.base.action_table import tabulate
-from aoi_jax.report.confidence import half_width
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
-from aoi_jax.simulation.slot_log import follow
-from aoi_jax.simulation.statistics import DIMENSIONS
 from aoi_jax.storage.keys import NUMERICS_VERSION
 from aoi_jax.storage.records import Record
+from aoi_jax.sweep.results import ROW_DIMENSIONS, made_by, point_results, row_results, row_status
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-Places = dict[str, list[int]]  # where a point's own users and constraints lie in the dataset's
-_ROW_DIMENSIONS = DIMENSIONS | {"aoi": ("replica",), "aoi_uncapped": ("replica",)}
-_ROW_DIMENSIONS |= dict.fromkeys(["gap", "gap_ci95", "gap_at_most", "gap_at_most_ci95"], ())
-_ROW_DIMENSIONS |= dict.fromkeys(["warmup_slots", "unmet_by_noise"], ())
-_ROW_DIMENSIONS |= {"trace_age": ("trace_time", "aoi_user")}
-_ROW_DIMENSIONS |= dict.fromkeys(["trace_picked", "trace_delivered"], ("trace_time", "user"))
-_TRACED_SLOTS = 60
-_FIRST_LABEL = {"replica": 0, "age": 1, "slot": 0, "checkpoint": 0, "frontier": 0, "trace_time": 0}
-# What holds for the records of earlier releases, which do not say.
-_UNRECORDED = {"versions": json.dumps({"aoi_jax": "0.1.0"}), "device": "unknown", "backend": "xla"}
-_NAN = np.array(np.nan)
-_NO_COST = 1e-9  # an optimum of 0 has no relative gap
+# For each dimension of users or constraints: where those of one point lie among the dataset's.
+Positions = dict[str, list[int]]
+
+# The dimensions whose coordinates are consecutive numbers, each with its first number.
+_NUMBERED_FROM = {
+    "replica": 0,
+    "age": 1,
+    "slot": 0,
+    "checkpoint": 0,
+    "frontier": 0,
+    "trace_time": 0,
+}
 
 
-def _point_record(study: Study, point: int) -> Record:
-    system, headroom = study.systems[point], study.headroom(point)
-    target, users = system.target, system.shape.deadline_users
-    record = {"weight": system.weight, "target": target, "age_cap": np.array(float(system.max_age))}
-    record["target_limit"] = target * (headroom.upper if headroom.infeasible else np.nan)
-    if len(system.bounds) > users:
-        record["bound"] = system.bounds[users:]
-    if study.sweep.settings.optimum:
-        solved = study.found(study.optimum_key(point))
-        bounded = system.shape.aoi_users and not headroom.infeasible
-        record["aoi_optimal"] = solved.get("aoi", _NAN)
-        record["price"] = solved.get("price", target * np.nan)[:users]
-        if len(system.bounds) > users:
-            record["usage_price"] = solved.get("price", system.bounds * np.nan)[users:]
-        record["aoi_lower_bound"] = study.found(study.bound_key(point))["aoi"] if bounded else _NAN
-    if "aoi" in (frontier := study.found(study.frontier_key(point))):
-        record |= {f"frontier_{name}": frontier[name] for name in frontier if name != "failure"}
-    return record
+class _Results(NamedTuple):
+    """The results of all rows, or those of all points."""
+
+    sweep_sizes: dict[str, int]  # the dimensions that the list of records is folded into
+    records: list[Record]
+    positions: list[Positions]  # for each record
+    dimensions: Mapping[str, tuple[str, ...]]  # of each array that a record may hold
 
 
-def _gap(name: str, found: Record, study: Study, row: Row, record: Record) -> Record:
-    """Noise in usage moves the optimum too, by its prices. Near the edge, that dominates."""
-    best, prices = found.get("aoi", _NAN), found.get("price", np.nan * row.system.bounds)
-    usage = study.usage_by_replica(row)
-    moved = ((prices * row.system.shape.signs)[:, None] * usage).sum(axis=0)
-    # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
-    least = np.fmax(_NO_COST * cost_scale(row.system), half_width(moved))
-    best = best if best > least and record["aoi"].any() else _NAN
-    ratio = record["aoi"].mean() / best
-    return {name: ratio - 1, f"{name}_ci95": half_width(record["aoi"] - ratio * moved) / best}
+def _names_at(study: Study, point: int) -> dict[str, list[str]]:
+    """Return the names of a point's users and constraints, by dimension."""
+    scenario = study.sweep.points[point].scenario
+    deadline_users = scenario.names("deadline")
+    other_constraints = study.constraint_names(point)[len(deadline_users) :]
+    return {
+        "aoi_user": scenario.names("aoi"),
+        "deadline_user": deadline_users,
+        "user": scenario.user_order(),
+        "constraint": [f"{column}.{user}" for column, user in other_constraints],
+    }
 
 
-def _row_record(study: Study, row: Row) -> Record:
-    record = {name: own for name, own in study.store[row.key].items() if name in DIMENSIONS}
-    cost, weight = record.get("mean_cost", record["mean_age"]), row.system.weight[:, None]
-    record.setdefault("beyond_cap", np.nan * cost)  # version 1 lacks it
-    record["settled"] = np.array(study.settled(row))
-    for name, by_user in (("aoi", cost), ("aoi_uncapped", cost + record["beyond_cap"])):
-        weighted = weight * by_user if len(cost) else np.full((1, row.replicas), np.nan)
-        record[name] = weighted.mean(axis=0)
-    is_judged = row.replicas > 1 and _status(study, row) == "unmet"
-    record["unmet_by_noise"] = np.array(
-        float(study.is_unmet_by_noise(row)) if is_judged else np.nan
-    )
-    record["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
-    if study.sweep.settings.plots.traces and "failure" not in study.store[row.key]:
-        compiles = "xla" not in _made_by(study, row, "backend")
-        path = follow(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
-        record |= {f"trace_{name}": path[name] for name in ("age", "picked", "delivered")}
-    if study.sweep.settings.optimum:
-        record |= _gap("gap", study.found(study.delivered_key(row)), study, row, record)
-        record |= _gap(
-            "gap_at_most", study.found(study.delivered_bound_key(row)), study, row, record
-        )
-    return record
+def _named_coordinates(study: Study) -> tuple[dict[str, Any], list[Positions]]:
+    """Return the names of all points' users and constraints, and each point's positions in them."""
+    names_by_point = [_names_at(study, point) for point in range(len(study.systems))]
+    coordinates = {}
+    positions: list[Positions] = [{} for _ in names_by_point]
+    for dimension in names_by_point[0]:
+        name_lists = [names[dimension] for names in names_by_point]
+        # The point with the most names sets their order, and the others add any that it lacks.
+        longest_first = sorted(name_lists, key=len, reverse=True)
+        all_names = list(dict.fromkeys(name for names in longest_first for name in names))
+        if all_names or dimension != "constraint":
+            coordinates[dimension] = np.array(all_names, str)
+        position_of = {name: position for position, name in enumerate(all_names)}
+        for point_positions, names in zip(positions, name_lists, strict=True):
+            point_positions[dimension] = [position_of[name] for name in names]
+    return coordinates, positions
 
 
-def _status(study: Study, row: Row) -> str:
-    # The optimum's own test can prove infeasible what is too large for the usual one.
-    key = study.optimum_key(row.point)
-    if study.headroom(row.point).infeasible or (key is not None and not study.found(key)):
-        return "infeasible"
-    if "failure" in study.store[row.key]:
-        return ""
-    return "unmet" if (study.shortfalls(row) > 0).any() else "ok"
-
-
-def _labels(study: Study) -> tuple[dict[str, Any], list[Places]]:
-    """The names of all points' users and constraints, and each point's places among them."""
-    names = [
-        {
-            "aoi_user": scenario.names("aoi"),
-            "deadline_user": (deadline := scenario.names("deadline")),
-            "user": scenario.user_order(),
-            "constraint": [".".join(own) for own in study.constraint_names(point)[len(deadline) :]],
+def _dimension_sizes(
+    coordinates: Mapping[str, Any], all_results: Sequence[_Results]
+) -> dict[str, int]:
+    """Return the size that each dimension needs, to hold its coordinates and every record."""
+    sizes = {dimension: len(labels) for dimension, labels in coordinates.items()}
+    for results in all_results:
+        shapes = {
+            (name, array.shape) for record in results.records for name, array in record.items()
         }
-        for point, (_, scenario) in enumerate(study.sweep.points)
-    ]
-    coords, position = {}, {}
-    for dim in names[0]:
-        longest_first = sorted((own[dim] for own in names), key=len, reverse=True)
-        labels = list(dict.fromkeys(name for own in longest_first for name in own))
-        position[dim] = {name: index for index, name in enumerate(labels)}
-        if labels or dim != "constraint":
-            coords[dim] = np.array(labels, str)
-    places = [{dim: [position[dim][name] for name in own[dim]] for dim in own} for own in names]
-    return coords, places
+        for name, shape in shapes:
+            for dimension, size in zip(results.dimensions[name], shape, strict=True):
+                sizes[dimension] = max(sizes.get(dimension, 0), size)
+    return sizes
 
 
-def _stack(
-    name: str, sizes: Mapping[str, int], records: Sequence[Record], places: Sequence[Places]
-) -> np.ndarray:
-    """One array for all records. A point that lacks some users, ages or replicas has NaN there."""
-    stacked = np.full((len(records), *sizes.values()), np.nan)
-    for position, (record, place) in enumerate(zip(records, places, strict=True)):
+def _stack(results: _Results, name: str, sizes: Mapping[str, int]) -> np.ndarray:
+    """Return the arrays of one name from all records as one array, padded with NaN."""
+    dimensions = results.dimensions[name]
+    padded_shape = [sizes[dimension] for dimension in dimensions]
+    stacked = np.full((len(results.records), *padded_shape), np.nan)
+    for number, record in enumerate(results.records):
         if name in record:
-            own = zip(sizes, record[name].shape, strict=True)
-            stacked[position, ...][tuple(place.get(dim, slice(n)) for dim, n in own)] = record[name]
-    return stacked
+            # Users and constraints go where their names are. Other dimensions fill from the start.
+            index = tuple(
+                results.positions[number].get(dimension, slice(size))
+                for dimension, size in zip(dimensions, record[name].shape, strict=True)
+            )
+            stacked[number, ...][index] = record[name]
+    return stacked.reshape((*results.sweep_sizes.values(), *padded_shape))
 
 
-def build_dataset(study: Study) -> xr.Dataset:
-    sweep, (named, places) = study.sweep, _labels(study)
-    coords = {"policy": [entry.label for entry in sweep.policies], **named}
-    by_point = {axis[0].key: len(axis[0].values) for axis in sweep.axes}
-    by_row = by_point | {"policy": len(sweep.policies)}
-    rows = [_row_record(study, row) for row in study.rows]
-    if any("mean_cost" in own for own in rows):
-        rows = [{"mean_cost": own["mean_age"]} | own for own in rows]
-    points = [_point_record(study, point) for point in range(len(places))]
-    tables = [
-        (by_row, rows, [places[row.point] for row in study.rows], _ROW_DIMENSIONS),
-        (by_point, points, places, POINT_DIMENSIONS),
-    ]
-    sizes = {dim: len(labels) for dim, labels in coords.items()}
-    for _, records, _, dimensions in tables:
-        for name, shape in {
-            (name, own.shape) for record in records for name, own in record.items()
-        }:
-            for dim, size in zip(dimensions[name], shape, strict=True):
-                sizes[dim] = max(sizes.get(dim, 0), size)
-    coords |= {dim: n + np.arange(sizes[dim]) for dim, n in _FIRST_LABEL.items() if dim in sizes}
-    coords |= {swept.key: (axis[0].key, swept.values) for axis in sweep.axes for swept in axis}
+def _numeric_variables(results: _Results, sizes: Mapping[str, int]) -> dict[str, Any]:
+    """Return the dimensions and values of each variable that at least one record has."""
+    return {
+        name: ((*results.sweep_sizes, *dimensions), _stack(results, name, sizes))
+        for name, dimensions in results.dimensions.items()
+        if any(name in record for record in results.records)
+    }
 
-    variables = {}
-    for outer, records, where, dimensions in tables:
-        for name, dims in dimensions.items():
-            if any(name in record for record in records):
-                stacked = _stack(name, {dim: sizes[dim] for dim in dims}, records, where)
-                shape = *outer.values(), *stacked.shape[1:]
-                variables[name] = (*outer, *dims), stacked.reshape(shape)
-    texts = {"status": [_status(study, row) for row in study.rows]}
+
+def _text_variables(study: Study, sweep_sizes: Mapping[str, int]) -> dict[str, Any]:
+    """Return the dimensions and values of the variables that hold a text for each row."""
+    texts = {"status": [row_status(study, row) for row in study.rows]}
     for name in ("device", "backend"):
-        texts[name] = [", ".join(_made_by(study, row, name)) for row in study.rows]
-    for name, cells in texts.items():
-        variables[name] = tuple(by_row), np.reshape(cells, tuple(by_row.values()))
-    dataset = xr.Dataset(variables, coords, _attributes(study))
-    simulated = [row for row in study.rows if "failure" not in study.store[row.key]]
-    if sweep.settings.decisions and simulated:
-        picks = xr.concat([_decisions(study, row) for row in simulated], "policy")
-        picks = picks.assign_coords(policy=[row.label for row in simulated])
-        dataset["decisions"] = picks.reindex(policy=dataset["policy"], fill_value="")
-    return dataset
+        texts[name] = [", ".join(made_by(study, row, name)) for row in study.rows]
+    return {
+        name: (tuple(sweep_sizes), np.reshape(cells, tuple(sweep_sizes.values())))
+        for name, cells in texts.items()
+    }
 
 
-def _decisions(study: Study, row: Row) -> xr.DataArray:
-    record, scenario = study.store[row.key], study.sweep.points[row.point].scenario
+def _decision_table(study: Study, row: Row) -> xr.DataArray:
+    """Return the policy's action in each state, with the virtual queues at their mean lengths."""
+    record = study.store[row.key]
+    scenario = study.sweep.points[row.point].scenario
     backlogs = np.vstack([record[name] for name in ("backlog", "usage_backlog") if name in record])
     table = tabulate(scenario, row.system, row.policy.scheduler(row.system), backlogs.mean(axis=1))
     return table.reset_coords(drop=True)
 
 
-def _made_by(study: Study, row: Row, name: str) -> list[str]:
-    """The `versions`, `device` or `backend` that a row was computed with."""
-    return study.store[row.key].get(name, np.array([_UNRECORDED[name]])).tolist()
+def _add_decisions(study: Study, dataset: xr.Dataset) -> None:
+    """Add the variable `decisions`. The sweep has one point, so each policy has one row."""
+    rows = [row for row in study.rows if not study.has_failed(row)]
+    if rows:
+        tables = xr.concat([_decision_table(study, row) for row in rows], "policy")
+        tables = tables.assign_coords(policy=[row.label for row in rows])
+        dataset["decisions"] = tables.reindex(policy=dataset["policy"], fill_value="")
 
 
 def _attributes(study: Study) -> dict[str, Any]:
-    def distinct(name: str) -> list[str]:
-        return sorted({own for row in study.rows for own in _made_by(study, row, name)})
+    def distinct_values(name: str) -> list[str]:
+        return sorted({value for row in study.rows for value in made_by(study, row, name)})
 
-    used = list(map(json.loads, distinct("versions")))
-    libraries = "aoi_jax", "jax", "jaxlib", "numpy"
-    each = {name: sorted({own.get(name, "unknown") for own in used}) for name in libraries}
-    versions = {name: ", ".join(found) for name, found in each.items()}
+    # Stored rows may have been computed with other versions than new ones, so all are listed.
+    installations = [json.loads(text) for text in distinct_values("versions")]
+    versions = {}
+    for library in ("aoi_jax", "jax", "jaxlib", "numpy"):
+        used = {installation.get(library, "unknown") for installation in installations}
+        versions[library] = ", ".join(sorted(used))
+    labels_ignoring_v = {row.label for row in study.rows if "V" in row.policy.ignores}
     return {
         "format_version": FORMAT_VERSION,
         "numerics_version": NUMERICS_VERSION,
-        "config": json.dumps(study.sweep.resolved(), default=str),
-        "ignore_v": json.dumps(
-            sorted({row.label for row in study.rows if "V" in row.policy.ignores})
-        ),
+        "config": study.sweep.as_json(),
+        "ignore_v": json.dumps(sorted(labels_ignoring_v)),
         "swept": json.dumps(study.sweep.swept_keys),
         "versions": json.dumps(versions),
-        "device": ", ".join(distinct("device")),
-        "backend": ", ".join(distinct("backend")),
+        "device": ", ".join(distinct_values("device")),
+        "backend": ", ".join(distinct_values("backend")),
     }
+
+
+def _row_records(study: Study) -> list[Record]:
+    records = [row_results(study, row) for row in study.rows]
+    if any("mean_cost" in record for record in records):
+        # A row with linear costs stores no `mean_cost`, since it equals the mean age.
+        for record in records:
+            record.setdefault("mean_cost", record["mean_age"])
+    return records
+
+
+def build_dataset(study: Study) -> xr.Dataset:
+    """Return the results of a study whose store holds everything that it needs."""
+    sweep = study.sweep
+    named_coordinates, positions = _named_coordinates(study)
+    # An axis of several zipped keys is one dimension, which is named after its first key.
+    axis_sizes = {axis[0].key: len(axis[0].values) for axis in sweep.axes}
+    rows = _Results(
+        sweep_sizes=axis_sizes | {"policy": len(sweep.policies)},
+        records=_row_records(study),
+        positions=[positions[row.point] for row in study.rows],
+        dimensions=ROW_DIMENSIONS,
+    )
+    points = _Results(
+        sweep_sizes=axis_sizes,
+        records=[point_results(study, point) for point in range(len(sweep.points))],
+        positions=positions,
+        dimensions=POINT_DIMENSIONS,
+    )
+
+    coordinates = {"policy": [entry.label for entry in sweep.policies], **named_coordinates}
+    sizes = _dimension_sizes(coordinates, [rows, points])
+    for dimension, first_number in _NUMBERED_FROM.items():
+        if dimension in sizes:
+            coordinates[dimension] = first_number + np.arange(sizes[dimension])
+    for axis in sweep.axes:
+        coordinates |= {swept.key: (axis[0].key, swept.values) for swept in axis}
+
+    variables = {
+        **_numeric_variables(rows, sizes),
+        **_numeric_variables(points, sizes),
+        **_text_variables(study, rows.sweep_sizes),
+    }
+    dataset = xr.Dataset(variables, coordinates, _attributes(study))
+    if sweep.settings.decisions:
+        _add_decisions(study, dataset)
+    return dataset

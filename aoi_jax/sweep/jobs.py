@@ -1,17 +1,26 @@
-"""The units of work that a thread or a cluster worker is given. They touch no file."""
+"""The functions that workers run, in a thread of this process or on a cluster.
+
+They touch no file: they return their results, and the sweep's own thread stores them. The last
+argument of each, `advance`, takes its progress. Each is decorated with `default_options`, since
+JAX's options are set for each thread, and a worker does not inherit those of the sweep.
+
+A solve that does not converge does not stop the sweep. Its record gives the reason as "failure",
+and its cells in the results stay empty.
+"""
 
 import functools
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_jax.compiler import quick
+from aoi_jax.compiler.runtime import default_options
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.system import ByConstraint, System, frame_cost_per_aoi
 from aoi_jax.policies.base.planner import Training
+from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.run import simulate
 from aoi_jax.simulation.tally import Tally
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
@@ -23,141 +32,189 @@ from aoi_jax.solvers.optimum.frontier import POINTS, failures, trace_frontier
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep.execution.execute import Advance
 from aoi_jax.sweep.execution.workers import provenance
+from aoi_jax.sweep.grouping import group_by, split
 from aoi_jax.sweep.plan import Batch
 
-_MOST_QUICK_CELLS = 2**14
+_MAX_CELLS_FOR_QUICK_COMPILING = 2**14  # a cell is one state of the DP in one slot of the frame
 
 
-class Simulated(NamedTuple):
-    tallies: list[Tally | str]  # for each row; the reason, if its policy could not be prepared
-    made_by: dict[str, str]
-    warning_messages: list[str]  # for each row
-    fallback: str  # why the batch ran on XLA, if that was not the plan
+class ChunkResult(NamedTuple):
+    """What a batch's rows gave on one chunk of their replicas."""
+
+    tallies: list[Tally | str]  # for each row: its counts, or why its policy could not be prepared
+    made_by: dict[str, str]  # the "versions", "device" and "backend" that computed them
+    warning_messages: list[str]  # for each row: its policy's warning, or ""
+    fallback_reason: str  # why the batch ran on XLA, if that was not the plan
 
 
-def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> Simulated:
-    first, schedulers, tallies = batch.rows[0], {}, dict[int, Tally | str]()
-    alike: dict[Hashable, list[int]] = defaultdict(list)
-    backend, fallback = batch.backend, ""
+@default_options()
+def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResult:
+    """Prepare the policy of each row of a batch, and simulate some of the rows' replicas."""
+    # Both are indexed by the row's position in the batch.
+    schedulers: dict[int, Scheduler] = {}
+    tallies: dict[int, Tally | str] = {}
     for position, row in enumerate(batch.rows):
-        advance(0)
+        advance(0)  # preparing a policy can be slow, so the run may have been stopped meanwhile
         try:
             scheduler = row.policy.extensible_scheduler(row.system)
             schedulers[position] = scheduler.for_gpu() if batch.on_gpu else scheduler
-            alike[schedulers[position].batch_key()].append(position)
         except NotConverged as error:
             tallies[position] = str(error)
-    for positions in alike.values():
-        padded = positions + positions[-1:] * (batch.width - len(positions))
-        results, backend, fallback = simulate(
+
+    # Only now is it known which of the schedulers can be stacked, and so run in one call.
+    groups = group_by(schedulers, lambda position: schedulers[position].batch_key())
+    example = batch.rows[0]
+    unpadded_replicas = example.replicas - replicas.start
+    backend = batch.backend
+    fallback_reason = ""
+    for positions in groups.values():
+        padded = positions + [positions[-1]] * (batch.width - len(positions))
+        group_tallies, backend, fallback_reason = simulate(
             [schedulers[position] for position in padded],
             [batch.rows[position].system for position in padded],
-            frames=first.frames,
+            frames=example.frames,
             seeds=[batch.rows[position].seed for position in padded[: batch.seeds]],
             replicas=replicas,
-            warmup=first.warmup,
+            warmup=example.warmup,
             backend=batch.backend,
-            code=first.code,
+            code=example.code,
             spare_bytes=batch.spare_bytes,
-            on_frames=lambda frames: advance(frames / (first.warmup + first.frames) / len(alike)),
+            on_frames=lambda done: advance(done / (example.warmup + example.frames) / len(groups)),
         )
-        for position, tally in zip(positions, results, strict=False):
-            wanted = first.replicas - replicas.start  # the last chunk may be padded
-            tallies[position] = Tally(*(array[..., :wanted] for array in tally))
-    rows = range(len(batch.rows))
-    warning_messages = [schedulers[row].warning if row in schedulers else "" for row in rows]
-    made_by = provenance() | {"backend": backend}
-    return Simulated([tallies[row] for row in rows], made_by, warning_messages, fallback)
+        # The results of the rows and replicas that were added as padding are dropped here.
+        for position, tally in zip(positions, group_tallies, strict=False):
+            tallies[position] = Tally(*(array[..., :unpadded_replicas] for array in tally))
+
+    all_positions = range(len(batch.rows))
+    return ChunkResult(
+        tallies=[tallies[position] for position in all_positions],
+        made_by=provenance() | {"backend": backend},
+        warning_messages=[
+            schedulers[position].warning if position in schedulers else ""
+            for position in all_positions
+        ],
+        fallback_reason=fallback_reason,
+    )
 
 
+@default_options()
 def train(training: Training, advance: Advance) -> list[Record]:
     return [training.run(advance)]
 
 
-def _or_notes(compute: Callable[[], list[Record]], count: int) -> list[Record]:
-    """A solve that does not converge leaves empty cells, and does not stop the sweep."""
+def _failure_record(error: NotConverged) -> Record:
+    return {"failure": np.array(str(error))}
+
+
+def _records_or_failures(solve: Callable[[], list[Record]], count: int) -> list[Record]:
+    """Return the `count` records of `solve()`, or as many failures if it does not converge."""
     try:
-        return compute()
+        return solve()
     except NotConverged as error:
-        return [{"failure": np.array(str(error))}] * count
+        return [_failure_record(error)] * count
 
 
-def _or_note(compute: Callable[..., Record], *arguments: Any) -> Record:
-    return _or_notes(lambda: [compute(*arguments)], 1)[0]
+def _quick_compiling_if_small(system: System, width: int = 1) -> AbstractContextManager[None]:
+    """Return a context in which a small solve uses our compiler, which starts sooner than XLA.
+
+    The two round differently, so this is only for the optima and bounds that a sweep reports. Those
+    that a policy is built on stay on XLA: their last digits can break a tie between actions, and a
+    simulation must keep its digits.
+    """
+    is_small = width == 1 and Grid.reachable(system.shape).cells <= _MAX_CELLS_FOR_QUICK_COMPILING
+    return quick.compiling(is_small)
 
 
-def _quick_if_small(system: System, width: int = 1) -> AbstractContextManager[None]:
-    """For the optima and bounds that a sweep reports. Those that a policy is built on stay on XLA,
-    since their last digits can break a tie, and a simulation must keep its digits."""
-    return quick.compiling(width == 1 and Grid.reachable(system.shape).cells <= _MOST_QUICK_CELLS)
-
-
+@default_options()
 def judge_feasibility(system: System, advance: Advance) -> list[Record]:
-    return [_or_note(lambda: {"headroom": np.array(verdict.headroom(system))})]
+    return _records_or_failures(lambda: [{"headroom": np.array(verdict.headroom(system))}], 1)
 
 
-def _solved(system: System, result: Solution | NotConverged) -> Record:
-    best = constrained.or_raise(result)
-    price = best.cut.prices / frame_cost_per_aoi(system)
-    return {"aoi": np.array(best.upper), "price": price}
+def _optimum_record(system: System, solution: Solution | NotConverged) -> Record:
+    """Return the optimal AoI, and the constraints' Lagrange multipliers in units of AoI."""
+    if isinstance(solution, NotConverged):
+        return _failure_record(solution)
+    prices = solution.cut.prices / frame_cost_per_aoi(system)
+    return {"aoi": np.array(solution.upper), "price": prices}
 
 
+@default_options()
 def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> list[Record]:
-    """An empty record stands for infeasible targets."""
+    """Return each system's optimum, or an empty record if its targets are infeasible.
 
-    def compute() -> list[Record]:
-        rooms = ((system, verdict.headroom(system, force_exact=True)) for system in systems)
-        feasible = [system for system, room in rooms if not room.infeasible]
-        if width == 1:  # the gaps will ask for the same solution
-            results: list[Any] = list(map(constrained.solution, feasible))
+    `width` is the number of problems that are solved side by side, here and below.
+    """
+
+    def solve() -> list[Record]:
+        feasible = {
+            position: system
+            for position, system in enumerate(systems)
+            if not verdict.headroom(system, force_exact=True).infeasible
+        }
+        solutions: Sequence[Any]
+        if width == 1:  # `solution` keeps its result, which the rows' gaps start from later
+            solutions = [constrained.solution(system) for system in feasible.values()]
         else:
-            problems = list(map(constrained.own_problem, feasible))
-            results = constrained.solve_all(problems, width)
-        both = zip(feasible, results, strict=True)
-        records = {id(system): _or_note(_solved, system, result) for system, result in both}
-        return [records.get(id(system), {}) for system in systems]
+            problems = [constrained.own_problem(system) for system in feasible.values()]
+            solutions = constrained.solve_all(problems, width)
+        records: list[Record] = [{} for _ in systems]
+        for position, solution in zip(feasible, solutions, strict=True):
+            records[position] = _optimum_record(systems[position], solution)
+        return records
 
-    with _quick_if_small(systems[0], width):
-        return _or_notes(compute, len(systems))
+    with _quick_compiling_if_small(systems[0], width):
+        return _records_or_failures(solve, len(systems))
 
 
+@default_options()
 def solve_delivered(
     system: System, usages: Sequence[ByConstraint], width: int, advance: Advance
 ) -> list[Record]:
-    def compute(part: Sequence[ByConstraint]) -> list[Record]:
-        advance(len(part) / len(usages))
-        problems = [constrained.problem_at(system, usage) for usage in part]
-        results = constrained.solve_all(problems, width)
-        return [_or_note(_solved, system, result) for result in results]
+    """Return the system's optimum with each of the usages in place of its targets and budgets."""
 
-    parts = (usages[start : start + width] for start in range(0, len(usages), width))
-    solved = (_or_notes(functools.partial(compute, part), len(part)) for part in parts)
-    with _quick_if_small(system, width):
-        return [record for records in solved for record in records]
+    def solve(some_usages: Sequence[ByConstraint]) -> list[Record]:
+        advance(len(some_usages) / len(usages))
+        problems = [constrained.problem_at(system, usage) for usage in some_usages]
+        solutions = constrained.solve_all(problems, width)
+        return [_optimum_record(system, solution) for solution in solutions]
+
+    records = []
+    with _quick_compiling_if_small(system, width):
+        for some_usages in split(usages, width):
+            records += _records_or_failures(functools.partial(solve, some_usages), len(some_usages))
+    return records
 
 
+@default_options()
 def solve_bounds(
     system: System, usages: Sequence[ByConstraint | None], advance: Advance
 ) -> list[Record]:
-    """None stands for the system's own targets and budgets."""
+    """Return the lower bound on AoI at each usage. None means the system's targets and budgets."""
     records = []
     for usage in usages:
-        with _quick_if_small(system):
-            aoi, price = aoi_lower_bound(system, usage)
-        records.append({"aoi": np.array(aoi), "price": price})
+        with _quick_compiling_if_small(system):
+            aoi, prices = aoi_lower_bound(system, usage)
+        records.append({"aoi": np.array(aoi), "price": prices})
         advance(1 / len(usages))
     return records
 
 
+@default_options()
 def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]:
-    def compute() -> Record:
-        curve, users = trace_frontier(system, POINTS, width), system.shape.deadline_users
-        record = {"aoi": np.array([getattr(best, "upper", np.nan) for _, best in curve])}
-        record["throughput"], further = np.hsplit(
-            np.array([bounds for bounds, _ in curve]), [users]
-        )
-        record |= {"usage": further} if further.size else {}
-        return record | ({"failure": np.array(failures(curve))} if failures(curve) else {})
+    """Return one record with the optimal AoI, and the constraints' bounds, along the frontier."""
 
-    with _quick_if_small(system, width):
-        return [_or_note(compute)]
+    def solve() -> list[Record]:
+        curve = trace_frontier(system, POINTS, width)
+        # A point of the curve that did not converge has no `upper`.
+        aoi = np.array([getattr(solution, "upper", np.nan) for _, solution in curve])
+        all_bounds = np.array([bounds for bounds, _ in curve])
+        throughput, other_usage = np.hsplit(all_bounds, [system.shape.deadline_users])
+        record = {"aoi": aoi, "throughput": throughput}
+        if other_usage.size:
+            record["usage"] = other_usage
+        if reasons := failures(curve):
+            record["failure"] = np.array(reasons)
+        return [record]
+
+    with _quick_compiling_if_small(system, width):
+        return _records_or_failures(solve, 1)

@@ -1,6 +1,10 @@
-"""Load a config together with its policies, which `config/` cannot import."""
+"""Load a config together with its policies.
+
+`aoi_jax.config` checks all the rest. It is a lower layer than the policies, so cannot import them.
+"""
 
 import dataclasses
+import json
 import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,42 +14,56 @@ from aoi_jax.config.loading import check_config, read_source
 from aoi_jax.config.origin import Origin
 from aoi_jax.config.points import Point
 from aoi_jax.config.schema.settings import Settings
-from aoi_jax.sweep.policy_entries import Classes, PolicyEntry, read_policies
-from aoi_jax.sweep.swept_policies import policies_by_point
+from aoi_jax.sweep.policy_entries import PolicyEntry, UserClasses, planners_by_point, read_policies
 
 
 class Sweep(NamedTuple):
     """A checked config, as the rest of the package reads it."""
 
-    origin: Origin
-    written: dict[str, Any]  # with overrides, and without defaults
-    axes: list[Axis]
-    points: list[Point]
+    origin: Origin  # where it came from, so that an error can name the file and the line
+    written: dict[str, Any]  # as the user wrote it, with overrides applied and no defaults added
+    axes: list[Axis]  # each is a list of swept keys, with several if they are zipped
+    points: list[Point]  # every combination of the axes' values
     policies: list[PolicyEntry]
-    settings: Settings
-    planners: list[list[Any]]  # for each of `policies`, at each point
+    settings: Settings  # the keys that hold for the whole sweep, such as `optimum` and `plots`
+    planners: list[list[Any]]  # `planners[i][j]` is the `Planner` of policy i at point j
 
     @property
     def swept_keys(self) -> list[str]:
         return [swept.key for axis in self.axes for swept in axis]
 
     def resolved(self) -> dict[str, Any]:
-        plain = {axis[0].key: axis[0].values for axis in self.axes if len(axis) == 1}
-        zipped = [{own.key: own.values for own in axis} for axis in self.axes if len(axis) > 1]
+        """Return the config with every default filled in and every range written out."""
+        sweep_section: dict[str, Any] = {
+            axis[0].key: axis[0].values for axis in self.axes if len(axis) == 1
+        }
+        zips = [{swept.key: swept.values for swept in axis} for axis in self.axes if len(axis) > 1]
+        if zips:
+            sweep_section["zip"] = zips
         return {
             **self.points[0].scenario.model_dump(exclude_none=True, serialize_as_any=True),
             "policies": [entry.written for entry in self.policies],
             **self.settings.model_dump(mode="json"),
-            "sweep": plain | ({"zip": zipped} if zipped else {}),
+            "sweep": sweep_section,
         }
+
+    def as_json(self) -> str:
+        """Return the resolved config as the text that is stored with the results."""
+        return json.dumps(self.resolved(), default=str)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Config:
-    """A checked config, from `load_config`. Every function that takes a config accepts one.
+    """A checked config. Every function that takes a config accepts one.
 
-    >>> load_config("fig2")
+    Get one from `load_config`, and not from this constructor. It cannot be changed, but
+    `load_config` makes a changed copy of it if given overrides.
+
+    >>> config = load_config("fig2")
+    >>> config
     <Config fig2: 9 points, 1 policies>
+    >>> load_config(config, {"V": [1, 10]})
+    <Config fig2: 2 points, 1 policies>
     """
 
     _sweep: Sweep
@@ -59,8 +77,9 @@ class Config:
         return self._sweep.resolved()
 
     def __repr__(self) -> str:
-        origin, _, _, points, policies, *_ = self._sweep
-        return f"<Config {origin.name}: {len(points)} points, {len(policies)} policies>"
+        sweep = self._sweep
+        size = f"{len(sweep.points)} points, {len(sweep.policies)} policies"
+        return f"<Config {sweep.origin.name}: {size}>"
 
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
@@ -77,7 +96,8 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         The checked config.
 
     Raises:
-        InputError: If it cannot be used. The message names the file, the key and the mend.
+        InputError: If it cannot be used. The message names the file and the key, and suggests
+            a fix.
 
     >>> load_config("fig2", {"V": [1, 10]}).to_dict()["sweep"]
     {'V': [1, 10]}
@@ -86,19 +106,22 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
 
 
 def read_sweep(
-    config: ConfigLike, overrides: Mapping[str, Any] | None = None, classes: Classes | None = None
+    config: ConfigLike,
+    overrides: Mapping[str, Any] | None = None,
+    classes: UserClasses | None = None,
 ) -> Sweep:
-    """Check a config, and build its policies. `classes` holds the user's own, by name."""
-    if isinstance(config, Config) and not overrides:
-        return config._sweep
-    if isinstance(config, Config):
-        origin, given = config._sweep.origin, config._sweep.written
+    """Check a config, and build its policies. It may name the user's own `classes` too."""
+    if not isinstance(config, Config):
+        origin, unchecked = read_source(config)
+    elif overrides:
+        origin = config._sweep.origin
+        unchecked = config._sweep.written
     else:
-        origin, given = read_source(config)
-    origin, written, axes, points, settings = check_config(origin, given, overrides)
+        return config._sweep
+    origin, written, axes, points, settings = check_config(origin, unchecked, overrides)
     with origin.blamed():
-        has_v = "V" in points[0].scenario.model_fields_set
-        named = written.get("policies", ["pfdpp", "psdpp"])
-        policies = read_policies(named, classes or {}, has_v, origin.file)
-        planners = policies_by_point(policies, axes, points, origin.file)
+        config_has_v = "V" in points[0].scenario.model_fields_set
+        section = written.get("policies", ["pfdpp", "psdpp"])
+        policies = read_policies(section, classes or {}, config_has_v, origin.file)
+        planners = planners_by_point(policies, axes, points, origin.file)
     return Sweep(origin, written, axes, points, policies, settings, planners)

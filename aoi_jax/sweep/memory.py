@@ -1,4 +1,4 @@
-"""How much memory the parts of a sweep need, estimated before anything is allocated."""
+"""Estimate how much memory the parts of a sweep need, before anything is allocated."""
 
 from collections.abc import Iterable
 
@@ -8,30 +8,44 @@ from aoi_jax.simulation.run import bytes_per_rollout
 from aoi_jax.simulation.tally import CHECKPOINTS
 from aoi_jax.sweep.loading import Sweep
 
+_COPIES_OF_RESULTS = 3  # in the records, in the dataset and in its file
+_BYTES_PER_NUMBER = 8
+_OVERHEAD_BYTES_PER_ROW = 8000
+
 
 def batch_bytes(
-    policy: Planner, shape: Shape, replicas: int, on_gpu: bool, points: int, chunk: int
+    policy: Planner, shape: Shape, replicas: int, on_gpu: bool, width: int, chunk_size: int
 ) -> int:
-    """To run `chunk` of each point's replicas, keep the others' counts, and summarise a row."""
-    needs, each = policy.footprint(shape, on_gpu), bytes_per_rollout(shape)
-    running = needs.per_rollout + each
-    per_point = needs.per_point + chunk * running + replicas // 3 * each
-    return needs.fixed + points * per_point + 2 * replicas * each
+    """Return the bytes for a batch of `width` rows, which runs `chunk_size` replicas at a time.
+
+    Besides the running rollouts, that covers the counts of the replicas that are done, which wait
+    for the rest of their row, and the copies that are made when one row is summarised.
+    """
+    footprint = policy.footprint(shape, on_gpu)
+    rollout_bytes = bytes_per_rollout(shape)
+    running = chunk_size * (footprint.per_rollout + rollout_bytes)
+    waiting = replicas // 3 * rollout_bytes
+    summarising = 2 * replicas * rollout_bytes
+    return footprint.fixed + width * (footprint.per_point + running + waiting) + summarising
 
 
-def least_bytes(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) -> int:
-    chunk = policy.footprint(shape, on_gpu).fixed_replicas or 1
-    return batch_bytes(policy, shape, replicas, on_gpu, 1, chunk)
+def min_batch_bytes(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) -> int:
+    """Return the bytes for the smallest batch: one row, with as few replicas at once as it can."""
+    chunk_size = policy.footprint(shape, on_gpu).fixed_replicas or 1
+    return batch_bytes(policy, shape, replicas, on_gpu, 1, chunk_size)
+
+
+def _numbers_per_row(shape: Shape, replicas: int) -> int:
+    by_replica = 3 * shape.users * replicas
+    age_histograms = 2 * shape.aoi_users * shape.max_age
+    schedule_shares = 2 * shape.frame_length * shape.users
+    by_checkpoint = 4 * CHECKPOINTS * (shape.deadline_users + 1)
+    return by_replica + age_histograms + schedule_shares + by_checkpoint
 
 
 def result_bytes(sweep: Sweep, shapes: Iterable[Shape]) -> int:
-    """The records, the dataset that pads them all to the largest, and its file."""
+    """Return the bytes for all rows' results. The dataset pads every row to the largest one."""
     replicas = max(point.scenario.replicas for point in sweep.points)
-    numbers = max(
-        3 * shape.users * replicas
-        + 2 * shape.aoi_users * shape.max_age
-        + 2 * shape.frame_length * shape.users
-        + 4 * CHECKPOINTS * (shape.deadline_users + 1)
-        for shape in shapes
-    )
-    return len(sweep.points) * len(sweep.policies) * (3 * 8 * numbers + 8000)
+    numbers = max(_numbers_per_row(shape, replicas) for shape in shapes)
+    row_bytes = _COPIES_OF_RESULTS * _BYTES_PER_NUMBER * numbers + _OVERHEAD_BYTES_PER_ROW
+    return len(sweep.points) * len(sweep.policies) * row_bytes

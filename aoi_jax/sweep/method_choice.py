@@ -1,24 +1,37 @@
-"""Choose pfDPP's method for the rows that could share a table. No method changes a digit."""
+"""Choose the fastest of pfDPP's methods for each group of rows that could share a table.
 
-from collections import defaultdict
+A table takes time to build and then makes each decision cheap, so the choice depends on how much
+work shares it. All methods give the same digits, so the choice is no part of a row's key.
+"""
+
 from collections.abc import Hashable, Iterable, Iterator
 
-from aoi_jax.model.identity import system_key
 from aoi_jax.policies.base.planner import RowWorkload
 from aoi_jax.sweep.execution.workers import Workers
-from aoi_jax.sweep.memory import least_bytes
+from aoi_jax.sweep.grouping import group_by
+from aoi_jax.sweep.memory import min_batch_bytes
+from aoi_jax.sweep.plan import table_key
 from aoi_jax.sweep.rows import Row
 
 
-def with_quickest_methods(rows: Iterable[Row], workers: Workers) -> Iterator[Row]:
-    """A GPU keeps the method that its placement assumed."""
-    alike: dict[Hashable, list[Row]] = defaultdict(list)
-    for row in rows:
-        chooses = not workers.on_gpu and hasattr(row.policy, "method")
-        alike[id(row.policy), chooses and system_key(row.system, ("V", "bound"))].append(row)
-    for group in alike.values():
-        work = [RowWorkload(row.system, row.warmup + row.frames, row.replicas) for row in group]
-        policy, shape = group[0].policy.fastest_variant(work), group[0].system.shape
-        size = least_bytes(policy, shape, max(own.replicas for own in work), False)
-        usable = not workers.on_gpu and size <= workers.job_memory
-        yield from (row._replace(policy=policy) if usable else row for row in group)
+def with_fastest_methods(rows: Iterable[Row], workers: Workers) -> Iterator[Row]:
+    """Yield the rows, group by group, each with its policy's fastest variant if that fits.
+
+    On a GPU the rows keep the method that was assumed when they were placed there.
+    """
+
+    def group_key(row: Row) -> Hashable:
+        has_choice = not workers.on_gpu and hasattr(row.policy, "method")
+        return id(row.policy), table_key(row) if has_choice else None
+
+    for group in group_by(rows, group_key).values():
+        workloads = [
+            RowWorkload(row.system, row.warmup + row.frames, row.replicas) for row in group
+        ]
+        fastest = group[0].policy.fastest_variant(workloads)
+        max_replicas = max(row.replicas for row in group)
+        needed_bytes = min_batch_bytes(fastest, group[0].system.shape, max_replicas, on_gpu=False)
+        if workers.on_gpu or needed_bytes > workers.job_memory:
+            yield from group
+        else:
+            yield from (row._replace(policy=fastest) for row in group)

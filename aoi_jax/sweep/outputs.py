@@ -1,5 +1,6 @@
-"""The files that a sweep leaves for its user."""
+"""Write a sweep's tables to the output folder, and remember which config they came from."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,48 +10,70 @@ from aoi_jax.config.schema.settings import FIGURES, FORMATS, Settings
 from aoi_jax.report import best, netcdf, table
 from aoi_jax.storage import records
 from aoi_jax.storage.folder import Folder
+from aoi_jax.sweep.loading import Sweep
 
-_FIGURE_FILES = [f"{figure}.{suffix}" for figure in FIGURES for suffix in FORMATS]
+
+def _figure_file_names(figures: Iterable[str]) -> list[str]:
+    return [f"{figure}.{suffix}" for figure in figures for suffix in FORMATS]
 
 
 def file_names(settings: Settings, plots: bool) -> list[str]:
-    figures = [f"{own}.{suffix}" for own in settings.plots.figures or FIGURES for suffix in FORMATS]
-    tables = ["decisions.csv"] * settings.decisions + ["best.csv"] * bool(settings.best)
-    return ["summary.csv", "results.nc", *tables, *figures * plots]
+    """Return the names of the tables and figures that a run may write."""
+    names = ["summary.csv", "results.nc"]
+    if settings.decisions:
+        names.append("decisions.csv")
+    if settings.best:
+        names.append("best.csv")
+    if plots:
+        names += _figure_file_names(settings.plots.figures or FIGURES)
+    return names
 
 
 def _origin_file(folder: Folder) -> Path:
     return folder.private / "origin.npz"
 
 
-def replaced_config(folder: Folder, file: str, content: str) -> str | None:
-    """Where the folder's outputs came from, if that is another config. An edited one is not."""
+def replaced_config(folder: Folder, sweep: Sweep) -> str | None:
+    """Return the name of the config that the folder's outputs came from, if it is another one.
+
+    A config with the same path is an edit of this one, and one with the same content is a copy.
+    Neither counts as another.
+    """
     try:
-        record, _ = records.decode(_origin_file(folder).read_bytes())
+        earlier, _ = records.decode(_origin_file(folder).read_bytes())
     except (OSError, records.DamagedRecord):
         return None
-    differs = record.get("path") != file and record.get("content") != content
-    if not differs or not (folder.path / "summary.csv").exists():
+    if earlier.get("path") == sweep.origin.file or earlier.get("content") == sweep.as_json():
         return None
-    return str(record["path"]) or "a config given in Python"
+    if not (folder.path / "summary.csv").exists():
+        return None
+    return str(earlier["path"]) or "a config given in Python"
 
 
-def write_origin(folder: Folder, file: str, content: str) -> None:
-    record = {"path": np.array(file), "content": np.array(content)}
+def write_origin(folder: Folder, sweep: Sweep) -> None:
+    """Record the config's path and content, which `replaced_config` reads in a later run."""
+    record = {"path": np.array(sweep.origin.file), "content": np.array(sweep.as_json())}
     folder.replace({_origin_file(folder): records.encode(record, version=1)}, durable=False)
 
 
 def write_tables(folder: Folder, dataset: xr.Dataset) -> None:
-    summary = table.to_csv(table.summary(dataset))
-    files = {"summary.csv": summary, "results.nc": netcdf.encode(dataset)}
+    """Write the dataset and its tables.
+
+    If the summary has changed, the figures and other tables of the earlier results are deleted,
+    since they would now mislead.
+    """
+    files = {
+        "summary.csv": table.to_csv(table.summary(dataset)),
+        "results.nc": netcdf.encode(dataset),
+    }
     if "decisions" in dataset:
-        picks = dataset["decisions"].to_dataframe("pick").reset_index()
-        files["decisions.csv"] = table.to_csv(picks)
-    if (rows := best.best_table(dataset)) is not None:
-        files["best.csv"] = table.to_csv(rows)
-    earlier = folder.path / "summary.csv"
-    changed = not earlier.is_file() or earlier.read_bytes() != files["summary.csv"]
+        decisions = dataset["decisions"].to_dataframe("pick").reset_index()
+        files["decisions.csv"] = table.to_csv(decisions)
+    if (best_rows := best.best_table(dataset)) is not None:
+        files["best.csv"] = table.to_csv(best_rows)
+    summary_file = folder.path / "summary.csv"
+    has_changed = not summary_file.is_file() or summary_file.read_bytes() != files["summary.csv"]
     folder.publish(files)
-    if changed:  # what was drawn from other results would now mislead
-        outdated = *_FIGURE_FILES, "decisions.csv", "best.csv"
+    if has_changed:
+        outdated = [*_figure_file_names(FIGURES), "decisions.csv", "best.csv"]
         folder.discard(name for name in outdated if name not in files)

@@ -1,68 +1,101 @@
-"""Whether the CPU or a GPU is expected to be faster for a piece of work.
+"""Choose the CPU or a GPU for a piece of work, by which is expected to be faster.
 
-The launches are counted from compiled programs, and the CPU's times are measured. The GPU's times
-are assumptions, which docs/gpu.md explains: none of this has run on one.
+`pools` is always one pool of workers, which then gets everything, or the CPU's and the GPUs'.
+
+The numbers of kernel launches are counted from compiled programs, and the CPU's times are measured.
+The GPU's times are assumptions, which docs/gpu.md explains: none of this has run on a GPU.
 """
 
 from collections.abc import Sequence
+from math import ceil
 
 from aoi_jax.model.shape import Shape
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
 from aoi_jax.sweep.execution.workers import Workers
-from aoi_jax.sweep.memory import least_bytes
-from aoi_jax.sweep.plan import VECTOR_REPLICAS
+from aoi_jax.sweep.memory import min_batch_bytes
+from aoi_jax.sweep.plan import REPLICAS_PER_VECTOR
 from aoi_jax.sweep.rows import Row
 
-_LAUNCH_SECONDS = 5e-6
-_XLA_LAUNCHES = 20  # for a slot of rollouts
-_THREAD_SECONDS = 5e-7  # for a user and slot, in the compiled kernel
-_GPU_IN_CORES = 100  # once it is full
-_EXTRA_COMPILE_SECONDS = 5
-_USER_SLOT_SECONDS = 1.5e-9
-_BACKUP_SECONDS, _BACKUP_LAUNCHES, _BACKUPS_PER_SLOT = 2e-9, 10, 1000  # the first is for one state
+_CORES_PER_FULL_GPU = 100  # a GPU with no idle threads does the work of this many CPU cores
+_GPU_EXTRA_COMPILE_SECONDS = 5
+_SECONDS_PER_LAUNCH = 5e-6
+
+# Rollouts:
+_CPU_SECONDS_PER_USER_SLOT = 1.5e-9
+_GPU_THREAD_SECONDS_PER_USER_SLOT = 5e-7  # in the compiled kernel
+_XLA_LAUNCHES_PER_SLOT = 20
+
+# Optima, which are found by Bellman backups:
+_CPU_SECONDS_PER_STATE_BACKUP = 2e-9
+_LAUNCHES_PER_BACKUP = 10
+_BACKUPS_PER_SLOT = 1000  # how often one solve backs up each slot of the frame
 
 
-def _faster(
-    pools: Sequence[Workers], steps: float, latency: float, seconds: float, parts: float
+def _faster_pool(
+    pools: Sequence[Workers], steps: float, core_seconds: float, parts: float, gpu_latency: float
 ) -> Workers:
-    """For `steps` in sequence. Each takes one core `seconds`, and can be cut into `parts`.
+    """Return the pool that should be the first to finish some steps, which run one after another.
 
-    A GPU needs `latency` seconds for a step, however little there is to do in it.
+    Args:
+        pools: The CPU's pool and the GPUs'.
+        steps: The number of steps.
+        core_seconds: The time that one CPU core needs for a step.
+        parts: How many cores can share a step.
+        gpu_latency: The seconds that a GPU needs for a step, however little work it holds.
     """
     cpu, gpu = pools
-    on_cpu = steps * seconds / min(cpu.size, max(parts, 1))
-    on_gpu = steps * (latency + seconds / _GPU_IN_CORES / gpu.size)
-    return gpu if on_gpu + _EXTRA_COMPILE_SECONDS < on_cpu else cpu
+    cpu_seconds = steps * core_seconds / min(cpu.size, max(parts, 1))
+    gpu_seconds = steps * (gpu_latency + core_seconds / _CORES_PER_FULL_GPU / gpu.size)
+    return gpu if gpu_seconds + _GPU_EXTRA_COMPILE_SECONDS < cpu_seconds else cpu
 
 
 def for_rollouts(pools: Sequence[Workers], rows: Sequence[Row]) -> Workers:
-    """For rows of one policy, shape and length, which can run side by side."""
-    shape, first = rows[0].system.shape, rows[0]
-    if (
-        len(pools) == 1
-        or least_bytes(first.policy, shape, first.replicas, True) > pools[1].job_memory
-    ):
+    """Return the pool for rows of one policy, shape and length, which can run side by side."""
+    if len(pools) == 1:
         return pools[0]
-    needs, rollouts = first.policy.footprint(shape, False), len(rows) * first.replicas
-    on_xla = pools[1].backend_for(first.policy.footprint(shape, True).needs_xla) == "xla"
-    latency = _XLA_LAUNCHES * _LAUNCH_SECONDS if on_xla else shape.users * _THREAD_SECONDS
-    seconds = rollouts * (shape.users * _USER_SLOT_SECONDS + needs.seconds)
-    slots = (first.warmup + first.frames) * shape.frame_length
-    return _faster(pools, slots, latency, seconds, rollouts / VECTOR_REPLICAS)
+    cpu, gpu = pools
+    example = rows[0]
+    policy = example.policy
+    shape = example.system.shape
+    if min_batch_bytes(policy, shape, example.replicas, on_gpu=True) > gpu.job_memory:
+        return cpu
+    if gpu.backend_for(policy.footprint(shape, on_gpu=True).needs_xla) == "xla":
+        gpu_latency = _XLA_LAUNCHES_PER_SLOT * _SECONDS_PER_LAUNCH
+    else:
+        gpu_latency = shape.users * _GPU_THREAD_SECONDS_PER_USER_SLOT
+    rollouts = len(rows) * example.replicas
+    policy_seconds = policy.footprint(shape, on_gpu=False).seconds
+    return _faster_pool(
+        pools,
+        steps=(example.warmup + example.frames) * shape.frame_length,
+        core_seconds=rollouts * (shape.users * _CPU_SECONDS_PER_USER_SLOT + policy_seconds),
+        parts=rollouts / REPLICAS_PER_VECTOR,
+        gpu_latency=gpu_latency,
+    )
 
 
 def for_optima(pools: Sequence[Workers], shape: Shape, count: int) -> Workers:
-    if len(pools) == 1 or optimum_bytes(shape) > pools[1].job_memory:
+    """Return the pool for `count` optima of systems of one shape."""
+    if len(pools) == 1:
         return pools[0]
-    rounds = -(-count // SOLVES_ON_A_GPU)
-    steps = _BACKUPS_PER_SLOT * shape.frame_length
-    seconds = Grid.reachable(shape).states * _BACKUP_SECONDS
-    return _faster(
-        pools, steps, rounds * _BACKUP_LAUNCHES * _LAUNCH_SECONDS, count * seconds, count
+    cpu, gpu = pools
+    if optimum_bytes(shape) > gpu.job_memory:
+        return cpu
+    gpu_rounds = ceil(count / SOLVES_ON_A_GPU)
+    backup_seconds = Grid.reachable(shape).states * _CPU_SECONDS_PER_STATE_BACKUP
+    return _faster_pool(
+        pools,
+        steps=_BACKUPS_PER_SLOT * shape.frame_length,
+        core_seconds=count * backup_seconds,
+        parts=count,
+        gpu_latency=gpu_rounds * _LAUNCHES_PER_BACKUP * _SECONDS_PER_LAUNCH,
     )
 
 
 def for_training(pools: Sequence[Workers]) -> Workers:
-    """A step is wide by design, and takes a CPU core as long as 500 launches."""
+    """Return the GPUs' pool, if there is one.
+
+    A training step works on large arrays, and takes a CPU core as long as 500 kernel launches.
+    """
     return pools[-1]

@@ -1,102 +1,198 @@
-"""From the rows still to be run to batches that fit in memory."""
+"""Pack the rows that must be simulated into batches that fit in memory and keep workers busy.
+
+A batch is a rectangle of rollouts: some rows, by a chunk of their replicas. JAX compiles a function
+anew for each size of its arrays, so all batches of one policy and shape get the same size.
+"""
 
 import functools
-from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from math import ceil
 from typing import NamedTuple
 
 from aoi_jax.model.identity import system_key
 from aoi_jax.sweep.execution.workers import Workers
-from aoi_jax.sweep.memory import batch_bytes, least_bytes
+from aoi_jax.sweep.grouping import group_by, split
+from aoi_jax.sweep.memory import batch_bytes, min_batch_bytes
 from aoi_jax.sweep.rows import Row
 
-# Users times rollouts in a batch: what fits in a core's cache, or what fills a GPU.
-_CPU_WIDTH, _GPU_WIDTH = 4096, 2**19
-VECTOR_REPLICAS = 16  # the lanes of the widest vector units
+# The number of users times rollouts that a batch aims for.
+_CPU_USER_ROLLOUTS = 4096  # this fits in a core's cache
+_GPU_USER_ROLLOUTS = 2**19  # this fills a GPU
+
+REPLICAS_PER_VECTOR = 16  # the lanes of the widest vector registers, each of which runs a replica
+# The rows of a batch share their replicas' random draws, so several rows with few replicas cost
+# less than one row with many. The replicas are cut into chunks that leave room for this many rows.
+_ROWS_SHARING_DRAWS = 8
+# With fewer jobs than this for each worker, workers that idle at the end waste much of the time.
+_FEW_JOBS_PER_WORKER = 4
 
 
 class Batch(NamedTuple):
-    """Rows that run together, `chunk` replicas at a time.
+    """Rows that are simulated together, as one job for each chunk of their replicas.
 
-    A short batch is padded to `width` rows, so that it shares the others' compiled code.
+    Attributes:
+        rows: They share their compiled code, and have the same frames and warm-up.
+        width: The number of rows that the code is compiled for. A batch with fewer is padded.
+        chunk: The number of replicas in one job.
+        memory: The bytes that one job needs.
+        seeds: How many seeds the simulator is given: 1 if the rows share one, and else `width`.
+        on_gpu: Whether it is laid out for a GPU.
+        backend: The name of the back end that should run it.
+        spare_bytes: Further memory that a job may use for caches.
     """
 
     rows: list[Row]
     width: int
     chunk: int
     memory: int
-    seeds: int  # 1 if all rows share their seed, else `width`
+    seeds: int
     on_gpu: bool
     backend: str
-    spare_bytes: int = 0  # for its caches
+    spare_bytes: int = 0
 
     @property
     def chunks(self) -> list[range]:
+        """The replicas of each job. The last is padded with replicas whose results are dropped."""
         starts = range(0, self.rows[0].replicas, self.chunk)
         return [range(start, start + self.chunk) for start in starts]
 
 
-def _batch_size(
-    rows: int, tables: int, example: Row, workers: int, memory: int, on_gpu: bool
-) -> tuple[int, int, int]:
-    """The points, replicas and bytes of a batch. The rows need `tables` different pfDPP tables."""
-    shape, replicas = example.system.shape, example.replicas
-    needs = example.policy.footprint(shape, on_gpu)
-    size = functools.partial(batch_bytes, example.policy, shape, replicas, on_gpu)
-    if needs.fixed_replicas:
-        return 1, needs.fixed_replicas, size(1, needs.fixed_replicas)
-    rollouts = max((_GPU_WIDTH if on_gpu else _CPU_WIDTH) // shape.users, VECTOR_REPLICAS)
-    # Points share their replicas' random draws, so several points with fewer replicas are cheaper.
-    chunks = ceil(replicas / max(rollouts // min(rows, 8), VECTOR_REPLICAS))
-    while size(1, ceil(replicas / chunks)) > memory and chunks < replicas:
-        chunks = min(2 * chunks, replicas)
-    points = min(rows, max(1, rollouts // ceil(replicas / chunks)))
-    while points > 1 and size(points, ceil(replicas / chunks)) > memory:
-        points //= 2
-    batches = ceil(rows / points)
-    # Share a short sweep out evenly among the workers.
-    if batches * chunks % workers and batches * chunks < 4 * workers:
-        many_replicas = replicas >= chunks * workers * VECTOR_REPLICAS
-        if tables > 1 or not many_replicas:
-            batches = min(rows, ceil(batches / workers) * workers)
-        if batches * chunks % workers and (batches * chunks < workers or many_replicas):
-            chunks = min(replicas, chunks * workers)
-    points, chunk = ceil(rows / batches), ceil(replicas / chunks)
-    whole_vectors = VECTOR_REPLICAS * ceil(chunk / VECTOR_REPLICAS)
-    if VECTOR_REPLICAS < chunk < replicas and size(points, whole_vectors) <= memory:
-        chunk = whole_vectors
-    return points, chunk, size(points, chunk)
+class _BatchSize(NamedTuple):
+    width: int
+    chunk_size: int
+    memory: int
 
 
-def program_of(row: Row) -> Hashable:
-    """Rows for which this is equal can share their compiled code."""
+class _Division(NamedTuple):
+    """Into how many parts the rows and the replicas are cut. Each pair of parts is one job."""
+
+    batch_count: int
+    chunk_count: int
+
+
+def program_key(row: Row) -> Hashable:
+    """Return a key that is equal for rows that can share their compiled code."""
     return row.label, row.code, row.policy.variant, row.system.shape, row.replicas
 
 
+def table_key(row: Row) -> str:
+    """Return a key that is equal for rows that could share a pfDPP table.
+
+    The table is indexed by Z/V, so it is the same for every V and every bound of a constraint.
+    """
+    return system_key(row.system, ("V", "bound"))
+
+
+def _divide_to_fit(
+    row_count: int, replicas: int, max_rollouts: int, fits: Callable[[int, int], bool]
+) -> _Division:
+    """Cut the work into jobs of up to about `max_rollouts`, for which `fits(width, chunk_size)`."""
+    max_chunk_size = max(max_rollouts // min(row_count, _ROWS_SHARING_DRAWS), REPLICAS_PER_VECTOR)
+    chunk_count = ceil(replicas / max_chunk_size)
+    while not fits(1, ceil(replicas / chunk_count)) and chunk_count < replicas:
+        chunk_count = min(2 * chunk_count, replicas)
+    chunk_size = ceil(replicas / chunk_count)
+    width = min(row_count, max(1, max_rollouts // chunk_size))
+    while width > 1 and not fits(width, chunk_size):
+        width //= 2
+    return _Division(ceil(row_count / width), chunk_count)
+
+
+def _divide_evenly(
+    division: _Division, row_count: int, replicas: int, table_count: int, worker_count: int
+) -> _Division:
+    """Cut a short sweep further, so that its jobs can be shared evenly among the workers."""
+    batch_count, chunk_count = division
+    job_count = batch_count * chunk_count
+    if job_count % worker_count == 0 or job_count >= _FEW_JOBS_PER_WORKER * worker_count:
+        return division
+    # Cutting the replicas is best if each part still fills a vector, since the rows then go on
+    # sharing their draws. But rows with different tables are parted, to build those in parallel.
+    has_many_replicas = replicas >= chunk_count * worker_count * REPLICAS_PER_VECTOR
+    if table_count > 1 or not has_many_replicas:
+        batch_count = min(row_count, ceil(batch_count / worker_count) * worker_count)
+        job_count = batch_count * chunk_count
+    if job_count % worker_count and (job_count < worker_count or has_many_replicas):
+        chunk_count = min(replicas, chunk_count * worker_count)
+    return _Division(batch_count, chunk_count)
+
+
+def _batch_size(
+    example: Row, row_count: int, table_count: int, worker_count: int, memory: int, on_gpu: bool
+) -> _BatchSize:
+    """Choose the size of the batches for some rows that could all run together.
+
+    Args:
+        example: One of the rows.
+        row_count: How many rows there are.
+        table_count: How many different pfDPP tables they would need.
+        worker_count: How many workers they should keep busy.
+        memory: The bytes that one job may use.
+        on_gpu: Whether they run on a GPU.
+    """
+    shape = example.system.shape
+    replicas = example.replicas
+    bytes_for = functools.partial(batch_bytes, example.policy, shape, replicas, on_gpu)
+    if fixed_replicas := example.policy.footprint(shape, on_gpu).fixed_replicas:
+        return _BatchSize(1, fixed_replicas, bytes_for(1, fixed_replicas))
+
+    def fits(width: int, chunk_size: int) -> bool:
+        return bytes_for(width, chunk_size) <= memory
+
+    user_rollouts = _GPU_USER_ROLLOUTS if on_gpu else _CPU_USER_ROLLOUTS
+    max_rollouts = max(user_rollouts // shape.users, REPLICAS_PER_VECTOR)
+    division = _divide_to_fit(row_count, replicas, max_rollouts, fits)
+    division = _divide_evenly(division, row_count, replicas, table_count, worker_count)
+    width = ceil(row_count / division.batch_count)
+    chunk_size = ceil(replicas / division.chunk_count)
+    # A partly filled vector takes as long as a full one.
+    in_whole_vectors = REPLICAS_PER_VECTOR * ceil(chunk_size / REPLICAS_PER_VECTOR)
+    if REPLICAS_PER_VECTOR < chunk_size < replicas and fits(width, in_whole_vectors):
+        chunk_size = in_whole_vectors
+    return _BatchSize(width, chunk_size, bytes_for(width, chunk_size))
+
+
+def _batches_of_one_program(
+    rows: list[Row], workers: Workers, at_once: int, job_memory: int
+) -> list[Batch]:
+    """Pack rows that have the same `program_key` into batches of one size."""
+    on_gpu = workers.on_gpu
+    example = rows[0]
+    # On a CPU, sharing one seed's draws saves more than a wider batch of mixed seeds would.
+    groups = group_by(rows, lambda row: (row.frames, row.warmup, None if on_gpu else row.seed))
+    table_keys = {row.key: table_key(row) for row in rows}
+    width, chunk_size, memory = _batch_size(
+        example,
+        row_count=max(len(group) for group in groups.values()),
+        table_count=len(set(table_keys.values())),
+        worker_count=ceil(at_once / len(groups)),
+        memory=job_memory,
+        on_gpu=on_gpu,
+    )
+    backend = workers.backend_for(example.policy.footprint(example.system.shape, on_gpu).needs_xla)
+    batches = []
+    for group in groups.values():
+        group.sort(key=lambda row: table_keys[row.key])  # so that a batch needs few tables
+        seed_count = 1 if len({row.seed for row in group}) == 1 else width
+        for batch_rows in split(group, width):
+            batches.append(
+                Batch(batch_rows, width, chunk_size, memory, seed_count, on_gpu, backend)
+            )
+    return batches
+
+
 def plan_batches(rows: Iterable[Row], workers: Workers) -> list[Batch]:
-    """Every batch of one policy and shape has the same size, so it is compiled once."""
-    groups: dict[Hashable, dict[Hashable, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    table_of, on_gpu = {}, workers.on_gpu
-    for row in rows:
-        # On a CPU, sharing a seed's draws matters more than width.
-        groups[program_of(row)][row.frames, row.warmup, None if on_gpu else row.seed].append(row)
-        table_of[row.key] = system_key(row.system, ignoring=("V", "bound"))
-    examples = [next(iter(group.values()))[0] for group in groups.values()]
-    least = (least_bytes(row.policy, row.system.shape, row.replicas, on_gpu) for row in examples)
-    at_once, batches = workers.room_for(max(least, default=1)), []
-    memory = min(workers.memory // at_once, workers.job_memory)
-    for group, example in zip(groups.values(), examples, strict=True):
-        tables = len({table_of[row.key] for runs in group.values() for row in runs})
-        most, share = max(map(len, group.values())), ceil(at_once / len(group))
-        width, chunk, size = _batch_size(most, tables, example, share, memory, on_gpu)
-        backend = workers.backend_for(
-            example.policy.footprint(example.system.shape, on_gpu).needs_xla
-        )
-        for runs in group.values():
-            runs.sort(key=lambda row: table_of[row.key])
-            seeds = 1 if len({row.seed for row in runs}) == 1 else width
-            parts = (runs[start : start + width] for start in range(0, len(runs), width))
-            batches += [Batch(part, width, chunk, size, seeds, on_gpu, backend) for part in parts]
-    spare = max(0, memory - max((batch.memory for batch in batches), default=0))
-    return [batch._replace(spare_bytes=spare) for batch in batches]
+    """Return batches that hold each of the rows once, sized for this pool of workers."""
+    programs = group_by(rows, program_key).values()
+    # The program that needs the most memory decides how many jobs run at once.
+    min_job_bytes = [
+        min_batch_bytes(row.policy, row.system.shape, row.replicas, workers.on_gpu)
+        for row, *_ in programs
+    ]
+    at_once = workers.jobs_at_once(max(min_job_bytes, default=1))
+    job_memory = min(workers.memory // at_once, workers.job_memory)
+    batches = []
+    for program_rows in programs:
+        batches += _batches_of_one_program(program_rows, workers, at_once, job_memory)
+    spare_bytes = max(0, job_memory - max((batch.memory for batch in batches), default=0))
+    return [batch._replace(spare_bytes=spare_bytes) for batch in batches]

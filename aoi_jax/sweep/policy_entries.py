@@ -1,117 +1,226 @@
-"""The `policies` section."""
+"""Build the policies that a config's `policies` section names, at each point of the sweep.
+
+Policies and planners are annotated as `Any` here. Importing their classes would import JAX, which
+is slow, before the config has been checked.
+"""
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aoi_jax.config.axes import Axis, Swept
+from aoi_jax.config.points import Point
 from aoi_jax.config.schema.options import checked_options, option_names, recorded_options
 from aoi_jax.config.schema.values import BadKey, keyword, read_label, suggest
 from aoi_jax.errors import InputError
 from aoi_jax.policies import as_planner, built_in_class, built_in_names, classes_in
 from aoi_jax.policies.base import user_code
 
-Classes = Mapping[str, Any]  # the user's own, by name
+UserClasses = Mapping[str, Any]  # the user's own `Policy` classes, by name
 
 
 class PolicyEntry(NamedTuple):
-    label: str
-    given: Any  # a Policy; naming the type would import JAX before the config is checked
-    written: dict[str, Any]  # for the resolved config
+    """One item of the `policies` section."""
+
+    label: str  # its name in the results
+    instance: Any  # the `Policy`, with the options that are not swept
+    written: dict[str, Any]  # its name, options and label, as the resolved config shows them
 
     @property
     def policy(self) -> Any:
-        return as_planner(self.given)
+        """The policy as a `Planner`."""
+        return as_planner(self.instance)
 
-    def with_options(self, options: Mapping[str, Any], file: str) -> Any:
-        """As a `Planner`. `file` is the config's."""
-        checked = checked_options(type(self.given), _beside(options, file), self.written["name"])
-        changed = _made(lambda: dataclasses.replace(self.given, **checked))
-        return as_planner(changed)
+    def with_options(self, options: Mapping[str, Any], config_file: str) -> Any:
+        """Return the policy as a `Planner`, with some of its options replaced."""
+        options = _with_file_located(options, config_file)
+        checked = checked_options(type(self.instance), options, self.written["name"])
+        return as_planner(_construct(lambda: dataclasses.replace(self.instance, **checked)))
 
 
-def user_classes(files: Sequence[str]) -> Classes:
-    """Only the command's arguments lead here, so a config alone runs no code."""
+def user_classes(files: Sequence[str]) -> UserClasses:
+    """Import the files of `--policies`, and return the `Policy` classes in them.
+
+    The files must come from the command's arguments only, so that a config alone runs no code.
+    """
     classes: dict[str, Any] = {}
     for file in files:
-        if not (found := classes_in(user_code.import_user_module(file))):
-            mend = "Write for example 'class Mine(aoi_jax.Policy):'."
-            raise InputError(f"--policies {file}: holds no policy. {mend}")
-        for name, own in found.items():
-            if classes.setdefault(name, own) is not own:
+        classes_in_file = classes_in(user_code.import_user_module(file))
+        if not classes_in_file:
+            raise InputError(
+                f"--policies {file}: holds no policy."
+                " Write for example 'class Mine(aoi_jax.Policy):'."
+            )
+        for name, policy_class in classes_in_file.items():
+            if classes.setdefault(name, policy_class) is not policy_class:
                 raise InputError(f"--policies {file}: another file has a {name} too. Rename one.")
     return classes
 
 
-def _made(construct: Any) -> Any:
+def _construct(make_policy: Callable[[], Any]) -> Any:
+    """Call a policy's constructor, and turn any error into a one-line `ValueError`."""
     try:
-        return construct()
+        return make_policy()
     except Exception as error:  # a user's class may check its fields in any way
         raise ValueError(
-            f"cannot be made: {user_code.one_line_summary(error)}. Mend its options."
+            f"cannot be made: {user_code.one_line_summary(error)}. Fix its options."
         ) from None
 
 
-def _beside(options: Mapping[str, Any], config_file: str) -> dict[str, Any]:
-    """A relative `file` that is not in the working directory may lie beside the config."""
-    if config_file and isinstance(file := options.get("file"), str) and not os.path.exists(file):
-        there = Path(config_file).parent / file
-        return {**options, "file": str(there) if os.path.exists(there) else file}
-    return dict(options)
+def _with_file_located(options: Mapping[str, Any], config_file: str) -> dict[str, Any]:
+    """Return a copy of the options. A `file` that is not found is looked for beside the config."""
+    located = dict(options)
+    file = options.get("file")
+    if config_file and isinstance(file, str) and not os.path.exists(file):
+        beside_config = Path(config_file).parent / file
+        if os.path.exists(beside_config):
+            located["file"] = str(beside_config)
+    return located
 
 
-def _named(name: Any, classes: Classes) -> tuple[str, Any]:
-    """A class's exact name comes first, then the built-in ones, and then any spelling."""
-    spelt = {keyword(own).replace("_", ""): own for own in [*classes, *built_in_names()]}
-    found = str(name) if str(name) in classes else spelt.get(keyword(name).replace("_", ""))
-    if found is None:
-        mend = suggest(keyword(name), spelt.values())
-        mend += " For a class of your own, add --policies FILE." * (not classes)
-        raise ValueError(f"{str(name)[:40]!r} is not a policy. {mend}")
-    return found, classes.get(found) or built_in_class(found)
+def _loose_spelling(name: Any) -> str:
+    return keyword(name).replace("_", "")
 
 
-def _entry(given: Any, classes: Classes, has_v: bool, file: str) -> PolicyEntry:
-    if isinstance(given, Mapping) and "name" not in given and len(given) == 1:
-        ((name, options),) = given.items()
-        if isinstance(options, Mapping):  # `- learned: {steps: 10}`
-            given = {"name": name, **options}
-    options = _beside(given, file) if isinstance(given, Mapping) else {"name": given}
-    if "name" not in options:
+def _find_class(written_name: Any, classes: UserClasses) -> tuple[str, Any]:
+    """Return the proper name and the class of the policy that a config names.
+
+    The exact name of a user's class is tried first. Case and underscores are then ignored, and a
+    built-in policy wins over a user's class with the same spelling.
+    """
+    by_spelling = {_loose_spelling(name): name for name in [*classes, *built_in_names()]}
+    if str(written_name) in classes:
+        return str(written_name), classes[str(written_name)]
+    name = by_spelling.get(_loose_spelling(written_name))
+    if name is None:
+        advice = suggest(keyword(written_name), by_spelling.values())
+        if not classes:
+            advice += " For a class of your own, add --policies FILE."
+        raise ValueError(f"{str(written_name)[:40]!r} is not a policy. {advice}")
+    return name, classes.get(name) or built_in_class(name)
+
+
+def _as_mapping(item: Any, config_file: str) -> dict[str, Any]:
+    """Return an item of `policies`, in any of its forms, as `{name: ..., OPTION: ...}`."""
+    if not isinstance(item, Mapping):
+        return {"name": item}
+    if "name" not in item and len(item) == 1:
+        ((name, options),) = item.items()
+        if isinstance(options, Mapping):  # the short form, as in `- learned: {steps: 10}`
+            item = {"name": name, **options}
+    if "name" not in item:
         raise BadKey("name", "is missing. Write for example {name: pfdpp, label: mine}.")
-    source, label = options.pop("name"), options.pop("label", None)
-    if hasattr(source, "start_frame"):
-        policy_class = source if isinstance(source, type) else type(source)
-        name = policy_class.__name__.lstrip("_")
+    return _with_file_located(item, config_file)
+
+
+def _read_entry(
+    item: Any, classes: UserClasses, config_has_v: bool, config_file: str
+) -> PolicyEntry:
+    options = _as_mapping(item, config_file)
+    named = options.pop("name")  # a text, or from Python a `Policy` class or an instance of one
+    label = options.pop("label", None)
+    instance = None
+    if not hasattr(named, "start_frame"):
+        name, policy_class = _find_class(named, classes)
     else:
-        name, policy_class = _named(source, classes)
-    built_in = policy_class.__module__.startswith("aoi_jax.") and name in built_in_names()
-    if built_in and not has_v and "V" in option_names(policy_class):
+        if isinstance(named, type):
+            policy_class = named
+        else:
+            instance = named
+            policy_class = type(named)
+        name = policy_class.__name__.lstrip("_")
+
+    is_built_in = policy_class.__module__.startswith("aoi_jax.") and name in built_in_names()
+    if is_built_in and not config_has_v and "V" in option_names(policy_class):
         options.setdefault("V", "auto")
     checked = checked_options(policy_class, options, name)
-    if isinstance(source, type) or not hasattr(source, "start_frame"):
-        policy = _made(lambda: policy_class(**checked))
+    if instance is None:
+        policy = _construct(lambda: policy_class(**checked))
+    elif checked:
+        policy = _construct(lambda: dataclasses.replace(named, **checked))
     else:
-        policy = _made(lambda: dataclasses.replace(source, **checked)) if checked else source
+        policy = instance
+
     label = read_label(name if label is None else label)
-    written = {"name": name, **(options if built_in else recorded_options(policy))}
+    written = {"name": name, **(options if is_built_in else recorded_options(policy))}
+    # The name is set again, since a user's class may have a field that is called `name`.
     return PolicyEntry(label, policy, written | {"name": name, "label": label})
 
 
-def read_policies(given: Any, classes: Classes, has_v: bool, file: str) -> list[PolicyEntry]:
-    if isinstance(given, str):
-        given = given.split(",")
-    if given is None or given == []:
+def read_policies(
+    section: Any, classes: UserClasses, config_has_v: bool, config_file: str
+) -> list[PolicyEntry]:
+    """Check the `policies` section, and build each policy in it.
+
+    Args:
+        section: A list of items, a single item, or a text of names with commas between them.
+        classes: The user's own classes, which the section may name.
+        config_has_v: Whether the config sets V. If not, a built-in policy that has an option `V`
+            gets `auto` as its default.
+        config_file: The config's path, or "" if it has none.
+    """
+    if isinstance(section, str):
+        section = section.split(",")
+    if section is None or section == []:
         raise BadKey("policies", "is empty. Name at least one, like [pfdpp, psdpp].")
     entries: list[PolicyEntry] = []
-    for position, item in enumerate(given if isinstance(given, list) else [given]):
+    for position, item in enumerate(section if isinstance(section, list) else [section]):
         try:
-            entry = _entry(item, classes, has_v, file)
+            entry = _read_entry(item, classes, config_has_v, config_file)
         except ValueError as error:
             raise BadKey(("policies", position, *getattr(error, "path", ())), str(error)) from None
-        if any(entry.label.lower() == other.label.lower() for other in entries):
-            mend = "Remove one, or give it a 'label'."
-            raise BadKey(("policies", position), f"'{entry.label}' is there twice. {mend}")
+        if any(entry.label.lower() == earlier.label.lower() for earlier in entries):
+            raise BadKey(
+                ("policies", position),
+                f"'{entry.label}' is there twice. Remove one, or give it a 'label'.",
+            )
         entries.append(entry)
     return entries
+
+
+def _swept_options(axes: list[Axis], labels: list[str]) -> dict[str, dict[str, Swept]]:
+    """Return the swept keys `policies.LABEL.OPTION`, by the label in lower case and the option."""
+    by_label: dict[str, dict[str, Swept]] = {label.lower(): {} for label in labels}
+    for axis in axes:
+        for swept in axis:
+            if swept.locations[0][0] != "policies":
+                continue
+            _, label, option = swept.locations[0]
+            if label.lower() not in by_label:
+                advice = f"{suggest(label, labels)} Or remove this axis."
+                raise BadKey(swept.written_at, f"no policy has the label '{label}'. {advice}")
+            by_label[label.lower()][option] = swept
+    return by_label
+
+
+def _planner_at_each_point(
+    entry: PolicyEntry, swept_options: dict[str, Swept], points: list[Point], config_file: str
+) -> list[Any]:
+    """Points with the same options share one object, which later steps group by its identity."""
+    planner_by_values: dict[tuple[Any, ...], Any] = {(): entry.policy}
+    planners = []
+    for point in points:
+        options = {option: point.swept[swept.key] for option, swept in swept_options.items()}
+        values = tuple(options.values())
+        if values not in planner_by_values:
+            try:
+                planner_by_values[values] = entry.with_options(options, config_file)
+            except ValueError as error:
+                # An error that names no option is reported at the first one that is swept.
+                option = getattr(error, "path", list(options))[0]
+                raise BadKey(swept_options[option].written_at, str(error)) from None
+        planners.append(planner_by_values[values])
+    return planners
+
+
+def planners_by_point(
+    entries: list[PolicyEntry], axes: list[Axis], points: list[Point], config_file: str
+) -> list[list[Any]]:
+    """Return, for each entry, its `Planner` at each point, with the swept options filled in."""
+    swept_options = _swept_options(axes, [entry.label for entry in entries])
+    return [
+        _planner_at_each_point(entry, swept_options[entry.label.lower()], points, config_file)
+        for entry in entries
+    ]

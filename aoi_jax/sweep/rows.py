@@ -1,7 +1,8 @@
-"""From a config to its rows, each with the key that it is stored under."""
+"""Make a sweep's rows, each with the key that it is stored under, and refuse what cannot run."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.units import format_bytes, format_count
@@ -9,7 +10,7 @@ from aoi_jax.errors import InputError
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System, frames_in
+from aoi_jax.model.system import ByConstraint, System, frames_in
 from aoi_jax.policies import built_in_names, built_in_policy
 from aoi_jax.policies.base.action_table import check_size
 from aoi_jax.policies.base.planner import Planner
@@ -19,126 +20,191 @@ from aoi_jax.storage.keys import key_for
 from aoi_jax.sweep.execution.host import host_memory
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.loading import Sweep
-from aoi_jax.sweep.memory import least_bytes, result_bytes
+from aoi_jax.sweep.memory import min_batch_bytes, result_bytes
 
-MOST_TRACES = 32
+_MAX_TRACED_ROWS = 32
 
 
 class Row(NamedTuple):
-    """One policy at one point."""
+    """One policy at one point.
 
-    point: int
+    The fields from `identity` to `warmup` decide its results, and `key` is their hash.
+    """
+
+    point: int  # its position in `Sweep.points`
     label: str
     policy: Planner
     code: str  # tells the versions of a user's own policy apart; empty for a built-in one
     system: System
-    what: tuple[Any, ...]  # all that decides its results, besides the four below
-    frames: int
+    identity: str  # stands for the policy, and for the parts of the system that affect its runs
+    features: tuple[tuple[str, Any], ...]  # the top-level keys beyond the basic model, with values
+    frames: int  # that are measured
     seed: int
     replicas: int
-    warmup: int = 0  # in frames
+    warmup: int = 0  # the frames that are simulated first and discarded
     key: str = ""
 
-    def after(self, warmup: int) -> "Row":
-        """The same row with a warm-up, and the key that it then has."""
-        policy, *features = self.what
-        run = self.frames, self.seed, self.replicas, features, [warmup] * bool(warmup)
-        return self._replace(warmup=warmup, key=key_for("run", policy, *run))
+    def with_warmup(self, warmup: int) -> "Row":
+        """Return the same row with a warm-up of so many frames, and the key that it then has."""
+        # Users' stored rows are found by these parts in this order, so they must not change.
+        parts = ["run", self.identity, self.frames, self.seed, self.replicas, self.features]
+        if warmup:
+            parts.append(warmup)
+        return self._replace(warmup=warmup, key=key_for(*parts))
+
+    def relative_to_bounds(self, amounts: ByConstraint) -> ByConstraint:
+        """Divide an amount for each constraint by its bound, which may be 0."""
+        return amounts / np.maximum(self.system.bounds, 1e-300)
 
 
-def _built_in() -> dict[str, Planner]:
-    return {name: built_in_policy(name, {}) for name in built_in_names()}
-
-
-def _fits(policy: Planner, shape: Shape, replicas: int, workers: Workers) -> bool:
-    if policy.footprint(shape, workers.on_gpu).states and not Grid.reachable(shape).within_limits:
-        return False
-    return least_bytes(policy, shape, replicas, workers.on_gpu) <= workers.job_memory
+def _built_ins_that_support(shape: Shape) -> dict[str, Planner]:
+    """Return the built-in policies that take account of all of a system's features, by name."""
+    policies = {name: built_in_policy(name, {}) for name in built_in_names()}
+    return {
+        name: policy for name, policy in policies.items() if not policy.unsupported_feature(shape)
+    }
 
 
 def check_features(sweep: Sweep, shape: Shape) -> None:
+    """Raise `BadKey` if one of the sweep's policies would ignore a feature of the system."""
     for position, entry in enumerate(sweep.policies):
-        if key := entry.policy.unsupported_feature(shape):
-            others = ", ".join(
-                name for name, own in _built_in().items() if not own.unsupported_feature(shape)
+        if feature := entry.policy.unsupported_feature(shape):
+            raise BadKey(
+                ("policies", position),
+                f"{entry.label} does not take account of '{feature}'."
+                f" Use one that does: {', '.join(_built_ins_that_support(shape))}.",
             )
-            fault = f"{entry.label} does not take account of '{key}'."
-            raise BadKey(("policies", position), f"{fault} Use one that does: {others}.")
 
 
-def _distinct_policies(sweep: Sweep) -> Iterator[tuple[int, str, Planner]]:
-    for position, (entry, planners) in enumerate(zip(sweep.policies, sweep.planners, strict=True)):
-        yield from ((position, entry.label, own) for own in {id(n): n for n in planners}.values())
+def _fits(policy: Planner, shape: Shape, replicas: int, workers: Workers) -> bool:
+    has_dp = policy.footprint(shape, workers.on_gpu).states > 0
+    if has_dp and not Grid.reachable(shape).within_limits:
+        return False
+    return min_batch_bytes(policy, shape, replicas, workers.on_gpu) <= workers.job_memory
+
+
+def _too_large_error(
+    position: int, label: str, policy: Planner, shape: Shape, replicas: int, workers: Workers
+) -> BadKey:
+    """Blame the policy if it has a DP and another policy would fit, and otherwise the replicas."""
+    states = policy.footprint(shape, workers.on_gpu).states
+    needed = f"{format_bytes(min_batch_bytes(policy, shape, replicas, workers.on_gpu))} of memory"
+    limit = format_bytes(workers.job_memory)
+    alternatives = [
+        name
+        for name, built_in in _built_ins_that_support(shape).items()
+        if _fits(built_in, shape, replicas, workers)
+    ]
+    if states and alternatives:
+        return BadKey(
+            ("policies", position),
+            f"{label} needs {format_count(states)} states and {needed}."
+            f"{too_many_actions_note(Grid.reachable(shape))} The limits are {limit} (--memory),"
+            f" {DP_LIMITS}. Make the system smaller, or use a policy that fits:"
+            f" {', '.join(alternatives)}.",
+        )
+    return BadKey(
+        "replicas",
+        f"{replicas:,} replicas of this system need {needed}, and the limit is {limit}."
+        " Lower replicas, max_age or the number of users, or raise --memory.",
+    )
 
 
 def check_room(sweep: Sweep, shape: Shape, replicas: int, workers: Workers) -> None:
-    for position, label, policy in _distinct_policies(sweep):
-        if _fits(policy, shape, replicas, workers):
-            continue
-        needs, limit = policy.footprint(shape, workers.on_gpu), format_bytes(workers.job_memory)
-        need = f"{format_bytes(least_bytes(policy, shape, replicas, workers.on_gpu))} of memory"
-        apply = {
-            name: own for name, own in _built_in().items() if not own.unsupported_feature(shape)
-        }
-        others = [name for name, own in apply.items() if _fits(own, shape, replicas, workers)]
-        if not needs.states or not others:
-            fault = f"{replicas:,} replicas of this system need {need}, and the limit is {limit}."
-            mend = "Lower replicas, max_age or the number of users, or raise --memory."
-            raise BadKey("replicas", f"{fault} {mend}")
+    """Raise `BadKey` if a policy is too large for a worker, or the results for this machine."""
+    for position, entry in enumerate(sweep.policies):
+        distinct_planners = {id(planner): planner for planner in sweep.planners[position]}
+        for planner in distinct_planners.values():
+            if not _fits(planner, shape, replicas, workers):
+                raise _too_large_error(position, entry.label, planner, shape, replicas, workers)
+    needed_bytes = result_bytes(sweep, [shape])
+    if needed_bytes > host_memory():
         raise BadKey(
-            ("policies", position),
-            f"{label} needs {format_count(needs.states)} states and {need}."
-            f"{too_many_actions_note(Grid.reachable(shape))} The limits are {limit} (--memory),"
-            f" {DP_LIMITS}. Make the system smaller, or use a policy that fits:"
-            f" {', '.join(others)}.",
+            "sweep",
+            f"its results need {format_bytes(needed_bytes)}, more than this machine has."
+            " Split the sweep.",
         )
-    if (size := result_bytes(sweep, [shape])) > host_memory():
-        fault = f"its results need {format_bytes(size)}, more than this machine has."
-        raise BadKey("sweep", f"{fault} Split the sweep.")
 
 
-def _row(sweep: Sweep, point: int, system: System, position: int, inspector: Inspector) -> Row:
-    scenario, label = sweep.points[point].scenario, sweep.policies[position].label
+def _checked_systems(sweep: Sweep, workers: Workers) -> list[System]:
+    """Build each point's system, and check that every policy can run on it."""
+    systems = []
+    checked = set()
+    for point in sweep.points:
+        system = build_system(point.scenario)
+        replicas = point.scenario.replicas
+        if (system.shape, replicas) not in checked:
+            checked.add((system.shape, replicas))
+            check_features(sweep, system.shape)
+            check_room(sweep, system.shape, replicas, workers)
+        systems.append(system)
+    return systems
+
+
+def _check_outputs(sweep: Sweep, systems: list[System]) -> None:
+    """Refuse the outputs that only suit a small sweep, if this one is larger."""
+    if sweep.settings.plots.traces and len(systems) * len(sweep.policies) > _MAX_TRACED_ROWS:
+        raise BadKey(
+            ("plots", "figures"),
+            f"'trace' is for up to {_MAX_TRACED_ROWS} rows. Sweep less, or remove it.",
+        )
+    if sweep.settings.decisions:
+        if len(systems) > 1:
+            raise BadKey(
+                "decisions", "needs a config with one point. Remove the sweep, or this key."
+            )
+        check_size(systems[0].shape, "decisions")
+
+
+def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector: Inspector) -> Row:
+    """Return the row of the policy at `position` in the config's list."""
+    scenario = sweep.points[point].scenario
+    label = sweep.policies[position].label
     policy = sweep.planners[position][point]
-    weighs = system.shape.aoi_users and system.shape.constraints
-    if policy.needs_v and weighs and "V" not in scenario.model_fields_set:
+    # V weighs AoI against the constraints, so it matters only in a system that has both.
+    v_matters = policy.needs_v and system.shape.aoi_users and system.shape.constraints
+    if v_matters and "V" not in scenario.model_fields_set:
         raise BadKey(
             "V", f"is missing, and {label} needs it. Add for example 'V: 10', or sweep it."
         )
-    policy, code = inspector.inspect(policy, system) if needs_inspection(policy) else (policy, "")
+    code = ""
+    if needs_inspection(policy):
+        policy, code = inspector.inspect(policy, system)
     try:
-        what = policy.identity(system)
+        identity = policy.identity(system)
     except InputError as error:
         raise BadKey(("policies", position), str(error)) from None
-    if code:  # a subclass may depend on what its built-in parent ignores
-        what += code + system_key(system)
-    run = frames_in(scenario.slots, system), scenario.seed, scenario.replicas
-    features = sorted(scenario.features().items())
-    row = Row(point, label, policy, code, system, (what, *features), *run)
-    return row.after(0 if scenario.warmup == "auto" else frames_in(scenario.warmup, system))
+    if code:  # a user's subclass may depend on parts of the system that its built-in parent ignores
+        identity += code + system_key(system)
+    row = Row(
+        point=point,
+        label=label,
+        policy=policy,
+        code=code,
+        system=system,
+        identity=identity,
+        features=tuple(sorted(scenario.features().items())),
+        frames=frames_in(scenario.slots, system),
+        seed=scenario.seed,
+        replicas=scenario.replicas,
+    )
+    return row.with_warmup(0 if scenario.warmup == "auto" else frames_in(scenario.warmup, system))
 
 
 def plan_rows(sweep: Sweep, workers: Workers, inspector: Inspector | None = None) -> list[Row]:
-    """A row for each point and policy, in the summary's order. What cannot run is refused here."""
-    systems, checked, inspector = [], set(), inspector or Inspector()
+    """Return a row for each point and policy, point by point, which is the summary's order.
+
+    `inspector` checks the user's own policies, and collects the warnings about them.
+
+    Raises:
+        InputError: If a row cannot run on these workers.
+    """
+    inspector = inspector or Inspector()
     with sweep.origin.blamed():
-        for _, scenario in sweep.points:
-            systems.append(system := build_system(scenario))
-            if (size := (system.shape, scenario.replicas)) not in checked:
-                checked.add(size)
-                check_features(sweep, system.shape)
-                check_room(sweep, *size, workers)
-        if sweep.settings.plots.traces and len(systems) * len(sweep.policies) > MOST_TRACES:
-            fault = f"'trace' is for up to {MOST_TRACES} rows. Sweep less, or remove it."
-            raise BadKey(("plots", "figures"), fault)
-        if sweep.settings.decisions:
-            if len(systems) > 1:
-                raise BadKey(
-                    "decisions", "needs a config with one point. Remove the sweep, or this key."
-                )
-            check_size(systems[0].shape, "decisions")
+        systems = _checked_systems(sweep, workers)
+        _check_outputs(sweep, systems)
         return [
-            _row(sweep, point, system, position, inspector)
+            _make_row(sweep, point, system, position, inspector)
             for point, system in enumerate(systems)
             for position in range(len(sweep.policies))
         ]

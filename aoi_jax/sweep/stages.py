@@ -1,196 +1,294 @@
-"""Have the workers compute what a study's store lacks: training, then rollouts, then gaps."""
+"""Make jobs for the results that a study's store lacks, and have the workers run them.
+
+There are four stages, each of which needs the ones before it:
+
+1. Train the policies that learn.
+2. Simulate the rows, and solve each point's feasibility, optimum, lower bound and frontier.
+3. Simulate again, with longer warm-ups, the rows with `warmup: auto` that have not settled.
+4. Solve the optimum and the lower bound at the usage that each row delivered, for its gaps.
+"""
 
 import functools
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System
+from aoi_jax.model.system import ByConstraint, System
+from aoi_jax.policies.base.planner import Training
 from aoi_jax.simulation.statistics import blank, summarise
 from aoi_jax.solvers.bound.arms import relaxation_bytes
 from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.solvers.optimum.frontier import POINTS
 from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep import jobs, placement, warmup
 from aoi_jax.sweep.execution.execute import Job, execute
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Workers
-from aoi_jax.sweep.memory import least_bytes
-from aoi_jax.sweep.plan import Batch, program_of
+from aoi_jax.sweep.grouping import group_by, split
+from aoi_jax.sweep.memory import min_batch_bytes
+from aoi_jax.sweep.plan import Batch, program_key
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-_DELIVERED_AT_ONCE = 16
-_MOST_SLOT_WORK = 1e-7  # for a user; solves are mostly reused
-_SOLVE_WORK, _COMPILE_WORK = 1.0, 0.5  # in rough seconds of a core; for progress only
+_MAX_GAPS_PER_JOB = 16
+
+# Rough times on one CPU core. They only weigh the jobs against each other, to show progress.
+_SOLVE_SECONDS = 1.0
+_COMPILE_SECONDS = 0.5
+_SIMULATOR_SECONDS_PER_USER_SLOT = 3e-9
+_MAX_POLICY_SECONDS_PER_USER_SLOT = 1e-7  # a policy that solves frames reuses most solutions
 
 
-def complete(study: Study, reporter: Reporter) -> dict[str, bytes]:
-    """Returns the files of the trained policies, by name."""
-    total = len(study.rows)
-    stored = total - len(study.missing_rows())
-    size = f"{len(study.systems):,} points x {len(study.sweep.policies)} policies"
-    reporter.tell(size + f"; {stored:,} of {total:,} rows are already stored" * bool(stored))
-    trained_files = _train(study, reporter)
+def compute_missing(study: Study, reporter: Reporter) -> dict[str, bytes]:
+    """Run all the stages, and return the contents of the trained policies' files by name."""
+    message = f"{len(study.systems):,} points x {len(study.sweep.policies)} policies"
+    if stored_count := len(study.rows) - len(study.missing_rows()):
+        message += f"; {stored_count:,} of {len(study.rows):,} rows are already stored"
+    reporter.tell(message)
+
+    execute("Training", list(training_jobs(study)), reporter)
+    trained_files = _use_trained_policies(study)
+
     warn_once = functools.cache(reporter.warn)
-    solves, rollouts = list(solve_jobs(study)), list(rollout_jobs(study, warn_once))
+    solves = list(solve_jobs(study))
+    rollouts = list(_rollout_jobs(study, warn_once))
     # One solve goes first, so that it compiles while the first rollouts do.
     execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
+
     while warmup.lengthen(study):
-        execute("Warming up", list(rollout_jobs(study, warn_once)), reporter)
-    execute("Finding each row's gap", list(_delivered_jobs(study)), reporter)
+        execute("Warming up", list(_rollout_jobs(study, warn_once)), reporter)
+
+    execute("Finding each row's gap", list(_gap_jobs(study)), reporter)
     return trained_files
 
 
-def _storing(study: Study, keys: Sequence[str]) -> Callable[[list[Record]], None]:
-    def finish(records: list[Record]) -> None:
+def _saver(study: Study, keys: Sequence[str]) -> Callable[[list[Record]], None]:
+    """Return a job's `finish` function, which stores the job's records under these keys."""
+
+    def save(records: list[Record]) -> None:
         for key, record in zip(keys, records, strict=True):
-            study.keep(key, record)
+            study.save(key, record)
 
-    return finish
+    return save
 
 
-def _trainings(study: Study) -> dict[str, list[tuple[int, Any]]]:
-    """By each training's key: the rows that need it, each with its `Training`."""
-    needs = defaultdict(list)
+# Training
+
+
+class _SharedTraining(NamedTuple):
+    training: Training
+    row_positions: list[int]  # of the rows that need it, in `Study.rows`
+
+
+def _trainings_by_key(study: Study) -> dict[str, _SharedTraining]:
+    trainings: dict[str, _SharedTraining] = {}
     for position, row in enumerate(study.rows):
         if training := row.policy.training(row.system, row.seed):
-            # The code is empty, and no part of the key, unless the class is a user's own.
+            # A built-in policy has no code, and None adds nothing to a key.
             key = key_for("training", training.identity, row.code or None)
-            needs[key].append((position, training))
-    return needs
+            trainings.setdefault(key, _SharedTraining(training, [])).row_positions.append(position)
+    return trainings
 
 
 def training_jobs(study: Study) -> Iterator[Job]:
-    for key, ((position, training), *_) in _trainings(study).items():
-        if study.store.get(key) is None:
-            row, workers = study.rows[position], placement.for_training(study.pools)
-            size = least_bytes(row.policy, row.system.shape, row.replicas, workers.on_gpu)
-            yield Job(jobs.train, (training,), workers, size, 1, _storing(study, [key]))
+    """Yield a job for each training that is not stored, however many rows share it."""
+    for key, (training, row_positions) in _trainings_by_key(study).items():
+        if study.lacks(key):
+            row = study.rows[row_positions[0]]
+            workers = placement.for_training(study.pools)
+            memory = min_batch_bytes(row.policy, row.system.shape, row.replicas, workers.on_gpu)
+            yield Job(jobs.train, (training,), workers, memory, 1, _saver(study, [key]))
 
 
-def _train(study: Study, reporter: Reporter) -> dict[str, bytes]:
-    """Train once for each system, and put the trained policies in the rows."""
-    execute("Training", list(training_jobs(study)), reporter)
-    files = {}
-    for key, users in _trainings(study).items():
-        (policy, content), first = users[0][1].finish(study.store[key]), study.rows[users[0][0]]
-        name = re.sub(r"[^\w -]", "_", first.label) + f"-point{first.point + 1}" * bool(first.point)
-        files[name + "_" * (f"{name}.npz" in files) + ".npz"] = content
-        for position, _ in users:
+def _use_trained_policies(study: Study) -> dict[str, bytes]:
+    """Put the trained policies into their rows, and return their files' contents by name."""
+    files: dict[str, bytes] = {}
+    for key, (training, row_positions) in _trainings_by_key(study).items():
+        policy, content = training.finish(study.store[key])
+        first_row = study.rows[row_positions[0]]
+        name = re.sub(r"[^\w -]", "_", first_row.label)
+        if first_row.point > 0:
+            name += f"-point{first_row.point + 1}"
+        if f"{name}.npz" in files:  # two labels may differ only in characters that were replaced
+            name += "_"
+        files[f"{name}.npz"] = content
+        for position in row_positions:
             study.rows[position] = study.rows[position]._replace(policy=policy)
     return files
 
 
-def _solver(study: Study, shape: Shape, count: int) -> tuple[Workers, int, int]:
-    """Where some optima are solved, how many side by side, and the bytes that takes."""
-    workers, each = placement.for_optima(study.pools, shape, count), optimum_bytes(shape)
-    width = int(np.clip(workers.job_memory // each, 1, SOLVES_ON_A_GPU if workers.on_gpu else 1))
-    return workers, width, width * each
+# Rollouts
 
 
-def _bound_job(study: Study, system: System, usages: dict[str, Any]) -> Job:
-    arguments, finish = (system, list(usages.values())), _storing(study, list(usages))
-    size = relaxation_bytes(system.shape)
-    return Job(
-        jobs.solve_bounds, arguments, study.pools[0], size, _SOLVE_WORK * len(usages), finish
+def _save_rows(study: Study, batch: Batch, chunk_results: list[jobs.ChunkResult]) -> None:
+    """Join the chunks of each row of a batch, and store the row's statistics."""
+    made_by = {
+        name: np.unique([result.made_by[name] for result in chunk_results])
+        for name in chunk_results[0].made_by
+    }
+    for position, row in enumerate(batch.rows):
+        tallies: list[Any] = [result.tallies[position] for result in chunk_results]
+        if isinstance(tallies[0], str):
+            record = blank(row.system, row.frames, row.replicas)
+            record["failure"] = np.array(tallies[0])
+        else:
+            reacts_to_backlog = row.policy.reacts_to_backlog
+            record = summarise(tallies, row.system, row.frames, row.warmup, reacts_to_backlog)
+        # The warning is stored, so that a run that reuses the row can give it again.
+        if warning := chunk_results[0].warning_messages[position]:
+            record["caution"] = np.array(warning)
+        study.save(row.key, record | made_by)
+
+
+def _chunk_seconds(batch: Batch) -> float:
+    """Return a rough time for simulating one chunk of a batch, without compiling."""
+    row = batch.rows[0]
+    shape = row.system.shape
+    slots = batch.width * batch.chunk * (row.warmup + row.frames) * shape.frame_length
+    policy_seconds = min(
+        row.policy.footprint(shape, on_gpu=False).seconds,
+        _MAX_POLICY_SECONDS_PER_USER_SLOT * shape.users,
     )
-
-
-def solve_jobs(study: Study) -> Iterator[Job]:
-    def missing(key_of: Callable[[int], str | None]) -> dict[str, Any]:
-        systems = {key_of(point): system for point, system in enumerate(study.systems)}
-        return {key: own for key, own in systems.items() if key and study.store.get(key) is None}
-
-    by_shape: dict[Shape, dict[str, Any]] = defaultdict(dict)
-    for key, system in missing(study.optimum_key).items():
-        by_shape[system.shape][key] = system
-    for shape, systems in by_shape.items():
-        workers, width, size = _solver(study, shape, len(systems))
-        for keys in _parts(list(systems), width):
-            arguments, finish = ([systems[key] for key in keys], width), _storing(study, keys)
-            yield Job(jobs.solve_optima, arguments, workers, size, _SOLVE_WORK, finish)
-    for key, system in missing(study.frontier_key).items():
-        workers, width, size = _solver(study, system.shape, jobs.POINTS)
-        finish = _storing(study, [key])
-        yield Job(jobs.solve_frontier, (system, width), workers, size, _SOLVE_WORK, finish)
-    for key, system in missing(study.bound_key).items():
-        yield _bound_job(study, system, {key: None})
-    for key, system in missing(study.feasibility_key).items():
-        finish = _storing(study, [key])
-        yield Job(jobs.judge_feasibility, (system,), study.pools[0], 1, _SOLVE_WORK, finish)
-
-
-def _parts(keys: list[str], size: int) -> list[list[str]]:
-    return [keys[start : start + size] for start in range(0, len(keys), size)]
+    return slots * (shape.users * _SIMULATOR_SECONDS_PER_USER_SLOT + policy_seconds)
 
 
 def _batch_jobs(
-    study: Study, batch: Batch, workers: Workers, compiles: bool, warn: Callable[[str], None]
+    study: Study, batch: Batch, workers: Workers, must_compile: bool, warn: Callable[[str], None]
 ) -> Iterator[Job]:
-    chunks, parts = batch.chunks, dict[int, jobs.Simulated]()
+    """Yield a job for each chunk of a batch. The last one to finish stores the batch's rows."""
+    chunks = batch.chunks
+    results: dict[int, jobs.ChunkResult] = {}
 
-    def finish(number: int, simulated: jobs.Simulated) -> None:
-        parts[number] = simulated
-        if simulated.fallback:
-            warn(f"{batch.rows[0].label} {simulated.fallback}")
-        if len(parts) == len(chunks):
-            in_order = map(parts.pop, range(len(chunks)))
-            tallies, sources, (warning_messages, *_), _ = zip(*in_order, strict=True)
-            made_by = {name: np.unique([own[name] for own in sources]) for name in sources[0]}
-            for row, warning, *own in zip(batch.rows, warning_messages, *tallies, strict=True):
-                if isinstance(own[0], str):
-                    record = blank(row.system, row.frames, row.replicas)
-                    record["failure"] = np.array(own[0])
-                else:
-                    feedback = row.policy.reacts_to_backlog
-                    record = summarise(own, row.system, row.frames, row.warmup, feedback)
-                record |= {"caution": np.array(warning)} if warning else {}
-                study.keep(row.key, record | made_by)
+    def finish(chunk_number: int, result: jobs.ChunkResult) -> None:
+        results[chunk_number] = result
+        if result.fallback_reason:
+            warn(f"{batch.rows[0].label} {result.fallback_reason}")
+        if len(results) == len(chunks):
+            # Popping frees the counts, which would otherwise live as long as the list of jobs.
+            _save_rows(study, batch, [results.pop(number) for number in range(len(chunks))])
 
-    first, shape = batch.rows[0], batch.rows[0].system.shape
-    slots = batch.width * batch.chunk * (first.warmup + first.frames) * shape.frame_length
-    each = shape.users * 3e-9 + min(
-        first.policy.footprint(shape, False).seconds, _MOST_SLOT_WORK * shape.users
-    )
-    for number, replicas in enumerate(chunks):
-        work = slots * each + _COMPILE_WORK * (compiles and number == 0)
-        done = functools.partial(finish, number)
-        yield Job(jobs.simulate_chunk, (batch, replicas), workers, batch.memory, work, done)
+    chunk_seconds = _chunk_seconds(batch)
+    for chunk_number, replicas in enumerate(chunks):
+        seconds = chunk_seconds
+        if must_compile and chunk_number == 0:
+            seconds += _COMPILE_SECONDS
+        finish_chunk = functools.partial(finish, chunk_number)
+        yield Job(
+            jobs.simulate_chunk, (batch, replicas), workers, batch.memory, seconds, finish_chunk
+        )
 
 
-def rollout_jobs(study: Study, warn: Callable[[str], None]) -> Iterator[Job]:
+def _rollout_jobs(study: Study, warn: Callable[[str], None]) -> Iterator[Job]:
     for workers, batches in study.plan():
-        firsts = {program_of(batch.rows[0]): batch for batch in reversed(batches)}
+        compiled_programs = set()
         for batch in batches:
-            yield from _batch_jobs(
-                study, batch, workers, batch is firsts[program_of(batch.rows[0])], warn
-            )
+            program = program_key(batch.rows[0])
+            must_compile = program not in compiled_programs
+            compiled_programs.add(program)
+            yield from _batch_jobs(study, batch, workers, must_compile, warn)
 
 
-def _missing_by_problem(study: Study, key_of: Callable[[Row], str | None]) -> list[dict[str, Row]]:
-    missing: dict[str, dict[str, Row]] = defaultdict(dict)
+# Solves
+
+
+class _SolverPlan(NamedTuple):
+    """How some optima of one shape are solved."""
+
+    workers: Workers
+    width: int  # how many are solved side by side
+    memory: int  # the bytes that this takes
+
+
+def _plan_solver(study: Study, shape: Shape, count: int) -> _SolverPlan:
+    workers = placement.for_optima(study.pools, shape, count)
+    bytes_per_solve = optimum_bytes(shape)
+    max_width = SOLVES_ON_A_GPU if workers.on_gpu else 1
+    width = int(np.clip(workers.job_memory // bytes_per_solve, 1, max_width))
+    return _SolverPlan(workers, width, width * bytes_per_solve)
+
+
+def _bound_job(study: Study, system: System, usages: dict[str, ByConstraint | None]) -> Job:
+    """Return a job for the system's lower bound at some usages, which are given by their keys."""
+    return Job(
+        function=jobs.solve_bounds,
+        arguments=(system, list(usages.values())),
+        workers=study.pools[0],
+        memory=relaxation_bytes(system.shape),
+        work=_SOLVE_SECONDS * len(usages),
+        finish=_saver(study, list(usages)),
+    )
+
+
+def _unsolved_systems(study: Study, key_of: Callable[[int], str | None]) -> dict[str, System]:
+    """Return a system for each key that `key_of` gives for some point, and the store lacks."""
+    systems = {key_of(point): system for point, system in enumerate(study.systems)}
+    return {key: system for key, system in systems.items() if key and study.lacks(key)}
+
+
+def _optimum_jobs(study: Study) -> Iterator[Job]:
+    systems = _unsolved_systems(study, study.optimum_key)
+    for shape, keys in group_by(systems, lambda key: systems[key].shape).items():
+        workers, width, memory = _plan_solver(study, shape, len(keys))
+        for job_keys in split(keys, width):
+            arguments = [systems[key] for key in job_keys], width
+            save = _saver(study, job_keys)
+            yield Job(jobs.solve_optima, arguments, workers, memory, _SOLVE_SECONDS, save)
+
+
+def solve_jobs(study: Study) -> Iterator[Job]:
+    """Yield jobs for the points' missing optima, frontiers, lower bounds and feasibility tests."""
+    yield from _optimum_jobs(study)
+    for key, system in _unsolved_systems(study, study.frontier_key).items():
+        workers, width, memory = _plan_solver(study, system.shape, POINTS)
+        save = _saver(study, [key])
+        yield Job(jobs.solve_frontier, (system, width), workers, memory, _SOLVE_SECONDS, save)
+    for key, system in _unsolved_systems(study, study.bound_key).items():
+        yield _bound_job(study, system, {key: None})
+    for key, system in _unsolved_systems(study, study.feasibility_key).items():
+        yield Job(
+            function=jobs.judge_feasibility,
+            arguments=(system,),
+            workers=study.pools[0],
+            memory=1,  # the test limits its own size
+            work=_SOLVE_SECONDS,
+            finish=_saver(study, [key]),
+        )
+
+
+# Gaps
+
+
+def _unsolved_rows_by_problem(
+    study: Study, key_of: Callable[[Row], str | None]
+) -> list[dict[str, Row]]:
+    """Return, for each optimisation problem, a row for each of its keys that the store lacks."""
+    by_problem: dict[str, dict[str, Row]] = {}
     for row in study.rows:
-        if (key := key_of(row)) is not None and study.store.get(key) is None:
-            missing[study.problem(row.point)][key] = row
-    return list(missing.values())
+        key = key_of(row)
+        if key is not None and study.lacks(key):
+            by_problem.setdefault(study.problem_key(row.point), {})[key] = row
+    return list(by_problem.values())
 
 
-def _delivered_jobs(study: Study) -> Iterator[Job]:
-    """The optimum and the bound, at the usage that each row delivered."""
-    for rows in (problems := _missing_by_problem(study, study.delivered_key)):
+def _gap_jobs(study: Study) -> Iterator[Job]:
+    """Yield jobs for the optimum and the lower bound at the usage that each row delivered."""
+    problems = _unsolved_rows_by_problem(study, study.delivered_optimum_key)
+    for rows in problems:
         system = next(iter(rows.values())).system
-        workers, width, size = _solver(study, system.shape, len(rows))
-        evenly = min(_DELIVERED_AT_ONCE, -(-len(rows) * len(problems) // workers.size))
-        for keys in _parts(list(rows), max(evenly, width)):
+        workers, width, memory = _plan_solver(study, system.shape, len(rows))
+        # Jobs are made smaller if there would otherwise be too few for the workers.
+        gaps_per_worker = ceil(len(rows) * len(problems) / workers.size)
+        gaps_per_job = max(min(_MAX_GAPS_PER_JOB, gaps_per_worker), width)
+        for keys in split(list(rows), gaps_per_job):
             arguments = system, [study.usage(rows[key]) for key in keys], width
-            finish, work = _storing(study, keys), _SOLVE_WORK * len(keys)
-            yield Job(jobs.solve_delivered, arguments, workers, size, work, finish)
-    for rows in _missing_by_problem(study, study.delivered_bound_key):
-        for keys in _parts(list(rows), _DELIVERED_AT_ONCE):
-            usages = {key: study.usage(rows[key]) for key in keys}
-            yield _bound_job(study, rows[keys[0]].system, usages)
+            work = _SOLVE_SECONDS * len(keys)
+            yield Job(jobs.solve_delivered, arguments, workers, memory, work, _saver(study, keys))
+    for rows in _unsolved_rows_by_problem(study, study.delivered_bound_key):
+        for keys in split(list(rows), _MAX_GAPS_PER_JOB):
+            system = rows[keys[0]].system
+            yield _bound_job(study, system, {key: study.usage(rows[key]) for key in keys})

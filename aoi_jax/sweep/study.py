@@ -1,8 +1,11 @@
-"""What one sweep needs computed, under which keys, and what the store has of it."""
+"""A sweep in progress: the key of each result that it needs, and what the store has under it.
+
+The texts in the keys, such as "optimum", and the names of the records' arrays are stored formats.
+Changing one would lose the results that users have stored.
+"""
 
 import functools
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -25,148 +28,204 @@ from aoi_jax.storage.records import Record
 from aoi_jax.storage.store import Store
 from aoi_jax.sweep import method_choice, placement
 from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.grouping import group_by
 from aoi_jax.sweep.loading import Sweep
-from aoi_jax.sweep.plan import Batch, plan_batches, program_of
+from aoi_jax.sweep.plan import Batch, plan_batches, program_key
 from aoi_jax.sweep.rows import Row, plan_rows
 
 
 class Study:
-    """Points are known by their number. A key is None where there is nothing to compute."""
+    """A sweep together with its workers and its store.
+
+    A `point` is a position in `sweep.points`. The methods that end in `_key` return None if the
+    result is not wanted or cannot be computed. Those that read a record need it to be stored.
+
+    Attributes:
+        sweep: The checked config.
+        pools: One or two pools of workers. All work must fit the first. A second one has GPUs,
+            and takes the work that it should do faster.
+        store: The records by key. It is in memory only, until a caller replaces it.
+        rows: Training and automatic warm-ups replace items of this list as the run goes on.
+        systems: The system at each point.
+        warning_messages: What the user should be told before the run starts.
+    """
 
     def __init__(self, sweep: Sweep, pools: Sequence[Workers]) -> None:
-        """Everything must fit the first pool of workers. A second one, of GPUs, may take some."""
-        self.sweep, self.pools, self.store = sweep, pools, Store()
-        self.warning_messages = [
-            f"{file} was edited after Python imported aoi_jax, so this run may not use the edit,"
-            " and reuses no stored result. Restart Python."
-            for file in source_version.check_for_edits()[:1]
-        ]
-        self._source = source_version.running()
+        self.sweep = sweep
+        self.pools = pools
+        self.store = Store()
+        self.warning_messages = []
+        if edited_files := source_version.check_for_edits():
+            self.warning_messages.append(
+                f"{edited_files[0]} was edited after Python imported aoi_jax, so this run may not"
+                " use the edit, and reuses no stored result. Restart Python."
+            )
+        self._source_at_start = source_version.running()
         inspector = Inspector(wants_kernel=pools[0].compiles)
         self.rows = plan_rows(sweep, pools[0], inspector)
         self.warning_messages += inspector.warning_messages
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
-        self.problem = functools.cache(lambda point: problem_key(self.systems[point]))
-        self._headrooms: dict[str, verdict.Headroom] = {}
+        # Points that pose the same optimisation problem, as those that differ only in V do, have
+        # the same problem key. They share their optimum, lower bound and feasibility.
+        self.problem_key = functools.cache(lambda point: problem_key(self.systems[point]))
+        self._headroom_by_problem: dict[str, verdict.Headroom] = {}
 
-    def keep(self, key: str, record: Record) -> None:
-        """Store a result, if the code that computed it is the code that its key stands for."""
-        if source_version.running() != self._source:
-            fault = "aoi_jax's source was edited during this run, which then imported the edit."
-            raise RunError(f"{fault} Restart Python, or run the command again.")
+    # Reading and writing records
+
+    def save(self, key: str, record: Record) -> None:
+        """Store a result, unless the source has changed since its key was made."""
+        if source_version.running() != self._source_at_start:
+            raise RunError(
+                "aoi_jax's source was edited during this run, which then imported the edit."
+                " Restart Python, or run the command again."
+            )
         self.store.put(key, record)
 
-    def optimum_fits(self, shape: Shape) -> bool:
-        fits = optimum_bytes(shape) <= self.pools[0].job_memory
-        return fits and Grid.reachable(shape).within_limits
+    def record(self, key: str | None) -> Record:
+        """Return the record under a key, or an empty one for None."""
+        return {} if key is None else self.store[key]
 
-    def _solvable(self, point: int) -> bool:
+    def lacks(self, key: str) -> bool:
+        return self.store.get(key) is None
+
+    # The keys of what is solved for each point and row
+
+    def optimum_fits(self, shape: Shape) -> bool:
+        fits_in_memory = optimum_bytes(shape) <= self.pools[0].job_memory
+        return fits_in_memory and Grid.reachable(shape).within_limits
+
+    def _can_solve_optimum(self, point: int) -> bool:
         shape = self.systems[point].shape
         return shape.aoi_users > 0 and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
         if verdict.has_closed_form(self.systems[point]):
-            return None  # quicker to work out than to read
-        part = constrained_subsystem(self.systems[point])
-        test = "feasibility" if verdict.is_exact(part) else "relaxed feasibility"
-        return key_for(test, problem_key(part))
-
-    def bound_key(self, point: int) -> str | None:
-        wanted = self.sweep.settings.optimum and self.systems[point].shape.aoi_users
-        return key_for("bound", self.problem(point)) if wanted else None
-
-    def delivered_bound_key(self, row: Row) -> str | None:
-        """The key of the lower bound at the usage that a row delivered."""
-        if (key := self.bound_key(row.point)) is None or "failure" in self.store[row.key]:
-            return None
-        return key_for(key, self.usage(row)) if row.system.shape.constraints else key
+            return None  # it is quicker to work out than to read from the store
+        subsystem = constrained_subsystem(self.systems[point])
+        test = "feasibility" if verdict.is_exact(subsystem) else "relaxed feasibility"
+        return key_for(test, problem_key(subsystem))
 
     def optimum_key(self, point: int) -> str | None:
-        wanted = self.sweep.settings.optimum and self._solvable(point)
-        return key_for("optimum", self.problem(point)) if wanted else None
+        if self.sweep.settings.optimum and self._can_solve_optimum(point):
+            return key_for("optimum", self.problem_key(point))
+        return None
 
-    def delivered_key(self, row: Row) -> str | None:
-        """The key of the optimum at the usage that a row delivered."""
-        wanted = self.optimum_key(row.point) is not None and "failure" not in self.store[row.key]
-        return key_for("delivered", self.problem(row.point), self.usage(row)) if wanted else None
+    def bound_key(self, point: int) -> str | None:
+        """Return the key of the lower bound on AoI."""
+        if self.sweep.settings.optimum and self.systems[point].shape.aoi_users:
+            return key_for("bound", self.problem_key(point))
+        return None
 
     def frontier_key(self, point: int) -> str | None:
         system = self.systems[point]
-        has_target = any(usage.at_least for usage in system.shape.constraints)
-        wanted = self.sweep.settings.frontier and has_target and self._solvable(point)
-        return key_for("frontier", problem_key(along_direction(system))) if wanted else None
+        has_target = any(constraint.at_least for constraint in system.shape.constraints)
+        if self.sweep.settings.frontier and has_target and self._can_solve_optimum(point):
+            return key_for("frontier", problem_key(along_direction(system)))
+        return None
 
-    def found(self, key: str | None) -> Record:
-        return {} if key is None else self.store[key]
+    def delivered_optimum_key(self, row: Row) -> str | None:
+        """Return the key of the optimum whose constraints are the usage that a row delivered."""
+        if self.optimum_key(row.point) is None or self.has_failed(row):
+            return None
+        return key_for("delivered", self.problem_key(row.point), self.usage(row))
+
+    def delivered_bound_key(self, row: Row) -> str | None:
+        """Return the key of the lower bound at the usage that a row delivered."""
+        key = self.bound_key(row.point)
+        if key is None or self.has_failed(row):
+            return None
+        return key_for(key, self.usage(row)) if row.system.shape.constraints else key
+
+    # What is known of a point
+
+    def constraint_names(self, point: int) -> list[tuple[str, str]]:
+        """Return each constraint's column in the summary, such as "throughput", and its user."""
+        return self.systems[point].constraint_names(self.sweep.points[point].scenario.user_order())
+
+    def headroom(self, point: int) -> verdict.Headroom:
+        """Return bounds on the factor by which all targets could grow and still be feasible."""
+        problem = self.problem_key(point)
+        if problem not in self._headroom_by_problem:
+            key = self.feasibility_key(point)
+            if key is None:
+                headroom = verdict.headroom(self.systems[point])
+            else:
+                unknown = (0.0, np.inf)  # for a test that did not converge
+                headroom = verdict.Headroom(*self.store[key].get("headroom", unknown))
+            self._headroom_by_problem[problem] = headroom
+        return self._headroom_by_problem[problem]
+
+    # What is known of a row that has been simulated
+
+    def has_failed(self, row: Row) -> bool:
+        """Return whether the row is empty, because a solve for its policy did not converge."""
+        return "failure" in self.store[row.key]
 
     def usage_by_replica(self, row: Row) -> Float[np.ndarray, "constraints replicas"]:
+        """Return what each constraint counts, such as deliveries or attempts, per frame."""
         record = self.store[row.key]
         return np.vstack([record[name] for name in ("throughput", "usage") if name in record])
 
     def usage(self, row: Row) -> ByConstraint:
         return self.usage_by_replica(row).mean(axis=1)
 
-    def shortfalls(self, row: Row) -> ByConstraint:
-        """By how much each bound is missed, beyond what `unmet_tolerance` allows."""
-        signs, bounds = row.system.shape.signs, row.system.bounds
-        tolerated = bounds * (1 - signs * self.sweep.settings.unmet_tolerance)
-        return signs * (tolerated - self.usage(row))
-
-    def usage_noise(self, row: Row) -> ByConstraint:
-        """The half-width of each usage's 95% interval."""
+    def usage_half_width(self, row: Row) -> ByConstraint:
+        """Return the half-width of each usage's 95% confidence interval."""
         return half_width(self.usage_by_replica(row))
 
+    def shortfalls(self, row: Row) -> ByConstraint:
+        """Return by how much each constraint is missed, beyond what `unmet_tolerance` allows.
+
+        It is negative for a constraint that is met with room to spare.
+        """
+        signs = row.system.shape.signs  # +1 for a target, and -1 for a budget
+        tolerated = row.system.bounds * (1 - signs * self.sweep.settings.unmet_tolerance)
+        return signs * (tolerated - self.usage(row))
+
+    def is_unmet(self, row: Row) -> bool:
+        return bool((self.shortfalls(row) > 0).any())
+
     def is_unmet_by_noise(self, row: Row) -> bool:
-        """Whether some bounds are missed, but each by less than its usage's interval."""
+        """Return whether constraints are missed, but each by less than its usage's half-width."""
         shortfalls = self.shortfalls(row)
         missed = shortfalls > 0
-        return bool(missed.any() and (shortfalls < self.usage_noise(row))[missed].all())
-
-    def constraint_names(self, point: int) -> list[tuple[str, str]]:
-        return self.systems[point].constraint_names(self.sweep.points[point].scenario.user_order())
-
-    def headroom(self, point: int) -> verdict.Headroom:
-        if (problem := self.problem(point)) not in self._headrooms:
-            key = self.feasibility_key(point)
-            stored = self.found(key).get("headroom", (0.0, np.inf))
-            ends = stored if key else verdict.headroom(self.systems[point])
-            self._headrooms[problem] = verdict.Headroom(*ends)
-        return self._headrooms[problem]
+        return bool(missed.any() and (shortfalls < self.usage_half_width(row))[missed].all())
 
     def settled(self, row: Row) -> float:
-        """1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
+        """Return 1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
         record = self.store[row.key]
-        matters = row.policy.reacts_to_backlog and row.system.shape.aoi_users
-        if matters and has_growing_backlog(record, row.frames, row.warmup):
+        backlog_affects_aoi = row.policy.reacts_to_backlog and row.system.shape.aoi_users
+        if backlog_affects_aoi and has_growing_backlog(record, row.frames, row.warmup):
             return 0.0
-        return float(record.get("settled", np.nan))  # a record of version 1 does not say
+        return float(record.get("settled", np.nan))  # records of format version 1 lack it
+
+    # What is left to simulate
 
     def has_automatic_warmup(self, row: Row) -> bool:
         return self.sweep.points[row.point].scenario.warmup == "auto"
 
-    def _is_missing(self, row: Row) -> bool:
-        """Whether it must be computed: it is not stored, or its old record is lacking or wrong."""
-        if not (record := self.store.get(row.key)):
+    def _must_simulate(self, row: Row) -> bool:
+        """Return whether the row is not stored, or only in an old record that cannot be used."""
+        record = self.store.get(row.key)
+        if not record:
             return True
-        if self.has_automatic_warmup(row) and "settled" not in record:  # version 0.1.0 did not say
-            return True
+        if self.has_automatic_warmup(row) and "settled" not in record:
+            return True  # the warm-up is chosen by `settled`, which records of release 0.1.0 lack
         is_from_before_0_4 = "backend" not in record
-        is_corrected = is_from_before_0_4 and row.policy.missed_targets_before_0_4
-        return is_corrected and bool((self.shortfalls(row) > 0).any())
+        return is_from_before_0_4 and row.policy.missed_targets_before_0_4 and self.is_unmet(row)
 
     def missing_rows(self) -> list[Row]:
-        return list(filter(self._is_missing, self.rows))
+        return [row for row in self.rows if self._must_simulate(row)]
 
     def plan(self) -> list[tuple[Workers, list[Batch]]]:
-        """The missing rows in batches, for each pool."""
-        alike: dict[Hashable, list[Row]] = defaultdict(list)
-        for row in {row.key: row for row in self.missing_rows()}.values():
-            alike[program_of(row), row.frames, row.warmup].append(row)
-        placed = [(placement.for_rollouts(self.pools, rows), rows) for rows in alike.values()]
-        by_pool = [
-            [row for own, rows in placed if own is pool for row in rows] for pool in self.pools
-        ]
+        """Return each pool with the batches of missing rows that it should simulate."""
+        # Rows with the same key, such as those of a policy that ignores a swept V, run only once.
+        distinct_rows = {row.key: row for row in self.missing_rows()}.values()
+        groups = group_by(distinct_rows, lambda row: (program_key(row), row.frames, row.warmup))
+        rows_by_pool: dict[Workers, list[Row]] = {pool: [] for pool in self.pools}
+        for group in groups.values():
+            rows_by_pool[placement.for_rollouts(self.pools, group)] += group
         return [
-            (pool, plan_batches(method_choice.with_quickest_methods(rows, pool), pool))
-            for pool, rows in zip(self.pools, by_pool, strict=True)
+            (pool, plan_batches(method_choice.with_fastest_methods(rows, pool), pool))
+            for pool, rows in rows_by_pool.items()
         ]

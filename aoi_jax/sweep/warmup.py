@@ -1,6 +1,7 @@
-"""`warmup: auto`: run a row again with a longer warm-up, until it settles.
+"""`warmup: auto`: run a row again with longer and longer warm-ups, until it has settled.
 
-Each try is the row that `warmup: N` would give, and is stored as that.
+The warm-ups tried are 0, 1, 4, 16 and 64 times the measured run. Each try is the very row that
+`warmup: N` would give, and is stored under that row's key.
 """
 
 import numpy as np
@@ -10,49 +11,61 @@ from aoi_jax.model.system import frames_in
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-_GROWTH, MOST_RUN_LENGTHS = 4, 64  # warm-ups are 0, 1, 4, 16 and 64 times the run
-_LEAST_PROGRESS = 0.1
+_GROWTH_FACTOR = 4
+_MAX_WARMUP_IN_RUNS = 64
+_MIN_IMPROVEMENT = 0.1  # the share of a violation that a long warm-up must remove, to go on
+_NEGLIGIBLE_VIOLATION = 1e-3  # relative to the bound
 
 
-def _shortfall(study: Study, row: Row) -> float:
-    """The largest share by which a bound is missed."""
-    bounds = row.system.bounds
-    missed = row.system.shape.signs * (bounds - study.usage(row)) / np.maximum(bounds, 1e-300)
-    return float(missed.max(initial=0))
+def _worst_violation(study: Study, row: Row) -> float:
+    """Return the largest amount by which a constraint is missed, relative to its bound."""
+    violations = row.system.shape.signs * (row.system.bounds - study.usage(row))
+    return float(row.relative_to_bounds(violations).max(initial=0))
 
 
-def _is_hopeless(study: Study, row: Row) -> bool:
-    """Whether its virtual queues will never rest: the targets are infeasible, or a much longer
-    warm-up brought the policy no nearer to them."""
+def _will_never_settle(study: Study, row: Row) -> bool:
+    """Return whether the row's virtual queues are expected to keep growing.
+
+    They do if the targets are infeasible, though that only matters to a policy that reacts to them.
+    It is also assumed if a long warm-up has brought the policy hardly any nearer to its targets.
+    """
     if study.headroom(row.point).infeasible:
         return row.policy.reacts_to_backlog
-    if row.warmup < _GROWTH * row.frames:
+    if row.warmup < _GROWTH_FACTOR * row.frames:
         return False
-    now, at_first = _shortfall(study, row), _shortfall(study, row.after(0))
-    return now > max(1e-3, (1 - _LEAST_PROGRESS) * at_first)
+    violation = _worst_violation(study, row)
+    first_violation = _worst_violation(study, row.with_warmup(0))
+    return violation > max(_NEGLIGIBLE_VIOLATION, (1 - _MIN_IMPROVEMENT) * first_violation)
+
+
+def _is_undecided_twice(study: Study, row: Row) -> bool:
+    """Return whether both this try and the one before were too noisy to show any start-up bias.
+
+    Noise can hide what is left of the bias, so one such try is not enough to stop.
+    """
+    if not row.warmup:
+        return False
+    previous_warmup = row.warmup // _GROWTH_FACTOR if row.warmup > row.frames else 0
+    verdicts = [study.settled(row), study.settled(row.with_warmup(previous_warmup))]
+    return bool(np.isnan(verdicts).all())
 
 
 def _next_warmup(study: Study, row: Row) -> int | None:
-    record = study.store[row.key]
-    if "failure" in record or not row.system.shape.aoi_users or study.settled(row) == 1:
+    """Return the frames of the next warm-up to try, or None if the row is final."""
+    if study.has_failed(row) or not row.system.shape.aoi_users or study.settled(row) == 1:
         return None
-    # Noise can hide what is left of a start-up, so it takes two tries in a row that show none.
-    earlier = row.after(row.warmup // _GROWTH * (row.warmup > row.frames))
-    twice = row.warmup and np.isnan([study.settled(row), study.settled(earlier)]).all()
-    if twice or _is_hopeless(study, row):
+    if _is_undecided_twice(study, row) or _will_never_settle(study, row):
         return None
-    longer = max(_GROWTH * row.warmup, row.frames)
-    most = min(MOST_RUN_LENGTHS * row.frames, frames_in(limits.SLOTS, row.system))
-    return longer if longer <= most else None
+    next_warmup = max(_GROWTH_FACTOR * row.warmup, row.frames)
+    max_warmup = min(_MAX_WARMUP_IN_RUNS * row.frames, frames_in(limits.SLOTS, row.system))
+    return next_warmup if next_warmup <= max_warmup else None
 
 
 def lengthen(study: Study) -> bool:
-    """Give the next warm-up to each row that needs it, and say whether any did."""
-    rows = {
-        position: row for position, row in enumerate(study.rows) if study.has_automatic_warmup(row)
-    }
-    longer = {position: _next_warmup(study, row) for position, row in rows.items()}
-    for position, frames in longer.items():
-        if frames:
-            study.rows[position] = study.rows[position].after(frames)
-    return any(longer.values())
+    """Replace each row that needs a longer warm-up by its next try, and return whether any did."""
+    any_lengthened = False
+    for position, row in enumerate(study.rows):
+        if study.has_automatic_warmup(row) and (warmup := _next_warmup(study, row)):
+            study.rows[position] = row.with_warmup(warmup)
+            any_lengthened = True
+    return any_lengthened

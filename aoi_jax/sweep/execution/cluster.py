@@ -1,4 +1,8 @@
-"""A dask.distributed cluster, as workers. Work and results travel as messages."""
+"""Make a pool of workers from a dask.distributed cluster.
+
+Jobs and results travel as messages, so the workers need no shared file system. Every worker must
+run the same source of aoi_jax as this process, since its results are stored under our keys.
+"""
 
 import functools
 import importlib
@@ -7,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoi_jax.config.units import format_bytes, parse_bytes
 from aoi_jax.errors import InputError, RunError
@@ -17,58 +21,84 @@ from aoi_jax.storage.source_version import __version__
 from aoi_jax.sweep.execution import host
 from aoi_jax.sweep.execution.workers import Machine, Workers
 
-_CONNECT_SECONDS = 10
-_WATCH_SECONDS = 2
-_PATIENCE_SECONDS = 600  # a batch system may take this long to start new workers
-_LEAST_WORKER_BYTES = 600_000_000
+_CONNECT_TIMEOUT_SECONDS = 10
+_SECONDS_BETWEEN_CHECKS = 2
+_MAX_STALL_SECONDS = 600  # a batch system may take this long to start new workers
+_MIN_WORKER_BYTES = 600_000_000  # JAX itself needs most of this
+_UNLIMITED_BYTES = 2**62
 
 
 def _release() -> str:
-    source = source_version.running()[:12]
-    return f"aoi_jax {__version__} (numerics {keys.NUMERICS_VERSION}, source {source})"
+    """Return a description of the code that this process runs, to compare with another's."""
+    source_hash = source_version.running()[:12]
+    return f"aoi_jax {__version__} (numerics {keys.NUMERICS_VERSION}, source {source_hash})"
 
 
-def _mismatch(worker: str, theirs: str, ours: str) -> InputError:
-    mend = "Install the same on every worker, and restart them after an edit."
-    return InputError(f"scheduler: {worker} has {theirs}, and this is {ours}. {mend}")
+def _mismatch_error(worker: str, worker_release: str, our_release: str) -> InputError:
+    return InputError(
+        f"scheduler: {worker} has {worker_release}, and this is {our_release}."
+        " Install the same on every worker, and restart them after an edit."
+    )
+
+
+def _worker_processes(client: Any) -> dict[str, dict[str, Any]]:
+    """Return what dask's scheduler knows of each worker process, by its address."""
+    return client.scheduler_info(n_workers=-1)["workers"]
 
 
 class _CheckingExecutor(Executor):
-    def __init__(self, client: Any, sweep: str, at_once: int) -> None:
-        self._own_code = user_code.pack(sweep)
+    """Sends each job with the user's policy files, and checks the worker's release around it.
+
+    `sweep_id` makes a worker execute those files once for each sweep. `at_once` is not used, since
+    dask decides how many jobs run at a time.
+    """
+
+    def __init__(self, client: Any, sweep_id: str, at_once: int) -> None:
+        self._policy_files = user_code.pack(sweep_id)
         self._executor = client.get_executor(pure=False)
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **_: Any) -> Future[Any]:
         import cloudpickle
 
-        # A user's classes can be unpickled only once their code is there.
-        expected, shipment, packed = _release(), self._own_code, cloudpickle.dumps(arguments)
+        # `run_on_worker` is pickled with the variables that it uses, so it must not use `self`.
+        our_release = _release()
+        policy_files = self._policy_files
 
-        def checked(packed: bytes) -> Any:
-            # A worker may join after the others were checked.
-            if _release() != expected:
-                raise _mismatch("a new worker", _release(), expected)
+        def run_on_worker(pickled_job: bytes) -> Any:
+            # This worker may have joined after the others were checked.
+            if _release() != our_release:
+                raise _mismatch_error("a new worker", _release(), our_release)
             try:
-                user_code.install(shipment)
-                arguments = cloudpickle.loads(packed)
+                # The user's classes can be unpickled only once their code is installed. That is
+                # why the job is pickled here, and not by dask.
+                user_code.install(policy_files)
+                job_function, job_arguments = cloudpickle.loads(pickled_job)
             except ImportError as error:
-                mend = "Install it on every worker."
-                raise InputError(f"scheduler: a worker lacks {error.name}. {mend}") from None
-            result = function(*arguments)
-            if _release() != expected:  # the work itself may have imported an edited module
-                raise _mismatch("a worker", _release(), expected)
+                raise InputError(
+                    f"scheduler: a worker lacks {error.name}. Install it on every worker."
+                ) from None
+            result = job_function(*job_arguments)
+            if _release() != our_release:  # the job itself may have imported an edited module
+                raise _mismatch_error("a worker", _release(), our_release)
             return result
 
-        # Dask names the task after it. The first argument is the function that does the job.
-        checked.__name__ = getattr(arguments[0], "__name__", "job")
-        return self._executor.submit(checked, packed)
+        run_on_worker.__name__ = function.__name__  # dask shows this as the name of the task
+        return self._executor.submit(run_on_worker, cloudpickle.dumps((function, arguments)))
 
 
-def _describe_workers(client: Any) -> list[tuple[bool, int]]:
-    """Check every worker's release. Gives whether it has a GPU, and its machine's budget."""
+class _WorkerMachine(NamedTuple):
+    """What a worker process found out about the machine that it runs on."""
 
-    def describe() -> tuple[str, bool, int]:
-        # This travels by value, so that it also runs where aoi_jax is older or missing.
+    has_gpu: bool
+    memory_budget: int
+
+
+def _check_workers(client: Any) -> list[_WorkerMachine]:
+    """Raise unless every worker runs our release, and return what each one's machine offers."""
+
+    def describe_worker() -> tuple[str, bool, int]:
+        # A nested function is pickled with its code, so this also runs on a worker where aoi_jax is
+        # older or missing. For the same reason it returns plain values.
         try:
             installed = importlib.import_module("aoi_jax")
         except ImportError:
@@ -77,86 +107,126 @@ def _describe_workers(client: Any) -> list[tuple[bool, int]]:
             from aoi_jax.sweep.execution import cluster, devices, workers
         except ImportError:
             return f"aoi_jax {installed.__version__}", False, 0
-        own = devices.local_workers(workers.Machine(devices=1))[-1]
-        return cluster._release(), own.on_gpu, own.memory
+        pool = devices.local_workers(workers.Machine(devices=1))[-1]  # the GPU's, if there is one
+        return cluster._release(), pool.on_gpu, pool.memory
 
-    found = client.run(describe)
-    for address, (release, _, _) in found.items():
+    machines = []
+    for address, (release, has_gpu, memory_budget) in client.run(describe_worker).items():
         if release != _release():
-            raise _mismatch(f"the worker at {address}", release, _release())
-    return [own[1:] for own in found.values()]
+            raise _mismatch_error(f"the worker at {address}", release, _release())
+        machines.append(_WorkerMachine(has_gpu, memory_budget))
+    return machines
 
 
-class _Watch:
-    """Notices when no worker can take a job: all have left, or dask has paused them all."""
+class _StallWatch:
+    """Notices when no worker can take a job, because all have left or dask has paused them all.
+
+    Call it often while waiting. It warns when a stall begins, and raises if the stall lasts.
+    """
 
     def __init__(self, client: Any, warn: Callable[[str], None]) -> None:
-        self._client, self._warn = client, warn
-        self._looked = 0.0
+        self._client = client
+        self._warn = warn
+        self._last_check = 0.0
         self._stalled_since: float | None = None
 
     def __call__(self) -> None:
-        if (now := time.monotonic()) < self._looked + _WATCH_SECONDS:
+        now = time.monotonic()
+        if now < self._last_check + _SECONDS_BETWEEN_CHECKS:
             return
-        self._looked, workers = now, self._client.scheduler_info(n_workers=-1)["workers"].values()
-        if any(worker.get("status", "running") == "running" for worker in workers):
+        self._last_check = now
+        processes = _worker_processes(self._client).values()
+        if any(process.get("status", "running") == "running" for process in processes):
             self._stalled_since = None
             return
-        fault = "the cluster has no workers. Start some."
-        if workers:
-            fault = "every worker has paused for lack of memory. Raise their --memory-limit."
+        if processes:
+            problem = "every worker has paused for lack of memory. Raise their --memory-limit."
+        else:
+            problem = "the cluster has no workers. Start some."
         if self._stalled_since is None:
             self._stalled_since = now
-            self._warn(f"{fault} Waiting for up to {_PATIENCE_SECONDS / 60:g} minutes.")
-        elif now > self._stalled_since + _PATIENCE_SECONDS:
-            raise RunError(f"{fault} Then run the same command again; finished work is kept.")
+            self._warn(f"{problem} Waiting for up to {_MAX_STALL_SECONDS / 60:g} minutes.")
+        elif now > self._stalled_since + _MAX_STALL_SECONDS:
+            raise RunError(f"{problem} Then run the same command again; finished work is kept.")
 
 
 def _connect(scheduler: Any) -> Any:
+    """Return a `distributed.Client`: a new one for an address, or else the one that is given."""
     try:
         import distributed
     except ImportError:
-        mend = "From a checkout: pip install '.[cluster]'"
-        raise InputError(f"scheduler: needs the cluster extra. {mend}") from None
+        raise InputError(
+            "scheduler: needs the cluster extra. From a checkout: pip install '.[cluster]'"
+        ) from None
     if not isinstance(scheduler, str):
         return scheduler
     try:
-        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError):
-        mend = "Give its address, like tcp://host:8786."
-        raise InputError(f"scheduler: no dask scheduler answers at {scheduler}. {mend}") from None
+        raise InputError(
+            f"scheduler: no dask scheduler answers at {scheduler}."
+            " Give its address, like tcp://host:8786."
+        ) from None
 
 
-def _workers(client: Any, memory: str | int | None, warn: Callable[[str], None]) -> Workers:
-    watch = _Watch(client, warn)
-    while not (processes := client.scheduler_info(n_workers=-1)["workers"]):
+def _check_memory_limits(processes: dict[str, dict[str, Any]]) -> None:
+    for address, process in processes.items():
+        limit = process["memory_limit"] or 0  # dask gives None or 0 if there is no limit
+        if 0 < limit < _MIN_WORKER_BYTES:
+            raise InputError(
+                f"scheduler: the worker at {address} may use {format_bytes(limit)}, too little for"
+                " JAX. Start workers with --memory-limit 1GB or more."
+            )
+
+
+def _default_job_memory(
+    processes: dict[str, dict[str, Any]], machines: list[_WorkerMachine]
+) -> int:
+    """Return the bytes that a job can count on, whichever worker's thread it is given to."""
+    machine_budget = min(machine.memory_budget for machine in machines)
+    thread_budgets = []
+    for process in processes.values():
+        process_budget = host.default_budget(process["memory_limit"] or _UNLIMITED_BYTES)
+        thread_budgets.append(min(machine_budget, process_budget) // process["nthreads"])
+    return min(thread_budgets)
+
+
+def _pool(client: Any, memory: str | int | None, warn: Callable[[str], None]) -> Workers:
+    """Wait for a first worker, and return the pool. `memory` is the user's limit for one job."""
+    watch = _StallWatch(client, warn)
+    while not (processes := _worker_processes(client)):
         watch()
         time.sleep(0.1)
-    for address, process in processes.items():
-        if 0 < (limit := process["memory_limit"] or 0) < _LEAST_WORKER_BYTES:
-            fault = f"the worker at {address} may use {format_bytes(limit)}, too little for JAX."
-            raise InputError(f"scheduler: {fault} Start workers with --memory-limit 1GB or more.")
-    on_gpu, budgets = zip(*_describe_workers(client), strict=True)
-    each = min(
-        min(*budgets, host.default_budget(own["memory_limit"] or 2**62)) // own["nthreads"]
-        for own in processes.values()
+    _check_memory_limits(processes)
+    machines = _check_workers(client)
+    job_memory = _default_job_memory(processes, machines) if memory is None else parse_bytes(memory)
+    thread_count = sum(process["nthreads"] for process in processes.values())
+    on_gpu = all(machine.has_gpu for machine in machines)
+    return Workers(
+        size=thread_count,
+        memory=thread_count * job_memory,
+        job_memory=job_memory,
+        on_gpu=on_gpu,
+        description=f"{thread_count} x {'gpu' if on_gpu else 'cpu'} (dask)",
+        executor=functools.partial(_CheckingExecutor, client, uuid.uuid4().hex),
+        watch=watch,
     )
-    each = each if memory is None else parse_bytes(memory)
-    count = sum(process["nthreads"] for process in processes.values())
-    description = f"{count} x {'gpu' if all(on_gpu) else 'cpu'} (dask)"
-    executor = functools.partial(_CheckingExecutor, client, uuid.uuid4().hex)
-    return Workers(count, count * each, each, all(on_gpu), description, executor, watch)
 
 
 @contextmanager
 def cluster_workers(machine: Machine, warn: Callable[[str], None]) -> Iterator[list[Workers]]:
-    """`machine.scheduler` is an address or a `distributed.Client`."""
+    """Connect to a cluster, and yield a list of its one pool.
+
+    `machine.scheduler` is an address, or a `distributed.Client`, which is left open afterwards.
+    """
     if machine.devices is not None or machine.platform is not None:
-        mend = "Remove --devices and --platform."
-        raise InputError(f"scheduler: a cluster's workers choose their own devices. {mend}")
+        raise InputError(
+            "scheduler: a cluster's workers choose their own devices."
+            " Remove --devices and --platform."
+        )
     client = _connect(machine.scheduler)
     try:
-        yield [_workers(client, machine.memory, warn)]
+        yield [_pool(client, machine.memory, warn)]
     finally:
         if client is not machine.scheduler:
             client.close()

@@ -1,4 +1,4 @@
-"""This machine's CPU cores and GPUs, as workers."""
+"""Make pools of workers from this machine's CPU cores and GPUs. Each worker is a thread."""
 
 import functools
 import itertools
@@ -19,33 +19,38 @@ from aoi_jax.sweep.execution.workers import Machine, Workers
 
 @functools.cache
 def _start_jax() -> list[str]:
-    """Start JAX's back ends, and keep the errors that it would only log, with their tracebacks."""
-    reasons, logger = [], logging.getLogger("jax._src.xla_bridge")
+    """Start JAX's back ends, and return the messages of the errors that this caused.
 
-    def keep(record: logging.LogRecord) -> bool:
+    JAX would log a plugin's failure with its traceback. That entry is kept out of the log, so that
+    the user can be told the reason in one line.
+    """
+    messages = []
+
+    def intercept_errors(record: logging.LogRecord) -> bool:
         error = record.exc_info[1] if record.exc_info else None
         while error:
-            reasons.append(str(error).strip())
+            messages.append(str(error).strip())
             error = error.__cause__
         return not record.exc_info
 
-    logger.addFilter(keep)
+    logger = logging.getLogger("jax._src.xla_bridge")
+    logger.addFilter(intercept_errors)
     try:
         jax.local_devices()
     except RuntimeError as error:
-        reasons.append(str(error))
+        messages.append(str(error))
     finally:
-        logger.removeFilter(keep)
-    return reasons
+        logger.removeFilter(intercept_errors)
+    return messages
 
 
 def _devices(platform: str) -> list[Any] | str:
-    """The devices of a kind, or JAX's reason for having none."""
-    reasons = _start_jax()
+    """Return JAX's devices for "cpu" or "gpu", or its reason for having none."""
+    start_errors = _start_jax()
     try:
         return jax.local_devices(backend=platform)
     except RuntimeError as error:
-        return " ".join(reasons) or str(error)
+        return " ".join(start_errors) or str(error)
 
 
 def has_cuda_plugin() -> bool:
@@ -53,65 +58,94 @@ def has_cuda_plugin() -> bool:
 
 
 def cuda_failure() -> str | None:
-    """Why CUDA did not start, if it is installed and failed."""
-    failed = _start_jax() and has_cuda_plugin() and isinstance(reason := _devices("gpu"), str)
-    start = "CUDA did not start, so the work runs on the CPU."
-    return f"{start} JAX says: {reason}" if failed else None
+    """Return a warning with JAX's reason, if CUDA is installed and did not start."""
+    start_errors = _start_jax()
+    if not start_errors or not has_cuda_plugin():
+        return None
+    reason = _devices("gpu")
+    if not isinstance(reason, str):
+        return None
+    return f"CUDA did not start, so the work runs on the CPU. JAX says: {reason}"
 
 
-def _no_device(platform: str, reason: str) -> InputError:
+def _no_device_error(platform: str, reason: str) -> InputError:
     if platform == "gpu" and not has_cuda_plugin():
         return InputError(
             "platform: JAX has no CUDA plugin. For an NVIDIA GPU, install it from a checkout with"
             " pip install '.[cuda]' (CUDA 12) or '.[cuda13]'; or use --platform cpu."
         )
-    mend = "Check the driver with nvidia-smi, or use --platform cpu." * (platform == "gpu")
-    return InputError(f"platform: JAX cannot use a {platform}. It says: {reason} {mend}".strip())
+    message = f"platform: JAX cannot use a {platform}. It says: {reason}"
+    if platform == "gpu":
+        message += " Check the driver with nvidia-smi, or use --platform cpu."
+    return InputError(message.strip())
 
 
-def _workers(
-    devices: list[Any], on_gpu: bool, count: int | None, memory: str | int | None
-) -> Workers:
-    """CPU threads share JAX's CPU devices. There is one, unless the user asked JAX for more."""
-    most = len(devices) if on_gpu else limits.DEVICES
-    count = (len(devices) if on_gpu else host.cores()) if count is None else count
-    if not isinstance(count, int) or not 1 <= count <= most:
-        raise InputError(f"devices: {count} is out of range. Use 1 to {most}.")
-    budget = host.default_budget(limit := host.host_memory())
-    if memory is None and not budget:
-        fault = f"this process may use {format_bytes(limit)}, and JAX alone needs most of that."
-        raise InputError(f"memory: {fault} Ask for 1GB or more, or set --memory.")
+def _thread_pool(devices: list[Any], thread_count: int) -> Executor:
+    """Return threads that each compute on one of the devices, which are dealt out in turn."""
+    next_devices = itertools.cycle(devices)
+    per_thread = threading.local()
+
+    def take_device() -> None:
+        # The context is never left, so it holds for as long as the thread lives.
+        per_thread.context = jax.default_device(next(next_devices))
+        per_thread.context.__enter__()
+
+    return ThreadPoolExecutor(thread_count, thread_name_prefix="aoi_jax", initializer=take_device)
+
+
+def _memory_budget(devices: list[Any], on_gpu: bool, count: int, memory: str | int | None) -> int:
+    """Return the bytes that `count` workers may use together. `memory` is the user's choice."""
+    if memory is not None:
+        return parse_bytes(memory)
+    host_limit = host.host_memory()
+    budget = host.default_budget(host_limit)
+    if not budget:
+        raise InputError(
+            f"memory: this process may use {format_bytes(host_limit)}, and JAX alone needs most of"
+            " that. Ask for 1GB or more, or set --memory."
+        )
     if on_gpu:
-        each = (devices[0].memory_stats() or {}).get("bytes_limit", limit)
-        budget = min(budget, count * each // 2)
-    budget = budget if memory is None else parse_bytes(memory)
+        bytes_per_gpu = (devices[0].memory_stats() or {}).get("bytes_limit", host_limit)
+        budget = min(budget, count * bytes_per_gpu // 2)
+    return budget
 
-    def executor(at_once: int) -> Executor:
-        turns, held = itertools.cycle(devices), threading.local()
 
-        def take_device() -> None:
-            held.context = jax.default_device(next(turns))  # for this thread, as long as it lives
-            held.context.__enter__()
+def _pool(devices: list[Any], on_gpu: bool, count: int | None, memory: str | int | None) -> Workers:
+    """Return a pool of `count` workers, or by default one for each GPU or core.
 
-        return ThreadPoolExecutor(at_once, "aoi_jax", take_device)
-
-    description = f"{count} x {devices[0].device_kind}"
+    JAX has one CPU device, unless the user asked it for more, so CPU threads share devices.
+    """
+    if count is None:
+        count = len(devices) if on_gpu else host.cores()
+    max_count = len(devices) if on_gpu else limits.DEVICES
+    if not isinstance(count, int) or not 1 <= count <= max_count:
+        raise InputError(f"devices: {count} is out of range. Use 1 to {max_count}.")
+    budget = _memory_budget(devices, on_gpu, count, memory)
     return Workers(
-        count, budget, budget // count if on_gpu else budget, on_gpu, description, executor
+        size=count,
+        memory=budget,
+        job_memory=budget // count if on_gpu else budget,
+        on_gpu=on_gpu,
+        description=f"{count} x {devices[0].device_kind}",
+        executor=functools.partial(_thread_pool, devices),
     )
 
 
 def local_workers(machine: Machine) -> list[Workers]:
-    """The workers of the chosen platform. With none chosen: the CPU's, and then any GPUs."""
-    count, platform, memory, *_ = machine
-    if platform not in (None, "cpu", "gpu"):
-        raise InputError(f"platform: {platform!r} is not a kind of device. Use cpu or gpu.")
-    found = {kind: _devices(kind) for kind in ([platform] if platform else ["cpu", "gpu"])}
-    usable = {kind: devices for kind, devices in found.items() if not isinstance(devices, str)}
+    """Return the pool of the chosen platform, or if none is chosen, the CPU's and any GPUs'."""
+    if machine.platform not in (None, "cpu", "gpu"):
+        raise InputError(f"platform: {machine.platform!r} is not a kind of device. Use cpu or gpu.")
+    platforms = [machine.platform] if machine.platform else ["cpu", "gpu"]
+    answers = {platform: _devices(platform) for platform in platforms}
+    usable = {name: answer for name, answer in answers.items() if not isinstance(answer, str)}
     if not usable:
-        raise _no_device(platform or "cpu", str(found[platform or "cpu"]))
-    if len(usable) == 2:  # `count` then counts GPUs, as far as there are any
-        gpus = min(count, len(usable["gpu"])) if isinstance(count, int) else count
-        cpus = _workers(usable["cpu"], False, count, memory)
-        return [cpus, _workers(usable["gpu"], True, gpus, memory)]
-    return [_workers(devices, kind == "gpu", count, memory) for kind, devices in usable.items()]
+        raise _no_device_error(platforms[0], str(answers[platforms[0]]))
+    pools = []
+    for platform, devices in usable.items():
+        on_gpu = platform == "gpu"
+        count = machine.devices
+        if on_gpu and "cpu" in usable and isinstance(count, int):
+            # One number serves both pools, so it may be more than there are GPUs.
+            count = min(count, len(devices))
+        pools.append(_pool(devices, on_gpu, count, machine.memory))
+    return pools

@@ -1,100 +1,130 @@
-"""Hand jobs to the workers, and deal with each result as it arrives."""
+"""Hand jobs to their workers, and deal with each result as it arrives."""
 
+import dataclasses
 import itertools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from typing import Any, NamedTuple
 
-from aoi_jax.compiler.runtime import default_options
 from aoi_jax.errors import RunError
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.grouping import group_by
 
-Advance = Callable[[float], None]  # hears of the share of a job just done, and raises to stop it
+# A job calls this with the share of its work that it has done since the last call. The call raises
+# if the run has been stopped, which ends the job early.
+Advance = Callable[[float], None]
 
-
-def _unwatched(share: float) -> None:
-    """A cluster's workers report only when a job is done."""
+_POLL_SECONDS = 0.1
+_MIN_CLUSTER_QUEUE = 256
 
 
 class Job(NamedTuple):
-    function: Callable[..., Any]  # takes `arguments`, then an `Advance`
+    """One call of a function on a worker.
+
+    Attributes:
+        function: A function of `sweep/jobs.py`. It is given `arguments`, and then an `Advance`.
+        arguments: They must be picklable, so that they can be sent to a cluster.
+        workers: The pool that runs it.
+        memory: The bytes that it needs.
+        work: Its duration relative to the other jobs, for showing progress.
+        finish: Called with the result, in the thread that called `execute`.
+    """
+
+    function: Callable[..., Any]
     arguments: tuple[Any, ...]
     workers: Workers
     memory: int
-    work: float  # relative to the other jobs, for the time remaining
-    finish: Callable[[Any], None]  # runs in the caller's thread
+    work: float
+    finish: Callable[[Any], None]
 
 
-def _work(function: Callable[..., Any], *arguments: Any) -> Any:
-    """In the worker's thread, since JAX's options are each thread's own."""
-    with default_options():
-        return function(*arguments)
+@dataclasses.dataclass
+class _SubmittedJob:
+    """A job that is queued or running, and how far it has come."""
+
+    job: Job
+    stopped: threading.Event
+    share_done: float = 0.0
+
+    def advance(self, share: float) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
+        self.share_done += share
+
+    @property
+    def work_done(self) -> float:
+        return self.job.work * min(self.share_done, 1)
+
+
+def _ignore_progress(share: float) -> None:
+    """The `Advance` of a job on a cluster, whose workers report only when a job is done."""
 
 
 def execute(title: str, jobs: Sequence[Job], reporter: Reporter) -> None:
-    """Pools of workers take turns, since a GPU's jobs need the host's cores and memory too."""
-    for workers in dict.fromkeys(job.workers for job in jobs):
-        own = [job for job in jobs if job.workers is workers]
-        _execute(f"{title} on {workers.description}", own, workers, reporter)
+    """Run all the jobs, and show their progress under `title`.
+
+    Pools run one after another, since a GPU's jobs need the host's cores and memory too.
+    """
+    for workers, pool_jobs in group_by(jobs, lambda job: job.workers).items():
+        _execute_in_pool(f"{title} on {workers.description}", pool_jobs, workers, reporter)
 
 
-def _execute(title: str, jobs: Sequence[Job], workers: Workers, reporter: Reporter) -> None:
-    at_once = workers.room_for(max(job.memory for job in jobs))
-    stopped, total = threading.Event(), sum(job.work for job in jobs)
-    waiting, executor = iter(jobs), workers.executor(at_once)
-    running: dict[Future[Any], tuple[Job, list[float]]] = {}
-    finished = 0.0
+def _execute_in_pool(title: str, jobs: Sequence[Job], workers: Workers, reporter: Reporter) -> None:
+    at_once = workers.jobs_at_once(max(job.memory for job in jobs))
+    # A short queue bounds the results held in memory. A cluster may grow, so it gets a longer one.
+    max_submitted = max(4 * at_once, _MIN_CLUSTER_QUEUE) if workers.is_cluster else 2 * at_once
+    total_work = sum(job.work for job in jobs)
+    finished_work = 0.0
+    waiting = iter(jobs)
+    submitted: dict[Future[Any], _SubmittedJob] = {}
+    stopped = threading.Event()
+    executor = workers.executor(at_once)
 
     def submit(job: Job) -> None:
-        done = [0.0]
+        entry = _SubmittedJob(job, stopped)
+        advance = _ignore_progress if workers.is_cluster else entry.advance
+        submitted[executor.submit(job.function, *job.arguments, advance)] = entry
 
-        def advance(share: float) -> None:
-            if stopped.is_set():
-                raise CancelledError
-            done[0] += share
-
-        watcher = _unwatched if workers.remote else advance
-        running[executor.submit(_work, job.function, *job.arguments, watcher)] = job, done
-
-    # A short queue bounds the results held in memory; a cluster may grow, so it gets a longer one.
-    queued = max(4 * at_once, 256) if workers.remote else 2 * at_once
     try:
-        with reporter.stage(title) as show:
+        with reporter.stage(title) as show_progress:
             while True:
-                for job in itertools.islice(waiting, queued - len(running)):
+                for job in itertools.islice(waiting, max_submitted - len(submitted)):
                     submit(job)
-                if not running:
+                if not submitted:
                     break
-                ready = wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done
-                # What succeeded is stored before a failure is raised.
-                for future in sorted(
-                    ready, key=lambda own: own.cancelled() or bool(own.exception())
-                ):
-                    job, _ = running.pop(future)
+                done = wait(submitted, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED).done
+                # Failures come last, so that the other results are stored before one is raised.
+                for future in sorted(done, key=_has_failed):
+                    job = submitted.pop(future).job
                     job.finish(_result(future, workers))
-                    finished += job.work
-                if workers.watch and not ready:
+                    finished_work += job.work
+                if workers.watch and not done:
                     workers.watch()
-                begun = sum(job.work * min(done[0], 1) for job, done in running.values())
-                show((finished + begun) / total)
+                partial_work = sum(entry.work_done for entry in submitted.values())
+                show_progress((finished_work + partial_work) / total_work)
     finally:
         stopped.set()
-        for future in running:
+        for future in submitted:
             future.cancel()
         executor.shutdown(wait=False)
 
 
+def _has_failed(future: Future[Any]) -> bool:
+    return future.cancelled() or bool(future.exception())
+
+
 def _result(future: Future[Any], workers: Workers) -> Any:
-    again = "Finished work is kept if there is an output folder: run the same command again"
+    """Return a job's result. Lack of memory, or a failure of the cluster, raises a `RunError`."""
+    advice = "Finished work is kept if there is an output folder: run the same command again"
     try:
         return future.result()
     except Exception as error:
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-            raise RunError(f"a batch ran out of memory. {again} with a lower --memory.") from error
-        from_dask = type(error).__module__.startswith("distributed")
-        if workers.remote and (from_dask or isinstance(error, CancelledError | OSError)):
-            lost = f"the cluster lost a batch ({type(error).__name__})"
-            raise RunError(f"{lost}. {again}.") from error
+            raise RunError(f"a batch ran out of memory. {advice} with a lower --memory.") from error
+        is_from_dask = type(error).__module__.startswith("distributed")
+        if workers.is_cluster and (is_from_dask or isinstance(error, CancelledError | OSError)):
+            problem = f"the cluster lost a batch ({type(error).__name__})"
+            raise RunError(f"{problem}. {advice}.") from error
         raise

@@ -1,4 +1,8 @@
-"""How much of this machine a process may use, under a container or a batch system."""
+"""Find how many cores and how much memory this process may use.
+
+A container or a batch system may allow less than the machine has. The limits are read from Linux's
+control groups (cgroups, versions 1 and 2) and from Slurm's environment variables.
+"""
 
 import math
 import os
@@ -7,54 +11,82 @@ from pathlib import Path
 
 import psutil
 
-RUNTIME_BYTES = 400_000_000  # Python with JAX and its compiler, before any work
-_ROOT = Path("/")
+_RUNTIME_BYTES = 400_000_000  # what Python, JAX and its compiler take before any work
+_MAX_USED_SHARE = 0.75  # of the memory limit, for the runtime and the jobs together
+_ROOT = Path("/")  # tests put a folder of their own here
 
 
-def _cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
-    """The numbers in some files, for this process's control group and for each one above it.
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """Yield the folders of this process's control group and of each group above it.
 
-    A limit anywhere on the way binds. Groups with no such files, or with no limit, are left out.
+    A limit on any of them applies to the process. `controller` is "cpu" or "memory".
     """
     try:
         memberships = (_ROOT / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for _, controllers, group in (line.split(":", 2) for line in memberships):
-        if not controllers or controller in controllers.split(","):  # none are named in version 2
-            mount = _ROOT / "sys/fs/cgroup" / (controllers and controller)
-            for folder in (Path(group), *Path(group).parents):
-                files = [mount / folder.relative_to("/") / name for name in names]
-                if all(os.access(file, os.R_OK) for file in files):
-                    words = [word for file in files for word in file.read_text().split()]
-                    if words and all(word.isdigit() for word in words):
-                        yield [int(word) for word in words]
+    for membership in memberships:
+        _, controllers, group = membership.split(":", 2)
+        if not controllers:  # version 2 has one hierarchy for all controllers, and names none
+            mount = _ROOT / "sys/fs/cgroup"
+        elif controller in controllers.split(","):
+            mount = _ROOT / "sys/fs/cgroup" / controller
+        else:
+            continue
+        for ancestor in (Path(group), *Path(group).parents):
+            yield mount / ancestor.relative_to("/")
 
 
-def _slurm(name: str) -> int:
+def _cgroup_limits(controller: str, *file_names: str) -> Iterator[list[int]]:
+    """Yield the numbers in these files, for each control group that applies to this process.
+
+    A group is left out if it lacks the files, or sets no limit, which is written "max" or "-1".
+    """
+    for folder in _cgroup_folders(controller):
+        files = [folder / name for name in file_names]
+        if all(os.access(file, os.R_OK) for file in files):
+            words = [word for file in files for word in file.read_text().split()]
+            if words and all(word.isdigit() for word in words):
+                yield [int(word) for word in words]
+
+
+def _slurm_number(name: str) -> int:
+    """Return the value of the variable SLURM_<name>, or 0 if it is not a whole number."""
     text = os.environ.get(f"SLURM_{name}", "")
     return int(text) if text.isdigit() else 0
 
 
+def _tightest(limits: list[int]) -> int:
+    """Return the smallest limit. A 0 stands for one that is not set."""
+    return min(limit for limit in limits if limit)
+
+
 def cores() -> int:
+    """Return the number of the machine's cores, or the container's or batch job's share of them."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [*_cgroup_numbers("cpu", "cpu.max")]
-    quotas += _cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    limits = [math.ceil(quota / period) for quota, period in quotas]
-    limits += _slurm("CPUS_PER_TASK"), _slurm("CPUS_ON_NODE")
-    return min(filter(None, [allowed or 1, *limits]))
+    quotas = [
+        *_cgroup_limits("cpu", "cpu.max"),
+        *_cgroup_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
+    limits = [allowed or 1, _slurm_number("CPUS_PER_TASK"), _slurm_number("CPUS_ON_NODE")]
+    limits += [math.ceil(quota / period) for quota, period in quotas]
+    return _tightest(limits)
 
 
 def host_memory() -> int:
-    """The machine's memory, or the container's or batch job's share of it."""
-    files = "memory.max", "memory.high", "memory.limit_in_bytes"
-    sizes = [size for name in files for (size,) in _cgroup_numbers("memory", name)]
-    job_cores = _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") or 1
-    megabytes = _slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * job_cores
-    sizes += [psutil.virtual_memory().total, *(size * 2**20 for size in megabytes)]
-    return min(filter(None, sizes))
+    """Return the bytes of the machine's memory, or the container's or batch job's share of them."""
+    limits = [psutil.virtual_memory().total]
+    for file_name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+        limits += [limit for (limit,) in _cgroup_limits("memory", file_name)]
+    job_cores = _slurm_number("CPUS_PER_TASK") or _slurm_number("CPUS_ON_NODE") or 1
+    for mebibytes in (_slurm_number("MEM_PER_NODE"), _slurm_number("MEM_PER_CPU") * job_cores):
+        limits.append(mebibytes * 2**20)
+    return _tightest(limits)
 
 
-def default_budget(limit: int) -> int:
-    """Half of a process's memory, or less where the runtime itself takes much of the other half."""
-    return max(0, min(limit // 2, int(0.75 * limit) - RUNTIME_BYTES))
+def default_budget(memory_limit: int) -> int:
+    """Return the bytes that jobs may use in a process with this limit, unless the user says.
+
+    That is half of the limit, or less if the runtime would take too much of the other half.
+    """
+    return max(0, min(memory_limit // 2, int(_MAX_USED_SHARE * memory_limit) - _RUNTIME_BYTES))

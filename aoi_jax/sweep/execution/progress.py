@@ -1,4 +1,4 @@
-"""How a sweep reports while it runs."""
+"""Show a sweep's progress and warnings while it runs."""
 
 import datetime
 import sys
@@ -10,62 +10,98 @@ from typing import Any
 
 from aoi_jax.errors import SweepWarning
 
-_LOG_SECONDS = 10
-_TELLING_SHARE, _WATCHED_SECONDS = 0.15, (2, 30)  # the longer wait is for less than that share
+# Without a terminal, progress is logged as lines of text.
+_SECONDS_TO_FIRST_LINE = 2
+_SECONDS_BETWEEN_LINES = 10
+_MIN_LOGGED_SHARE = 0.005  # a smaller share would be printed as 0%
+
+# The pace is trusted after a short time if much work was done in it, and otherwise after longer.
+_LARGE_SHARE = 0.15
+_MIN_SECONDS_FOR_LARGE_SHARE = 2
+_MIN_SECONDS_FOR_SMALL_SHARE = 30
+
+ShowProgress = Callable[[float], None]  # takes the share of the work that is done, from 0 to 1
 
 
 class Forecast:
-    """The time left, from the pace since work first moved. Starting up says nothing about that."""
+    """Estimates the time left from the pace since the first progress.
+
+    The time before that goes on starting up and compiling, so it says nothing about the pace.
+    """
 
     def __init__(self) -> None:
-        self._start: tuple[float, float] | None = None
+        self._first_progress: tuple[float, float] | None = None  # its time and its share
 
-    def left(self, share: float) -> str:
-        """Empty until enough has been seen."""
-        if share <= 0:
+    def time_left(self, share_done: float) -> str:
+        """Return a text such as "0:00:20 left", or "" if it is too early to tell."""
+        if share_done <= 0:
             return ""
-        self._start = self._start or (time.monotonic(), share)
-        seconds, gained = time.monotonic() - self._start[0], share - self._start[1]
-        if gained <= 0 or seconds < _WATCHED_SECONDS[gained < _TELLING_SHARE]:
+        if self._first_progress is None:
+            self._first_progress = time.monotonic(), share_done
+        first_time, first_share = self._first_progress
+        seconds = time.monotonic() - first_time
+        share_gained = share_done - first_share
+        is_small = share_gained < _LARGE_SHARE
+        min_seconds = _MIN_SECONDS_FOR_SMALL_SHARE if is_small else _MIN_SECONDS_FOR_LARGE_SHARE
+        if share_gained <= 0 or seconds < min_seconds:
             return ""
-        return f"{datetime.timedelta(seconds=round(seconds * (1 - share) / gained))} left"
+        seconds_left = round(seconds * (1 - share_done) / share_gained)
+        return f"{datetime.timedelta(seconds=seconds_left)} left"
 
 
 class Reporter:
-    """Progress goes to stderr if it is wanted: a bar on a terminal, else a line now and then."""
+    """Issues warnings and, if `progress` is true, writes progress to stderr.
+
+    A terminal gets a progress bar, and a file or pipe gets a line now and then.
+    """
 
     def __init__(self, progress: bool) -> None:
-        self._progress = progress
+        self._shows_progress = progress
 
     def warn(self, message: str) -> None:
         warnings.warn(message, SweepWarning, stacklevel=2)
 
     def tell(self, message: str) -> None:
-        if self._progress:
-            with suppress(OSError):  # nobody may be reading any more
+        """Print a line about the run's progress, if progress is wanted."""
+        if self._shows_progress:
+            with suppress(OSError):  # the reader of a pipe may have closed it
                 print(message, file=sys.stderr)
 
     @contextmanager
-    def stage(self, title: str) -> Iterator[Callable[[float], None]]:
-        """Yields a function to call with the share that is done."""
-        began, forecast = time.monotonic(), Forecast()
-        if self._progress and sys.stderr.isatty():
-            from rich.console import Console
-            from rich.progress import Progress
-
-            columns: tuple[Any, ...] = *Progress.get_default_columns()[:3], "{task.fields[left]}"
-            with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-                task = bar.add_task(title, total=1, left="")
-                yield lambda share: bar.update(task, completed=share, left=forecast.left(share))
+    def stage(self, title: str) -> Iterator[ShowProgress]:
+        """Report one stage of a run. Yields a function to call with the share that is done."""
+        start_time = time.monotonic()
+        if self._shows_progress and sys.stderr.isatty():
+            with _progress_bar(title) as show:
+                yield show
         else:
-            logged = began - _LOG_SECONDS + 2
+            yield self._progress_log(title, start_time)
+        self.tell(f"{title}: done in {time.monotonic() - start_time:.1f} s")
 
-            def log(share: float) -> None:
-                nonlocal logged
-                left = forecast.left(share)
-                if 0.005 < share < 1 and (now := time.monotonic()) > logged + _LOG_SECONDS:
-                    logged = now
-                    self.tell(f"{title}: {share:.0%}{', ' * bool(left)}{left}")
+    def _progress_log(self, title: str, start_time: float) -> ShowProgress:
+        forecast = Forecast()
+        next_line_time = start_time + _SECONDS_TO_FIRST_LINE
 
-            yield log
-        self.tell(f"{title}: done in {time.monotonic() - began:.1f} s")
+        def show(share_done: float) -> None:
+            nonlocal next_line_time
+            time_left = forecast.time_left(share_done)
+            now = time.monotonic()
+            if _MIN_LOGGED_SHARE < share_done < 1 and now > next_line_time:
+                next_line_time = now + _SECONDS_BETWEEN_LINES
+                line = f"{title}: {share_done:.0%}"
+                self.tell(f"{line}, {time_left}" if time_left else line)
+
+        return show
+
+
+@contextmanager
+def _progress_bar(title: str) -> Iterator[ShowProgress]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    forecast = Forecast()
+    # rich's title, bar and percentage are kept. Its own time left would count the start-up.
+    columns: tuple[Any, ...] = *Progress.get_default_columns()[:3], "{task.fields[left]}"
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=1, left="")
+        yield lambda share: bar.update(task, completed=share, left=forecast.time_left(share))

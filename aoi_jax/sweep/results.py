@@ -1,0 +1,152 @@
+"""Derive what is reported of each row and each point from a finished study's stored records.
+
+The names of the arrays here are the names of the dataset's variables.
+"""
+
+import json
+
+import numpy as np
+
+from aoi_jax.model.system import cost_scale
+from aoi_jax.report.confidence import half_width
+from aoi_jax.simulation.slot_log import follow
+from aoi_jax.simulation.statistics import DIMENSIONS
+from aoi_jax.storage.records import Record
+from aoi_jax.sweep.rows import Row
+from aoi_jax.sweep.study import Study
+
+# The dimensions of each array that `row_results` may return: the stored ones, then the derived.
+ROW_DIMENSIONS = DIMENSIONS | {
+    "aoi": ("replica",),
+    "aoi_uncapped": ("replica",),
+    "gap": (),
+    "gap_ci95": (),
+    "gap_at_most": (),
+    "gap_at_most_ci95": (),
+    "warmup_slots": (),
+    "unmet_by_noise": (),
+    "trace_age": ("trace_time", "aoi_user"),
+    "trace_picked": ("trace_time", "user"),
+    "trace_delivered": ("trace_time", "user"),
+}
+_TRACED_SLOTS = 60
+_NEGLIGIBLE_COST = 1e-9  # relative to the system's scale of costs
+_NAN = np.array(np.nan)
+# Records of earlier releases may not say what computed them. These values hold for them.
+_MADE_BY_DEFAULTS = {
+    "versions": json.dumps({"aoi_jax": "0.1.0"}),
+    "device": "unknown",
+    "backend": "xla",
+}
+
+
+def made_by(study: Study, row: Row, name: str) -> list[str]:
+    """Return a row's "versions", "device" or "backend". Its chunks may have had different ones."""
+    return study.store[row.key].get(name, np.array([_MADE_BY_DEFAULTS[name]])).tolist()
+
+
+def row_status(study: Study, row: Row) -> str:
+    """Return "infeasible", "unmet" or "ok", or "" for a row that could not be simulated."""
+    # Solving the optimum begins with the exact test of feasibility, and stores an empty record if
+    # that fails. So it can prove targets infeasible where `headroom` could not afford that test.
+    optimum_key = study.optimum_key(row.point)
+    has_no_optimum = optimum_key is not None and not study.record(optimum_key)
+    if study.headroom(row.point).infeasible or has_no_optimum:
+        return "infeasible"
+    if study.has_failed(row):
+        return ""
+    return "unmet" if study.is_unmet(row) else "ok"
+
+
+def point_results(study: Study, point: int) -> Record:
+    """Return a point's parameters, and its optimum, lower bound and frontier if they are wanted."""
+    system = study.systems[point]
+    headroom = study.headroom(point)
+    # The deadline users' targets are the first constraints. Any others are reported separately.
+    deadline_users = system.shape.deadline_users
+    has_other_constraints = len(system.bounds) > deadline_users
+    results = {
+        "weight": system.weight,
+        "target": system.target,
+        "age_cap": np.array(float(system.max_age)),
+        "target_limit": system.target * (headroom.upper if headroom.infeasible else np.nan),
+    }
+    if has_other_constraints:
+        results["bound"] = system.bounds[deadline_users:]
+    if study.sweep.settings.optimum:
+        optimum = study.record(study.optimum_key(point))
+        results["aoi_optimal"] = optimum.get("aoi", _NAN)
+        prices = optimum.get("price", system.bounds * np.nan)
+        results["price"] = prices[:deadline_users]
+        if has_other_constraints:
+            results["usage_price"] = prices[deadline_users:]
+        if system.shape.aoi_users and not headroom.infeasible:
+            results["aoi_lower_bound"] = study.record(study.bound_key(point))["aoi"]
+        else:
+            results["aoi_lower_bound"] = _NAN
+    frontier = study.record(study.frontier_key(point))
+    if "aoi" in frontier:
+        results |= {f"frontier_{name}": frontier[name] for name in frontier if name != "failure"}
+    return results
+
+
+def _gap(study: Study, row: Row, aoi: np.ndarray, reference: Record) -> tuple[np.ndarray, ...]:
+    """Return `mean(aoi) / reference AoI - 1`, and the half-width of its 95% confidence interval.
+
+    `aoi` has a value for each replica. `reference` is the optimum, or the lower bound, at the usage
+    that the row delivered. That usage is noisy too, and moves the reference by its Lagrange
+    multipliers, so the interval is that of a ratio of two estimates (the delta method). Near the
+    edge of the feasible region, the noise in the usage dominates.
+    """
+    reference_aoi = reference.get("aoi", _NAN)
+    prices = reference.get("price", np.nan * row.system.bounds)
+    slopes = prices * row.system.shape.signs
+    # To first order, and up to a constant, this is the reference AoI at each replica's usage.
+    reference_by_replica = (slopes[:, None] * study.usage_by_replica(row)).sum(axis=0)
+    # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
+    noise = np.fmax(_NEGLIGIBLE_COST * cost_scale(row.system), half_width(reference_by_replica))
+    if not (reference_aoi > noise and aoi.any()):
+        reference_aoi = _NAN
+    ratio = aoi.mean() / reference_aoi
+    return ratio - 1, half_width(aoi - ratio * reference_by_replica) / reference_aoi
+
+
+def _weighted_mean_over_users(row: Row, cost_by_user: np.ndarray) -> np.ndarray:
+    """Return each replica's AoI, which is NaN in a system without AoI users."""
+    if not len(cost_by_user):
+        return np.full(row.replicas, np.nan)
+    return (row.system.weight[:, None] * cost_by_user).mean(axis=0)
+
+
+def _trace(study: Study, row: Row) -> Record:
+    """Simulate the first measured slots of replica 0 again, and return what happens in each."""
+    compiles = "xla" not in made_by(study, row, "backend")  # as in the row's own run
+    log = follow(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
+    return {f"trace_{name}": log[name] for name in ("age", "picked", "delivered")}
+
+
+def row_results(study: Study, row: Row) -> Record:
+    """Return a row's stored statistics, with its AoI, its gaps and the rest of `ROW_DIMENSIONS`."""
+    results = {name: array for name, array in study.store[row.key].items() if name in DIMENSIONS}
+    cost = results.get("mean_cost", results["mean_age"])
+    results.setdefault("beyond_cap", np.nan * cost)  # records of format version 1 lack it
+    results["aoi"] = _weighted_mean_over_users(row, cost)
+    results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
+    results["settled"] = np.array(study.settled(row))
+    results["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
+    if row.replicas > 1 and row_status(study, row) == "unmet":
+        results["unmet_by_noise"] = np.array(float(study.is_unmet_by_noise(row)))
+    else:
+        results["unmet_by_noise"] = _NAN
+    if study.sweep.settings.plots.traces and not study.has_failed(row):
+        results |= _trace(study, row)
+    if study.sweep.settings.optimum:
+        reference_keys = {
+            "gap": study.delivered_optimum_key(row),
+            "gap_at_most": study.delivered_bound_key(row),
+        }
+        for name, key in reference_keys.items():
+            gap, gap_half_width = _gap(study, row, results["aoi"], study.record(key))
+            results[name] = gap
+            results[f"{name}_ci95"] = gap_half_width
+    return results
