@@ -1,4 +1,8 @@
-"""Real scheduler and worker processes, bound to loopback, each in a folder of its own."""
+"""Sweeps on a dask cluster of real processes, which these tests start on the loopback interface.
+
+Each process runs in a folder of its own, so that no file can be shared by accident. The tests share
+one cluster, and the last ones kill its workers, so their order matters.
+"""
 
 import json
 import subprocess
@@ -6,7 +10,9 @@ import sys
 import threading
 import time
 import types
+from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import distributed
 import pytest
@@ -15,7 +21,12 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.storage import keys
-from aoi_jax.sweep.execution import cluster as clusters
+from aoi_jax.sweep.execution import cluster as cluster_module
+from aoi_jax.sweep.execution.progress import Reporter
+from aoi_jax.sweep.execution.workers import Machine
+from aoi_jax.sweep.loading import read_sweep
+from aoi_jax.sweep.runner import open_study
+from aoi_jax.sweep.stages import compute_missing
 from tests import own_policies
 from tests.own_policies import assert_leans
 from tests.sample_policies import Power, policy_file
@@ -30,57 +41,57 @@ SWEEP = small(
 )
 
 
+LOOPBACK_ONLY = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+WORKER_OPTIONS = "--nthreads", "1", "--no-nanny", "--memory-limit", "3GB"
+
+
+class Cluster(NamedTuple):
+    client: distributed.Client
+    address: str  # of the scheduler
+    worker_processes: list[subprocess.Popen]  # named node0 and node1
+
+
+def wait_for_address(scheduler_file):
+    for _ in range(600):
+        if scheduler_file.exists() and scheduler_file.read_text().endswith("}"):
+            break
+        time.sleep(0.1)
+    return json.loads(scheduler_file.read_text())["address"]
+
+
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     processes = []
 
-    def start(*arguments):
+    def start_dask(*arguments):
         folder = tmp_path_factory.mktemp("node")
-        command = [
-            sys.executable,
-            "-m",
-            "dask",
-            *arguments,
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
+        command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK_ONLY]
         processes.append(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
         return folder
 
     try:
-        contact = (
-            start("scheduler", "--port", "0", "--scheduler-file", "contact.json") / "contact.json"
-        )
-        for _ in range(600):
-            if contact.exists() and contact.read_text().endswith("}"):
-                break
-            time.sleep(0.1)
-        address = json.loads(contact.read_text())["address"]
-        for name in "01":
-            start(
-                "worker",
-                address,
-                "--nthreads",
-                "1",
-                "--no-nanny",
-                "--memory-limit",
-                "3GB",
-                "--name",
-                f"node{name}",
-            )
+        folder = start_dask("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        address = wait_for_address(folder / "scheduler.json")
+        for name in ("node0", "node1"):
+            start_dask("worker", address, *WORKER_OPTIONS, "--name", name)
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
-            yield client, processes[1:]
+            yield Cluster(client, address, processes[1:])
     finally:
         for process in processes:
             process.kill()
             process.wait()
 
 
-def address_of(client, name):
+@pytest.fixture
+def planned_study(cluster):
+    """A small sweep whose workers have been found and checked, and which has sent no job yet."""
+    with ExitStack() as stack:
+        machine = Machine(scheduler=cluster.client)
+        yield open_study(stack, read_sweep(small()), machine, Reporter(progress=False))
+
+
+def worker_address(client, name):
     workers = client.scheduler_info()["workers"]
     assert all(worker["status"] == "running" for worker in workers.values())
     return next(address for address, worker in workers.items() if worker["name"] == name)
@@ -88,35 +99,28 @@ def address_of(client, name):
 
 @pytest.mark.slow
 def test_the_command_on_a_cluster(cluster, tmp_path):
-    client, _ = cluster
-    done = run_command(
-        write(tmp_path / "sweep.yaml", SWEEP),
-        "--scheduler",
-        client.scheduler.address,
-        "--no-plots",
-        "--out",
-        tmp_path / "far",
-    )
-    assert done.returncode == 0, done.stderr
-    assert "2 x cpu (dask)" in done.stderr
-    aoi_jax.run(SWEEP, out=tmp_path / "near", plots=False)
-    assert (tmp_path / "far/summary.csv").read_bytes() == (
-        tmp_path / "near/summary.csv"
-    ).read_bytes()
+    config_file = write(tmp_path / "sweep.yaml", SWEEP)
+    flags = "--scheduler", cluster.address, "--no-plots", "--out", tmp_path / "remote"
+    process = run_command(config_file, *flags)
+    assert process.returncode == 0, process.stderr
+    assert "2 x cpu (dask)" in process.stderr
+    aoi_jax.run(SWEEP, out=tmp_path / "local", plots=False)
+    local_summary = (tmp_path / "local/summary.csv").read_bytes()
+    assert (tmp_path / "remote/summary.csv").read_bytes() == local_summary
 
 
 @pytest.mark.slow
-def test_a_policy_file_travels_to_the_workers(cluster, tmp_path):
-    given = small(policies=["Power"], sweep={"policies.Power.alpha": [0.5, 2]})
-    own = "--policies", policy_file(tmp_path, "helper_beside"), "--no-plots"
-    far = "--scheduler", cluster[0].scheduler.address, "--out", tmp_path
-    done = run_command(write(tmp_path / "my.yaml", given), *own, *far)
-    assert done.returncode == 0, done.stderr
-    near = aoi_jax.run(given, policies=[Power])
-    xr.testing.assert_equal(aoi_jax.load_results(tmp_path), near)
+def test_a_policy_file_is_sent_to_the_workers(cluster, tmp_path):
+    scenario = small(policies=["Power"], sweep={"policies.Power.alpha": [0.5, 2]})
+    flags = "--policies", policy_file(tmp_path, "helper_beside"), "--no-plots"
+    flags += "--scheduler", cluster.address, "--out", tmp_path
+    process = run_command(write(tmp_path / "my.yaml", scenario), *flags)
+    assert process.returncode == 0, process.stderr
+    local_results = aoi_jax.run(scenario, policies=[Power])
+    xr.testing.assert_equal(aoi_jax.load_results(tmp_path), local_results)
 
 
-READS_FILES = """
+POLICY_THAT_READS_FILES = """
 import aoi_jax, numpy as np
 AT_IMPORT = float(np.loadtxt({data!r}))
 
@@ -128,21 +132,23 @@ class Reads(aoi_jax.Policy):
 
 
 @pytest.mark.slow
-def test_workers_keep_no_old_data_file_or_helper(cluster, tmp_path):
-    (tmp_path / "reads.py").write_text(READS_FILES.format(data=str(tmp_path / "data.txt")))
+def test_workers_see_edits_to_a_data_file_and_to_a_helper_module(cluster, tmp_path):
+    (tmp_path / "reads.py").write_text(
+        POLICY_THAT_READS_FILES.format(data=str(tmp_path / "data.txt"))
+    )
     arguments = write(tmp_path / "my.yaml", small(policies=["Reads"])), "--no-plots"
-    arguments += "--policies", tmp_path / "reads.py", "--scheduler", cluster[0].scheduler.address
-    for in_file, in_helper in [(1, 1), (8, 1), (8, 1 / 64)]:
-        (tmp_path / "data.txt").write_text(str(in_file))
-        (tmp_path / "late_helper.py").write_text(f"FACTOR = {in_helper}")
-        done = run_command(*arguments, "--out", tmp_path / "out")
-        assert done.returncode == 0, done.stderr
-        assert_leans(aoi_jax.load_results(tmp_path / "out"), in_file * in_helper)
+    arguments += "--policies", tmp_path / "reads.py", "--scheduler", cluster.address
+    for data_factor, helper_factor in [(1, 1), (8, 1), (8, 1 / 64)]:
+        (tmp_path / "data.txt").write_text(str(data_factor))
+        (tmp_path / "late_helper.py").write_text(f"FACTOR = {helper_factor}")
+        process = run_command(*arguments, "--out", tmp_path / "out")
+        assert process.returncode == 0, process.stderr
+        assert_leans(aoi_jax.load_results(tmp_path / "out"), data_factor * helper_factor)
 
 
 def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monkeypatch):
     """The workers import this policy's module for themselves, and so keep its old global."""
-    client, _ = cluster
+    client = cluster.client
     client.run(lambda root: sys.path.append(root), str(Path(__file__).parents[2]))
     monkeypatch.setattr(own_policies, "LEAN", 32.0)
     with pytest.raises(aoi_jax.RunError, match="ReadsGlobal computes something else on a worker"):
@@ -157,116 +163,111 @@ def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monke
 
 @pytest.mark.slow
 def test_a_dry_run_plans_for_the_cluster(cluster, tmp_path):
-    done = run_command(
-        write(tmp_path / "sweep.yaml", SWEEP),
-        "--scheduler",
-        cluster[0].scheduler.address,
-        "--dry-run",
-    )
-    assert "2 at a time on 2 x cpu (dask)" in done.stdout
+    config_file = write(tmp_path / "sweep.yaml", SWEEP)
+    process = run_command(config_file, "--scheduler", cluster.address, "--dry-run")
+    assert "2 at a time on 2 x cpu (dask)" in process.stdout
 
 
 @pytest.mark.slow
 def test_an_optimum_must_fit_one_worker(cluster):
-    given = small(optimum=True, policies=["psdpp"], max_age=150, replicas=1)
-    needed = optimum_bytes(system_of(given).shape)
+    scenario = small(optimum=True, policies=["psdpp"], max_age=150, replicas=1)
+    needed = optimum_bytes(system_of(scenario).shape)
     with pytest.warns(aoi_jax.SweepWarning, match="too large"):
-        results = aoi_jax.run(given, scheduler=cluster[0], memory=needed - 1)
+        results = aoi_jax.run(scenario, scheduler=cluster.client, memory=needed - 1)
     assert results["aoi_optimal"].isnull()
 
 
 @pytest.mark.parametrize("name", ["node0", "node1"])
 def test_every_worker_needs_the_same_numerics(cluster, name):
-    def add(amount):
+    def shift_numerics_version(amount):
         from aoi_jax.storage import keys
 
         keys.NUMERICS_VERSION += amount
 
-    client, _ = cluster
-    client.run(add, 1, workers=[address := address_of(client, name)])
+    client = cluster.client
+    address = worker_address(client, name)
+    client.run(shift_numerics_version, 1, workers=[address])
     try:
         with pytest.raises(aoi_jax.InputError, match=f"{address} has .*numerics 2"):
             aoi_jax.run(small(), scheduler=client)
     finally:
-        client.run(add, -1, workers=[address])
+        client.run(shift_numerics_version, -1, workers=[address])
 
 
-def test_a_worker_that_joins_later_is_checked_too(cluster, monkeypatch):
+def test_a_worker_that_joins_later_is_checked_too(planned_study, monkeypatch):
+    """Once this process has another version, the workers are like unchecked new ones."""
     monkeypatch.setattr(keys, "NUMERICS_VERSION", 7)
-    monkeypatch.setattr(clusters, "_describe_workers", lambda client: [(False, 10**9)])
     with pytest.raises(aoi_jax.InputError, match="a new worker has"):
-        aoi_jax.run(small(), scheduler=cluster[0])
+        compute_missing(planned_study, Reporter(progress=False))
 
 
 def test_results_are_written_while_a_default_client_is_open(cluster, tmp_path):
-    with distributed.Client(cluster[0].scheduler.address):
+    with distributed.Client(cluster.address):
         results = aoi_jax.run(small(), out=tmp_path, plots=False)
         xr.testing.assert_equal(aoi_jax.load_results(tmp_path), results)
 
 
 def test_a_worker_too_small_for_jax_is_refused():
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
     with (
-        distributed.LocalCluster(memory_limit="480MiB", **local) as tiny,
+        distributed.LocalCluster(memory_limit="480MiB", **loopback) as tiny,
         pytest.raises(aoi_jax.InputError, match="--memory-limit 1GB"),
     ):
         aoi_jax.run(small(), scheduler=tiny.scheduler_address)
 
 
-def test_paused_workers_are_reported(monkeypatch):
-    monkeypatch.setattr(clusters, "_WATCH_SECONDS", 0)
-    info, warned = {"workers": {"one": {"status": "paused"}, "two": {"status": "running"}}}, []
-    watch = clusters._Watch(types.SimpleNamespace(scheduler_info=lambda **_: info), warned.append)
+def test_paused_workers_are_reported_once(monkeypatch):
+    """The client is a stand-in, since real workers pause only when they run out of memory."""
+    monkeypatch.setattr(cluster_module, "_SECONDS_BETWEEN_CHECKS", 0)
+    workers = {"one": {"status": "paused"}, "two": {"status": "running"}}
+    client = types.SimpleNamespace(scheduler_info=lambda **_: {"workers": workers})
+    messages = []
+    watch = cluster_module._StallWatch(client, messages.append)
     watch()
-    assert not warned
-    del info["workers"]["two"]
-    watch(), watch()
-    assert ["--memory-limit" in warning for warning in warned] == [True]
+    assert not messages
+    del workers["two"]
+    watch()
+    watch()
+    (message,) = messages
+    assert "--memory-limit" in message
 
 
 @pytest.mark.slow
-def test_a_worker_killed_midway(cluster):
-    client, workers = cluster
-    address = address_of(client, "node0")
+def test_a_worker_killed_midway_changes_no_result(cluster):
+    client = cluster.client
+    address = worker_address(client, "node0")
     killed = threading.Event()
 
-    class Mine(aoi_jax.Policy):  # defined here, so that it must travel by value
+    class Mine(aoi_jax.Policy):  # workers cannot import a local class, so its code must be sent
         def step(self, system, seen, memory):
             return aoi_jax.Priorities(system.V * seen.age, seen.backlog), memory
 
     def kill_when_busy():
         for _ in range(3000):
             if any("simulate" in key for key in client.processing().get(address, ())):
-                workers[0].kill()
+                cluster.worker_processes[0].kill()
                 return killed.set()
             time.sleep(0.02)
 
     threading.Thread(target=kill_when_busy, daemon=True).start()
-    far = aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"], scheduler=client)
+    remote_results = aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"], scheduler=client)
     assert killed.is_set()
     assert len(client.nthreads()) == 1
-    xr.testing.assert_equal(far, aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"]))
+    xr.testing.assert_equal(remote_results, aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"]))
 
 
-def test_the_last_worker_leaves(cluster, monkeypatch):
-    """This comes last, as it ends the cluster."""
-    client, workers = cluster
-    monkeypatch.setattr(clusters, "_PATIENCE_SECONDS", 1)
-    submit = clusters._CheckingExecutor.submit
-
-    def kill_and_submit(*arguments):
-        for worker in workers:
-            worker.kill()
-        return submit(*arguments)
-
-    monkeypatch.setattr(clusters._CheckingExecutor, "submit", kill_and_submit)
+def test_a_sweep_stops_if_the_last_worker_leaves(cluster, planned_study, monkeypatch):
+    """This is the last test that uses the cluster, since it kills all the workers."""
+    monkeypatch.setattr(cluster_module, "_MAX_STALL_SECONDS", 1)
+    for worker in cluster.worker_processes:
+        worker.kill()
     with (
         pytest.warns(aoi_jax.SweepWarning, match="no workers"),
         pytest.raises(aoi_jax.RunError, match="no workers"),
     ):
-        aoi_jax.run(small(), scheduler=client)
+        compute_missing(planned_study, Reporter(progress=False))
 
 
-def test_an_address_that_is_no_address():
+def test_a_malformed_address_is_refused():
     with pytest.raises(aoi_jax.InputError, match="no dask scheduler answers"):
         aoi_jax.run(small(), scheduler="nonsense://127.0.0.1")

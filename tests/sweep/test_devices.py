@@ -1,3 +1,8 @@
+"""Results do not depend on the devices, and the code that is meant for a GPU can run on one.
+
+Without a GPU, that code is exported for CUDA, and the text of the exported program is checked.
+"""
+
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +36,7 @@ from tests.systems import (
 )
 
 HAS_GPU = jax.default_backend() == "gpu"
+# Neither its 7 replicas nor its 3 points divide evenly among 2 or 4 devices.
 UNEVEN = small(policies=["pfdpp", "whittle"], replicas=7, sweep={"V": [0.3, 1, 3]})
 
 
@@ -41,25 +47,15 @@ def test_results_are_identical_on_1_2_and_4_devices(tmp_path):
         aoi_jax.run(
             UNEVEN, out=tmp_path / str(devices), plots=False, devices=devices, platform="cpu"
         )
-    arguments = (
-        write(tmp_path / "uneven.yaml", UNEVEN),
-        "--devices",
-        4,
-        "--platform",
-        "cpu",
-        "--no-plots",
-        "--out",
-        tmp_path / "4",
-    )
-    done = run_command(*arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
-    assert done.returncode == 0, done.stderr
-    for devices in "24":
-        assert (tmp_path / devices / "summary.csv").read_bytes() == (
-            tmp_path / "1/summary.csv"
-        ).read_bytes()
-        xr.testing.assert_equal(
-            aoi_jax.load_results(tmp_path / devices), aoi_jax.load_results(tmp_path / "1")
-        )
+    config_file = write(tmp_path / "uneven.yaml", UNEVEN)
+    flags = "--devices", 4, "--platform", "cpu", "--no-plots", "--out", tmp_path / "4"
+    process = run_command(config_file, *flags, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    assert process.returncode == 0, process.stderr
+    expected_summary = (tmp_path / "1/summary.csv").read_bytes()
+    expected_results = aoi_jax.load_results(tmp_path / "1")
+    for folder in (tmp_path / "2", tmp_path / "4"):
+        assert (folder / "summary.csv").read_bytes() == expected_summary
+        xr.testing.assert_equal(aoi_jax.load_results(folder), expected_results)
 
 
 @pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
@@ -69,6 +65,7 @@ def test_asking_for_a_missing_gpu_says_how_to_install():
 
 
 def cuda_module(kernel, *arguments):
+    """Return the text of a jitted function's program for CUDA, in XLA's language StableHLO."""
     return jax.export.export(
         kernel,
         platforms=["cuda"],
@@ -77,17 +74,21 @@ def cuda_module(kernel, *arguments):
 
 
 def assert_stays_on_the_gpu(text):
+    """The program does some work, never calls the host, and multiplies matrices in full precision.
+
+    By default, a GPU would multiply them in TF32, which has fewer digits than float32.
+    """
     assert "stablehlo.while" in text or "stablehlo.minimum" in text
     assert not re.search("callback|infeed|outfeed|stablehlo.send", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def test_the_check_notices_a_callback():
-    def leaky(x):
-        return jax.numpy.minimum(jax.pure_callback(np.sin, x, x), 0)
+    def calls_the_host(angle):
+        return jax.numpy.minimum(jax.pure_callback(np.sin, angle, angle), 0)
 
     with pytest.raises(AssertionError):
-        assert_stays_on_the_gpu(jax.jit(leaky).lower(np.float32(1)).as_text())
+        assert_stays_on_the_gpu(jax.jit(calls_the_host).lower(np.float32(1)).as_text())
 
 
 @pytest.mark.slow
@@ -104,28 +105,30 @@ def test_rollouts_export_for_cuda(policy):
     system = system_of(
         RANDOM_TRAFFIC | {"max_age": 200} if policy["name"] == "whittle" else RANDOM_TRAFFIC
     )
-    built = read_sweep(small(policies=[policy])).policies[0].policy
-    if work := built.training(system, 0):
-        built, _ = work.finish(work.run(lambda share: None))
-    prepared = built.scheduler(system).for_gpu()
+    planner = read_sweep(small(policies=[policy])).policies[0].policy
+    if policy_training := planner.training(system, 0):
+        planner, _ = policy_training.finish(policy_training.run(lambda share: None))
+    scheduler = planner.scheduler(system).for_gpu()
     with jax.enable_x64(True):
-        batch = set_up([prepared], [system], [0], range(4), Counts.at_start(system))
+        batch = set_up([scheduler], [system], [0], range(4), Counts.at_start(system))
         function, examples = Xla.jitted(batch)
         assert_stays_on_the_gpu(cuda_module(function, *examples))
 
 
 def test_dp_and_training_kernels_export_for_cuda():
     system = system_of(RANDOM_TRAFFIC)
-    grid, prices = Grid.reachable(system.shape), Prices(np.ones(1), np.ones((1, 1)))
-    between, picks = np.zeros((*grid.between_sizes, 1)), np.zeros((4, *grid.sizes, 1), np.int8)
+    grid = Grid.reachable(system.shape)
+    prices = Prices(np.ones(1), np.ones((1, 1)))
+    values = np.zeros((*grid.between_sizes, 1))  # of the states between two frames
+    actions = np.zeros((4, *grid.sizes, 1), np.int8)
     limits = value_iteration.Limits(np.float64(1e-9), np.int64(10))
     with jax.enable_x64(True):
         for kernel, *arguments in [
             (induction.solve_frames, prices, np.zeros(()), False),
             (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
-            (value_iteration.relative_values.jitted, prices, between, limits),
-            (value_iteration.steady_state.jitted, picks, limits, between),
-            (value_iteration.visits, picks, between),
+            (value_iteration.relative_values.jitted, prices, values, limits),
+            (value_iteration.steady_state.jitted, actions, limits, values),
+            (value_iteration.visits, actions, values),
         ]:
             assert_stays_on_the_gpu(cuda_module(kernel, grid, system, *arguments))
     key = jax.random.key(0)
@@ -138,19 +141,20 @@ def test_dp_and_training_kernels_export_for_cuda():
 
 @pytest.mark.gpu
 @pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
-@pytest.mark.parametrize("given", [paper(), TINY[1], RANDOM_TRAFFIC])
-def test_a_gpu_agrees_with_the_cpu(given):
-    given = given | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
+@pytest.mark.parametrize("scenario", [paper(), TINY[1], RANDOM_TRAFFIC])
+def test_a_gpu_agrees_with_the_cpu(scenario):
+    scenario = scenario | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
     runs = []
     for platform in ("gpu", "cpu"):
         pfdpp.tables.clear()
         constrained.solutions.clear()
-        runs.append(aoi_jax.run(given, platform=platform))
+        runs.append(aoi_jax.run(scenario, platform=platform))
     xr.testing.assert_allclose(*(run.drop_vars("device") for run in runs), rtol=1e-4, atol=1e-5)
 
 
-def test_many_threads_do_not_push_out_each_others_tables():
-    memo, built = Memo(2), []
+def test_other_threads_do_not_evict_the_table_that_a_thread_is_using():
+    memo = Memo(2)
+    built = []
 
     def use(key):
         return memo.get(key, lambda: built.append(key))

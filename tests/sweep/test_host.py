@@ -1,4 +1,4 @@
-"""Limits that a container or a batch system sets, and faults of the machine."""
+"""Limits that a container or a batch system sets, and problems with the machine."""
 
 import errno
 import os
@@ -16,21 +16,21 @@ from tests.systems import run_command, small, write
 
 
 @pytest.fixture
-def machine(tmp_path, monkeypatch):
-    """Lays out the files of a machine with 64 cores, and gives the process its variables."""
+def fake_machine(tmp_path, monkeypatch):
+    """Pretend to have 64 cores. Returns a function that sets cgroup files and Slurm variables."""
     monkeypatch.setattr(host, "_ROOT", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 
-    def lay_out(files, **variables):
+    def set_limits(files, **variables):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
         for name, value in variables.items():
             monkeypatch.setenv(f"SLURM_{name}", str(value))
 
-    return lay_out
+    return set_limits
 
 
 @pytest.mark.parametrize(
@@ -42,13 +42,13 @@ def machine(tmp_path, monkeypatch):
         ({"MEM_PER_NODE": 1200}, 1200, 64),
     ],
 )
-def test_slurm(machine, variables, megabytes, cores):
-    machine({}, **variables)
+def test_slurm_limits_memory_and_cores(fake_machine, variables, megabytes, cores):
+    fake_machine({}, **variables)
     assert (host.host_memory(), host.cores()) == (megabytes * 2**20, cores)
     assert devices.local_workers(Machine())[0].memory <= megabytes * 2**20 / 2
 
 
-VERSION_2 = {
+CGROUP_V2 = {
     "proc/self/cgroup": "0::/slurm/job/step",
     "sys/fs/cgroup/slurm/memory.max": 3_000_000_000,
     "sys/fs/cgroup/slurm/job/memory.max": 1_500_000_000,
@@ -57,7 +57,7 @@ VERSION_2 = {
     "sys/fs/cgroup/slurm/job/step/cpu.max": "max 100000",
     "sys/fs/cgroup/another/memory.max": 1000,
 }
-VERSION_1 = {
+CGROUP_V1 = {
     "proc/self/cgroup": "5:memory:/job/step\n3:cpu,cpuacct:/job\n1:pids:/another",
     "sys/fs/cgroup/memory/memory.limit_in_bytes": 2**63 - 4096,
     "sys/fs/cgroup/memory/job/memory.limit_in_bytes": 1_500_000_000,
@@ -69,22 +69,22 @@ VERSION_1 = {
 }
 
 
-@pytest.mark.parametrize("files", [VERSION_1, VERSION_2])
-def test_control_groups_above_the_process(machine, files):
-    machine(files)
+@pytest.mark.parametrize("files", [CGROUP_V1, CGROUP_V2])
+def test_the_control_groups_above_the_process_limit_it_too(fake_machine, files):
+    fake_machine(files)
     assert (host.host_memory(), host.cores()) == (1_500_000_000, 3)
 
 
-def test_the_budget_leaves_room_for_jax(machine):
-    machine({}, MEM_PER_NODE=700)
+def test_the_budget_leaves_room_for_jax(fake_machine):
+    fake_machine({}, MEM_PER_NODE=700)
     assert 0 < devices.local_workers(Machine())[0].memory < 700 * 2**20 - 500e6
-    machine({}, MEM_PER_NODE=450)
+    fake_machine({}, MEM_PER_NODE=450)
     with pytest.raises(aoi_jax.InputError, match="JAX alone needs"):
         aoi_jax.run(small())
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
-def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
+def test_a_file_system_without_locks_only_gives_a_warning(tmp_path, monkeypatch, code):
     def refuse(*_):
         raise OSError(code, os.strerror(code))
 
@@ -95,45 +95,48 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
 
 
 @pytest.mark.slow
-def test_a_torn_entry_in_the_compilation_cache_is_replaced(tmp_path):
+def test_a_truncated_entry_in_the_compilation_cache_is_replaced(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    given = write(tmp_path / "small.yaml", small())
+    config_file = write(tmp_path / "small.yaml", small())
     for out in ("first", "second"):
         flags = "--no-plots", "--backend", "xla", "--out", tmp_path / out
-        done = run_command(given, *flags, env=environment)
-        assert (done.returncode, "compilation cache" in done.stderr) == (0, False)
+        process = run_command(config_file, *flags, env=environment)
+        assert process.returncode == 0, process.stderr
+        assert "compilation cache" not in process.stderr
         (entry,) = tmp_path.glob("cache/jit_rollouts*")
         assert entry.stat().st_size > 1000
         entry.write_bytes(entry.read_bytes()[:1000])
 
 
-PLUGIN = """
+FAILING_PLUGIN = """
 def initialize():
     raise RuntimeError("Unable to load CUDA.") from OSError("the driver is too old")
 """
 
 
-def test_a_cuda_plugin_that_fails_to_start(tmp_path):
-    (tmp_path / "failing_cuda.py").write_text(PLUGIN)
-    (info := tmp_path / "failing_cuda-1.dist-info").mkdir()
-    (info / "METADATA").write_text("Name: failing_cuda\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[jax_plugins]\nxla_cuda99 = failing_cuda\n")
-    given = write(tmp_path / "small.yaml", small())
+def test_a_cuda_plugin_that_fails_to_start_is_reported_with_its_reason(tmp_path):
+    (tmp_path / "failing_cuda.py").write_text(FAILING_PLUGIN)
+    dist_info = tmp_path / "failing_cuda-1.dist-info"
+    dist_info.mkdir()
+    (dist_info / "METADATA").write_text("Name: failing_cuda\nVersion: 1\n")
+    (dist_info / "entry_points.txt").write_text("[jax_plugins]\nxla_cuda99 = failing_cuda\n")
+    config_file = write(tmp_path / "small.yaml", small())
     for flags, status in ((["--platform", "gpu"], 2), ([], 0)):
-        done = run_command(given, "--dry-run", *flags, cwd=tmp_path)
-        assert done.returncode == status
-        assert "Unable to load CUDA. the driver is too old" in done.stderr
-        assert "Traceback" not in done.stderr
-        assert "pip install" not in done.stderr
+        process = run_command(config_file, "--dry-run", *flags, cwd=tmp_path)
+        assert process.returncode == status
+        assert "Unable to load CUDA. the driver is too old" in process.stderr
+        assert "Traceback" not in process.stderr
+        assert "pip install" not in process.stderr
 
 
 def test_make_refuses_an_old_python_before_it_makes_an_environment(tmp_path):
-    old = tmp_path / "python"
+    old_python = tmp_path / "python"
     as_3_9 = f'{sys.executable} -c "import sys; sys.version_info = (3, 9); $2"'
-    old.write_text(f'#!/bin/sh\n[ "$1" = -c ] && exec {as_3_9}\n')
-    old.chmod(0o755)
+    old_python.write_text(f'#!/bin/sh\n[ "$1" = -c ] && exec {as_3_9}\n')
+    old_python.chmod(0o755)
     root = str(Path(__file__).parents[2])
-    make = ["make", "-C", root, "fig2", f"PYTHON={old}", f"VENV={tmp_path / 'venv'}"]
-    done = subprocess.run(make, capture_output=True, text=True)
-    assert (done.returncode, "needs Python 3.11" in done.stderr) == (2, True)
+    make = ["make", "-C", root, "fig2", f"PYTHON={old_python}", f"VENV={tmp_path / 'venv'}"]
+    process = subprocess.run(make, capture_output=True, text=True)
+    assert process.returncode == 2
+    assert "needs Python 3.11" in process.stderr
     assert not (tmp_path / "venv").exists()

@@ -11,70 +11,83 @@ from aoi_jax.simulation.tally import checkpoints
 from tests.systems import aoi, assert_agrees, config, deadline, run_and_warnings, small, table_of
 
 
-@pytest.mark.parametrize("run", [{"replicas": 1}, {"replicas": 2}, {"warmup": 64 * 4000}])
-def test_a_backlog_that_grows_in_a_line_has_not_settled(run):
+@pytest.mark.parametrize("run_settings", [{"replicas": 1}, {"replicas": 2}, {"warmup": 64 * 4000}])
+def test_a_backlog_that_grows_linearly_has_not_settled(run_settings):
     """At this V, the deadline user only gets the slots in which the AoI user has no update."""
-    given = config(2, 9, aoi(0.8, arrival=0.7, buffer="none"), deadline(1, 0.6, 0.8), V=1e9)
-    row = table_of(given | {"policies": "psdpp", "slots": 4000, "replicas": 4} | run).iloc[0]
+    scenario = config(2, 9, aoi(0.8, arrival=0.7, buffer="none"), deadline(1, 0.6, 0.8), V=1e9)
+    row = table_of(
+        scenario | {"policies": "psdpp", "slots": 4000, "replicas": 4} | run_settings
+    ).iloc[0]
     assert (row["status"], row["settled"]) == ("unmet", False)
 
 
-@pytest.mark.parametrize(("drift", "least", "most"), [(0, 0, 0.005), (0.02, 0.99, 1)])
-def test_how_often_a_random_walk_is_taken_for_a_line(drift, least, most):
-    frames_at, random = checkpoints(100_000), np.random.default_rng(0)
+@pytest.mark.parametrize(("drift", "min_share", "max_share"), [(0, 0, 0.005), (0.02, 0.99, 1)])
+def test_how_often_a_random_walk_is_flagged_as_linear_growth(drift, min_share, max_share):
+    frames_at = checkpoints(100_000)
+    random = np.random.default_rng(0)
     lengths = np.diff(frames_at, prepend=0)[:, None]
     rises = drift * lengths + 0.5 * np.sqrt(lengths) * random.normal(size=(2000, len(lengths), 1))
     flagged = [settling.grows_steadily(frames_at, 200 + path, 0) for path in rises.cumsum(axis=1)]
-    assert least <= np.mean(flagged) <= most
+    assert min_share <= np.mean(flagged) <= max_share
 
 
-def steep(slots, cost, seeds):
-    given = config(1, 20, aoi(0.8, 0.4, cost=cost), policies="greedy", slots=slots, replicas=8)
-    return run_and_warnings(given | {"warmup": 300, "sweep": {"seed": range(seeds)}})
+def run_one_user(slots, cost, seeds):
+    """Return the results and warnings for one AoI user whose channel has long outages."""
+    scenario = config(1, 20, aoi(0.8, 0.4, cost=cost), policies="greedy", slots=slots, replicas=8)
+    return run_and_warnings(scenario | {"warmup": 300, "sweep": {"seed": range(seeds)}})
 
 
 def test_rare_ages_that_carry_the_mean_get_a_warning():
-    results, warned = steep(6000, {"exponential": 2}, 100)
+    results, messages = run_one_user(6000, {"exponential": 2}, 100)
+    true_aoi = 105.16
     samples = results["aoi"].values[:, 0]
-    assert (abs(samples.mean(axis=1) - 105.16) < half_width(samples)).mean() < 0.8
-    assert sum(text.startswith("rare ages") for text in warned) == 5
-    assert any(text.startswith("... and 95 more") for text in warned)
+    interval_covers = abs(samples.mean(axis=1) - true_aoi) < half_width(samples)
+    assert interval_covers.mean() < 0.8  # far from the 95% that the intervals claim
+    assert sum(text.startswith("rare ages") for text in messages) == 5
+    assert any(text.startswith("... and 95 more") for text in messages)
 
 
 @pytest.mark.parametrize(
-    ("slots", "cost", "message"),
+    ("slots", "cost", "expected"),
     [(6000, "linear", None), (10**6, {"exponential": 2}, None), (100, {"above": 19}, "0 +/- 0")],
 )
-def test_when_else_rare_ages_are_named(slots, cost, message):
-    found = [text for text in steep(slots, cost, 1)[1] if text.startswith("rare ages")]
-    assert [message in text for text in found] == [True] * bool(message)
+def test_which_other_runs_warn_of_rare_ages(slots, cost, expected):
+    _, messages = run_one_user(slots, cost, 1)
+    about_rare_ages = [text for text in messages if text.startswith("rare ages")]
+    if expected is None:
+        assert not about_rare_ages
+    else:
+        (message,) = about_rare_ages
+        assert expected in message
 
 
-def test_true_misses_are_told_before_those_within_noise():
-    given = small(policies=["randomized", "psdpp"], V=1000, sweep={"seed": range(24)})
-    results, warned = run_and_warnings(given)
+def test_clear_misses_are_reported_before_those_within_noise():
+    scenario = small(policies=["randomized", "psdpp"], V=1000, sweep={"seed": range(24)})
+    results, messages = run_and_warnings(scenario)
     rows = aoi_jax.summary(results).query("status == 'unmet'")
-    excess = 1.5 * 0.995 - rows["throughput.b"]
-    assert rows["unmet_by_noise"].tolist() == (excess < rows["throughput_ci95.b"]).tolist()
+    # The target is 1.5, and by default it may be missed by 0.5%.
+    shortfall = 1.5 * 0.995 - rows["throughput.b"]
+    assert rows["unmet_by_noise"].tolist() == (shortfall < rows["throughput_ci95.b"]).tolist()
     assert rows.groupby("policy")["unmet_by_noise"].any().to_dict() == {
         "randomized": True,
         "psdpp": False,
     }
-    within_noise = ["within noise" in text for text in warned if text.startswith("unmet")]
+    within_noise = ["within noise" in text for text in messages if text.startswith("unmet")]
     assert within_noise == [False] * 5 + [True] * 5
     assert "unmet (noise)" in summary_text(results)
     assert any("With one replica" in text for text in run_and_warnings(small(V=1e3, replicas=1))[1])
 
 
 def test_a_run_that_saw_no_cost_has_no_gap():
-    """The optimum is about 1e-5, so that most short runs pay nothing."""
-    given = config(1, 7, aoi(0.9, cost={"above": 5}), policies="psdpp", slots=200, replicas=4)
-    row = table_of(given | {"optimum": True}).iloc[0]
+    """The optimum is about 1e-5, so that most short runs never reach an age that has a cost."""
+    scenario = config(1, 7, aoi(0.9, cost={"above": 5}), policies="psdpp", slots=200, replicas=4)
+    row = table_of(scenario | {"optimum": True}).iloc[0]
     assert (row["aoi"], row["aoi_optimal"]) == (0, pytest.approx(1e-5))
     assert row[["gap", "gap_ci95", "gap_at_most", "gap_at_most_ci95"]].isna().all()
 
 
 def kadota_and_modiano(weight, p, arrival):
+    """Return their closed form for the AoI of the best stationary randomized policy."""
     return (weight @ (1 / arrival - 1) + np.sqrt(weight / p).sum() ** 2) / len(weight)
 
 
@@ -82,17 +95,17 @@ PUBLISHED = {"name": "randomized", "work_conserving": False, "label": "published
 
 
 def test_the_published_randomized_policy_wastes_slots_and_ours_does_not():
-    given = config(1, 60, aoi(1, count=2, arrival=0.5), slots=20_000, warmup=100)
-    theirs, ours = aoi_jax.run(given, policies=[PUBLISHED, "randomized"])["aoi"]
-    assert_agrees(theirs, kadota_and_modiano(np.ones(2), 1, np.full(2, 0.5)))
-    assert_agrees(ours, 2.365, 0.001)
+    scenario = config(1, 60, aoi(1, count=2, arrival=0.5), slots=20_000, warmup=100)
+    published, work_conserving = aoi_jax.run(scenario, policies=[PUBLISHED, "randomized"])["aoi"]
+    assert_agrees(published, kadota_and_modiano(np.ones(2), 1, np.full(2, 0.5)))
+    assert_agrees(work_conserving, 2.365, 0.001)
 
 
 @pytest.mark.slow
 def test_the_published_randomized_policy_on_its_own_system():
     rates = {"users.stream.arrival.from": 0.35, "users.stream.arrival.to": 0.35 / 4}
-    given = aoi_jax.load_config("arrivals", {"sweep": {}, "warmup": 1000} | rates)
+    scenario = aoi_jax.load_config("arrivals", {"sweep": {}, "warmup": 1000} | rates)
     quarters = np.arange(1, 5) / 4
     expected = kadota_and_modiano(np.array([4, 4, 1, 1]), quarters, 0.35 * quarters[::-1])
     assert expected == pytest.approx(28.6265, abs=5e-5)
-    assert_agrees(aoi_jax.run(given, policies=[PUBLISHED])["aoi_uncapped"], expected)
+    assert_agrees(aoi_jax.run(scenario, policies=[PUBLISHED])["aoi_uncapped"], expected)

@@ -1,4 +1,4 @@
-"""What a sweep gives: its files, columns and warnings, and rows that depend on nothing else."""
+"""A sweep's files, columns and warnings, and that a row does not depend on the rest of it."""
 
 import csv
 import json
@@ -33,15 +33,17 @@ from tests.systems import (
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    given = small(
+    scenario = small(
         policies=["pfdpp", "psdpp"], optimum=True, V=1, sweep={"users.b.target": [1, 2.9]}
     )
-    done = run_command(write(tmp_path / "mine.yaml", given), "--set", "slots=4e3", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    most = Model(config(4, 1, deadline(3, 1, 0.8, 0.5))).headroom()
-    assert f"The largest feasible target is {most:.8g}." in done.stderr
-    assert "Warning" not in done.stderr
-    assert "infeasible" in done.stdout
+    process = run_command(
+        write(tmp_path / "mine.yaml", scenario), "--set", "slots=4e3", cwd=tmp_path
+    )
+    assert process.returncode == 0, process.stderr
+    largest_target = Model(config(4, 1, deadline(3, 1, 0.8, 0.5))).headroom()
+    assert f"The largest feasible target is {largest_target:.8g}." in process.stderr
+    assert "Warning" not in process.stderr
+    assert "infeasible" in process.stdout
     out = tmp_path / "results" / "mine"
     figures = {
         f"{name}.{suffix}"
@@ -49,7 +51,7 @@ def test_the_command(tmp_path, monkeypatch):
         for suffix in ("png", "pdf")
     }
     assert {path.name for path in out.glob("[!.]*")} == {"summary.csv", "results.nc"} | figures
-    results = aoi_jax.run(given | {"slots": 4000})
+    results = aoi_jax.run(scenario | {"slots": 4000})
     xr.testing.assert_identical(aoi_jax.load_results(out), results)
     pd.testing.assert_frame_equal(
         read_csv(out / "summary.csv"),
@@ -57,7 +59,7 @@ def test_the_command(tmp_path, monkeypatch):
         check_exact=True,
     )
     rows = list(csv.DictReader((out / "summary.csv").read_text().splitlines()))
-    promised = {
+    documented_columns = {
         "aoi",
         "aoi_ci95",
         "aoi.a",
@@ -68,17 +70,17 @@ def test_the_command(tmp_path, monkeypatch):
         "gap",
     }
     assert list(rows[0])[:3] == ["users.b.target", "policy", "status"]
-    assert promised <= set(rows[0])
-    assert [(row["status"], row["aoi_optimal"] == "") for row in rows] == [("ok", False)] * 2 + [
-        ("infeasible", True)
-    ] * 2
+    assert documented_columns <= set(rows[0])
+    assert [row["status"] for row in rows] == ["ok", "ok", "infeasible", "infeasible"]
+    assert [row["aoi_optimal"] == "" for row in rows] == [False, False, True, True]
 
     again = run_command(
         tmp_path / "mine.yaml", "--no-plots", "--set", "seed=1", "--out", tmp_path / "again"
     )
-    assert (tmp_path / "cache/aoi_jax").stat().st_mode & 0o077 == 0
+    assert (tmp_path / "cache/aoi_jax").stat().st_mode & 0o077 == 0  # only its owner has access
     assert list(tmp_path.glob("cache/aoi_jax/*/jit_*"))
-    assert "cpu_aot_loader" not in again.stderr  # the second run reads the compilation cache
+    # The second run reads the compilation cache, at which jaxlib would log a false alarm.
+    assert "cpu_aot_loader" not in again.stderr
 
     drawn = (out / "aoi.png").read_bytes()
     (out / "aoi.png").unlink()
@@ -100,11 +102,11 @@ def test_copy_version_and_dry_run(tmp_path):
 
 
 def test_columns_follow_from_the_replicas():
-    results = aoi_jax.run(TINY[1] | {"policies": ["psdpp"], "slots": 300, "replicas": 5}).isel(
-        policy=0
-    )
-    row, ages = aoi_jax.summary(results).iloc[0], results["mean_age"].values
-    by_replica = (1.5 * ages[0] + ages[1]) / 2
+    scenario = TINY[1] | {"policies": ["psdpp"], "slots": 300, "replicas": 5}
+    results = aoi_jax.run(scenario).isel(policy=0)
+    row = aoi_jax.summary(results).iloc[0]
+    ages = results["mean_age"].values
+    by_replica = (1.5 * ages[0] + ages[1]) / 2  # the two AoI users have weights of 1.5 and 1
     low, high = stats.ttest_1samp(by_replica, 0).confidence_interval()
     assert (row["aoi"], row["aoi_ci95"], row["aoi.c"]) == pytest.approx(
         (by_replica.mean(), (high - low) / 2, ages[1].mean())
@@ -126,7 +128,7 @@ def test_unmet_and_its_tolerance():
     assert table_of(small(V=20, unmet_tolerance=shortfall * 0.99))["status"][0] == "unmet"
 
 
-def test_the_cap_warns_when_it_shapes_the_result():
+def test_a_warning_is_given_when_the_age_cap_understates_aoi():
     with pytest.warns(aoi_jax.SweepWarning, match="max_age shapes 1 of 2 rows"):
         aoi_jax.run(small(sweep={"V": [0, 1000]}))
 
@@ -144,7 +146,7 @@ def test_a_row_depends_only_on_its_own_parameters():
     )
 
 
-def test_points_with_other_users_ages_and_replicas():
+def test_points_may_differ_in_users_ages_and_replicas():
     sweep = {"zip": {"users.a.count": [1, 2, 0], "max_age": [5, 9, 5], "replicas": [4, 11, 2]}}
     together = table_of(small(sweep=sweep))
     alone = table_of(aoi_jax.load_config(small(), {"users.a.count": 1}))
@@ -155,6 +157,7 @@ def test_points_with_other_users_ages_and_replicas():
 
 
 def test_replicas_share_their_draws_across_points_and_policies():
+    """At V = 0 all four rows take the same actions, so only the 4 replicas' draws differ."""
     results = aoi_jax.run(
         small(policies=["pfdpp", "psdpp"], V=0, sweep={"users.b.target": [0.5, 1]})
     )
@@ -164,13 +167,13 @@ def test_replicas_share_their_draws_across_points_and_policies():
 
 @pytest.mark.slow
 def test_a_small_budget_gives_more_batches_and_the_same_results():
-    given = small(replicas=10, sweep={"V": [1, 2, 3, 4, 5]})
+    scenario = small(replicas=10, sweep={"V": [1, 2, 3, 4, 5]})
     pools = [local_workers(Machine(1, "cpu", memory))[0] for memory in ("1GB", "80kB")]
-    roomy, tight = (plan_batches(plan_rows(read_sweep(given), pool), pool) for pool in pools)
+    roomy, tight = (plan_batches(plan_rows(read_sweep(scenario), pool), pool) for pool in pools)
     assert (len(roomy), len(tight)) == (1, 5)
     assert len(tight[0].chunks) > 1
     assert max(batch.memory for batch in tight) <= 80_000
-    xr.testing.assert_equal(aoi_jax.run(given, memory="80kB"), aoi_jax.run(given))
+    xr.testing.assert_equal(aoi_jax.run(scenario, memory="80kB"), aoi_jax.run(scenario))
 
 
 @pytest.mark.slow
