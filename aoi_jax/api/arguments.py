@@ -1,4 +1,8 @@
-"""Check the arguments of the functions that take one system."""
+"""Check the arguments of the public functions that work on a single system.
+
+A config may describe a whole sweep of systems and policies. These helpers reduce it to one system,
+one policy and one V, and raise an `InputError` that suggests a fix where they cannot.
+"""
 
 import contextlib
 import warnings
@@ -23,90 +27,129 @@ from aoi_jax.sweep.rows import check_features
 
 Numbers = float | Sequence[float] | np.ndarray
 
+# A sweep over these keys runs the same users and channels at every point.
+_RUN_KEYS = ("V", "slots", "replicas", "seed", "warmup")
+_MAX_V_OR_Z = 1e100
+_MAX_QUOTED_CHARACTERS = 40  # of a wrong argument, in an error message
+
 
 def one_system(sweep: Sweep, uses_policy: bool = False) -> tuple[Scenario, System]:
-    free = "V", "slots", "replicas", "seed", "warmup", *["policies"] * (not uses_policy)
-    for key, values, *_ in (swept for axis in sweep.axes for swept in axis):
-        if len(values) > 1 and key.split(".")[0] not in free:
-            mend = f"Choose a value: load_config(config, {{'{key}': {values[0]!r}}})."
-            raise sweep.origin.error(("sweep", key), f"this function takes one system. {mend}")
-    return sweep.points[0].scenario, build_system(sweep.points[0].scenario)
+    """Return the sweep's only system, both as its checked config and as arrays.
+
+    The config may still sweep V and the settings of the run. It may also sweep the options of its
+    policies, unless the caller `uses_policy`.
+    """
+    sweepable_keys = _RUN_KEYS if uses_policy else (*_RUN_KEYS, "policies")
+    for axis in sweep.axes:
+        for swept in axis:
+            key = swept.key
+            if len(swept.values) > 1 and key.split(".")[0] not in sweepable_keys:
+                fix = f"Choose a value: load_config(config, {{'{key}': {swept.values[0]!r}}})."
+                raise sweep.origin.error(("sweep", key), f"this function takes one system. {fix}")
+    scenario = sweep.points[0].scenario
+    return scenario, build_system(scenario)
 
 
 def one_policy(config: ConfigLike, policy: Any, V: float | None) -> tuple[Sweep, Scenario, System]:
-    """The config with this policy alone, and at this V."""
+    """Read a config with `policy` in place of its own policies, and return its system at this V."""
     sweep = read_sweep(config, {"policies": [policy]})
-    if V is not None and "V" not in sweep.points[0].scenario.model_fields_set:
-        sweep = read_sweep(Config(sweep), {"V": float(_numbers("V", V, 0))})
+    if V is not None and not _config_gives_v(sweep):
+        sweep = read_sweep(Config(sweep), {"V": float(_checked_numbers("V", V, allow_list=False))})
     scenario, system = one_system(sweep, uses_policy=True)
     with sweep.origin.blamed():
         check_features(sweep, system.shape)
     if sweep.planners[0][0].needs_v or V is not None:
-        system = with_values(system, V=chosen_v(sweep, system, V, 0))
+        system = with_values(system, V=chosen_v(sweep, system, V, allow_list=False))
     return sweep, scenario, system
 
 
-def ready(sweep: Sweep, system: System) -> Planner:
-    """The only policy, checked if it is the user's own, and trained if it needs that."""
-    planner, inspector = sweep.planners[0][0], Inspector()
+def runnable_planner(sweep: Sweep, system: System) -> Planner:
+    """Return the sweep's only policy, checked if the user wrote it, and trained if it needs it."""
+    planner = sweep.planners[0][0]
+    inspector = Inspector()
     if needs_inspection(planner):
         planner, _ = inspector.inspect(planner, system)
-    if (training := planner.training(system, sweep.points[0].scenario.seed)) is not None:
-        planner, _ = training.finish(training.run(lambda share: None))
-    for warning in inspector.warning_messages:
-        warnings.warn(warning, SweepWarning, stacklevel=3)
+    training = planner.training(system, sweep.points[0].scenario.seed)
+    if training is not None:
+        planner, _ = training.finish(training.run(lambda fraction: None))
+    for message in inspector.warning_messages:
+        warnings.warn(message, SweepWarning, stacklevel=3)
     return planner
 
 
-def whole_number(name: str, given: Any, least: int, most: int) -> int:
+def checked_whole_number(name: str, argument: Any, minimum: int, maximum: int) -> int:
+    """Return the argument called `name` as an int. Both limits are allowed."""
     with contextlib.suppress(ValueError):
-        if least <= (number := read_whole_number(given)) <= most:
+        number = read_whole_number(argument)
+        if minimum <= number <= maximum:
             return number
-    mend = f"Use a whole number from {least} to {most:,}."
-    raise InputError(f"{name}: {str(given)[:40]} is out of range. {mend}")
+    fix = f"Use a whole number from {minimum} to {maximum:,}."
+    raise InputError(f"{name}: {str(argument)[:_MAX_QUOTED_CHARACTERS]} is out of range. {fix}")
 
 
-def _numbers(name: str, given: Any, most_dims: int) -> np.ndarray:
+def _checked_numbers(name: str, argument: Any, *, allow_list: bool) -> np.ndarray:
+    """Return a value of V or Z as an array, which has one axis if the argument is a list."""
     try:
-        values = np.asarray(given, float)
+        values = np.asarray(argument, float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if values.ndim > most_dims or not values.size or not ((values >= 0) & (values < 1e100)).all():
-        mend = "Give a finite number of at least 0" + ", or a list of them" * most_dims
-        raise InputError(f"{name}: {str(given)[:40]} cannot be used. {mend}.")
+    max_ndim = 1 if allow_list else 0
+    in_range = ((values >= 0) & (values < _MAX_V_OR_Z)).all()
+    if values.ndim > max_ndim or not values.size or not in_range:
+        fix = "Give a finite number of at least 0"
+        if allow_list:
+            fix += ", or a list of them"
+        raise InputError(f"{name}: {str(argument)[:_MAX_QUOTED_CHARACTERS]} cannot be used. {fix}.")
     return values
 
 
-def chosen_v(sweep: Sweep, system: System, V: Numbers | None, most_dims: int) -> np.ndarray:
+def _config_gives_v(sweep: Sweep) -> bool:
+    return "V" in sweep.points[0].scenario.model_fields_set
+
+
+def chosen_v(sweep: Sweep, system: System, V: Numbers | None, *, allow_list: bool) -> np.ndarray:
+    """Return the argument `V`, or if that is None, the value or values in the config."""
     if V is not None:
-        return _numbers("V", V, most_dims)
+        return _checked_numbers("V", V, allow_list=allow_list)
     values = list(dict.fromkeys(point.scenario.V for point in sweep.points))
-    needed = system.shape.aoi_users and system.shape.constraints
-    given = "V" in sweep.points[0].scenario.model_fields_set
-    if (len(values) > 1 and not most_dims) or (needed and not given):
+    # V weighs AoI against the virtual queues, so it matters only in a system that has both.
+    v_matters = system.shape.aoi_users and system.shape.constraints
+    if (len(values) > 1 and not allow_list) or (v_matters and not _config_gives_v(sweep)):
         raise sweep.origin.error("V", "needs one value here. Pass V=..., or set it in the config.")
     return np.array(values if len(values) > 1 else values[0])
 
 
 def backlogs_by_axis(
-    scenario: Scenario, system: System, Z: Any, most_dims: int
+    scenario: Scenario, system: System, Z: Any, *, allow_list: bool
 ) -> dict[str, np.ndarray]:
-    """Each virtual queue's values, by the name of the axis that they would have."""
-    named = system.constraint_names(scenario.user_order())
-    names = [user if column == "throughput" else f"{column}.{user}" for column, user in named]
+    """Return each virtual queue's values, keyed by the name of its coordinate in the result.
+
+    `Z` maps `USER` (for a target) or `attempts.USER` (for a budget) to values, and the coordinates
+    are then called `Z.USER` and `Z.attempts.USER`. For a system with one virtual queue, `Z` may be
+    the values themselves, and the coordinate is then called `Z`.
+    """
+    names = [
+        user if column == "throughput" else f"{column}.{user}"
+        for column, user in system.constraint_names(scenario.user_order())
+    ]
     if len(names) == 1 and Z is not None and not isinstance(Z, Mapping):
-        return {"Z": _numbers("Z", Z, most_dims)}
-    if not isinstance(given := {} if Z is None else Z, Mapping) or set(given) != set(names):
+        return {"Z": _checked_numbers("Z", Z, allow_list=allow_list)}
+    backlogs = {} if Z is None else Z
+    if not isinstance(backlogs, Mapping) or set(backlogs) != set(names):
         raise InputError(f"Z: give each virtual queue, like Z={dict.fromkeys(names, 10)}.")
-    return {f"Z.{name}": _numbers(f"Z.{name}", given[name], most_dims) for name in names}
+    return {
+        f"Z.{name}": _checked_numbers(f"Z.{name}", backlogs[name], allow_list=allow_list)
+        for name in names
+    }
 
 
-def require_room(sweep: Sweep, grid: Grid, needed: int) -> None:
-    available = local_workers(Machine(devices=1))[0].memory
-    if needed > available or not grid.within_limits:
+def check_solver_fits(sweep: Sweep, grid: Grid, needed_bytes: int) -> None:
+    """Raise an `InputError` if a DP on this grid is beyond the solvers' limits or the memory."""
+    available_bytes = local_workers(Machine(devices=1))[0].memory
+    if needed_bytes > available_bytes or not grid.within_limits:
         raise sweep.origin.error(
             "users",
-            f"this needs {format_count(grid.states)} states and {format_bytes(needed)} of memory."
-            f"{too_many_actions_note(grid)} The limits are {format_bytes(available)}, {DP_LIMITS}."
-            " Lower max_age, packets or the user count.",
+            f"this needs {format_count(grid.states)} states and {format_bytes(needed_bytes)} of"
+            f" memory.{too_many_actions_note(grid)} The limits are {format_bytes(available_bytes)},"
+            f" {DP_LIMITS}. Lower max_age, packets or the user count.",
         )

@@ -1,4 +1,4 @@
-"""What is decided in each state: by the frame's DP, or by any policy."""
+"""`solve_frame` and `action_table`: the action in every state, by the frame's DP or any policy."""
 
 import math
 from collections.abc import Mapping
@@ -10,11 +10,11 @@ import xarray as xr
 from aoi_jax.api.arguments import (
     Numbers,
     backlogs_by_axis,
+    check_solver_fits,
     chosen_v,
     one_policy,
     one_system,
-    ready,
-    require_room,
+    runnable_planner,
 )
 from aoi_jax.compiler.runtime import default_options, with_float64
 from aoi_jax.model.action_space import action_matrix
@@ -33,15 +33,22 @@ def solve_frame(
     Z: Numbers | Mapping[str, Numbers] | None = None,
     V: Numbers | None = None,
 ) -> xr.Dataset:
-    """Solve one frame's DP, for the least `E[sum_t V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t)]`.
+    """Solve the dynamic program (DP) that pfDPP solves at the start of each frame.
+
+    It minimises `E[sum_t (V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t))]` over the slots t of one frame.
+    Here w_i and A_i are the weight and age of AoI user i, Z_j is the virtual queue of deadline user
+    j, which is held fixed, and d_j(t) is 1 if that user has a delivery in slot t, and otherwise 0.
 
     Args:
-        config: One system. It may sweep V, and nothing else of the model.
-        Z: The virtual queue, or several of them by user. Each list of values adds an axis.
-        V: The weight of AoI. A list adds an axis. By default, the config's.
+        config: A config of one system. It may sweep V, but no other parameter of the model.
+        Z: The length of the virtual queue. If there are several, give a mapping with the key `USER`
+            for each target and `attempts.USER` for each budget. Each list adds an axis.
+        V: The weight of AoI against the virtual queues. A list adds an axis. The default is the
+            config's.
 
     Returns:
-        `value`, the cost to go, and `pick`, a user's name, by slot and state.
+        A dataset by slot and state. `value` is the expected cost until the end of the frame, and
+        `pick` is the best action, as the name of the user to serve.
 
     Raises:
         InputError: If `Z` or `V` is missing or negative, or the system is too large.
@@ -51,20 +58,43 @@ def solve_frame(
     >>> round(float(start.sel({"channel.sensor": "good", "channel.video": "good"})), 4)
     -163.659
     """
-    scenario, system = one_system(sweep := read_sweep(config))
-    prices = {"V": chosen_v(sweep, system, V, 1), **backlogs_by_axis(scenario, system, Z, 1)}
-    axes = {name: np.atleast_1d(values) for name, values in prices.items()}
-    grid, sizes = Grid.full(system.shape), tuple(map(len, axes.values()))
-    each = 26 * grid.cells + grid.states * (8 * grid.action_count + 24)
-    require_room(sweep, grid, math.prod(sizes) * each)
-    batch = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
-    solved = solve_frames(grid, system, Prices(batch[0], batch[1:]), np.zeros(()), True)
-    by_slot = (np.moveaxis(np.asarray(own), -1, 1) for own in solved)
-    values, picks = (own.reshape(-1, *sizes, *grid.sizes) for own in by_slot)
-    names = np.array(set_names(scenario, action_matrix(system.shape)), object)
-    arrays = {"value": values, "pick": names[picks]}
-    frame = xr.Dataset({key: labelled(scenario, grid, own, **axes) for key, own in arrays.items()})
-    return frame.squeeze([name for name, values in prices.items() if not values.ndim])
+    sweep = read_sweep(config)
+    scenario, system = one_system(sweep)
+    parameters = {
+        "V": chosen_v(sweep, system, V, allow_list=True),
+        **backlogs_by_axis(scenario, system, Z, allow_list=True),
+    }
+    axes = {name: np.atleast_1d(values) for name, values in parameters.items()}
+    axis_sizes = tuple(map(len, axes.values()))
+    grid = Grid.full(system.shape)
+    check_solver_fits(sweep, grid, math.prod(axis_sizes) * _bytes_per_solve(grid))
+
+    # Each column is one combination of values, with V in the first row and a Z in each other row.
+    combinations = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
+    prices = Prices(combinations[0], combinations[1:])
+    terminal_value = np.zeros(())
+    keep_values = True
+    values, actions = solve_frames(grid, system, prices, terminal_value, keep_values)
+
+    def unflatten(solved: Any) -> np.ndarray:
+        """Turn the last axis, of combinations, into an axis for V and each Z after the slots."""
+        return np.moveaxis(np.asarray(solved), -1, 1).reshape(-1, *axis_sizes, *grid.sizes)
+
+    action_names = np.array(set_names(scenario, action_matrix(system.shape)), object)
+    frame = xr.Dataset(
+        {
+            "value": labelled(scenario, grid, unflatten(values), **axes),
+            "pick": labelled(scenario, grid, action_names[unflatten(actions)], **axes),
+        }
+    )
+    return frame.squeeze([name for name, parameter in parameters.items() if not parameter.ndim])
+
+
+def _bytes_per_solve(grid: Grid) -> int:
+    """Estimate the memory that `solve_frame` needs for one combination of V and Z."""
+    result_bytes = 26 * grid.cells
+    bellman_step_bytes = grid.states * (8 * grid.action_count + 24)
+    return result_bytes + bellman_step_bytes
 
 
 @default_options()
@@ -75,16 +105,21 @@ def action_table(
     Z: float | Mapping[str, float] | None = None,
     V: float | None = None,
 ) -> xr.DataArray:
-    """Ask a policy for its pick in every slot and state.
+    """Ask a policy for its action in every slot of a frame and every state.
+
+    The policy has the memory that it has in a run's first slot, and its random numbers are fixed
+    at one half. So a randomized policy shows its median action.
 
     Args:
-        config: One system. It may sweep V, and nothing else of the model.
-        policy: Anything that `policies` can hold. A randomized one shows its median pick.
-        Z: Where the virtual queue is held, or several of them by user.
-        V: The weight of AoI. By default, the config's.
+        config: A config of one system. It may sweep V, but no other parameter of the model.
+        policy: Any entry of a config's `policies`: a name, a dict with options, or a `Policy`.
+        Z: The length at which the virtual queue is held. If there are several, give a mapping with
+            the key `USER` for each target and `attempts.USER` for each budget.
+        V: The weight of AoI against the virtual queues. The default is the config's.
 
     Returns:
-        A user's name, "(idle)" or "(unreachable)", by slot and state.
+        An array by slot and state. Each entry is the name of the user who is served (or several
+        names joined by "+"), "(idle)", or "(unreachable)" if the state cannot occur in that slot.
 
     Raises:
         InputError: If `Z` or `V` is missing or negative, or the table would be too large.
@@ -97,7 +132,7 @@ def action_table(
     sweep, scenario, system = one_policy(config, policy, V)
     with sweep.origin.blamed():
         check_size(system.shape, "users")
-    backlogs = backlogs_by_axis(scenario, system, Z, 0)
-    scheduler = ready(sweep, system).scheduler(system)
+    backlogs = backlogs_by_axis(scenario, system, Z, allow_list=False)
+    scheduler = runnable_planner(sweep, system).scheduler(system)
     table = tabulate(scenario, system, scheduler, np.array([*backlogs.values()]))
     return table.assign_coords({"V": system.V, **backlogs})

@@ -1,4 +1,4 @@
-"""The best that any policy can do on one system."""
+"""`optimum`, `frontier` and `theorem2`: the best that any policy can do on one system."""
 
 import warnings
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aoi_jax.api.arguments import chosen_v, one_system, require_room, whole_number
+from aoi_jax.api.arguments import check_solver_fits, checked_whole_number, chosen_v, one_system
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
@@ -24,146 +24,198 @@ from aoi_jax.solvers.optimum.theorem2 import Theorem2, theorem2_bounds
 from aoi_jax.sweep.loading import ConfigLike, Sweep, read_sweep
 
 
-def _solvable(sweep: Sweep) -> tuple[Scenario, System]:
+@default_options()
+def optimum(config: ConfigLike) -> xr.Dataset:
+    """Find the least long-run `aoi` of any policy that meets the targets and keeps the budgets.
+
+    Args:
+        config: A config of one system. It may sweep V, which plays no part here, but no other
+            parameter of the model.
+
+    Returns:
+        A dataset with these variables.
+
+        - `aoi` is the optimum. It comes with the bounds `aoi_lower` and `aoi_upper`, which are
+          within 1e-5 of each other.
+        - By `deadline_user`: `throughput` is the target, and `price` is its Lagrange multiplier,
+          the rise in `aoi` for one more packet a frame. `backlog_per_v` is the same multiplier as
+          the Z/V around which a virtual queue settles.
+        - By `constraint`, if there are budgets or AoI users with targets: `bound`, `usage_price`
+          and `usage_backlog_per_v` are the same three for those.
+        - `policy` is the probability that the optimal policy serves each user, by slot and state.
+          With several transmissions in a slot, `policy_by_set` gives that of each set of users.
+        - `policy_is_stationary` says whether that stationary policy attains the optimum.
+
+    Raises:
+        InputError: If the targets are infeasible, there is no AoI user, or the system is too large.
+        RunError: If the lower and upper bounds do not converge.
+
+    >>> round(float(optimum("fig2")["aoi"]), 4)
+    2.5176
+    """
+    sweep = read_sweep(config)
+    scenario, system = _solvable_system(sweep)
+    # The solver leaves out unreachable states, but the policy is returned for all states.
+    solver_grid = Grid.reachable(system.shape)
+    full_grid = Grid.full(system.shape)
+    policy_bytes = 16 * full_grid.cells * (system.shape.users + full_grid.action_count)
+    check_solver_fits(sweep, full_grid, policy_bytes)
+
+    optimal = _feasible_solution(sweep, scenario, system)
+    mixture = mix(system, optimal)
+    probabilities = on_full_grid(solver_grid, mixture.chances)
+    dataset = _as_dataset(scenario, system, optimal)
+    if system.transmissions > 1:
+        user_sets = action_matrix(system.shape)[:-1]  # the last action is to idle
+        names = set_names(scenario, user_sets)
+        dataset["policy_by_set"] = labelled(scenario, full_grid, probabilities, set=names)
+        # A user's probability is the sum over the sets that it belongs to.
+        probabilities = np.einsum("ts...,su->tu...", probabilities, user_sets)
+    policy = labelled(scenario, full_grid, probabilities, user=scenario.user_order())
+    return dataset.assign(policy=policy, policy_is_stationary=mixture.stationary)
+
+
+@default_options()
+def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
+    """Find the optimum as all targets grow in proportion, from zero to the largest feasible ones.
+
+    Args:
+        config: A config of one system, as for `optimum`. Only the proportions between its targets
+            matter.
+        points: How many optima to find. They lie closer together near the largest targets, where
+            the curve is steep.
+
+    Returns:
+        What `optimum` returns, without the policy, along a dimension `frontier`.
+
+    Raises:
+        InputError: If there is no AoI user or no target, or the system is too large.
+        RunError: If the bounds on the optimum converge at none of the points.
+
+    Warns:
+        SweepWarning: If they fail to converge at some points. Those points have NaN in every
+            variable except `throughput` and `bound`.
+
+    >>> frontier("fig2", points=2)["throughput"].values.round(3).tolist()
+    [[0.0], [14.776]]
+    """
+    sweep = read_sweep(config)
+    scenario, system = _solvable_system(sweep)
+    if not any(usage.at_least for usage in system.shape.constraints):
+        fix = "Add a user with 'kind: deadline', or give an AoI user a 'target'."
+        raise sweep.origin.error("users", f"there is no throughput to trade. {fix}")
+    points = checked_whole_number("points", points, 2, limits.POINTS)
+    curve = trace_frontier(system, points)
+    solutions = [outcome for _, outcome in curve if isinstance(outcome, Solution)]
+    if len(solutions) < len(curve):
+        if not solutions:
+            raise RunError(failures(curve))
+        warnings.warn(failures(curve), SweepWarning, stacklevel=2)
+
+    datasets = []
+    for bounds, outcome in curve:
+        # A point that failed takes its variables from a solved one, and fills them with NaN.
+        is_solved = isinstance(outcome, Solution)
+        layout = outcome if isinstance(outcome, Solution) else solutions[0]
+        dataset = _as_dataset(scenario, system, layout)
+        targets, other_bounds = np.split(bounds, [len(system.target)])
+        requested = {"throughput": dataset["throughput"].copy(data=targets)}
+        if "bound" in dataset:
+            requested["bound"] = dataset["bound"].copy(data=other_bounds)
+        datasets.append(dataset.where(is_solved).assign(requested))
+    return xr.concat(datasets, "frontier")
+
+
+@default_options()
+def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
+    """Compute the bounds that the paper's Theorem 2 puts on pfDPP's AoI and virtual queue.
+
+        aoi    <= optimum + B / (V T N)
+        mean Z <= (B + V T N optimum) / (slack T)
+        B       = (T (q/T)^2 + T (T - 1)) / 2
+
+    Here T is the frame length, N the number of AoI users (1 in the paper), q the target, and
+    `slack` the largest feasible target minus q, divided by T.
+
+    Args:
+        config: A config of one system of the basic model, with one deadline user, a fixed frame
+            length and no discount.
+        V: The weight of AoI against the virtual queue. The default is the config's.
+
+    Returns:
+        A named tuple of the two bounds, `aoi` and `backlog`, and the constants `B` and `slack`.
+
+    Raises:
+        InputError: If the theorem does not cover the system, or its target is infeasible.
+        RunError: If the bounds on the optimum do not converge.
+
+    >>> round(theorem2("fig2", V=10).aoi, 3)
+    3.486
+    """
+    sweep = read_sweep(config)
+    scenario, system = _solvable_system(sweep)
+    if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.features:
+        fix = "Use the basic model, with one deadline user and a fixed frame_length."
+        raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {fix}")
+    if system.discount < 1:
+        fix = "Set it to 1, or remove it."
+        raise sweep.origin.error("discount", f"Theorem 2 is about a frame without discount. {fix}")
+    system = with_values(system, V=chosen_v(sweep, system, V, allow_list=False))
+    optimal = _feasible_solution(sweep, scenario, system)
+    return theorem2_bounds(system, optimal.upper, float(capacity_alone(system)[0]))
+
+
+def _solvable_system(sweep: Sweep) -> tuple[Scenario, System]:
+    """Return the sweep's only system, if it has an AoI user and is small enough to solve."""
     scenario, system = one_system(sweep)
     if not system.shape.aoi_users:
         raise sweep.origin.error(
             "users", "there is no AoI to minimise. Add a user with 'kind: aoi'."
         )
-    require_room(sweep, Grid.reachable(system.shape), optimum_bytes(system.shape))
+    check_solver_fits(sweep, Grid.reachable(system.shape), optimum_bytes(system.shape))
     return scenario, system
 
 
 def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solution:
-    if (room := headroom(system, force_exact=True)).infeasible:
-        names, most = scenario.user_order(), system.bounds * room.upper
-        targets = [(n, own) for n, own in enumerate(system.shape.constraints) if own.at_least]
-        listed = ", ".join(f"{names[own.user]} {most[n]:.8g}" for n, own in targets)
+    """Solve for the optimum, or raise an `InputError` that lists the largest feasible targets."""
+    feasibility = headroom(system, force_exact=True)
+    if feasibility.infeasible:
+        names = scenario.user_order()
+        largest_bounds = system.bounds * feasibility.upper
+        largest_targets = ", ".join(
+            f"{names[usage.user]} {largest_bounds[index]:.8g}"
+            for index, usage in enumerate(system.shape.constraints)
+            if usage.at_least
+        )
         raise sweep.origin.error(
-            "users", f"the targets are infeasible. Lower them to at most: {listed}."
+            "users", f"the targets are infeasible. Lower them to at most: {largest_targets}."
         )
     return solution(system)
 
 
-def _describe(scenario: Scenario, system: System, best: Solution) -> xr.Dataset:
-    names, prices = np.array(scenario.names("deadline"), str), best.cut.prices
-    columns = best.bounds, prices / frame_cost_per_aoi(system), prices
-    coords = {"deadline_user": names}
+def _as_dataset(scenario: Scenario, system: System, optimal: Solution) -> xr.Dataset:
+    """Label the optimal AoI, and the bound and the Lagrange multiplier of each constraint."""
+    deadline_names = np.array(scenario.names("deadline"), str)
+    # In every array by constraint, the deadline users' targets come first.
+    targets = slice(len(deadline_names))
+    others = slice(len(deadline_names), None)
+    # The solver's multipliers are in units of a frame's cost, as Z/V is.
+    backlog_per_v = optimal.cut.prices
+    prices = backlog_per_v / frame_cost_per_aoi(system)
+
+    coords = {"deadline_user": deadline_names}
     variables: dict[str, Any] = {
-        "aoi": best.upper,
-        "aoi_lower": best.lower,
-        "aoi_upper": best.upper,
+        "aoi": optimal.upper,
+        "aoi_lower": optimal.lower,
+        "aoi_upper": optimal.upper,
+        "throughput": ("deadline_user", optimal.bounds[targets]),
+        "price": ("deadline_user", prices[targets]),
+        "backlog_per_v": ("deadline_user", backlog_per_v[targets]),
     }
-    for name, own in zip(("throughput", "price", "backlog_per_v"), columns, strict=True):
-        variables[name] = "deadline_user", own[: len(names)]
-    if further := system.constraint_names(scenario.user_order())[len(names) :]:
-        coords["constraint"] = np.array([".".join(own) for own in further])
-        for name, own in zip(("bound", "usage_price", "usage_backlog_per_v"), columns, strict=True):
-            variables[name] = "constraint", own[len(names) :]
+    other_names = system.constraint_names(scenario.user_order())[others]
+    if other_names:
+        coords["constraint"] = np.array([f"{column}.{user}" for column, user in other_names])
+        variables["bound"] = "constraint", optimal.bounds[others]
+        variables["usage_price"] = "constraint", prices[others]
+        variables["usage_backlog_per_v"] = "constraint", backlog_per_v[others]
     return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})
-
-
-@default_options()
-def optimum(config: ConfigLike) -> xr.Dataset:
-    """Find the least long-run `aoi` of any policy that meets the targets.
-
-    Args:
-        config: One system. It may sweep V, which plays no part, and nothing else of the model.
-
-    Returns:
-        `aoi`, with the bounds `aoi_lower` and `aoi_upper` within 1e-5 of each other; each target's
-        `throughput`, `price` and `backlog_per_v`; `policy`, the chance of each pick by slot and
-        state; and `policy_is_stationary`. Budgets and AoI users' targets add `bound`,
-        `usage_price` and `usage_backlog_per_v`, and several transmissions add `policy_by_set`.
-
-    Raises:
-        InputError: If the targets are infeasible, there is no AoI user, or the system is too large.
-        RunError: If the bounds do not meet.
-
-    >>> round(float(optimum("fig2")["aoi"]), 4)
-    2.5176
-    """
-    scenario, system = _solvable(sweep := read_sweep(config))
-    grid, full = Grid.reachable(system.shape), Grid.full(system.shape)
-    require_room(sweep, full, 16 * full.cells * (system.shape.users + full.action_count))
-    mixture = mix(system, best := _feasible_solution(sweep, scenario, system))
-    chances, found = on_full_grid(grid, mixture.chances), _describe(scenario, system, best)
-    if system.transmissions > 1:
-        members = action_matrix(system.shape)[:-1]
-        found["policy_by_set"] = labelled(scenario, full, chances, set=set_names(scenario, members))
-        chances = np.einsum("ts...,su->tu...", chances, members)
-    policy = labelled(scenario, full, chances, user=scenario.user_order())
-    return found.assign(policy=policy, policy_is_stationary=mixture.stationary)
-
-
-@default_options()
-def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
-    """Find the optimum as all targets grow in proportion, from zero to the edge of feasibility.
-
-    Args:
-        config: One system, as for `optimum`. Only the proportions of its targets matter.
-        points: How many optima to find. They crowd towards the edge, where the curve is steep.
-
-    Returns:
-        What `optimum` returns, less the policy, along a dimension `frontier`.
-
-    Raises:
-        InputError: If there is no AoI user or no target, or the system is too large.
-        RunError: If no point's bounds meet.
-
-    Warns:
-        SweepWarning: If some points' bounds do not meet. They have NaN beside their `throughput`.
-
-    >>> frontier("fig2", points=2)["throughput"].values.round(3).tolist()
-    [[0.0], [14.776]]
-    """
-    scenario, system = _solvable(sweep := read_sweep(config))
-    if not any(usage.at_least for usage in system.shape.constraints):
-        mend = "Add a user with 'kind: deadline', or give an AoI user a 'target'."
-        raise sweep.origin.error("users", f"there is no throughput to trade. {mend}")
-    points = whole_number("points", points, 2, limits.POINTS)
-    curve, described = trace_frontier(system, points), []
-    if len(solved := [best for _, best in curve if isinstance(best, Solution)]) < len(curve):
-        if not solved:
-            raise RunError(failures(curve))
-        warnings.warn(failures(curve), SweepWarning, stacklevel=2)
-    for bounds, best in curve:
-        found = _describe(scenario, system, best if isinstance(best, Solution) else solved[0])
-        asked = zip(("throughput", "bound"), np.split(bounds, [len(system.target)]), strict=True)
-        kept = {name: found[name].copy(data=own) for name, own in asked if name in found}
-        described.append(found.where(isinstance(best, Solution)).assign(kept))
-    return xr.concat(described, "frontier")
-
-
-@default_options()
-def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
-    """Work out the paper's bounds on pfDPP.
-
-    They are `aoi <= optimum + B / (V T)` and `Z <= (B + V T optimum) / (slack T)`. Here
-    `B = (T (q/T)^2 + T (T - 1)) / 2`, and `slack` is the largest feasible target less q, per slot.
-
-    Args:
-        config: One system of the basic model, with one deadline user, a fixed frame length and
-            no discount.
-        V: The weight of AoI. By default, the config's.
-
-    Returns:
-        A named tuple of the bounds `aoi` and `backlog`, and the constants `B` and `slack`.
-
-    Raises:
-        InputError: If the theorem does not cover the system, or its target is infeasible.
-        RunError: If the bounds on the optimum do not meet.
-
-    >>> round(theorem2("fig2", V=10).aoi, 3)
-    3.486
-    """
-    scenario, system = _solvable(sweep := read_sweep(config))
-    if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.features:
-        mend = "Use the basic model, with one deadline user and a fixed frame_length."
-        raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {mend}")
-    if system.discount < 1:
-        mend = "Set it to 1, or remove it."
-        raise sweep.origin.error("discount", f"Theorem 2 is about a frame without discount. {mend}")
-    system = with_values(system, V=chosen_v(sweep, system, V, 0))
-    best = _feasible_solution(sweep, scenario, system)
-    return theorem2_bounds(system, best.upper, float(capacity_alone(system)[0]))

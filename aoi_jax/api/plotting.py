@@ -1,4 +1,4 @@
-"""Draw figures from Python."""
+"""`plot` and `plot_decisions`: draw results and action tables as Matplotlib figures."""
 
 import warnings
 from typing import Any
@@ -17,17 +17,18 @@ from aoi_jax.report.fonts import undrawable_labels
 
 
 def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:
-    """Draw a sweep's figures.
+    """Draw the figures of a sweep or of a trace.
 
     Args:
         results: What `run`, `load_results` or `trace` returned, or a selection from it.
-        **options: The keys of a config's `plots` section. By default, those that the sweep had.
+        **options: The keys of a config's `plots` section. Each one replaces the value that the
+            sweep's config had.
 
     Returns:
-        Matplotlib figures by name. Those that the results do not allow are left out.
+        Matplotlib figures by name. A figure is left out if the results lack the data for it.
 
     Raises:
-        InputError: If an option is unknown, or `x` was not swept.
+        InputError: If an option is unknown, or the option `x` names a key that was not swept.
 
     >>> import aoi_jax
     >>> config = aoi_jax.load_config("fig2", {"slots": 2000, "V": [1], "optimum": False})
@@ -35,20 +36,20 @@ def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:
     ['aoi']
     """
     overrides = {f"plots.{key}": value for key, value in options.items()}
-    stored, swept = netcdf.stored_config(results)["plots"], netcdf.swept_keys(results)
-    chosen = plot_options(stored, overrides, swept, "plot")
-    for message in undrawable_labels(results, chosen):
+    stored_options = netcdf.stored_config(results)["plots"]
+    merged_options = plot_options(stored_options, overrides, netcdf.swept_keys(results), "plot")
+    for message in undrawable_labels(results, merged_options):
         warnings.warn(message, SweepWarning, stacklevel=2)
-    return figures.draw(results, chosen)
+    return figures.draw(results, merged_options)
 
 
 def plot_decisions(table: xr.DataArray, *, width: float = 3.5) -> Figure:
-    """Draw picks over age and queue, at a few slots of the frame.
+    """Draw which user is served at each age and queue length, for a few slots of the frame.
 
     Args:
-        table: From `action_table`, or the `pick` of `solve_frame`. Select from it first to choose
-            the slots, channels or other users' states that are shown.
-        width: In inches.
+        table: What `action_table` returned, or the variable `pick` of `solve_frame`. Select from it
+            first to choose the slots, channel states or other users' states that are shown.
+        width: The figure's width in inches.
 
     Returns:
         A Matplotlib figure.
@@ -57,18 +58,21 @@ def plot_decisions(table: xr.DataArray, *, width: float = 3.5) -> Figure:
         InputError: If the table has no slot, or no axis of ages or queues.
 
     >>> import aoi_jax
-    >>> picks = aoi_jax.solve_frame("fig2", V=5, Z=33)["pick"]
-    >>> len(plot_decisions(picks.sel(slot=[0, 10])).axes)
+    >>> actions = aoi_jax.solve_frame("fig2", V=5, Z=33)["pick"]
+    >>> len(plot_decisions(actions.sel(slot=[0, 10])).axes)
     2
     """
-    has_plane = any(str(dim).startswith(("age.", "queue.")) for dim in table.dims)
-    if "slot" not in table.coords or not has_plane:
-        mend = "Pass what action_table returns."
-        raise InputError(f"plot_decisions: the table needs a slot and an age or queue axis. {mend}")
+    has_age_or_queue = any(str(dim).startswith(("age.", "queue.")) for dim in table.dims)
+    if "slot" not in table.coords or not has_age_or_queue:
+        fix = "Pass what action_table returns."
+        raise InputError(f"plot_decisions: the table needs a slot and an age or queue axis. {fix}")
     options = plot_options({"width": width}, {}, [], "plot_decisions")
     for message in undrawable_labels(table, options):
         warnings.warn(message, SweepWarning, stacklevel=2)
-    prices = (key for key, own in table.coords.items() if str(key)[0] in "VZ" and not own.ndim)
-    fixed = "; ".join(f"{key} = {as_text(table[key].item(), 'g')}" for key in prices)
+    fixed_v_and_z = "; ".join(
+        f"{name} = {as_text(coordinate.item(), 'g')}"
+        for name, coordinate in table.coords.items()
+        if str(name).startswith(("V", "Z")) and not coordinate.ndim
+    )
     with mpl.rc_context(STYLE):
-        return draw_tables({"": table}, options, fixed)
+        return draw_tables({"": table}, options, fixed_v_and_z)

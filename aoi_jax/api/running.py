@@ -1,4 +1,4 @@
-"""Run a sweep from Python."""
+"""`run`: simulate a sweep from Python, as the `aoi-jax` command does."""
 
 import os
 from collections.abc import Sequence
@@ -26,23 +26,29 @@ def run(
     scheduler: Any = None,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Simulate every point of a config under every policy.
+    """Simulate every policy of a config at every point, which is one setting of the swept keys.
 
     Args:
-        config: A YAML file, a bundled config's name, a dict, or a `Config`.
-        policies: In place of the config's; `Policy` objects can stand among the names.
-        out: A folder to write and resume from, as the command does. By default, none.
-        plots: Whether `out` gets figures.
+        config: The path of a YAML file, the name of a bundled config, a dict, or a `Config`.
+        policies: The policies to run in place of the config's. Each is a name, a dict with a name
+            and options, or a `Policy` object.
+        out: A folder to write the results to, as the command does. Work that the folder already
+            holds is reused. By default, no results are written.
+        plots: Whether to draw the figures into `out`.
         progress: Whether to show progress on stderr.
-        devices: How many CPU cores or GPUs to use. By default, all.
+        devices: How many CPU cores or GPUs to use. The default is all of them.
         platform: "cpu" or "gpu". By default, each piece of work goes where it should be faster.
-        memory: The budget for running batches, like "2GB". By default, half of what there is.
-        scheduler: The address of a dask.distributed scheduler, or a `distributed.Client`.
-        backend: "xla" runs every rollout on the reference back end, which is slower. By default,
-            those that the compiler supports run on its kernel.
+        memory: How much memory the running simulations may use, like "2GB". The default is half of
+            what there is.
+        scheduler: To run on a cluster, the address of a dask.distributed scheduler, or a
+            `distributed.Client`.
+        backend: With "xla", every simulation runs through XLA, which is JAX's own compiler. That is
+            the reference, and it is slower. By default, aoi_jax's compiler takes the simulations
+            that it supports.
 
     Returns:
-        The dataset of `results.nc`. Each swept key is a dimension, and so is `policy`.
+        The dataset that the command writes to `results.nc`. Each swept key is a dimension, and so
+        is `policy`. `aoi_jax.summary` makes a table of it.
 
     Raises:
         InputError: Before any work, if the config or an argument cannot be used.

@@ -1,4 +1,4 @@
-"""Watch one replica, slot by slot."""
+"""`trace`: one replica's sample path, slot by slot. It is unrelated to JAX's tracing."""
 
 import json
 from typing import Any
@@ -6,37 +6,42 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aoi_jax.api.arguments import one_policy, ready, whole_number
+from aoi_jax.api.arguments import checked_whole_number, one_policy, runnable_planner
 from aoi_jax.api.running import run
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
-from aoi_jax.model.system import frames_in
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.model.system import System, frames_in
 from aoi_jax.simulation.slot_log import follow
 from aoi_jax.solvers.labelling import FORMAT_VERSION
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
-from aoi_jax.sweep.loading import Config, ConfigLike, read_sweep
+from aoi_jax.sweep.loading import Config, ConfigLike, Sweep, read_sweep
 from aoi_jax.sweep.rows import check_room
 
-_MOST_ENTRIES = 50_000_000
+_MAX_SLOTS_TIMES_USERS = 50_000_000  # limits the size of the result
 
 
 @default_options()
 def trace(
     config: ConfigLike, policy: Any, *, slots: int = 100, replica: int = 0, V: float | None = None
 ) -> xr.Dataset:
-    """Follow one replica of a policy: the very path that `run` averages, after any warm-up.
+    """Record one replica of a simulation, slot by slot.
+
+    This is the same sample path that `run` averages for that replica, from the end of any warm-up.
 
     Args:
-        config: One system. It may sweep V, and nothing else of the model.
-        policy: Anything that `policies` can hold.
-        slots: How many to give.
-        replica: Its number, from 0.
-        V: The weight of AoI. By default, the config's.
+        config: A config of one system. It may sweep V, but no other parameter of the model.
+        policy: Any entry of a config's `policies`: a name, a dict with options, or a `Policy`.
+        slots: How many slots to record.
+        replica: The number of the replica, counted from 0. It selects the random draws.
+        V: The weight of AoI against the virtual queues. The default is the config's.
 
     Returns:
-        By `time`: `age`, `queue`, `backlog` and the `channel` that is seen at the slot's start,
-        who is `picked`, and who has something `delivered`. `aoi_jax.plot` draws it.
+        A dataset by `time`, which `aoi_jax.plot` can draw. `age`, `queue`, `backlog` (the virtual
+        queue Z) and `channel` are what the policy sees at the start of each slot. `picked` says
+        which users transmit in the slot, and `delivered` which of them succeed. Random arrivals add
+        `waited`, and budgets and AoI users' targets add their virtual queues as `usage_backlog`.
 
     Raises:
         InputError: If the config, the policy or an argument cannot be used.
@@ -46,34 +51,59 @@ def trace(
     [1, 1, 1, 2, 3, 4]
     """
     sweep, scenario, system = one_policy(config, policy, V)
-    shape, split = system.shape, system.shape.deadline_users
-    slots = whole_number("slots", slots, 1, _MOST_ENTRIES // shape.users)
-    replica = whole_number("replica", replica, 0, limits.REPLICAS - 1)
+    max_slots = _MAX_SLOTS_TIMES_USERS // system.shape.users
+    slots = checked_whole_number("slots", slots, 1, max_slots)
+    replica = checked_whole_number("replica", replica, 0, limits.REPLICAS - 1)
     with sweep.origin.blamed():
-        check_room(sweep, shape, 1, local_workers(Machine(devices=1))[0])
-    planner, warmup = ready(sweep, system), scenario.warmup
+        check_room(sweep, system.shape, 1, local_workers(Machine(devices=1))[0])
+    planner = runnable_planner(sweep, system)
     if "V" in scenario.model_fields_set:
+        # The automatic warm-up and the recorded config must both use the V that is simulated.
         sweep = read_sweep(Config(sweep), {"V": float(system.V)})
-    if warmup == "auto":
-        alone = read_sweep(Config(sweep), {"optimum": False, "frontier": False, "decisions": False})
-        warmup = int(run(Config(alone))["warmup_slots"].values.flat[0])
-    path = follow(planner, system, scenario.seed, replica, frames_in(warmup, system), slots)
+    warmup_slots = _automatic_warmup(sweep) if scenario.warmup == "auto" else scenario.warmup
+    log = follow(planner, system, scenario.seed, replica, frames_in(warmup_slots, system), slots)
 
-    variables = {"age": (("time", "aoi_user"), path["age"])}
-    variables["queue"] = ("time", "deadline_user"), path["queue"]
-    variables["backlog"] = ("time", "deadline_user"), path["backlogs"][:, :split]
-    variables |= {
-        name: (("time", "user"), path[name]) for name in ("channel", "picked", "delivered")
+    label = sweep.policies[0].label
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "config": json.dumps(sweep.resolved(), default=str),
+        "swept": "[]",
+        "ignore_v": json.dumps([label] if "V" in planner.ignores else []),
     }
-    coords: dict[str, Any] = {name: ("time", path[name]) for name in ("frame", "slot")}
-    coords |= {f"{kind}_user": np.array(scenario.names(kind), str) for kind in ("aoi", "deadline")}
-    coords |= {"time": np.arange(slots), "user": scenario.user_order()}
-    if "arrival" in shape.features:
-        variables["waited"] = ("time", "aoi_user"), path["waited"]
-    if further := system.constraint_names(scenario.user_order())[split:]:
-        coords["constraint"] = [".".join(own) for own in further]
-        variables["usage_backlog"] = ("time", "constraint"), path["backlogs"][:, split:]
-    described = {"config": json.dumps(sweep.resolved(), default=str), "swept": "[]"}
-    described["ignore_v"] = json.dumps([sweep.policies[0].label] * ("V" in planner.ignores))
-    coords["policy"] = sweep.policies[0].label
-    return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION, **described})
+    return _as_dataset(scenario, system, log).assign_coords(policy=label).assign_attrs(attributes)
+
+
+def _automatic_warmup(sweep: Sweep) -> int:
+    """Return the slots that `warmup: auto` discards. Only running the simulation can tell."""
+    overrides = {"optimum": False, "frontier": False, "decisions": False}
+    simulation_only = read_sweep(Config(sweep), overrides)
+    return int(run(Config(simulation_only))["warmup_slots"].values.flat[0])
+
+
+def _as_dataset(scenario: Scenario, system: System, log: dict[str, np.ndarray]) -> xr.Dataset:
+    """Label the arrays of a log, each of which has a row for each slot."""
+    # Among the virtual queues, those of the deadline users' targets come first.
+    deadline_users = system.shape.deadline_users
+    variables = {
+        "age": (("time", "aoi_user"), log["age"]),
+        "queue": (("time", "deadline_user"), log["queue"]),
+        "backlog": (("time", "deadline_user"), log["backlogs"][:, :deadline_users]),
+        "channel": (("time", "user"), log["channel"]),
+        "picked": (("time", "user"), log["picked"]),
+        "delivered": (("time", "user"), log["delivered"]),
+    }
+    coords: dict[str, Any] = {
+        "frame": ("time", log["frame"]),
+        "slot": ("time", log["slot"]),
+        "aoi_user": np.array(scenario.names("aoi"), str),
+        "deadline_user": np.array(scenario.names("deadline"), str),
+        "time": np.arange(len(log["slot"])),
+        "user": scenario.user_order(),
+    }
+    if "arrival" in system.shape.features:
+        variables["waited"] = ("time", "aoi_user"), log["waited"]
+    other_constraints = system.constraint_names(scenario.user_order())[deadline_users:]
+    if other_constraints:
+        coords["constraint"] = [f"{column}.{user}" for column, user in other_constraints]
+        variables["usage_backlog"] = ("time", "constraint"), log["backlogs"][:, deadline_users:]
+    return xr.Dataset(variables, coords)

@@ -1,4 +1,4 @@
-"""Train a policy from Python."""
+"""`train`: train the `learned` policy once, and save it to a file."""
 
 import os
 from typing import Any
@@ -15,13 +15,16 @@ from aoi_jax.sweep.rows import check_features
 def train(
     config: ConfigLike, path: str | os.PathLike[str], *, progress: bool = False, **options: Any
 ) -> None:
-    """Train the `learned` policy on a system, and save it for `{name: learned, file: path}`.
+    """Train the `learned` policy on a system, and save it to a new file.
+
+    A config can then use it, as the policy `{name: learned, file: path}`.
 
     Args:
-        config: One system. It may sweep V, since one network serves every V.
+        config: A config of one system. It may sweep V, since one network serves every V.
         path: The file to create.
         progress: Whether to show progress on stderr.
-        **options: Those of `learned`: `steps`, `width` and `seed`.
+        **options: The options of `learned`: the number of training `steps`, the `width` of the
+            hidden layers, and the `seed`.
 
     Raises:
         InputError: If the file exists or cannot be created, or an option is wrong.
@@ -29,7 +32,8 @@ def train(
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     train("fig2", path := pathlib.Path(folder, "policy.npz"), steps=1, width=2)
+    ...     path = pathlib.Path(folder, "policy.npz")
+    ...     train("fig2", path, steps=1, width=2)
     ...     path.exists()
     True
     """
@@ -37,20 +41,22 @@ def train(
     scenario, system = one_system(sweep)
     with sweep.origin.blamed():
         check_features(sweep, system.shape)
-    training, shares = sweep.policies[0].policy.training(system, scenario.seed), []
-    if (
-        not training
-        or os.path.lexists(path)
-        or not os.access(os.path.dirname(path) or ".", os.W_OK)
-    ):
-        mend = "Give a new file in a folder that you can write to, and no 'file' option."
-        raise InputError(f"{path}: cannot be created. {mend}")
-    with Reporter(progress).stage("Training") as show:
+    # With the option `file`, there is nothing to train, and this is None.
+    training = sweep.policies[0].policy.training(system, scenario.seed)
+    if not training or not _can_create(path):
+        fix = "Give a new file in a folder that you can write to, and no 'file' option."
+        raise InputError(f"{path}: cannot be created. {fix}")
+    fractions_done = []
+    with Reporter(progress).stage("Training") as show_progress:
 
-        def advance(share: float) -> None:
-            shares.append(share)
-            show(sum(shares))
+        def advance(fraction: float) -> None:
+            fractions_done.append(fraction)
+            show_progress(sum(fractions_done))
 
-        _, content = training.finish(training.run(advance))
+        _, file_content = training.finish(training.run(advance))
     with open(path, "xb") as file:
-        file.write(content)
+        file.write(file_content)
+
+
+def _can_create(path: str | os.PathLike[str]) -> bool:
+    return not os.path.lexists(path) and os.access(os.path.dirname(path) or ".", os.W_OK)
