@@ -1,4 +1,17 @@
-"""Approximate dynamic programming, for systems too large for the exact kind."""
+"""Approximate dynamic programming with a neural network, for systems too large for exact DP.
+
+Each slot goes to the user with the largest advantage over idling,
+
+    p G,
+
+where p is the user's success probability in this slot, and G is the value of a delivery to it: the
+cost that the delivery would save from now on. A network estimates G from the state and the prices
+Z/V, where Z is a deadline user's virtual queue, and V weighs AoI against the virtual queues.
+
+- `inputs.py` scales the state into the network's inputs, and `network.py` computes G from them.
+- `bellman_error.py` defines the loss, and `training.py` minimises it by fitted value iteration.
+- `saved.py` writes and reads the file of a trained policy.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -22,34 +35,51 @@ from aoi_jax.storage import records
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.records import Record
 
-_REPLICAS_AT_ONCE = 16
+# The rounding of a matrix product depends on the size of the batch. On a CPU, every batch has this
+# size, so that a replica's result does not depend on how many others there are.
+_CPU_REPLICAS_PER_BATCH = 16
+_MIN_V = 1e-20  # keeps the prices Z/V finite at V = 0
 
 
 class Learned(Planner):
-    """Pick the largest `p G`, where a network gives a delivery's worth `G` from the state and Z/V.
+    """The options of the learned policy. It is trained on each system, or read from a file.
 
-    It is trained on each system for `steps` steps, or read from a `file` that training wrote.
-    `seed` defaults to the config's.
+    Attributes:
+        steps: The number of training steps.
+        width: The width of the network's hidden layers.
+        seed: The seed for training. The default is the config's.
+        file: A file that training wrote. If it is given, nothing is trained.
     """
 
     fields_keyed_by_value = ("steps", "width", "seed", "file")
     steps: Annotated[WholeNumber, Field(ge=1, le=10**8)] = 30_000
-    width: Annotated[WholeNumber, Field(ge=1, le=saved.MOST_WIDTH)] = 32
+    width: Annotated[WholeNumber, Field(ge=1, le=saved.MAX_WIDTH)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] | None = None
     file: Path | None = None
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
-        training = 200 * max(1024, 16 * shape.users) * self.width + 200 * self.width**2
-        sizes = training, 0, (48 if on_gpu else 24) * shape.users * self.width, 0
-        seconds = 3e-9 * shape.users * self.width
-        # A fixed size would leave a GPU idle, so there the last bits may depend on the batch.
-        return Footprint(*sizes, 0 if on_gpu else _REPLICAS_AT_ONCE, seconds, needs_xla=True)
+        # A training batch has about 1,024 users in all, and at least 16 rollouts.
+        activation_bytes = 200 * max(1024, 16 * shape.users) * self.width
+        weight_bytes = 200 * self.width**2
+        return Footprint(
+            fixed=activation_bytes + weight_bytes,
+            per_rollout=(48 if on_gpu else 24) * shape.users * self.width,
+            # A fixed size would leave a GPU idle, so there the last bits may depend on the batch.
+            fixed_replicas=0 if on_gpu else _CPU_REPLICAS_PER_BATCH,
+            seconds=3e-9 * shape.users * self.width,
+            needs_xla=True,
+        )
 
     def identity(self, system: System) -> str:
-        return self.prepare(system).identity(system) if self.file else super().identity(system)
+        if self.file:  # the key depends on the weights in the file, and not on its path
+            return self.prepare(system).identity(system)
+        return super().identity(system)
 
     def prepare(self, system: System) -> Planner:
-        """Only for a `file`. Otherwise `training` puts the trained policy in this one's place."""
+        """Read the trained policy from `file`.
+
+        Without a file this is never called, since the result of `training` replaces this planner.
+        """
         return _Greedy(*saved.read(self.file or Path(), system))
 
     def training(self, system: System, seed: int) -> Training | None:
@@ -65,15 +95,21 @@ class Learned(Planner):
         def finish(record: Record) -> tuple[Planner, bytes]:
             return _Greedy(*saved.from_record(record)), records.encode(record, saved.FORMAT_VERSION)
 
-        _, *newer_options = named_values(self, ignoring=self.fields_keyed_by_value)
-        key = digest(self.steps, self.width, seed, saved.describe(system), newer_options)
+        # Any option beyond the four above enters the key by name. The first item is the class name.
+        _, *other_options = named_values(self, ignoring=self.fields_keyed_by_value)
+        key = digest(self.steps, self.width, seed, saved.describe(system), other_options)
         return Training(key, run, finish)
 
 
 class _Greedy(Planner):
+    """The trained policy, which is greedy with respect to the network's values.
+
+    The name of this class is hashed into the keys of stored results, so it must not change.
+    """
+
     fields_keyed_by_value = ("network", "scale")
     network: Network
-    scale: Float[AnyArray, ""]
+    scale: Float[AnyArray, ""]  # the `slot_price` of the system that it was trained on
 
     @property
     def width(self) -> int:
@@ -83,5 +119,5 @@ class _Greedy(Planner):
         return Learned(width=self.width).footprint(shape, on_gpu)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        priced = seen._replace(backlog=seen.backlog / jnp.maximum(system.V, 1e-20))
-        return self.network(system, self.scale, priced).savings(seen), memory
+        with_prices = seen._replace(backlog=seen.backlog / jnp.maximum(system.V, _MIN_V))
+        return self.network(system, self.scale, with_prices).advantages(seen), memory

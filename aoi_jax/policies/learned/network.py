@@ -1,7 +1,14 @@
-"""A network that tells what a delivery to each user is worth.
+"""The network that estimates the value of a delivery to each user.
 
-Users of a kind share all weights and see each other only through means and maxima, so the cost is
-linear in their number. In the observations that it takes, `backlog` is the price Z/V.
+Users of one kind share all their weights, and see the other users only through means and maxima
+over them. So the work grows linearly with the number of users.
+
+    embedding_i = relu(embed(inputs_i))
+    context     = relu(context(the mean and the maximum of the embeddings of each kind))
+    outputs_i   = head(relu(own(embedding_i) + others(context)))
+
+Each name before a bracket on the right, other than `relu`, is a linear layer. The field names of
+`Network` and `_Tower` name the arrays in a saved policy's file, so they must not change.
 """
 
 from typing import Any, NamedTuple
@@ -11,184 +18,164 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.sampling import AnyArray
-from aoi_jax.model.system import Channels, System
+from aoi_jax.model.system import System
+from aoi_jax.policies.learned.inputs import INPUTS_PER_USER, MAX_TRUSTED_PRICE, network_inputs
 
-_FEATURES = 14
-_MOST_UNROLLED_TERMS = 64
-# Features are clipped here, and the worth grows by a fixed rule beyond, so that no user can starve.
-_TRUSTED_PRICE = 20  # times the scale
-_TRUSTED_AGE = 5  # times the guessed spacing of updates
+_MAX_UNROLLED_TERMS = 64  # the longest sum that the form for GPUs writes out term by term
+# An AoI user's value is the first guess at it times a factor, whose logarithm the network gives.
+_MAX_LOG_FACTOR = 5  # applies in training too, and keeps the exponential from overflowing
+_MIN_FACTOR = 0.1
+_MAX_FACTOR = 20
+# A deadline user's value is a fraction of its price.
+_UNTRAINED_PRICE_FRACTION = 0.75
+_MIN_PRICE_FRACTION = 0.02
 
 
-class Worth(NamedTuple):
-    """The cost saved by a delivery in this slot, if the user's own channel turns out bad, and good.
+class DeliveryValues(NamedTuple):
+    """The cost that a delivery to each user in this slot would save from now on.
 
-    A delivery needs a good channel; the other column is there for the Bellman recursion.
+    Column 0 is for the case that the user's own channel turns out bad, and column 1 for good. A
+    real delivery needs a good channel, so column 0 is used only by Bellman's equation in training.
     """
 
     aoi: Float[Array, "aoi 2"]
     deadline: Float[Array, "deadline 2"]
 
-    def savings(self, now: Observation) -> Priorities:
-        """What picking each user is expected to save."""
-        aoi, deadline = self.aoi[:, 1], self.deadline[:, 1]
-        return Priorities(now.aoi_success * aoi, now.deadline_success * deadline)
-
-
-def slot_price(system: System) -> np.float32:
-    """A slot's rough worth, from even updates on channels at their best. It only sets scales."""
-    aoi = np.maximum(np.maximum(*system.aoi_channels), 0.05)
-    deadline = np.maximum(np.maximum(*system.deadline_channels), 0.05)
-    free = max(1 - (system.target / deadline).sum() / system.mean_length, 0.15)
-    even = (np.sqrt(system.weight / aoi).sum() / free) ** 2 / 2
-    at_cap = (system.weight * aoi).max(initial=0) * system.max_age**2 / 2
-    return np.float32(min(even, at_cap) if len(aoi) else 1)
-
-
-def _channel_features(channels: Channels, good: Bool[Array, " users"]) -> list[Array]:
-    success = jnp.where(good, channels.p11, channels.p01)
-    return [
-        4 * success - 2.5,
-        2.0 * good - 1,
-        4 * channels.p11 - 3,
-        4 * channels.p01 - 2,
-        jnp.log(success + 0.05) + 0.5,
-    ]
-
-
-def _aoi_inputs(
-    system: System, scale: Float[AnyArray, ""], now: Observation
-) -> tuple[list[Array], Float[Array, " aoi"], Float[Array, " aoi"]]:
-    """Features, a first guess at the worth, and what an age beyond the trusted range adds to it."""
-    usual = jnp.maximum(system.aoi_channels.stationary(), 0.05)
-    spacing = jnp.clip(jnp.sqrt(2 * scale / (usual * system.weight)), 1, system.max_age)
-    saved = jnp.minimum(now.age, system.max_age - 1)
-    age = jnp.minimum(now.age, _TRUSTED_AGE * spacing)
-    due = age / spacing
-    features = [
-        jnp.log(due) + 1,
-        2 * jnp.minimum(due, 3) - 1,
-        2 / jnp.maximum(system.max_age - age, 1),
-        2 * age / system.max_age - 1,
-        jnp.log(system.weight / system.weight.mean()),
-        1 / now.age,
-    ]
-    guess = system.weight * saved * (1 + spacing / (1 + due))
-    overdue = system.weight * saved * (now.age - age)
-    return features + _channel_features(system.aoi_channels, now.aoi_good), guess, overdue
-
-
-def _deadline_features(system: System, scale: Float[AnyArray, ""], now: Observation) -> list[Array]:
-    usual = jnp.maximum(system.deadline_channels.stationary(), 0.05)
-    level = jnp.log(jnp.clip(now.backlog * usual / scale, 0.02, _TRUSTED_PRICE))
-    waiting = now.queue > 0
-    features = [
-        level,
-        level * waiting,
-        2.0 * waiting - 1,
-        2 * now.queue / max(system.packet_distribution.shape[1] - 1, 1) - 1,
-        2 * jnp.minimum(now.queue / (usual * now.slots_left), 2),
-        2 * waiting / (1 + jnp.maximum(now.slots_left - now.queue, 0)),
-    ]
-    return features + _channel_features(system.deadline_channels, now.deadline_good)
+    def advantages(self, seen: Observation) -> Priorities:
+        """Return the cost that picking each user is expected to save, compared with idling."""
+        aoi_if_good = self.aoi[:, 1]
+        deadline_if_good = self.deadline[:, 1]
+        return Priorities(seen.aoi_success * aoi_if_good, seen.deadline_success * deadline_if_good)
 
 
 class _Tower(eqx.Module):
-    """The layers that one kind of user shares."""
+    """The layers that all users of one kind share."""
 
     embed: eqx.nn.Linear
-    own: eqx.nn.Linear
-    others: eqx.nn.Linear
+    own: eqx.nn.Linear  # takes the user's own embedding
+    others: eqx.nn.Linear  # takes the context, which summarises all users
     head: eqx.nn.Linear
 
     def __init__(self, width: int, key: PRNGKeyArray) -> None:
-        sizes = ((_FEATURES, width), (width, width), (2 * width, width), (width, 2))
-        keys = zip(sizes, jax.random.split(key, 4), strict=True)
-        layers = (eqx.nn.Linear(*size, key=own, dtype=jnp.float32) for size, own in keys)
-        self.embed, self.own, self.others, head = layers
-        self.head = jax.tree.map(jnp.zeros_like, head)  # training starts from the first guess
+        embed_key, own_key, others_key, head_key = jax.random.split(key, 4)
+        self.embed = eqx.nn.Linear(INPUTS_PER_USER, width, key=embed_key, dtype=jnp.float32)
+        self.own = eqx.nn.Linear(width, width, key=own_key, dtype=jnp.float32)
+        self.others = eqx.nn.Linear(2 * width, width, key=others_key, dtype=jnp.float32)
+        head = eqx.nn.Linear(width, 2, key=head_key, dtype=jnp.float32)
+        # With a head of zeros, training starts from the heuristic first guess at the values.
+        self.head = jax.tree.map(jnp.zeros_like, head)
 
-    def encode(self, features: Float[Array, "users features"]) -> Float[Array, "users width"]:
-        return jax.nn.relu(jax.vmap(self.embed)(features))
+    def encode(self, inputs: Float[Array, "users inputs"]) -> Float[Array, "users width"]:
+        # A layer takes one user's vector, and `jax.vmap` applies it to every row.
+        return jax.nn.relu(jax.vmap(self.embed)(inputs))
 
     def decode(
-        self, codes: Float[Array, "users width"], context: Float[Array, " context"]
+        self, embeddings: Float[Array, "users width"], context: Float[Array, " context"]
     ) -> Float[Array, "users 2"]:
-        return jax.vmap(self.head)(jax.nn.relu(jax.vmap(self.own)(codes) + self.others(context)))
-
-
-def _product(weight: Array, inputs: Array) -> Array:
-    """A matrix product for each user, as a sum. On a GPU, that fuses with the work before it."""
-    return (weight[..., None, :, :] * inputs[..., None, :]).sum(axis=-1)
+        hidden = jax.nn.relu(jax.vmap(self.own)(embeddings) + self.others(context))
+        return jax.vmap(self.head)(hidden)
 
 
 class Network(eqx.Module):
+    """A tower for each kind of user, and the layer that summarises all users for both towers."""
+
     aoi: _Tower
     deadline: _Tower
     context: eqx.nn.Linear
 
     def __init__(self, width: int, key: PRNGKeyArray) -> None:
         aoi_key, deadline_key, context_key = jax.random.split(key, 3)
-        self.aoi, self.deadline = _Tower(width, aoi_key), _Tower(width, deadline_key)
+        self.aoi = _Tower(width, aoi_key)
+        self.deadline = _Tower(width, deadline_key)
         self.context = eqx.nn.Linear(4 * width, 2 * width, key=context_key, dtype=jnp.float32)
 
-    def by_matrices(self, aoi: Array, deadline: Array) -> tuple[Array, Array]:
-        """From each user's features to its two outputs."""
-        with jax.default_matmul_precision("highest"):  # some devices default to 10 bits
-            aoi, deadline = self.aoi.encode(aoi), self.deadline.encode(deadline)
-            means = [codes.sum(axis=0) / max(len(codes), 1) for codes in (aoi, deadline)]
-            maxima = [codes.max(axis=0, initial=0) for codes in (aoi, deadline)]
+    def __call__(
+        self, system: System, scale: Float[AnyArray, ""], seen: Observation, bounded: bool = True
+    ) -> DeliveryValues:
+        """Estimate the value of a delivery to each user.
+
+        Args:
+            system: The system that the network was trained on.
+            scale: That system's `slot_price`.
+            seen: The state, with the prices Z/V in place of Z as its `backlog`.
+            bounded: Whether to clip the outputs to a safe range. Training turns this off, since an
+                output that is clipped gets no gradient.
+        """
+        inputs = network_inputs(system, scale, seen)
+        aoi_outputs, deadline_outputs = lax.platform_dependent(
+            self, inputs.aoi, inputs.deadline, default=Network.by_matrices, cuda=Network.by_sums
+        )
+        factor = jnp.exp(jnp.minimum(aoi_outputs, _MAX_LOG_FACTOR))
+        price_fraction = _UNTRAINED_PRICE_FRACTION + deadline_outputs / 4
+        if bounded:
+            factor = jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR)
+            price_fraction = jnp.clip(price_fraction, _MIN_PRICE_FRACTION, 1)
+        # Delivering a packet now is worth only a fraction of its price, since it might be delivered
+        # later anyway. It is worth the whole price if the frame has no later slot for it.
+        price_fraction = jnp.where((seen.queue >= seen.slots_left)[:, None], 1, price_fraction)
+        # Any price beyond the trusted range counts in full.
+        trusted_price = jnp.minimum(seen.backlog, MAX_TRUSTED_PRICE * scale)[:, None]
+        deadline_values = trusted_price * price_fraction + (seen.backlog[:, None] - trusted_price)
+        aoi_values = inputs.first_guess[:, None] * factor + inputs.overdue_value[:, None]
+        return DeliveryValues(aoi_values, deadline_values)
+
+    def by_matrices(self, aoi_inputs: Array, deadline_inputs: Array) -> tuple[Array, Array]:
+        """Compute each user's two outputs from its inputs, with ordinary matrix products."""
+        # By default, some devices multiply matrices with only 10 bits of precision.
+        with jax.default_matmul_precision("highest"):
+            aoi = self.aoi.encode(aoi_inputs)
+            deadline = self.deadline.encode(deadline_inputs)
+            # A kind may have no users, and its mean and maximum are then 0.
+            means = [rows.sum(axis=0) / max(len(rows), 1) for rows in (aoi, deadline)]
+            maxima = [rows.max(axis=0, initial=0) for rows in (aoi, deadline)]
             context = jax.nn.relu(self.context(jnp.concatenate(means + maxima)))
             return self.aoi.decode(aoi, context), self.deadline.decode(deadline, context)
 
-    def by_sums(self, aoi: Array, deadline: Array) -> tuple[Array, Array]:
-        """The same in 6 GPU kernels in place of 15: both kinds of user take each layer together."""
-        stored = lax.optimization_barrier  # ends a kernel, so that no reader repeats its work
-        counts = np.array([len(aoi), len(deadline)])
-        padded = [jnp.pad(own, ((0, counts.max() - len(own)), (0, 0))) for own in (aoi, deadline)]
-        present = (np.arange(counts.max()) < counts[:, None])[..., None]
-        both = jax.tree.map(lambda *towers: jnp.stack(towers), self.aoi, self.deadline)
-        embedded = _product(both.embed.weight, stored(jnp.stack(padded))) + both.embed.bias[:, None]
-        codes = stored(jax.nn.relu(embedded) * present)
-        means = codes.sum(axis=1) / np.maximum(counts, 1)[:, None].astype("f4")
-        pooled = stored(jnp.concatenate([means, codes.max(axis=1)]).ravel())
-        context = jax.nn.relu(stored((self.context.weight * pooled).sum(-1)) + self.context.bias)
-        others: Any = _product(both.others.weight, context[None])
-        if len(context) <= _MOST_UNROLLED_TERMS:  # written out, the sum shares the next kernel
-            terms = range(len(context))
-            others = sum(both.others.weight[:, None, :, n] * context[n] for n in terms)
-        parts = stored(jnp.hstack([others, _product(both.own.weight, codes)]))
-        bias = (both.own.bias + both.others.bias)[:, None]
-        hidden = jax.nn.relu(parts[:, :1] + parts[:, 1:] + bias)
-        outputs = stored(_product(both.head.weight, hidden)) + both.head.bias[:, None]
-        return outputs[0, : len(aoi)], outputs[1, : len(deadline)]
+    def by_sums(self, aoi_inputs: Array, deadline_inputs: Array) -> tuple[Array, Array]:
+        """Compute the same outputs on a GPU, with 6 kernel launches in place of 15.
 
-    def __call__(
-        self, system: System, scale: Float[AnyArray, ""], now: Observation, bounded: bool = True
-    ) -> Worth:
-        """Training asks for unbounded outputs, since one at a bound would get no gradient."""
-        aoi_features, guess, overdue = _aoi_inputs(system, scale, now)
-        work = (now.queue / jnp.maximum(system.deadline_channels.stationary(), 0.05)).sum()
-        clock = [
-            4 * now.slots_left / system.shape.frame_length - 2,
-            2 / now.slots_left,
-            2 * jnp.minimum(work / now.slots_left, 2) - 2,
+        The two kinds of user are stacked along a first axis, so that they go through each layer
+        together. Matrix products are written as sums, which XLA can fuse with the work around them.
+        """
+        # XLA ends a kernel at a barrier and stores the result, so no later kernel recomputes it.
+        end_kernel = lax.optimization_barrier
+        user_counts = np.array([len(aoi_inputs), len(deadline_inputs)])
+        padded_inputs = [
+            jnp.pad(inputs, ((0, user_counts.max() - len(inputs)), (0, 0)))
+            for inputs in (aoi_inputs, deadline_inputs)
         ]
-        features = aoi_features, _deadline_features(system, scale, now)
-        columns = (jnp.broadcast_arrays(*own, *clock) for own in features)
-        inputs = (jnp.stack(own, axis=-1).astype(jnp.float32) for own in columns)
-        forms = {"default": Network.by_matrices, "cuda": Network.by_sums}
-        aoi, deadline = lax.platform_dependent(self, *inputs, **forms)
-        factor, share = jnp.exp(jnp.minimum(aoi, 5)), 0.75 + deadline / 4
-        if bounded:
-            factor, share = jnp.clip(factor, 0.1, 20), jnp.clip(share, 0.02, 1)
-        # A packet is worth a share of its price, and all of it if there is no later slot for it.
-        share = jnp.where((now.queue >= now.slots_left)[:, None], 1, share)
-        trusted = jnp.minimum(now.backlog, _TRUSTED_PRICE * scale)[:, None]
-        packets = trusted * share + (now.backlog[:, None] - trusted)
-        return Worth(guess[:, None] * factor + overdue[:, None], packets)
+        is_user = (np.arange(user_counts.max()) < user_counts[:, None])[..., None]  # not padding
+        towers = jax.tree.map(lambda *weights: jnp.stack(weights), self.aoi, self.deadline)
+
+        inputs = end_kernel(jnp.stack(padded_inputs))
+        embedded = _matmul_as_sum(towers.embed.weight, inputs) + towers.embed.bias[:, None]
+        embeddings = end_kernel(jax.nn.relu(embedded) * is_user)
+
+        means = embeddings.sum(axis=1) / np.maximum(user_counts, 1)[:, None].astype(np.float32)
+        pooled = end_kernel(jnp.concatenate([means, embeddings.max(axis=1)]).ravel())
+        context_product = end_kernel((self.context.weight * pooled).sum(-1))
+        context = jax.nn.relu(context_product + self.context.bias)
+
+        from_others: Any = _matmul_as_sum(towers.others.weight, context[None])
+        if len(context) <= _MAX_UNROLLED_TERMS:
+            # Written out term by term, this sum needs no kernel of its own.
+            from_others = sum(
+                towers.others.weight[:, None, :, term] * context[term]
+                for term in range(len(context))
+            )
+        from_own = _matmul_as_sum(towers.own.weight, embeddings)
+        products = end_kernel(jnp.hstack([from_others, from_own]))  # one kernel computes both
+        bias = (towers.own.bias + towers.others.bias)[:, None]
+        hidden = jax.nn.relu(products[:, :1] + products[:, 1:] + bias)
+        outputs = end_kernel(_matmul_as_sum(towers.head.weight, hidden)) + towers.head.bias[:, None]
+        return outputs[0, : len(aoi_inputs)], outputs[1, : len(deadline_inputs)]
+
+
+def _matmul_as_sum(weight: Array, inputs: Array) -> Array:
+    """Multiply each user's vector of inputs by a matrix, as an elementwise product and a sum."""
+    return (weight[..., None, :, :] * inputs[..., None, :]).sum(axis=-1)
