@@ -1,4 +1,11 @@
-"""The built-in policies. Each module or folder here is the policy of that name."""
+"""The built-in policies, and how a policy's name leads to its class.
+
+Every module or folder here, except `base`, holds the policy of that name: one public subclass of
+`Policy`, whose fields are its options. So adding a file is all that it takes to add a policy.
+`base/__init__.py` explains the interfaces, and `psdpp.py` is a short example.
+
+Importing JAX is slow, so this module imports `base` only inside the functions that need it.
+"""
 
 import importlib
 import pkgutil
@@ -10,32 +17,37 @@ from aoi_jax.config.schema.options import checked_options
 
 
 def built_in_names() -> list[str]:
+    """Return the names that a config can give as a policy, without importing any of them."""
     return [module.name for module in pkgutil.iter_modules(__path__) if module.name != "base"]
 
 
 def classes_in(module: types.ModuleType) -> dict[str, Any]:
-    """Its `Policy` classes by name, but for private ones and those that it imports from us."""
-    from aoi_jax.policies.base.policy import Policy  # JAX is slow to import
+    """Return a module's public `Policy` classes by name, except those imported from aoi_jax."""
+    from aoi_jax.policies.base.policy import Policy
 
-    return {
-        name: own
-        for name, own in vars(module).items()
-        if isinstance(own, type) and issubclass(own, Policy) and not name.startswith("_")
-        if own.__module__ == module.__name__ or not own.__module__.startswith("aoi_jax.")
-    }
+    classes = {}
+    for name, member in vars(module).items():
+        if isinstance(member, type) and issubclass(member, Policy) and not name.startswith("_"):
+            is_defined_here = member.__module__ == module.__name__
+            if is_defined_here or not member.__module__.startswith("aoi_jax."):
+                classes[name] = member
+    return classes
 
 
 def built_in_class(name: str) -> Any:
+    """Import the built-in policy of this name, and return its class."""
     (policy_class,) = classes_in(importlib.import_module(f"{__name__}.{name}")).values()
     return policy_class
 
 
 def built_in_policy(name: str, options: Mapping[str, Any]) -> Any:
-    """The built-in policy of a name, as a `Planner`. The fields of its class are its options."""
-    return as_planner(built_in_class(name)(**checked_options(built_in_class(name), options)))
+    """Check the options of the built-in policy of this name, and return it as a `Planner`."""
+    policy_class = built_in_class(name)
+    return as_planner(policy_class(**checked_options(policy_class, options)))
 
 
 def as_planner(policy: Any) -> Any:
+    """Return a `Planner` as it is, and wrap any other `Policy` in one."""
     from aoi_jax.policies.base.planner import Planner, WrappedPolicy
 
     return policy if isinstance(policy, Planner) else WrappedPolicy(policy)

@@ -1,4 +1,17 @@
-"""The paper's per-slot drift-plus-penalty policy."""
+"""psDPP: the per-slot drift-plus-penalty policy of Fountoulakis et al. (arXiv:2109.04784).
+
+In the basic model, each slot goes to the user with the largest priority:
+
+    V w p (min(A + 1, max_age) - 1)     for an AoI user,
+    Z p                                 for a deadline user.
+
+V weighs AoI against the virtual queues, w is the user's weight, p its success probability in this
+slot, A its age, `max_age` the cap on ages, and Z the virtual queue of its target.
+
+The bracket is how much a delivery lowers the next slot's age. Beyond the basic model, it becomes
+`cost(next age without a delivery) - cost(next age with one)`. An AoI user's target then adds `Z p`
+too, and any user's budget subtracts its own virtual queue.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -11,15 +24,15 @@ from aoi_jax.policies.base.priorities import drift_plus_penalty, next_ages
 
 
 class PsDPP(Planner):
-    """Minimise one slot's drift plus penalty: V w p times the cost that a delivery saves, and the
-    virtual queues. In the basic model, that is `V w p (min(A + 1, max_age) - 1)` against `Z p`."""
+    """Serves the user who minimises this slot's Lyapunov drift plus V times the next AoI cost."""
 
     supports_any_model = True
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         if system.shape.features:
-            unserved, served = map(system.cost, next_ages(system, seen))
-            saved = unserved - served
+            age_if_missed, age_if_delivered = next_ages(system, seen)
+            cost_reduction = system.cost(age_if_missed) - system.cost(age_if_delivered)
         else:
-            saved = jnp.minimum(seen.age, system.max_age - 1)
-        return drift_plus_penalty(system, seen, system.weight * seen.aoi_success * saved), memory
+            cost_reduction = jnp.minimum(seen.age, system.max_age - 1)
+        index = system.weight * seen.aoi_success * cost_reduction
+        return drift_plus_penalty(system, seen, index), memory

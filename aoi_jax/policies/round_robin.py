@@ -1,8 +1,17 @@
-"""Users take turns."""
+"""Round robin: the users take turns, deadline users first. The priority of user i is
+
+    N - ((i - n) mod N),
+
+where N is the number of users, and n is the user whose turn is next. After each slot, n moves to
+the user after the last one who was picked, whether or not the transmission succeeded.
+
+A user is skipped if it has nothing to send, is two transmissions over its budget, or has a channel
+that is seen to be off. Targets are ignored.
+"""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from aoi_jax.model.actions import Priorities, select_users, user_indices
 from aoi_jax.model.observation import Observation
@@ -13,8 +22,7 @@ from aoi_jax.policies.base.priorities import may_transmit
 
 
 class RoundRobin(Planner):
-    """One slot each, whether it succeeds or not. A user is skipped if it has nothing to send, is
-    over its budget, or is seen to be off."""
+    """Gives each user one slot in turn. Its memory is the number of the user whose turn is next."""
 
     ignores = ("V", "discount")
     supported_features = BUILT_IN_FEATURES
@@ -24,12 +32,24 @@ class RoundRobin(Planner):
         return np.int32(0)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        users, turns = system.shape.users, []
-        for own, worth in zip(system.shape.users_by_kind, may_transmit(system, seen), strict=True):
-            turn = users - (user_indices(own) - memory) % users
-            turns.append(turn if worth is None else turn * worth)
-        picked = select_users(system, Priorities(*turns), seen.variables)
-        if system.knowledge == "current":  # a user who is off may fill a slot, but uses no turn
-            picked &= jnp.append(*reversed(turns)) > 0
-        turns_used = jnp.where(picked, (user_indices(range(users)) - memory) % users + 1, 0).max()
-        return Priorities(*turns), (memory + turns_used) % users
+        next_user = memory
+        user_count = system.shape.users
+
+        def places_in_line(users: range) -> Int[Array, " users"]:
+            return (user_indices(users) - next_user) % user_count
+
+        by_kind = []
+        masks = may_transmit(system, seen)
+        for users, allowed in zip(system.shape.users_by_kind, masks, strict=True):
+            priority = user_count - places_in_line(users)
+            by_kind.append(priority if allowed is None else priority * allowed)
+        priorities = Priorities(*by_kind)
+
+        # The new memory depends on who is picked, so this repeats the simulator's selection.
+        picked = select_users(system, priorities, seen.variables)
+        if system.knowledge == "current":
+            # A user whose channel is off has priority 0. It may still be picked to fill a slot that
+            # nobody else can use, but that does not count as a turn.
+            picked &= jnp.append(priorities.deadline, priorities.aoi) > 0
+        turns_used = jnp.where(picked, places_in_line(range(user_count)) + 1, 0).max()
+        return priorities, (next_user + turns_used) % user_count

@@ -1,11 +1,20 @@
-"""The Whittle index in closed form, which is exact for channels without memory and no age cap.
+"""The Whittle index in closed form. It is exact for channels without memory and ages without a cap.
 
-A user that is served from age h on has the index `p G(h)`. Here p is the chance of success now, and
+Each slot goes to the user with the largest priority:
 
-    G(h) = w (h E[cost(h + wait)] - cost(1) - ... - cost(h)),
+    V W(A) + Z p - Y     for an AoI user,
+    Z p - Y              for a deadline user,
 
-where the wait for a delivery is geometric. That is the index of Kadota et al. (2018) for a linear
-cost, of Tripathi and Modiano (2019) for others, and of Hsu (2018) for arrivals with no buffer.
+    W(A) = w p (A E[cost(A + D)] - cost(1) - ... - cost(A)).
+
+W(A) is the index of a user who is served from age A on. V weighs AoI against the virtual queues, w
+is the user's weight, p its success probability in this slot, and D the number of slots until a
+delivery, which is geometric. Z and Y are the virtual queues of its target and its budget, or 0 if
+it has none.
+
+For a linear cost, `W(A) = w p A (A + (2 - p) / p) / 2`, which is the index of Kadota et al. (2018).
+For other costs it is that of Tripathi and Modiano (2019), and for random arrivals with no buffer it
+is that of Hsu (2018). The policy `whittle_exact` also allows for channel memory and the cap.
 """
 
 import jax.numpy as jnp
@@ -21,63 +30,88 @@ from aoi_jax.policies.base.planner import Footprint, Planner
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.priorities import drift_plus_penalty
 
-_NO_CHANCE = 1e-12
-
-
-def whittle_index(
-    weight: Float[AnyArray, " aoi"], success: Float[Array, " aoi"], age: Int[Array, " aoi"]
-) -> Float[Array, " aoi"]:
-    """`w p A (A + (2 - p) / p) / 2`, and 0 where a transmission cannot succeed."""
-    return jnp.where(success > 0, weight * age * (success * (age - 1) + 2) / 2, 0)
-
-
-def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
-    links, costs = system.aoi_links, costs_by_age(system)[:, None]
-    later = links.mean_success()[:, None] if system.knowledge == "current" else links.success
-    chance = np.maximum(system.arrival[:, None] * later, _NO_CHANCE)
-    # The cost at the first delivery after each age. It stays level beyond the cap, unless linear.
-    aoi = system.shape.members[system.shape.deadline_users :]
-    linear = np.array([["cost" not in member.features] for member in aoi])
-    at_delivery = np.empty((*chance.shape, system.max_age))
-    at_delivery[..., -1] = costs[..., -1] + linear / chance
-    for age in range(system.max_age - 1, 0, -1):
-        at_delivery[..., age - 1] = chance * costs[..., age] + (1 - chance) * at_delivery[..., age]
-    worth = np.arange(1, system.max_age + 1) * at_delivery - costs.cumsum(axis=-1)
-    return (system.weight[:, None] * links.success)[..., None] * worth.clip(0)
+# With any of these features the formula for a linear cost does not hold, so the index is tabulated.
+_FEATURES_THAT_NEED_A_TABLE = {"cost", "arrival", "knowledge"}
+_MIN_DELIVERY_PROBABILITY = 1e-12  # keeps the mean wait for a delivery finite
+_MAX_INDEX = 1e37  # keeps the table finite in float32
+_BYTES_PER_TABLE_ENTRY = 40  # including the float64 arrays that the table is computed from
 
 
 class Whittle(Planner):
-    """Pick the largest of V times the Whittle index and `Z p`."""
+    """Compares V times each AoI user's closed-form Whittle index with the deadline users' `Z p`."""
 
     supported_features = BUILT_IN_FEATURES
 
     def unsupported_feature(self, shape: Shape) -> str | None:
-        buffered = (
-            "arrival" in own.features and "buffer" not in own.features for own in shape.members
-        )
-        return "buffer: latest" if any(buffered) else super().unsupported_feature(shape)
+        for member in shape.members:
+            # A user has the feature "buffer" only with `buffer: none`, since `latest` is the
+            # default. The closed form does not cover an update that waits in a buffer.
+            if "arrival" in member.features and "buffer" not in member.features:
+                return "buffer: latest"
+        return super().unsupported_feature(shape)
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
-        states = max(2, *(member.channel_states for member in shape.members))
-        return Footprint(per_point=40 * shape.aoi_users * states * shape.max_age * _by_table(shape))
+        if not _needs_table(shape):
+            return Footprint()
+        channel_states = max(2, *(member.channel_states for member in shape.members))
+        entries = shape.aoi_users * channel_states * shape.max_age
+        return Footprint(per_point=_BYTES_PER_TABLE_ENTRY * entries)
 
     def prepare(self, system: System) -> Policy:
-        tabled = _by_table(system.shape)
-        return _Tabled(_index_table(system).clip(max=1e37).astype("f4")) if tabled else self
+        if not _needs_table(system.shape):
+            return self
+        return _TabulatedWhittle(_index_table(system).clip(max=_MAX_INDEX).astype(np.float32))
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         index = whittle_index(system.weight, seen.aoi_success, seen.age)
         return drift_plus_penalty(system, seen, index), memory
 
 
-def _by_table(shape: Shape) -> bool:
-    return bool(shape.aoi_users and {"cost", "arrival", "knowledge"} & set(shape.features))
+class _TabulatedWhittle(Policy):
+    """Applies the same rule, but reads the index from a table by user, channel state and age."""
 
-
-class _Tabled(Policy):
     index: Float[AnyArray, "aoi states ages"]
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        state = jnp.minimum(seen.aoi_state, self.index.shape[1] - 1)
-        index = self.index[jnp.arange(len(self.index)), state, seen.age - 1]
+        channel_state = jnp.minimum(seen.aoi_state, self.index.shape[1] - 1)
+        index = self.index[jnp.arange(len(self.index)), channel_state, seen.age - 1]
         return drift_plus_penalty(system, seen, index), memory
+
+
+def whittle_index(
+    weight: Float[AnyArray, " aoi"], success: Float[Array, " aoi"], age: Int[Array, " aoi"]
+) -> Float[Array, " aoi"]:
+    """Return the index for a linear cost, `w p A (A + (2 - p) / p) / 2`, or 0 where p is 0."""
+    return jnp.where(success > 0, weight * age * (success * (age - 1) + 2) / 2, 0)
+
+
+def _needs_table(shape: Shape) -> bool:
+    return bool(shape.aoi_users and _FEATURES_THAT_NEED_A_TABLE & set(shape.features))
+
+
+def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
+    """Return W(A) for each AoI user, each channel state that can be seen, and each age from 1."""
+    links = system.aoi_links
+    costs = costs_by_age(system)[:, None]
+    # The wait D needs one success probability for all later slots. If the scheduler sees the
+    # current channel state, this is the long-run mean. Otherwise it is that of this slot.
+    if system.knowledge == "current":
+        later_success = links.mean_success()[:, None]
+    else:
+        later_success = links.success
+    # A delivery takes both an arrival and a success.
+    delivery = np.maximum(system.arrival[:, None] * later_success, _MIN_DELIVERY_PROBABILITY)
+
+    # Compute E[cost(A + D)] backwards from the cap. Beyond the cap, a linear cost keeps growing, by
+    # the mean wait E[D] = 1 / delivery, and any other cost stays constant.
+    aoi_members = system.shape.members[system.shape.deadline_users :]
+    is_linear = np.array([["cost" not in member.features] for member in aoi_members])
+    cost_at_delivery = np.empty((*delivery.shape, system.max_age))
+    cost_at_delivery[..., -1] = costs[..., -1] + is_linear / delivery
+    for age in range(system.max_age - 1, 0, -1):  # the entry for an age is at position age - 1
+        cost_at_delivery[..., age - 1] = (
+            delivery * costs[..., age] + (1 - delivery) * cost_at_delivery[..., age]
+        )
+    ages = np.arange(1, system.max_age + 1)
+    delivery_value = ages * cost_at_delivery - costs.cumsum(axis=-1)
+    return (system.weight[:, None] * links.success)[..., None] * delivery_value.clip(0)

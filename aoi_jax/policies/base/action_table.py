@@ -1,4 +1,7 @@
-"""What any policy picks in every state, found by asking it."""
+"""Tabulate any policy's actions, by calling its scheduler in every slot and state.
+
+A cell, below, is one state in one slot of the frame.
+"""
 
 import equinox as eqx
 import jax
@@ -18,13 +21,15 @@ from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Scheduler
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.labelling import UNREACHABLE, labelled, reachable_cells, set_names
 
-_MOST_CELLS = 20_000_000
-_STATES_AT_ONCE = 4096
+_MAX_CELLS = 20_000_000
+_CELLS_PER_BATCH = 4096
 
 
 def check_size(shape: Shape, key: str) -> None:
-    if (cells := Grid.full(shape).cells) > _MOST_CELLS:
-        size = f"{format_count(cells)} entries, and the limit is {_MOST_CELLS:,}"
+    """Raise a `BadKey` that blames the config's `key` if an action table would be too large."""
+    cells = Grid.full(shape).cells
+    if cells > _MAX_CELLS:
+        size = f"{format_count(cells)} entries, and the limit is {_MAX_CELLS:,}"
         raise BadKey(key, f"an action table would have {size}. Make the system smaller.")
 
 
@@ -35,42 +40,72 @@ def tabulate(
     scheduler: Scheduler,
     backlogs: Float[np.ndarray, " constraints"],
 ) -> xr.DataArray:
-    """Picks in a run's first frame, with Z held at `backlogs` and random numbers at one half."""
-    shape, grid = system.shape, Grid.full(system.shape)
+    """Return the names of the users whom a scheduler picks, by slot and state.
+
+    The scheduler is asked as if in a run's first frame, with the virtual queues held at `backlogs`
+    and its random numbers fixed at one half.
+    """
+    reachable = reachable_cells(system.shape)
+    picked = _picked_in_every_cell(system, scheduler, backlogs, reachable)
+    # Few of the actions differ. Writing each as a bit mask finds those, so each is named only once.
+    users = np.arange(system.shape.users)
+    bit_masks, action_of_cell = np.unique(picked @ (1 << users), return_inverse=True)
+    actions = ((bit_masks[:, None] >> users) & 1) > 0
+    action_names = np.array(set_names(scenario, actions), object)
+    table = np.where(reachable, action_names[action_of_cell].reshape(reachable.shape), UNREACHABLE)
+    return labelled(scenario, Grid.full(system.shape), table).rename("pick")
+
+
+def _picked_in_every_cell(
+    system: System,
+    scheduler: Scheduler,
+    backlogs: Float[np.ndarray, " constraints"],
+    reachable: Bool[np.ndarray, " slots *sizes"],
+) -> Bool[np.ndarray, "cells users"]:
+    """Return which users are picked in each cell. The rows of unreachable cells mean nothing."""
+    shape = system.shape
+    grid = Grid.full(shape)
+    # Cells are ordered by the slots left, so the last one is in the frame's first slot. Its queues
+    # are full, so it is always reachable.
+    start_cell = grid.cells - 1
     (scheduler,), shared = scheduler.share([scheduler], shape, 1, 0)
-    narrow, reachable = as_float32(system), reachable_cells(shape)
+    system_float32 = as_float32(system)
     arrays, static = eqx.partition(scheduler, eqx.is_array)
 
-    def see(cell: Int[Array, ""], dtype: type) -> Observation:
-        indices = [own.astype(jnp.int32) for own in jnp.unravel_index(cell, reachable.shape)]
-        clock = indices[0] + 1, jnp.int32(0), jnp.full(2, 0.5, jnp.float32)
-        variables, nobody = grid.variables_at(system, indices), jnp.zeros(shape.users, bool)
-        return observe(narrow, variables, jnp.asarray(backlogs, dtype), *clock).after(
-            nobody, nobody
-        )
+    def observe_cell(cell: Int[Array, ""], backlog_dtype: type) -> Observation:
+        indices = [index.astype(jnp.int32) for index in jnp.unravel_index(cell, reachable.shape)]
+        slots_left = indices[0] + 1
+        frame = jnp.int32(0)
+        coins = jnp.full(2, 0.5, jnp.float32)
+        variables = grid.variables_at(system, indices)
+        nobody = jnp.zeros(shape.users, bool)
+        held_backlogs = jnp.asarray(backlogs, backlog_dtype)
+        seen = observe(system_float32, variables, held_backlogs, slots_left, frame, coins)
+        return seen.after(nobody, nobody)  # nobody was picked or delivered in the slot before
 
-    def all_picks(arrays: PyTree, shared: PyTree) -> Bool[Array, "cells users"]:
-        traced, exact = eqx.combine(arrays, static), jax.tree.map(jnp.asarray, system)
-        first_seen = see(jnp.array(grid.cells - 1), jnp.float64)
-        first_memory = jax.tree.map(jnp.asarray, scheduler.init(narrow))
-        memory, shared = traced.start_frame(exact, first_seen, first_memory, shared)
+    def decide_everywhere(arrays: PyTree, shared: PyTree) -> Bool[Array, "cells users"]:
+        # As in a rollout, `start_frame` gets its numbers in float64, and `decide` in float32.
+        traced_scheduler = eqx.combine(arrays, static)
+        system_float64 = jax.tree.map(jnp.asarray, system)
+        first_seen = observe_cell(jnp.array(start_cell), jnp.float64)
+        memory = jax.tree.map(jnp.asarray, scheduler.init(system_float32))
+        memory, shared = traced_scheduler.start_frame(system_float64, first_seen, memory, shared)
 
-        def pick(cell: Int[Array, ""]) -> Bool[Array, " users"]:
-            # A scheduler's tables may lack the unreachable cells.
-            cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, grid.cells - 1)
-            return traced.decide(narrow, see(cell, jnp.float32), memory, shared)[0]
+        def decide(cell: Int[Array, ""]) -> Bool[Array, " users"]:
+            # A scheduler's tables may lack the unreachable cells, so it is not asked about them.
+            cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, start_cell)
+            seen = observe_cell(cell, jnp.float32)
+            picked, _ = traced_scheduler.decide(system_float32, seen, memory, shared)
+            return picked
 
-        # In a batch, JAX would compile a copy of a `debug.print` for each state.
-        prints = bool(jax.make_jaxpr(pick)(jnp.array(0)).effects)
-        batch_size = None if prints else _STATES_AT_ONCE
-        return jax.lax.map(pick, jnp.arange(grid.cells), batch_size=batch_size)
+        # JAX would compile a copy of a `jax.debug.print` for each cell in a batch. So a policy with
+        # such side effects is asked about one cell at a time.
+        has_side_effects = bool(jax.make_jaxpr(decide)(jnp.array(0)).effects)
+        batch_size = None if has_side_effects else _CELLS_PER_BATCH
+        return jax.lax.map(decide, jnp.arange(grid.cells), batch_size=batch_size)
 
-    as_a_batch = all_picks
-    for axis in (REPLICAS, POINTS):  # a scheduler may look at the rest of its batch
+    # A scheduler may refer to the two axes of its batch by name, so it runs as a batch of 1 by 1.
+    as_a_batch = decide_everywhere
+    for axis in (REPLICAS, POINTS):
         as_a_batch = jax.vmap(as_a_batch, None, axis_size=1, axis_name=axis)
-    picks = np.asarray(jax.jit(as_a_batch)(arrays, shared))[0, 0]
-    as_bits = picks @ (1 << np.arange(shape.users))
-    sets, which = np.unique(as_bits, return_inverse=True)
-    names = np.array(set_names(scenario, sets[:, None] >> np.arange(shape.users) & 1 > 0), object)
-    names = np.where(reachable, names[which].reshape(reachable.shape), UNREACHABLE)
-    return labelled(scenario, grid, names).rename("pick")
+    return np.asarray(jax.jit(as_a_batch)(arrays, shared))[0, 0]

@@ -1,4 +1,7 @@
-"""What a sweep needs to know of a policy before it runs."""
+"""`Planner`: what a sweep needs to know about a policy before it runs.
+
+A row, below, is one policy at one point of a sweep. A rollout is one replica of a row.
+"""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
@@ -15,19 +18,31 @@ from aoi_jax.storage.source_version import is_built_in
 
 
 class Footprint(NamedTuple):
-    """What a policy needs beyond the simulator's own. The first three are bytes."""
+    """An estimate of the memory and time that a policy needs, on top of the simulator's needs.
+
+    Attributes:
+        fixed: Bytes for a batch of rollouts, whatever its size.
+        per_point: Bytes for each point of the sweep in the batch.
+        per_rollout: Bytes for each rollout in the batch.
+        states: The number of states in the policy's dynamic program, if it has one.
+        fixed_replicas: If not 0, every batch runs exactly this many replicas. This is for a policy
+            whose rounding depends on the size of the batch.
+        seconds: The time that one CPU core takes for one slot of one rollout.
+        needs_xla: Whether the policy is known to need XLA, because aoi_jax's own compiler does not
+            support it.
+    """
 
     fixed: int = 0
     per_point: int = 0
     per_rollout: int = 0
-    states: int = 0  # of its dynamic program, if it has one
-    fixed_replicas: int = 0  # if its rounding depends on the batch's size, the one size to run at
-    seconds: float = 0  # of one CPU core, for a slot of one rollout
-    needs_xla: bool = False  # whether it is known not to run on the compiled kernel
+    states: int = 0
+    fixed_replicas: int = 0
+    seconds: float = 0
+    needs_xla: bool = False
 
 
 class RowWorkload(NamedTuple):
-    """A row that is about to be simulated."""
+    """The system and the size of a row that is about to be simulated."""
 
     system: System
     frames: int
@@ -35,89 +50,114 @@ class RowWorkload(NamedTuple):
 
 
 class Training(NamedTuple):
-    """Work that is too slow to repeat, so that a sweep does it once and stores it."""
+    """Preparation that is too slow to repeat, so that a sweep does it once and stores the result.
+
+    Attributes:
+        identity: A hash of everything that determines the result.
+        run: Does the work, and returns the record to store. After each part of the work, it calls
+            its argument with the fraction of the whole that this part was.
+        finish: Turns that record into the trained policy and the content of its file.
+    """
 
     identity: str
-    run: Callable[[Callable[[float], None]], Record]  # reports each share as it is done
-    finish: Callable[[Record], tuple["Planner", bytes]]  # the trained policy, and its file
+    run: Callable[[Callable[[float], None]], Record]
+    finish: Callable[[Record], tuple["Planner", bytes]]
 
 
 class Planner(Policy):
-    """A built-in policy that tells the sweep about itself. Each default is the safe one."""
+    """A policy that also describes itself to the sweep, and makes its own `Scheduler`.
 
-    ignores: ClassVar[tuple[str, ...]] = ()  # fields of the system that never change its picks
-    supports_any_model: ClassVar[bool] = (
-        False  # whether it works from the model's parts, whatever they are
-    )
-    supported_features: ClassVar[frozenset[str]] = (
-        frozenset()
-    )  # otherwise, the extensions that it allows for
-    reacts_to_backlog: ClassVar[bool] = (
-        True  # whether its AoI depends on where the virtual queues are
-    )
-    fields_keyed_by_value: ClassVar[
-        tuple[str, ...]
-    ] = ()  # those that version 0.1.0 keyed by value alone
+    Each default is the cautious one: a subclass that declares nothing is run again whenever any
+    parameter changes, and is refused on any system beyond the basic model.
+    """
+
+    # The fields of the system that never change the policy's actions. Rows that differ only in
+    # these fields have the same `identity`, and so share one result.
+    ignores: ClassVar[tuple[str, ...]] = ()
+    # Whether it works from the model's sources, links and constraints, whatever they are.
+    supports_any_model: ClassVar[bool] = False
+    # If it does not, these are the features beyond the basic model that it takes into account.
+    supported_features: ClassVar[frozenset[str]] = frozenset()
+    # Whether its AoI depends on the lengths of the virtual queues, so that they must settle first.
+    reacts_to_backlog: ClassVar[bool] = True
+    # The options that `identity` hashes in this order and without their names, as the keys of
+    # results from version 0.1.0 require. A new option does not belong here.
+    fields_keyed_by_value: ClassVar[tuple[str, ...]] = ()
 
     @property
     def needs_v(self) -> bool:
+        """Whether a config must give V, if its system has both AoI users and virtual queues."""
         return "V" not in self.ignores
 
     @property
     def missed_targets_before_0_4(self) -> bool:
-        """If so, the rows of those releases are reused only where they met their targets."""
+        """Whether a row stored by a release before 0.4 is reused only if it met its targets."""
         return False
 
     @property
     def variant(self) -> Hashable:
-        """Rows of one label can differ in options that change the program and its memory."""
+        """The options that change the compiled program and the memory that it needs.
+
+        A sweep may vary them under one policy label, and must not batch such rows together.
+        """
         return tuple(getattr(self, name) for name in ("method", "width") if hasattr(self, name))
 
     def unsupported_feature(self, shape: Shape) -> str | None:
-        """An extension in use that it would take no account of."""
-        return next(
-            (
-                key
-                for key in shape.features
-                if not self.supports_any_model and key not in self.supported_features
-            ),
-            None,
-        )
+        """Return a feature of the system that the policy would ignore, or None if there is none."""
+        if self.supports_any_model:
+            return None
+        for feature in shape.features:
+            if feature not in self.supported_features:
+                return feature
+        return None
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
-        """`wide` is for running on a GPU."""
+        """Estimate the memory and time that the policy needs on a system of this shape."""
         return Footprint()
 
     def identity(self, system: System) -> str:
-        """A key for all that decides its runs on a system, besides their length and draws."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        unnamed = [fields.pop(name) for name in self.fields_keyed_by_value]
-        named = list(named_values(fields))
+        """Hash all that determines the policy's runs on a system, except their length and draws.
+
+        The hash includes the name of the class and those of its fields, so renaming one of them
+        would lose the results that users have stored.
+        """
+        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        unnamed = [options.pop(name) for name in self.fields_keyed_by_value]
+        named = list(named_values(options))
         return digest(type(self).__name__, unnamed, named, system_key(system, self.ignores))
 
     def training(self, system: System, seed: int) -> Training | None:
+        """Return the training that the policy needs for this system, or None if it needs none."""
         return None
 
     def scheduler(self, system: System) -> Scheduler:
+        """Return what the simulator runs on this system. It must cover every length of Z."""
         return ByPriority(self.prepare(system))
 
     def extensible_scheduler(self, system: System) -> Scheduler:
-        """For `simulate`, which can replace one that a run has outgrown."""
+        """Return a scheduler that may cover only the states that a run is likely to reach.
+
+        It is for `simulate`, which calls `Scheduler.extended_for` if a run goes beyond them.
+        """
         return self.scheduler(system)
 
     def fastest_variant(self, work: Sequence[RowWorkload]) -> "Planner":
-        """One with the same picks that is quickest for these rows, which differ in V and bounds."""
+        """Return a planner that takes the same actions, by the method that is quickest for `work`.
+
+        The rows in `work` differ only in V and in the bounds of their constraints.
+        """
         return self
 
 
 class WrappedPolicy(Planner):
-    """Stands for a `Policy` that is no `Planner`, such as a user's own."""
+    """Makes a `Planner` of a plain `Policy`, such as one that a user wrote."""
 
-    supports_any_model = True  # what it does about an extension is its author's affair
+    supports_any_model = True  # the policy's author decides what to do about each feature
     policy: Policy
 
     @property
     def needs_v(self) -> bool:
+        # A user's policy may well not read V, so its config does not have to give one.
         return is_built_in(type(self.policy))
 
     def prepare(self, system: System) -> Policy:

@@ -1,4 +1,4 @@
-"""The public interface of a scheduling policy."""
+"""`Policy`: the public interface of a scheduling policy."""
 
 import equinox as eqx
 from jaxtyping import PyTree
@@ -9,10 +9,28 @@ from aoi_jax.model.system import System
 
 
 class Policy(eqx.Module):
-    """A scheduling rule for one rollout. The simulator compiles it and maps it over all rollouts.
+    """A scheduling rule, which gives each user a priority in each slot. Subclass it to write one.
 
-    Only `step` is needed. Fields are hyperparameters: floats and arrays are traced, and the rest
-    are static. Every method gets the `system`, whose fields are the parameters of one point.
+    Only `step` is required. Write it for a single simulation run (a rollout). The simulator applies
+    it to all rollouts, and picks the users with the largest priorities among those who can send.
+
+    `start_frame` and `step` are compiled. JAX traces them: it calls them with placeholders in place
+    of the arrays, and records the operations. So compute with `jax.numpy`, and use `jnp.where` in
+    place of an `if` on the state. `prepare` is plain Python.
+
+    Annotated class attributes are the policy's options, as in a frozen dataclass. Floats and arrays
+    among them are traced, so all their values share one compilation. Any other option is static:
+    it keeps its Python value, and the policy is compiled again for each value.
+
+    The methods take these arguments:
+
+    - `system` holds the parameters at one point of a sweep, such as `V`, `weight` and `target`.
+    - `seen` is the state at the start of the slot, such as `age`, `queue`, `backlog` (the virtual
+      queue Z), and the success probabilities `aoi_success` and `deadline_success`.
+    - `memory` is whatever the policy carries from one slot to the next. It is a pytree, which means
+      an array, None, or tuples and dicts of them. Its structure and shapes must not change.
+
+    A policy is tried before any work starts, and a mistake in it raises an `InputError`.
 
     >>> class OldestFirst(Policy):
     ...     def step(self, system, seen, memory):
@@ -24,7 +42,7 @@ class Policy(eqx.Module):
         return self
 
     def init(self, system: System) -> PyTree:
-        """Return the memory that a rollout starts with: any pytree of arrays."""
+        """Return the memory that a rollout starts with. By default, there is none."""
         return None
 
     def start_frame(self, system: System, seen: Observation, memory: PyTree) -> PyTree:

@@ -1,4 +1,4 @@
-"""What the simulator runs: a policy that is ready for one system, and that names its pick."""
+"""`Scheduler`: what the simulator runs. It is made for one system, and returns each action."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import field
@@ -17,66 +17,96 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.policy import Policy
 
-# The names of a batch's two axes under `vmap`, for a scheduler whose rollouts work together.
-POINTS, REPLICAS = "points", "replicas"
+# A batch of rollouts has two axes, which `jax.vmap` adds to code that is written for one rollout.
+# A scheduler whose rollouts work together uses these names to reach across them.
+POINTS = "points"
+REPLICAS = "replicas"
+
+Decision = tuple[Bool[Array, " users"], PyTree]  # which users are picked, and the new memory
 
 
 class Scheduler(PytreeDataclass):
-    """`memory` belongs to one rollout, and `shared` to a whole batch, for large tables."""
+    """A policy that is ready to run on one system, with any tables that it needs as its fields.
 
+    The simulator calls `init` once, `start_frame` before each frame, and `decide` in each slot.
+    They pass on two kinds of state, each a pytree (a nested container of arrays). `memory` belongs
+    to one rollout. `shared` belongs to a whole batch of rollouts, and is for large tables.
+    """
+
+    # Whether a run can go beyond its tables, so that the simulator must call `extended_for`.
     is_extensible: ClassVar[bool] = False
-    couples_rollouts: ClassVar[bool] = False  # whether it uses those axes, which only XLA has
-    item_bytes: ClassVar[int] = 4  # of the numbers that most of its work is on
-    first_backlog: Any = field(default=0.0, kw_only=True)  # where each virtual queue starts
-    # A warning about its rows. `{0}`, `{1}`, ... stand for users' names.
+    # Whether it uses the axes `POINTS` and `REPLICAS`, which only the XLA back end has.
+    couples_rollouts: ClassVar[bool] = False
+    # The size of the numbers that most of its work is on. It sets how many fit a vector register.
+    item_bytes: ClassVar[int] = 4
+
+    # The length of each virtual queue at the start of a run.
+    first_backlog: Any = field(default=0.0, kw_only=True)
+    # A warning to show with its results. `{0}`, `{1}` and so on stand for the users' names.
     warning: str = field(default="", kw_only=True, metadata={"static": True})
 
     def batch_key(self) -> Hashable:
-        """Schedulers can run in one batch if this is equal."""
+        """Return a key that is equal for schedulers that can run together in one batch.
+
+        Such schedulers differ only in the contents of their arrays.
+        """
         arrays, static = self.split()
-        leaves, structure = jax.tree.flatten(static)
-        return structure, *leaves, *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays))
+        static_values, structure = jax.tree.flatten(static)
+        array_types = [(array.shape, array.dtype) for array in jax.tree.leaves(arrays)]
+        return structure, *static_values, *array_types
 
     def split(self) -> tuple[PyTree, Self]:
-        """The traced and the static part. Plain floats are traced, as float32."""
-        narrowed = jax.tree.map(lambda own: np.float32(own) if type(own) is float else own, self)
-        return eqx.partition(narrowed, eqx.is_array)
+        """Split it into the arrays, which are inputs of the compiled code, and the static rest.
+
+        Python floats count as float32 arrays, so that a new value needs no new compilation.
+        """
+        with_float32 = jax.tree.map(
+            lambda leaf: np.float32(leaf) if type(leaf) is float else leaf, self
+        )
+        return eqx.partition(with_float32, eqx.is_array)
 
     def for_gpu(self) -> "Scheduler":
-        """A scheduler with the same picks that suits a GPU."""
+        """Return a scheduler that takes the same actions, in a way that suits a GPU."""
         return self
 
     def extended_for(self, memory: PyTree) -> "Scheduler | None":
-        """A larger one, if the memories of its rollouts show that they went beyond this one."""
+        """Return a scheduler with larger tables, or None if this one's were large enough.
+
+        `memory` is that of its rollouts, and shows whether any of them went beyond the tables.
+        """
         return None
 
     @classmethod
     def share(
         cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
     ) -> tuple[Sequence[Self], PyTree]:
-        """Split the schedulers of a batch into their own parts and the shared part."""
+        """Take what they have in common out of a batch's schedulers, one for each point.
+
+        Returns:
+            The schedulers without that part, and the first value of `shared`.
+        """
         return batch, None
 
     def init(self, system: System) -> PyTree:
+        """Return the memory that a rollout starts with."""
         return None
 
     def start_frame(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """The new `memory` and `shared`. The latter may change only if it `couples_rollouts`."""
+        """Return `memory` and `shared` for a new frame.
+
+        Only a scheduler that `couples_rollouts` may change `shared`.
+        """
         return memory, shared
 
-    def decide(
-        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
-    ) -> "Decision":
+    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
+        """Return which users are picked in this slot, and the new memory."""
         raise NotImplementedError
 
 
-Decision = tuple[Bool[Array, " users"], PyTree]  # who is picked, and the new memory
-
-
 class ByPriority(Scheduler):
-    """Runs a prepared `Policy`."""
+    """Runs a prepared `Policy`, and picks the users to whom it gives the largest priorities."""
 
     policy: Policy
 
@@ -96,5 +126,9 @@ class ByPriority(Scheduler):
 def sample_categorical(
     cumulative: Float[Array, " choices"], coin: Float[Array, ""]
 ) -> Int[Array, ""]:
-    """The choice that a coin falls on; one past the last if the shares leave room for that."""
+    """Draw an index from `cumulative` probabilities, given a `coin` that is uniform in [0, 1).
+
+    This is inverse transform sampling. If the probabilities sum to less than 1, the remainder goes
+    to the index after the last.
+    """
     return (cumulative <= coin).sum(dtype=jnp.int32)

@@ -1,4 +1,9 @@
-"""The user's own Python files: import those that the command names, and carry them to workers."""
+"""Import the Python files that `--policies` names, and send their text to a cluster's workers.
+
+A worker may not see the user's files. So this module records the text of each one, and of the
+modules that it imports from its own folder. It also finds the line of the user's code that caused
+an error, for messages.
+"""
 
 import hashlib
 import importlib
@@ -16,115 +21,150 @@ from typing import NamedTuple
 
 from aoi_jax.errors import InputError
 
-Sources = Mapping[str, tuple[str, str]]  # by module: its file and its text, in the order of import
-_loaded: dict[str, tuple[str, str]] = {}
-_folders: set[Path] = set()  # those that hold the files which the command named
-_LIBRARIES = (*sysconfig.get_paths().values(), str(Path(__file__).parents[2]), "<frozen", "<string")
+_MAX_QUOTED_CODE_CHARACTERS = 80
+_MAX_QUOTED_ERROR_CHARACTERS = 160
+# Code is not the user's if its file name starts with one of these: the folders of Python and its
+# installed packages, that of aoi_jax, and the names of code that has no file.
+_LIBRARY_PREFIXES = (
+    *sysconfig.get_paths().values(),
+    str(Path(__file__).parents[2]),
+    "<frozen",
+    "<string",
+)
+
+
+class _SourceFile(NamedTuple):
+    path: str
+    text: str
+
+
+class Shipment(NamedTuple):
+    """The user's modules, as they are sent to a cluster's worker."""
+
+    sources: Mapping[str, _SourceFile]  # by module name, in the order in which to execute them
+    sweep_id: str  # a name that no other sweep has
+
+
+_recorded_sources: dict[str, _SourceFile] = {}
+_user_folders: set[Path] = set()  # the folders of the files that `--policies` named
+_install_lock = threading.Lock()
+_installed_sweeps: set[str] = set()  # the sweeps whose modules this process already has
 
 
 def where(file: str, line: int | None) -> str:
-    """Such as `mine.py:7`, and then the line's text."""
+    """Describe a line of code by its place, such as `mine.py:7`, and its text if that is known."""
+    place = f"{Path(file).name}:{line}"
     text = linecache.getline(file, line or 0).strip()
-    return f"{Path(file).name}:{line}" + f" `{text[:80]}`" * bool(text)
+    return f"{place} `{text[:_MAX_QUOTED_CODE_CHARACTERS]}`" if text else place
 
 
 def user_line(error: BaseException) -> tuple[str, int | None] | None:
-    """The last place on the way to an error that is in no library."""
+    """Return the file and number of the user's last line in an error's traceback, if it has one."""
     if isinstance(error, SyntaxError) and error.filename:
         return error.filename, error.lineno
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
-    return (own[-1].filename, own[-1].lineno) if own else None
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith(_LIBRARY_PREFIXES):
+            return frame.filename, frame.lineno
+    return None
 
 
 def one_line_summary(error: BaseException) -> str:
-    first = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first[:160].rstrip('.')}"
+    """Return an error's type and the first line of its message, without a final full stop."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line[:_MAX_QUOTED_ERROR_CHARACTERS].rstrip('.')}"
 
 
-def _execute(name: str, file: str, text: str) -> types.ModuleType:
+def _execute_as_module(name: str, source: _SourceFile) -> types.ModuleType:
     module = sys.modules[name] = types.ModuleType(name)
-    module.__file__ = file
-    exec(compile(text, file, "exec", dont_inherit=True), vars(module))
+    module.__file__ = source.path
+    exec(compile(source.text, source.path, "exec", dont_inherit=True), vars(module))
     return module
 
 
-def _note_sources(modules: list[str]) -> None:
-    for name in modules:
+def _record_sources(module_names: list[str]) -> None:
+    """Record the text of those of these imported modules that lie in one of the user's folders."""
+    for name in module_names:
         file = Path(getattr(sys.modules.get(name), "__file__", None) or "")
-        if file.parent in _folders and file.suffix == ".py" and name not in _loaded:
-            _loaded[name] = str(file), decode_source(file.read_bytes())
+        if file.parent in _user_folders and file.suffix == ".py" and name not in _recorded_sources:
+            _recorded_sources[name] = _SourceFile(str(file), decode_source(file.read_bytes()))
 
 
 @contextmanager
 def noting_imports() -> Iterator[None]:
-    """For a policy's methods, which may import more helpers when they are called."""
-    before = set(sys.modules)
+    """Record the user's modules that are first imported inside this context.
+
+    A policy's methods may import more of them when they are called.
+    """
+    modules_before = set(sys.modules)
     yield
-    _note_sources([name for name in list(sys.modules) if name not in before])
+    _record_sources([name for name in list(sys.modules) if name not in modules_before])
 
 
-def _import(given: str) -> types.ModuleType:
-    path = Path(given).expanduser().resolve()
-    is_file = path.is_file() or given.endswith(".py") or not given.replace(".", "_").isidentifier()
-    folder, before = path.parent if is_file else Path.cwd(), set(sys.modules)
+def _import_and_record(file_or_module: str) -> types.ModuleType:
+    path = Path(file_or_module).expanduser().resolve()
+    could_be_module_name = file_or_module.replace(".", "_").isidentifier()
+    is_file = path.is_file() or file_or_module.endswith(".py") or not could_be_module_name
+    folder = path.parent if is_file else Path.cwd()
+    modules_before = set(sys.modules)
     if str(folder) not in sys.path:
-        sys.path.append(str(folder))  # for the helpers that lie beside it
+        sys.path.append(str(folder))  # so that it can import the modules that lie beside it
     if is_file:
         text = decode_source(path.read_bytes())
-        # Its own name may be a library's, and another run may bring other code to the same workers.
+        # The module is named by a hash. The file's name may also be a library's, and another run
+        # may send different code under that name to the same workers.
         name = f"own_{hashlib.sha256(f'{path}{text}'.encode()).hexdigest()[:12]}"
-        module = _execute(name, str(path), text)
+        module = _execute_as_module(name, _SourceFile(str(path), text))
     else:
-        module = importlib.import_module(given)
-    _folders.add(folder)
-    _loaded.pop(module.__name__, None)
-    helpers = [name for name in sys.modules if name not in before and name != module.__name__]
-    _note_sources([*helpers, module.__name__])  # a worker executes them in this order
+        module = importlib.import_module(file_or_module)
+    _user_folders.add(folder)
+    # A worker executes the modules in the recorded order, so this one must follow its imports.
+    _recorded_sources.pop(module.__name__, None)
+    imported = [
+        name for name in sys.modules if name not in modules_before and name != module.__name__
+    ]
+    _record_sources([*imported, module.__name__])
     return module
 
 
-def import_user_module(given: str) -> types.ModuleType:
-    """A file, or a module on the path or in the working directory."""
+def import_user_module(file_or_module: str) -> types.ModuleType:
+    """Import a file by its path, or a module by its name from `sys.path` or the working directory.
+
+    Raises:
+        InputError: If it cannot be found, or if running it raises an error.
+    """
     try:
-        return _import(given)
+        return _import_and_record(file_or_module)
     except Exception as error:
+        problem = one_line_summary(error)
         if place := user_line(error):
-            raise InputError(
-                f"{where(*place)}: {one_line_summary(error)}. Mend that line."
-            ) from None
-        mend = "Give the path of a Python file, or the name of a module."
-        raise InputError(f"--policies {given}: {one_line_summary(error)}. {mend}") from None
+            raise InputError(f"{where(*place)}: {problem}. Fix that line.") from None
+        fix = "Give the path of a Python file, or the name of a module."
+        raise InputError(f"--policies {file_or_module}: {problem}. {fix}") from None
 
 
-class Shipment(NamedTuple):
-    """The user's modules, for a cluster's worker, which may not see the files."""
-
-    sources: Sources
-    sweep: str  # a name that no other sweep has
-
-
-_installing = threading.Lock()
-_installed_sweeps: set[str] = set()
-
-
-def pack(sweep: str) -> Shipment:
-    _installed_sweeps.add(sweep)  # a worker that is a thread of this process has them already
-    return Shipment(dict(_loaded), sweep)
+def pack(sweep_id: str) -> Shipment:
+    """Return all the user's modules that have been recorded, for a worker to `install`."""
+    _installed_sweeps.add(sweep_id)  # a worker that is a thread of this process has them already
+    return Shipment(dict(_recorded_sources), sweep_id)
 
 
 def install(shipment: Shipment) -> None:
-    """Execute the modules anew for each sweep, since they may read data files that have changed."""
-    with _installing:
-        if shipment.sweep in _installed_sweeps:
+    """Execute the user's modules on a worker, once for each sweep.
+
+    A new sweep executes them again, since they may read data files that have changed.
+    """
+    with _install_lock:
+        if shipment.sweep_id in _installed_sweeps:
             return
-        try:
-            for name, source in shipment.sources.items():
-                _execute(name, *source)
-        except ImportError:
-            raise
-        except Exception as error:
-            fault = f"a worker cannot run {Path(source[0]).name}: {one_line_summary(error)}."
-            raise InputError(f"scheduler: {fault} Give every worker the files it reads.") from None
+        for name, source in shipment.sources.items():
+            try:
+                _execute_as_module(name, source)
+            except ImportError:
+                raise
+            except Exception as error:
+                file_name = Path(source.path).name
+                problem = f"a worker cannot run {file_name}: {one_line_summary(error)}."
+                fix = "Give every worker the files it reads."
+                raise InputError(f"scheduler: {problem} {fix}") from None
         _installed_sweeps.clear()
-        _installed_sweeps.add(shipment.sweep)
+        _installed_sweeps.add(shipment.sweep_id)
