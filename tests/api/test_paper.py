@@ -1,4 +1,4 @@
-"""The paper's experiments at full size, against values from separate float64 programs."""
+"""The paper's experiments at full size, compared with values from separate float64 programs."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,9 @@ import pytest
 import aoi_jax
 from tests.systems import FOUR, THREE, assert_agrees, paper
 
-# V: AoI, throughput and mean Z, over 256 replicas
-RUNS = {
+# For each policy and V: the AoI, the throughput and the mean Z.
+V_SWEEP_REPLICAS = 256
+V_SWEEP_REFERENCES = {
     "pfdpp": {
         0: (11.038, 14.7758, 1.454),
         1: (2.5708, 11.9997, 7.31),
@@ -23,22 +24,26 @@ RUNS = {
         100: (2.5410, 11.9879, 302.5),
     },
 }
-# p11: AoI and throughput, over 128 replicas
-FIG5 = {
+# For each policy and p11 of the paper's Fig. 5: the AoI and the throughput.
+FIG5_REPLICAS = 128
+FIG5_REFERENCES = {
     "pfdpp": {0.7: (5.972, 11.3624), 0.9: (2.5189, 11.9457), 1.0: (1.7971, 11.976)},
     "psdpp": {0.7: (7.676, 11.8864), 0.9: (2.5380, 11.9759), 1.0: (1.7983, 11.984)},
 }
 P11 = "users.*.channel.p11"
 
 
-def assert_matches(samples, reference, their_replicas):
-    """The reference has its own standard error, and is rounded."""
-    rounding = 0.5 * 10.0 ** -len(str(reference).partition(".")[2])
-    assert_agrees(samples, reference, float(samples.std()) / np.sqrt(their_replicas) + rounding / 4)
+def assert_matches(samples, reference, reference_replicas):
+    """Allow for the reference's own standard error, and for the rounding of its last digit."""
+    decimals = len(str(reference).partition(".")[2])
+    rounding = 0.5 * 10.0**-decimals
+    reference_error = float(samples.std()) / np.sqrt(reference_replicas)
+    # `assert_agrees` allows four times the error that it is scenario.
+    assert_agrees(samples, reference, reference_error + rounding / 4)
 
 
 @pytest.fixture(scope="module")
-def runs():
+def v_sweep():
     return aoi_jax.run(paper(sweep={"V": [0, 1, 5, 10, 100]}))
 
 
@@ -47,33 +52,32 @@ def fig5():
     return aoi_jax.run("fig5")
 
 
-@pytest.mark.parametrize("policy", RUNS)
-def test_runs(runs, policy):
-    for V, references in RUNS[policy].items():
+@pytest.mark.parametrize("policy", V_SWEEP_REFERENCES)
+def test_the_sweep_over_v_matches_the_references(v_sweep, policy):
+    for V, references in V_SWEEP_REFERENCES[policy].items():
         for name, reference in zip(("aoi", "throughput", "backlog"), references, strict=True):
-            assert_matches(runs[name].sel(V=V, policy=policy), reference, 256)
+            assert_matches(v_sweep[name].sel(V=V, policy=policy), reference, V_SWEEP_REPLICAS)
 
 
-def test_fig2_aoi_flattens_and_convergence_slows(runs):
-    own = runs.sel(policy="pfdpp")
-    aoi = own["aoi"].mean("replica")
+def test_fig2_aoi_flattens_and_convergence_slows(v_sweep):
+    pfdpp = v_sweep.sel(policy="pfdpp")
+    aoi = pfdpp["aoi"].mean("replica")
     assert abs(aoi.sel(V=5) / aoi.sel(V=100) - 1) < 0.005
-    assert abs(own["aoi"].isel(replica=0) / aoi - 1).max() < 0.01
-    arrival = (
-        own["time"].where(own["running_throughput"] > 0.99 * 12).min("checkpoint").values.ravel()
-    )
-    assert (np.diff(arrival) > 0).all()
+    assert abs(pfdpp["aoi"].isel(replica=0) / aoi - 1).max() < 0.01
+    is_near_target = pfdpp["running_throughput"] > 0.99 * 12
+    time_to_target = pfdpp["time"].where(is_near_target).min("checkpoint").values.ravel()
+    assert (np.diff(time_to_target) > 0).all()
 
 
-def test_fig3_only_v_0_reaches_the_cap(runs):
-    shares = runs["age_histogram"].sel(policy="pfdpp", aoi_user="sensor")
+def test_fig3_only_v_0_reaches_the_cap(v_sweep):
+    shares = v_sweep["age_histogram"].sel(policy="pfdpp", aoi_user="sensor")
     assert shares.sel(V=0, age=20) > 0.1
     assert (shares.sel(V=[5, 10, 100], age=20) < 1e-4).all()
     assert (shares.sel(V=[5, 10, 100], age=slice(1, 5)).sum("age") > 0.95).all()
 
 
-def test_fig4_v_0_gives_the_first_slots_to_video(runs):
-    shares = runs["schedule_share"].sel(policy="pfdpp")
+def test_fig4_v_0_gives_the_first_slots_to_video(v_sweep):
+    shares = v_sweep["schedule_share"].sel(policy="pfdpp")
     assert (shares.sel(V=0, user="video", slot=slice(0, 14)) == 1).all()
     assert (shares.sel(V=0, user="sensor", slot=slice(15, 19)) > 0).all()
     assert (shares.sel(V=5, user="sensor", slot=slice(0, 17)) > 0.15).all()
@@ -81,11 +85,11 @@ def test_fig4_v_0_gives_the_first_slots_to_video(runs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", FIG5)
-def test_fig5_values(fig5, policy):
-    for p11, references in FIG5[policy].items():
+@pytest.mark.parametrize("policy", FIG5_REFERENCES)
+def test_fig5_matches_the_references(fig5, policy):
+    for p11, references in FIG5_REFERENCES[policy].items():
         for name, reference in zip(("aoi", "throughput"), references, strict=True):
-            assert_matches(fig5[name].sel({P11: p11, "policy": policy}), reference, 128)
+            assert_matches(fig5[name].sel({P11: p11, "policy": policy}), reference, FIG5_REPLICAS)
 
 
 @pytest.mark.slow
@@ -104,12 +108,14 @@ def test_fig5_status_and_optimum(fig5):
 
 
 @pytest.mark.slow
-def test_fig5_gap_takes_away_the_gain_from_missing_the_target(fig5):
-    own = fig5.sel({P11: 0.7})
-    assert own["aoi"].sel(policy="pfdpp").mean() < own["aoi_optimal"]
-    for policy, gap in (("pfdpp", 0.085), ("psdpp", 0.060)):
-        samples = own["aoi"].sel(policy=policy)
-        assert_matches((1 + own["gap"].sel(policy=policy)) * samples / samples.mean() - 1, gap, 128)
+def test_fig5_gap_is_positive_even_where_missing_the_target_lowers_the_aoi(fig5):
+    point = fig5.sel({P11: 0.7})
+    assert point["aoi"].sel(policy="pfdpp").mean() < point["aoi_optimal"]
+    for policy, reference_gap in (("pfdpp", 0.085), ("psdpp", 0.060)):
+        aoi = point["aoi"].sel(policy=policy)
+        # The results hold only the mean gap, so give it the spread of the replicas' AoI.
+        gap_by_replica = (1 + point["gap"].sel(policy=policy)) * aoi / aoi.mean() - 1
+        assert_matches(gap_by_replica, reference_gap, FIG5_REPLICAS)
 
 
 @pytest.mark.slow
@@ -121,18 +127,21 @@ def test_lookahead_closes_the_gap():
     assert (results["gap"].values.ravel() < [0.002, 0.015]).all()
 
 
-def test_theorem2_holds_and_uses_the_stated_constants(runs):
+def test_theorem2_holds_and_uses_the_stated_constants(v_sweep):
     for V in (1, 5, 100):
         bounds = aoi_jax.theorem2(paper(), V=V)
+        # The optimum is 2.5176, and the largest feasible target exceeds q by 2.77575.
         assert (bounds.B, bounds.slack) == pytest.approx((193.6, 2.77575 / 20))
         assert bounds.aoi == pytest.approx(2.5176 + 193.6 / (20 * V))
         assert bounds.backlog == pytest.approx((193.6 + V * 20 * 2.5176) / 2.77575, rel=1e-5)
-        own = runs.sel(V=V, policy="pfdpp")
-        assert own["aoi"].mean() < bounds.aoi
-        assert own["backlog_trace"].max() < bounds.backlog
+        pfdpp = v_sweep.sel(V=V, policy="pfdpp")
+        assert pfdpp["aoi"].mean() < bounds.aoi
+        assert pfdpp["backlog_trace"].max() < bounds.backlog
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("given", "reference"), [(THREE, 5.022), (FOUR, 5.642)])
-def test_psdpp_with_more_users(given, reference):
-    assert_matches(aoi_jax.run(given | {"policies": ["psdpp"]})["aoi"], reference, 32)
+@pytest.mark.parametrize(("scenario", "reference"), [(THREE, 5.022), (FOUR, 5.642)])
+def test_psdpp_with_more_users(scenario, reference):
+    assert_matches(
+        aoi_jax.run(scenario | {"policies": ["psdpp"]})["aoi"], reference, reference_replicas=32
+    )

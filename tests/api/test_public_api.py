@@ -1,6 +1,6 @@
 """A program written against version 0.1.0. It uses every public name, argument, key and flag.
 
-Lines may be added here, and none changed: a later release has to run it as it stands.
+Code may be added here, but none may be changed: every later release has to run it as it stands.
 """
 
 import dataclasses
@@ -50,7 +50,7 @@ SYSTEM = {
 
 
 class Mine(aoi_jax.Policy):
-    """Its fields have names that the engine might want for itself, and must not take."""
+    """A user's fields may have any names, even those that aoi_jax's own policy classes use."""
 
     footprint: float = 1.0
     pick: int = 2

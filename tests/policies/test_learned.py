@@ -1,3 +1,5 @@
+"""The `learned` policy: its training, and the file that holds a trained one."""
+
 import re
 
 import numpy as np
@@ -7,18 +9,19 @@ import xarray as xr
 import aoi_jax
 from tests.systems import FOUR, RANDOM_TRAFFIC
 
-BRIEF = {"steps": 300, "width": 8}
+SHORT_TRAINING = {"steps": 300, "width": 8}
 SYSTEM = RANDOM_TRAFFIC | {"slots": 4000, "replicas": 16}
+OPTIMUM_OF_FOUR = 5.45310
 
 
 @pytest.fixture(scope="module")
-def saved(tmp_path_factory):
+def saved_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("learned") / "policy.npz"
-    aoi_jax.train(SYSTEM, path, **BRIEF)
+    aoi_jax.train(SYSTEM, path, **SHORT_TRAINING)
     return path
 
 
-def from_file(path, **changes):
+def run_from_file(path, **changes):
     return aoi_jax.run(
         aoi_jax.load_config(SYSTEM, changes), policies=[{"name": "learned", "file": path}]
     )
@@ -30,28 +33,33 @@ def test_a_short_training_comes_within_one_percent_of_the_optimum():
         FOUR | {"policies": [{"name": "learned", "steps": 1500}], "replicas": 16, "slots": 3e5}
     )
     assert results["status"].item() == "ok"
-    assert results["aoi"].mean() < 1.01 * 5.45310
+    assert results["aoi"].mean() < 1.01 * OPTIMUM_OF_FOUR
 
 
 @pytest.mark.slow
-def test_a_sweep_trains_once_and_reproducibly(saved, tmp_path, capsys):
-    given = SYSTEM | {"policies": [{"name": "learned", **BRIEF}], "sweep": {"V": [1, 10]}}
-    results = aoi_jax.run(given, out=tmp_path, plots=False, progress=True)
+def test_a_sweep_trains_once_and_reproducibly(saved_file, tmp_path, capsys):
+    scenario = SYSTEM | {
+        "policies": [{"name": "learned", **SHORT_TRAINING}],
+        "sweep": {"V": [1, 10]},
+    }
+    results = aoi_jax.run(scenario, out=tmp_path, plots=False, progress=True)
     assert len(re.findall("Training.*: done", capsys.readouterr().err)) == 1
-    xr.testing.assert_equal(results.sel(V=10, drop=True), from_file(saved))
-    xr.testing.assert_equal(from_file(tmp_path / "learned.npz"), from_file(saved))
-    aoi_jax.run(aoi_jax.load_config(given, {"V": [3]}), out=tmp_path, plots=False, progress=True)
+    xr.testing.assert_equal(results.sel(V=10, drop=True), run_from_file(saved_file))
+    xr.testing.assert_equal(run_from_file(tmp_path / "learned.npz"), run_from_file(saved_file))
+    # The stored network also serves a new V.
+    aoi_jax.run(aoi_jax.load_config(scenario, {"V": [3]}), out=tmp_path, plots=False, progress=True)
     assert "Training" not in capsys.readouterr().err
 
 
-def test_a_replica_does_not_depend_on_the_others(saved):
+def test_a_replica_does_not_depend_on_the_others(saved_file):
     np.testing.assert_array_equal(
-        from_file(saved, replicas=3)["aoi"], from_file(saved, replicas=40)["aoi"][:, :3]
+        run_from_file(saved_file, replicas=3)["aoi"],
+        run_from_file(saved_file, replicas=40)["aoi"][:, :3],
     )
 
 
 @pytest.mark.parametrize(
-    ("change", "named"),
+    ("change", "parameter"),
     [
         ({"max_age": 5}, "max_age"),
         ({"users.a.channel.p11": 0.5}, "channels"),
@@ -59,26 +67,26 @@ def test_a_replica_does_not_depend_on_the_others(saved):
         ({"users.a.count": 2}, "AoI users"),
     ],
 )
-def test_another_system_is_refused(saved, change, named):
+def test_another_system_is_refused(saved_file, change, parameter):
     with pytest.raises(
-        aoi_jax.InputError, match=f"policy.npz was trained on a system with different .*{named}"
+        aoi_jax.InputError, match=f"policy.npz was trained on a system with different .*{parameter}"
     ):
-        from_file(saved, **change)
+        run_from_file(saved_file, **change)
 
 
-def test_bad_files_are_refused(saved, tmp_path):
-    with np.load(saved, allow_pickle=False) as archive:
+def test_bad_files_are_refused(saved_file, tmp_path):
+    with np.load(saved_file, allow_pickle=False) as archive:
         arrays = dict(archive)
-    (tmp_path / "cut.npz").write_bytes(saved.read_bytes()[:900])
+    (tmp_path / "truncated.npz").write_bytes(saved_file.read_bytes()[:900])
     np.savez(tmp_path / "pickled.npz", **arrays | {"scale": np.array({}, object)})
     np.savez(tmp_path / "newer.npz", **arrays | {"format_version": 99})
     for name, message in [
-        ("cut", "damaged"),
+        ("truncated", "damaged"),
         ("pickled", "damaged"),
         ("newer", "newer aoi_jax"),
         ("absent", "cannot be read"),
     ]:
         with pytest.raises(aoi_jax.InputError, match=message):
-            from_file(tmp_path / f"{name}.npz")
+            run_from_file(tmp_path / f"{name}.npz")
     with pytest.raises(aoi_jax.InputError, match="cannot be created"):
-        aoi_jax.train(SYSTEM, saved)
+        aoi_jax.train(SYSTEM, saved_file)

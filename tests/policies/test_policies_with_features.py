@@ -1,4 +1,4 @@
-"""Policies on the wider model: which take what, their forms there, and what a user's own sees."""
+"""Policies beyond the basic model: the features that each supports, and how it treats them."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,9 @@ import aoi_jax
 from aoi_jax import policies
 from tests.systems import ALL_AT_ONCE, THREE_STATE, aoi, assert_agrees, config, deadline, system_of
 
-BUILT_IN_FEATURES = {
+# For each column of the table in docs/policies.md: the keys of a user, and those of the system,
+# that turn its feature on.
+FEATURE_COLUMNS = {
     "Arrivals, `latest`": ({"arrival": 0.5}, {}),
     "Arrivals, `none`": ({"arrival": 0.5, "buffer": "none"}, {}),
     "`cost`": ({"cost": "log"}, {}),
@@ -23,31 +25,34 @@ BUILT_IN_FEATURES = {
 }
 
 
-def test_the_table_of_which_policy_takes_what():
+def test_the_docs_say_which_features_each_policy_supports():
     page = (Path(__file__).parents[2] / "docs/policies.md").read_text()
-    head, _, *rows = re.search(r"\| Policy \| Arrivals.*?\n\n", page, re.S)[0].strip().splitlines()
-    assert head.strip("| ").split(" | ")[1:] == list(BUILT_IN_FEATURES)
-    claimed = {}
-    for names, *cells in (row.strip("| ").split(" | ") for row in rows):
-        claimed |= {key: [own != "No" for own in cells] for key in re.findall(r"`(\w+)`", names)}
+    table = re.search(r"\| Policy \| Arrivals.*?\n\n", page, re.S)[0]
+    header, _, *rows = (line.strip("| ").split(" | ") for line in table.strip().splitlines())
+    assert header[1:] == list(FEATURE_COLUMNS)
+    documented = {}
+    for names, *cells in rows:
+        for name in re.findall(r"`(\w+)`", names):
+            documented[name] = [cell != "No" for cell in cells]
+
     shapes = [
-        system_of(config(1, 3, aoi(0.5) | own, aoi(0.9), **more)).shape
-        for own, more in BUILT_IN_FEATURES.values()
+        system_of(config(1, 3, aoi(0.5) | user_keys, aoi(0.9), **system_keys)).shape
+        for user_keys, system_keys in FEATURE_COLUMNS.values()
     ]
-    built = {name: policies.built_in_policy(name, {}) for name in policies.built_in_names()}
-    assert claimed == {
-        name: [not own.unsupported_feature(shape) for shape in shapes]
-        for name, own in built.items()
-    }
+    supported = {}
+    for name in policies.built_in_names():
+        planner = policies.built_in_policy(name, {})
+        supported[name] = [not planner.unsupported_feature(shape) for shape in shapes]
+    assert documented == supported
 
 
 def test_a_refusal_lists_the_policies_that_apply(compilations):
-    given = config(1, 3, aoi(0.5, cost="log"), policies=["psdpp", "max_weight"])
+    scenario = config(1, 3, aoi(0.5, cost="log"), policies=["psdpp", "max_weight"])
     with pytest.raises(
         aoi_jax.InputError, match=r"policies\[1\]: max_weight .* 'cost'.*: greedy, l"
     ):
-        aoi_jax.run(given)
-    assert not compilations
+        aoi_jax.run(scenario)
+    assert not compilations  # the refusal comes before any work
 
 
 @pytest.mark.parametrize(
@@ -60,46 +65,55 @@ def test_a_refusal_lists_the_policies_that_apply(compilations):
     ],
 )
 def test_one_user_who_sends_whenever_it_can(user, expected):
-    """The cap is low, so this is also a test of the cost beyond it."""
+    """The cap on ages is low, so this also tests the cost beyond it, in `aoi_uncapped`."""
     results = aoi_jax.run(config(1, 4, user, policies=["greedy"], slots=20_000))
     if "arrival" not in user or "buffer" in user:
         assert_agrees(results["aoi_uncapped"], expected)
     else:
-        assert_agrees(
-            aoi_jax.run(config(1, 80, user, policies=["greedy"], slots=20_000))["aoi"], expected
-        )
+        # The cap also limits how long an update is known to have waited, so this needs a high one.
+        high_cap = aoi_jax.run(config(1, 80, user, policies=["greedy"], slots=20_000))
+        assert_agrees(high_cap["aoi"], expected)
 
 
-def index_in(given, age, seen=0):
-    return float(
-        policies.built_in_policy("whittle", {}).prepare(system_of(given)).index[0, seen, age - 1]
-    )
+def tabulated_index(scenario, age, channel_state=0):
+    """Return the index that the policy `whittle` gives the first AoI user."""
+    prepared = policies.built_in_policy("whittle", {}).prepare(system_of(scenario))
+    return float(prepared.index[0, channel_state, age - 1])
 
 
 @pytest.mark.parametrize("age", [1, 2, 7])
 def test_whittles_closed_forms(age):
-    hsu = age**2 / 2 - age / 2 + age / 0.4
-    assert index_in(config(1, 9, aoi(1, arrival=0.4, buffer="none")), age) == pytest.approx(hsu)
-    assert index_in(config(1, 9, aoi(0.4), knowledge="current"), age, seen=1) == pytest.approx(hsu)
-    ahead = sum((age + k) ** 2 * 0.4 ** (k - 1) for k in range(1, 200))
-    tripathi = 0.6**2 * age * ahead - 0.6 * sum(j**2 for j in range(1, age + 1))
-    assert index_in(config(1, 99, aoi(0.6, cost={"power": 2})), age) == pytest.approx(tripathi)
+    # Hsu (2018) covers arrivals with no buffer. A channel that is seen to be on acts like one.
+    hsu = pytest.approx(age**2 / 2 - age / 2 + age / 0.4)
+    assert tabulated_index(config(1, 9, aoi(1, arrival=0.4, buffer="none")), age) == hsu
+    assert tabulated_index(config(1, 9, aoi(0.4), knowledge="current"), age, channel_state=1) == hsu
+
+    # Tripathi and Modiano (2019) cover any cost. Here it is the square of the age.
+    future_costs = sum((age + wait) ** 2 * 0.4 ** (wait - 1) for wait in range(1, 200))
+    past_costs = sum(past_age**2 for past_age in range(1, age + 1))
+    tripathi = pytest.approx(0.6**2 * age * future_costs - 0.6 * past_costs)
+    assert tabulated_index(config(1, 99, aoi(0.6, cost={"power": 2})), age) == tripathi
 
 
 @pytest.mark.slow
 def test_several_transmissions_against_closed_forms():
     names = ["round_robin", "greedy", "psdpp", "max_weight", "whittle", "debt_first"]
-    turns = aoi_jax.run(
+    # On perfect channels, each of these serves the 12 users in turn, 3 at a time.
+    in_turn = aoi_jax.run(
         config(1, 9, aoi(1, count=12), transmissions=3, slots=99, warmup=9), policies=names
     )
-    np.testing.assert_allclose(turns["aoi"], (12 / 3 + 1) / 2)
-    p, weight = np.array([0.3, 0.6, 0.9, 0.8]), np.array([40, 1, 2, 1])
+    np.testing.assert_allclose(in_turn["aoi"], (12 / 3 + 1) / 2)
+
+    p = np.array([0.3, 0.6, 0.9, 0.8])
+    weight = np.array([40, 1, 2, 1])
     users = aoi(p.tolist(), count=4, weight=weight.tolist())
-    drawn = aoi_jax.run(
+    randomized = aoi_jax.run(
         config(1, 200, users, transmissions=2, slots=50_000), policies=["randomized"]
     )
-    wish = np.sqrt(weight / p)[1:]
-    assert_agrees(drawn["aoi"], np.mean(weight / (p * np.append(1, wish / wish.sum()))))
+    # The first user's share is clipped to 1, and the others split the second transmission.
+    proportions = np.sqrt(weight / p)[1:]
+    shares = np.append(1, proportions / proportions.sum())
+    assert_agrees(randomized["aoi"], np.mean(weight / (p * shares)))
 
 
 @pytest.mark.slow
@@ -107,57 +121,62 @@ def test_several_transmissions_against_closed_forms():
     "policy", ["greedy", "round_robin", "debt_first", "randomized", "whittle", "max_weight"]
 )
 def test_a_budget_is_kept_and_a_target_met(policy):
-    given = config(2, 30, aoi(0.8, budget=0.3, weight=9), aoi(0.5, target=0.2), aoi(0.9), V=0.02)
-    row = aoi_jax.summary(aoi_jax.run(given | {"slots": 40_000}, policies=[policy])).iloc[0]
+    scenario = config(2, 30, aoi(0.8, budget=0.3, weight=9), aoi(0.5, target=0.2), aoi(0.9), V=0.02)
+    row = aoi_jax.summary(aoi_jax.run(scenario | {"slots": 40_000}, policies=[policy])).iloc[0]
     assert row["attempts.a"] == pytest.approx(0.3, abs=0.002 + 2 * row["attempts_ci95.a"])
     assert row["throughput.b"] > 0.2 - 0.001 - 2 * row["throughput_ci95.b"]
 
 
 @pytest.mark.parametrize("policy", ["greedy", "round_robin", "max_weight"])
 def test_no_slot_goes_to_a_user_who_is_seen_to_be_off_or_has_no_update(policy):
-    given = config(1, 3, aoi(0.5, arrival=0.5), aoi(0.5), knowledge="current")
-    picks = aoi_jax.action_table(given, policy).sel({"age.a": 3, "age.b": 1, "channel.b": "good"})
-    assert picks.sel({"update.a": 1}).values.ravel().tolist() == ["b", "a"]
-    assert set(picks.sel({"update.a": 0}).values.ravel()) == {"b"}
+    scenario = config(1, 3, aoi(0.5, arrival=0.5), aoi(0.5), knowledge="current")
+    actions = aoi_jax.action_table(scenario, policy).sel(
+        {"age.a": 3, "age.b": 1, "channel.b": "good"}
+    )
+    assert actions.sel({"update.a": 1}).values.ravel().tolist() == ["b", "a"]
+    assert set(actions.sel({"update.a": 0}).values.ravel()) == {"b"}
 
 
 def test_greedy_takes_the_largest_cost():
-    given = config(1, 6, aoi(0.1, cost={"power": 2}), aoi(0.9, weight=5))
-    picks = aoi_jax.action_table(given, "greedy").sel({"slot": 0, "age.b": 2})
-    assert "".join(picks.values) == "bbbaaa"
+    scenario = config(1, 6, aoi(0.1, cost={"power": 2}), aoi(0.9, weight=5))
+    actions = aoi_jax.action_table(scenario, "greedy").sel({"slot": 0, "age.b": 2})
+    assert "".join(actions.values) == "bbbaaa"
 
 
 def test_a_tie_with_idling_spares_the_budget():
+    """Z equals the priority `V w p A` at one age, so the user must idle up to and at that age."""
     for age in range(1, 9):
-        given = config(1, 9, aoi(0.7, budget=0.5, weight=1.1))
-        picks = aoi_jax.action_table(given, "psdpp", V=0.3, Z=0.3 * 1.1 * 0.7 * age)
-        assert picks.values.ravel().tolist().count("(idle)") == age + (age == 8)
+        scenario = config(1, 9, aoi(0.7, budget=0.5, weight=1.1))
+        actions = aoi_jax.action_table(scenario, "psdpp", V=0.3, Z=0.3 * 1.1 * 0.7 * age)
+        idle_ages = 9 if age == 8 else age  # at the cap of 9, the priority is the same as at 8
+        assert actions.values.ravel().tolist().count("(idle)") == idle_ages
 
 
 class OwnPsDPP(aoi_jax.Policy):
-    """psDPP again, from the documented fields."""
+    """psDPP with every feature, written with only the documented fields of `system` and `seen`."""
 
     def step(self, system, seen, memory):
-        later = jnp.minimum(seen.age + 1, system.max_age)
-        saved = system.V * system.weight * (system.cost(later) - system.cost(seen.waited + 1))
-        success = system.aoi_links.success[jnp.arange(len(later)), seen.aoi_state]
-        aoi = seen.has_update * success * (saved + seen.aoi_backlog) - seen.aoi_overspent
-        return aoi_jax.Priorities(
-            aoi, seen.backlog * seen.deadline_success - seen.deadline_overspent
-        ), memory
+        next_age = jnp.minimum(seen.age + 1, system.max_age)
+        cost_reduction = system.cost(next_age) - system.cost(seen.waited + 1)
+        value = system.V * system.weight * cost_reduction
+        success = system.aoi_links.success[jnp.arange(len(next_age)), seen.aoi_state]
+        aoi = seen.has_update * success * (value + seen.aoi_backlog) - seen.aoi_overspent
+        deadline = seen.backlog * seen.deadline_success - seen.deadline_overspent
+        return aoi_jax.Priorities(aoi, deadline), memory
 
 
 @pytest.mark.slow
 def test_a_users_own_policy_sees_every_feature(tmp_path):
-    change = {"users.b.buffer": "latest", "users.c.budget": 1.9, "slots": 3000, "replicas": 2}
-    given = aoi_jax.load_config(ALL_AT_ONCE, change | {"V": np.pi})  # so that no priorities tie
-    results = aoi_jax.run(given, policies=[OwnPsDPP(), "psdpp"], out=tmp_path)
-    xr.testing.assert_equal(*(results.isel(policy=number, drop=True) for number in (0, 1)))
+    overrides = {"users.b.buffer": "latest", "users.c.budget": 1.9, "slots": 3000, "replicas": 2}
+    # V is irrational, so that no priorities tie.
+    scenario = aoi_jax.load_config(ALL_AT_ONCE, overrides | {"V": np.pi})
+    results = aoi_jax.run(scenario, policies=[OwnPsDPP(), "psdpp"], out=tmp_path)
+    xr.testing.assert_equal(results.isel(policy=0, drop=True), results.isel(policy=1, drop=True))
     assert aoi_jax.load_results(tmp_path).equals(results)
     assert {"attempts.a", "attempts.c", "throughput.b"} <= set(aoi_jax.summary(results))
 
 
-def test_what_a_system_tells_of_its_features():
+def test_the_fields_of_system_describe_its_features():
     system = system_of(
         ALL_AT_ONCE | {"users": ALL_AT_ONCE["users"] | {"d": deadline(1, 0.1, 0.9, 0.2, budget=2)}}
     )
