@@ -1,4 +1,4 @@
-"""pfDPP that sees past the end of the frame."""
+"""pfDPP with terminal values, so that it takes account of what follows the frame."""
 
 import numpy as np
 
@@ -15,19 +15,27 @@ from aoi_jax.solvers.optimum.constrained import (
     solve_all,
 )
 
-_INSIDE_EDGE = 0.999  # on the very edge of the feasible region, prices can be any huge number
+# On the very edge of the feasible region, the Lagrange multipliers can be arbitrarily large. So
+# they are taken at targets that go at most this share of the way to the edge.
+_MAX_SHARE_OF_CAPACITY = 0.999
 
 
 class Lookahead(PfDPP):
-    """A frame ends on V times the optimum's relative values. Z starts at V times its price."""
+    """pfDPP whose frame ends on the long-run optimum's relative values, times V, and not on 0.
+
+    Each virtual queue Z starts at V times the Lagrange multiplier of its constraint, which is near
+    where it settles. The option `method` is as for `PfDPP`.
+    """
 
     def terminal_and_backlog(self, system: System) -> tuple[np.ndarray, np.ndarray]:
-        best, share = solution(system), np.where(system.shape.signs > 0, _INSIDE_EDGE, 1)
-        inside = attainable(system, system.bounds / share) * share
-        if not np.allclose(inside, best.bounds, rtol=1e-9):
-            best = or_raise(*solve_all([problem_at(system, inside)]))
-        return best.cut.values[..., 0], system.V * best.cut.prices
+        optimum = solution(system)
+        is_target = system.shape.signs > 0
+        share = np.where(is_target, _MAX_SHARE_OF_CAPACITY, 1)
+        interior_bounds = attainable(system, system.bounds / share) * share
+        if not np.allclose(interior_bounds, optimum.bounds, rtol=1e-9):
+            optimum = or_raise(*solve_all([problem_at(system, interior_bounds)]))
+        return optimum.cut.values[..., 0], system.V * optimum.cut.prices
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
-        needs = super().footprint(shape, on_gpu)
-        return needs._replace(fixed=needs.fixed + optimum_bytes(shape))
+        footprint = super().footprint(shape, on_gpu)
+        return footprint._replace(fixed=footprint.fixed + optimum_bytes(shape))

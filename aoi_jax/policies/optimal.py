@@ -1,4 +1,4 @@
-"""The optimal randomized policy, in the simulator."""
+"""The optimal randomized policy of `solvers/optimum/`, in a form that the simulator can run."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,10 @@ _schedulers = Memo(4)
 
 
 class Optimal(Planner):
-    """Pick at random, with the chances that attain the constrained optimum."""
+    """Draw each slot's action at random, with the probabilities that attain the optimum.
+
+    The probabilities depend on the slot and the state, and not on V or the virtual queues.
+    """
 
     ignores = ("V", "discount")
     reacts_to_backlog = False
@@ -30,45 +33,54 @@ class Optimal(Planner):
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         grid = Grid.reachable(shape)
-        return Footprint(
-            optimum_bytes(shape), 12 * grid.cells * grid.action_count, states=grid.states
-        )
+        table_bytes = 12 * grid.cells * grid.action_count
+        return Footprint(fixed=optimum_bytes(shape), per_point=table_bytes, states=grid.states)
 
     def scheduler(self, system: System) -> Scheduler:
-        return _schedulers.get(problem_key(system), lambda: _from_optimum(system))
+        return _schedulers.get(problem_key(system), lambda: _optimal_scheduler(system))
 
 
-def _from_optimum(system: System) -> Scheduler:
-    mixture, grid = mix(system, solution(system)), Grid.reachable(system.shape)
+def _optimal_scheduler(system: System) -> Scheduler:
+    mixture = mix(system, solution(system))
+    grid = Grid.reachable(system.shape)
     by_cell = np.moveaxis(mixture.chances, 1, -1).reshape(-1, grid.action_count)
     cumulative = by_cell.cumsum(axis=1).astype(np.float32)
     if mixture.stationary:
         return _Stationary(cumulative)
+    # `_CycleMixer` simulates ages only, and no other state variable of an AoI user.
     if any(len(member.axes) > 1 for member in system.shape.members):
         raise NotConverged("no stationary policy attains this optimum. Use lookahead.")
-    by_channels = mixture.start.reshape(grid.channel_states, -1) + 1e-300
-    start = (by_channels / by_channels.sum(axis=1, keepdims=True)).cumsum(axis=1)
-    return _CycleMixer(cumulative, start.astype(np.float32))
+    # The tiny addend avoids 0 / 0 in a state of the channels that never occurs.
+    joint = mixture.start.reshape(grid.channel_states, -1) + 1e-300
+    ages_given_channels = joint / joint.sum(axis=1, keepdims=True)
+    return _CycleMixer(cumulative, ages_given_channels.cumsum(axis=1).astype(np.float32))
 
 
 class _Stationary(Scheduler):
-    cumulative: Float[AnyArray, "cells sets"]
+    """Draws an action from the cumulative probabilities of the current cell."""
+
+    cumulative: Float[AnyArray, "cells actions"]
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         cell = Grid.reachable(system.shape).cell_of(system, seen)
-        return picked_users(
-            system.shape, sample_categorical(self.cumulative[cell], seen.coins[0])
-        ), memory
+        action = sample_categorical(self.cumulative[cell], seen.coins[0])
+        return picked_users(system.shape, action), memory
 
 
 class _CycleMixer(_Stationary):
-    """For an optimum that mixes cycles which never meet, as deterministic channels allow.
+    """Attains an optimum that mixes cycles which never meet, as deterministic channels allow.
 
-    No stationary policy attains it. This one acts on made-up ages, which it redraws from the steady
-    state ever more rarely. Its memory is those ages, negated when they have just been drawn.
+    A stationary policy would stay in one cycle for ever. This one acts on simulated ages in place
+    of the true ones, and now and then moves to another cycle by redrawing them from the optimum's
+    steady state. Redraw number k comes after about k^2 `max_age` slots, so the share of slots in
+    which the simulated ages are wrong goes to 0.
+
+    A rollout's memory holds the simulated ages. They are negated when they have just been drawn,
+    so that `decide` does not advance them in that slot.
     """
 
-    start: Float[AnyArray, "channels ages"]  # cumulative
+    # The steady state's cumulative distribution of all ages, given the state of the channels.
+    cumulative_ages: Float[AnyArray, "channels ages"]
 
     def init(self, system: System) -> PyTree:
         return np.ones(system.shape.aoi_users, np.int32)
@@ -77,27 +89,27 @@ class _CycleMixer(_Stationary):
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
         grid = Grid.reachable(system.shape)
-        channels = grid.cell_of(system, seen) % grid.states // (grid.states // grid.channel_states)
-        drawn = sample_categorical(self.start[channels], seen.coins[0])
-        ages = jnp.array(jnp.unravel_index(drawn, (system.max_age,) * len(memory)), jnp.int32)
-        frames = jnp.array([seen.frame - 1, seen.frame], float).clip(0)
-        earlier, now = jnp.floor(jnp.sqrt(frames * system.shape.frame_length / system.max_age))
-        return jnp.where((seen.frame == 0) | (now > earlier), -1 - ages, memory), shared
+        state = grid.cell_of(system, seen) % grid.states
+        channel_state = state // (grid.states // grid.channel_states)  # their axes come first
+        drawn = sample_categorical(self.cumulative_ages[channel_state], seen.coins[0])
+        age_axes = (system.max_age,) * len(memory)
+        age_indices = jnp.array(jnp.unravel_index(drawn, age_axes), jnp.int32)  # each age less 1
+
+        slots = jnp.array([seen.frame - 1, seen.frame], float).clip(0) * system.shape.frame_length
+        redraws_before, redraws_now = jnp.floor(jnp.sqrt(slots / system.max_age))
+        is_due = (seen.frame == 0) | (redraws_now > redraws_before)
+        return jnp.where(is_due, -1 - age_indices, memory), shared
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
-        variables = list(seen.variables)
-        for number, group in enumerate(system.groups):
-            if "age" in variables[number]:
-                own = memory[np.array(group.users) - system.shape.deadline_users]
-                axes, updated = (
-                    system.shape.stacked_axes(group.users),
-                    variables[number]["age"] == 1,
-                )
-                aged = group.source.advance({"age": own}, axes, updated, jnp.uint32(0))
-                variables[number] = variables[number] | {
-                    "age": jnp.where(own < 0, -own, aged["age"])
-                }
-        ages = system.gather_users(
-            system.shape.users_by_kind[0], [own.get("age") for own in variables]
-        )
-        return super().decide(system, seen._replace(variables=tuple(variables)), ages, shared)
+        simulated = []
+        for group, variables in zip(system.groups, seen.variables, strict=True):
+            if "age" in variables:
+                ages = memory[np.array(group.users) - system.shape.deadline_users]
+                axes = system.shape.stacked_axes(group.users)
+                delivered = variables["age"] == 1  # in the previous slot
+                advanced = group.source.advance({"age": ages}, axes, delivered, jnp.uint32(0))
+                variables = variables | {"age": jnp.where(ages < 0, -ages, advanced["age"])}
+            simulated.append(variables)
+        aoi_users, _ = system.shape.users_by_kind
+        memory = system.gather_users(aoi_users, [variables.get("age") for variables in simulated])
+        return super().decide(system, seen._replace(variables=tuple(simulated)), memory, shared)

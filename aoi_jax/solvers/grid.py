@@ -1,4 +1,11 @@
-"""The state space as a dense array: an axis for each link with memory, and those of each source."""
+"""The state space of the dynamic program (DP), laid out as a dense array.
+
+An array on the grid has an axis for each channel with memory, then an axis for each state variable
+of each source, and last a batch axis, along which several prices are solved at once. For the
+paper's system the axes are (video's channel, sensor's channel, video's queue, sensor's age, batch).
+
+A *state* is a point of the grid. A *cell* is a state in one slot of the frame.
+"""
 
 import dataclasses
 import functools
@@ -19,153 +26,196 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Axis, GridAxes, GridAxis, Variables
 
+# The limits of exact DP, in words, for error messages.
 DP_LIMITS = (
     f"{limits.DP_USERS} users, {limits.DP_SETS} sets of them to pick from,"
     f" and {limits.STATES:,} states times slots"
 )
 
 
-class _WideAxis(GridAxis):
-    """An axis whose operations keep the whole array's shape. On a GPU they fuse into one kernel,
-    where slices and concatenations would each start another."""
+class _GpuAxis(GridAxis):
+    """A `GridAxis` whose operations keep the shape of the whole array.
+
+    XLA, the compiler behind JAX, fuses such operations into one GPU kernel. The slices and
+    concatenations of `GridAxis` would each launch a kernel of their own.
+    """
 
     def at(self, values: Array, index: int) -> Array:
         if values.shape[self.position] == 1:
             return values
-        # XLA would turn a constant index back into a slice.
+        # The barrier hides the constant index from XLA, which would turn it back into a slice.
         indices = lax.optimization_barrier(jnp.full(self.size, index))
         return jnp.take(values, indices, self.position, mode="clip")
 
     def shifted(self, values: Array, step: int) -> Array:
-        ends = [(0, 0, 0)] * values.ndim
-        ends[self.position] = (-step, step, 0)
+        # Negative padding removes entries, so this pads one end and trims the other.
+        padding = [(0, 0, 0)] * values.ndim
+        padding[self.position] = (-step, step, 0)
         at_end = self.indices() == (self.size - 1 if step > 0 else 0)
-        return jnp.where(at_end, values, lax.pad(values, jnp.zeros((), values.dtype), ends))
+        return jnp.where(at_end, values, lax.pad(values, jnp.zeros((), values.dtype), padding))
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Arrays have the axes of all links, then those of all sources, and last a batch axis.
+    """The axes of the DP's arrays, for systems of one shape. Use `full` or `reachable` to get one.
 
-    The `reachable` grid indexes a queue by its spare slots where that is shorter. The `full` one
-    has every length of every queue.
+    Attributes:
+        shape: The sizes and structure of the system.
+        skips_unreachable: Whether a queue is indexed by its spare slots (the slots left less the
+            packets left) where that gives a shorter axis than its length does.
+        on_gpu: Whether operations on the axes take the form that suits a GPU.
     """
 
     shape: Shape
     skips_unreachable: bool
-    on_gpu: bool = False  # whether operations on it are laid out for a GPU
+    on_gpu: bool = False
 
     @classmethod
     def full(cls, shape: Shape) -> Self:
-        return cls(shape, False)
+        """The grid with every length of every queue, which is what users see."""
+        return cls(shape, skips_unreachable=False)
 
     @classmethod
     def reachable(cls, shape: Shape, on_gpu: bool = False) -> Self:
-        return cls(shape, True, on_gpu)
+        """A grid without unreachable queue lengths: 480 states of the paper's 1,280."""
+        return cls(shape, skips_unreachable=True, on_gpu=on_gpu)
 
     @functools.cached_property
     def layout(self) -> list[tuple[int, GridAxis]]:
-        """Every axis in order, with the user that it belongs to."""
-        members = list(enumerate(self.shape.members))
-        with_memory = [
-            (user, own.channel_states) for user, own in members if own.channel_states > 1
-        ]
-        axes = [(user, Axis("channel", 0, states - 1)) for user, states in with_memory]
-        axes += [(user, axis) for user, own in members for axis in own.axes]
-        layout, placed = list[tuple[int, GridAxis]](), _WideAxis if self.on_gpu else GridAxis
-        for position, (user, axis) in enumerate(axes, -len(axes) - 1):
+        """Every axis but the batch axis, in order, each after the number of its user."""
+        axes = []
+        for user, member in enumerate(self.shape.members):
+            if member.channel_states > 1:
+                axes.append((user, Axis("channel", 0, member.channel_states - 1)))
+        for user, member in enumerate(self.shape.members):
+            axes += [(user, axis) for axis in member.axes]
+
+        axis_class = _GpuAxis if self.on_gpu else GridAxis
+        layout: list[tuple[int, GridAxis]] = []
+        # Positions count from the end of the array, where the batch axis is at -1.
+        for position, (user, axis) in enumerate(axes, start=-len(axes) - 1):
             size = axis.last - axis.first + 1
-            shorter = self.skips_unreachable and axis.fewest is not None
-            spare = 1 + self.shape.frame_length - axis.fewest if shorter else size
-            layout.append((user, placed(axis, position, min(size, spare), spare < size)))
+            by_spare_slots = False
+            if self.skips_unreachable and axis.fewest is not None:
+                size_by_spare_slots = 1 + self.shape.frame_length - axis.fewest
+                by_spare_slots = size_by_spare_slots < size
+                size = min(size, size_by_spare_slots)
+            layout.append((user, axis_class(axis, position, size, by_spare_slots)))
         return layout
 
     def axes(self, user: int) -> GridAxes:
-        return {own.axis.name: own for owner, own in self.layout if owner == user}
+        """One user's axes, by the name of their state variable."""
+        return {grid_axis.axis.name: grid_axis for owner, grid_axis in self.layout if owner == user}
 
     def variables(self, user: int, slots_left: Any) -> Variables:
-        """A user's levels in every state, shaped to broadcast against (*sizes, batch)."""
+        """A user's state variables in every state, shaped to broadcast against (*sizes, batch)."""
         return {name: axis.variable_values(slots_left) for name, axis in self.axes(user).items()}
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """The shape of an array on the grid, without its batch axis."""
         return tuple(axis.size for _, axis in self.layout)
 
     @property
     def between_sizes(self) -> tuple[int, ...]:
-        """Between frames the queues are about to be refilled, so their axes have length 1."""
-        return tuple(own.size if own.axis.fewest is None else 1 for _, own in self.layout)
+        """`sizes` between frames. Queues are about to be refilled, so their axes have length 1."""
+        return tuple(
+            grid_axis.size if grid_axis.axis.fewest is None else 1 for _, grid_axis in self.layout
+        )
 
     @property
     def states(self) -> int:
+        """The number of states in one slot."""
         return math.prod(self.sizes)
 
     @property
     def cells(self) -> int:
-        """A cell is a state in one slot of the frame."""
+        """The number of states times the number of slots in the longest frame."""
         return self.states * self.shape.frame_length
 
     @property
     def action_count(self) -> int:
-        """The sets of users that can be picked."""
+        """The number of sets of users that can be picked in a slot. Idling is not counted."""
         return len(list_actions(self.shape))
 
     @property
     def channel_states(self) -> int:
+        """The number of joint states of all channels."""
         return math.prod(member.channel_states for member in self.shape.members)
 
     @property
     def within_limits(self) -> bool:
-        small = self.shape.users <= limits.DP_USERS and self.cells <= limits.STATES
-        return small and self.action_count <= limits.DP_SETS
+        """Whether the system is small enough for exact DP."""
+        return (
+            self.shape.users <= limits.DP_USERS
+            and self.cells <= limits.STATES
+            and self.action_count <= limits.DP_SETS
+        )
 
     def by_channel(self, user: int, by_state: Float[AnyArray, " states *batch"]) -> AnyArray:
-        """Lay numbers for each state of a user's link along that link's axis, if it has one."""
+        """Lay a number for each state of a user's channel along the axis of that channel.
+
+        A channel without memory has no axis, and gets the number of its state 0.
+        """
         axis = self.axes(user).get("channel")
         return by_state[0] if axis is None else at_state(by_state[: axis.size], axis.indices())
 
     def channel_distribution(self, system: System) -> Float[AnyArray, "..."]:
-        """The stationary law of all links, shaped to broadcast against (*sizes, batch)."""
-        law = np.ones((1,) * (len(self.sizes) + 1))
+        """The channels' joint stationary distribution, to broadcast against (*sizes, batch)."""
+        distribution = np.ones((1,) * (len(self.sizes) + 1))
         for user, (_, link) in enumerate(system.parts_by_user()):
             if "channel" in self.axes(user):
-                law = law * self.by_channel(user, link.start.mass[::-1])
-        return law
+                # A link lists its stationary probabilities from the last state to the first.
+                distribution = distribution * self.by_channel(user, link.start.mass[::-1])
+        return distribution
 
     def cell_of(self, system: System, seen: Observation) -> Int[Array, ""]:
-        """Where a rollout is in a flattened (slots left - 1, *sizes) array."""
-        terms, sizes = [], (*self.sizes, 1)
+        """The index of a rollout's cell in a flattened array with axes (slots left - 1, *sizes)."""
+        offsets = []
         for group, variables in zip(system.groups, seen.variables, strict=True):
-            for name, level in variables.items():
+            for name, values in variables.items():
                 axes = [self.axes(user).get(name) for user in group.users]
-                strides = [math.prod(sizes[own.position + 1 :]) if own else 0 for own in axes]
-                index = level - np.array([own.axis.first if own else 0 for own in axes], np.int32)
-                if any(spare := [bool(own and own.by_spare_slots) for own in axes]):
-                    spare_slots = jnp.maximum(seen.slots_left - level, 0)
-                    index = jnp.where(np.array(spare), spare_slots, index)
-                terms.append((index * np.array(strides, np.int32)).sum(dtype=jnp.int32))
-        return (seen.slots_left - 1) * self.states + sum(terms)
+                offsets.append(self._offset(axes, values, seen.slots_left))
+        return (seen.slots_left - 1) * self.states + sum(offsets)
+
+    def _offset(self, axes: list[GridAxis | None], values: Any, slots_left: Any) -> Int[Array, ""]:
+        """What one state variable of some users adds to a flat index.
+
+        `axes` and `values` have an entry for each user. A user whose axis is None adds nothing.
+        """
+        sizes = (*self.sizes, 1)
+        strides = [math.prod(sizes[axis.position + 1 :]) if axis else 0 for axis in axes]
+        index = values - np.array([axis.axis.first if axis else 0 for axis in axes], np.int32)
+        by_spare_slots = np.array([bool(axis and axis.by_spare_slots) for axis in axes])
+        if by_spare_slots.any():
+            index = jnp.where(by_spare_slots, jnp.maximum(slots_left - values, 0), index)
+        return (index * np.array(strides, np.int32)).sum(dtype=jnp.int32)
 
     def variables_at(self, system: System, indices: Any) -> tuple[Variables, ...]:
-        """The levels at an index on each axis of the full grid. A link without one is good."""
+        """The state variables of each group of users, at one point of the full grid.
 
-        def level(user: int, name: str, good: int) -> Any:
-            own = self.axes(user).get(name)
-            return good if own is None else own.axis.first + indices[own.position + 1]
+        `indices` ends with an index for each axis. A channel that has no axis is reported as good.
+        """
 
-        return tuple(
-            {
-                name: jnp.array(
-                    [level(user, name, min(1, group.link.states - 1)) for user in group.users],
-                    jnp.int32,
-                )
-                for name in ["channel", *self.shape.stacked_axes(group.users)]
-            }
-            for group in system.groups
-        )
+        def value_of(user: int, name: str, good_state: int) -> Any:
+            grid_axis = self.axes(user).get(name)
+            if grid_axis is None:
+                return good_state
+            return grid_axis.axis.first + indices[grid_axis.position + 1]
+
+        by_group = []
+        for group in system.groups:
+            good_state = min(1, group.link.states - 1)
+            variables: Variables = {}
+            for name in ["channel", *self.shape.stacked_axes(group.users)]:
+                values = [value_of(user, name, good_state) for user in group.users]
+                variables[name] = jnp.array(values, jnp.int32)
+            by_group.append(variables)
+        return tuple(by_group)
 
 
 def too_many_actions_note(grid: Grid) -> str:
-    """A sentence on the sets, if there are too many."""
-    many = grid.shape.transmissions > 1 and grid.action_count > limits.DP_SETS
-    return f" It would weigh {grid.action_count:,} sets of users in each slot." * many
+    """A sentence to append to an error message if the DP has too many actions, or else ""."""
+    if grid.shape.transmissions > 1 and grid.action_count > limits.DP_SETS:
+        return f" It would weigh {grid.action_count:,} sets of users in each slot."
+    return ""

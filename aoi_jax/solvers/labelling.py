@@ -1,4 +1,8 @@
-"""Arrays on the grid, as users get them: by slot of the frame, with named axes and whole queues."""
+"""Turn arrays on the DP's grid into the labelled arrays that users get.
+
+The DP counts slots left, and may index a queue by its spare slots. Users get slots in the order of
+time, every queue by its length, and a name on each axis.
+"""
 
 import numpy as np
 import xarray as xr
@@ -9,53 +13,78 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.solvers.grid import Grid
 
 FORMAT_VERSION = 1
-IDLE, UNREACHABLE = "(idle)", "(unreachable)"  # no user can have these names
+# These stand where a user's name would. No user can have a name with brackets.
+IDLE = "(idle)"
+UNREACHABLE = "(unreachable)"
 
 
 def reachable_cells(shape: Shape) -> Bool[np.ndarray, " slots *sizes"]:
-    """False where a queue is shorter than the slots gone by could have made it."""
+    """Which cells of the full grid can occur, with 1, 2, ... slots left.
+
+    A queue loses at most one packet a slot, so early in a frame it cannot be short.
+    """
     grid = Grid.full(shape)
-    gone_by = np.arange(shape.frame_length)[::-1].reshape(-1, *[1] * len(grid.sizes))
+    elapsed_slots = np.arange(shape.frame_length)[::-1].reshape(-1, *[1] * len(grid.sizes))
     reachable = np.ones((shape.frame_length, *grid.sizes), bool)
-    for _, own in grid.layout:
-        if own.axis.fewest is not None:
-            reachable &= own.indices()[..., 0] >= own.axis.fewest - gone_by
+    for _, grid_axis in grid.layout:
+        if grid_axis.axis.fewest is not None:
+            queue_lengths = grid_axis.indices()[..., 0]
+            reachable &= queue_lengths >= grid_axis.axis.fewest - elapsed_slots
     return reachable
 
 
 def on_full_grid(
     grid: Grid, cells: Shaped[np.ndarray, " slots *rest"]
 ) -> Shaped[np.ndarray, " slots *whole"]:
-    """Index every queue by its length. The grid's axes come last. Unreachable cells get NaN."""
-    rows = []
-    for slots_left, row in enumerate(cells, 1):
-        for _, own in grid.layout:
-            if own.by_spare_slots:
-                spare_slots = slots_left - np.arange(own.axis.last + 1)
-                row = row.take(spare_slots, own.position + 1, mode="clip")
-        rows.append(row)
-    between = tuple(range(1, cells.ndim - len(grid.sizes)))
-    return np.where(np.expand_dims(reachable_cells(grid.shape), between), np.stack(rows), np.nan)
+    """Copy an array from `grid` to the full grid, with NaN in the unreachable cells.
+
+    The axes of `cells` are the slots left, then any others, and last those of `grid`.
+    """
+    by_slot = []
+    for slots_left, values in enumerate(cells, start=1):
+        for _, grid_axis in grid.layout:
+            if grid_axis.by_spare_slots:
+                spare_slots = slots_left - np.arange(grid_axis.axis.last + 1)
+                values = values.take(spare_slots, grid_axis.position + 1, mode="clip")
+        by_slot.append(values)
+    other_axes = tuple(range(1, cells.ndim - len(grid.sizes)))
+    reachable = np.expand_dims(reachable_cells(grid.shape), other_axes)
+    return np.where(reachable, np.stack(by_slot), np.nan)
+
+
+def _display_rank(dimension: str) -> int:
+    """A sort key that puts ages first and channels last."""
+    if dimension.startswith("age."):
+        return 0
+    return 2 if dimension.startswith("channel.") else 1
 
 
 def labelled(
     scenario: Scenario,
     grid: Grid,
     cells: Shaped[np.ndarray, " slots *rest"],
-    **between: list[str] | np.ndarray,
+    **other_axes: list[str] | np.ndarray,
 ) -> xr.DataArray:
-    """`cells` runs over slots left, then the axes in `between`, then the full grid."""
-    names, axes = scenario.user_order(), {}
-    for user, ((name, first, last, _), *_) in grid.layout:
-        two_states = name == "channel" and last == 1
-        axes[f"{name}.{names[user]}"] = ["bad", "good"] if two_states else range(first, last + 1)
-    coords = {"slot": np.arange(len(cells)), **between, **axes}
+    """Name the axes of an array, as `slot`, `age.USER`, `queue.USER`, `channel.USER` and so on.
+
+    The axes of `cells` are the slots left, then those whose labels `other_axes` gives, and last
+    those of `grid`, which must be a full grid. In the result, `other_axes` come last.
+    """
+    user_names = scenario.user_order()
+    state_axes: dict[str, list[str] | range] = {}
+    for user, grid_axis in grid.layout:
+        axis = grid_axis.axis
+        dimension = f"{axis.name}.{user_names[user]}"
+        if axis.name == "channel" and axis.last == 1:
+            state_axes[dimension] = ["bad", "good"]
+        else:
+            state_axes[dimension] = range(axis.first, axis.last + 1)
+    coords = {"slot": np.arange(len(cells)), **other_axes, **state_axes}
     array = xr.DataArray(cells[::-1], coords, [*coords], attrs={"format_version": FORMAT_VERSION})
-    order = sorted(axes, key=lambda dim: dim.startswith("channel.") - dim.startswith("age."))
-    return array.transpose("slot", *order, *between)
+    return array.transpose("slot", *sorted(state_axes, key=_display_rank), *other_axes)
 
 
-def set_names(scenario: Scenario, members: Bool[np.ndarray, "sets users"]) -> list[str]:
-    """Such as `sensor`, or `video+sensor`."""
-    names = np.array(scenario.user_order())
-    return ["+".join(names[own]) or IDLE for own in members]
+def set_names(scenario: Scenario, members: Bool[np.ndarray, "actions users"]) -> list[str]:
+    """A name for each action, from the users that it picks: `sensor`, `video+sensor` or `IDLE`."""
+    user_names = np.array(scenario.user_order())
+    return ["+".join(user_names[picked]) or IDLE for picked in members]

@@ -1,4 +1,8 @@
-"""Follow the frame policy by solving for it as the rollouts go, where no table serves."""
+"""pfDPP's methods `every_frame` and `reuse`: solve frames by backward induction during the run.
+
+Unlike the table, these work on any system that fits exact dynamic programming. They share the
+solve, and differ in how often they call it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import field
@@ -7,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Int8, PyTree
+from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from aoi_jax.config import limits
 from aoi_jax.model.action_space import picked_users
@@ -21,42 +25,51 @@ from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import UNROLLED_ON_A_GPU, backward_induction
 from aoi_jax.solvers.grid import Grid
 
-_MOST_CACHE_BYTES = 200_000_000
-_MOST_CACHED_SOLVES = 2**16
+# These limit what the cache holds beyond one frame for each rollout.
+_MAX_CACHE_BYTES = 200_000_000
+_MAX_CACHED_FRAMES = 2**16
+# The hash index is kept sparse, since a collision makes a frame be solved again.
+_BUCKETS_PER_ROW = 8
+# 2^64 divided by the golden ratio, the usual constant of multiplicative hashing.
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _solve_bytes(grid: Grid) -> int:
-    """The working arrays of one solve, and its picks before and after they are rearranged."""
+def _bytes_per_solve(grid: Grid) -> int:
+    """The float64 arrays of one solve, and its int8 actions before and after rearranging them."""
     return grid.states * 8 * (3 + grid.action_count) + 2 * grid.cells
 
 
-def _solving(grid: Grid, needs_xla: bool, **sizes: int) -> Footprint:
+def _solver_footprint(grid: Grid, needs_xla: bool, **memory_bytes: int) -> Footprint:
     # A system that is about to be refused can have more states than a float holds.
     seconds = 1e-9 * min(grid.states, limits.STATES)
-    return Footprint(**sizes, states=grid.states, seconds=seconds, needs_xla=needs_xla)
+    return Footprint(**memory_bytes, states=grid.states, seconds=seconds, needs_xla=needs_xla)
 
 
-class _Solver(Scheduler):
-    terminal: Float[AnyArray, "..."]  # the value after a frame, for V = 1
+class _FrameSolver(Scheduler):
+    """What the two methods share. `terminal` is the cost to go after a frame, for V = 1."""
+
+    terminal: Float[AnyArray, "..."]
 
     def for_gpu(self) -> Scheduler:
-        """A cache would save a GPU some arithmetic, but make it wait for the host at each miss."""
+        """A GPU solves every frame, since a cache would make it wait for the host at each miss."""
         return EveryFrameSolver(self.terminal, on_gpu=True, first_backlog=self.first_backlog)
 
     def solve(
         self, grid: Grid, system: System, backlogs: Float[Array, " constraints"]
     ) -> Int8[Array, " cells"]:
-        """One frame's picks."""
+        """The optimal action in every cell of a frame that starts with Z = `backlogs`."""
         prices = Prices(system.V[None], backlogs[:, None])
         terminal = system.V * self.terminal[..., None]
-        return backward_induction(grid, system, prices, terminal)[1].ravel()
+        _, actions = backward_induction(grid, system, prices, terminal)
+        return actions.ravel()
 
 
-class EveryFrameSolver(_Solver):
+class EveryFrameSolver(_FrameSolver):
     """The paper's method as written: each rollout solves each of its frames.
 
-    On a CPU the solve is part of the compiled kernel, with a price in each lane. There it is the
-    yardstick for the fast paths, so it keeps the unreachable states too.
+    A rollout's memory holds the actions of its current frame. On a CPU the solve is part of the
+    compiled kernel, with one rollout in each vector lane. There it is the reference that the faster
+    methods are tested against, so it keeps the unreachable states too.
     """
 
     item_bytes: ClassVar[int] = 8
@@ -65,15 +78,12 @@ class EveryFrameSolver(_Solver):
     @staticmethod
     def footprint(shape: Shape, on_gpu: bool) -> Footprint:
         grid = Grid(shape, skips_unreachable=on_gpu)
-        # XLA keeps the savings of unrolled slots until it writes their picks.
-        kept = (
-            16
-            * grid.states
-            * grid.action_count
-            * min(shape.frame_length, UNROLLED_ON_A_GPU)
-            * on_gpu
-        )
-        return _solving(grid, on_gpu, per_rollout=_solve_bytes(grid) + 2 * grid.cells + kept)
+        per_rollout = _bytes_per_solve(grid) + 2 * grid.cells
+        if on_gpu:
+            # XLA keeps the advantages of all unrolled slots until it writes their actions.
+            unrolled_slots = min(shape.frame_length, UNROLLED_ON_A_GPU)
+            per_rollout += 16 * grid.states * grid.action_count * unrolled_slots
+        return _solver_footprint(grid, needs_xla=on_gpu, per_rollout=per_rollout)
 
     def _grid(self, system: System) -> Grid:
         return Grid(system.shape, skips_unreachable=self.on_gpu, on_gpu=self.on_gpu)
@@ -87,29 +97,49 @@ class EveryFrameSolver(_Solver):
         return self.solve(self._grid(system), system, seen.backlogs), shared
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
-        return picked_users(system.shape, memory[self._grid(system).cell_of(system, seen)]), memory
+        cell = self._grid(system).cell_of(system, seen)
+        return picked_users(system.shape, memory[cell]), memory
 
 
 class _Cache(NamedTuple):
-    """Solved frames, in the rows below `used`. A key is a point's number and its backlogs."""
+    """A hash table of solved frames, in arrays of fixed size so that compiled code can update it.
+
+    Attributes:
+        keys: For each row, the number of a point of the batch, and then the frame's backlogs Z.
+        actions: For each row, the solution of that frame.
+        row_of_bucket: From the hash of a key to the row that may hold it.
+        rows_used: Only the rows below this are valid.
+    """
 
     keys: Float[AnyArray, "rows key"]
-    picks: Int8[AnyArray, "rows cells"]
-    index: Int[AnyArray, " buckets"]  # from a key's hash to the row that may hold it
-    used: Int[AnyArray, ""]
+    actions: Int8[AnyArray, "rows cells"]
+    row_of_bucket: Int[AnyArray, " buckets"]
+    rows_used: Int[AnyArray, ""]
+
+
+class _Lookup(NamedTuple):
+    """The state of the loop that solves missing frames. A missing frame's row means nothing."""
+
+    is_missing: Bool[Array, " rollouts"]
+    rows: Int[Array, " rollouts"]
+    cache: _Cache
 
 
 def _bucket(keys: Float[Array, "batch key"], buckets: int) -> Int[Array, " batch"]:
-    mixed = jnp.zeros(len(keys), jnp.uint64)
+    """Hash the bits of each key to a number below `buckets`."""
+    hashed = jnp.zeros(len(keys), jnp.uint64)
     for column in lax.bitcast_convert_type(keys, jnp.uint64).T:
-        mixed = (mixed ^ column ^ column >> 32) * np.uint64(0x9E3779B97F4A7C15)
-    return ((mixed >> 32) % buckets).astype(jnp.int32)
+        hashed = (hashed ^ column ^ column >> 32) * _HASH_MULTIPLIER
+    return ((hashed >> 32) % buckets).astype(jnp.int32)
 
 
-class ReusingSolver(_Solver):
-    """Virtual queues move on a lattice, so rollouts keep meeting frames that are already solved.
+class ReusingSolver(_FrameSolver):
+    """Solves each distinct frame once, and keeps it in a cache that the whole batch shares.
 
-    A rollout's memory is the row of the shared cache that holds its frame.
+    Virtual queues take values on a lattice, so rollouts keep meeting frames that are solved.
+    On `four_users`, over 2,000 frames of 32 replicas, a frame takes 28 us in place of 150.
+
+    A rollout's memory is the row of the cache that holds its current frame.
     """
 
     couples_rollouts: ClassVar[bool] = True
@@ -117,21 +147,29 @@ class ReusingSolver(_Solver):
     @staticmethod
     def footprint(shape: Shape) -> Footprint:
         grid = Grid.reachable(shape)
-        row_bytes = 2 * grid.cells  # on the host and on the device
-        fixed = _solve_bytes(grid) + row_bytes
-        return _solving(grid, True, fixed=fixed, per_point=24 * grid.states, per_rollout=row_bytes)
+        row_bytes = 2 * grid.cells  # one copy on the host, and one on the device
+        return _solver_footprint(
+            grid,
+            needs_xla=True,
+            fixed=_bytes_per_solve(grid) + row_bytes,
+            per_point=24 * grid.states,
+            per_rollout=row_bytes,
+        )
 
     @classmethod
     def share(
         cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
     ) -> tuple[Sequence[Self], PyTree]:
         grid = Grid.reachable(shape)
-        cache_bytes = min(spare_bytes // 2, _MOST_CACHE_BYTES)
-        spare_rows = min(cache_bytes // grid.cells, _MOST_CACHED_SOLVES)
+        cache_bytes = min(spare_bytes // 2, _MAX_CACHE_BYTES)
+        spare_rows = min(cache_bytes // grid.cells, _MAX_CACHED_FRAMES)
         rows = len(batch) * replicas + spare_rows
-        keys = np.zeros((rows, 1 + len(shape.constraints)))
-        picks = np.zeros((rows, grid.cells), np.int8)
-        return batch, _Cache(keys, picks, np.zeros(8 * rows, np.int32), np.int32(0))
+        return batch, _Cache(
+            keys=np.zeros((rows, 1 + len(shape.constraints))),
+            actions=np.zeros((rows, grid.cells), np.int8),
+            row_of_bucket=np.zeros(_BUCKETS_PER_ROW * rows, np.int32),
+            rows_used=np.int32(0),
+        )
 
     def init(self, system: System) -> PyTree:
         return np.int32(0)
@@ -139,7 +177,8 @@ class ReusingSolver(_Solver):
     def start_frame(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """All rollouts of the batch pool their virtual queues, so they agree on the new cache."""
+        # This method is written for one rollout, and JAX maps it over the batch. `all_gather` gives
+        # every rollout the values of all of them, so that they agree on the new cache.
         solvers, systems = lax.all_gather((self, system), POINTS)
         backlogs = lax.all_gather(lax.all_gather(seen.backlogs, REPLICAS), POINTS)
         rows, cache = solvers.look_up(systems, backlogs, shared)
@@ -148,35 +187,45 @@ class ReusingSolver(_Solver):
     def look_up(
         self, systems: System, by_rollout: Float[Array, "points replicas constraints"], cache: Any
     ) -> tuple[Int[Array, "points replicas"], _Cache]:
-        """Each rollout's row, once the missing frames are solved. Arrays lead with points."""
-        grid, buckets = Grid.reachable(systems.shape), len(cache.index)
-        points = jnp.repeat(jnp.arange(len(by_rollout)), by_rollout.shape[1])
-        backlogs = by_rollout.reshape(len(points), by_rollout.shape[2])
+        """Solve the frames that the cache lacks. Return each rollout's row, and the new cache.
+
+        `by_rollout` has the backlogs. Each array in `self` and `systems` leads with the points.
+        """
+        grid = Grid.reachable(systems.shape)
+        buckets = len(cache.row_of_bucket)
+        point_count, replicas, constraints = by_rollout.shape
+        points = jnp.repeat(jnp.arange(point_count), replicas)
+        backlogs = by_rollout.reshape(len(points), constraints)
         keys = jnp.hstack([points[:, None], backlogs])
-        # Starting afresh, rather than evicting, keeps every row in place until the frame is over.
-        used = jnp.where(cache.used + len(keys) > len(cache.keys), 0, cache.used)
-        rows = cache.index[_bucket(keys, buckets)]
-        missing = (rows >= used) | (cache.keys[rows] != keys).any(axis=1)
+        # If the cache might overflow, it is emptied now. Evicting rows later could overwrite one
+        # that another rollout needs until the end of the frame.
+        might_overflow = cache.rows_used + len(keys) > len(cache.keys)
+        cache = cache._replace(rows_used=jnp.where(might_overflow, 0, cache.rows_used))
+        rows = cache.row_of_bucket[_bucket(keys, buckets)]
+        is_missing = (rows >= cache.rows_used) | (cache.keys[rows] != keys).any(axis=1)
 
-        def solve_one(loop: tuple[Array, Array, _Cache]) -> tuple[Array, Array, _Cache]:
+        def solve_one(lookup: _Lookup) -> _Lookup:
             # Few frames are missing at a time, so a batch of solves would mostly run empty.
-            missing, rows, cache = loop
-            chosen = missing.argmax()[None]
-            solved = missing & (keys == keys[chosen]).all(axis=1)
-            solver, system = take_rows((self, systems), points[chosen[0]])
-            picks = solver.solve(grid, system, backlogs[chosen[0]])[None]
-            after = _Cache(
-                keys=lax.dynamic_update_slice_in_dim(cache.keys, keys[chosen], cache.used, 0),
-                picks=lax.dynamic_update_slice_in_dim(cache.picks, picks, cache.used, 0),
-                index=cache.index.at[_bucket(keys[chosen], buckets)].set(cache.used),
-                used=cache.used + 1,
+            is_missing, rows, cache = lookup
+            first = is_missing.argmax()[None]
+            has_same_key = is_missing & (keys == keys[first]).all(axis=1)
+            solver, system = take_rows((self, systems), points[first[0]])
+            actions = solver.solve(grid, system, backlogs[first[0]])[None]
+            new_row = cache.rows_used
+            cache = _Cache(
+                keys=lax.dynamic_update_slice_in_dim(cache.keys, keys[first], new_row, 0),
+                actions=lax.dynamic_update_slice_in_dim(cache.actions, actions, new_row, 0),
+                row_of_bucket=cache.row_of_bucket.at[_bucket(keys[first], buckets)].set(new_row),
+                rows_used=new_row + 1,
             )
-            return missing & ~solved, jnp.where(solved, cache.used, rows), after
+            is_missing = is_missing & ~has_same_key
+            return _Lookup(is_missing, jnp.where(has_same_key, new_row, rows), cache)
 
-        start = missing, rows, cache._replace(used=used)
-        _, rows, cache = lax.while_loop(lambda loop: loop[0].any(), solve_one, start)
-        return rows.reshape(by_rollout.shape[:2]), cache
+        done = lax.while_loop(
+            lambda lookup: lookup.is_missing.any(), solve_one, _Lookup(is_missing, rows, cache)
+        )
+        return done.rows.reshape(point_count, replicas), done.cache
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         cell = Grid.reachable(system.shape).cell_of(system, seen)
-        return picked_users(system.shape, shared.picks[memory, cell]), memory
+        return picked_users(system.shape, shared.actions[memory, cell]), memory

@@ -1,6 +1,7 @@
-"""Rough seconds of one core for the two quick ways to follow the frame policy.
+"""Rough estimates of the time that pfDPP's methods `table` and `reuse` take on one core.
 
-`python -m benchmarks methods` checks the choice. A wrong guess only costs time.
+`auto` takes the method with the lower estimate, and `python -m benchmarks methods` checks that
+choice. Both methods make the same decisions, so a wrong estimate only costs time.
 """
 
 from collections.abc import Sequence
@@ -11,39 +12,61 @@ from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import RowWorkload
 from aoi_jax.solvers.grid import Grid
 
-_PER_PAIR_OF_CELLS, _PER_SOLVED_CELL, _PER_REUSED_SLOT = 1e-8, 3e-9, 6e-8
-_TO_COMPILE_ON_XLA = 1.0  # more than it takes to compile a table's reader and its builder
-_SWING = 25  # how far a virtual queue strays from where it rests
+_TABLE_SECONDS_PER_CELL_SQUARED = 1e-8
+_SOLVE_SECONDS_PER_CELL = 3e-9
+_REUSE_SECONDS_PER_SLOT = 6e-8
+# `reuse` runs on XLA, which takes this much longer to compile than a table's reader and builder.
+_EXTRA_COMPILE_SECONDS = 1.0
+# A virtual queue strays about this many packets from its steady-state length.
+_BACKLOG_FLUCTUATION = 25
+# Half of a table's switches lie at ratios below this many times the largest cost of a slot.
+_MEDIAN_SWITCH_IN_SLOT_COSTS = 3.5
 
 
-def resting_ratio(system: System) -> float:
-    """Z/V, if updates came evenly in the slots that the deadline user leaves."""
+def steady_state_ratio(system: System) -> float:
+    """An estimate of the Z/V at which the deadline user's virtual queue settles.
+
+    Suppose that the deadline user leaves a share f of the slots free, and that the AoI users'
+    updates are evenly spaced in those. With weights w and success probabilities p, a slot then
+    costs about (sum sqrt(w / p))^2 / (2 f). The estimate is the size of the slope of that in f.
+    """
     if not system.shape.aoi_users or not system.shape.deadline_users:
         return 0.0
-    success = system.deadline_channels.stationary().clip(0.01)
-    free = max(1 - float((system.target / success).sum() / system.mean_length), 0.01)
-    even = (np.sqrt(system.weight / system.aoi_channels.stationary().clip(0.01)).sum() / free) ** 2
-    return float(min(even, system.weight.sum() * system.max_age**2) / 2)
+    deadline_success = system.deadline_channels.stationary().clip(0.01)
+    aoi_success = system.aoi_channels.stationary().clip(0.01)
+    busy_share = float((system.target / deadline_success).sum() / system.mean_length)
+    free_share = max(1 - busy_share, 0.01)
+    without_age_cap = (np.sqrt(system.weight / aoi_success).sum() / free_share) ** 2
+    at_age_cap = system.weight.sum() * system.max_age**2
+    return float(min(without_age_cap, at_age_cap) / 2)
 
 
-def of_table(work: Sequence[RowWorkload]) -> float:
-    """Half of the switches lie below a few times the cost of a slot at the cap."""
+def table_seconds(work: Sequence[RowWorkload]) -> float:
+    """The time to build the part of the table that these rows will read."""
     system = work[0].system
-    ratios = [resting_ratio(own) + _SWING / own.V for own, _, _ in work if own.V > 0]
-    reach, halfway = max(ratios, default=0), 3.5 * system.weight.sum() * system.max_age
-    return (
-        _PER_PAIR_OF_CELLS
-        * Grid.reachable(system.shape).cells ** 2
-        * reach
-        / (reach + halfway + 1e-9)
-    )
+    ratios_read = [
+        steady_state_ratio(row.system) + _BACKLOG_FLUCTUATION / row.system.V
+        for row in work
+        if row.system.V > 0
+    ]
+    max_ratio = max(ratios_read, default=0)
+    median_switch = _MEDIAN_SWITCH_IN_SLOT_COSTS * system.weight.sum() * system.max_age
+    whole_table = _TABLE_SECONDS_PER_CELL_SQUARED * Grid.reachable(system.shape).cells ** 2
+    # The addend avoids 0 / 0 in a system without AoI users.
+    return whole_table * max_ratio / (max_ratio + median_switch + 1e-9)
 
 
-def of_reuse(work: Sequence[RowWorkload]) -> float:
-    """Z passes through each multiple of its unit, up to a little beyond where it rests."""
-    cells, seconds = Grid.reachable(work[0].system.shape).cells, _TO_COMPILE_ON_XLA
+def reuse_seconds(work: Sequence[RowWorkload]) -> float:
+    """The time to solve each distinct frame of these rows once, and to simulate them on XLA.
+
+    Z is a whole number of some fraction of a packet, and passes through each such value up to a
+    little beyond its steady state.
+    """
+    cells = Grid.reachable(work[0].system.shape).cells
+    seconds = _EXTRA_COMPILE_SECONDS
     for system, frames, replicas in work:
-        values = (system.V * resting_ratio(system) + _SWING) * system.constraints[0].unit.prod()
-        seconds += _PER_SOLVED_CELL * cells * min(values, frames * replicas)
-        seconds += _PER_REUSED_SLOT * frames * replicas * system.shape.frame_length
+        max_backlog = system.V * steady_state_ratio(system) + _BACKLOG_FLUCTUATION
+        distinct_backlogs = max_backlog * system.constraints[0].unit.prod()
+        seconds += _SOLVE_SECONDS_PER_CELL * cells * min(distinct_backlogs, frames * replicas)
+        seconds += _REUSE_SECONDS_PER_SLOT * frames * replicas * system.shape.frame_length
     return seconds

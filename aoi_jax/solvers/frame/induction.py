@@ -1,4 +1,9 @@
-"""Backward dynamic programming over one frame: the paper's Algorithm 2."""
+"""Backward induction over one frame: the paper's Algorithm 2.
+
+    J_0 = the terminal values,    J_n = the Bellman backup of J_{n-1},    for n = 1, ..., T,
+
+where J_n is the optimal cost to go with n slots left. `bellman.py` gives the backup.
+"""
 
 from typing import Any
 
@@ -11,7 +16,9 @@ from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, tie_margin
 from aoi_jax.solvers.grid import Grid
 
-UNROLLED_ON_A_GPU = 10  # each trip of a loop costs several launches of its own
+# On a GPU, each iteration of a loop costs several kernel launches beyond those of its body. So this
+# many slots are written out in one iteration.
+UNROLLED_ON_A_GPU = 10
 
 
 def backward_induction(
@@ -21,18 +28,30 @@ def backward_induction(
     terminal: Float[Array, "..."],
     keep_values: bool = False,
 ) -> tuple[Float[Array, "..."], Int8[Array, "slots *sizes batch"]]:
-    """Values and picks with 1, 2, ... slots left; only the last values unless `keep_values`."""
+    """Solve one frame for each entry of a batch of prices.
+
+    Args:
+        terminal: The cost to go after the frame. It must broadcast against (*sizes, batch).
+        keep_values: Whether to return the values of every slot, and not only of the first.
+
+    Returns:
+        The optimal costs to go, and the optimal actions. The axis of slots runs over 1, 2, ...
+        slots left. The costs have that axis only with `keep_values`.
+    """
     margin = tie_margin(system, prices)
 
-    def one_slot(later: Array, slots_left: Int[Array, ""]) -> tuple[Array, Any]:
-        values, picks = backup(grid, system, prices, later, slots_left, margin)
-        return values, (values if keep_values else None, picks)
+    def one_slot(next_values: Array, slots_left: Int[Array, ""]) -> tuple[Array, Any]:
+        values, actions = backup(grid, system, prices, next_values, slots_left, margin)
+        return values, (values if keep_values else None, actions)
 
-    last = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
-    slots = jnp.arange(1, grid.shape.frame_length + 1)
+    last_values = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)
+    slots_left = jnp.arange(1, grid.shape.frame_length + 1)
     unroll = UNROLLED_ON_A_GPU if grid.on_gpu else 1
-    first, (values, picks) = lax.scan(one_slot, last, slots, unroll=unroll)
-    return first if values is None else values, picks
+    # `lax.scan` is a compiled for loop. It passes the first result of each call on to the next
+    # call, and stacks the second results.
+    first_values, (all_values, actions) = lax.scan(one_slot, last_values, slots_left, unroll=unroll)
+    return all_values if keep_values else first_values, actions
 
 
+# The same function, compiled once for each `grid` and `keep_values`.
 solve_frames = tuned_jit(backward_induction, one_core=True, static_argnums=(0, 4))

@@ -1,8 +1,13 @@
-"""Every ratio Z/V at which a frame's best pick changes, for one deadline user.
+"""Parametric dynamic programming: every ratio Z/V at which an optimal action of a frame changes.
 
-With V = 1 each cost to go is piecewise linear in Z. Going back a slot, the cost of each pick is
-linear between the ratios where a later slot switches, so this slot's switches are crossings of
-straight lines. They join the grid of ratios, and the next backup is exact again.
+This is for at most one deadline user. Dividing the frame's cost by V leaves the ratio r = Z/V as
+its only parameter. The cost of a fixed policy is linear in r, so the optimal cost to go, which is
+a minimum over policies, is piecewise linear in r. It is known exactly from its values at the ratios
+where it bends. A *switch* is a ratio at which the optimal action of one cell changes.
+
+Suppose that the costs to go with n - 1 slots left are linear between the ratios on some list. With
+n slots left, the cost of each action is then linear between them too, so the switches of that slot
+are crossings of straight lines. They are added to the list, and the next backup is exact again.
 """
 
 import functools
@@ -17,195 +22,279 @@ from jaxtyping import Array, Float, Int, Int8
 from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import Prices, can_send_on_grid, idle_value_and_savings, tie_margin
+from aoi_jax.solvers.bellman import Prices, can_send_on_grid, idle_value_and_advantages, tie_margin
 from aoi_jax.solvers.grid import Grid
 
-_CROSSING = -1  # in place of a pick, where none is best on a whole interval
+# This stands in place of an action where no single one is optimal on a whole interval of ratios.
+_CROSSING = -1
+# Sending from an empty queue is made worse than a legal action by this many tie margins.
+_EMPTY_QUEUE_PENALTY = 1e6
+# Two switches whose ratios are this close, relatively, differ only by rounding.
+_SAME_RATIO_TOLERANCE = 1e-14
+# One backup takes about a megabyte of float64 values, within these limits on the number of ratios.
+_VALUES_PER_BACKUP = 2**17
+_MIN_RATIOS_PER_BACKUP = 32
+_MAX_RATIOS_PER_BACKUP = 256
 
 
 class Switches(NamedTuple):
-    """From `ratio` upwards, the best pick in `cell` is `pick`."""
+    """A list of switches. From `ratio` upwards, the optimal action in `cell` is `action`."""
 
     ratio: Float[np.ndarray, " switches"]
     cell: Int[np.ndarray, " switches"]
-    pick: Int[np.ndarray, " switches"]
+    action: Int[np.ndarray, " switches"]
 
     def take(self, rows: np.ndarray | slice) -> "Switches":
         return Switches(*(column[rows] for column in self))
 
 
 class _Stretch(NamedTuple):
-    """Costs to go at consecutive ratios, between which they are linear."""
+    """One slot's optimal costs to go at consecutive ratios, between which they are linear."""
 
     ratios: Float[np.ndarray, " ratios"]
     values: Float[np.ndarray, "states ratios"]
 
     def take(self, columns: np.ndarray | slice) -> "_Stretch":
+        if isinstance(columns, slice):
+            return _Stretch(self.ratios[columns], self.values[:, columns])
         # For an array of columns, `take` is faster than indexing.
-        sliced = isinstance(columns, slice)
-        values = self.values[:, columns] if sliced else self.values.take(columns, axis=1)  # type: ignore[arg-type]
-        return _Stretch(self.ratios[columns], values)
+        return _Stretch(self.ratios[columns], self.values.take(columns, axis=1))
 
     def join(self, other: "_Stretch") -> "_Stretch":
-        return _Stretch(*map(np.hstack, zip(self, other, strict=True)))
+        ratios = np.hstack([self.ratios, other.ratios])
+        return _Stretch(ratios, np.hstack([self.values, other.values]))
+
+
+def _prices_at(system: System, ratios: Float[AnyArray, " ratios"]) -> Prices:
+    """V = 1 and Z = the ratio. A system without a deadline user has no Z."""
+    return Prices(1 + 0 * ratios, ratios[None][: system.shape.deadline_users])
 
 
 def _back_up_stretch(
     grid: Grid,
     system: System,
     ratios: Float[Array, " ratios"],
-    later: Float[Array, "states ratios"],
+    next_values: Float[Array, "states ratios"],
     slots_left: Int[Array, ""],
 ) -> tuple[list[Array], Float[Array, "states ratios"], Int8[Array, "states ratios-1"]]:
-    """Each pick's cost, the least of them, and the pick that is best on each whole interval."""
-    later = later.reshape(*grid.sizes, -1)
-    prices = _unit_prices(system, ratios)
+    """Do a Bellman backup at each ratio.
+
+    Returns:
+        The cost to go of each action; the least of those; and for each interval between two
+        ratios, the first action that is optimal at both its ends, or else `_CROSSING`.
+    """
+    next_values = next_values.reshape(*grid.sizes, -1)
+    prices = _prices_at(system, ratios)
     margin = tie_margin(system, prices)
-    idle, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
-    # An empty queue is made worse than the last AoI user, yet finite, for interpolation.
-    barred, costs = savings[-1] - 1e6 * margin, []
-    for ready, saving in zip(can_send_on_grid(grid, system, slots_left), savings, strict=True):
-        cost = jnp.broadcast_to(idle - jnp.where(ready, saving, barred), later.shape)
-        costs.append(cost.reshape(grid.states, -1))
-    least = functools.reduce(jnp.minimum, costs)
-    picks = jnp.full((grid.states, len(ratios) - 1), _CROSSING, jnp.int8)
-    for user in reversed(range(len(costs))):
-        tied = costs[user] <= least + margin
-        picks = jnp.where(tied[:, :-1] & tied[:, 1:], jnp.int8(user), picks)
-    return costs, least, picks
+    idle_value, advantages = idle_value_and_advantages(
+        grid, system, prices, next_values, slots_left
+    )
+    # An empty queue must never be picked, but an infinite cost could not be interpolated. So it is
+    # made a little worse than the last user, who is an AoI user and can always send.
+    empty_queue_advantage = advantages[-1] - _EMPTY_QUEUE_PENALTY * margin
+    action_costs = []
+    can_send = can_send_on_grid(grid, system, slots_left)
+    for ready, advantage in zip(can_send, advantages, strict=True):
+        cost = idle_value - jnp.where(ready, advantage, empty_queue_advantage)
+        action_costs.append(jnp.broadcast_to(cost, next_values.shape).reshape(grid.states, -1))
+    values = functools.reduce(jnp.minimum, action_costs)
+    actions = jnp.full((grid.states, len(ratios) - 1), _CROSSING, jnp.int8)
+    for action in reversed(range(len(action_costs))):
+        is_optimal = action_costs[action] <= values + margin
+        actions = jnp.where(is_optimal[:, :-1] & is_optimal[:, 1:], jnp.int8(action), actions)
+    return action_costs, values, actions
 
 
 back_up_stretch = tuned_jit(_back_up_stretch, one_core=True, static_argnums=(0,))
 
 
-def _unit_prices(system: System, ratios: Float[AnyArray, " ratios"]) -> Prices:
-    return Prices(1 + 0 * ratios, ratios[None][: system.shape.deadline_users])
-
-
 def _lower_envelope(
-    left: Float[np.ndarray, "lines users"],
-    right: Float[np.ndarray, "lines users"],
-    margins: Float[np.ndarray, "2 lines 1"],
+    left: Float[np.ndarray, "rows lines"],
+    right: Float[np.ndarray, "rows lines"],
+    margins: Float[np.ndarray, "2 rows 1"],
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Follow the lowest of each row's straight lines from their left ends to their right ends.
+    """Follow the lowest of each row's straight lines, from the left of an interval to its right.
 
-    Each round gives the rows that go on, how far along they are (0 to 1), and their lowest line.
+    `left` and `right` are the heights of the lines at the two ends, and `margins` says how close
+    two heights must be to tie at each end.
+
+    Yields:
+        For the first piece of each envelope, then for the second, and so on: the rows that have
+        such a piece, where it begins (from 0 at the left to 1 at the right), and its line.
     """
-    rows, along = np.arange(len(left)), np.zeros(len(left))
-    lowest_at_left = left <= left.min(axis=1, keepdims=True) + margins[0]
-    lowest = np.where(lowest_at_left, right, np.inf).argmin(axis=1)
+    left_margin, right_margin = margins
+    rows = np.arange(len(left))
+    position = np.zeros(len(left))
+    is_lowest_at_left = left <= left.min(axis=1, keepdims=True) + left_margin
+    lowest = np.where(is_lowest_at_left, right, np.inf).argmin(axis=1)
     while len(rows):
-        yield rows, along, lowest
-        lead = np.maximum(left[rows] - left[rows, lowest, None], 0)
-        lag = right[rows, lowest, None] - right[rows]
-        overtakes = lag > margins[1, rows]
-        meets = np.divide(lead, lead + lag, out=np.full(lead.shape, np.inf), where=overtakes)
-        goes_on = meets.min(axis=1) < np.inf
-        along = np.maximum(along, meets.min(axis=1))[goes_on]
-        rows, lowest = rows[goes_on], meets.argmin(axis=1)[goes_on]
+        yield rows, position, lowest
+        above_at_left = np.maximum(left[rows] - left[rows, lowest, None], 0)
+        below_at_right = right[rows, lowest, None] - right[rows]
+        crossings = np.divide(
+            above_at_left,
+            above_at_left + below_at_right,
+            out=np.full(above_at_left.shape, np.inf),
+            where=below_at_right > right_margin[rows],
+        )
+        first_crossing = crossings.min(axis=1)
+        is_crossed = first_crossing < np.inf
+        position = np.maximum(position, first_crossing)[is_crossed]
+        lowest = crossings.argmin(axis=1)[is_crossed]
+        rows = rows[is_crossed]
 
 
-def _ratios_at_once(grid: Grid) -> int:
-    """About a megabyte of values."""
-    return int(np.clip(2**17 // grid.states, 32, 256))
+def _ratios_per_backup(grid: Grid) -> int:
+    ratios = _VALUES_PER_BACKUP // grid.states
+    return int(np.clip(ratios, _MIN_RATIOS_PER_BACKUP, _MAX_RATIOS_PER_BACKUP))
 
 
-def _advance(
+def _switches_in_stretch(
+    system: System,
+    ratios: Float[np.ndarray, " ratios"],
+    action_costs: list[np.ndarray],
+    actions: Int8[np.ndarray, "states ratios"],
+    first_cell: int,
+) -> list[Switches]:
+    """Find one slot's switches from its backup.
+
+    Column 0 of `actions` has the actions just below the stretch, and each further column those on
+    one interval. `first_cell` is the number of the cell of state 0 in this slot.
+    """
+    may_switch = (actions[:, 1:] != actions[:, :-1]) | (actions[:, 1:] == _CROSSING)
+    state, interval = np.divmod(np.flatnonzero(may_switch), len(ratios) - 1)
+    at_left_ends = Switches(ratios[interval], first_cell + state, actions[state, interval + 1])
+    has_crossing = at_left_ends.action == _CROSSING
+    switches = [at_left_ends.take(~has_crossing)]
+
+    ends = np.stack([interval[has_crossing], interval[has_crossing] + 1])
+    left, right = np.stack([cost[state[has_crossing], ends] for cost in action_costs], axis=-1)
+    margins = tie_margin(system, _prices_at(system, ratios))[ends, None]
+    cells = at_left_ends.cell[has_crossing]
+    for rows, position, action in _lower_envelope(left, right, margins):
+        low, high = ratios[ends[:, rows]]
+        switches.append(Switches(low + position * (high - low), cells[rows], action))
+    return switches
+
+
+def _values_at_switches(
+    ratios: Float[np.ndarray, " ratios"], action_costs: list[np.ndarray], switches: list[Switches]
+) -> _Stretch:
+    """The optimal costs to go at the switches that are not among `ratios` already."""
+    new_ratios = np.setdiff1d(np.concatenate([part.ratio for part in switches]), ratios)
+    # Many states switch at the same ratio but for rounding, and one new ratio serves them all.
+    new_ratios = new_ratios[np.diff(new_ratios, prepend=0) > _SAME_RATIO_TOLERANCE * new_ratios]
+    above = np.searchsorted(ratios, new_ratios)
+    below = above - 1
+    share = (new_ratios - ratios[below]) / (ratios[above] - ratios[below])
+    interpolated = (cost[:, below] * (1 - share) + cost[:, above] * share for cost in action_costs)
+    return _Stretch(new_ratios, functools.reduce(np.minimum, interpolated))
+
+
+def _go_back_one_slot(
     grid: Grid,
     system: System,
     stretch: _Stretch,
     slots_left: int,
-    latest: Int8[np.ndarray, " states"],
+    latest_actions: Int8[np.ndarray, " states"],
 ) -> tuple[_Stretch, list[Switches]]:
-    """Back a stretch up by one slot, and find its switches.
+    """From a stretch with `slots_left - 1` slots left, find that with `slots_left`, and switches.
 
-    `latest` holds each state's pick just below the stretch, and is updated to the pick at its end.
+    `latest_actions` holds each state's action just below the stretch. It is updated in place to
+    the action on the stretch's last interval.
     """
-    ratios, count, width = stretch.ratios, len(stretch.ratios), _ratios_at_once(grid)
+    ratios = stretch.ratios
+    count = len(ratios)
+    # JAX compiles anew for each shape, so a short stretch is padded with copies of its last ratio.
+    width = _ratios_per_backup(grid)
     padded = stretch if count == width else stretch.take(np.minimum(np.arange(width), count - 1))
-    backed_up = back_up_stretch(grid, system, *padded, np.int32(slots_left))
-    costs, values, picks = jax.device_get(backed_up)
-    picks = np.hstack([latest[:, None], picks[:, : count - 1]])
-    latest[:] = picks[:, -1]
-    notable = (picks[:, 1:] != picks[:, :-1]) | (picks[:, 1:] == _CROSSING)
-    state, interval = np.divmod(np.flatnonzero(notable), count - 1)
-    cell = (slots_left - 1) * grid.states + state
-    starts = Switches(ratios[interval], cell, picks[state, interval + 1])
-    crossing = starts.pick == _CROSSING
+    backed_up = back_up_stretch(grid, system, padded.ratios, padded.values, np.int32(slots_left))
+    action_costs, values, actions = jax.device_get(backed_up)
 
-    ends = np.stack([interval[crossing], interval[crossing] + 1])
-    left, right = np.stack([cost[state[crossing], ends] for cost in costs], axis=-1)
-    margins = tie_margin(system, _unit_prices(system, ratios))[ends, None]
-    found = [starts.take(~crossing)]
-    for rows, along, pick in _lower_envelope(left, right, margins):
-        low, high = ratios[ends[:, rows]]
-        found.append(Switches(low + along * (high - low), starts.cell[crossing][rows], pick))
+    actions = np.hstack([latest_actions[:, None], actions[:, : count - 1]])
+    latest_actions[:] = actions[:, -1]
+    first_cell = (slots_left - 1) * grid.states
+    switches = _switches_in_stretch(system, ratios, action_costs, actions, first_cell)
 
-    # Many states switch at one ratio but for rounding, and one new ratio serves them all.
-    new = np.setdiff1d(np.concatenate([part.ratio for part in found]), ratios)
-    new = new[np.diff(new, prepend=0) > 1e-14 * new]
-    above = np.searchsorted(ratios, new)
-    share = (new - ratios[above - 1]) / (ratios[above] - ratios[above - 1])
-    interpolated = (cost[:, above - 1] * (1 - share) + cost[:, above] * share for cost in costs)
-    between = functools.reduce(np.minimum, interpolated)
-    merged = _Stretch(ratios, values[:, :count]).join(_Stretch(new, between))
-    return merged.take(np.argsort(merged.ratios)), found
+    at_switches = _values_at_switches(ratios, action_costs, switches)
+    merged = _Stretch(ratios, values[:, :count]).join(at_switches)
+    return merged.take(np.argsort(merged.ratios)), switches
 
 
-def knots(system: System) -> Float[np.ndarray, " knots"]:
-    """The ratios between which switches are looked for. Beyond them, age is lost in rounding."""
-    powers = np.sort(np.append(8.0 ** np.arange(-2, 16), 2 ** np.arange(-2.25, 3, 0.5)))
-    return np.append(0, system.weight.sum() * system.max_age * powers)
+def initial_ratios(system: System) -> Float[np.ndarray, " ratios"]:
+    """The ratios from which the search for switches starts: 0, and multiples of a slot's cost.
+
+    They are closest together near the largest cost of a slot, where most switches lie. Beyond the
+    last of them, the cost of age is lost in rounding.
+    """
+    coarse = 8.0 ** np.arange(-2, 16)
+    fine = 2 ** np.arange(-2.25, 3, 0.5)
+    largest_slot_cost = system.weight.sum() * system.max_age
+    return np.append(0, largest_slot_cost * np.sort(np.append(coarse, fine)))
 
 
-def _picks_by_ratio(
+def _search_all_slots(
     grid: Grid,
     system: System,
     terminal: Float[np.ndarray, "..."],
-    ratios: Float[np.ndarray, " knots"],
+    ratios: Float[np.ndarray, " ratios"],
 ) -> Iterator[Switches]:
-    """Each cell's picks, in the order of the ratios. A pick may repeat the one before.
+    """Yield each cell's switches in the order of their ratios. An action may repeat the last one.
 
-    A slot hands a stretch on to the slot before it as soon as it has enough ratios, so memory does
-    not grow with the number of switches. `waiting[n]` holds the costs with n slots left.
+    Finishing one slot before starting the next would hold every state's value at every switch. So
+    the slots form a pipeline, in which a slot hands a stretch on as soon as it has enough ratios
+    for one backup. Memory then does not grow with the number of switches.
     """
     slots = grid.shape.frame_length
-    last = np.broadcast_to(terminal, (*grid.sizes, len(ratios))).reshape(grid.states, -1)
-    waiting = {0: _Stretch(ratios, last)}
-    latest = np.full((slots, grid.states), _CROSSING, np.int8)
-    width = _ratios_at_once(grid)
-    for unfinished in range(slots):
-        slot = unfinished
-        while slot >= unfinished:
-            enough = width if slot > unfinished else 2
-            if slot == slots or len(waiting[slot].ratios) < enough:
-                slot -= 1
+    width = _ratios_per_backup(grid)
+    last_values = np.broadcast_to(terminal, (*grid.sizes, len(ratios))).reshape(grid.states, -1)
+    # `pending[n]` holds the costs to go with n slots left that have yet to be backed up.
+    pending = {0: _Stretch(ratios, last_values)}
+    latest_actions = np.full((slots, grid.states), _CROSSING, np.int8)
+    for draining in range(slots):
+        # `pending[draining]` will get no more ratios, so it is backed up to its last interval.
+        stage = draining
+        while stage >= draining:
+            ratios_needed = width if stage > draining else 2
+            if stage == slots or len(pending[stage].ratios) < ratios_needed:
+                stage -= 1
                 continue
-            stretch = waiting[slot].take(slice(width))
-            waiting[slot] = waiting[slot].take(slice(len(stretch.ratios) - 1, None))
-            stretch, found = _advance(grid, system, stretch, slot + 1, latest[slot])
-            yield from found
-            slot += 1
-            if slot in waiting and slot < slots:
-                stretch = waiting[slot].take(slice(-1)).join(stretch)
-            waiting[slot] = stretch
+            stretch = pending[stage].take(slice(width))
+            # Consecutive stretches share one ratio, so that no interval is left out.
+            pending[stage] = pending[stage].take(slice(len(stretch.ratios) - 1, None))
+            stretch, switches = _go_back_one_slot(
+                grid, system, stretch, stage + 1, latest_actions[stage]
+            )
+            yield from switches
+            stage += 1
+            if stage in pending and stage < slots:
+                stretch = pending[stage].take(slice(-1)).join(stretch)
+            pending[stage] = stretch
 
 
 def find_switches(
     grid: Grid,
     system: System,
     terminal: Float[np.ndarray, "..."],
-    ratios: Float[np.ndarray, " knots"],
-    below: Switches | None,
+    ratios: Float[np.ndarray, " ratios"],
+    known: Switches | None,
 ) -> Switches:
-    """Those between some knots, added to those `below` them.
+    """Find all switches up to the last of `ratios`.
 
-    They are sorted by cell, then by ratio. Each cell's first entry is at ratio 0.
+    Args:
+        terminal: The cost to go after the frame, for V = 1.
+        ratios: Consecutive entries of `initial_ratios`.
+        known: The switches below the first of `ratios`, or None if that is 0.
+
+    Returns:
+        The switches, sorted by cell and then by ratio. Each cell's first entry is at ratio 0.
     """
-    # Once glibc has freed a block this large, it stops returning smaller ones to the system, whose
-    # page faults would otherwise double the time.
+    # This array is freed at once. After glibc has freed a block this large, it stops returning
+    # smaller ones to the operating system. Their page faults would otherwise double the time.
     np.empty(2**24, np.uint8)
-    parts = [*[below] * (below is not None), *_picks_by_ratio(grid, system, terminal, ratios)]
-    found = Switches(*map(np.concatenate, zip(*parts, strict=True)))
-    found = found.take(np.lexsort((found.ratio, found.cell)))
-    return found.take(np.append(True, (np.diff(found.cell) != 0) | (np.diff(found.pick) != 0)))
+    parts = [] if known is None else [known]
+    parts += _search_all_slots(grid, system, terminal, ratios)
+    switches = Switches(*map(np.concatenate, zip(*parts, strict=True)))
+    switches = switches.take(np.lexsort((switches.ratio, switches.cell)))
+    differs_from_previous = (np.diff(switches.cell) != 0) | (np.diff(switches.action) != 0)
+    return switches.take(np.append(True, differs_from_previous))

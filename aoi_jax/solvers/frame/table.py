@@ -1,4 +1,17 @@
-"""The frame policy for every ratio Z/V in one exact table, for at most one deadline user."""
+"""A lookup table of a frame's optimal actions at every ratio Z/V, for at most one deadline user.
+
+`switches.py` finds the ratios at which each cell's action changes. This module arranges them so
+that a decision takes one read of memory and one comparison.
+
+A cell can switch back and forth as the ratio grows. So the ratios are cut into ranges, called
+*layers*, in each of which a cell switches at most once. For each layer and cell, one int64 holds:
+
+    bits 16 to 63: the upper bits of the threshold, a float64 ratio (infinity if there is no switch)
+    bits 8 to 15:  the action from the threshold upwards
+    bits 0 to 7:   the action below the threshold
+
+Positive floats are ordered as their bits are, so a ratio can be compared with such an entry as is.
+"""
 
 import threading
 from typing import NamedTuple
@@ -13,127 +26,166 @@ from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import can_send_on_grid
-from aoi_jax.solvers.frame.switches import Switches, find_switches, knots
+from aoi_jax.solvers.frame.switches import Switches, find_switches, initial_ratios
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.storage import disk_cache
 
-# There are about as many switches as cells, so the work grows as the square of these.
-MOST_STATES, MOST_CELLS = 5_000, 100_000
-_ON_A_SWITCH = 1e-9  # a ratio this close to a switch is a tie
-_PICK_BITS = 8
-_COMPARED_EDGES = 32  # up to this many, comparing with all is faster than a search
+# There are about as many switches as cells, so the work to build a table grows as their square.
+_MAX_STATES = 5_000
+_MAX_CELLS = 100_000
+# A ratio that is this close to a switch, relatively, counts as a tie between its two actions.
+_SWITCH_TOLERANCE = 1e-9
+# Ratios are capped, so that they stay below the infinite threshold of a cell that never switches.
+_MAX_RATIO = 1e300
+# Up to this many edges, comparing a ratio with all of them is faster than a binary search.
+_MAX_EDGES_TO_COMPARE = 32
+_ACTION_BITS = 8
+_ACTION_MASK = 0xFF
+_BOTH_ACTIONS_MASK = 0xFFFF
 
 
 class PolicyTable(NamedTuple):
-    """A cell can switch back and forth, so ratios are cut into layers where each switches once.
+    """The optimal action in every cell, for every ratio Z/V up to `max_ratio`.
 
-    An entry is the float64 threshold with the picks below and above it in its lowest 16 bits: one
-    read gives a decision. Layer 0 is for V = 0. Layer 1 begins at ratio 0, and the rest at `edges`.
+    Layer 0 is for V = 0. Layer 1 begins at ratio 0, and the later layers begin at `edges`.
     """
 
     edges: Float[AnyArray, " edges"]
     entries: Int64[AnyArray, "layers cells"]
-    reach: Float[AnyArray, ""]  # it holds up to this ratio
+    max_ratio: Float[AnyArray, ""]
 
 
-def table_serves(shape: Shape) -> bool:
+def can_tabulate(shape: Shape) -> bool:
+    """Whether a table can be built: for a small basic model with at most one deadline user."""
     grid = Grid.reachable(shape)
-    small = grid.within_limits and grid.states <= MOST_STATES and grid.cells <= MOST_CELLS
-    return small and shape.deadline_users <= 1 and not shape.features
+    is_small = grid.within_limits and grid.states <= _MAX_STATES and grid.cells <= _MAX_CELLS
+    return is_small and shape.deadline_users <= 1 and not shape.features
 
 
 def locate(
     edges: Float[Array, " edges"], V: Float[Array, ""], backlog: Float[Array, ""]
 ) -> tuple[Int[Array, ""], Int64[Array, ""]]:
-    """The layer for a frame, and its ratio in the form that `decide` takes."""
-    ratio = jnp.minimum(backlog / jnp.where(V > 0, V, 1), 1e300)
-    if len(edges) <= _COMPARED_EDGES:
-        passed = (ratio >= edges).sum()
+    """The layer for a frame that starts with Z = `backlog`, and the bits of Z/V for `decide`."""
+    ratio = jnp.minimum(backlog / jnp.where(V > 0, V, 1), _MAX_RATIO)
+    if len(edges) <= _MAX_EDGES_TO_COMPARE:
+        edges_passed = (ratio >= edges).sum()
     else:
-        passed = jnp.searchsorted(edges, ratio, side="right")
-    layer = jnp.where(V > 0, 1 + passed, 0)
-    # Positive floats are ordered as their bits are.
-    return layer.astype(jnp.int32), lax.bitcast_convert_type(ratio, jnp.int64) | 0xFFFF
+        edges_passed = jnp.searchsorted(edges, ratio, side="right")
+    layer = jnp.where(V > 0, 1 + edges_passed, 0).astype(jnp.int32)
+    # With its lowest bits set, the ratio compares with an entry whatever actions that holds.
+    return layer, lax.bitcast_convert_type(ratio, jnp.int64) | _BOTH_ACTIONS_MASK
 
 
-def decide(entry: Int64[Array, "*cells"], ratio: Int64[Array, ""]) -> Int[Array, "*cells"]:
-    return jnp.where(ratio >= entry, entry >> _PICK_BITS, entry).astype(jnp.int32) & 0xFF
-
-
-def _layer_starts(cells: Int[np.ndarray, " switches"]) -> list[int]:
-    starts, switched = [0], set[int]()
-    for position, cell in enumerate(cells.tolist()):
-        if cell in switched:
-            starts.append(position)
-            switched.clear()
-        switched.add(cell)
-    return starts
-
-
-def _deadline_first(grid: Grid, system: System) -> Int[np.ndarray, " cells"]:
-    """The picks at V = 0, where sending a packet is never worse and AoI users all tie."""
-    slots_left = np.arange(1, grid.shape.frame_length + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
-    waiting = can_send_on_grid(grid, system, slots_left)[0]
-    return np.broadcast_to(np.where(waiting, 0, 1), (len(slots_left), *grid.sizes, 1)).ravel()
-
-
-def _thresholds(found: Switches) -> tuple[Int[np.ndarray, " cells"], Switches]:
-    """Each cell's pick at ratio 0, and the later switches in the order of their thresholds."""
-    later = np.append(False, np.diff(found.cell) == 0)
-    # A ratio that lies on a switch goes to the user who wins ties.
-    wins_ties = found.pick < np.roll(found.pick, 1)
-    ratio = found.ratio * np.where(wins_ties, 1 - _ON_A_SWITCH, 1 + _ON_A_SWITCH)
-    ratio = (ratio.view(np.int64) & ~0xFFFF).view(float)
-    while len(overtaken := np.flatnonzero(later & (ratio < np.roll(ratio, 1)))):
-        ratio[overtaken] = ratio[overtaken - 1]
-    switches = found._replace(ratio=ratio).take(later)
-    return found.pick[~later], switches.take(np.argsort(switches.ratio, kind="stable"))
+def decide(entry: Int64[Array, "*cells"], ratio_bits: Int64[Array, ""]) -> Int[Array, "*cells"]:
+    """The action that an entry of the table gives at a ratio."""
+    action_in_low_bits = jnp.where(ratio_bits >= entry, entry >> _ACTION_BITS, entry)
+    return action_in_low_bits.astype(jnp.int32) & _ACTION_MASK
 
 
 class GrowingTable:
-    """Most switches lie at ratios that a run never reaches, so they are found only on request."""
+    """Builds one system's `PolicyTable`, only as far as it is asked for. Threads may share it.
+
+    Most switches lie at ratios that a run never reaches, so finding them all would waste time.
+
+    Args:
+        terminal: The cost to go after the frame, for V = 1.
+        key: The name under which the switches are kept in the disk cache.
+    """
 
     def __init__(self, system: System, terminal: Float[np.ndarray, "..."], key: str) -> None:
-        """`terminal` is the value after the frame, for V = 1. `key` names it in the cache."""
-        self._system, self._terminal, self._key = system, terminal, key
-        self._grid, self._lock = Grid.reachable(system.shape), threading.Lock()
-        self._at_zero_v = _deadline_first(self._grid, system)
-        self._found: Switches | None = None
+        self._system = system
+        self._terminal = terminal
+        self._key = key
+        self._grid = Grid.reachable(system.shape)
+        self._lock = threading.Lock()
+        self._actions_at_zero_v = _deadline_first_actions(self._grid, system)
+        self._switches: Switches | None = None
+        self._max_ratio = 0.0
         self._table: PolicyTable | None = None
-        self._reach = 0.0
         if not system.shape.aoi_users:
-            cells = np.arange(len(self._at_zero_v))
-            self._found, self._reach = Switches(0.0 * cells, cells, self._at_zero_v), np.inf
+            # The deadline user is alone, so it sends whenever it can, at any ratio.
+            cells = np.arange(len(self._actions_at_zero_v))
+            self._switches = Switches(np.zeros(len(cells)), cells, self._actions_at_zero_v)
+            self._max_ratio = np.inf
         elif stored := disk_cache.read(key):
-            self._reach, self._found = float(stored.pop("reach")), Switches(**stored)
+            self._max_ratio = float(stored.pop("max_ratio"))
+            self._switches = Switches(**stored)
 
     @on_cpu_in_float64
     def up_to(self, ratio: float) -> PolicyTable:
+        """A table that holds at least up to `ratio`."""
         with self._lock:
-            if self._found is None or ratio > self._reach:
-                every = knots(self._system)
-                first, last = np.searchsorted(every, [self._reach, ratio]).tolist()
-                part = every[first : max(last, first + 1) + 1]
-                self._found = find_switches(
-                    self._grid, self._system, self._terminal, part, self._found
-                )
-                self._reach, self._table = part[-1] if part[-1] < every[-1] else np.inf, None
-                disk_cache.write(
-                    self._key, self._found._asdict() | {"reach": np.array(self._reach)}
-                )
-            self._table = self._table or _layered(self._found, self._at_zero_v, self._reach)
+            if self._switches is None or ratio > self._max_ratio:
+                self._switches, self._max_ratio = self._search_up_to(ratio)
+                self._table = None
+                record = self._switches._asdict() | {"max_ratio": np.array(self._max_ratio)}
+                disk_cache.write(self._key, record)
+            if self._table is None:
+                self._table = _build_table(self._switches, self._actions_at_zero_v, self._max_ratio)
             return self._table
 
+    def _search_up_to(self, ratio: float) -> tuple[Switches, float]:
+        """Continue the search. Return all switches so far, and the ratio that they go up to."""
+        all_ratios = initial_ratios(self._system)
+        first, last = np.searchsorted(all_ratios, [self._max_ratio, ratio]).tolist()
+        ratios = all_ratios[first : max(last, first + 1) + 1]
+        switches = find_switches(self._grid, self._system, self._terminal, ratios, self._switches)
+        return switches, ratios[-1] if ratios[-1] < all_ratios[-1] else np.inf
 
-def _layered(found: Switches, at_zero_v: Int[np.ndarray, " cells"], reach: float) -> PolicyTable:
-    picks, switches = _thresholds(found)
+
+def _deadline_first_actions(grid: Grid, system: System) -> Int[np.ndarray, " cells"]:
+    """The actions at V = 0: user 0 if it can send, and otherwise user 1.
+
+    Age then costs nothing, so sending a packet is never worse, and all AoI users tie.
+    """
+    slots_left = np.arange(1, grid.shape.frame_length + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
+    first_can_send = can_send_on_grid(grid, system, slots_left)[0]
+    actions = np.where(first_can_send, 0, 1)
+    return np.broadcast_to(actions, (len(slots_left), *grid.sizes, 1)).ravel()
+
+
+def _thresholds(switches: Switches) -> tuple[Int[np.ndarray, " cells"], Switches]:
+    """Turn the result of `find_switches` into thresholds that fit in the table's entries.
+
+    Returns:
+        Each cell's action at ratio 0, and the other switches, sorted by their thresholds.
+    """
+    follows_in_cell = np.append(False, np.diff(switches.cell) == 0)
+    # Each threshold moves a little, so that a ratio on the switch gets the action that wins ties.
+    wins_ties = switches.action < np.roll(switches.action, 1)
+    thresholds = switches.ratio * np.where(wins_ties, 1 - _SWITCH_TOLERANCE, 1 + _SWITCH_TOLERANCE)
+    thresholds = (thresholds.view(np.int64) & ~_BOTH_ACTIONS_MASK).view(float)
+    # That can put a threshold below the one before it in its cell. It is then raised to that one.
+    while len(too_low := np.flatnonzero(follows_in_cell & (thresholds < np.roll(thresholds, 1)))):
+        thresholds[too_low] = thresholds[too_low - 1]
+    later_switches = switches._replace(ratio=thresholds).take(follows_in_cell)
+    by_threshold = np.argsort(later_switches.ratio, kind="stable")
+    return switches.action[~follows_in_cell], later_switches.take(by_threshold)
+
+
+def _layer_starts(cells: Int[np.ndarray, " switches"]) -> list[int]:
+    """Where to cut a list of switches, so that no cell occurs twice in one piece."""
+    starts = [0]
+    cells_in_layer: set[int] = set()
+    for position, cell in enumerate(cells.tolist()):
+        if cell in cells_in_layer:
+            starts.append(position)
+            cells_in_layer.clear()
+        cells_in_layer.add(cell)
+    return starts
+
+
+def _build_table(
+    switches: Switches, actions_at_zero_v: Int[np.ndarray, " cells"], max_ratio: float
+) -> PolicyTable:
+    actions, switches = _thresholds(switches)
     starts = _layer_starts(switches.cell)
-    never = np.float64(np.inf).view(np.int64)
-    entries = np.empty((len(starts) + 1, len(picks)), np.int64)
-    entries[0] = never | at_zero_v
+    no_threshold = np.float64(np.inf).view(np.int64)
+    entries = np.empty((len(starts) + 1, len(actions)), np.int64)
+    entries[0] = no_threshold | actions_at_zero_v
     for layer, start, stop in zip(entries[1:], starts, [*starts[1:], None], strict=True):
-        ratio, cell, after = switches.take(slice(start, stop))
-        layer[:] = never | picks
-        layer[cell] = ratio.view(np.int64) | after << _PICK_BITS | picks[cell]
-        picks[cell] = after
-    return PolicyTable(switches.ratio[starts[1:]], entries, np.float64(reach))
+        thresholds, cells, new_actions = switches.take(slice(start, stop))
+        layer[:] = no_threshold | actions
+        layer[cells] = thresholds.view(np.int64) | new_actions << _ACTION_BITS | actions[cells]
+        actions[cells] = new_actions
+    return PolicyTable(switches.ratio[starts[1:]], entries, np.float64(max_ratio))

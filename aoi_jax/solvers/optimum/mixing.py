@@ -1,7 +1,11 @@
 """Turn the optimum's mixture of deterministic policies into one randomized policy.
 
-Tossing a coin between the policies each frame would be wrong: each was valued in its own steady
-state. What mixes linearly is how often each one visits a cell and makes a pick there.
+The optimum gives policy k a weight w_k. Drawing one of the policies anew in each frame would be
+wrong, since each was valued in its own steady state. What mixes linearly is a policy's *occupation
+measure* x_k(c, a): the probability that a frame in the steady state passes through cell c and takes
+action a there. The policy with the mixed measure is
+
+    Pr(a | c) = x(c, a) / sum_b x(c, b),    where x = sum_k w_k x_k.
 """
 
 from typing import NamedTuple
@@ -13,48 +17,81 @@ from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.system import System, frame_cost_per_aoi, with_values
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import (
-    drift_limits,
     finish_steady_state,
-    greedy_picks,
-    placed,
+    greedy_actions,
+    on_suitable_device,
+    steady_state_limits,
 )
 from aoi_jax.solvers.optimum.constrained import Solution
 from aoi_jax.solvers.optimum.value_iteration import steady_state, visits
 
+# Every cell counts as visited this often, so that those which no policy visits get an action too.
+_MIN_VISITS = 1e-200
+
 
 class Mixture(NamedTuple):
-    chances: Float[np.ndarray, "slots sets *sizes"]  # by slots left - 1; the rest of 1 is idling
-    start: Float[np.ndarray, "*between"]  # the steady state between frames
-    stationary: bool  # False if a run would be trapped in one of several cycles that must be mixed
+    """The optimal randomized policy.
+
+    Attributes:
+        chances: The probability of each action in each cell, with 1, 2, ... slots left. The slot
+            idles with the probability that remains.
+        start: The steady state between frames, or zeros if the optimum did not need it.
+        stationary: Whether a run that follows these probabilities attains the optimum. It may not
+            if the policies run in cycles that never meet, since it then stays in one of them.
+    """
+
+    chances: Float[np.ndarray, "slots actions *sizes"]
+    start: Float[np.ndarray, "*between"]
+    stationary: bool
 
 
 @with_float64
 def mix(system: System, solution: Solution) -> Mixture:
-    with placed(Grid.reachable(system.shape)):
-        return _mix(system, solution)
+    """The randomized policy of a constrained optimum."""
+    system = with_values(system, discount=1)
+    grid = Grid.reachable(system.shape)
+    with on_suitable_device(grid):
+        if solution.cut.start is None:
+            # There are no constraints, and one deterministic policy is optimal from any state.
+            is_taken = _one_hot(grid, greedy_actions(system, solution.cut))
+            return Mixture(
+                is_taken[:, :-1, ..., 0].astype(float), np.zeros(grid.between_sizes), True
+            )
+        return _mix_occupation_measures(grid, system, solution)
 
 
-def _mix(system: System, solution: Solution) -> Mixture:
-    system, grid = with_values(system, discount=1), Grid.reachable(system.shape)
-    choices = np.arange(grid.action_count + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
-    if solution.cut.start is None:  # one policy is optimal, from any state
-        chances = greedy_picks(system, solution.cut)[:, None] == choices[:-1]
-        return Mixture(chances[..., 0].astype(float), np.zeros(grid.between_sizes), True)
-    counts = np.zeros((system.shape.frame_length, len(choices), *grid.sizes, 1))
-    start, usage = np.zeros((*grid.between_sizes, 1)), np.zeros(len(solution.bounds))
+def _one_hot(grid: Grid, actions: np.ndarray) -> np.ndarray:
+    """Whether each action is taken, along a new second axis whose last entry is for idling."""
+    numbers = np.arange(grid.action_count + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
+    return actions[:, None] == numbers
+
+
+def _mix_occupation_measures(grid: Grid, system: System, solution: Solution) -> Mixture:
+    occupation = np.zeros((system.shape.frame_length, grid.action_count + 1, *grid.sizes, 1))
+    start = np.zeros((*grid.between_sizes, 1))
+    usage = np.zeros(len(solution.bounds))
     for weight, response in zip(solution.weights, solution.responses, strict=True):
         if weight > 0 and response.start is not None:
-            picks = greedy_picks(system, response)
-            # The floor gives cells that no policy visits a pick too.
-            visited = np.maximum(np.asarray(visits(grid, system, picks, response.start)), 1e-200)
-            counts += (weight * visited)[:, None] * (picks[:, None] == choices)
+            actions = greedy_actions(system, response)
+            cell_visits = np.asarray(visits(grid, system, actions, response.start))
+            cell_visits = np.maximum(cell_visits, _MIN_VISITS)
+            occupation += (weight * cell_visits)[:, None] * _one_hot(grid, actions)
             start += weight * response.start
             usage += weight * response.usage
-    chances = counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-    limits = drift_limits(system, slow=any(response.slow for response in solution.responses))
-    reached = finish_steady_state(
-        system, chances, steady_state(grid, system, chances, limits, 0 * start)
-    )
+    probabilities = occupation[:, :-1] / np.maximum(occupation.sum(axis=1, keepdims=True), 1e-300)
+    stationary = _attains_optimum(grid, system, solution, probabilities, usage)
+    return Mixture(probabilities[..., 0], np.maximum(start[..., 0], 0), stationary)
+
+
+def _attains_optimum(
+    grid: Grid, system: System, solution: Solution, probabilities: np.ndarray, usage: np.ndarray
+) -> bool:
+    """Whether a run under these probabilities ends up with the optimum's cost and `usage`."""
+    converges_slowly = any(response.converges_slowly for response in solution.responses)
+    limits = steady_state_limits(system, converges_slowly)
+    no_guess = np.zeros((*grid.between_sizes, 1))
+    steady = steady_state(grid, system, probabilities, limits, no_guess)
+    steady = finish_steady_state(system, probabilities, steady)
+    reached = np.append(steady.usage, steady.cost)
     planned = np.append(usage, solution.upper * frame_cost_per_aoi(system))
-    agrees = np.allclose(np.append(reached.usage, reached.cost), planned, rtol=1e-6, atol=1e-9)
-    return Mixture(chances[..., 0], np.maximum(start[..., 0], 0), bool(agrees))
+    return bool(np.allclose(reached, planned, rtol=1e-6, atol=1e-9))

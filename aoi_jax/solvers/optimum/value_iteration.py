@@ -1,6 +1,23 @@
-"""Long-run averages over frames: relative value iteration, and the steady state of a policy.
+"""Relative value iteration over frames, and the steady state of a policy.
 
-Arrays between frames have the grid's `between_sizes` and a batch axis of length 1. Discount is 1.
+One step of the long-run problem is a whole frame. Let (F h)(x) be the least expected cost of a
+frame that starts in state x, plus h at the state in which the next frame starts. The optimal cost
+per frame g and the relative values h solve the average-cost Bellman equation
+
+    g + h = F h.
+
+Relative value iteration repeats h <- F h, and subtracts the value of a reference state so that h
+stays bounded. Whatever h is,
+
+    min_x (F h - h)(x)  <=  g  <=  the cost of h's greedy policy  <=  max_x (F h - h)(x).
+
+The difference between the two ends is called the span, and the iteration stops when it is small.
+
+The steady state of a policy is found by power iteration, mu <- mu P, where P is the policy's
+transition matrix over one frame. P is never built: see `_frame_cost`.
+
+Arrays between frames have the grid's `between_sizes` and a batch axis of length 1. The system's
+discount must be 1. `lax.while_loop` and `lax.scan` are JAX's compiled while and for loops.
 """
 
 from collections.abc import Callable
@@ -16,44 +33,63 @@ from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model import transitions
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import Prices, backup, idle_value_and_savings
+from aoi_jax.solvers.bellman import Prices, backup, idle_value_and_advantages
 from aoi_jax.solvers.grid import Grid
 
 BetweenFrames = Float[AnyArray, "*between 1"]
-Picks = Int8[AnyArray, "slots *sizes 1"]
-_PLAIN_STEPS = 16  # most chains settle by then; half steps after that make periodic ones settle too
+# A deterministic policy: the number of the action in each cell, with 1, 2, ... slots left.
+Actions = Int8[AnyArray, "slots *sizes 1"]
+# Most chains converge within this many full steps. Periodic chains never would, so later steps go
+# only half of the way (the aperiodicity transformation).
+_UNDAMPED_STEPS = 16
 
 
 class Limits(NamedTuple):
-    """An iteration stops when its error is within `tolerance`, or after `steps`."""
+    """An iteration stops when its error is within `tolerance`, or after `steps` steps."""
 
     tolerance: Float[AnyArray, ""]
     steps: Int[AnyArray, ""]
 
 
-class Values(NamedTuple):
-    """Relative values, with what one more frame does to them under their greedy picks."""
+class RelativeValues(NamedTuple):
+    """The result of relative value iteration.
+
+    Attributes:
+        values: The relative values h.
+        lower_bound: No policy costs less than this per frame, at the given prices.
+        span: The greedy policy costs at most this much more than `lower_bound`.
+        residual: The Bellman residual, F h - h.
+        actions: The policy that is greedy for h.
+    """
 
     values: BetweenFrames
-    floor: Float[AnyArray, ""]  # a lower bound on any policy's cost per frame
-    span: Float[AnyArray, ""]  # the greedy picks cost at most this much more
-    change: BetweenFrames
-    picks: Picks
+    lower_bound: Float[AnyArray, ""]
+    span: Float[AnyArray, ""]
+    residual: BetweenFrames
+    actions: Actions
 
 
-class Steady(NamedTuple):
-    """What a policy yields per frame from `start`, a law that one frame changes by `drift`."""
+class SteadyState(NamedTuple):
+    """A policy's distribution at the start of a frame, and its expected results in that frame.
+
+    Attributes:
+        start: The distribution of the state between frames.
+        cost: The AoI users' cost in the frame.
+        usage: What the frame uses of each constraint, negated for those with an upper bound.
+        drift: The total variation distance from `start` to the distribution one frame later. It is
+            0 in an exact steady state.
+    """
 
     start: BetweenFrames
     cost: Float[AnyArray, ""]
-    usage: Float[AnyArray, " constraints"]  # negated under an upper bound
+    usage: Float[AnyArray, " constraints"]
     drift: Float[AnyArray, ""]
 
 
 def _before_frame(
     grid: Grid, system: System, values: Float[Array, "*sizes 1"], length: Any
 ) -> BetweenFrames:
-    """Average over the ways in which a frame of this length can start."""
+    """Average the values in the first slot of a frame of this length over the packets it gets."""
     for user, (source, _) in enumerate(system.parts_by_user()):
         values = transitions.expectation(source.at_frame_start(), values, grid.axes(user), length)
     return jnp.broadcast_to(values, (*grid.between_sizes, 1))
@@ -64,103 +100,158 @@ def _through_frame(
     system: System,
     one_slot: Callable[..., Any],
     terminal: BetweenFrames,
-    by_slot: PyTree,
+    inputs_by_slot: PyTree,
 ) -> tuple[BetweenFrames, PyTree]:
-    """Back `terminal` up through a frame, averaging over the frame's length and start."""
-    longest, random_length = grid.shape.frame_length, grid.shape.random_length
+    """Take `terminal` back through a frame, and average over the frame's length and packets.
+
+    `one_slot(next_values, slots_left, inputs)` returns a slot's values and any outputs. Its inputs
+    are one row of each array in `inputs_by_slot`, and its outputs are returned stacked by slot.
+    """
+    longest = grid.shape.frame_length
+    random_length = grid.shape.random_length
 
     def step(carry: tuple[Array, Array], slot: tuple[Array, PyTree]) -> tuple[Any, PyTree]:
-        (later, total), (slots_left, given) = carry, slot
-        values, kept = one_slot(later, slots_left, given)
+        next_values, mean_over_lengths = carry
+        slots_left, inputs = slot
+        values, outputs = one_slot(next_values, slots_left, inputs)
         if random_length:
-            chance = system.length.mass[slots_left]
-            total += chance * _before_frame(grid, system, values, slots_left)
-        return (values, total), kept
+            # A frame of n slots is the last n slots of the longest, so one pass serves all lengths.
+            probability = system.length.mass[slots_left]
+            mean_over_lengths += probability * _before_frame(grid, system, values, slots_left)
+        return (values, mean_over_lengths), outputs
 
-    start = jnp.broadcast_to(terminal, (*grid.sizes, 1)), jnp.zeros_like(terminal)
-    (first, total), kept = lax.scan(step, start, (jnp.arange(1, longest + 1), by_slot))
-    return total if random_length else _before_frame(grid, system, first, longest), kept
+    initial = jnp.broadcast_to(terminal, (*grid.sizes, 1)), jnp.zeros_like(terminal)
+    slots = jnp.arange(1, longest + 1), inputs_by_slot
+    (first_values, mean_over_lengths), outputs = lax.scan(step, initial, slots)
+    if random_length:
+        return mean_over_lengths, outputs
+    return _before_frame(grid, system, first_values, longest), outputs
 
 
-def _best_frame(
+def _optimal_frame(
     grid: Grid, system: System, prices: Prices, terminal: BetweenFrames
-) -> tuple[BetweenFrames, Picks]:
-    def one_slot(later: Array, slots_left: Array, _: None) -> tuple[Array, Array]:
-        return backup(grid, system, prices, later, slots_left, None)
+) -> tuple[BetweenFrames, Actions]:
+    """F h for h = `terminal`, and the actions that attain it."""
+
+    def one_slot(next_values: Array, slots_left: Array, _: None) -> tuple[Array, Array]:
+        return backup(grid, system, prices, next_values, slots_left, margin=None)
 
     return _through_frame(grid, system, one_slot, terminal, None)
 
 
 def _step_size(step: Int[Array, ""]) -> Float[Array, ""]:
-    return jnp.where(step < _PLAIN_STEPS, 1.0, 0.5)
+    return jnp.where(step < _UNDAMPED_STEPS, 1.0, 0.5)
+
+
+class _ValueLoop(NamedTuple):
+    """The state of relative value iteration. The bounds are those that `values` gives."""
+
+    step: Array
+    values: BetweenFrames
+    next_values: BetweenFrames
+    lower_bound: Array
+    span: Array
 
 
 def _relative_values(
     grid: Grid, system: System, prices: Prices, guess: BetweenFrames, limits: Limits
-) -> Values:
-    """Relative value iteration.
+) -> RelativeValues:
+    """Run relative value iteration from h = `guess`.
 
-    No policy moves the channels, so they are stationary at every frame's start, and the usual
-    bounds hold for each channel state apart. That covers periodic and frozen channels as well.
+    No policy affects the channels, so they have their stationary distribution at the start of every
+    frame. The minimum and maximum in the bounds are therefore taken within each joint state of the
+    channels, and then averaged. Each such state also has its own reference state. With that, the
+    bounds also meet for channels that are periodic or that never change.
     """
-    law = grid.channel_distribution(system).reshape(grid.channel_states)
-    # Flattening these axes would keep XLA from vectorising the backup.
-    links = sum(own.axis.name == "channel" for _, own in grid.layout)
-    rest, first = range(links, guess.ndim), (..., *[slice(1)] * (guess.ndim - links))
+    channel_distribution = grid.channel_distribution(system).reshape(grid.channel_states)
+    # Flattening the axes into (channels, others) would keep XLA from vectorising the backup.
+    channel_axis_count = sum(grid_axis.axis.name == "channel" for _, grid_axis in grid.layout)
+    other_axes = range(channel_axis_count, guess.ndim)
+    reference_states = (..., *[slice(1)] * len(other_axes))
 
-    def improve(loop: Any) -> Any:
-        step, _, values, _, _ = loop
-        change = _best_frame(grid, system, prices, values)[0] - values
-        moved = values + _step_size(step) * change
-        lower, upper = ((law * end(change, rest).ravel()).sum() for end in (jnp.min, jnp.max))
-        return step + 1, values, moved - moved[first], lower, upper - lower
+    def iterate(loop: _ValueLoop) -> _ValueLoop:
+        values = loop.next_values
+        residual = _optimal_frame(grid, system, prices, values)[0] - values
+        updated = values + _step_size(loop.step) * residual
+        lower = (channel_distribution * jnp.min(residual, other_axes).ravel()).sum()
+        upper = (channel_distribution * jnp.max(residual, other_axes).ravel()).sum()
+        return _ValueLoop(
+            step=loop.step + 1,
+            values=values,
+            next_values=updated - updated[reference_states],
+            lower_bound=lower,
+            span=upper - lower,
+        )
 
-    def unfinished(loop: Any) -> Array:
-        return (loop[-1] > limits.tolerance) & (loop[0] < limits.steps)
+    def is_unfinished(loop: _ValueLoop) -> Array:
+        return (loop.span > limits.tolerance) & (loop.step < limits.steps)
 
-    start = jnp.array(0), guess, guess, jnp.array(0.0), jnp.array(jnp.inf)
-    _, values, _, lower, span = lax.while_loop(unfinished, improve, start)
-    after, picks = _best_frame(grid, system, prices, values)
-    return Values(values, lower, span, after - values, picks)
+    first = _ValueLoop(jnp.array(0), guess, guess, jnp.array(0.0), span=jnp.array(jnp.inf))
+    last = lax.while_loop(is_unfinished, iterate, first)
+    backed_up, actions = _optimal_frame(grid, system, prices, last.values)
+    residual = backed_up - last.values
+    return RelativeValues(last.values, last.lower_bound, last.span, residual, actions)
 
 
 def _frame_cost(
     terminal: BetweenFrames,
     prices: Prices,
-    extra: Float[Array, "slots *sizes 1"] | None,
+    cell_costs: Float[Array, "slots *sizes 1"] | None,
     grid: Grid,
     system: System,
     policy: Shaped[Array, "..."],
     start: BetweenFrames,
 ) -> Float[Array, ""]:
-    """A frame's expected cost under picks, or under their chances with sets as the second axis.
+    """The expected cost of one frame under a policy, from the distribution `start`.
 
-    The cost is linear, so its gradients run the frame forward. That in `terminal` is the next
-    frame's start, those in the prices are the cost and usage, and that in an `extra` cost of each
-    cell is how often the cell is visited.
+    `policy` is either `Actions`, or probabilities with the axes (slots, actions, *sizes, 1).
+    `cell_costs` is an extra cost for each visit to a cell.
+
+    The result is linear in its first three arguments:
+
+        (start P) . terminal  +  V cost  -  Z . usage  +  visits . cell_costs.
+
+    So its gradients, which `jax.grad` derives from the backup, are the next frame's distribution,
+    the frame's cost and usage, and the visits to each cell. No forward pass has to be written.
     """
 
+    # With `checkpoint`, the gradient recomputes a slot's arrays and does not store them all.
     @jax.checkpoint
-    def one_slot(later: Array, slots_left: Array, given: Any) -> tuple[Array, None]:
-        choice, extra = given
-        values, savings = idle_value_and_savings(grid, system, prices, later, slots_left)
-        for number, saving in enumerate(savings):
-            values -= saving * (choice == number if choice.dtype == jnp.int8 else choice[number])
-        return values if extra is None else values + extra, None
+    def one_slot(next_values: Array, slots_left: Array, inputs: Any) -> tuple[Array, None]:
+        slot_policy, slot_costs = inputs
+        is_deterministic = slot_policy.dtype == jnp.int8
+        values, advantages = idle_value_and_advantages(
+            grid, system, prices, next_values, slots_left
+        )
+        for action, advantage in enumerate(advantages):
+            probability = slot_policy == action if is_deterministic else slot_policy[action]
+            values -= advantage * probability
+        return values if slot_costs is None else values + slot_costs, None
 
-    return (start * _through_frame(grid, system, one_slot, terminal, (policy, extra))[0]).sum()
+    values, _ = _through_frame(grid, system, one_slot, terminal, (policy, cell_costs))
+    return (start * values).sum()
 
 
-def _no_prices(grid: Grid) -> Prices:
+def _zero_prices(grid: Grid) -> Prices:
     return Prices(jnp.zeros(1), jnp.zeros((len(grid.shape.constraints), 1)))
 
 
-def _first_law(grid: Grid, system: System) -> BetweenFrames:
-    first = grid.channel_distribution(system) * jnp.ones((*grid.between_sizes, 1))
-    for _, own in grid.layout:
-        if own.axis.name != "channel" and own.axis.fewest is None:
-            first *= own.indices() == 0
-    return first
+def _initial_distribution(grid: Grid, system: System) -> BetweenFrames:
+    """Where a run starts: channels are stationary, and other variables at their first values."""
+    distribution = grid.channel_distribution(system) * jnp.ones((*grid.between_sizes, 1))
+    for _, grid_axis in grid.layout:
+        is_queue = grid_axis.axis.fewest is not None
+        if grid_axis.axis.name != "channel" and not is_queue:
+            distribution *= grid_axis.indices() == 0
+    return distribution
+
+
+class _DistributionLoop(NamedTuple):
+    """The state of power iteration. `steady` describes the distribution before `next_start`."""
+
+    step: Array
+    next_start: BetweenFrames
+    steady: SteadyState
 
 
 def _steady_state(
@@ -169,48 +260,69 @@ def _steady_state(
     policy: Shaped[Array, "..."],
     limits: Limits,
     guess: BetweenFrames,
-) -> Steady:
-    """Run a law forward under a policy until it stops changing: `guess`, or if 0 a run's first."""
+) -> SteadyState:
+    """Run a distribution forward under a policy, frame by frame, until it stops changing.
 
-    def advance(loop: tuple[Array, Array, Steady]) -> tuple[Array, Array, Steady]:
-        step, start, _ = loop
-        forward = jax.grad(_frame_cost, (0, 1))
-        after, by_price = forward(0 * start, _no_prices(grid), None, grid, system, policy, start)
-        drift = jnp.abs(after - start).sum() / 2
-        steady = Steady(start, by_price.V[0], -by_price.backlog[:, 0], drift)
-        return step + 1, start + _step_size(step) * (after - start), steady
+    It starts from `guess`, or if that is all zeros, from where a run starts. `policy` is as in
+    `_frame_cost`.
+    """
 
-    def unfinished(loop: tuple[Array, Array, Steady]) -> Array:
-        return (loop[2].drift > limits.tolerance) & (loop[0] < limits.steps)
+    def iterate(loop: _DistributionLoop) -> _DistributionLoop:
+        start = loop.next_start
+        run_forward = jax.grad(_frame_cost, argnums=(0, 1))
+        end, by_price = run_forward(
+            0 * start, _zero_prices(grid), None, grid, system, policy, start
+        )
+        drift = jnp.abs(end - start).sum() / 2
+        steady = SteadyState(start, by_price.V[0], -by_price.backlog[:, 0], drift)
+        return _DistributionLoop(
+            loop.step + 1, start + _step_size(loop.step) * (end - start), steady
+        )
 
-    first = jnp.where(guess.any(), guess, _first_law(grid, system))
-    unknown = Steady(first, jnp.array(0.0), _no_prices(grid).backlog[:, 0], jnp.array(jnp.inf))
-    return lax.while_loop(unfinished, advance, (jnp.array(0), first, unknown))[2]
+    def is_unfinished(loop: _DistributionLoop) -> Array:
+        return (loop.steady.drift > limits.tolerance) & (loop.step < limits.steps)
+
+    start = jnp.where(guess.any(), guess, _initial_distribution(grid, system))
+    unknown = SteadyState(
+        start, cost=jnp.array(0.0), usage=_zero_prices(grid).backlog[:, 0], drift=jnp.array(jnp.inf)
+    )
+    first = _DistributionLoop(jnp.array(0), start, unknown)
+    return lax.while_loop(is_unfinished, iterate, first).steady
 
 
 def _visits(
-    grid: Grid, system: System, picks: Picks, start: BetweenFrames
+    grid: Grid, system: System, actions: Actions, start: BetweenFrames
 ) -> Float[Array, "slots *sizes 1"]:
-    """How often a frame passes through each cell."""
-    extra = jnp.zeros(picks.shape)
-    return jax.grad(_frame_cost, 2)(0 * start, _no_prices(grid), extra, grid, system, picks, start)
+    """The probability that a frame passes through each cell, from the distribution `start`."""
+    cell_costs = jnp.zeros(actions.shape)
+    by_cell_cost = jax.grad(_frame_cost, argnums=2)
+    return by_cell_cost(0 * start, _zero_prices(grid), cell_costs, grid, system, actions, start)
 
 
+def _responses(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, SteadyState]:
+    """Find the optimal policy and its steady state for a batch of systems and prices, on a GPU.
+
+    The arguments are those of `solve_one`, each stacked along a leading axis. Each of the two
+    iterations goes on until the slowest member of the batch is done.
+    """
+
+    def solve_one(
+        system: System,
+        prices: Prices,
+        guess: BetweenFrames,
+        value_limits: Limits,
+        drift_limits: Limits,
+    ) -> tuple[RelativeValues, SteadyState]:
+        solved = _relative_values(grid, system, prices, guess, value_limits)
+        # The GPU's grid reads with gathers, whose gradient would add floats in no fixed order.
+        cpu_grid = Grid.reachable(grid.shape)
+        return solved, _steady_state(cpu_grid, system, solved.actions, drift_limits, 0 * guess)
+
+    return jax.vmap(solve_one)(*batched_arguments)
+
+
+# The functions above, compiled once for each grid.
 relative_values = Compilable(tuned_jit(_relative_values, static_argnums=(0,)), static=1)
 steady_state = Compilable(tuned_jit(_steady_state, static_argnums=(0,)), static=1)
 visits = tuned_jit(_visits, static_argnums=(0,))
-
-
-def _responses(grid: Grid, *requests: Any) -> tuple[Values, Steady]:
-    """Both iterations for a batch of systems and prices. Each goes on until its slowest is done."""
-
-    def one(system: System, prices: Prices, guess: BetweenFrames, *limits: Limits) -> Any:
-        found = _relative_values(grid, system, prices, guess, limits[0])
-        # The gradient of the wide grid's gathers would add in no fixed order.
-        plain = Grid.reachable(grid.shape)
-        return found, _steady_state(plain, system, found.picks, limits[1], 0 * guess)
-
-    return jax.vmap(one)(*requests)
-
-
 responses = tuned_jit(_responses, static_argnums=(0,))
