@@ -16,72 +16,77 @@ from benchmarks.measure import OUT, timed
 from benchmarks.systems import config, system
 
 REPLICAS = 32
-_SECONDS_TO_SAMPLE = 0.4
-_MOST_CELLS = 3e6
+# A run is lengthened until it takes this long, so that its time can be trusted.
+_MIN_SECONDS = 0.4
+# pfDPP is left out on systems with more states times slots than this.
+_MAX_PFDPP_CELLS = 3e6
 
 
-def _cost(policy: Any, **sizes: Any) -> dict[str, float]:
-    """Nanoseconds a slot and replica in one batch, with compiling and preparing apart."""
-    built, chosen = (
-        system(**sizes),
-        read_sweep(config(policies=[policy])).policies[0].policy,
-    )
-    if training := chosen.training(built, 0):
-        chosen, _ = training.finish(training.run(lambda share: None))
-    prepared = chosen.scheduler(built)
+def _measure(policy_entry: Any, **sizes: Any) -> dict[str, float]:
+    """Time a policy: nanoseconds a slot and replica, and seconds to compile and to prepare."""
+    model = system(**sizes)
+    policy = read_sweep(config(policies=[policy_entry])).policies[0].policy
+    if training := policy.training(model, 0):
+        policy, _ = training.finish(training.run(lambda share: None))
+    scheduler = policy.scheduler(model)
     backend_choice.compiled.clear()
     pfdpp.tables.clear()
-    preparing = timed(lambda: chosen.scheduler(built))
+    prepare_seconds = timed(lambda: policy.scheduler(model))
 
-    def run(frames: int) -> float:
+    def time_run(frames: int) -> float:
         return timed(
             lambda: simulate(
-                [prepared],
-                [built],
+                [scheduler],
+                [model],
                 frames=frames,
                 seeds=[0],
                 replicas=range(REPLICAS),
-                backend="xla" if chosen.footprint(built.shape, False).needs_xla else "llvm",
+                backend="xla" if policy.footprint(model.shape, False).needs_xla else "llvm",
                 spare_bytes=10**8,
             )
         )
 
-    compiling, overhead, frames = run(1), run(1), 8
-    while (took := run(frames) - overhead) < _SECONDS_TO_SAMPLE:
+    first_run = time_run(1)  # this one compiles
+    one_frame = time_run(1)
+    frames = 8
+    while (further_frames := time_run(frames) - one_frame) < _MIN_SECONDS:
         frames *= 4
-    per_slot = took / ((frames - 1) * built.shape.frame_length * REPLICAS)
+    per_slot = further_frames / ((frames - 1) * model.shape.frame_length * REPLICAS)
     return {
-        "states": Grid.full(built.shape).states,
+        "states": Grid.full(model.shape).states,
         "ns": 1e9 * per_slot,
-        "compile_s": compiling - overhead,
-        "prepare_s": preparing,
+        "compile_s": first_run - one_frame,
+        "prepare_s": prepare_seconds,
     }
 
 
-def _save(name: str, rows: list[dict[str, Any]]) -> None:
+def _report(name: str, rows: list[dict[str, Any]], width: float, log_x: bool) -> None:
+    """Print the rows, and save them as a table and as a figure with a panel for each `axis`."""
     table = pd.DataFrame(rows)
     OUT.mkdir(parents=True, exist_ok=True)
     table.to_csv(OUT / f"{name}.csv", index=False)
-    print(
-        table.drop(columns="states").to_string(index=False, float_format="{:.3g}".format),
-        end="\n\n",
-    )
-    options = PlotOptions(width=7 if name == "sizes" else 3.5)
+    text = table.drop(columns="states").to_string(index=False, float_format="{:.3g}".format)
+    print(text, end="\n\n")
+    options = PlotOptions(width=width)
     with mpl.rc_context(page.STYLE):
-        figure, grid = page.panels(options, [1.8], table["axis"].nunique(), sharey=True)
-        for axes, (axis, part) in zip(grid[0], table.groupby("axis", sort=False), strict=True):
-            for number, (policy, curve) in enumerate(curves := part.groupby("policy", sort=False)):
-                look = style.in_order(number, len(curves))
-                axes.plot(curve["value"], curve["ns"], label=policy, **look)
-            axes.set(xlabel=axis, yscale="log", xscale="log" if name == "users" else "linear")
-            for own in (axes.yaxis, *[axes.xaxis] * (name == "users")):
-                style.plain_log_ticks(own)
-        grid[0, 0].set_ylabel("Time a slot and replica (ns)")
+        figure, panels = page.panels(options, [1.8], table["axis"].nunique(), sharey=True)
+        by_axis = table.groupby("axis", sort=False)
+        for panel, (x_label, panel_rows) in zip(panels[0], by_axis, strict=True):
+            curves = panel_rows.groupby("policy", sort=False)
+            for number, (policy, curve) in enumerate(curves):
+                line_style = style.in_order(number, len(curves))
+                panel.plot(curve["value"], curve["ns"], label=policy, **line_style)
+            panel.set(xlabel=x_label, yscale="log", xscale="log" if log_x else "linear")
+            style.plain_log_ticks(panel.yaxis)
+            if log_x:
+                style.plain_log_ticks(panel.xaxis)
+        panels[0, 0].set_ylabel("Time a slot and replica (ns)")
         note = f"One batch of {REPLICAS} replicas, compiled and prepared"
         page.finish(figure, options, [note]).savefig(OUT / f"{name}.png", dpi=180)
 
 
 def sizes() -> None:
+    """Change one size of the paper's system at a time."""
     methods = {
         "psDPP": "psdpp",
         "pfDPP, table": {"name": "pfdpp", "method": "table"},
@@ -92,18 +97,17 @@ def sizes() -> None:
         "Packets K": ("packets", (5, 10, 15)),
         "Frame length T": ("frame_length", (16, 20, 30)),
     }
-    _save(
-        "sizes",
-        [
-            {"axis": axis, "value": value, "policy": label, **_cost(policy, **{key: value})}
-            for axis, (key, values) in axes.items()
-            for value in values
-            for label, policy in methods.items()
-        ],
-    )
+    rows = []
+    for axis, (key, values) in axes.items():
+        for value in values:
+            for label, policy in methods.items():
+                times = _measure(policy, **{key: value})
+                rows.append({"axis": axis, "value": value, "policy": label, **times})
+    _report("sizes", rows, width=7, log_x=False)
 
 
 def users() -> None:
+    """Add users, half of them of each kind."""
     # How long `learned` trains does not change what it costs to run.
     methods = {
         "psDPP": "psdpp",
@@ -114,7 +118,7 @@ def users() -> None:
     rows = []
     for count in (2, 3, 4, 5, 6, 16, 64, 256, 1000):
         videos = count // 2
-        given = {
+        system_sizes = {
             "frame_length": 8,
             "max_age": 10,
             "packets": 2,
@@ -122,9 +126,9 @@ def users() -> None:
             "videos": videos,
             "load": min(0.8, 2 / videos),
         }
+        fits_pfdpp = Grid.full(system(**system_sizes).shape).cells <= _MAX_PFDPP_CELLS
         for label, policy in methods.items():
-            if label != "pfDPP" or Grid.full(system(**given).shape).states * 8 <= _MOST_CELLS:
-                rows.append(
-                    {"axis": "Users", "value": count, "policy": label, **_cost(policy, **given)}
-                )
-    _save("users", rows)
+            if label != "pfDPP" or fits_pfdpp:
+                times = _measure(policy, **system_sizes)
+                rows.append({"axis": "Users", "value": count, "policy": label, **times})
+    _report("users", rows, width=3.5, log_x=True)

@@ -1,5 +1,6 @@
-"""Frame solves against Numba and QuantEcon, in float64. All sides give every slot's picks."""
+"""Frame solves against Numba and QuantEcon, in float64. All sides give every slot's actions."""
 
+import functools
 import json
 import sys
 import warnings
@@ -10,13 +11,18 @@ import numpy as np
 
 from benchmarks.measure import CORES, Result, on_all_cores, process, race, require, seconds
 
-BATCH, BATCHES = 64, 20
+BATCH = 64  # the values of Z that one call solves for
+BATCHES = 20  # the calls in one timing
+V = 5.0
+SLOTS = 20  # in a frame
+PAPER = {"max_age": 20, "packets": 15, "sensors": 1}
 MILLION = {"max_age": 20, "packets": 7, "sensors": 3}  # 1,024,000 states
 
 
 def our_solver(
     backlogs: np.ndarray, *, reachable: bool, keep_values: bool = False, **sizes: int
 ) -> Callable[[], Any]:
+    """A function that solves a frame on XLA for each of `backlogs`, and waits for the result."""
     import jax
 
     from aoi_jax.compiler.runtime import with_float64
@@ -25,15 +31,15 @@ def our_solver(
     from aoi_jax.solvers.grid import Grid
     from benchmarks.systems import system
 
-    built = system(**sizes)
-    grid = (Grid.reachable if reachable else Grid.full)(built.shape)
-    inputs = with_float64(jax.device_put)(
-        (built, Prices(np.full(len(backlogs), 5.0), backlogs[None]), np.zeros(()))
-    )
+    model = system(**sizes)
+    grid = Grid.reachable(model.shape) if reachable else Grid.full(model.shape)
+    prices = Prices(np.full(len(backlogs), V), backlogs[None])
+    inputs = with_float64(jax.device_put)((model, prices, np.zeros(())))
     return with_float64(lambda: jax.block_until_ready(solve_frames(grid, *inputs, keep_values)))
 
 
 def _quantecon(**sizes: int) -> Callable[[float], Any]:
+    """A function that solves a frame for one Z. QuantEcon maximises, so its values are negated."""
     from quantecon.markov import backward_induction
 
     from benchmarks import peer_quantecon
@@ -41,39 +47,44 @@ def _quantecon(**sizes: int) -> Callable[[float], Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it warns that a discount of 1 needs a finite horizon
         frame = peer_quantecon.build(**sizes)
-    return lambda Z: backward_induction(frame.priced(5.0, Z), 20)
+    return lambda Z: backward_induction(frame.priced(V, Z), SLOTS)
 
 
-def _time_peer_solves() -> float:
-    solve = _quantecon(max_age=20, packets=15, sensors=1)
-    return race(lambda: [solve(Z) for Z in range(BATCH * BATCHES // 4)], rounds=10)[0] / (
-        BATCH * BATCHES // 4
-    )
+def _quantecon_seconds_per_solve() -> float:
+    solve = _quantecon(**PAPER)
+    solves = BATCH * BATCHES // 4
+    (best,) = race(lambda: [solve(Z) for Z in range(solves)], rounds=10)
+    return best / solves
 
 
 def small() -> Iterator[Result]:
+    """The paper's frame against QuantEcon, on all cores."""
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
     backlogs = np.linspace(0.1, 66, BATCH)
-    expected = -np.stack(
-        [_quantecon(max_age=20, packets=15, sensors=1)(Z)[0][:20] for Z in backlogs[::9]], axis=-1
-    )
+    checked = slice(None, None, 9)
+    peer_values = [_quantecon(**PAPER)(Z)[0][:SLOTS] for Z in backlogs[checked]]
+    expected = -np.stack(peer_values, axis=-1)
     # QuantEcon holds the interpreter lock, so it gets a process for each core.
     with ProcessPoolExecutor(len(CORES), get_context("spawn")) as pool:
-        peer = 1 / sum(
-            1 / future.result() for future in [pool.submit(_time_peer_solves) for _ in CORES]
-        )
+        futures = [pool.submit(_quantecon_seconds_per_solve) for _ in CORES]
+        peer_time = 1 / sum(1 / future.result() for future in futures)
     solve = our_solver(backlogs, reachable=False, keep_values=True)
-    values = np.asarray(solve()[0])[::-1, ..., ::9].reshape(expected.shape)
+    values = np.asarray(solve()[0])[::-1, ..., checked].reshape(expected.shape)
     require(np.allclose(values, expected, rtol=1e-11, atol=1e-9), "the frame's values")
-    (took,) = race(on_all_cores(lambda: [solve()[0].shape for _ in range(BATCHES)]), rounds=10)
-    ours, work = took / (BATCH * BATCHES * len(CORES)), "Frame solve, all states and all values"
-    yield Result(work, seconds(ours), f"QuantEcon {seconds(peer)}", peer / ours)
+    (best,) = race(on_all_cores(lambda: [solve()[0].shape for _ in range(BATCHES)]), rounds=10)
+    our_time = best / (BATCH * BATCHES * len(CORES))
+    yield Result(
+        "Frame solve, all states and all values",
+        seconds(our_time),
+        f"QuantEcon {seconds(peer_time)}",
+        peer_time / our_time,
+    )
 
 
 def solver_in_lanes(backlogs: np.ndarray) -> Any:
-    """The solve as pfDPP's kernel holds it, with a price in each lane. `run` solves them all."""
+    """The solve as in pfDPP's compiled kernel, with a Z in each vector lane. Call `run` on it."""
     import equinox as eqx
     import jax
 
@@ -83,12 +94,15 @@ def solver_in_lanes(backlogs: np.ndarray) -> Any:
     from aoi_jax.solvers.grid import Grid
     from benchmarks.systems import system
 
-    grid = Grid.reachable((paper := system()).shape)
+    paper = system()
+    grid = Grid.reachable(paper.shape)
     shared = EveryFrameSolver(np.zeros((1,) * len(grid.sizes))), paper
     state = backlogs[None], np.zeros((grid.cells, len(backlogs)), np.int8)
 
     def solve(shared: Any, state: Any) -> Any:
-        return state[0], shared[0].solve(grid, shared[1], state[0])
+        solver, model = shared
+        lane_backlogs, _ = state
+        return lane_backlogs, solver.solve(grid, model, lane_backlogs)
 
     width = cpu.lanes_for(len(backlogs), EveryFrameSolver.item_bytes)
     shared = eqx.filter(shared, eqx.is_array)
@@ -97,65 +111,81 @@ def solver_in_lanes(backlogs: np.ndarray) -> Any:
 
 
 def lanes() -> Iterator[Result]:
-    """On one core, with the same states and picks. Each side keeps the layout that suits it."""
+    """The paper's frame against vectorised Numba, on one core.
+
+    Both sides solve the same states, each in the layout that suits it.
+    """
     from benchmarks import peer_simd
 
-    backlogs, width = np.linspace(0.1, 66, BATCH), peer_simd.LANES
-    compiled, on_xla = solver_in_lanes(backlogs), our_solver(backlogs, reachable=True)
-    V, parts = np.full(width, 5.0), np.split(backlogs, BATCH // width)
+    backlogs = np.linspace(0.1, 66, BATCH)
+    compiled = solver_in_lanes(backlogs)
+    on_xla = our_solver(backlogs, reachable=True)
+    width = peer_simd.LANES
+    v_by_lane = np.full(width, V)
+    peer_batches = np.split(backlogs, BATCH // width)
+
     compiled.run()
-    values, picks = peer_simd.solve_frames(V, parts[0])
-    require(np.allclose(on_xla()[0][..., :width], values, rtol=1e-11), "the frame's values")
-    for ours in (compiled.read()[1], on_xla()[1]):
-        require(np.array_equal(ours[..., :width].ravel(), picks.ravel()), "the frame's picks")
-    *times, peer = race(
+    peer_values, peer_actions = peer_simd.solve_frames(v_by_lane, peer_batches[0])
+    require(np.allclose(on_xla()[0][..., :width], peer_values, rtol=1e-11), "the frame's values")
+    for actions in (compiled.read()[1], on_xla()[1]):
+        agree = np.array_equal(actions[..., :width].ravel(), peer_actions.ravel())
+        require(agree, "the frame's actions")
+
+    compiled_time, xla_time, peer_time = race(
         compiled.run,
         on_xla,
-        lambda: [peer_simd.solve_frames(V, part)[0].shape for part in parts],
+        lambda: [peer_simd.solve_frames(v_by_lane, batch)[0].shape for batch in peer_batches],
         rounds=400,
     )
-    for took, where, target in zip(times, ("compiled", "on XLA"), (">= 0.6", ""), strict=True):
-        work, theirs = f"Frame solve, reachable states, one core, {where}", seconds(peer / BATCH)
-        yield Result(work, seconds(took / BATCH), f"SIMD Numba {theirs}", peer / took, target)
+    for our_time, where, target in (compiled_time, "compiled", ">= 0.6"), (xla_time, "on XLA", ""):
+        yield Result(
+            f"Frame solve, reachable states, one core, {where}",
+            seconds(our_time / BATCH),
+            f"SIMD Numba {seconds(peer_time / BATCH)}",
+            peer_time / our_time,
+            target,
+        )
 
 
-def _million_alone(side: str) -> None:
-    """Runs in a process of its own, for its peak memory."""
+def _measure_million(side: str) -> None:
+    """Print one side's measurements as JSON. It runs in its own process, for its peak memory."""
     import resource
     import time
 
+    # A tiny solve loads the libraries, so that their memory counts as start-up.
     if side == "ours":
         our_solver(np.ones(1), reachable=True, max_age=2, packets=1)()
     else:
         _quantecon(max_age=2, packets=1, sensors=1)(1.0)
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    startup_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    began = time.perf_counter()
     if side == "ours":
         solve = our_solver(np.array([33.0]), reachable=False, keep_values=True, **MILLION)
         solve()
-        setup, first_values = time.perf_counter() - began, np.array(solve()[0][-1])
+        setup_seconds = time.perf_counter() - began
+        first_slot_values = np.array(solve()[0][-1])
     else:
-        solve_at = _quantecon(**MILLION)
-        setup, solve = time.perf_counter() - began, lambda: solve_at(33.0)
-        first_values = -solve()[0][0]
-    sample = first_values.ravel()[::997].tolist()
-    print(
-        json.dumps(
-            {
-                "setup": setup,
-                "solve": race(solve, rounds=3)[0],
-                "sample": sample,
-                "before": before * 1024,
-            }
-        )
-    )
+        solve = functools.partial(_quantecon(**MILLION), 33.0)
+        setup_seconds = time.perf_counter() - began
+        first_slot_values = -solve()[0][0]
+    measured = {
+        "setup": setup_seconds,
+        "sample": first_slot_values.ravel()[::997].tolist(),
+        "solve": race(solve, rounds=3)[0],
+        "startup_bytes": startup_bytes,
+    }
+    print(json.dumps(measured))
 
 
 def million() -> Iterator[Result]:
+    """A frame with a million states against QuantEcon: the time, and the peak memory."""
     from aoi_jax.config.units import format_bytes
 
     # QuantEcon cannot spread one solve over cores, so both sides get one.
-    runs = [process(["-m", "benchmarks.frames", side], CORES[:1]) for side in ("ours", "peer")]
-    ours, peer = (json.loads(run.output) for run in runs)
+    our_run = process(["-m", "benchmarks.frames", "ours"], CORES[:1])
+    peer_run = process(["-m", "benchmarks.frames", "peer"], CORES[:1])
+    ours = json.loads(our_run.output)
+    peer = json.loads(peer_run.output)
     require(np.allclose(ours["sample"], peer["sample"], rtol=1e-11), "the large frame's values")
     note = f"one core; first call {seconds(ours['setup'])}, matrix build {seconds(peer['setup'])}"
     yield Result(
@@ -166,17 +196,22 @@ def million() -> Iterator[Result]:
         ">= 5",
         note,
     )
-    whole = [run.peak_bytes for run in runs]
-    grown = [whole[0] - ours["before"], whole[1] - peer["before"]]
-    for name, (small, large) in (("beyond start-up", grown), ("of the whole process", whole)):
+    peaks = {
+        "beyond start-up": (
+            our_run.peak_bytes - ours["startup_bytes"],
+            peer_run.peak_bytes - peer["startup_bytes"],
+        ),
+        "of the whole process": (our_run.peak_bytes, peer_run.peak_bytes),
+    }
+    for name, (our_bytes, peer_bytes) in peaks.items():
         yield Result(
             f"The same, peak memory {name}",
-            format_bytes(small),
-            f"QuantEcon {format_bytes(large)}",
-            large / small,
+            format_bytes(our_bytes),
+            f"QuantEcon {format_bytes(peer_bytes)}",
+            peer_bytes / our_bytes,
             ">= 5",
         )
 
 
 if __name__ == "__main__":
-    _million_alone(sys.argv[1])
+    _measure_million(sys.argv[1])

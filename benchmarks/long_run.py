@@ -14,19 +14,22 @@ import numpy as np
 
 from benchmarks.measure import Result, process, race, require, seconds
 
-CHANCES, CAP, SPAN = np.array([0.9, 0.6, 0.3]), 50, 3e-9
-SIZES = (CAP,) * len(CHANCES)
+SUCCESS = np.array([0.9, 0.6, 0.3])  # the probability that each user's transmission succeeds
+MAX_AGE = 50
+SPAN_TOLERANCE = 3e-9  # the peers stop at about the precision at which aoi_jax does
+# The peers hold each age less 1, and maximise a reward, which is minus the sum of the ages.
+SIZES = (MAX_AGE,) * len(SUCCESS)
 
 
 def _ours() -> Callable[[], float]:
     import aoi_jax
     from aoi_jax.solvers.optimum import constrained
 
-    users = {"kind": "aoi", "count": len(CHANCES), "channel": {"p": CHANCES.tolist()}}
+    users = {"kind": "aoi", "count": len(SUCCESS), "channel": {"p": SUCCESS.tolist()}}
 
     def solve() -> float:
         constrained.solutions.clear()
-        return float(aoi_jax.optimum({"max_age": CAP, "users": {"user": users}})["aoi"])
+        return float(aoi_jax.optimum({"max_age": MAX_AGE, "users": {"user": users}})["aoi"])
 
     return solve
 
@@ -55,14 +58,14 @@ def _mdpax() -> Callable[[], float]:
             return jnp.ravel_multi_index(tuple(state), SIZES, mode="clip")
 
         def random_event_probability(self, state: Any, action: Any, event: Any) -> Any:
-            chance = jnp.asarray(CHANCES)[action[0]]
-            return jnp.where(event[0], chance, 1 - chance)
+            success = jnp.asarray(SUCCESS)[action[0]]
+            return jnp.where(event[0], success, 1 - success)
 
         def transition(self, state: Any, action: Any, event: Any) -> Any:
             served = (jnp.arange(len(SIZES)) == action[0]) & (event[0] > 0)
-            return jnp.where(served, 0, jnp.minimum(state + 1, CAP - 1)), -(state + 1.0).sum()
+            return jnp.where(served, 0, jnp.minimum(state + 1, MAX_AGE - 1)), -(state + 1.0).sum()
 
-    solver = RelativeValueIteration(Ages(), epsilon=SPAN, verbose=0, max_batch_size=2**14)
+    solver = RelativeValueIteration(Ages(), epsilon=SPAN_TOLERANCE, verbose=0, max_batch_size=2**14)
 
     def solve() -> float:
         solver._initialize_solver_state_elements()
@@ -75,54 +78,70 @@ def _mdpsolver() -> Callable[[], float]:
     import mdpsolver
 
     ages = np.indices(SIZES).reshape(len(SIZES), -1)
-    older, reward = np.minimum(ages + 1, CAP - 1), -(ages + 1.0).sum(axis=0)
-    served = [older * (np.arange(len(SIZES)) != user)[:, None] for user in range(len(SIZES))]
-    columns = np.array(
-        [[np.ravel_multi_index(own, SIZES) for own in (one, older)] for one in served]
-    )
-    chances = np.stack([CHANCES, 1 - CHANCES], axis=1)
-    given = {
+    reward = -(ages + 1.0).sum(axis=0)
+    older = np.minimum(ages + 1, MAX_AGE - 1)
+    after_failure = np.ravel_multi_index(older, SIZES)
+    by_action = []
+    for user in range(len(SIZES)):
+        after_success = older.copy()
+        after_success[user] = 0
+        by_action.append([np.ravel_multi_index(after_success, SIZES), after_failure])
+    next_states = np.array(by_action)  # by action, outcome and state
+    probabilities = np.stack([SUCCESS, 1 - SUCCESS], axis=1)  # by action and outcome
+    mdp = {
         "rewards": np.repeat(reward[:, None], len(SIZES), axis=1).tolist(),
-        "tranMatProbs": [chances.tolist()] * len(reward),
-        "tranMatColumns": columns.transpose(2, 0, 1).tolist(),
+        "tranMatProbs": [probabilities.tolist()] * len(reward),
+        "tranMatColumns": next_states.transpose(2, 0, 1).tolist(),
     }
-    models = [mdpsolver.model() for _ in range(5)]  # a solved one would start from its solution
+    # Each solve gets a new model, since a solved one would start from its solution.
+    models = [mdpsolver.model() for _ in range(5)]
     for model in models:
-        model.mdp(**given)
+        model.mdp(**mdp)
 
     def solve() -> float:
-        (model := models.pop()).solve(criterion="average", tolerance=SPAN)
+        model = models.pop()
+        model.solve(criterion="average", tolerance=SPAN_TOLERANCE)
         values = np.array(model.getValueVector())
-        after = (chances[..., None] * values[columns]).sum(axis=1).max(axis=0)
-        return -float((reward + after - values).mean()) / len(SIZES)
+        # The average reward is what one more Bellman backup adds to the relative values.
+        best_next_value = (probabilities[..., None] * values[next_states]).sum(axis=1).max(axis=0)
+        return -float((reward + best_next_value - values).mean()) / len(SIZES)
 
     return solve
 
 
+# Each of these sets a solver up, and returns a function that finds the optimal AoI with it.
+_SOLVERS = {"ours": _ours, "mdpax": _mdpax, "mdpsolver": _mdpsolver}
+
+
+def _measure_here(name: str) -> None:
+    """Print one solver's optimum, the time to its first solution, and its best time after that."""
+    began = time.perf_counter()
+    solve = _SOLVERS[name]()
+    aoi = solve()
+    first = time.perf_counter() - began
+    (best,) = race(solve, rounds=3)
+    print(json.dumps({"aoi": aoi, "first": first, "best": best}))
+
+
+def _measure_in_new_process(name: str) -> dict[str, float]:
+    return json.loads(process(["-m", __name__, name]).output.splitlines()[-1])
+
+
 def long_run() -> Iterator[Result]:
-    sides = "ours", "mdpax", "mdpsolver"
-    ours, *peers = (
-        json.loads(process(["-m", __name__, own]).output.splitlines()[-1]) for own in sides
-    )
-    for name, peer in zip(sides[1:], peers, strict=True):
+    ours = _measure_in_new_process("ours")
+    for name in ("mdpax", "mdpsolver"):
+        peer = _measure_in_new_process(name)
         require(abs(peer["aoi"] - ours["aoi"]) < 1e-6, f"the optimum, with {name}")
-        note = (
-            f"the first solve, with imports: {seconds(ours['first'])} and {seconds(peer['first'])}"
-        )
-        work, times = (
-            f"Long-run optimum, {CAP ** len(SIZES):,} states",
-            (ours["best"], peer["best"]),
-        )
+        first_times = f"{seconds(ours['first'])} and {seconds(peer['first'])}"
         yield Result(
-            work, seconds(times[0]), f"{name} {seconds(times[1])}", times[1] / times[0], "", note
+            f"Long-run optimum, {MAX_AGE ** len(SIZES):,} states",
+            seconds(ours["best"]),
+            f"{name} {seconds(peer['best'])}",
+            peer["best"] / ours["best"],
+            "",
+            f"the first solve, with imports: {first_times}",
         )
 
 
 if __name__ == "__main__":
-    began = time.perf_counter()
-    aoi = (solver := globals()[f"_{sys.argv[1]}"]())()
-    print(
-        json.dumps(
-            {"aoi": aoi, "first": time.perf_counter() - began, "best": race(solver, rounds=3)[0]}
-        )
-    )
+    _measure_here(sys.argv[1])

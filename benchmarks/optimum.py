@@ -1,4 +1,4 @@
-"""The paper's constrained optimum against Storm."""
+"""The paper's constrained optimum against the probabilistic model checker Storm."""
 
 from collections.abc import Iterator
 
@@ -8,33 +8,34 @@ from benchmarks import peer_storm
 from benchmarks.measure import Result, process, race, require, seconds
 from benchmarks.systems import config
 
-_COLD = (
-    "import time, aoi_jax; aoi_jax.optimum; began = time.perf_counter(); aoi_jax.optimum('fig2');"
-    " print(time.perf_counter() - began)"
-)
+# This times a first call, with compiling. Naming `aoi_jax.optimum` imports it before that.
+_FIRST_CALL_SCRIPT = """
+import time, aoi_jax
+aoi_jax.optimum
+began = time.perf_counter()
+aoi_jax.optimum("fig2")
+print(time.perf_counter() - began)
+"""
+_STORM_PRECISION = 1e-4  # its default
 
 
 def optimum() -> Iterator[Result]:
-    def ours() -> tuple[float, float]:
+    def our_bounds() -> tuple[float, float]:
         constrained.solutions.clear()
-        found = aoi_jax.optimum(config())
-        return float(found["aoi_lower"]), float(found["aoi_upper"])
+        best = aoi_jax.optimum(config())
+        return float(best["aoi_lower"]), float(best["aoi_upper"])
 
-    storm, (lower, upper) = peer_storm.build(), ours()
-    theirs = storm()
-    require(
-        abs(theirs - upper) < 1e-4 and upper - lower < 1e-5, "the optimum"
-    )  # Storm's default precision is 1e-4
-    best = race(ours, storm, rounds=3)
-    note = (
-        f"cold {seconds(float(process(['-c', _COLD]).output))}; {lower:.7f} to {upper:.7f} against"
-        f" {theirs:.7f}"
-    )
+    storm = peer_storm.build()
+    lower, upper = our_bounds()
+    storm_aoi = storm()
+    require(abs(storm_aoi - upper) < _STORM_PRECISION and upper - lower < 1e-5, "the optimum")
+    our_time, storm_time = race(our_bounds, storm, rounds=3)
+    first_call = float(process(["-c", _FIRST_CALL_SCRIPT]).output)
     yield Result(
         "Constrained optimum, with its policy",
-        seconds(best[0]),
-        f"Storm {seconds(best[1])}",
-        best[1] / best[0],
+        seconds(our_time),
+        f"Storm {seconds(storm_time)}",
+        storm_time / our_time,
         ">= 10",
-        note,
+        f"cold {seconds(first_call)}; {lower:.7f} to {upper:.7f} against {storm_aoi:.7f}",
     )

@@ -1,3 +1,5 @@
+"""The dynamic program of one frame, checked through `aoi_jax.solve_frame`."""
+
 import itertools
 
 import numpy as np
@@ -10,6 +12,7 @@ from tests.systems import TINY, aoi, config, deadline, paper, random_features, s
 
 
 def state(slot, age, queue, sensor, video):
+    """The coordinates of a state of the paper's system. The last two are the channels."""
     return {
         "slot": slot,
         "age.sensor": age,
@@ -27,9 +30,9 @@ def test_values_of_the_papers_system():
 
 
 def test_a_state_that_switches_back_and_forth():
-    picks = aoi_jax.solve_frame(paper(), V=1, Z=[1.1, 1.3, 1.9, 2.1, 4.3, 4.5])["pick"]
-    found = picks.sel(state(18, 1, 1, "bad", "bad")).values.tolist()
-    assert found == ["sensor", "video", "video", "sensor", "sensor", "video"]
+    actions = aoi_jax.solve_frame(paper(), V=1, Z=[1.1, 1.3, 1.9, 2.1, 4.3, 4.5])["pick"]
+    by_ratio = actions.sel(state(18, 1, 1, "bad", "bad")).values.tolist()
+    assert by_ratio == ["sensor", "video", "video", "sensor", "sensor", "video"]
 
 
 # With three or more channels with memory, the backup takes its steps in another order.
@@ -43,30 +46,43 @@ WITH_MEMORY = [
 ]
 
 
-def assert_matches_brute_force(given, V, discount):
-    model = Model(given)
-    names = ["attempts." * (key == "budget") + model.names[user] for key, user in model.limits]
-    Z = {name: 2.5 + number for number, name in enumerate(names)}
-    frame = aoi_jax.solve_frame(given | {"discount": discount}, V=V, Z=Z)
-    costs, slots = model.frame_costs(V, [*Z.values()], discount), max(model.lengths)
+def brute_force_state(model, cell):
+    """The users' states and the channels' states, as `Model` holds them, for a row of a frame."""
+    users = []
+    for name in model.names:
+        if f"queue.{name}" in cell:
+            users.append(cell[f"queue.{name}"])
+        else:
+            # `update` is 0 if no update is held, and otherwise 1 more than the slots it has waited.
+            update = cell.get(f"update.{name}", 1)
+            users.append((cell[f"age.{name}"], update - 1 if update else None))
+    channels = [int(cell.get(f"channel.{name}", 0)) for name in model.names]
+    return tuple(users), tuple(channels)
 
-    def level(cell, name):
-        update = cell.get(f"update.{name}", 1)
-        return cell.get(f"queue.{name}", (cell.get(f"age.{name}"), update - 1 if update else None))
+
+def assert_matches_brute_force(scenario, V, discount):
+    model = Model(scenario)
+    Z = {}
+    for number, (key, user) in enumerate(model.limits):
+        prefix = "attempts." if key == "budget" else ""
+        Z[prefix + model.names[user]] = 2.5 + number
+    frame = aoi_jax.solve_frame(scenario | {"discount": discount}, V=V, Z=Z)
+    action_costs = model.frame_costs(V, [*Z.values()], discount)
+    slots = max(model.lengths)
 
     cells = frame.drop_vars(set(frame.coords) - set(frame.dims)).to_dataframe().reset_index()
     for cell in cells.replace({"bad": "0", "good": "1"}).to_dict("records"):
-        last = tuple(int(cell.get(f"channel.{name}", 0)) for name in model.names)
-        found = costs(slots - cell["slot"], tuple(level(cell, name) for name in model.names), last)
-        assert cell["value"] == pytest.approx(min(found.values()), abs=1e-11)
-        first_best = next(own for own, cost in found.items() if cost <= min(found.values()) + 1e-11)
+        costs = action_costs(slots - cell["slot"], *brute_force_state(model, cell))
+        least = min(costs.values())
+        assert cell["value"] == pytest.approx(least, abs=1e-11)
+        first_best = next(action for action, cost in costs.items() if cost <= least + 1e-11)
         assert cell["pick"] == ("+".join(model.names[user] for user in first_best) or "(idle)")
 
 
-@pytest.mark.parametrize("given", TINY + WITH_MEMORY)
+@pytest.mark.parametrize("scenario", TINY + WITH_MEMORY)
 @pytest.mark.parametrize(("V", "discount"), [(1.3, 1), (0.7, 0.8), (0, 1)])
-def test_every_value_and_pick_matches_brute_force(given, V, discount):
-    assert_matches_brute_force(given, V, discount)
+def test_every_value_and_action_matches_brute_force(scenario, V, discount):
+    assert_matches_brute_force(scenario, V, discount)
 
 
 @pytest.mark.parametrize("seed", [101, 102, *map(slow, (100, *range(103, 108)))])
@@ -86,17 +102,14 @@ def test_bernoulli_channels_add_no_axis():
 
 
 def test_a_million_states():
-    given = config(2, 20, aoi(0.9, 0.6, count=3), deadline(2, 1, 0.9, 0.6), aoi(0.5)) | {
-        "max_age": 13
-    }
-    value = aoi_jax.solve_frame(given, V=1, Z=0)["value"].isel(slot=-1)
-    assert value.size > 1e6
-    # In the last slot, from age 12 on good channels, four ages reach 13 and the
-    # best try saves 0.9 * 12.
-    oldest = value.sel(
-        {dim: "good" if "channel" in dim else 12 if "age" in dim else 0 for dim in value.dims}
-    )
-    assert oldest == pytest.approx(4 * 13 - 0.9 * 12)
+    scenario = config(2, 13, aoi(0.9, 0.6, count=3), deadline(2, 1, 0.9, 0.6), aoi(0.5))
+    last_slot = aoi_jax.solve_frame(scenario, V=1, Z=0)["value"].isel(slot=-1)
+    assert last_slot.size > 1e6
+    # From age 12, all four ages would reach 13. The best transmission, on a good channel, lowers
+    # one of them by 12 with probability 0.9.
+    by_variable = {"channel": "good", "age": 12, "queue": 0}
+    value = last_slot.sel({dim: by_variable[dim.split(".")[0]] for dim in last_slot.dims})
+    assert value == pytest.approx(4 * 13 - 0.9 * 12)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The fast paths of pfDPP make the decisions of solving every frame."""
+"""pfDPP's methods `table` and `reuse` make the same decisions as solving every frame."""
 
 import jax
 import numpy as np
@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 import aoi_jax
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.pfdpp import method_costs
+from aoi_jax.simulation.run import simulate
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame import table
 from aoi_jax.solvers.frame.induction import solve_frames
-from aoi_jax.solvers.frame.switches import knots
+from aoi_jax.solvers.frame.switches import initial_ratios
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.storage import disk_cache
 from aoi_jax.sweep.execution.devices import local_workers
@@ -22,75 +23,82 @@ from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
 from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, paper, system_of
 
-METHODS = [
+TABLE, REUSE, EVERY_FRAME = (
     {"name": "pfdpp", "method": method, "label": method}
     for method in ("table", "reuse", "every_frame")
-]
+)
+NO_TERMINAL_COST = np.zeros(())
 
 
-def assert_same_runs(results):
+def assert_same_as_every_frame(results):
     results = results.drop_vars("backend")
-    for label in results["policy"].values[:-1]:
-        xr.testing.assert_equal(
-            results.sel(policy=label, drop=True), results.sel(policy="every_frame", drop=True)
-        )
+    expected = results.sel(policy="every_frame", drop=True)
+    for label in results["policy"].values:
+        if label != "every_frame":
+            xr.testing.assert_equal(results.sel(policy=label, drop=True), expected)
 
 
-def assert_table_matches_solves(given, ratios):
-    system = system_of(given)
+def assert_table_matches_solves(scenario, ratios):
+    """Compare every cell of the table with backward induction, at each of some ratios Z/V."""
+    system = system_of(scenario)
     with jax.enable_x64(True):
-        built = table.GrowingTable(system, np.zeros(()), "")
-        built = [built.up_to(reach) for reach in (1, 9, np.inf)][-1]
+        # The table is built in three steps, so that the joins between them are checked too.
+        growing = table.GrowingTable(system, NO_TERMINAL_COST, "")
+        growing.up_to(1)
+        growing.up_to(9)
+        whole = growing.up_to(np.inf)
+        layers = 1 + np.searchsorted(whole.edges, ratios, side="right")
+        ratio_bits = ratios.view(np.int64) | 0xFFFF
+        from_table = jax.vmap(table.decide)(whole.entries[layers], ratio_bits).T
+
+        grid = Grid.reachable(system.shape)
         prices = Prices(np.ones(len(ratios)), ratios[None])
-        _, solved = solve_frames(Grid.reachable(system.shape), system, prices, np.zeros(()), False)
-    layers = 1 + np.searchsorted(built.edges, ratios, side="right")
-    with jax.enable_x64(True):
-        read = jax.vmap(table.decide)(built.entries[layers], ratios.view(np.int64) | 0xFFFF).T
-    np.testing.assert_array_equal(read, np.reshape(solved, read.shape))
+        _, solved = solve_frames(grid, system, prices, NO_TERMINAL_COST, False)
+    np.testing.assert_array_equal(from_table, np.reshape(solved, from_table.shape))
 
 
 @pytest.mark.slow
 def test_runs_of_the_papers_system():
-    """V = 0, a target off the lattice, an infeasible target, and ratios where
-    states switch back."""
+    """The sweep has V = 0, ratios at which states switch back, an infeasible target, and a target
+    (11.37) at which Z takes many distinct values."""
     sweep = {"V": [0, 0.01, 1, 5], "users.video.target": [11.37, 12, 15]}
-    results = aoi_jax.run(paper(policies=METHODS, slots=1200, replicas=4, sweep=sweep))
-    assert_same_runs(results)
+    results = aoi_jax.run(
+        paper(policies=[TABLE, REUSE, EVERY_FRAME], slots=1200, replicas=4, sweep=sweep)
+    )
+    assert_same_as_every_frame(results)
     assert (results["status"].sel({"users.video.target": 15}) == "infeasible").all()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "given", [TINY[1], TINY[2], RANDOM_TRAFFIC, config(3, 4, aoi(0.9), aoi(0.5, 0.2))]
+    "scenario", [TINY[1], TINY[2], RANDOM_TRAFFIC, config(3, 4, aoi(0.9), aoi(0.5, 0.2))]
 )
-def test_runs_of_other_shapes(given):
+def test_runs_of_other_shapes(scenario):
     settings = {
-        "policies": METHODS[::2],
+        "policies": [TABLE, EVERY_FRAME],
         "slots": 900,
         "replicas": 3,
         "sweep": {"V": [0, 0.5], "discount": [1, 0.7]},
     }
-    assert_same_runs(aoi_jax.run(given | settings))
+    assert_same_as_every_frame(aoi_jax.run(scenario | settings))
 
 
 @pytest.mark.slow
 def test_a_cache_that_keeps_overflowing():
-    from aoi_jax.simulation.run import simulate
-
     system = system_of(TINY[1])
-    cramped, roomy = (
-        simulate(
+
+    def run(spare_bytes):
+        return simulate(
             [pfdpp.PfDPP().scheduler(system)],
             [system],
             frames=300,
             seeds=[0],
             replicas=range(3),
             backend="xla",
-            spare_bytes=spare,
+            spare_bytes=spare_bytes,
         )
-        for spare in (0, 10**7)
-    )
-    np.testing.assert_equal(cramped, roomy)
+
+    np.testing.assert_equal(run(spare_bytes=0), run(spare_bytes=10**7))
 
 
 def test_every_cell_of_the_papers_table():
@@ -100,11 +108,11 @@ def test_every_cell_of_the_papers_table():
     assert_table_matches_solves(paper(), ratios)
 
 
-chances = st.sampled_from([0, 1, 0.5]) | st.integers(1, 99).map(lambda percent: percent / 100)
+probabilities = st.sampled_from([0, 1, 0.5]) | st.integers(1, 99).map(lambda percent: percent / 100)
 
 
 @given(
-    p=st.lists(chances, min_size=5, max_size=5),
+    p=st.lists(probabilities, min_size=5, max_size=5),
     weight=st.sampled_from([0.01, 1, 2.5]),
     discount=st.sampled_from([1, 0.9]),
 )
@@ -117,24 +125,33 @@ def test_every_cell_of_random_tables(p, weight, discount):
 
 @pytest.mark.slow
 def test_a_table_grows_only_as_far_as_it_is_read(monkeypatch):
-    monkeypatch.setattr(method_costs, "resting_ratio", lambda system: 0)
+    # With an estimate of 0, the run starts on the smallest table and has to extend it.
+    monkeypatch.setattr(method_costs, "steady_state_ratio", lambda system: 0)
     pfdpp.tables.clear()
-    given = paper(policies=METHODS[::2], slots=6000, replicas=4, sweep={"V": [2, 5]})
-    assert_same_runs(aoi_jax.run(given))
-    reach = pfdpp.PfDPP().extensible_scheduler(system_of(given)).reach
-    assert knots(system_of(given))[1] < reach < 40
+    scenario = paper(policies=[TABLE, EVERY_FRAME], slots=6000, replicas=4, sweep={"V": [2, 5]})
+    assert_same_as_every_frame(aoi_jax.run(scenario))
+    system = system_of(scenario)
+    max_ratio = pfdpp.PfDPP().extensible_scheduler(system).max_ratio
+    assert initial_ratios(system)[1] < max_ratio < 40
 
 
 def test_a_table_is_kept_between_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(disk_cache, "folder", tmp_path)
     system = system_of(TINY[0])
-    built = table.GrowingTable(system, np.zeros(()), "key").up_to(5)
+
+    def new_table():
+        return table.GrowingTable(system, NO_TERMINAL_COST, "key").up_to(5)
+
+    built = new_table()
     (file,) = tmp_path.iterdir()
-    with monkeypatch.context() as patch:
-        patch.setattr(table, "find_switches", None)
-        np.testing.assert_equal(table.GrowingTable(system, np.zeros(()), "key").up_to(5), built)
+    # Each search for switches ends by replacing the file, which gives it a new inode.
+    inode = file.stat().st_ino
+    np.testing.assert_equal(new_table(), built)
+    assert file.stat().st_ino == inode
+
     file.write_bytes(file.read_bytes()[:-9])
-    np.testing.assert_equal(table.GrowingTable(system, np.zeros(()), "key").up_to(5), built)
+    np.testing.assert_equal(new_table(), built)
+    assert file.stat().st_ino != inode
 
 
 @pytest.mark.parametrize(
