@@ -140,7 +140,7 @@ def _for_one_transmission(
 
 def _weighted_sum(axes: GridAxes, probabilities: dict[int, Array], values: Array) -> Any:
     """Sum `values` over the next states of one user's channel, weighted by `probabilities`."""
-    total = 0
+    total: Any = 0
     for state, probability in probabilities.items():
         at_state = axes["channel"].at(values, state) if "channel" in axes else values
         total = total + probability * at_state
