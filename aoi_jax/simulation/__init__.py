@@ -1,1 +1,31 @@
-"""Batched rollouts and their statistics, for any policy."""
+"""Simulate a policy on a system by Monte Carlo, and turn what is counted into statistics.
+
+A *rollout* is one run of one policy on one system, with the random draws of one *replica* (an
+independent repeat). A *point* is one setting of a sweep's parameters. A *batch* is the rollouts
+that run side by side: some points, times some replicas.
+
+A run uses the files in this order:
+
+| File | Job |
+|---|---|
+| `own_policy/` | Checks a policy that a user wrote, and records it as the program that will run |
+| `run.py` | The entry point, `simulate`. It drives the steps from `batch.py` to `tally.py` |
+| `batch.py` | Stacks the systems, schedulers and first states of a batch into arrays |
+| `backend_choice.py` | Compiles the batch, and falls back to XLA if it must |
+| `backends/` | Runs many rollouts side by side on a CPU or a GPU |
+| `rollout.py` | The loop over frames and slots of one rollout. Read this first |
+| `draws.py` | Gives the random numbers of each frame and slot |
+| `counts.py` | Counts what happens in each slot, on the device |
+| `tally.py` | Reads those counts from the device at checkpoints |
+| `statistics.py` | Turns one point's counts into the means and intervals that are stored |
+| `settling.py` | Tests whether the run reached its steady state |
+| `rare_ages.py` | Tests whether a few rare ages dominate the mean cost |
+
+The other files give single sample paths, with the same random draws:
+
+| File | Job |
+|---|---|
+| `slot_log.py` | Logs each slot of one replica, for `aoi_jax.trace` |
+| `episode.py` | A rollout that its caller advances by one slot at a time |
+| `environments/` | Offers an episode as a Gymnasium environment, for `aoi_jax.make_env` |
+"""

@@ -1,7 +1,6 @@
-"""Put a batch on the quickest back end that can be trusted with it."""
+"""Load a batch on the back end that was asked for, or on XLA if that one cannot run it."""
 
 import functools
-import operator
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -15,71 +14,97 @@ from aoi_jax.simulation.batch import Batch
 from aoi_jax.storage.keys import Memo
 
 _BACKENDS = {backend.name: backend for backend in (Xla, CpuLanes, GpuThreads)}
-_CHECKED_SLOTS, _CHECKED_REPLICAS = 128, 48
+
+# The size of the trial run in which a GPU kernel is compared with XLA.
+_TRIAL_SLOTS = 128
+_TRIAL_REPLICAS = 48
+
+# The compiled code of recent batches, which later batches of the same shapes reuse.
 compiled = Memo(64)
 
 
 class _Compiled(NamedTuple):
+    """Compiled code, and the back end that runs it."""
+
     backend: type[Backend]
     code: Any
-    warning: str = ""  # why it is not the back end that was asked for
+    warning: str = ""  # Why this is not the back end that was asked for, if it is not.
 
 
-def refusal(unsupported: str) -> str:
-    """The end of a sentence that starts with the policy's name."""
-    return f"runs on XLA, which is slower, because the compiler does not support {unsupported}."
+def unsupported_warning(operation: str) -> str:
+    """Say that the compiler refuses an operation. The caller puts the policy's name in front."""
+    return f"runs on XLA, which is slower, because the compiler does not support {operation}."
 
 
-def _agrees_with_xla(code: Any, batch: Batch) -> bool:
-    """Compare a short stretch on this device. Only floats may differ, and only by rounding."""
-    first_replicas = operator.itemgetter((..., slice(_CHECKED_REPLICAS)))
-    keys, rollouts = jax.tree.map(first_replicas, (batch.keys, batch.rollouts))
-    sample, results = batch._replace(keys=keys, rollouts=rollouts), []
-    for backend in (GpuThreads(code, sample), Xla(Xla.compile(sample), sample)):
-        backend.advance(0, -(-_CHECKED_SLOTS // batch.systems.shape.frame_length))
-        results.append(jax.tree.leaves(backend.read()))
-    return all(
-        np.allclose(ours, theirs, rtol=1e-4, atol=1e-6, equal_nan=True)
-        if ours.dtype.kind == "f"
-        else np.array_equal(ours, theirs)
-        for ours, theirs in zip(*results, strict=True)
+def _agrees_with_xla(gpu_code: Any, batch: Batch) -> bool:
+    """Whether a short run gives XLA's results. Only floats may differ, and only by rounding."""
+    keys, rollouts = jax.tree.map(
+        lambda array: array[..., :_TRIAL_REPLICAS], (batch.keys, batch.rollouts)
     )
+    sample = batch._replace(keys=keys, rollouts=rollouts)
+    frames = -(-_TRIAL_SLOTS // batch.systems.shape.frame_length)  # The quotient is rounded up.
+    results = []
+    for backend in (GpuThreads(gpu_code, sample), Xla(Xla.compile(sample), sample)):
+        backend.advance(0, frames)
+        results.append(jax.tree.leaves(backend.read()))
+
+    def agree(from_kernel: np.ndarray, from_xla: np.ndarray) -> bool:
+        if from_kernel.dtype.kind == "f":
+            return np.allclose(from_kernel, from_xla, rtol=1e-4, atol=1e-6, equal_nan=True)
+        return np.array_equal(from_kernel, from_xla)
+
+    return all(agree(*pair) for pair in zip(*results, strict=True))
 
 
 def _compile_for_gpu(batch: Batch) -> _Compiled:
-    """The kernel has never been tested on a GPU, so each one has to earn its place."""
+    """Compile a GPU kernel, and use it only if it agrees with XLA in a short trial.
+
+    The trial is needed because the compiler's GPU code has never been tested on a real GPU.
+    """
     try:
-        if _agrees_with_xla(code := GpuThreads.compile(batch), batch):
+        code = GpuThreads.compile(batch)
+        if _agrees_with_xla(code, batch):
             return _Compiled(GpuThreads, code)
-        fault = "gave other results than XLA in a short trial"
+        problem = "gave other results than XLA in a short trial"
     except Unsupported:
         raise
-    except Exception as error:  # LLVM, XLA and the driver each have their own kinds
-        fault = f"failed in a short trial ({user_code.one_line_summary(error)})"
-    warning = f"runs on XLA, which is slower, because its GPU kernel {fault}."
+    except Exception as error:  # LLVM, XLA and the driver each raise their own types.
+        problem = f"failed in a short trial ({user_code.one_line_summary(error)})"
+    warning = f"runs on XLA, which is slower, because its GPU kernel {problem}."
     return _Compiled(Xla, Xla.compile(batch), warning)
 
 
-def _compile(wanted: type[Backend], batch: Batch) -> _Compiled:
+def _compile(backend: type[Backend], batch: Batch) -> _Compiled:
+    """Compile for a back end, or for XLA if the rollout has an operation that it does not know."""
     try:
-        if wanted is GpuThreads:
+        if backend is GpuThreads:
             return _compile_for_gpu(batch)
-        return _Compiled(wanted, wanted.compile(batch))
-    except Unsupported as reason:
-        return _Compiled(Xla, Xla.compile(batch), refusal(str(reason)))
+        return _Compiled(backend, backend.compile(batch))
+    except Unsupported as operation:
+        return _Compiled(Xla, Xla.compile(batch), unsupported_warning(str(operation)))
 
 
 def load(batch: Batch, backend: str, policy_key: Hashable | None) -> tuple[Backend, str]:
-    """The batch on its device, and a warning if the compiler refused it or failed.
+    """Compile a batch, and put it on its device.
 
-    A scheduler that pools its rollouts always runs on XLA, which needs no warning.
+    Args:
+        batch: The rollouts to run.
+        backend: The name of the back end to try. A scheduler whose rollouts work together always
+            runs on XLA instead, without a warning.
+        policy_key: Batches of the same shapes share their compiled code if this is equal. With
+            None, the code is compiled anew and is not kept.
 
-    Batches of the same shapes share their code if their `policy_key` is equal and not None.
+    Returns:
+        The loaded batch, and a warning if our compiler refused it or failed, or else "".
     """
-    backend = "xla" if batch.static.couples_rollouts else backend
-    build = functools.partial(_compile, _BACKENDS[backend], batch)
-    arrays, structure = jax.tree.flatten(batch._replace(static=None))  # type: ignore[arg-type]
-    types = tuple((array.shape, array.dtype) for array in arrays)
-    key = policy_key, backend, jax.config.values["jax_default_device"], structure, types
-    chosen, code, warning = build() if policy_key is None else compiled.get(key, build)
-    return chosen(code, batch), warning
+    if batch.static.couples_rollouts:
+        backend = Xla.name
+    compile_batch = functools.partial(_compile, _BACKENDS[backend], batch)
+    if policy_key is None:
+        chosen = compile_batch()
+    else:
+        arrays, structure = jax.tree.flatten(batch._replace(static=None))  # type: ignore[arg-type]
+        array_types = tuple((array.shape, array.dtype) for array in arrays)
+        device = jax.config.values["jax_default_device"]
+        chosen = compiled.get((policy_key, backend, device, structure, array_types), compile_batch)
+    return chosen.backend(chosen.code, batch), chosen.warning

@@ -1,4 +1,8 @@
-"""A batch of rollouts, points by replicas, on the host."""
+"""Build the arrays of a batch of rollouts, points by replicas, on the host.
+
+Most values here are *pytrees*, JAX's word for nested tuples, dicts and dataclasses of arrays.
+`jax.tree.map` applies a function to each array in one.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +13,7 @@ from jaxtyping import PyTree
 
 from aoi_jax.compiler.threefry import Words
 from aoi_jax.model.pytrees import stack
-from aoi_jax.model.step import first_state
+from aoi_jax.model.step import Draws, State, first_state
 from aoi_jax.model.system import System, as_float32, by_constraint, take_rows
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
@@ -17,13 +21,16 @@ from aoi_jax.simulation.rollout import Observer, Rollout
 
 
 class Batch(NamedTuple):
-    """Arrays lead with an axis of points, and those that differ by replica end with that axis."""
+    """All that a back end needs to run some points with some replicas.
 
-    static: Scheduler  # what the schedulers hold besides arrays, which is the same for all
-    schedulers: PyTree  # their arrays
+    The first axis of an array is the points. If it differs by replica, its last is the replicas.
+    """
+
+    static: Scheduler  # What the schedulers hold besides arrays. It is the same at every point.
+    schedulers: PyTree  # The schedulers' arrays.
     systems: System
-    shared: PyTree  # with no axis of points
-    keys: Words  # if all points have one seed, their axis has length 1
+    shared: PyTree  # Arrays that all the schedulers use. They have no axis of points.
+    keys: Words  # The random keys. If all points have one seed, the first axis has length 1.
     rollouts: Rollout
 
     @property
@@ -36,15 +43,40 @@ class Batch(NamedTuple):
 
 
 def replicas_last(arrays: PyTree) -> PyTree:
-    """From (points, replicas, ...) to (points, ..., replicas)."""
+    """Reorder the axes from (points, replicas, ...) to (points, ..., replicas)."""
     return jax.tree.map(lambda array: np.moveaxis(np.asarray(array), 1, -1), arrays)
 
 
 def for_every_rollout(arrays: PyTree, points: int, replicas: int) -> PyTree:
-    """One rollout's arrays, repeated without being copied."""
+    """Broadcast one rollout's arrays to (points, ..., replicas), without copying them."""
     return jax.tree.map(
         lambda array: np.broadcast_to(array[..., None], (points, *array.shape, replicas)), arrays
     )
+
+
+def _starting_state(scheduler: Scheduler, system: System, first_draws: Draws) -> State:
+    """Return the first state of a point's replicas, with the scheduler's first virtual queues."""
+    state = first_state(system, first_draws)
+    backlogs = np.zeros(len(system.shape.constraints)) + scheduler.first_backlog
+    # The scheduler gives packets, but the state holds whole numbers of each constraint's units.
+    in_units = tuple(
+        empty + np.rint(packets * constraint.unit)
+        for empty, packets, constraint in zip(
+            state.backlogs, by_constraint(system, backlogs), system.constraints, strict=True
+        )
+    )
+    return state._replace(backlogs=in_units)
+
+
+def _starting_memory(
+    schedulers: Sequence[Scheduler], systems: Sequence[System], replicas: int
+) -> PyTree:
+    """Return the schedulers' first memories, with the axes (points, ..., replicas)."""
+    by_point = [
+        scheduler.init(as_float32(system))
+        for scheduler, system in zip(schedulers, systems, strict=True)
+    ]
+    return jax.tree.map(lambda array: np.repeat(array[..., None], replicas, -1), stack(by_point))
 
 
 def set_up(
@@ -55,23 +87,28 @@ def set_up(
     observer: Observer,
     spare_bytes: int = 0,
 ) -> Batch:
-    """The batch before its first frame. The schedulers may differ only in their arrays."""
-    shape, states = systems[0].shape, []
+    """Build a batch as it is before its first frame.
+
+    Args:
+        schedulers: One for each point. They may differ only in the values of their arrays.
+        systems: One for each point, all of the same shape.
+        seeds: One for all points, or one for each.
+        replicas: The numbers of the replicas to run at every point.
+        observer: What each rollout starts with, to count or log its slots.
+        spare_bytes: The memory that the schedulers may use for a shared cache.
+    """
+    shape = systems[0].shape
     keys = draws.pair_keys(draws.replica_keys(seeds, replicas), shape)
-    first_draws = draws.for_run_start(systems[0], keys)
-    for point, (scheduler, system) in enumerate(zip(schedulers, systems, strict=True)):
-        state = first_state(system, take_rows(first_draws, point % len(seeds)))
-        in_packets = by_constraint(
-            system, np.zeros(len(shape.constraints)) + scheduler.first_backlog
-        )
-        backlogs = zip(state.backlogs, in_packets, system.constraints, strict=True)
-        in_units = tuple(zero + np.rint(packets * limit.unit) for zero, packets, limit in backlogs)
-        states.append(state._replace(backlogs=in_units))
+    draws_by_seed = draws.for_run_start(systems[0], keys)
+    states = [
+        _starting_state(scheduler, system, take_rows(draws_by_seed, point % len(seeds)))
+        for point, (scheduler, system) in enumerate(zip(schedulers, systems, strict=True))
+    ]
     schedulers, shared = schedulers[0].share(schedulers, shape, len(replicas), spare_bytes)
-    pairs = zip(schedulers, systems, strict=True)
-    by_point = stack([scheduler.init(as_float32(system)) for scheduler, system in pairs])
-    memory = jax.tree.map(lambda array: np.repeat(array[..., None], len(replicas), -1), by_point)
-    observers = for_every_rollout(observer, len(systems), len(replicas))
-    rollouts = Rollout(replicas_last(stack(states)), memory, observers)
+    rollouts = Rollout(
+        state=replicas_last(stack(states)),
+        memory=_starting_memory(schedulers, systems, len(replicas)),
+        observer=for_every_rollout(observer, len(systems), len(replicas)),
+    )
     arrays, statics = zip(*(scheduler.split() for scheduler in schedulers), strict=True)
     return Batch(statics[0], stack(arrays), stack(systems), shared, replicas_last(keys), rollouts)

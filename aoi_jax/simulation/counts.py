@@ -1,7 +1,8 @@
-"""What a rollout counts as it runs.
+"""What a rollout counts as it runs, on its device.
 
-Ages are not counted slot by slot. Between deliveries an age climbs by 1 a slot, so the ages just
-before and after each delivery (its peak and its trough) give the whole histogram.
+The histogram of ages is not updated in every slot. Between deliveries an age grows by 1 a slot, so
+the ages just before and just after each delivery (its *peak* and its *trough*) determine the whole
+histogram. Only those are counted here, and `tally.py` derives the histogram from them.
 """
 
 from typing import Any, NamedTuple, Self
@@ -19,121 +20,156 @@ from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Reset, changing
 from aoi_jax.simulation.rollout import Slot
 
-_UNROLLED_USERS = 4
+_UNROLLED_USERS = 4  # One iteration of the compiled loop over users handles this many.
 
 
 def ages_in(system: System, state: State) -> Int[AnyArray, " aoi ..."]:
+    """Return the AoI users' ages, which the state holds group by group, as one array."""
+    aoi_users, _ = system.shape.users_by_kind
     ages = [variables.get("age") for variables in state.variables]
-    return system.gather_users(system.shape.users_by_kind[0], ages, np.int32)
+    return system.gather_users(aoi_users, ages, np.int32)
 
 
 def _every_trough_is_1(system: System) -> bool:
-    sources = [group.source for group in system.groups if group.source.weight is not None]
-    moves = [move for source in sources for move in changing(source.after_delivery(), "age")]
-    return all(isinstance(move, Reset) and move.level == 1 for move in moves)
+    """Whether a delivery always resets the age to 1, so that troughs need not be counted."""
+    aoi_sources = [group.source for group in system.groups if group.source.weight is not None]
+    return all(
+        isinstance(transition, Reset) and transition.level == 1
+        for source in aoi_sources
+        for transition in changing(source.after_delivery(), "age")
+    )
 
 
 def _add_at(counts: Int[Array, "rows ..."], rows: Int[Array, "*some"], added: Any) -> Array:
-    """The rows are known to be in range. An unsigned index is the quickest to check."""
+    """Return the counts after `np.add.at(counts, rows, added)`. The rows must be in range."""
+    # JAX always checks an index, and an unsigned one is the quickest to check.
     return counts.at[rows.astype(jnp.uint32)].add(added, mode="clip")
 
 
-def _with_deliveries(
+def _count_delivered_ages(
     system: System,
     histogram: Int[Array, " bins"],
     ages: Int[Array, " aoi"],
-    updated: Bool[Array, " aoi"],
+    delivered: Bool[Array, " aoi"],
 ) -> Int[Array, " bins"]:
-    """Each user has a bin for each age. Bin 0 takes the counts of those who had no delivery."""
+    """Return the histogram with one more count at the age of each user who had a delivery.
+
+    The bin of an age is `user * max_age + age`. Bin 0, which is never read, takes the counts of the
+    users who had no delivery.
+    """
     shape = system.shape
-    bins = jnp.where(updated, jnp.arange(len(ages), dtype=jnp.int32) * shape.max_age + ages, 0)
-    if shape.transmissions == 1:  # then at most one user has a bin of its own to count in
-        bins = bins.max()
+    bins = jnp.where(delivered, jnp.arange(len(ages), dtype=jnp.int32) * shape.max_age + ages, 0)
+    if shape.transmissions == 1:
+        bins = bins.max()  # At most one bin is not 0, so one addition serves all users.
     return _add_at(histogram, bins, 1)
 
 
-def _cost_beyond_cap(system: System, true_ages: Int[Array, " aoi"]) -> Float[Array, " aoi"]:
+def _cost_beyond_cap(system: System, uncapped_ages: Int[Array, " aoi"]) -> Float[Array, " aoi"]:
+    """Return by how much each user's unweighted cost would be higher if ages had no cap."""
     cap = system.max_age
     if system.shape.linear_costs:
-        return jnp.maximum(true_ages - cap, 0).astype(float)
+        return jnp.maximum(uncapped_ages - cap, 0).astype(float)
 
-    def of_user(_: None, user: tuple[Source, Array, Array]) -> tuple[None, Float[Array, ""]]:
-        """Other costs are slow to compute, and an age is seldom beyond the cap."""
-        source, age, at_cap = user
+    # Non-linear costs are slow to compute, and an age is seldom beyond the cap. So this loops over
+    # the users with `lax.cond`, which unlike `jnp.where` can skip the branch that is not taken.
+    def excess_cost(_: None, user: tuple[Source, Array, Array]) -> tuple[None, Float[Array, ""]]:
+        source, age, cost_at_cap = user
         return None, lax.cond(
-            age > cap, lambda: source.cost(age.astype(float)) - at_cap, lambda: 0.0
+            age > cap, lambda: source.cost(age.astype(float)) - cost_at_cap, lambda: 0.0
         )
 
     by_group: list[Array | None] = []
     for group in system.groups:
-        if group.source.weight is None:
+        if group.source.weight is None:  # These are deadline users, who have no age.
             by_group.append(None)
             continue
-        ages = take_users([user - system.shape.deadline_users for user in group.users], true_ages)
-        users = group.source, ages, group.source.cost(jnp.full(len(ages), cap, float))
-        by_group.append(lax.scan(of_user, None, users, unroll=_UNROLLED_USERS)[1])
-    return system.gather_users(system.shape.users_by_kind[0], by_group)
+        positions = [user - system.shape.deadline_users for user in group.users]
+        ages = take_users(positions, uncapped_ages)
+        costs_at_cap = group.source.cost(jnp.full(len(ages), cap, float))
+        _, excess = lax.scan(
+            excess_cost, None, (group.source, ages, costs_at_cap), unroll=_UNROLLED_USERS
+        )
+        by_group.append(excess)
+    aoi_users, _ = system.shape.users_by_kind
+    return system.gather_users(aoi_users, by_group)
 
 
 class Counts(NamedTuple):
-    """The shapes are those of one rollout."""
+    """The running totals of a rollout, and the `Observer` of a normal run.
 
-    peaks: Int[AnyArray, " bins"]
-    troughs: Int[AnyArray, " bins"] | None  # None if a delivery always sets the age to 1
-    picks: Int[AnyArray, "slots users"]
-    frame_lengths: Int[AnyArray, " slots"]  # the frames of 1, 2, ... slots
-    deliveries: tuple[Int[AnyArray, "..."], ...]  # for each constraint
+    The shapes are those of one rollout. Each tuple has an array for each of `system.constraints`,
+    with an entry for each user under that constraint.
+    """
+
+    peaks: Int[AnyArray, " bins"]  # Deliveries, by the user and the age just before.
+    troughs: Int[AnyArray, " bins"] | None  # The same by the age just after; None if always 1.
+    attempts: Int[AnyArray, "slots users"]  # Transmissions, by the slot of the frame and the user.
+    frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
+    deliveries: tuple[Int[AnyArray, "..."], ...]
     arrivals: Int[AnyArray, " deadline"]
-    backlog_sums: tuple[Float[AnyArray, "..."], ...]  # over slots, for each constraint
-    beyond_cap: Float[AnyArray, " aoi"]  # the cost that the cap on age hid
-    true_ages: Int[AnyArray, " aoi"]  # as they would be with no cap
+    backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
+    beyond_cap: Float[AnyArray, " aoi"]  # The cost that the cap on age left out, summed over slots.
+    uncapped_ages: Int[AnyArray, " aoi"]  # The current ages, as they would be without the cap.
 
     @classmethod
     def at_start(cls, system: System) -> Self:
+        """Return the counts of a rollout that has not begun."""
         shape = system.shape
         histogram = np.zeros(1 + shape.aoi_users * shape.max_age, np.int32)
+        user_counts = [len(constraint.users) for constraint in system.constraints]
         first_ages = [
             axis.first for user in shape.members for axis in user.axes if axis.name == "age"
         ]
         return cls(
             peaks=histogram,
             troughs=None if _every_trough_is_1(system) else histogram,
-            picks=np.zeros((shape.frame_length, shape.users), np.int32),
+            attempts=np.zeros((shape.frame_length, shape.users), np.int32),
             frame_lengths=np.zeros(shape.frame_length, np.int32),
-            deliveries=tuple(np.zeros(len(limit.users), np.int32) for limit in system.constraints),
+            deliveries=tuple(np.zeros(users, np.int32) for users in user_counts),
             arrivals=np.zeros(shape.deadline_users, np.int64),
-            backlog_sums=tuple(np.zeros(len(limit.users)) for limit in system.constraints),
+            backlog_sums=tuple(np.zeros(users) for users in user_counts),
             beyond_cap=np.zeros(shape.aoi_users),
-            true_ages=np.array(first_ages, np.int32),
+            uncapped_ages=np.array(first_ages, np.int32),
         )
 
     def with_frame(self, seen: Observation) -> Self:
+        """Count a frame's length and its packets, from what is seen in its first slot."""
         lengths = _add_at(self.frame_lengths, seen.slots_left - 1, 1)
         return self._replace(frame_lengths=lengths, arrivals=self.arrivals + seen.queue)
 
     def with_slot(self, system: System, slot: Slot) -> Self:
-        def if_happened(change: Any, otherwise: Any = 0) -> Any:
-            return change if slot.happened is True else jnp.where(slot.happened, change, otherwise)
+        """Count one slot, unless it lies beyond the end of a short frame."""
+
+        def if_happened(value: Any, otherwise: Any = 0) -> Any:
+            # With a fixed frame length `happened` is Python's True, and no test is compiled.
+            return value if slot.happened is True else jnp.where(slot.happened, value, otherwise)
 
         picked = if_happened(slot.after.picked, False)
         delivered = if_happened(slot.after.delivered, False)
-        sums = zip(self.backlog_sums, slot.before.backlogs, strict=True)
-        limits = zip(self.deliveries, system.constraints, strict=True)
         counts = self._replace(
-            picks=_add_at(self.picks, slot.number, picked.astype(jnp.int32)),
-            deliveries=tuple(total + take_users(limit.users, delivered) for total, limit in limits),
-            backlog_sums=tuple(total + if_happened(backlog) for total, backlog in sums),
+            attempts=_add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
+            deliveries=tuple(
+                total + take_users(constraint.users, delivered)
+                for total, constraint in zip(self.deliveries, system.constraints, strict=True)
+            ),
+            backlog_sums=tuple(
+                total + if_happened(backlog)
+                for total, backlog in zip(self.backlog_sums, slot.before.backlogs, strict=True)
+            ),
         )
         if not system.shape.aoi_users:
             return counts
-        updated = delivered[system.shape.deadline_users :]
-        peaks, troughs = ages_in(system, slot.before), ages_in(system, slot.after)
+
+        aoi_delivered = delivered[system.shape.deadline_users :]
+        ages_before = ages_in(system, slot.before)
+        ages_after = ages_in(system, slot.after)
         if self.troughs is not None:
-            counts = counts._replace(
-                troughs=_with_deliveries(system, self.troughs, troughs, updated)
-            )
+            troughs = _count_delivered_ages(system, self.troughs, ages_after, aoi_delivered)
+            counts = counts._replace(troughs=troughs)
         return counts._replace(
-            peaks=_with_deliveries(system, self.peaks, peaks, updated),
-            beyond_cap=self.beyond_cap + if_happened(_cost_beyond_cap(system, self.true_ages)),
-            true_ages=jnp.where(updated, troughs, self.true_ages + jnp.int32(slot.happened)),
+            peaks=_count_delivered_ages(system, self.peaks, ages_before, aoi_delivered),
+            beyond_cap=self.beyond_cap + if_happened(_cost_beyond_cap(system, self.uncapped_ages)),
+            uncapped_ages=jnp.where(
+                aoi_delivered, ages_after, self.uncapped_ages + jnp.int32(slot.happened)
+            ),
         )

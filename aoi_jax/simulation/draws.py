@@ -1,7 +1,14 @@
-"""Random draws as a pure function of seed, replica, user, frame and slot.
+"""Random draws from Threefry, the counter-based generator that JAX uses.
 
-Threefry turns a key and a counter into two words. The i-th AoI user gets the first word of the i-th
-key, and the i-th deadline user the second, so adding a user changes no other user's channel.
+Threefry has no state: it hashes a key and a counter into two random 32-bit *words*. Here the key
+comes from the seed, the replica and the user, and the counter from the frame and the slot. So a
+replica meets the same channels and arrivals under every policy, in any batch and on any device.
+
+Users share keys in pairs. The i-th AoI user gets the first word of the i-th key, and the i-th
+deadline user gets the second. So appending a user changes no other user's channel.
+
+The model's *draws* are whole numbers, which it compares with thresholds. A policy gets two *coins*,
+which are uniform in [0, 1), as `seen.coins`.
 """
 
 from collections.abc import Sequence
@@ -17,11 +24,18 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import ByGroup, Draws, FrameDraws, take_users
 from aoi_jax.model.system import System
 
-# A link's draw has the slot as its counter. Other draws offset it, so that no two coincide.
-_COINS, _FRAME_COINS, _FRAME_START, _LENGTH, _FIRST_SLOT, _SOURCE, _FIRST_SOURCE = (
-    np.arange(1, 8, dtype=np.uint32) << 24
-)
-_traced_once = jax.jit(threefry)
+# A counter is a pair of words, and the first is the frame. For a link's draw, the second is the
+# slot. Each other kind of draw starts from its own offset, so that no two draws coincide.
+_SLOT_COINS_OFFSET = np.uint32(1 << 24)
+_FRAME_COINS_OFFSET = np.uint32(2 << 24)
+_FRAME_SOURCES_OFFSET = np.uint32(3 << 24)
+_FRAME_LENGTH_OFFSET = np.uint32(4 << 24)
+_FIRST_LINKS_OFFSET = np.uint32(5 << 24)
+_SLOT_SOURCES_OFFSET = np.uint32(6 << 24)
+_FIRST_SOURCES_OFFSET = np.uint32(7 << 24)
+
+# With `jit`, JAX traces Threefry's many operations once for each shape, and not at every call.
+_jitted_threefry = jax.jit(threefry)
 
 
 class SlotWords(NamedTuple):
@@ -33,65 +47,80 @@ class SlotWords(NamedTuple):
 
 
 def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> Words:
-    """`fold_in(key(seed), replica)`, as two arrays (seeds, replicas, 1)."""
-    root = np.array(seeds, np.uint64).reshape(-1, 1, 1)
-    halves = (root >> 32).astype(np.uint32), root.astype(np.uint32)
-    return threefry(halves, (np.zeros(1, np.uint32), np.array(replicas, np.uint32)[:, None]))
+    """Return JAX's `fold_in(key(seed), replica)`, as two arrays of shape (seeds, replicas, 1)."""
+    seeds_64 = np.array(seeds, np.uint64).reshape(-1, 1, 1)
+    seed_keys = (seeds_64 >> 32).astype(np.uint32), seeds_64.astype(np.uint32)
+    return threefry(seed_keys, (np.zeros(1, np.uint32), np.array(replicas, np.uint32)[:, None]))
 
 
 def pair_keys(replica_key: Words, shape: Shape) -> Words:
-    """A key for each pair of an AoI user and a deadline user, along the last axis."""
+    """Return a key for each pair of an AoI user and a deadline user, along the last axis."""
     pairs = np.arange(max(shape.aoi_users, shape.deadline_users), dtype=np.uint32)
-    return threefry(replica_key, (0 * pairs, pairs))
+    return threefry(replica_key, (np.zeros_like(pairs), pairs))
 
 
 def _words(keys: Words, frame: Any, counter: Any) -> Words:
-    """A draw has 31 bits, so that a threshold for certainty still fits in 32."""
-    generate = _traced_once if isinstance(keys[0], jax.Array) else threefry
+    """Return two draws for each key.
+
+    A draw has 31 bits, so that the threshold for probability 1, which is 2**31, fits in 32.
+    """
+    generate = _jitted_threefry if isinstance(keys[0], jax.Array) else threefry
     first, second = generate(keys, (frame.astype(np.uint32), counter.astype(np.uint32)))
     return first >> 1, second >> 1
 
 
-def _first_pair(keys: Words) -> Words:
+def _first_key(keys: Words) -> Words:
+    """Return the first pair's key, which also serves the draws that belong to no user."""
     return keys[0][..., :1], keys[1][..., :1]
 
 
 def _by_group(system: System, words: Words) -> ByGroup:
-    split = system.shape.deadline_users
+    """Give each user its word, in an array for each group of users."""
+    aoi_words, deadline_words = words
+    first_aoi_user = system.shape.deadline_users
     return [
-        take_users(group.users, words[1])
-        if group.users[0] < split
-        else take_users([user - split for user in group.users], words[0])
+        take_users(group.users, deadline_words)
+        if group.users[0] < first_aoi_user
+        else take_users([user - first_aoi_user for user in group.users], aoi_words)
         for group in system.groups
     ]
 
 
 def _coins(words: Words) -> Float[Array, " 2"]:
+    """Turn two 31-bit draws into numbers in [0, 1). A float32 holds 24 bits exactly."""
     top_24_bits = jnp.concatenate(words) >> 7
     return top_24_bits.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
 
 def for_run_start(system: System, keys: Words) -> Draws:
+    """Return the draws that decide the first state of each link and source."""
     zero = np.zeros(1, np.uint32)
-    words = (_words(keys, zero, zero + counter) for counter in (_FIRST_SLOT, _FIRST_SOURCE))
-    return Draws(*(_by_group(system, drawn) for drawn in words))
+    links = _by_group(system, _words(keys, zero, zero + _FIRST_LINKS_OFFSET))
+    sources = _by_group(system, _words(keys, zero, zero + _FIRST_SOURCES_OFFSET))
+    return Draws(links, sources)
 
 
 def for_frame(system: System, keys: Words, frame: Any) -> tuple[FrameDraws, Float[Array, " 2"]]:
-    """The model's draws, and the policy's coins."""
-    sources = _by_group(system, _words(keys, frame, _FRAME_START))
-    length = _words(_first_pair(keys), frame, _LENGTH)[1][0]
-    return FrameDraws(sources, length), _coins(_words(_first_pair(keys), frame, _FRAME_COINS))
+    """Return the model's draws and the policy's coins for the start of a frame."""
+    sources = _by_group(system, _words(keys, frame, _FRAME_SOURCES_OFFSET))
+    _, length_words = _words(_first_key(keys), frame, _FRAME_LENGTH_OFFSET)
+    frame_draws = FrameDraws(sources, length_words[0])
+    return frame_draws, _coins(_words(_first_key(keys), frame, _FRAME_COINS_OFFSET))
 
 
 def slot_words(keys: Words, frame: Any, slot: Any) -> SlotWords:
-    """`frame` and `slot` may be arrays that broadcast against the keys."""
+    """Generate a slot's words. `frame` and `slot` may be arrays that broadcast against the keys."""
     slot = slot.astype(np.uint32)
-    for_coins = _words(_first_pair(keys), frame, _COINS + slot)
-    return SlotWords(_words(keys, frame, slot), _words(keys, frame, _SOURCE + slot), for_coins)
+    coins = _words(_first_key(keys), frame, _SLOT_COINS_OFFSET + slot)
+    links = _words(keys, frame, slot)
+    sources = _words(keys, frame, _SLOT_SOURCES_OFFSET + slot)
+    return SlotWords(links, sources, coins)
 
 
 def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
-    """The model's draws, and the policy's coins. A compiler drops those that nothing uses."""
-    draws = Draws(_by_group(system, words.links), _by_group(system, words.sources))
-    return draws, _coins(words.coins)
+    """Return the model's draws and the policy's coins for a slot.
+
+    Those that nothing uses cost nothing, because a compiler removes them.
+    """
+    slot_draws = Draws(_by_group(system, words.links), _by_group(system, words.sources))
+    return slot_draws, _coins(words.coins)

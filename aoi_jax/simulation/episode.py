@@ -1,4 +1,7 @@
-"""One rollout that its caller steps, with the simulator's own draws. All of it fits in 32 bits."""
+"""A rollout that its caller advances by one slot at a time, with the simulator's random draws.
+
+Unlike `rollout.py`, it uses only 32-bit numbers, so it works with JAX's default settings.
+"""
 
 from typing import NamedTuple
 
@@ -16,39 +19,47 @@ from aoi_jax.simulation.rollout import backlogs_in_packets
 
 
 class Episode(NamedTuple):
+    """The model's state at the start of a slot, with the random keys and the time."""
+
     state: State
     keys: Words
     frame: Int[Array, ""]
-    slot: Int[Array, ""]
-    slots_left: Int[Array, ""]  # in this frame, this slot included
+    slot: Int[Array, ""]  # Within the frame, from 0.
+    slots_left: Int[Array, ""]  # In this frame, including this slot.
 
 
 def begin(system: System, key: Words) -> Episode:
-    """`key` is a replica's: its number, folded into the seed's."""
-    keys, zero = draws.pair_keys(key, system.shape), jnp.int32(0)
+    """Return an episode in its first slot. `key` is a replica's, as `draws.replica_keys` makes."""
+    keys = draws.pair_keys(key, system.shape)
+    zero = jnp.int32(0)
     state = first_state(system, draws.for_run_start(system, keys), jnp.float32)
     frame_draws, _ = draws.for_frame(system, keys, zero)
     state, length = start_frame(system, jax.tree.map(jnp.asarray, state), frame_draws)
-    return Episode(state, keys, zero, zero, length)
+    return Episode(state, keys, frame=zero, slot=zero, slots_left=length)
 
 
-def ready(system: System, episode: Episode) -> Bool[Array, " users"]:
-    return jnp.concatenate(can_send(system, episode.state.variables)[::-1])
+def ready_users(system: System, episode: Episode) -> Bool[Array, " users"]:
+    """Return which users have something to send, with the deadline users first."""
+    aoi_ready, deadline_ready = can_send(system, episode.state.variables)
+    return jnp.concatenate([deadline_ready, aoi_ready])
 
 
-def look(system: System, episode: Episode) -> Observation:
+def observation(system: System, episode: Episode) -> Observation:
+    """Return what a policy sees in the current slot."""
     state, keys, frame, slot, slots_left = episode
     _, coins = draws.for_slot(system, draws.slot_words(keys, frame, slot))
-    seen = observe(
-        system, state.variables, backlogs_in_packets(system, state), slots_left, frame, coins
-    )
+    backlogs = backlogs_in_packets(system, state)
+    seen = observe(system, state.variables, backlogs, slots_left, frame, coins)
     return seen.after(state.picked, state.delivered)
 
 
-def advance(system: System, episode: Episode, wanted: Bool[Array, " users"]) -> Episode:
-    """Of the users who are wanted and can send, the first `transmissions` are picked."""
+def advance(system: System, episode: Episode, requested: Bool[Array, " users"]) -> Episode:
+    """Return the episode one slot later.
+
+    Of the users who are requested and can send, the first `system.transmissions` are picked.
+    """
     state, keys, frame, slot, slots_left = episode
-    picked = wanted & ready(system, episode)
+    picked = requested & ready_users(system, episode)
     picked &= picked.cumsum() <= system.transmissions
     slot_draws, _ = draws.for_slot(system, draws.slot_words(keys, frame, slot))
     next_frame_draws, _ = draws.for_frame(system, keys, frame + 1)

@@ -1,7 +1,7 @@
-"""Do a few rare ages carry the mean cost?
+"""Detect a heavy tail: a few rarely reached ages that account for much of the mean cost.
 
-Then the replicas' means are far from normal. Most runs miss the rarest ages, and so give too low a
-mean with too narrow an interval.
+With such a tail, the replicas' means are far from normally distributed. Most runs miss the rarest
+ages, and so report too low a mean with too narrow a confidence interval.
 """
 
 from typing import NamedTuple
@@ -9,36 +9,56 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_FEW_TIMES = 30
-_LARGE_SHARE = 0.05  # of the whole cost
-_OUT_OF_PROPORTION = 10  # their share of the cost, over their share of the slots
+# An age is rare if neither it nor any higher age was reached more often than this.
+_MAX_RARE_VISITS = 30
+# Rare ages are reported if they account for at least this share of the total cost,
+_MIN_COST_SHARE = 0.05
+# and if their share of the cost is at least this many times their share of the slots.
+_MIN_COST_TO_SLOTS_RATIO = 10
 
 
 class RareAges(NamedTuple):
-    first_age: int  # this one and all above it
-    times_reached: int
+    """A tail of rare ages."""
+
+    first_age: int  # The tail is this age and all above it.
+    times_reached: int  # The most visits that any age in the tail had.
     share_of_cost: float
+
+
+def _with_total(by_user: np.ndarray) -> np.ndarray:
+    """Append a row that is the sum over all users."""
+    return np.vstack([by_user, by_user.sum(axis=0)])
 
 
 def rare_ages(
     slots_by_age: Float[np.ndarray, "users ages"], costs: Float[np.ndarray, "users ages"]
 ) -> RareAges | None:
-    """Ages that were reached only a few times, but carry much of the cost, if there are such.
+    """Return the tail of rare ages with the largest share of the cost, or None if none matters.
 
-    `slots_by_age` counts all replicas together. Each user is tried alone, and then all together.
+    It examines each user alone, and also all users together.
+
+    Args:
+        slots_by_age: The slots that each user spent at the ages 1, 2, ..., in all replicas.
+        costs: Each user's cost for one slot at each age.
     """
-    paid = slots_by_age * costs
-    if not paid.sum() > 0 or costs.shape[1] < 2:
+    cost_by_age = slots_by_age * costs
+    if not cost_by_age.sum() > 0 or costs.shape[1] < 2:
         return None
-    slots, paid = (np.vstack([by_user, by_user.sum(axis=0)]) for by_user in (slots_by_age, paid))
-    # An age below the cap lasts one slot each time that it is reached, but the cap can last long.
-    # So the visits to the age just below it stand for those to the cap.
-    times = np.hstack([slots[:, :-1], slots[:, -2:-1]])
-    is_rare = np.maximum.accumulate(times[:, ::-1], axis=1)[:, ::-1] <= _FEW_TIMES
-    of_cost = (paid * is_rare).sum(axis=1) / paid[-1].sum()
-    of_slots = (slots * is_rare).sum(axis=1) / slots.sum(axis=1)
-    of_cost[of_cost < _OUT_OF_PROPORTION * of_slots] = 0
-    if of_cost[worst := of_cost.argmax()] < _LARGE_SHARE:
+    slots = _with_total(slots_by_age)
+    cost_by_age = _with_total(cost_by_age)
+    # A visit to an age below the cap lasts one slot, but a visit to the cap can last many. So the
+    # visits to the age just below the cap stand in for the visits to the cap.
+    visits = np.hstack([slots[:, :-1], slots[:, -2:-1]])
+    is_rare = np.maximum.accumulate(visits[:, ::-1], axis=1)[:, ::-1] <= _MAX_RARE_VISITS
+    cost_share = (cost_by_age * is_rare).sum(axis=1) / cost_by_age[-1].sum()
+    slot_share = (slots * is_rare).sum(axis=1) / slots.sum(axis=1)
+    cost_share[cost_share < _MIN_COST_TO_SLOTS_RATIO * slot_share] = 0
+    worst = cost_share.argmax()
+    if cost_share[worst] < _MIN_COST_SHARE:
         return None
-    first = int((is_rare[worst] & (paid[worst] > 0)).argmax())
-    return RareAges(first + 1, round(times[worst, first:].max()), float(of_cost[worst]))
+    tail_start = int((is_rare[worst] & (cost_by_age[worst] > 0)).argmax())
+    return RareAges(
+        first_age=tail_start + 1,
+        times_reached=round(visits[worst, tail_start:].max()),
+        share_of_cost=float(cost_share[worst]),
+    )

@@ -1,6 +1,11 @@
-"""One rollout, as a plain JAX function: in each slot it observes, decides, steps and tallies.
+"""One rollout, as a plain JAX function: in each slot it observes, decides, steps and counts.
 
-Nothing here knows of batches or devices. `backends` runs many copies of it side by side.
+It is a loop over frames around a loop over slots. `lax.fori_loop` and `lax.scan` are JAX's `for`
+loops: each calls a function that takes the loop's variables, the *carry*, and returns their next
+values. JAX *traces* that function, which means that it calls it with placeholders for the arrays
+and records the operations. What runs for each slot is that record, compiled, and not this Python.
+
+Nothing here knows of batches or devices. `backends/` runs many copies of it side by side.
 """
 
 import functools
@@ -25,36 +30,50 @@ class Slot(NamedTuple):
     """What happened in one slot."""
 
     frame: Int[Array, ""]
-    number: Int[Array, ""]  # within the frame, from 0
-    happened: Bool[Array, ""] | bool  # false for the slots that a short frame does not have
+    number: Int[Array, ""]  # Within the frame, from 0.
+    happened: Bool[Array, ""] | bool  # False if the slot lies beyond the end of a short frame.
     before: State
     after: State
 
 
 class Observer(Protocol):
-    """What a rollout keeps of its slots: the counts of a run, or the log of a trace."""
+    """What a rollout keeps of its slots: the counts of a run, or the log of `aoi_jax.trace`.
+
+    JAX's arrays cannot be changed in place, so each method returns an updated copy.
+    """
 
     def with_frame(self, seen: Observation) -> Self: ...
     def with_slot(self, system: System, slot: Slot) -> Self: ...
 
 
 class Rollout(NamedTuple):
-    state: State  # its virtual queues are exact, in float64
-    memory: PyTree  # the scheduler's
-    observer: Any  # an `Observer`
+    """All that one rollout carries from one frame to the next."""
+
+    state: State  # Its virtual queues are exact: whole numbers of units, held in float64.
+    memory: PyTree  # What the scheduler remembers.
+    observer: Any  # An `Observer`.
 
 
 def backlogs_in_packets(system: System, state: State) -> Float[Array, " constraints"]:
-    units = zip(state.backlogs, system.constraints, strict=True)
-    return jnp.concatenate([backlog / constraint.unit for backlog, constraint in units])
+    """Return all virtual queues in one array, converted from the constraints' units to packets."""
+    return jnp.concatenate(
+        [
+            backlog / constraint.unit
+            for backlog, constraint in zip(state.backlogs, system.constraints, strict=True)
+        ]
+    )
 
 
 def cast_like(new: PyTree, old: PyTree) -> PyTree:
-    """A loop must keep its types, and a policy need not mind whether it got 32 or 64 bits."""
+    """Cast each array in `new` to its type in `old`, where NumPy's rule "same_kind" allows that.
 
-    def cast(new: Array, old: Array) -> Array:
-        fits = np.can_cast(jnp.result_type(new), old.dtype, "same_kind")
-        return jnp.asarray(new, old.dtype) if fits else new
+    A loop's carry must keep its types. With this cast, a policy need not care whether its new
+    memory came out in 32 or in 64 bits.
+    """
+
+    def cast(new_array: Array, old_array: Array) -> Array:
+        can_cast = np.can_cast(jnp.result_type(new_array), old_array.dtype, "same_kind")
+        return jnp.asarray(new_array, old_array.dtype) if can_cast else new_array
 
     return jax.tree.map(cast, new, old)
 
@@ -69,53 +88,73 @@ def run_frames(
     stop: Int[Array, ""],
     slot_words: Callable[..., draws.SlotWords] | None = None,
 ) -> tuple[Rollout, PyTree]:
-    """Advance a rollout from frame `first` up to frame `stop`.
+    """Advance a rollout through the frames in `range(first, stop)`.
 
-    `shared` is what the schedulers of a batch have in common, such as pfDPP's table.
-    `slot_words(frame, slot)` stands in for `draws.slot_words` if those are at hand already.
+    Args:
+        scheduler: The policy, prepared for this system.
+        system: The system, with its numbers in float64.
+        keys: The replica's random keys, from `draws.pair_keys`.
+        rollout: The rollout before frame `first`.
+        shared: What the schedulers of a batch have in common, such as pfDPP's table.
+        first: The first frame to run.
+        stop: The frame to stop before.
+        slot_words: A function of the frame and the slot that replaces `draws.slot_words`, for a
+            caller that has generated the random words already.
+
+    Returns:
+        The rollout before frame `stop`, and `shared` as the scheduler left it.
     """
-    shape, in_float32 = system.shape, as_float32(system)
-    packets_per_unit = tuple((1 / limit.unit).astype(jnp.float32) for limit in system.constraints)
+    shape = system.shape
+    system_32 = as_float32(system)
+    packets_per_unit = tuple(
+        (1 / constraint.unit).astype(jnp.float32) for constraint in system.constraints
+    )
     slot_words = slot_words or functools.partial(draws.slot_words, keys)
 
     def run_frame(frame: Int[Array, ""], carry: tuple[Rollout, PyTree]) -> tuple[Rollout, PyTree]:
         (state, memory, observer), shared = carry
         frame_draws, coins = draws.for_frame(system, keys, frame)
-        state, length = start_frame(in_float32, state, frame_draws)
-        seen = observe(
-            in_float32, state.variables, backlogs_in_packets(system, state), length, frame, coins
-        )
+        state, length = start_frame(system_32, state, frame_draws)
+        backlogs = backlogs_in_packets(system, state)
+        seen = observe(system_32, state.variables, backlogs, length, frame, coins)
         seen = seen.after(state.picked, state.delivered)
-        started, shared = scheduler.start_frame(system, seen, memory, shared)
+        new_memory, shared = scheduler.start_frame(system, seen, memory, shared)
 
         def run_slot(
             carry: tuple[Rollout, PyTree], slot: Int[Array, ""]
         ) -> tuple[tuple[Rollout, PyTree], None]:
-            (state, memory, observer), rounded = carry
+            (state, memory, observer), backlogs_32 = carry
             slot_draws, coins = draws.for_slot(system, slot_words(frame, slot))
 
-            backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, rounded, packets_per_unit))
-            seen = observe(
-                in_float32, state.variables, backlogs, jnp.maximum(length - slot, 1), frame, coins
-            )
+            # Observe, and decide.
+            backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, backlogs_32, packets_per_unit))
+            slots_left = jnp.maximum(length - slot, 1)
+            seen = observe(system_32, state.variables, backlogs, slots_left, frame, coins)
             seen = seen.after(state.picked, state.delivered)
-            picked, remembered = scheduler.decide(in_float32, seen, memory, shared)
+            picked, new_memory = scheduler.decide(system_32, seen, memory, shared)
 
+            # Step.
             after = step(system, state, picked, slot_draws)
-            rounded_after = step_backlogs(in_float32, rounded, after.picked, after.delivered)
-            moved = after, cast_like(remembered, memory), rounded_after
+            new_backlogs_32 = step_backlogs(system_32, backlogs_32, after.picked, after.delivered)
+            updated = after, cast_like(new_memory, memory), new_backlogs_32
             happened: Any = True
-            if shape.random_length:  # a short frame runs on through slots that change nothing
+            if shape.random_length:
+                # The loop always has the length of the longest frame, so the slots beyond the end
+                # of a shorter one must change nothing.
                 happened = slot < length
-                moved = select(happened, moved, (state, memory, rounded))
+                updated = select(happened, updated, (state, memory, backlogs_32))
+            next_state, next_memory, next_backlogs_32 = updated
 
+            # Count.
             observer = observer.with_slot(system, Slot(frame, slot, happened, state, after))
-            return (Rollout(moved[0], moved[1], observer), moved[2]), None
+            return (Rollout(next_state, next_memory, observer), next_backlogs_32), None
 
-        # Within a frame, policies see a float32 copy of the virtual queues, which is quicker.
-        rounded = tuple(backlog.astype(jnp.float32) for backlog in state.backlogs)
-        start = Rollout(state, cast_like(started, memory), observer.with_frame(seen)), rounded
-        (rollout, _), _ = lax.scan(run_slot, start, jnp.arange(shape.frame_length, dtype=jnp.int32))
+        # Within a frame, policies see a float32 copy of the virtual queues, which is quicker. Each
+        # frame takes a new copy of the exact ones, so that rounding errors do not accumulate.
+        backlogs_32 = tuple(backlog.astype(jnp.float32) for backlog in state.backlogs)
+        rollout = Rollout(state, cast_like(new_memory, memory), observer.with_frame(seen))
+        slots = jnp.arange(shape.frame_length, dtype=jnp.int32)
+        (rollout, _), _ = lax.scan(run_slot, (rollout, backlogs_32), slots)
         return rollout, shared
 
     return lax.fori_loop(first, stop, run_frame, (rollout, shared))

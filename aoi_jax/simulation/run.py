@@ -1,4 +1,8 @@
-"""Run a batch of rollouts from the host, in segments, so that it can report and be stopped."""
+"""Run a batch of rollouts from start to end.
+
+Compiled code cannot be interrupted. So the host calls it for short segments of frames, and between
+them it reports progress, takes samples, and can be stopped.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -16,80 +20,102 @@ from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
 
 _SEGMENT_SECONDS = 0.25
 
+# Estimates of a rollout's memory.
+_BYTES_PER_COUNT = 20  # This includes the copies on the device and on the host.
+_STATE_BYTES_PER_USER = 160
+_BYTES_PER_SAMPLE = 32  # A sample is one constraint's usage and virtual queue at one checkpoint.
+
 
 class Outcome(NamedTuple):
-    tallies: list[Tally]  # for each point
-    backend: str  # the one that ran
-    warning: str  # why, if it is not the one that was asked for
+    """The result of `simulate`."""
+
+    tallies: list[Tally]  # One for each point.
+    backend: str  # The name of the back end that ran.
+    warning: str  # Why that is not the back end that was asked for, or "".
 
 
 def bytes_per_rollout(shape: Shape) -> int:
-    """Counts, with their copies on the device and the host; the state, and checkpoints."""
-    counts = shape.aoi_users * shape.max_age + shape.frame_length * (shape.users + 2)
-    counts += shape.aoi_users * shape.max_age * any(len(user.axes) > 1 for user in shape.members)
-    return 20 * counts + 160 * shape.users + 32 * CHECKPOINTS * len(shape.constraints)
+    """Estimate the memory that one rollout needs for its counts, its state and its samples."""
+    histogram_bins = shape.aoi_users * shape.max_age
+    counts = histogram_bins + shape.frame_length * (shape.users + 2)
+    if any(len(user.axes) > 1 for user in shape.members):
+        counts += histogram_bins  # An update can wait in a buffer, so troughs are counted too.
+    return (
+        _BYTES_PER_COUNT * counts
+        + _STATE_BYTES_PER_USER * shape.users
+        + _BYTES_PER_SAMPLE * CHECKPOINTS * len(shape.constraints)
+    )
 
 
 class _Run:
-    """A batch on its device, and how far it has come."""
+    """A batch on its device, and how many frames it has run."""
 
     def __init__(
         self,
         schedulers: Sequence[Scheduler],
-        set_up: Callable[[Sequence[Scheduler]], Batch],
+        make_batch: Callable[[Sequence[Scheduler]], Batch],
         backend: str,
         code: str,
     ) -> None:
-        self._set_up, self._wanted, self._policy_key = (
-            set_up,
-            backend,
-            (code, schedulers[0].batch_key()),
-        )
+        self._make_batch = make_batch
+        self._requested_backend = backend
+        self._policy_key = code, schedulers[0].batch_key()
+        self._frames_done = 0
+        self._segment_frames = 1
         self._load(schedulers)
-        self._done, self._stride = 0, 1
 
-    def _load(self, schedulers: Sequence[Scheduler], resumed: Rollout | None = None) -> None:
-        batch, self._schedulers = self._set_up(schedulers), schedulers
-        batch = batch if resumed is None else batch._replace(rollouts=resumed)
-        self.backend, self.warning = load(batch, self._wanted, self._policy_key)
+    def _load(self, schedulers: Sequence[Scheduler], resume_from: Rollout | None = None) -> None:
+        """Put a batch with these schedulers on the device."""
+        self._schedulers = schedulers
+        batch = self._make_batch(schedulers)
+        if resume_from is not None:
+            batch = batch._replace(rollouts=resume_from)
+        self.backend, self.warning = load(batch, self._requested_backend, self._policy_key)
 
-    def _timed(self, stop: int) -> float:
-        """Run up to a frame, and give the seconds that it took."""
+    def _timed_advance(self, stop: int) -> float:
+        """Run up to frame `stop`, and return the seconds that it took."""
         began = time.perf_counter()
-        self.backend.advance(self._done, stop)
+        self.backend.advance(self._frames_done, stop)
         return time.perf_counter() - began
 
-    def _segment(self, stop: int) -> float:
-        """The same, but if pfDPP's Z/V went beyond its table, run again with a larger table."""
+    def _run_segment(self, stop: int) -> float:
+        """Run up to frame `stop`, and return the seconds that the last try took.
+
+        pfDPP's table covers only a range of Z/V. If a rollout leaves that range, the whole segment
+        is run again with a larger table.
+        """
         while self._schedulers[0].is_extensible:
-            before, seconds = self.backend.read(), self._timed(stop)
-            memory, schedulers = (
-                self.backend.read(lambda rollouts: rollouts.memory),
-                self._schedulers,
-            )
-            larger = [
-                old.extended_for(take_rows(memory, point)) for point, old in enumerate(schedulers)
+            at_segment_start = self.backend.read()
+            seconds = self._timed_advance(stop)
+            memory = self.backend.read(lambda rollouts: rollouts.memory)
+            extended = [
+                scheduler.extended_for(take_rows(memory, point))
+                for point, scheduler in enumerate(self._schedulers)
             ]
-            if not any(larger):
+            if not any(extended):
                 return seconds
-            self._load([new or old for new, old in zip(larger, schedulers, strict=True)], before)
-        return self._timed(stop)
+            schedulers = [new or old for new, old in zip(extended, self._schedulers, strict=True)]
+            self._load(schedulers, resume_from=at_segment_start)
+        return self._timed_advance(stop)
 
     def advance_to(self, frame: int, on_frames: Callable[[int], None]) -> None:
-        """Between segments of about equal time, the host reports its progress."""
-        while self._done < frame:
-            stop = min(self._done + self._stride, frame)
-            pace = (stop - self._done) / self._segment(stop)
-            on_frames(stop - self._done)
-            self._done, self._stride = stop, max(1, int(pace * _SEGMENT_SECONDS))
+        """Run up to a frame in segments of about `_SEGMENT_SECONDS`, and report each one."""
+        while self._frames_done < frame:
+            stop = min(self._frames_done + self._segment_frames, frame)
+            frames = stop - self._frames_done
+            frames_per_second = frames / self._run_segment(stop)
+            on_frames(frames)
+            self._frames_done = stop
+            self._segment_frames = max(1, int(frames_per_second * _SEGMENT_SECONDS))
 
-    def forget(self, nothing: Counts) -> None:
-        """Discard what was counted so far."""
-        state, memory, true_ages = self.backend.read(
-            lambda rollouts: (rollouts.state, rollouts.memory, rollouts.observer.true_ages)
+    def reset_counts(self, zero_counts: Counts) -> None:
+        """Discard what was counted so far. The uncapped ages are a state, so they are kept."""
+        state, memory, uncapped_ages = self.backend.read(
+            lambda rollouts: (rollouts.state, rollouts.memory, rollouts.observer.uncapped_ages)
         )
-        counts = for_every_rollout(nothing, len(true_ages), true_ages.shape[-1])
-        self.backend.write(Rollout(state, memory, counts._replace(true_ages=true_ages)))
+        points, _, replicas = uncapped_ages.shape
+        counts = for_every_rollout(zero_counts, points, replicas)
+        self.backend.write(Rollout(state, memory, counts._replace(uncapped_ages=uncapped_ages)))
 
 
 @with_float64
@@ -106,22 +132,30 @@ def simulate(
     spare_bytes: int = 0,
     on_frames: Callable[[int], None] = lambda frames: None,
 ) -> Outcome:
-    """Simulate each scheduler on its system, once for each numbered replica.
+    """Simulate each scheduler on its system, once for each replica.
 
-    It measures `frames` frames, after `warmup` more. `seeds` has one seed for all, or,
-    on a back end other than `llvm`, one for each.
-
-    `code` tells versions of a user's policy apart. `on_frames` hears of progress, and may raise.
+    Args:
+        schedulers: One for each point. They may differ only in the values of their arrays.
+        systems: One for each point, all of the same shape.
+        frames: How many frames to measure.
+        seeds: One for all points or, on a back end other than `llvm`, one for each.
+        replicas: The numbers of the replicas to run.
+        backend: The name of the back end to try: `llvm`, `ptx` or `xla`.
+        warmup: How many frames to run and discard before measuring.
+        code: The hash of a user's own policy, so that its versions do not share compiled code.
+        spare_bytes: The memory that the schedulers may use for a shared cache.
+        on_frames: Is called after each segment with its number of frames. It may raise an
+            exception to stop the run.
     """
-    nothing = Counts.at_start(systems[0])
+    zero_counts = Counts.at_start(systems[0])
 
-    def batch_of(schedulers: Sequence[Scheduler]) -> Batch:
-        return set_up(schedulers, systems, seeds, replicas, nothing, spare_bytes)
+    def make_batch(schedulers: Sequence[Scheduler]) -> Batch:
+        return set_up(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
 
-    run = _Run(schedulers, batch_of, backend, code)
+    run = _Run(schedulers, make_batch, backend, code)
     if warmup:
         run.advance_to(warmup, on_frames)
-        run.forget(nothing)
+        run.reset_counts(zero_counts)
     recorder = Recorder(systems, frames, run.backend)
     for checkpoint in checkpoints(frames).tolist():
         run.advance_to(warmup + checkpoint, on_frames)

@@ -1,67 +1,105 @@
-"""Has a run reached its steady state? Judged from its replicas alone, so it works at any size.
+"""Student's t-tests of whether a run has *settled*, that is, reached its steady state.
 
-Two things betray a start-up. Early stretches of the run have another AoI than the rest, which
-gives an estimate of the bias. Or a virtual queue is still moving in the second half, which matters
-even while AoI looks flat: the policy has yet to pay for its target.
+They use only the run's own samples, so they work for a system of any size. There are three:
+
+1. Initialisation bias: leaving out an early part of the run changes the mean cost.
+2. Drift: a virtual queue is still moving in the second half of the run. This matters even while
+   AoI looks flat, because the policy has yet to spend the slots that its target needs.
+3. Linear growth of a virtual queue, by the method of batch means.
+
+`settled` makes the first two, with the replicas as samples. `grows_steadily` makes the third.
 """
 
 import numpy as np
 from jaxtyping import Float, Int
 
-EARLY_SHARES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # a short stretch shows a short start-up best
-LEAST_FRAMES = 64
-# A bias of 1% must not pass, and estimates fall short while the start-up goes on.
-_FLAGGED_BIAS, _PASSED_BIAS = 0.005, 0.008
-_FLAGGED_GROWTH = 0.05
-_SHORT_QUEUE = 60  # shorter ones count as this long: replicas can agree on a few packets by chance
-_FALSE_ALARMS = 0.002  # for each of the three tests
-_MISSES = 0.05
-_LEAST_STRETCHES = 4
+# The early parts that are left out in turn, as shares of the run. There are several, because a
+# short transient shows best in a short part.
+EARLY_SHARES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)
+MIN_FRAMES = 64  # A shorter run gets no verdict.
+
+# A relative bias of 1% must not pass. Both limits are lower than that, because the bias is
+# underestimated if the transient outlasts the early part.
+_MIN_FLAGGED_BIAS = 0.005
+_MAX_PASSED_BIAS = 0.008
+
+_MIN_FLAGGED_GROWTH = 0.05  # This is relative to the virtual queue's length.
+# A shorter queue counts as this many packets, because replicas can agree by accident on a change of
+# a few packets.
+_MIN_QUEUE_SCALE = 60
+# Linear growth is flagged if the late slope is more than this share of the mean slope so far.
+_MIN_RELATIVE_SLOPE = 0.5
+_MIN_BATCHES = 4  # The method of batch means gives no verdict with fewer.
+
+_FALSE_ALARM_PROBABILITY = 0.002  # For each of the three tests.
+_MISS_PROBABILITY = 0.05  # That of passing a run whose bias is at the limit.
 
 
-def _margin(
-    spread: Float[np.ndarray, " tests"], replicas: int, chance: float
+def _noise_margin(
+    deviation: Float[np.ndarray, " tests"], samples: int, probability: float
 ) -> Float[np.ndarray, " tests"]:
-    """By how much noise alone raises a mean, with a given chance."""
-    from scipy.special import stdtrit  # slow to import
+    """Return the margin that the error of a sample mean exceeds with a given probability.
 
-    return stdtrit(replicas - 1, 1 - chance) * spread / np.sqrt(replicas)
+    The margin is one-sided, and `deviation` is the standard deviation of one sample.
+    """
+    from scipy.special import stdtrit  # SciPy is slow to import.
+
+    return stdtrit(samples - 1, 1 - probability) * deviation / np.sqrt(samples)
 
 
-def _exceeds(
-    samples: Float[np.ndarray, "tests replicas"], spread: Float[np.ndarray, " tests"], least: float
+def _any_mean_exceeds(
+    samples: Float[np.ndarray, "tests replicas"],
+    deviation: Float[np.ndarray, " tests"],
+    threshold: float,
 ) -> bool:
-    margin = _margin(spread, samples.shape[1], _FALSE_ALARMS / 2 / max(len(samples), 1))
-    return bool((np.abs(samples.mean(axis=1)) > np.maximum(margin, least)).any())
+    """Whether some row's mean is further from 0 than both the threshold and its noise margin."""
+    # The test is two-sided, with Bonferroni's correction for the number of rows.
+    probability = _FALSE_ALARM_PROBABILITY / 2 / max(len(samples), 1)
+    margin = _noise_margin(deviation, samples.shape[1], probability)
+    return bool((np.abs(samples.mean(axis=1)) > np.maximum(margin, threshold)).any())
 
 
 def settled(
-    cost_by: Float[np.ndarray, "marks replicas"],
-    slots_by: Float[np.ndarray, "marks replicas"],
-    halfway: Float[np.ndarray, "constraints replicas"],
-    at_end: Float[np.ndarray, "constraints replicas"],
+    cumulative_cost: Float[np.ndarray, "parts replicas"],
+    cumulative_slots: Float[np.ndarray, "parts replicas"],
+    backlogs_halfway: Float[np.ndarray, "constraints replicas"],
+    backlogs_at_end: Float[np.ndarray, "constraints replicas"],
 ) -> float:
-    """1 if settled, 0 if not, and NaN if noise could hide a harmful bias.
+    """Return 1 if the run has settled, 0 if not, and NaN if noise could hide a harmful bias.
 
-    The first two are totals at the end of each early stretch, and then of the run. The others are
-    the virtual queues that the policy reacts to. Halfway is the middle of the warm-up and the run
-    together, or the end of the warm-up if that is later.
+    Args:
+        cumulative_cost: The total cost at the end of each early part, and then of the whole run.
+        cumulative_slots: The number of slots at the same times.
+        backlogs_halfway: The virtual queues that the policy reacts to, in the middle of the warm-up
+            and the run together, or at the end of the warm-up if that is later.
+        backlogs_at_end: The same queues at the end of the run.
     """
-    whole = cost_by[-1] / slots_by[-1]
-    if len(whole) < 2 or not whole.any():
+    mean_cost = cumulative_cost[-1] / cumulative_slots[-1]
+    replicas = len(mean_cost)
+    if replicas < 2 or not mean_cost.any():
         return np.nan
-    rest = (cost_by[-1] - cost_by[:-1]) / (slots_by[-1] - slots_by[:-1])
-    bias, share = (whole - rest) / whole.mean(), (slots_by[:-1] / slots_by[-1]).mean(axis=1)
-    # A short stretch may miss the rare events that a steady state has, and so look too certain.
-    steady_spread = whole.std(ddof=1) / whole.mean() * np.sqrt(share / (1 - share))
-    spread = np.maximum(bias.std(axis=1, ddof=1), steady_spread)
-    growth = (at_end - halfway) / np.maximum(at_end.mean(axis=1, keepdims=True), _SHORT_QUEUE)
-    if _exceeds(bias, spread, _FLAGGED_BIAS) or _exceeds(
-        growth, growth.std(axis=1, ddof=1), _FLAGGED_GROWTH
-    ):
+
+    late_cost = cumulative_cost[-1] - cumulative_cost[:-1]
+    late_slots = cumulative_slots[-1] - cumulative_slots[:-1]
+    bias = (mean_cost - late_cost / late_slots) / mean_cost.mean()
+    # A short part may miss the rare events of the steady state, and then its samples vary too
+    # little. So their deviation is taken to be at least what a stationary run would give.
+    early_share = (cumulative_slots[:-1] / cumulative_slots[-1]).mean(axis=1)
+    stationary_deviation = (
+        mean_cost.std(ddof=1) / mean_cost.mean() * np.sqrt(early_share / (1 - early_share))
+    )
+    bias_deviation = np.maximum(bias.std(axis=1, ddof=1), stationary_deviation)
+    if _any_mean_exceeds(bias, bias_deviation, _MIN_FLAGGED_BIAS):
         return 0.0
-    most = np.abs(bias.mean(axis=1)) + _margin(spread, len(whole), _MISSES)
-    return 1.0 if (most < _PASSED_BIAS).all() else np.nan
+
+    queue_scale = np.maximum(backlogs_at_end.mean(axis=1, keepdims=True), _MIN_QUEUE_SCALE)
+    growth = (backlogs_at_end - backlogs_halfway) / queue_scale
+    if _any_mean_exceeds(growth, growth.std(axis=1, ddof=1), _MIN_FLAGGED_GROWTH):
+        return 0.0
+
+    margin = _noise_margin(bias_deviation, replicas, _MISS_PROBABILITY)
+    bias_upper_bound = np.abs(bias.mean(axis=1)) + margin
+    return 1.0 if (bias_upper_bound < _MAX_PASSED_BIAS).all() else np.nan
 
 
 def grows_steadily(
@@ -69,20 +107,31 @@ def grows_steadily(
     backlogs: Float[np.ndarray, "checkpoints constraints"],
     warmup: int,
 ) -> bool:
-    """Whether the replicas' mean of some virtual queue rises in a line to the end of the run.
+    """Whether some virtual queue grows linearly up to the end of the run.
 
-    A few replicas say little about noise, so this is the method of batch means: the stretches
-    between checkpoints in the run's last three quarters are the samples.
+    A few replicas say little about the noise, so this uses the method of batch means. Its samples
+    are the intervals between checkpoints in the last three quarters of the run.
+
+    Args:
+        frames_at: The number of measured frames at each checkpoint.
+        backlogs: The virtual queues at each checkpoint, averaged over the replicas.
+        warmup: The number of frames that ran before measuring began.
     """
-    late = frames_at >= frames_at[-1] / 4
-    lengths, rises = np.diff(frames_at[late])[:, None], np.diff(backlogs[late], axis=0)
-    if len(lengths) < _LEAST_STRETCHES:
+    is_late = frames_at >= frames_at[-1] / 4
+    lengths = np.diff(frames_at[is_late])[:, None]
+    rises = np.diff(backlogs[is_late], axis=0)
+    batches = len(lengths)
+    if batches < _MIN_BATCHES:
         return False
+
     slope = rises.sum(axis=0) / lengths.sum()
-    variance_a_frame = ((rises - slope * lengths) ** 2 / lengths).sum(axis=0) / (len(lengths) - 1)
-    spread = np.sqrt(variance_a_frame / lengths.mean())
-    beyond_noise = slope > _margin(spread, len(lengths), _FALSE_ALARMS / max(len(slope), 1))
-    # A queue that has risen at one pace since the warm-up began has an `at_that_pace` of 1.
-    at_that_pace = slope * (warmup + frames_at[-1]) / np.maximum(backlogs[-1], _SHORT_QUEUE)
-    is_large = (at_that_pace > 0.5) & (rises.sum(axis=0) > _FLAGGED_GROWTH * _SHORT_QUEUE)
-    return bool((beyond_noise & is_large).any())
+    variance_per_frame = ((rises - slope * lengths) ** 2 / lengths).sum(axis=0) / (batches - 1)
+    deviation = np.sqrt(variance_per_frame / lengths.mean())
+    probability = _FALSE_ALARM_PROBABILITY / max(len(slope), 1)
+    is_significant = slope > _noise_margin(deviation, batches, probability)
+
+    # This is 1 for a queue that has grown at a constant rate since the warm-up began.
+    relative_slope = slope * (warmup + frames_at[-1]) / np.maximum(backlogs[-1], _MIN_QUEUE_SCALE)
+    is_steep = relative_slope > _MIN_RELATIVE_SLOPE
+    is_large = rises.sum(axis=0) > _MIN_FLAGGED_GROWTH * _MIN_QUEUE_SCALE
+    return bool((is_significant & is_steep & is_large).any())

@@ -1,4 +1,4 @@
-"""One replica slot by slot: a run's own rollout, with a log in place of its counts."""
+"""Log each slot of one replica. It runs the same rollout as a sweep, with a log for its counts."""
 
 from typing import NamedTuple, Self
 
@@ -13,16 +13,22 @@ from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.backend_choice import load
+from aoi_jax.simulation.backends import Backend
 from aoi_jax.simulation.batch import set_up
 from aoi_jax.simulation.rollout import Slot, backlogs_in_packets
 from aoi_jax.storage.records import Record
 
-_SLOTS_IN_A_CALL = 1024
-_CACHE_BYTES = 10**8
+_MAX_LOG_SLOTS = 1024  # The log on the device holds this many, but always at least one frame.
+# One call of the warm-up runs this many times the log's frames. It must be short, because Ctrl-C
+# takes effect only between calls.
+_LOGS_PER_WARMUP_CALL = 64
+_SCHEDULER_CACHE_BYTES = 10**8
 
 
-def _shown(system: System, slot: Slot) -> dict[str, Array]:
+def _log_entry(system: System, slot: Slot) -> dict[str, Array]:
+    """Return the value of each of the log's columns in one slot."""
     backlogs = backlogs_in_packets(system, slot.before)
+    # No column depends on the slots left or on the coins, so any values serve for those.
     seen = observe(system, slot.before.variables, backlogs, jnp.int32(1), slot.frame, jnp.zeros(2))
     return {
         "age": seen.age,
@@ -39,23 +45,29 @@ def _shown(system: System, slot: Slot) -> dict[str, Array]:
 
 
 class _Log(NamedTuple):
-    """The latest frames. Each overwrites the row of an earlier one."""
+    """An `Observer` that keeps the latest frames in a ring buffer: frame f is in row f % frames."""
 
     columns: dict[str, Shaped[AnyArray, "frames slots ..."]]
 
     @classmethod
-    def for_frames(cls, system: System, frames: int) -> Self:
+    def empty(cls, system: System, frames: int) -> Self:
         shape = system.shape
-        kinds = dict.fromkeys(["age", "waited"], ((shape.aoi_users,), "i4"))
-        kinds |= dict.fromkeys(["picked", "delivered"], ((shape.users,), "?"))
-        kinds |= {"queue": ((shape.deadline_users,), "i4"), "channel": ((shape.users,), "i4")}
-        kinds |= {"backlogs": ((len(shape.constraints),), "f8")}
-        singles = {"happened": ((), "?"), "frame": ((), "i4"), "slot": ((), "i4")}
-        rows = frames, shape.frame_length
+
+        def column(dtype: type, *entry_shape: int) -> np.ndarray:
+            return np.zeros((frames, shape.frame_length, *entry_shape), dtype)
+
         return cls(
             {
-                name: np.zeros(rows + size, dtype)
-                for name, (size, dtype) in (kinds | singles).items()
+                "age": column(np.int32, shape.aoi_users),
+                "queue": column(np.int32, shape.deadline_users),
+                "backlogs": column(np.float64, len(shape.constraints)),
+                "waited": column(np.int32, shape.aoi_users),
+                "channel": column(np.int32, shape.users),
+                "picked": column(bool, shape.users),
+                "delivered": column(bool, shape.users),
+                "happened": column(bool),
+                "frame": column(np.int32),
+                "slot": column(np.int32),
             }
         )
 
@@ -66,7 +78,15 @@ class _Log(NamedTuple):
         def write(column: Array, value: Array) -> Array:
             return column.at[slot.frame % len(column), slot.number].set(value)
 
-        return type(self)(jax.tree.map(write, self.columns, _shown(system, slot)))
+        return type(self)(jax.tree.map(write, self.columns, _log_entry(system, slot)))
+
+
+def _read_slots(backend: Backend, replica_position: int, rows: np.ndarray) -> Record:
+    """Return the slots in some rows of one replica's log, without those that did not happen."""
+    columns = backend.read(lambda rollouts: rollouts.observer.columns)
+    by_frame = {name: column[0, ..., replica_position][rows] for name, column in columns.items()}
+    happened = by_frame.pop("happened")
+    return {name: column[happened] for name, column in by_frame.items()}
 
 
 @on_cpu_in_float64
@@ -79,33 +99,40 @@ def follow(
     slots: int,
     compiles: bool = True,
 ) -> Record:
-    """Arrays that lead with the slots after `warmup` frames. Users are in the order of picks.
+    """Simulate one replica, and log `slots` slots after a warm-up of `warmup` frames.
 
-    It rounds as a sweep on the CPU would. So a policy's priorities are computed by the same back
-    end, and, if their rounding depends on the batch, among the same replicas.
+    The path is the one that a sweep on the CPU would take, so priorities must round the same way.
+    They are therefore computed by the same back end and, if their rounding depends on the batch,
+    among the same replicas. `compiles` says whether our compiler may be used, or only XLA.
+
+    Returns:
+        An array for each quantity, whose first axis is the slots. Deadline users come first.
     """
-    needs = policy.footprint(system.shape, False)
-    backend, width = (
-        "llvm" if compiles and not needs.needs_xla else "xla",
-        needs.fixed_replicas or 1,
-    )
-    replicas = range(replica // width * width, (replica // width + 1) * width)
-    wanted = -(-slots // int(system.mean_length))
-    frames = max(1, min(wanted, _SLOTS_IN_A_CALL // system.shape.frame_length))
-    log = _Log.for_frames(system, frames)
-    batch = set_up([policy.scheduler(system)], [system], [seed], replicas, log, _CACHE_BYTES)
-    running, _ = load(batch, backend, None)
-    for first in range(0, warmup, 64 * frames):  # in short calls, so that Ctrl-C is heard
-        running.advance(first, min(first + 64 * frames, warmup))
-    parts, found, first = [], 0, warmup
-    while found < slots:
-        running.advance(first, first + frames)
-        columns = running.read(lambda rollouts: rollouts.observer.columns)
-        rows = np.arange(first, first + frames) % frames
-        shown = {
-            name: column[0, ..., replicas.index(replica)][rows] for name, column in columns.items()
-        }
-        happened = shown.pop("happened")
-        parts.append({name: column[happened] for name, column in shown.items()})
-        found, first = found + int(happened.sum()), first + frames
+    footprint = policy.footprint(system.shape, False)
+    backend_name = "llvm" if compiles and not footprint.needs_xla else "xla"
+    batch_size = footprint.fixed_replicas or 1
+    first_replica = replica // batch_size * batch_size
+    replicas = range(first_replica, first_replica + batch_size)
+
+    frames_needed = -(-slots // int(system.mean_length))  # The quotient is rounded up.
+    log_frames = max(1, min(frames_needed, _MAX_LOG_SLOTS // system.shape.frame_length))
+    log = _Log.empty(system, log_frames)
+    scheduler = policy.scheduler(system)
+    batch = set_up([scheduler], [system], [seed], replicas, log, _SCHEDULER_CACHE_BYTES)
+    backend, _ = load(batch, backend_name, policy_key=None)
+
+    warmup_stride = _LOGS_PER_WARMUP_CALL * log_frames
+    for frame in range(0, warmup, warmup_stride):
+        backend.advance(frame, min(frame + warmup_stride, warmup))
+
+    parts = []
+    slots_logged = 0
+    frame = warmup
+    while slots_logged < slots:
+        backend.advance(frame, frame + log_frames)
+        rows = np.arange(frame, frame + log_frames) % log_frames
+        part = _read_slots(backend, replicas.index(replica), rows)
+        parts.append(part)
+        slots_logged += len(part["slot"])
+        frame += log_frames
     return {name: np.concatenate([part[name] for part in parts])[:slots] for name in parts[0]}

@@ -1,4 +1,7 @@
-"""From one point's raw counts to its statistics. Names here are the variables of the dataset."""
+"""Turn one point's raw counts into the statistics that are stored for it.
+
+The keys of a record are a stored format, and are also the names of the dataset's variables.
+"""
 
 from collections.abc import Sequence
 
@@ -11,6 +14,7 @@ from aoi_jax.simulation import settling
 from aoi_jax.simulation.tally import Tally, checkpoints
 from aoi_jax.storage.records import Record
 
+# The axes of each array that a record can hold.
 DIMENSIONS = {
     "mean_age": ("aoi_user", "replica"),
     "mean_peak_age": ("aoi_user", "replica"),
@@ -28,7 +32,7 @@ DIMENSIONS = {
     "backlog_trace_ci95": ("checkpoint", "deadline_user"),
     "beyond_cap": ("aoi_user", "replica"),
     "settled": (),
-    # Only for systems that extend the basic model:
+    # The rest exist only for non-linear costs, or constraints besides the deadline users' targets.
     "mean_cost": ("aoi_user", "replica"),
     "usage": ("constraint", "replica"),
     "usage_backlog": ("constraint", "replica"),
@@ -39,76 +43,109 @@ DIMENSIONS = {
 }
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> Float[np.ndarray, "..."]:
-    """NaN where there is nothing to divide by."""
-    return top / np.where(bottom > 0, bottom, np.nan)
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, "..."]:
+    """Divide, and give NaN where the denominator is 0."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+def _join_replicas(parts: Sequence[Tally]) -> Tally:
+    """Join tallies into contiguous arrays, so that sums over them always round the same way."""
+    joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    return Tally(*map(np.ascontiguousarray, joined))
 
 
 def _settled(tally: Tally, frames: int, warmup: int, reacts_to_backlog: bool) -> float:
-    if frames < settling.LEAST_FRAMES:
+    """Return the verdict of `settling.settled`, or NaN if the run is too short for one."""
+    if frames < settling.MIN_FRAMES:
         return np.nan
     halfway = np.abs(warmup + checkpoints(frames) - (warmup + frames) / 2).argmin()
-    backlogs = tally.backlog_at[[halfway, -1], : None if reacts_to_backlog else 0]
-    return settling.settled(tally.cost_by, tally.slots_by, *backlogs)
+    backlogs = tally.backlog_samples[[halfway, -1]]
+    if not reacts_to_backlog:
+        backlogs = backlogs[:, :0]  # No virtual queue is tested.
+    return settling.settled(tally.cumulative_cost, tally.cumulative_slots, *backlogs)
 
 
 def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
-    """This needs only what every release has stored of a row."""
+    """Whether some virtual queue grows linearly to the end of the run.
+
+    It reads only arrays that every version of the stored format has.
+    """
+    if frames < settling.MIN_FRAMES:
+        return False
     traces = [record[name] for name in ("backlog_trace", "usage_backlog_trace") if name in record]
-    is_long = frames >= settling.LEAST_FRAMES
-    return is_long and settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
+    return settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
 
 
 def summarise(
     parts: Sequence[Tally], system: System, frames: int, warmup: int, reacts_to_backlog: bool
 ) -> Record:
-    """`parts` hold consecutive replicas. They are joined first, so the split changes no digit.
+    """Compute the record of one policy at one point, with the arrays that `DIMENSIONS` lists.
 
-    Without feedback from the virtual queues, it does not matter whether they have come to rest.
+    Args:
+        parts: The tallies of consecutive replicas. They are joined first, so no digit depends on
+            how the replicas were split.
+        system: The system that was simulated.
+        frames: The number of frames that were measured.
+        warmup: The number of frames that were discarded before those.
+        reacts_to_backlog: Whether the policy's AoI depends on the virtual queues. If it does not,
+            the run can count as settled while they still move.
     """
-    joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    tally, deadline_users = Tally(*map(np.ascontiguousarray, joined)), system.shape.deadline_users
-    delivered_by, used_by = np.split(tally.used_by, [deadline_users], axis=1)
-    slots, ages = tally.frames_with_slot.sum(axis=0), np.arange(1, system.max_age + 1)
+    tally = _join_replicas(parts)
+    deadline_users = system.shape.deadline_users
+    # The deadline users' targets are the first constraints, and their usage is the deliveries.
+    deliveries, other_usage = np.split(tally.cumulative_usage, [deadline_users], axis=1)
+    slots = tally.frames_with_slot.sum(axis=0)
+    ages = np.arange(1, system.max_age + 1)
+    frames_so_far = checkpoints(frames)[:, None, None]
     record = {
         "mean_age": np.einsum("a,uar->ur", ages, tally.age_counts) / slots,
         "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
-        "throughput": delivered_by[-1] / frames,
+        "throughput": deliveries[-1] / frames,
         "backlog": tally.backlog_sum[:deadline_users] / slots,
-        "drop_rate": 1 - _ratio(delivered_by[-1], tally.arrivals),
+        "drop_rate": 1 - _ratio(deliveries[-1], tally.arrivals),
         "time": checkpoints(frames) * system.mean_length,
         "beyond_cap": tally.beyond_cap / slots,
         "settled": np.array(_settled(tally, frames, warmup, reacts_to_backlog)),
     }
-    by_replica = {
+    # Of these larger arrays, only the mean over replicas and its confidence interval are stored.
+    to_average = {
         "age_histogram": tally.age_counts / slots,
-        "schedule_share": _ratio(tally.picks, tally.frames_with_slot[:, None]),
-        "running_throughput": delivered_by / checkpoints(frames)[:, None, None],
-        "backlog_trace": tally.backlog_at[:, :deadline_users],
+        "schedule_share": _ratio(tally.attempts, tally.frames_with_slot[:, None]),
+        "running_throughput": deliveries / frames_so_far,
+        "backlog_trace": tally.backlog_samples[:, :deadline_users],
     }
     if not system.shape.linear_costs:
-        record["mean_cost"] = (
-            np.einsum("ua,uar->ur", costs_by_age(system), tally.age_counts) / slots
-        )
-    if used_by.size:
-        record["usage"] = used_by[-1] / frames
+        total_cost = np.einsum("ua,uar->ur", costs_by_age(system), tally.age_counts)
+        record["mean_cost"] = total_cost / slots
+    if other_usage.size:
+        record["usage"] = other_usage[-1] / frames
         record["usage_backlog"] = tally.backlog_sum[deadline_users:] / slots
-        by_replica["running_usage"] = used_by / checkpoints(frames)[:, None, None]
-        by_replica["usage_backlog_trace"] = tally.backlog_at[:, deadline_users:]
-    for name, samples in by_replica.items():
-        record[name], record[f"{name}_ci95"] = samples.mean(axis=-1), half_width(samples)
+        to_average["running_usage"] = other_usage / frames_so_far
+        to_average["usage_backlog_trace"] = tally.backlog_samples[:, deadline_users:]
+    for name, samples in to_average.items():
+        record[name] = samples.mean(axis=-1)
+        record[f"{name}_ci95"] = half_width(samples)
     return record
 
 
 def blank(system: System, frames: int, replicas: int) -> Record:
-    """The record of a row that could not be simulated."""
+    """Return the record of a row that could not be simulated: NaN in all but its `time`."""
     shape = system.shape
-    sizes = {"aoi_user": shape.aoi_users, "deadline_user": shape.deadline_users}
-    sizes |= {"age": shape.max_age, "slot": shape.frame_length, "replica": replicas}
-    sizes |= {"user": shape.users, "checkpoint": len(checkpoints(frames))}
-    if further := len(shape.constraints) - shape.deadline_users:
-        sizes["constraint"] = further
-    wanted = {name: dims for name, dims in DIMENSIONS.items() if set(dims) <= set(sizes)}
-    del wanted["mean_cost"]
-    record = {name: np.full([sizes[dim] for dim in dims], np.nan) for name, dims in wanted.items()}
+    sizes = {
+        "aoi_user": shape.aoi_users,
+        "deadline_user": shape.deadline_users,
+        "user": shape.users,
+        "age": shape.max_age,
+        "slot": shape.frame_length,
+        "replica": replicas,
+        "checkpoint": len(checkpoints(frames)),
+    }
+    other_constraints = len(shape.constraints) - shape.deadline_users
+    if other_constraints:
+        sizes["constraint"] = other_constraints
+    record = {
+        name: np.full([sizes[dimension] for dimension in dimensions], np.nan)
+        for name, dimensions in DIMENSIONS.items()
+        if name != "mean_cost" and set(dimensions) <= set(sizes)
+    }
     return record | {"time": checkpoints(frames) * system.mean_length}

@@ -185,7 +185,7 @@ def test_the_back_ends_can_differ_only_at_a_near_tie():
     """
     system = system_of(TINY[1])
     policy, narrow = Lagrangian().scheduler(system).policy, as_float32(system)
-    first = episode.look(narrow, episode.begin(narrow, (jnp.uint32(0), jnp.uint32(0))))
+    first = episode.observation(narrow, episode.begin(narrow, (jnp.uint32(0), jnp.uint32(0))))
 
     def priorities(shared, backlogs):
         return jnp.concatenate(

@@ -1,7 +1,11 @@
-"""A user's own policy, frozen as the program that JAX traces from it.
+"""Record a user's policy as the program that JAX traces from it.
 
-Source text would miss a changed helper, global or data file, and a second trace might differ from
-the first. So the policy is traced once, its key is the hash of that trace, and that trace runs.
+To *trace* a function, JAX calls it with placeholders for its arrays, and records every operation
+and constant. The record is called a *jaxpr*.
+
+Stored results need a key that changes whenever the policy does. A hash of its source text would
+miss a changed helper, global or data file, and a second trace might differ from the first. So the
+key is the hash of one trace, and that same trace is what runs.
 """
 
 import functools
@@ -23,26 +27,41 @@ from aoi_jax.model.actions import Priorities, Restricted, select_users
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.policies.base.scheduler import ByPriority, Decision, Scheduler
+from aoi_jax.policies.base.policy import Policy
+from aoi_jax.policies.base.scheduler import Decision, Scheduler
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.own_policy import mistakes
+from aoi_jax.simulation.own_policy.preparation import Prepared
 from aoi_jax.simulation.rollout import cast_like
 from aoi_jax.storage.keys import digest
 
+_PYTHON_CALLBACK = re.compile(r"custom_call @\w*callback")
+
 
 class Methods(NamedTuple):
-    """Both take the policy's arrays, the system, what is seen and the memory, as flat arrays."""
+    """The traces of a policy's two compiled methods.
 
-    start_frame: core.ClosedJaxpr  # gives the memory
-    step: core.ClosedJaxpr  # gives both kinds' priorities, who is allowed, and then the memory
+    Each takes the arrays of the policy, the system, the observation and the memory, in one list.
+    """
+
+    start_frame: core.ClosedJaxpr  # It returns the memory.
+    step: core.ClosedJaxpr  # It returns two arrays of priorities, two masks, and then the memory.
 
 
 class Program:
-    """Two are equal if they compute the same. A trace cannot be pickled, but its key can."""
+    """A policy's traces and their hash. Two programs are equal if their keys are.
+
+    Args:
+        key: What stored results are keyed by. It is `text_hash`, unless the program calls back into
+            Python, and then it is random.
+        text_hash: The hash of the traces.
+        methods: The traces. They cannot be pickled, so an unpickled program has None.
+    """
 
     def __init__(self, key: str, text_hash: str, methods: Methods | None = None) -> None:
-        """The two hashes differ only if the program calls back into Python."""
-        self.key, self.text_hash, self.methods = key, text_hash, methods
+        self.key = key
+        self.text_hash = text_hash
+        self.methods = methods
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
@@ -55,15 +74,19 @@ class Program:
 
 
 def _evaluate(method: core.ClosedJaxpr, *arguments: PyTree) -> list[Array]:
-    given = zip(jax.tree.leaves(arguments), method.in_avals, strict=True)
-    return core.jaxpr_as_fun(method)(*(jnp.asarray(array, kind.dtype) for array, kind in given))
+    """Run a trace, with each argument cast to the type that it was traced for."""
+    inputs = [
+        jnp.asarray(array, traced_type.dtype)
+        for array, traced_type in zip(jax.tree.leaves(arguments), method.in_avals, strict=True)
+    ]
+    return core.jaxpr_as_fun(method)(*inputs)
 
 
 class Traced(Scheduler):
-    """Runs a `Program`, and so never calls the user's code."""
+    """A scheduler that runs a `Program`, and so never calls the user's methods."""
 
     program: Program = field(metadata={"static": True})
-    arrays: list[AnyArray]  # those in the policy's fields
+    arrays: list[AnyArray]  # The arrays in the policy's fields.
     first_memory: list[AnyArray]
 
     def init(self, system: System) -> PyTree:
@@ -78,34 +101,55 @@ class Traced(Scheduler):
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Restricted, PyTree]:
         assert self.program.methods is not None
-        results = _evaluate(self.program.methods.step, self.arrays, system, seen, memory)
-        return Priorities(*results[:2]).only(*results[2:4]), results[4:]
+        outputs = _evaluate(self.program.methods.step, self.arrays, system, seen, memory)
+        aoi, deadline, aoi_allowed, deadline_allowed, *new_memory = outputs
+        return Priorities(aoi, deadline).only(aoi_allowed, deadline_allowed), new_memory
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         priorities, memory = self.step(system, seen, memory)
         return select_users(system, priorities, seen.variables), memory
 
 
-def plain_arrays(tree: PyTree) -> list[Any]:
-    """The leaves, with each typed random key as the integers that it holds."""
+def _flatten(tree: PyTree) -> list[Any]:
+    """List the arrays in a pytree, with each typed random key as the integers that it holds."""
     leaves = jax.tree.leaves(tree)
-    return [jax.random.key_data(leaf) if mistakes.is_key(leaf) else leaf for leaf in leaves]
+    return [jax.random.key_data(leaf) if mistakes.is_random_key(leaf) else leaf for leaf in leaves]
 
 
-def _rebuilt(arrays: Sequence[Array], example: PyTree) -> PyTree:
-    """The inverse of `plain_arrays`."""
+def _unflatten(arrays: Sequence[Array], example: PyTree) -> PyTree:
+    """Undo `_flatten`, to get a pytree with the structure and the typed keys of an example."""
     leaves, structure = jax.tree.flatten(example)
     rebuilt = [
         jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
-        if mistakes.is_key(leaf)
+        if mistakes.is_random_key(leaf)
         else array
         for array, leaf in zip(arrays, leaves, strict=True)
     ]
     return jax.tree.unflatten(structure, rebuilt)
 
 
+def freeze(prepared: Prepared, program: Program) -> Traced:
+    """Return a scheduler that runs a program with a prepared policy's arrays.
+
+    It copies those arrays, because the next call of the user's `prepare` may overwrite them.
+    """
+    scheduler = prepared.scheduler
+    scheduler_arrays, _ = scheduler.split()
+    return Traced(
+        program,
+        [np.array(array) for array in _flatten(scheduler_arrays.policy)],
+        [np.array(array) for array in _flatten(prepared.first_memory)],
+        first_backlog=np.array(scheduler.first_backlog),
+        warning=scheduler.warning,
+    )
+
+
 def _with_copied_constants(node: Any) -> Any:
-    """A trace only refers to the NumPy arrays that it read, and their owner may overwrite them."""
+    """Return a trace, or a part of one, with its own copy of every NumPy array in it.
+
+    A trace only refers to the arrays that it read, and the user's code may overwrite them later.
+    The parameters of an operation can hold further traces, such as the body of a loop.
+    """
     if isinstance(node, np.ndarray):
         return node.copy()
     if type(node) is tuple:
@@ -118,82 +162,104 @@ def _with_copied_constants(node: Any) -> Any:
         parameters = {name: _with_copied_constants(part) for name, part in equation.params.items()}
         equations.append(equation.replace(params=parameters))
     constants = [
-        array if mistakes.is_key(array) else np.array(array)
+        array if mistakes.is_random_key(array) else np.array(array)
         for array in getattr(node, "consts", ())
     ]
-    # In newer releases of JAX, the two classes are one.
+    # In newer releases of JAX the two classes are one, so the class alone does not tell them apart.
     if isinstance(node, core.Jaxpr) and not constants:
         return jaxpr.replace(eqns=equations)
     return core.ClosedJaxpr(jaxpr.replace(eqns=equations), constants)
 
 
-def what_is_seen(system: System) -> tuple[Observation, Observation]:
-    """The shapes and types of what `start_frame` sees, and of what `step` sees."""
+class ExampleObservations(NamedTuple):
+    """The shapes and types, without values, of what each compiled method sees."""
 
-    def first_slot(backlog_type: Any, system: System) -> Observation:
+    start_frame: Observation  # Its virtual queues are in float64.
+    step: Observation  # Its virtual queues are in float32.
+
+
+def example_observations(system: System) -> ExampleObservations:
+    """Find the shapes and types that a policy sees in a rollout of this system."""
+
+    def first_observation(backlog_type: Any, system: System) -> Observation:
         state, _, frame, _, slots_left = episode.begin(system, (jnp.uint32(0), jnp.uint32(0)))
         backlogs = jnp.zeros(len(system.shape.constraints), backlog_type)
-        seen = observe(
-            system, state.variables, backlogs, slots_left, frame, jnp.zeros(2, jnp.float32)
-        )
+        coins = jnp.zeros(2, jnp.float32)
+        seen = observe(system, state.variables, backlogs, slots_left, frame, coins)
         return seen.after(state.picked, state.delivered)
 
-    exact, rounded = (
-        jax.eval_shape(functools.partial(first_slot, backlog_type), as_float32(system))
-        for backlog_type in (jnp.float64, jnp.float32)
-    )
-    return exact, rounded
+    def example(backlog_type: Any) -> Observation:
+        function = functools.partial(first_observation, backlog_type)
+        return jax.eval_shape(function, as_float32(system))
+
+    return ExampleObservations(start_frame=example(jnp.float64), step=example(jnp.float32))
+
+
+def _fresh_trace(function: Callable[..., Any], *arguments: PyTree) -> core.ClosedJaxpr:
+    """Trace a function without JAX's cache of traces, which would miss a changed global."""
+    with trace_generation(uuid.uuid4()):
+        jaxpr = jax.make_jaxpr(function)(*arguments)
+    return _with_copied_constants(jaxpr)
+
+
+def _text_to_hash(jaxpr: core.ClosedJaxpr) -> str:
+    """Return a trace as the text that XLA reads. Unlike `str`, it has every constant in full."""
+    inputs = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in jaxpr.in_avals]
+    # Without the unused inputs, the text would not say which of two inputs of one type is read.
+    function = jax.jit(core.jaxpr_as_fun(jaxpr), keep_unused=True)
+    return function.lower(*inputs).as_text()
 
 
 def trace(
-    scheduler: ByPriority,
+    prepared: Prepared,
     system: System,
-    memory: PyTree,
-    examples: tuple[Observation, Observation],
+    examples: ExampleObservations,
     warn: Callable[[str], None],
 ) -> Program:
-    """Trace a prepared policy afresh, and check what it returns.
+    """Trace a prepared policy anew, and check what its methods return.
 
     As in a rollout, `start_frame` gets the system's numbers in float64, and `step` in float32.
 
     Raises:
         InputError: If the policy has a mistake.
     """
-    arrays, static = scheduler.split()
+    scheduler_arrays, static = prepared.scheduler.split()
+    first_memory = prepared.first_memory
 
-    def call(method: str, fields: Any, system: System, seen: Observation, flat: Any) -> Any:
-        policy = eqx.combine(_rebuilt(fields, arrays.policy), static.policy)
-        return policy, mistakes.call(policy, method, system, seen, _rebuilt(flat, memory))
+    # In the three functions below, `fields` and `memory` are flat lists of arrays.
+    def rebuild_policy(fields: Any) -> Policy:
+        return eqx.combine(_unflatten(fields, scheduler_arrays.policy), static.policy)
 
-    def start_frame(fields: Any, system: System, seen: Observation, flat: Any) -> list[Array]:
-        policy, started = call("start_frame", fields, system, seen, flat)
-        mistakes.check_memory(policy, "start_frame", memory, started)
-        return cast_like(plain_arrays(started), flat)
+    def start_frame(fields: Any, system: System, seen: Observation, memory: Any) -> list[Array]:
+        policy = rebuild_policy(fields)
+        new_memory = mistakes.call(
+            policy, "start_frame", system, seen, _unflatten(memory, first_memory)
+        )
+        mistakes.check_memory(policy, "start_frame", first_memory, new_memory)
+        return cast_like(_flatten(new_memory), memory)
 
-    def step(fields: Any, system: System, seen: Observation, flat: Any) -> list[Array]:
-        policy, returned = call("step", fields, system, seen, flat)
-        priorities = mistakes.check_step(policy, system, memory, returned)
-        for message in mistakes.shared_priorities(policy, system, returned[0]):
-            warn(message)
-        masks = returned[0].allowed if isinstance(returned[0], Restricted) else (True, True)
+    def step(fields: Any, system: System, seen: Observation, memory: Any) -> list[Array]:
+        policy = rebuild_policy(fields)
+        returned = mistakes.call(policy, "step", system, seen, _unflatten(memory, first_memory))
+        priorities, masks = mistakes.check_step(policy, system, first_memory, returned)
+        priorities_as_returned, new_memory = returned
+        for warning in mistakes.equal_priority_warnings(policy, system, priorities_as_returned):
+            warn(warning)
         return [
             *(jnp.asarray(priority, jnp.float32) for priority in priorities),
             *(jnp.asarray(mask, bool) for mask in masks),
-            *cast_like(plain_arrays(returned[1]), flat),
+            *cast_like(_flatten(new_memory), memory),
         ]
 
-    fields, flat = plain_arrays(arrays.policy), list(map(np.asarray, plain_arrays(memory)))
-    systems, traces, texts = (system, as_float32(system)), [], []
-    for function, numbers, seen in zip((start_frame, step), systems, examples, strict=True):
-        with trace_generation(uuid.uuid4()):
-            traced = jax.make_jaxpr(function)(fields, numbers, seen, flat)
-        traces.append(traced := _with_copied_constants(traced))
-        # Unlike a printed trace, the lowered text holds every constant in full.
-        inputs = (jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in traced.in_avals)
-        # Without the unused inputs, it would not say which of two alike ones is read.
-        as_function = jax.jit(core.jaxpr_as_fun(traced), keep_unused=True)
-        texts.append(as_function.lower(*inputs).as_text())
-    # What a Python callback does cannot be seen, so its results are never reused.
-    calls_python = any(re.search(r"custom_call @\w*callback", text) for text in texts)
-    key = uuid.uuid4().hex if calls_python else digest(texts)
-    return Program(key, digest(texts), Methods(*traces))
+    fields = _flatten(scheduler_arrays.policy)
+    memory = [np.asarray(array) for array in _flatten(first_memory)]
+    methods = Methods(
+        start_frame=_fresh_trace(start_frame, fields, system, examples.start_frame, memory),
+        step=_fresh_trace(step, fields, as_float32(system), examples.step, memory),
+    )
+    texts = [_text_to_hash(method) for method in methods]
+    text_hash = digest(texts)
+    # A trace does not show what a Python callback does, so such a policy's rows are never reused.
+    calls_python = any(_PYTHON_CALLBACK.search(text) for text in texts)
+    key = uuid.uuid4().hex if calls_python else text_hash
+    return Program(key, text_hash, methods)

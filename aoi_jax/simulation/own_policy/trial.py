@@ -1,4 +1,4 @@
-"""Run a traced policy for some slots, to find the mistakes that raise no error."""
+"""Try a traced policy out: find the mistakes that raise no error, and whether it compiles."""
 
 import functools
 import re
@@ -15,63 +15,74 @@ from jaxtyping import PyTree
 
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import build
-from aoi_jax.model.actions import Priorities, select_users
+from aoi_jax.model.actions import Priorities, Restricted, select_users
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.own_policy.traced_policy import Traced
 
-_TRIED_SLOTS = 64
-_PAST_THE_END = re.compile(r"index (\d+) is out of bounds for axis \d+ with size (\d+)")
+_TRIAL_SLOTS = 64
+_MAX_NAN_SHARE = 0.5  # Priorities may be all NaN in this share of the slots without a warning.
+_INDEX_ERROR = re.compile(r"index (\d+) is out of bounds for axis \d+ with size (\d+)")
 
 
-def _decide(scheduler: Traced, system: System, seen: Observation, memory: PyTree) -> Any:
-    """As in a frame's first slot, so that both of the policy's methods take part."""
-    started, _ = scheduler.start_frame(system, seen, memory, None)
-    return scheduler.step(system, seen, started)
+def _call_both_methods(
+    scheduler: Traced, system: System, seen: Observation, memory: PyTree
+) -> tuple[Restricted, PyTree]:
+    """Call `start_frame` and then `step`, as in a frame's first slot, so that both are tried."""
+    memory, _ = scheduler.start_frame(system, seen, memory, None)
+    return scheduler.step(system, seen, memory)
 
 
-def _some_slots(static: Traced, checks: frozenset[Any], arrays: PyTree, system: System) -> Any:
-    """For each slot: any index error, and whether all AoI or all deadline priorities were NaN."""
+def _run_trial(static: Traced, checks: frozenset[Any], arrays: PyTree, system: System) -> Any:
+    """Return each slot's index errors, and for each kind of user whether all priorities were NaN.
+
+    JAX ignores an index that is out of bounds. `checkify` makes a function return it as an error.
+    """
     scheduler = eqx.combine(arrays, static)
-    decide = checkify.checkify(functools.partial(_decide, scheduler, system), checks)
+    decide = checkify.checkify(functools.partial(_call_both_methods, scheduler, system), checks)
 
-    def one_slot(carry: Any, _: None) -> Any:
+    def run_slot(carry: Any, _: None) -> Any:
         state, memory = carry
-        error, (chosen, memory) = decide(seen := episode.look(system, state), memory)
-        state = episode.advance(system, state, select_users(system, chosen, seen.variables))
-        return (state, memory), (error, [jnp.isnan(kind).all() for kind in chosen.priorities])
+        seen = episode.observation(system, state)
+        error, (restricted, memory) = decide(seen, memory)
+        state = episode.advance(system, state, select_users(system, restricted, seen.variables))
+        all_nan = [jnp.isnan(priorities).all() for priorities in restricted.priorities]
+        return (state, memory), (error, all_nan)
 
     start = episode.begin(system, (jnp.uint32(0), jnp.uint32(0))), scheduler.first_memory
-    return lax.scan(one_slot, start, length=_TRIED_SLOTS)[1]
+    _, by_slot = lax.scan(run_slot, start, length=_TRIAL_SLOTS)
+    return by_slot
 
 
 class Trial:
-    """For all policies that share one program."""
+    """A short, checked run. It is compiled once for all the points that share one program."""
 
     def __init__(self, scheduler: Traced, system: System) -> None:
         arrays, static = scheduler.split()
 
-        def compiled(checks: frozenset[Any]) -> Callable[..., Any]:
-            function = jax.jit(functools.partial(_some_slots, static, checks))
+        def compile_with(checks: frozenset[Any]) -> Callable[..., Any]:
+            function = jax.jit(functools.partial(_run_trial, static, checks))
             return function.lower(arrays, as_float32(system)).compile()
 
         try:
-            self._run = compiled(checkify.index_checks)
-        except (NotImplementedError, TypeError, ValueError):  # checkify cannot take every program
-            self._run = compiled(frozenset())
+            self._run = compile_with(checkify.index_checks)
+        except (NotImplementedError, TypeError, ValueError):  # checkify cannot take every program.
+            self._run = compile_with(frozenset())
 
-    def findings(self, scheduler: Traced, system: System) -> Iterator[str]:
-        errors, all_nan = self._run(scheduler.split()[0], as_float32(system))
-        for kind, users, slots in zip(
-            Priorities._fields, system.shape.users_by_kind, all_nan, strict=True
-        ):
-            if users and np.mean(np.asarray(slots)) > 0.5:
+    def problems(self, scheduler: Traced, system: System) -> Iterator[str]:
+        """Run the trial at one point, and yield a description of each likely mistake."""
+        arrays, _ = scheduler.split()
+        errors, all_nan = self._run(arrays, as_float32(system))
+        users_by_kind = system.shape.users_by_kind
+        for kind, users, by_slot in zip(Priorities._fields, users_by_kind, all_nan, strict=True):
+            if users and np.mean(np.asarray(by_slot)) > _MAX_NAN_SHARE:
                 yield f"all {kind} priorities are NaN, so they come last. Look for a 0/0."
-        # To run off the end of a table by age may be meant, so only arrays over users count.
-        counts = {*map(len, system.shape.users_by_kind), system.shape.users}
-        for index, size in _PAST_THE_END.findall(errors.get() or ""):
-            if int(size) in counts:
+        # Indexing past the end of a table by age may be intended, so only arrays whose size is a
+        # number of users are reported.
+        user_counts = {*map(len, users_by_kind), system.shape.users}
+        for index, size in _INDEX_ERROR.findall(errors.get() or ""):
+            if int(size) in user_counts:
                 yield (
                     f"it uses index {index} of an array over {size} users. JAX gives no error, but"
                     " reads the last entry or drops the write. Users count from 0, in each kind."
@@ -80,19 +91,21 @@ class Trial:
                 break
 
 
-def _as_it_runs(static: Traced, inputs: PyTree, state: PyTree) -> PyTree:
-    """A frame's start and its first slot, in the form that the compiler takes."""
-    (arrays, system), (seen, memory, _) = inputs, state
-    chosen, memory = _decide(eqx.combine(arrays, static), system, seen, memory)
-    return seen, memory, select_users(system, chosen, seen.variables)
+def _decide_in_lane(static: Traced, inputs: PyTree, lane: PyTree) -> PyTree:
+    """Decide a frame's first slot, in the form that our compiler takes: from state to state."""
+    arrays, system = inputs
+    seen, memory, _ = lane
+    restricted, memory = _call_both_methods(eqx.combine(arrays, static), system, seen, memory)
+    return seen, memory, select_users(system, restricted, seen.variables)
 
 
 def unsupported_operation(scheduler: Traced, system: System, seen: Observation) -> str:
-    """What the policy uses that the compiler does not know, if anything."""
-    (arrays, static), picked = scheduler.split(), np.zeros(system.shape.users, bool)
+    """Name an operation of the policy that our compiler does not support, or return ""."""
+    arrays, static = scheduler.split()
+    picked = np.zeros(system.shape.users, bool)
     examples = (arrays, system), (seen, scheduler.first_memory, picked)
     try:
-        build(functools.partial(_as_it_runs, static), examples, lanes=1, pitch=1)
-    except Unsupported as reason:
-        return str(reason)
+        build(functools.partial(_decide_in_lane, static), examples, lanes=1, pitch=1)
+    except Unsupported as operation:
+        return str(operation)
     return ""

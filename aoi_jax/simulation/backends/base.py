@@ -1,0 +1,52 @@
+"""The interface that every back end offers."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from aoi_jax.simulation.batch import Batch
+from aoi_jax.simulation.rollout import Rollout
+
+Frame = Int[Array, ""]
+Select = Callable[[Rollout], PyTree]
+
+# Examples of the arguments `first` and `stop`. Compiling uses only their types.
+EXAMPLE_FRAME_RANGE = np.int32(0), np.int32(0)
+
+
+class Backend:
+    """A batch that is loaded on its device, with the compiled code that advances it.
+
+    Whatever the layout on the device, `write` takes and `read` gives arrays whose first axis is
+    the points and whose last is the replicas.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, compiled: Any, batch: Batch) -> None:
+        self._compiled = compiled
+        # The rollouts live on the device from now on, so the host's copy can be freed.
+        self._batch = batch._replace(rollouts=None)  # type: ignore[arg-type]
+        self.write(batch.rollouts)
+
+    @classmethod
+    def compile(cls, batch: Batch) -> Any:
+        """Compile code that serves every batch with the same shapes and the same policy."""
+        raise NotImplementedError
+
+    def write(self, rollouts: Rollout) -> None:
+        """Replace the rollouts on the device."""
+        raise NotImplementedError
+
+    def advance(self, first: int, stop: int) -> None:
+        """Run the frames in `range(first, stop)`, and wait until they are done."""
+        raise NotImplementedError
+
+    def read(self, select: Select = lambda rollouts: rollouts) -> PyTree:
+        """Copy to the host the arrays that `select` takes from the rollouts.
+
+        `select` may only choose among the arrays, and may not compute with them.
+        """
+        raise NotImplementedError
