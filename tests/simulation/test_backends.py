@@ -1,6 +1,4 @@
-"""The compiled kernel against the reference back end, and how a run says which it used."""
-
-import warnings
+"""Our compiler gives the results of XLA, the reference, and a run says which of them it used."""
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +21,7 @@ from aoi_jax.sweep.cli import command
 from tests import pinned
 from tests.checks import assert_same_results
 from tests.compiler.harness import by_xla, compiled
+from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import ALL_AT_ONCE, TINY, aoi, config, deadline, slow, small, system_of, write
 
 
@@ -49,17 +48,18 @@ def test_each_built_in_policy_runs_where_the_dry_run_says(tmp_path, capsys):
     ]
     methods = ["table", "every_frame", "reuse"]
     solvers = [{"name": "pfdpp", "method": method, "label": method} for method in methods]
-    given = small(policies=[*names, *solvers], slots=8)
-    assert command([str(write(tmp_path / "all.yaml", given)), "--dry-run"]) == 0
-    said = f"backend: llvm ({', '.join(names)}, table, every_frame); xla (reuse)"
-    assert said in capsys.readouterr().out
-    results = aoi_jax.run(given)
+    settings = small(policies=[*names, *solvers], slots=8)
+    assert command([str(write(tmp_path / "all.yaml", settings)), "--dry-run"]) == 0
+    expected_line = f"backend: llvm ({', '.join(names)}, table, every_frame); xla (reuse)"
+    assert expected_line in capsys.readouterr().out
+    results = aoi_jax.run(settings)
     assert results["backend"].values.tolist() == ["llvm"] * (len(names) + 2) + ["xla"]
     assert results.attrs["backend"] == "llvm, xla"
 
 
 def test_the_reference_can_be_forced(tmp_path, capsys):
-    path, out = write(tmp_path / "my.yaml", small()), tmp_path / "out"
+    path = write(tmp_path / "my.yaml", small())
+    out = tmp_path / "out"
     assert command([str(path), "--backend", "xla", "--dry-run"]) == 0
     assert "backend: xla (psdpp)" in capsys.readouterr().out
     assert command([str(path), "--backend", "XLA", "--no-plots", "--out", str(out)]) == 0
@@ -70,8 +70,8 @@ def test_the_reference_can_be_forced(tmp_path, capsys):
         aoi_jax.run(small(), backend="fast")
 
 
-class Busy(aoi_jax.Policy):
-    """Uses what users usually write."""
+class UsesCommonOperations(aoi_jax.Policy):
+    """Uses the operations that users' policies commonly have."""
 
     def init(self, system):
         return {"key": jax.random.PRNGKey(1), "visits": jnp.zeros(system.max_age + 1, jnp.int32)}
@@ -91,18 +91,22 @@ class Busy(aoi_jax.Policy):
 @pytest.mark.parametrize("sensors", [slow(2), 7])
 def test_what_users_usually_write_runs_on_the_kernel(sensors):
     users = aoi(0.9, 0.4, count=sensors), deadline(2, 1, 0.8)
-    given = config(3, 12, *users, policies=[Busy()], slots=600, replicas=3)
-    ours, reference = (aoi_jax.run(given, backend=backend) for backend in ("auto", "xla"))
-    assert ours["backend"] == "llvm"
-    assert_same_results(ours, reference)
+    settings = config(3, 12, *users, policies=[UsesCommonOperations()], slots=600, replicas=3)
+    on_kernel, on_xla = (aoi_jax.run(settings, backend=backend) for backend in ("auto", "xla"))
+    assert on_kernel["backend"] == "llvm"
+    assert_same_results(on_kernel, on_xla)
 
 
 class Wavy(aoi_jax.Policy):
+    """Uses `sin`, which our compiler does not support."""
+
     def step(self, system, seen, memory):
         return aoi_jax.Priorities(seen.age + jnp.sin(seen.frame), seen.backlog), memory
 
 
 class WavyByFrame(Wavy):
+    """Uses `sin` only in `start_frame`."""
+
     def init(self, system):
         return jnp.float32(0)
 
@@ -114,25 +118,20 @@ class WavyByFrame(Wavy):
 
 
 class WavyPsDPP(policies.built_in_class("psdpp")):
+    """Uses `sin` in a subclass of a built-in policy."""
+
     step = Wavy.step
 
 
-def sweep_warnings(given, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        results = aoi_jax.run(given, **options)
-    return results, [str(warning.message) for warning in caught if "XLA" in str(warning.message)]
-
-
 @pytest.mark.parametrize("policy", [Wavy(), slow(WavyByFrame()), slow(WavyPsDPP())])
-def test_anything_else_runs_on_xla_with_one_line(policy):
-    given = small(policies=[policy], sweep={"V": [1, 2], "seed": [1, 2]})
-    results, lines = sweep_warnings(given)
+def test_an_unsupported_operation_runs_on_xla_with_one_warning(policy):
+    settings = small(policies=[policy], sweep={"V": [1, 2], "seed": [1, 2]})
+    results, warned = run_and_xla_warnings(settings)
     reason = "runs on XLA, which is slower, because the compiler does not support sin."
-    assert lines == [f"{type(policy).__name__} {reason}"]
+    assert warned == [f"{type(policy).__name__} {reason}"]
     assert (results["backend"] == "xla").all()
-    forced, lines = sweep_warnings(given, backend="xla")
-    assert not lines
+    forced, warned = run_and_xla_warnings(settings, backend="xla")
+    assert not warned
     assert_same_results(results, forced)
 
 
@@ -140,31 +139,34 @@ def test_a_nan_passes_through_a_maximum_on_both_back_ends():
     class Clipped(aoi_jax.Policy):
         def step(self, system, seen, memory):
             nan = jnp.sqrt(-seen.coins[0] - 1)
-            large = jnp.maximum(nan, 9.0), jnp.maximum(9.0, nan), jnp.minimum(nan, 9.0)
-            return aoi_jax.Priorities(jnp.stack(large), 0), memory
+            extremes = jnp.maximum(nan, 9.0), jnp.maximum(9.0, nan), jnp.minimum(nan, 9.0)
+            return aoi_jax.Priorities(jnp.stack(extremes), 0), memory
 
-    given = config(1, 4, aoi(1, count=3), deadline(1, 0.5, 1), policies=[Clipped()], slots=20)
+    settings = config(1, 4, aoi(1, count=3), deadline(1, 0.5, 1), policies=[Clipped()], slots=20)
+    # NaN is the lowest priority, so the deadline user wins every slot unless a NaN is lost.
     for backend in ("auto", "xla"):
-        assert (aoi_jax.run(given, backend=backend)["throughput"] == 1).all()
+        assert (aoi_jax.run(settings, backend=backend)["throughput"] == 1).all()
 
 
 @pytest.mark.parametrize("replicas", [1, 3, slow(6), 17, slow(50)])
 def test_a_replica_does_not_depend_on_how_many_there_are(replicas):
-    given = small(sweep={"V": [0.5, 3]})
-    some, many = (aoi_jax.run(given | {"replicas": count}, devices=1) for count in (replicas, 64))
+    settings = small(sweep={"V": [0.5, 3]})
+    some, many = (
+        aoi_jax.run(settings | {"replicas": count}, devices=1) for count in (replicas, 64)
+    )
     by_replica = [name for name in many if "replica" in many[name].dims]
     xr.testing.assert_equal(some[by_replica], many[by_replica].isel(replica=slice(replicas)))
 
 
-def test_points_that_share_their_draws_get_the_digits_of_lone_ones():
-    given = ALL_AT_ONCE | {"policies": ["psdpp"], "slots": 700, "warmup": 50, "replicas": 3}
-    together = aoi_jax.run(given | {"sweep": {"V": [0.1, 1, 9]}}, devices=1)
-    alone = [aoi_jax.run(given | {"sweep": {"V": [V]}}, devices=1) for V in (0.1, 1, 9)]
+def test_points_that_share_their_draws_get_the_same_digits_as_alone():
+    settings = ALL_AT_ONCE | {"policies": ["psdpp"], "slots": 700, "warmup": 50, "replicas": 3}
+    together = aoi_jax.run(settings | {"sweep": {"V": [0.1, 1, 9]}}, devices=1)
+    alone = [aoi_jax.run(settings | {"sweep": {"V": [V]}}, devices=1) for V in (0.1, 1, 9)]
     xr.testing.assert_equal(together, xr.concat(alone, "V"))
 
 
 class LastBits(aoi_jax.Policy):
-    """Its picks follow the last bit of a sum whose first term is the same at every point."""
+    """Decides by the last bit of a sum whose first term is the same at every point."""
 
     def step(self, system, seen, memory):
         total = jnp.linspace(1, 2, 9, dtype="f4") * np.float32(0.1) + system.weight / 64
@@ -172,33 +174,34 @@ class LastBits(aoi_jax.Policy):
 
 
 def test_rounding_does_not_depend_on_the_other_points():
-    given = config(1, 30, aoi(0.8, count=9), policies=[LastBits()], slots=200, replicas=2)
-    together, alone = (aoi_jax.run(given | {"sweep": {"V": V}}, devices=1) for V in ([1, 2], [1]))
+    settings = config(1, 30, aoi(0.8, count=9), policies=[LastBits()], slots=200, replicas=2)
+    together, alone = (
+        aoi_jax.run(settings | {"sweep": {"V": V}}, devices=1) for V in ([1, 2], [1])
+    )
     xr.testing.assert_equal(together.sel(V=[1]), alone)
 
 
 def test_the_back_ends_can_differ_only_at_a_near_tie():
     """XLA approximates `log`, and fuses products into sums, so `lagrangian` rounds differently.
 
-    Its priorities still agree to a few parts in a million of the largest. A pick can therefore
-    differ only if two users' priorities are about that close.
+    Its priorities still agree to a few parts in a million of the largest. An action can
+    therefore differ only if two users' priorities are about that close.
     """
     system = system_of(TINY[1])
-    policy, narrow = Lagrangian().scheduler(system).policy, as_float32(system)
-    first = episode.observation(narrow, episode.begin(narrow, (jnp.uint32(0), jnp.uint32(0))))
+    policy = Lagrangian().scheduler(system).policy
+    system_32 = as_float32(system)
+    seen = episode.observation(system_32, episode.begin(system_32, (jnp.uint32(0), jnp.uint32(0))))
 
     def priorities(shared, backlogs):
-        return jnp.concatenate(
-            shared[0].step(shared[1], first._replace(backlogs=backlogs), None)[0]
-        )
+        policy, system = shared
+        by_kind, _ = policy.step(system, seen._replace(backlogs=backlogs), None)
+        return jnp.concatenate(by_kind)
 
     backlogs = np.random.default_rng(0).uniform(0, 400, (2, 5000)).astype("f4")
-    ours, theirs = (
-        compiled(priorities, (policy, narrow), backlogs, 8),
-        by_xla(priorities, (policy, narrow), backlogs),
-    )
-    assert (np.abs(ours - theirs) <= 3 * TIE_TOLERANCE * np.abs(theirs).max(axis=0)).all()
-    assert len(np.unique(ours[-1])) > 1000
+    on_kernel = compiled(priorities, (policy, system_32), backlogs, 8)
+    on_xla = by_xla(priorities, (policy, system_32), backlogs)
+    assert (np.abs(on_kernel - on_xla) <= 3 * TIE_TOLERANCE * np.abs(on_xla).max(axis=0)).all()
+    assert len(np.unique(on_kernel[-1])) > 1000  # The priorities really depend on the backlogs.
 
 
 @pytest.mark.parametrize(

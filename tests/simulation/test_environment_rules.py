@@ -1,6 +1,7 @@
-"""The environments keep the rules that Gymnasium's own keep."""
+"""The environments behave as Gymnasium's own do when they are seeded, copied, reset or forked."""
 
 import copy
+import functools
 import pickle
 import subprocess
 import sys
@@ -16,63 +17,77 @@ SHORT = small(slots=12)
 
 
 def play(env, slots=60):
-    """The deliveries that always picking the AoI user brings."""
+    """Pick the AoI user in every slot, and return whether each update was delivered."""
     return [bool(env.step(1)[4]["delivered"][1]) for _ in range(slots)]
 
 
 def test_unseeded_copies_meet_other_draws_and_seeded_ones_the_same():
-    first = aoi_jax.make_env(small(**{"users": {"a": aoi(0.5), "b": deadline(3, 1, 0.5)}}))
-    second, episodes = copy.deepcopy(first), []
+    first = aoi_jax.make_env(small(users={"a": aoi(0.5), "b": deadline(3, 1, 0.5)}))
+    second = copy.deepcopy(first)
+    episodes = []
     for seed in (None, 3, None):
-        first.reset(seed=seed), second.reset(seed=seed)
+        first.reset(seed=seed)
+        second.reset(seed=seed)
         episodes.append((play(first), play(second)))
-    assert [ours == theirs for ours, theirs in episodes] == [False, True, True]
+    assert [original == copied for original, copied in episodes] == [False, True, True]
     assert episodes[1] != episodes[2]
 
 
 @pytest.mark.parametrize("num_envs", [None, 3])
 def test_a_pickled_environment_goes_on_as_the_original(num_envs):
-    env, action = aoi_jax.make_env(SHORT, num_envs=num_envs), np.ones(num_envs or (), int)
-    pickle.dumps(env)
-    env.reset(), env.step(action)
-    twin = pickle.loads(pickle.dumps(env))
+    env = aoi_jax.make_env(SHORT, num_envs=num_envs)
+    action = np.ones(num_envs or (), int)
+    pickle.dumps(env)  # This must also work before the first reset.
+    env.reset()
+    env.step(action)
+    unpickled = pickle.loads(pickle.dumps(env))
     for _ in range(30):
-        np.testing.assert_equal(twin.step(action), env.step(action))
+        np.testing.assert_equal(unpickled.step(action), env.step(action))
 
 
-class Replicas(gymnasium.Wrapper):
-    """Plays the replicas of seed 5 that one of three vectorised environments should play."""
+class EveryThirdReplica(gymnasium.Wrapper):
+    """Plays the replicas of seed 5 that one of three vectorised environments should play.
+
+    Those are `position`, `position + 3`, and so on. Each reset of a single environment moves on by
+    one replica, so this resets again for each replica that it must skip.
+    """
 
     def __init__(self, position):
         super().__init__(aoi_jax.make_env(SHORT))
-        self.env.reset(seed=5)
-        self.skipped = position - 1
+        self.env.reset(seed=5)  # This uses up replica 0.
+        self.to_skip = position - 1
 
     def reset(self, **_):
-        if self.skipped < 0:
-            self.skipped = 2
+        to_skip = self.to_skip
+        self.to_skip = 2
+        if to_skip < 0:  # Replica 0 is wanted, so start again.
             return self.env.reset(seed=5)
-        for _ in range(self.skipped):
+        for _ in range(to_skip):
             self.env.reset()
-        self.skipped = 2
         return self.env.reset()
 
 
 def test_partial_resets_and_truncation_are_those_of_sync_vector_env():
-    ours = aoi_jax.make_env(SHORT, num_envs=3)
-    theirs = gymnasium.vector.SyncVectorEnv([lambda n=n: Replicas(n) for n in range(3)])
-    np.testing.assert_equal(ours.reset(seed=5), theirs.reset())
-    random, truncations = np.random.default_rng(0), set()
+    envs = aoi_jax.make_env(SHORT, num_envs=3)
+    reference = gymnasium.vector.SyncVectorEnv(
+        [functools.partial(EveryThirdReplica, position) for position in range(3)]
+    )
+    np.testing.assert_equal(envs.reset(seed=5), reference.reset())
+    random = np.random.default_rng(0)
+    truncation_patterns = set()
     for _ in range(120):
-        if (chosen := random.random(3) < 0.05).any():
-            (seen, info), expected = (
-                env.reset(options={"reset_mask": chosen}) for env in (ours, theirs)
-            )
-            np.testing.assert_equal((seen, info["_picked"]), (expected[0], expected[1]["_picked"]))
+        to_reset = random.random(3) < 0.05
+        if to_reset.any():
+            observations, infos = envs.reset(options={"reset_mask": to_reset})
+            expected, expected_infos = reference.reset(options={"reset_mask": to_reset})
+            np.testing.assert_equal(observations, expected)
+            np.testing.assert_equal(infos["_picked"], expected_infos["_picked"])
         actions = random.integers(3, size=3)
-        np.testing.assert_equal(stepped := ours.step(actions), theirs.step(actions))
-        truncations.add(tuple(stepped[3]))
-    assert len(truncations) > 3
+        outputs = envs.step(actions)
+        np.testing.assert_equal(outputs, reference.step(actions))
+        _, _, _, truncated, _ = outputs
+        truncation_patterns.add(tuple(truncated))
+    assert len(truncation_patterns) > 3  # The episodes did end at different times.
 
 
 @pytest.mark.parametrize("mask", [[True], [1, 0], [False, False]])
@@ -82,13 +97,13 @@ def test_a_bad_reset_mask_is_refused(mask):
 
 
 def test_with_several_transmissions_each_user_has_two_masks():
-    given = config(1, 9, aoi(1), aoi(1, arrival=0), aoi(1), transmissions=2)
-    for env in (aoi_jax.make_env(given), aoi_jax.make_env(given, num_envs=2)):
+    settings = config(1, 9, aoi(1), aoi(1, arrival=0), aoi(1), transmissions=2)
+    for env in (aoi_jax.make_env(settings), aoi_jax.make_env(settings, num_envs=2)):
         env.reset(seed=0)
         assert (env.action_masks() == [True, True, True, False, True, True]).all()
 
 
-IN_PROCESSES = """
+SCRIPT_THAT_FORKS = """
 import gymnasium, aoi_jax
 
 def steps(context):
@@ -109,6 +124,7 @@ if __name__ == "__main__":
 
 @pytest.mark.slow
 def test_a_fork_works_until_jax_has_run_and_is_then_refused(tmp_path):
-    (script := tmp_path / "agent.py").write_text(IN_PROCESSES)
+    script = tmp_path / "agent.py"
+    script.write_text(SCRIPT_THAT_FORKS)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=200)
     assert 'context="spawn"' in done.stdout, done.stderr

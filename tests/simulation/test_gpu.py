@@ -1,4 +1,4 @@
-"""What a GPU would run gives the CPU's digits, when a CPU runs it in the GPU's place."""
+"""The code for a GPU gives the same digits as the code for a CPU. A CPU runs both of them here."""
 
 import warnings
 
@@ -21,7 +21,7 @@ from tests import pinned
 from tests.checks import assert_same_results
 from tests.compiler.harness import GpuKernelOnTheHost
 from tests.sample_policies import Persistent
-from tests.simulation.test_backends import sweep_warnings
+from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import (
     ALL_AT_ONCE,
     FOUR,
@@ -33,6 +33,7 @@ from tests.systems import (
     deadline,
     paper,
     random_features,
+    slow,
     small,
     write,
 )
@@ -40,14 +41,15 @@ from tests.toys import ALL_TOYS
 
 
 @pytest.fixture(autouse=True)
-def a_cpu_that_poses_as_a_gpu(monkeypatch):
+def cpu_in_place_of_gpu(monkeypatch):
+    """Make a sweep find the CPU when it looks for GPUs, and run GPU kernels on it."""
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
     monkeypatch.setattr(gpu, "GpuKernel", GpuKernelOnTheHost)
     backend_choice.compiled.clear()
 
 
 class Miscompiled(GpuKernelOnTheHost):
-    """Leaves the second warp as it was, as a wrong grid size would."""
+    """Runs only the first warp (32 threads), as a launch with a wrong grid size would."""
 
     def launch(self, shared, arguments, state):
         super().launch(shared, arguments, state[:1])
@@ -55,43 +57,53 @@ class Miscompiled(GpuKernelOnTheHost):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "fault"),
+    ("kernel", "problem"),
     [
-        (gpu.GpuKernel, "failed in a short trial"),  # XLA cannot launch PTX on a CPU
+        (gpu.GpuKernel, "failed in a short trial"),  # XLA cannot launch PTX on a CPU.
         (Miscompiled, "gave other results than XLA"),
     ],
 )
-def test_a_kernel_that_fails_its_trial_gives_way_to_xla(kernel, fault, monkeypatch):
+def test_a_kernel_that_fails_its_trial_gives_way_to_xla(kernel, problem, monkeypatch):
     monkeypatch.setattr(gpu, "GpuKernel", kernel)
-    given = small(replicas=20, sweep={"V": [1, 2]})
-    results, (line,) = sweep_warnings(given, platform="gpu")
-    assert line.startswith(f"psdpp runs on XLA, which is slower, because its GPU kernel {fault}")
+    settings = small(replicas=20, sweep={"V": [1, 2]})
+    results, (warning,) = run_and_xla_warnings(settings, platform="gpu")
+    expected = f"psdpp runs on XLA, which is slower, because its GPU kernel {problem}"
+    assert warning.startswith(expected)
     assert (results["backend"] == "xla").all()
-    assert_same_results(results, aoi_jax.run(given, platform="cpu"))
+    assert_same_results(results, aoi_jax.run(settings, platform="cpu"))
 
 
 @pytest.mark.slow
 def test_a_system_too_large_for_a_thread_runs_on_xla():
-    given = config(1, 5, aoi(0.9, 0.5, count=4000), policies=["psdpp"], slots=3, replicas=1)
-    results, (line,) = sweep_warnings(given, platform="gpu")
-    assert "bytes of arrays in a GPU's thread" in line
+    settings = config(1, 5, aoi(0.9, 0.5, count=4000), policies=["psdpp"], slots=3, replicas=1)
+    results, (warning,) = run_and_xla_warnings(settings, platform="gpu")
+    assert "bytes of arrays in a GPU's thread" in warning
     assert results["backend"] == "xla"
 
 
-QUICK = [("random_traffic", "own")]
-SLOW = [("random_traffic", label) for label in pinned.PER_SLOT + pinned.EXACT]
-SLOW += [("one_slot_frames", "reuse"), ("forty_users", "round_robin")]
-SLOW += [("paper", "pfdpp"), ("long_frames", "psdpp"), ("four_channels", "lookahead")]
-SLOW += [("forty_users", "learned"), ("forty_users", "own"), ("ages_only", "randomized")]
-SLOW += [("deadlines_only", "own"), ("separate_cycles", "optimal")]
-SLOW += [("budgets", "lagrangian"), ("costs", "greedy"), ("mixed_crowd", "whittle_exact")]
+SLOW_CASES = [
+    *(("random_traffic", label) for label in pinned.PER_SLOT + pinned.EXACT),
+    ("one_slot_frames", "reuse"),
+    ("forty_users", "round_robin"),
+    ("paper", "pfdpp"),
+    ("long_frames", "psdpp"),
+    ("four_channels", "lookahead"),
+    ("forty_users", "learned"),
+    ("forty_users", "own"),
+    ("ages_only", "randomized"),
+    ("deadlines_only", "own"),
+    ("separate_cycles", "optimal"),
+    ("budgets", "lagrangian"),
+    ("costs", "greedy"),
+    ("mixed_crowd", "whittle_exact"),
+]
 
 
 @pytest.mark.parametrize(
-    ("name", "label"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
+    ("name", "label"), [("random_traffic", "own"), *(slow(*case) for case in SLOW_CASES)]
 )
 def test_the_pinned_digits(name, label, monkeypatch):
-    if name == "four_channels":  # on this grid, a CPU takes minutes over fused, unrolled backups
+    if name == "four_channels":  # With this many states, a CPU needs minutes for an unrolled DP.
         monkeypatch.setattr("aoi_jax.solvers.frame.induction.UNROLLED_ON_A_GPU", 1)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".* runs on XLA")
@@ -102,81 +114,92 @@ def random_system(seed):
     random = np.random.default_rng(seed)
     longest = int(random.choice([1, 2, 7, 37]))
 
-    def chances():
+    def channel_probabilities():
+        """Return one number for a Bernoulli channel, or two for a Gilbert-Elliott channel."""
         return random.uniform(0.2, 1, random.integers(1, 3)).round(2).tolist()
 
-    packets = [1, {0: 0.4, longest: 0.6}][seed % 2]
+    packets = {0: 0.4, longest: 0.6} if seed % 2 else 1
     users = (
-        aoi(*chances(), count=int(random.choice([1, 2, 9]))),
-        deadline(packets, 0.123456789, *chances()),
+        aoi(*channel_probabilities(), count=int(random.choice([1, 2, 9]))),
+        deadline(packets, 0.123456789, *channel_probabilities()),
     )
     length = {1: 0.3, longest: 0.7} if longest > 1 and seed % 3 == 0 else longest
     return config(length, int(random.choice([3, 200])), *users)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("given", [*map(random_system, range(6)), ALL_TOYS])
-def test_random_systems(given):
-    given = given | {"slots": 2500, "warmup": 99, "replicas": 3, "sweep": {"seed": [1, 2**33]}}
-    runs = [aoi_jax.run(given, policies=[pinned.Own()], platform=kind) for kind in ("gpu", "cpu")]
-    assert (runs[0]["backend"] == "ptx").all()
-    assert_same_results(*runs)
+@pytest.mark.parametrize("settings", [*map(random_system, range(6)), ALL_TOYS])
+def test_random_systems(settings):
+    settings = settings | {
+        "slots": 2500,
+        "warmup": 99,
+        "replicas": 3,
+        "sweep": {"seed": [1, 2**33]},
+    }
+    on_gpu = aoi_jax.run(settings, policies=[pinned.Own()], platform="gpu")
+    on_cpu = aoi_jax.run(settings, policies=[pinned.Own()], platform="cpu")
+    assert (on_gpu["backend"] == "ptx").all()
+    assert_same_results(on_gpu, on_cpu)
 
 
 @pytest.mark.slow
 def test_optima_side_by_side(monkeypatch):
-    widths = []
-    monkeypatch.setattr(
-        best_response,
-        "responses",
-        lambda *given: widths.append(len(given[3])) or value_iteration.responses(*given),
-    )
+    batch_sizes = []
+
+    def note_batch_size(*arguments):
+        batch_sizes.append(len(arguments[3]))  # This argument has an entry for each solve.
+        return value_iteration.responses(*arguments)
+
+    monkeypatch.setattr(best_response, "responses", note_batch_size)
     sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "seed": [3, 4]}
-    given = small(optimum=True, frontier=True, sweep=sweep)
-    on_gpu, narrow = (aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu"))
-    assert set(widths) == {16}
-    xr.testing.assert_equal(on_gpu["aoi"], narrow["aoi"])
+    settings = small(optimum=True, frontier=True, sweep=sweep)
+    on_gpu, on_cpu = (aoi_jax.run(settings, platform=platform) for platform in ("gpu", "cpu"))
+    assert set(batch_sizes) == {16}
+    xr.testing.assert_equal(on_gpu["aoi"], on_cpu["aoi"])
     for name in ("aoi_optimal", "gap", "frontier_aoi"):
-        xr.testing.assert_allclose(on_gpu[name], narrow[name], atol=1e-6)
+        xr.testing.assert_allclose(on_gpu[name], on_cpu[name], atol=1e-6)
 
 
 @pytest.mark.parametrize("users", [(3, 5), (2, 0), (0, 1)])
 def test_both_forms_of_the_network_agree(users):
     random = np.random.default_rng(0)
     network = jax.tree.map(
-        lambda own: random.normal(0, 0.3, own.shape).astype("f4"), Network(6, jax.random.key(0))
+        lambda weights: random.normal(0, 0.3, weights.shape).astype("f4"),
+        Network(6, jax.random.key(0)),
     )
     features = [random.normal(size=(count, 14)).astype("f4") for count in users]
-    for by_sums, by_matrices in zip(
-        *(jax.jit(form)(network, *features) for form in (Network.by_sums, Network.by_matrices)),
-        strict=True,
-    ):
-        np.testing.assert_allclose(by_sums, by_matrices, atol=1e-5)
+    by_sums = jax.jit(Network.by_sums)(network, *features)
+    by_matrices = jax.jit(Network.by_matrices)(network, *features)
+    for from_sums, from_matrices in zip(by_sums, by_matrices, strict=True):
+        np.testing.assert_allclose(from_sums, from_matrices, atol=1e-5)
 
 
-def batches(given, **machine):
-    study = Study(read_sweep(given), devices.local_workers(Machine(devices=1, **machine)))
+def plan_of(settings, **machine):
+    """Return the planned batches, keyed by whether they run on the GPU."""
+    study = Study(read_sweep(settings), devices.local_workers(Machine(devices=1, **machine)))
     return {workers.on_gpu: batches for workers, batches in study.plan() if batches}
 
 
-def test_a_gpu_gets_wide_batches():
-    given = TINY[1] | {"policies": ["learned", "pfdpp"], "sweep": {"V": [1, 2], "seed": [1, 2, 3]}}
-    planned = batches(given, platform="gpu")[True]
+def test_a_gpu_gets_all_points_and_seeds_in_one_batch():
+    settings = TINY[1] | {
+        "policies": ["learned", "pfdpp"],
+        "sweep": {"V": [1, 2], "seed": [1, 2, 3]},
+    }
+    planned = plan_of(settings, platform="gpu")[True]
     assert [(len(batch.rows), batch.chunk, batch.seeds) for batch in planned] == [(6, 32, 6)] * 2
 
 
 def test_each_piece_of_work_goes_where_it_should_be_faster(tmp_path, capsys, monkeypatch):
-    assert set(batches(paper(replicas=288))) == {False}
-    assert set(batches(paper(replicas=50_000))) == {True}
-    assert set(batches(paper(replicas=50_000), platform="cpu")) == {False}
-    mixed = batches(FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
-    assert {on_gpu: own[0].rows[0].label for on_gpu, own in mixed.items()} == {
-        False: "psdpp",
-        True: "pfdpp",
-    }
+    assert set(plan_of(paper(replicas=288))) == {False}
+    assert set(plan_of(paper(replicas=50_000))) == {True}
+    assert set(plan_of(paper(replicas=50_000), platform="cpu")) == {False}
+    mixed = plan_of(FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
+    first_labels = {on_gpu: batches[0].rows[0].label for on_gpu, batches in mixed.items()}
+    assert first_labels == {False: "psdpp", True: "pfdpp"}
+    # The command must not set JAX's global options in the process that runs the tests.
     monkeypatch.setattr("aoi_jax.sweep.cli._configure_jax", lambda platform: None)
-    given = write(tmp_path / "four.yaml", FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
-    assert command([str(given), "--dry-run", "--devices", "2"]) == 0
+    path = write(tmp_path / "four.yaml", FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
+    assert command([str(path), "--dry-run", "--devices", "2"]) == 0
     assert "on 2 x cpu (psdpp); 1, 1 at a time on 1 x cpu (pfdpp)" in capsys.readouterr().out
 
 
@@ -189,7 +212,7 @@ def test_the_gpu_benchmark_runs():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("given", "policy"),
+    ("settings", "policy"),
     [
         (ALL_AT_ONCE, "psdpp"),
         (crowd(5), "round_robin"),
@@ -198,7 +221,7 @@ def test_the_gpu_benchmark_runs():
         (RANDOM_TRAFFIC, Persistent()),
     ],
 )
-def test_the_wider_model(given, policy, monkeypatch):
+def test_features_beyond_the_basic_model(settings, policy, monkeypatch):
     monkeypatch.setattr("aoi_jax.solvers.frame.induction.UNROLLED_ON_A_GPU", 1)
-    given = given | {"slots": 900, "replicas": 3, "policies": [policy]}
-    assert_same_results(*(aoi_jax.run(given, platform=kind) for kind in ("gpu", "cpu")))
+    settings = settings | {"slots": 900, "replicas": 3, "policies": [policy]}
+    assert_same_results(*(aoi_jax.run(settings, platform=platform) for platform in ("gpu", "cpu")))

@@ -1,4 +1,4 @@
-"""A user's own policy: from the command, with swept options, and with mistakes."""
+"""A user's own policy can be loaded from a file and swept, and its mistakes are explained."""
 
 import json
 import os
@@ -34,19 +34,21 @@ from tests.systems import (
 
 @pytest.mark.slow
 def test_a_file_from_the_command_with_a_swept_option(tmp_path, capsys):
-    given = small(policies=[{"name": "power", "label": "=A $b$ (v1.0)"}, "psdpp"])
-    arguments = [str(write(tmp_path / "my.yaml", given)), "--no-plots", "--out", str(tmp_path)]
+    settings = small(policies=[{"name": "power", "label": "=A $b$ (v1.0)"}, "psdpp"])
+    arguments = [str(write(tmp_path / "my.yaml", settings)), "--no-plots", "--out", str(tmp_path)]
     assert command(arguments) == 2
     assert "add --policies FILE" in capsys.readouterr().err
-    key, file = "policies.=A $b$ (v1.0).alpha", str(policy_file(tmp_path, "helper_of_mine"))
-    write(tmp_path / "my.yaml", given | {"sweep": {key: [0.5, 2]}})
+    key = "policies.=A $b$ (v1.0).alpha"
+    file = str(policy_file(tmp_path, "helper_of_mine"))
+    write(tmp_path / "my.yaml", settings | {"sweep": {key: [0.5, 2]}})
     assert command([*arguments, "--policies", file]) == 0
     rows = read_csv(tmp_path / "summary.csv")
     assert rows["policy"].tolist() == ["'=A $b$ (v1.0)", "psdpp"] * 2
     direct = aoi_jax.run(small(), policies=[Power(0.5), {"name": Power, "alpha": 2, "label": "2"}])
     assert rows["aoi"][::2].tolist() == aoi_jax.summary(direct)["aoi"].tolist()
     assert rows["aoi"][1] == rows["aoi"][3]
-    assert [own["alpha"] for own in json.loads(direct.attrs["config"])["policies"]] == [0.5, 2]
+    entries = json.loads(direct.attrs["config"])["policies"]
+    assert [entry["alpha"] for entry in entries] == [0.5, 2]
     assert aoi_jax.load_results(tmp_path)[key].values.tolist() == [0.5, 2]
 
 
@@ -79,11 +81,10 @@ def test_a_module_by_its_name():
     assert user_classes(["tests.policies.test_policies"])["Alternate"].__name__ == "Alternate"
 
 
-def test_words_can_be_swept():
-    change = {"policies": "pfdpp", "policies.pfdpp.method": ["reuse", "every_frame"]}
-    assert [own.method for own in read_sweep(small(), change).planners[0]] == change[
-        "policies.pfdpp.method"
-    ]
+def test_an_option_that_is_a_string_can_be_swept():
+    methods = ["reuse", "every_frame"]
+    sweep = read_sweep(small(), {"policies": "pfdpp", "policies.pfdpp.method": methods})
+    assert [planner.method for planner in sweep.planners[0]] == methods
 
 
 @pytest.mark.parametrize(
@@ -106,38 +107,43 @@ def test_a_file_is_looked_for_beside_the_config(tmp_path):
     assert os.path.samefile(read_sweep(path).policies[0].policy.file, tmp_path / "learned.npz")
 
 
-def rule(step, **methods):
+def policy_with(step, **methods):
+    """Return a policy of a new class `Mine` that has these methods."""
     return type("Mine", (Policy,), {"step": step, **methods})()
 
 
-def usual(seen):
+def valid(seen):
+    """Return priorities that have no mistake."""
     return Priorities(seen.age, seen.backlog)
 
 
+# Each case is a `step` and a pattern for its error. `m` is the memory. A `step` must fit on one
+# line, because the test expects the error to name that line.
 MISTAKES = [
-    (lambda self, system, seen, memory: usual(seen), "returns no memory. End it with"),
+    (lambda self, system, seen, memory: valid(seen), "returns no memory. End it with"),
     (lambda self, system, seen, memory: None, "does not return priorities and memory"),
-    (lambda self, system, seen, memory: (memory, usual(seen)), "returns the memory first"),
-    (lambda self, system, seen, memory: (usual(seen)[::-1], memory), "They look swapped"),
+    (lambda self, system, seen, memory: (memory, valid(seen)), "returns the memory first"),
+    (lambda self, system, seen, memory: (valid(seen)[::-1], memory), "They look swapped"),
     (lambda self, system, seen, m: ((jnp.ones(5), 0), m), r"shape \[5\], for 3 such users"),
     (lambda self, system, seen, m: ((None, 0), m), "are not numbers"),
-    (lambda self, system, seen, m: (usual(seen).only(jnp.ones(2)), m), "masks of `only`"),
-    (lambda self, system, seen, m: (usual(seen), seen.age), r"int\[3\], but it began as None"),
+    (lambda self, system, seen, m: (valid(seen).only(jnp.ones(2)), m), "masks of `only`"),
+    (lambda self, system, seen, m: (valid(seen), seen.age), r"int\[3\], but it began as None"),
     (lambda self, system, seen, m: (1 if seen.age[0] > 1 else 0, m), "Use jnp.where"),
     (lambda self, system, seen, m: (np.sqrt(seen.age), m), "NumPy cannot take"),
     (lambda self, system, seen, m: (float(seen.age[0]), m), "needs a plain number"),
     (lambda self, system, seen, m: (seen.ages, m), "no field 'ages'. Did you mean 'age'"),
     (lambda self, system, seen, m: (system.weights, m), "Did you mean 'weight'"),
     (lambda self, system, seen, m: (seen.age + seen.queue, m), "incompatible shapes"),
-    (lambda self, seen: usual(seen), r"Define it as step\(self, system, seen, memory\)"),
+    (lambda self, seen: valid(seen), r"Define it as step\(self, system, seen, memory\)"),
 ]
+# The two kinds of user differ in number, so that swapped priorities can be noticed.
 UNEVEN = config(2, 3, aoi(0.5, count=3), deadline(1, 0.1, 0.5, count=2), slots=20, replicas=2)
 
 
 @pytest.mark.parametrize(("step", "message"), MISTAKES)
-def test_a_mistake_gets_one_line(step, message):
+def test_a_mistake_gets_an_error_of_one_line(step, message):
     with pytest.raises(aoi_jax.InputError, match=message) as caught:
-        aoi_jax.run(UNEVEN, policies=[rule(step)])
+        aoi_jax.run(UNEVEN, policies=[policy_with(step)])
     line = step.__code__.co_firstlineno
     assert str(caught.value).startswith(f"Mine.step: test_own_policies.py:{line} `")
     assert "\n" not in str(caught.value)
@@ -154,9 +160,19 @@ def test_a_mistake_gets_one_line(step, message):
     ],
 )
 def test_a_mistake_in_another_method(methods, message):
-    policy = rule(lambda self, system, seen, memory: (usual(seen), memory + 0.5), **methods)
+    policy = policy_with(lambda self, system, seen, memory: (valid(seen), memory + 0.5), **methods)
     with pytest.raises(aoi_jax.InputError, match=message):
         aoi_jax.action_table(small(), policy, Z=1)
+
+
+def assert_step_warning(warned, pattern):
+    """Assert that `step` got one warning, which matches the pattern, or none if that is None."""
+    about_step = [text for text in warned if text.startswith("Mine.step")]
+    if pattern is None:
+        assert about_step == []
+    else:
+        (warning,) = about_step
+        assert re.search(pattern, warning)
 
 
 @pytest.mark.parametrize(
@@ -170,10 +186,9 @@ def test_a_mistake_in_another_method(methods, message):
     ],
 )
 def test_a_silent_mistake_gets_a_warning(priority, message):
-    policy = rule(lambda self, system, seen, memory: (Priorities(priority(seen), 1), memory))
+    policy = policy_with(lambda self, system, seen, memory: (Priorities(priority(seen), 1), memory))
     _, warned = run_and_warnings(small(slots=8), policies=[policy])
-    found = [own for own in warned if own.startswith("Mine.step")]
-    assert [bool(re.search(message or "", own)) for own in found] == [True] * bool(message)
+    assert_step_warning(warned, message)
 
 
 @pytest.mark.parametrize(
@@ -190,10 +205,9 @@ def test_a_silent_mistake_gets_a_warning(priority, message):
     ],
 )
 def test_a_mistake_about_users_gets_a_warning(priorities, message):
-    policy = rule(lambda self, system, seen, memory: (priorities(seen), memory))
+    policy = policy_with(lambda self, system, seen, memory: (priorities(seen), memory))
     _, warned = run_and_warnings(UNEVEN, policies=[policy])
-    found = [text for text in warned if text.startswith("Mine.step")]
-    assert [bool(re.search(message or "", text)) for text in found] == [True] * bool(message)
+    assert_step_warning(warned, message)
 
 
 @pytest.mark.parametrize("parent", ["lagrangian", "pfdpp", "learned", "randomized", "whittle"])
@@ -209,58 +223,64 @@ def test_a_step_that_a_built_in_parent_would_not_call(parent):
 def test_an_action_table_of_a_policy_that_prints(capfd):
     def step(self, system, seen, memory):
         jax.debug.print("age {}", seen.age)
-        return usual(seen), memory
+        return valid(seen), memory
 
-    table = aoi_jax.action_table(small(), rule(step), Z=3)
+    table = aoi_jax.action_table(small(), policy_with(step), Z=3)
     xr.testing.assert_equal(table, aoi_jax.action_table(small(), Power(), Z=3))
     assert "age [5]" in capfd.readouterr().out
 
 
 class Shuffles(Policy):
+    """Gives the AoI users random priorities, from a key in its memory."""
+
     key: jax.Array
 
     def init(self, system):
         return {"key": self.key}
 
     def step(self, system, seen, memory):
-        key, now = jax.random.split(memory["key"])
-        return Priorities(jax.random.uniform(now, seen.age.shape), seen.backlog), {"key": key}
+        key, subkey = jax.random.split(memory["key"])
+        return Priorities(jax.random.uniform(subkey, seen.age.shape), seen.backlog), {"key": key}
 
 
 def test_a_typed_key_draws_as_an_untyped_one():
     keys = {"typed": jax.random.key(3), "untyped": jax.random.PRNGKey(3)}
-    both = [{"name": Shuffles(key), "label": label} for label, key in keys.items()]
-    results = aoi_jax.run(UNEVEN | {"slots": 200}, policies=both)
+    entries = [{"name": Shuffles(key), "label": label} for label, key in keys.items()]
+    results = aoi_jax.run(UNEVEN | {"slots": 200}, policies=entries)
     np.testing.assert_array_equal(*results["mean_age"])
     assert (results["backend"] == "llvm").all()
     assert (results["schedule_share"].sum("slot") > 0).all()
 
 
 class Patient(Policy):
+    """Leaves a slot idle unless some age is at least 3."""
+
     def step(self, system, seen, memory):
         return Priorities(seen.age, 0).only(aoi=seen.age >= 3), memory
 
 
 @pytest.mark.parametrize("keys", [{}, {"transmissions": 2}])
 def test_a_policy_can_idle(keys):
-    given = config(1, 9, aoi(1, count=2), slots=300, warmup=30, replicas=1, **keys)
-    assert aoi_jax.run(given, policies=[Patient()])["aoi"].item() == pytest.approx(2)
+    settings = config(1, 9, aoi(1, count=2), slots=300, warmup=30, replicas=1, **keys)
+    assert aoi_jax.run(settings, policies=[Patient()])["aoi"].item() == pytest.approx(2)
 
 
 @pytest.mark.parametrize(
-    "given", [RANDOM_TRAFFIC, pytest.param(TINY[1] | {"transmissions": 2}, marks=pytest.mark.slow)]
+    "settings",
+    [RANDOM_TRAFFIC, pytest.param(TINY[1] | {"transmissions": 2}, marks=pytest.mark.slow)],
 )
-def test_a_policy_sees_the_last_slot(given):
-    path = aoi_jax.trace(given, Persistent(), slots=400)
+def test_a_policy_sees_the_last_slot(settings):
+    """`Persistent` retries a failed transmission, both in a trace and in a sweep."""
+    path = aoi_jax.trace(settings, Persistent(), slots=400)
     lost = (path["picked"] & ~path["delivered"]).shift(time=1, fill_value=False)
     waiting = path["queue"].rename(deadline_user="user").reindex(user=path["user"], fill_value=1)
-    again = lost & (waiting > 0)
-    assert again.sum() > 30
-    assert path["picked"].values[again.values].all()
+    retries = lost & (waiting > 0)
+    assert retries.sum() > 30
+    assert path["picked"].values[retries.values].all()
     frames = int(path["frame"].max())
-    length = 3 if given["frame_length"] == 3 else 3.4
+    mean_length = 3 if settings["frame_length"] == 3 else 3.4
     results = aoi_jax.run(
-        given | {"slots": int(frames * length), "replicas": 1}, policies=[Persistent()]
+        settings | {"slots": int(frames * mean_length), "replicas": 1}, policies=[Persistent()]
     )
     xr.testing.assert_allclose(
         results["mean_age"].isel(policy=0, replica=0, drop=True),

@@ -4,7 +4,7 @@ import pytest
 
 from tests import pinned
 
-# Every policy and every system appears here; the full product is marked slow.
+# The policies that the quick tests run on each system. All other pairs are marked slow.
 QUICK = {
     "paper": ["pfdpp", "psdpp"],
     "random_traffic": ["own", "round_robin"],
