@@ -155,7 +155,7 @@ class Recorder:
             differences += self._by_age(counts.troughs)
         # The first rise began at the first age, and the last has not yet spent a slot at the
         # current age.
-        points, users, replicas = np.indices(self._first_ages.shape, sparse=True)
+        points, users, replicas = np.ix_(*map(np.arange, self._first_ages.shape))
         differences[points, users, self._first_ages - 1, replicas] += 1
         differences[points, users, self._ages(state) - 1, replicas] -= 1
         return differences

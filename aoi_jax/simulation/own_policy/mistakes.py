@@ -150,7 +150,8 @@ def check_memory(policy: Policy, method: str, first_memory: PyTree, new_memory: 
         raise InputError(message(policy, method, text))
     old_arrays, old_structure = jax.tree.flatten(first_memory)
     new_arrays, new_structure = jax.tree.flatten(new_memory)
-    if old_structure != new_structure or not all(map(_can_replace, old_arrays, new_arrays)):
+    same_structure = old_structure == new_structure  # type: ignore[operator]
+    if not same_structure or not all(map(_can_replace, old_arrays, new_arrays)):
         problem = (
             f"returns memory {_describe_memory(new_memory)},"
             f" but it began as {_describe_memory(first_memory)}."
