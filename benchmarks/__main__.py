@@ -1,4 +1,4 @@
-"""Check that the contenders agree, time them, and print a Markdown table."""
+"""Check that aoi_jax and its peers give the same results, time them, and print a Markdown table."""
 
 import argparse
 import importlib
@@ -9,8 +9,9 @@ import warnings
 import jax
 
 from aoi_jax.errors import InputError, SweepWarning
-from benchmarks.measure import CORES
+from benchmarks.measure import CORES, markdown_header, markdown_row
 
+# Each module, with the names of its benchmarks. A benchmark is a function that yields `Result`s.
 BENCHMARKS = {
     "frames": ("lanes", "small", "million"),
     "rollouts": ("cold", "pfdpp", "psdpp", "backends"),
@@ -27,36 +28,44 @@ BENCHMARKS = {
     "gpu": ("gpu",),
     "launches": ("launches",),
 }
+_MODULE_OF = {name: module for module, names in BENCHMARKS.items() for name in names}
+_ONLY_ON_REQUEST = ("gpu", "launches")  # These need a GPU, or XLA's compiler for GPUs.
+
+
+def _run(name: str) -> None:
+    """Run one benchmark, and print each of its results as soon as it is known."""
+    # The import waits until now, so that only the peers of the chosen benchmarks are needed.
+    module = importlib.import_module(f"benchmarks.{_MODULE_OF[name]}")
+    results = getattr(module, name)()
+    if results is None:  # The benchmark has written its own output.
+        return
+    for result in results:
+        ratio = f"{result.ratio:.3g}"
+        cells = result.work, result.ours, result.peer, ratio, result.target, result.note
+        print(markdown_row(cells), flush=True)
 
 
 def main() -> None:
-    homes = {name: module for module, names in BENCHMARKS.items() for name in names}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"any of {', '.join(homes)} (default: those for CPUs)",
+        help=f"any of {', '.join(_MODULE_OF)} (default: those for CPUs)",
     )
-    names = parser.parse_args().names or [name for name in homes if name not in ("gpu", "launches")]
-    if unknown := set(names) - set(homes):
+    default_names = [name for name in _MODULE_OF if name not in _ONLY_ON_REQUEST]
+    names = parser.parse_args().names or default_names
+    if unknown := set(names) - set(_MODULE_OF):
         parser.error(f"no benchmark is called {unknown.pop()}")
-    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # the GPU compiler says often that it has no GPU
+    # Without this, XLA's compiler for GPUs logs again and again that the machine has no GPU.
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     warnings.simplefilter("ignore", SweepWarning)
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {len(CORES)} cores\n")
-    if names != ["launches"]:
-        print("| Work | aoi_jax | Peer | Ratio | Target | Notes |\n|---|---|---|---|---|---|")
+    if names != ["launches"]:  # That benchmark prints a table with other columns.
+        print(markdown_header(["Work", "aoi_jax", "Peer", "Ratio", "Target", "Notes"]))
     for name in names:
         try:
-            for result in (
-                getattr(importlib.import_module(f"benchmarks.{homes[name]}"), name)() or ()
-            ):
-                print(
-                    "|",
-                    " | ".join((*result[:3], f"{result.ratio:.3g}", *result[4:])),
-                    "|",
-                    flush=True,
-                )
+            _run(name)
         except ModuleNotFoundError as error:
             parser.exit(2, f"{error.name} is missing. Install the peers: pip install '.[bench]'\n")
         except InputError as error:

@@ -1,6 +1,6 @@
-"""Compile for an NVIDIA A100 on a machine without one, and count what the program would ask of it.
+"""Compile JAX functions for an NVIDIA A100 on a machine without one, and count what they need.
 
-This needs jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12, and no driver.
+This needs jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12, but no driver.
 """
 
 import functools
@@ -19,7 +19,8 @@ from jax.experimental import topologies
 from aoi_jax.errors import InputError
 from aoi_jax.sweep.execution import devices
 
-_LIMITS = {
+# These describe an A100-SXM4-80GB to XLA, which would otherwise ask the driver.
+_DEVICE_PROPERTIES = {
     "core_count": 108,
     "fpus_per_core": 64,
     "clock_rate_ghz": 1.41,
@@ -41,138 +42,231 @@ _LIMITS = {
     "device_memory_size": 85_100_068_864,
     "memory_bandwidth": 2_039_040_000_000,
 }
-# These only name or regroup buffers.
-_NO_LAUNCH = (
-    "parameter constant tuple get-tuple-element bitcast opt-barrier after-all add-dependency"
-)
-_INSTRUCTION = re.compile(r"\s+(ROOT )?%?(?P<name>\S+) = (?P<type>\(.*?\)|\S+) (?P<op>[\w-]+)\(")
-
-
-class Counts(NamedTuple):
-    """For one call. A loop whose length only the device knows is counted as one trip."""
-
-    launches: int
-    waits: int  # copies to the host, which decides on a loop's next trip or on a branch
-    open_loops: int
-    bytes_written: int
-    bytes_read: int
 
 
 def require_compiler() -> None:
-    """Call this before anything is computed."""
+    """Start JAX on the CPU, or raise InputError if XLA's compiler for GPUs is not installed.
+
+    Call this before anything is computed, because JAX chooses its platforms only once.
+    """
     if not devices.has_cuda_plugin():
         plugin = " ".join(f"jax-cuda12-{part}=={jax.__version__}" for part in ("plugin", "pjrt"))
         raise InputError(
             f"XLA's GPU compiler is missing: pip install {plugin} nvidia-cuda-nvcc-cu12"
         )
     jax.config.update("jax_platforms", "cpu")
-    devices.cuda_failure()  # starts JAX, without its traceback about the missing driver
+    devices.cuda_failure()  # This starts JAX, and hides its traceback about the missing driver.
 
 
 @functools.cache
-def _device() -> Any:
-    limits = " ".join(f"{name}: {value}" for name, value in _LIMITS.items())
+def _a100_sharding() -> jax.sharding.NamedSharding:
+    """Return the sharding (JAX's word for where an array lives) of an array on one A100."""
+    properties = " ".join(f"{name}: {value}" for name, value in _DEVICE_PROPERTIES.items())
     target = (
-        f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {limits} }}"
+        f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {properties} }}"
         ' platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"'
     )
-    found = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
-    mesh = jax.sharding.Mesh(found.devices[:1], "device")
+    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    mesh = jax.sharding.Mesh(topology.devices[:1], "device")
     return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
 
 
-def compile_for_a100(kernel: Any, *arguments: Any, static: int = 0) -> jax.stages.Compiled:
-    """The first `static` arguments are passed as they are, and the rest by shape alone."""
+def compile_for_a100(jitted: Any, *arguments: Any, static: int = 0) -> jax.stages.Compiled:
+    """Compile a function that `jax.jit` returned. The result can be inspected but not run.
 
-    def there(array: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=_device())
+    The first `static` arguments are passed as they are. Of the arrays in the others, only the
+    shapes and types are used.
+    """
 
-    return kernel.lower(*arguments[:static], *jax.tree.map(there, arguments[static:])).compile()
+    def placeholder(array: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=_a100_sharding())
+
+    placeholders = jax.tree.map(placeholder, arguments[static:])
+    return jitted.lower(*arguments[:static], *placeholders).compile()
 
 
-class Thread(NamedTuple):
-    """What NVIDIA's assembler gives each thread of a kernel."""
+class ThreadResources(NamedTuple):
+    """What NVIDIA's assembler allots to each thread of a kernel."""
 
     registers: int
-    stack_bytes: int  # arrays that are indexed at run time, and spilled registers
-    spilled_bytes: int
+    stack_bytes: int  # for arrays that are indexed at run time, and for spilled values
+    spilled_bytes: int  # for values that did not fit in the registers
 
 
-def thread_needs(ptx: str) -> Thread:
-    ptxas = next(found for folder in sys.path for found in Path(folder).glob("nvidia/*/bin/ptxas"))
+def thread_resources(ptx: str) -> ThreadResources:
+    """Assemble a kernel, given in NVIDIA's assembly language PTX, and read the report."""
+    ptxas = next(path for folder in sys.path for path in Path(folder).glob("nvidia/*/bin/ptxas"))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [ptxas.resolve(), "--verbose", "--gpu-name=sm_80", "kernel.ptx"]
         report = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
-    units = "registers", "bytes stack frame", "bytes spill stores"
-    return Thread(*(int(re.search(rf"(\d+) {unit}", report.stderr)[1]) for unit in units))
+
+    def number_before(unit: str) -> int:
+        return int(re.search(rf"(\d+) {unit}", report.stderr)[1])
+
+    return ThreadResources(
+        registers=number_before("registers"),
+        stack_bytes=number_before("bytes stack frame"),
+        spilled_bytes=number_before("bytes spill stores"),
+    )
 
 
 def device_bytes(compiled: jax.stages.Compiled) -> int:
-    use = compiled.memory_analysis()
-    held = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
-    return held + use.temp_size_in_bytes
+    """Return the GPU memory that one call needs for its arguments, results and temporaries."""
+    memory = compiled.memory_analysis()
+    # An aliased result is written over an argument, so it needs no memory of its own.
+    new_result_bytes = memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return memory.argument_size_in_bytes + new_result_bytes + memory.temp_size_in_bytes
 
 
-def _size(type_text: str) -> int:
-    arrays = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", type_text)
-    bits = (math.prod(map(int, re.findall(r"\d+", dims))) * int(each or 8) for each, dims in arrays)
-    return sum(bits) // 8
+# The rest of this file reads HLO text, which is how XLA prints a compiled program. The text is a
+# list of computations, which are like functions, and each of their lines is one instruction:
+#
+#     %name = f32[8,128] operation(%operand, %operand), attribute=value
+
+_COMPUTATION = re.compile(
+    r"^(?P<entry>ENTRY )?%?(?P<name>\S+) \(.*\{\n(?P<body>(?:.+\n)*?)\}", re.MULTILINE
+)
+_INSTRUCTION = re.compile(
+    r"\s+(ROOT )?%?(?P<name>\S+) = (?P<type>\(.*?\)|\S+) (?P<operation>[\w-]+)"
+    r"\((?P<operands>[^)]*)\)?(?P<attributes>.*)"
+)
+_ARRAY_TYPE = re.compile(r"(?:pred|[a-z]+(?P<bits>\d+))\[(?P<shape>[\d,]*)\]")
+_NAME = re.compile(r"[\w.-]+")
+_BOOLEAN_BITS = 8  # The boolean type, `pred`, is the only one with no width in its name.
+_ENTRY = ""  # our name for the computation that a call of the program starts in
+# These operations only name or regroup buffers, so they launch no kernel.
+_FREE_OPERATIONS = (
+    "parameter constant tuple get-tuple-element bitcast opt-barrier after-all add-dependency"
+).split()
+
+
+class Counts(NamedTuple):
+    """The totals for one call of a program.
+
+    An open loop is one whose length only the GPU knows. It is counted as one iteration.
+    """
+
+    launches: int
+    waits: int  # copies to the host, which needs them to choose a branch or to end a loop
+    open_loops: int
+    bytes_written: int
+    bytes_read: int
+
+
+_NO_WORK = Counts(0, 0, 0, 0, 0)
+
+
+class _Instruction(NamedTuple):
+    name: str
+    result_bytes: int
+    operation: str
+    operands: list[str]  # every word in the parentheses, which includes the operands' names
+    attributes: str
+
+    def computation_in(self, attribute: str) -> str | None:
+        """Return the name of the computation that an attribute, such as `body`, refers to."""
+        match = re.search(rf"{attribute}=%?([\w.-]+)", self.attributes)
+        return match[1] if match else None
+
+    def operand_bytes(self, bytes_by_name: dict[str, int]) -> list[int]:
+        return [bytes_by_name[name] for name in self.operands if name in bytes_by_name]
+
+
+def _bytes_of_type(type_text: str) -> int:
+    """Return the size of an array type such as `f32[8,128]`, or of a tuple of such types."""
+    total_bits = 0
+    for array in _ARRAY_TYPE.finditer(type_text):
+        entries = math.prod(map(int, re.findall(r"\d+", array["shape"])))
+        total_bits += entries * int(array["bits"] or _BOOLEAN_BITS)
+    return total_bits // 8
+
+
+def _parse_instructions(body: str) -> list[_Instruction]:
+    matches = filter(None, map(_INSTRUCTION.match, body.splitlines()))
+    return [
+        _Instruction(
+            name=match["name"],
+            result_bytes=_bytes_of_type(match["type"]),
+            operation=match["operation"],
+            operands=_NAME.findall(match["operands"]),
+            attributes=match["attributes"],
+        )
+        for match in matches
+    ]
+
+
+def _bytes_by_name(instructions: list[_Instruction]) -> dict[str, int]:
+    return {instruction.name: instruction.result_bytes for instruction in instructions}
 
 
 class _Program:
-    """The computations of an HLO module, each a list of instructions."""
+    """The computations of an HLO module, each as a list of instructions."""
 
     def __init__(self, hlo: str) -> None:
-        self.computations: dict[str, list[re.Match[str]]] = {}
-        for block in re.finditer(r"^(ENTRY )?%?(\S+) \(.*\{\n((?:.+\n)*?)\}", hlo, re.MULTILINE):
-            found = map(_INSTRUCTION.match, block[3].splitlines())
-            self.computations["" if block[1] else block[2]] = list(filter(None, found))
-
-    def named_in(self, text: str) -> list[str]:
-        return [name for name in re.findall(r"[\w.-]+", text) if name in self.computations]
-
-    def traffic(self, instruction: re.Match[str], sizes: dict[str, int]) -> tuple[int, int]:
-        """Bytes written and read. Where a kernel works on a part of an array, the part counts."""
-        operands = re.findall(r"[\w.-]+", instruction.string[instruction.end() :].split(")")[0])
-        read = [sizes[name] for name in operands if name in sizes]
-        written = _size(instruction["type"])
-        called = re.search(r"calls=%?([\w.-]+)", instruction.string)
-        inner = self.computations[called[1]] if called else [instruction]
-        inner_sizes = sizes | {own["name"]: _size(own["type"]) for own in inner}
-        parts = Counter[int]()
-        for own in inner:
-            names = re.findall(r"[\w.-]+", own.string[own.end() :].split(")")[0])
-            taken = [inner_sizes[name] for name in names if name in inner_sizes]
-            if own["op"] in ("dynamic-slice", "slice", "gather"):
-                parts[taken[0]] += _size(own["type"])
-            elif own["op"] in ("dynamic-update-slice", "scatter") and taken[0] in read:
-                changed = min(taken[0], taken[-1] if own["op"] == "scatter" else taken[1])
-                parts[taken[0]] += changed
-                written += changed - taken[0]
-        return max(written, 0), sum(min(size, parts.get(size, size)) for size in read)
+        self._computations: dict[str, list[_Instruction]] = {}
+        for match in _COMPUTATION.finditer(hlo):
+            name = _ENTRY if match["entry"] else match["name"]
+            self._computations[name] = _parse_instructions(match["body"])
 
     def count(self, computation: str) -> Counts:
-        instructions, total = self.computations[computation], [0] * 5
-        sizes = {own["name"]: _size(own["type"]) for own in instructions}
-        for own in instructions:
-            if own["op"] == "while":
-                body = self.count(re.search(r"body=%?([\w.-]+)", own.string)[1])
-                trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', own.string)
-                added = body._replace(waits=body.waits + 1, open_loops=body.open_loops + 1)
-                if trips:
-                    added = Counts(*(int(trips[1]) * each for each in body))
-            elif own["op"] in ("conditional", "call"):
-                attributes = own.string[own.end() :].split(")", 1)[1]
-                dearest = max(map(self.count, self.named_in(attributes)))
-                added = dearest._replace(waits=dearest.waits + (own["op"] == "conditional"))
-            elif own["op"] in _NO_LAUNCH.split():
-                continue
-            else:
-                added = Counts(1, 0, 0, *self.traffic(own, sizes))
-            total = [old + new for old, new in zip(total, added, strict=True)]
-        return Counts(*total)
+        """Return the totals for one run of a computation, including all that it calls."""
+        instructions = self._computations[computation]
+        bytes_by_name = _bytes_by_name(instructions)
+        parts = [_NO_WORK]
+        for instruction in instructions:
+            if instruction.operation == "while":
+                parts.append(self._count_loop(instruction))
+            elif instruction.operation in ("conditional", "call"):
+                parts.append(self._count_branch_or_call(instruction))
+            elif instruction.operation not in _FREE_OPERATIONS:
+                parts.append(self._count_kernel(instruction, bytes_by_name))
+        return Counts(*map(sum, zip(*parts, strict=True)))
+
+    def _count_loop(self, loop: _Instruction) -> Counts:
+        body = self.count(loop.computation_in("body"))
+        iterations = re.search(r'"known_trip_count":\{"n":"(\d+)"', loop.attributes)
+        if iterations:
+            return Counts(*(int(iterations[1]) * amount for amount in body))
+        return body._replace(waits=body.waits + 1, open_loops=body.open_loops + 1)
+
+    def _count_branch_or_call(self, instruction: _Instruction) -> Counts:
+        """Count the called computation. Of several branches, take the one with most launches."""
+        words = _NAME.findall(instruction.attributes)
+        costliest = max(self.count(word) for word in words if word in self._computations)
+        if instruction.operation == "conditional":
+            return costliest._replace(waits=costliest.waits + 1)
+        return costliest
+
+    def _count_kernel(self, kernel: _Instruction, bytes_by_name: dict[str, int]) -> Counts:
+        """Count one launch and its traffic. Of an array that is used in part, only the part counts.
+
+        A kernel is one instruction, or a fusion, which runs a whole computation in one launch.
+        """
+        input_sizes = kernel.operand_bytes(bytes_by_name)
+        bytes_written = kernel.result_bytes
+        fused = kernel.computation_in("calls")
+        steps = self._computations[fused] if fused else [kernel]
+        inner_bytes_by_name = bytes_by_name | _bytes_by_name(steps)
+        # An input has another name inside a fusion, so it is recognised by its size.
+        used_bytes_by_size = Counter[int]()
+        for step in steps:
+            operand_sizes = step.operand_bytes(inner_bytes_by_name)
+            if step.operation in ("dynamic-slice", "slice", "gather"):
+                used_bytes_by_size[operand_sizes[0]] += step.result_bytes
+            elif step.operation in ("dynamic-update-slice", "scatter"):
+                array_size = operand_sizes[0]
+                if array_size in input_sizes:
+                    update_size = operand_sizes[-1 if step.operation == "scatter" else 1]
+                    changed_bytes = min(array_size, update_size)
+                    used_bytes_by_size[array_size] += changed_bytes
+                    bytes_written -= array_size - changed_bytes
+        bytes_read = sum(min(size, used_bytes_by_size.get(size, size)) for size in input_sizes)
+        return _NO_WORK._replace(
+            launches=1, bytes_written=max(bytes_written, 0), bytes_read=bytes_read
+        )
 
 
 def count(hlo: str) -> Counts:
-    return _Program(hlo).count("")
+    """Return the totals for one call of the program whose HLO text is `hlo`."""
+    return _Program(hlo).count(_ENTRY)

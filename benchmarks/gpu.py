@@ -1,7 +1,7 @@
-"""A GPU against this machine's CPU. Not part of the default run."""
+"""Time a GPU against this machine's CPU. This runs only on request: `python -m benchmarks gpu`."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,33 +18,46 @@ from benchmarks.measure import Result, race, require, seconds
 from benchmarks.systems import config, system
 
 
-def _contest(work: str, run: Any, rtol: float) -> Result:
-    runs = [functools.partial(run, platform) for platform in ("gpu", "cpu")]
-    require(np.allclose(*(np.asarray(each()) for each in runs), rtol=rtol), work)
-    there, here = race(*runs, rounds=2)
-    return Result(work, f"GPU {seconds(there)}", f"CPU {seconds(here)}", here / there)
+def _compare_platforms(work: str, run: Callable[[str], Any], rtol: float) -> Result:
+    """Check that `run("gpu")` and `run("cpu")` agree within `rtol`, and then time them."""
+    on_gpu = functools.partial(run, "gpu")
+    on_cpu = functools.partial(run, "cpu")
+    require(np.allclose(np.asarray(on_gpu()), np.asarray(on_cpu()), rtol=rtol), work)
+    gpu_time, cpu_time = race(on_gpu, on_cpu, rounds=2)
+    return Result(work, f"GPU {seconds(gpu_time)}", f"CPU {seconds(cpu_time)}", cpu_time / gpu_time)
 
 
-def _mean_aoi(given: dict[str, Any], platform: str) -> np.ndarray:
-    return aoi_jax.run(given, platform=platform)["aoi"].mean("replica").to_numpy()
+def _mean_aoi(run_config: dict[str, Any], platform: str) -> np.ndarray:
+    return aoi_jax.run(run_config, platform=platform)["aoi"].mean("replica").to_numpy()
 
 
 @with_float64
 def _frame_values(batch: int, platform: str) -> jax.Array:
-    (workers,), paper = devices.local_workers(Machine(1, platform)), system()
+    """Solve the paper's frame for V = 5 and `batch` values of Z, and return the optimal costs."""
+    (workers,) = devices.local_workers(Machine(1, platform))
+    paper_system = system()
     prices = Prices(np.full(batch, 5.0), np.linspace(0.1, 66, batch)[None])
-    grid = Grid.reachable(paper.shape, workers.on_gpu)
-    solve = functools.partial(solve_frames, grid, paper, prices)
-    with workers.executor(1) as on_device:
-        return on_device.submit(with_float64(solve), np.zeros(()), False).result()[0]
+    grid = Grid.reachable(paper_system.shape, workers.on_gpu)
+    terminal_value = np.zeros(())
+    keep_values = False
+    solve = functools.partial(solve_frames, grid, paper_system, prices, terminal_value, keep_values)
+    with workers.executor(1) as executor:
+        # The executor has a thread of its own, where float64 has to be turned on again.
+        values, _ = executor.submit(with_float64(solve)).result()
+        return values
 
 
 def gpu(slots: int = 50_000, replicas: int = 1024, batch: int = 4096) -> Iterator[Result]:
+    """Compare the platforms on a small and a large batch, of rollouts and of frame solves.
+
+    `replicas` and `batch` set the sizes of the large batches.
+    """
     for policy in ("psdpp", "pfdpp"):
-        for points, width in ((9, 32), (64, replicas)):
+        for points, replica_count in ((9, 32), (64, replicas)):
             sweep = {"V": {"start": 1, "stop": 100, "num": points}}
-            given = config(policies=policy, slots=slots, replicas=width, sweep=sweep)
-            work = f"{policy}, {points} V x {width:,} replicas"
-            yield _contest(work, functools.partial(_mean_aoi, given), 1e-4)
+            run_config = config(policies=policy, slots=slots, replicas=replica_count, sweep=sweep)
+            work = f"{policy}, {points} V x {replica_count:,} replicas"
+            yield _compare_platforms(work, functools.partial(_mean_aoi, run_config), rtol=1e-4)
     for size in (1, batch):
-        yield _contest(f"Frame DP, batch {size:,}", functools.partial(_frame_values, size), 1e-11)
+        work = f"Frame DP, batch {size:,}"
+        yield _compare_platforms(work, functools.partial(_frame_values, size), rtol=1e-11)

@@ -1,4 +1,7 @@
-"""What each hot kernel asks of an A100, counted from the compiled program. Nothing is timed."""
+"""Compile the programs that dominate a run for an A100, and print what each one needs.
+
+The counts are read from the compiled programs, so no GPU is needed and no program is timed.
+"""
 
 import functools
 import math
@@ -31,35 +34,51 @@ from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
 from benchmarks import a100
-from benchmarks.measure import OUT
+from benchmarks.measure import OUT, markdown_header, markdown_row
 
-_A100 = Workers(1, 40 * 10**9, 40 * 10**9, True, "A100", lambda _: None)
+_GPU_MEMORY_BYTES = 40 * 10**9
+# The planner is told of one A100. No job is run, so there is no executor.
+_A100 = Workers(
+    size=1,
+    memory=_GPU_MEMORY_BYTES,
+    job_memory=_GPU_MEMORY_BYTES,
+    on_gpu=True,
+    description="A100",
+    executor=lambda _: None,
+)
 _DP_BATCH = 4096
 
 
-class Kernel(NamedTuple):
-    steps: int  # slots, backups or iterations in one call
+class ProgramReport(NamedTuple):
+    """What one call of a compiled program needs from an A100."""
+
+    steps: int  # the slots, Bellman backups or iterations in one call
     counts: a100.Counts
-    device_bytes: int
-    planned_bytes: int
+    device_bytes: int  # the memory that the compiler says it needs
+    planned_bytes: int  # the memory that a sweep's planner sets aside for it
     compile_seconds: float
-    hlo: str
-    thread: a100.Thread | None = None  # for a kernel of our own compiler
+    hlo: str  # the compiled program as text
+    thread: a100.ThreadResources | None = None  # only for a kernel from `aoi_jax.compiler`
 
     @property
     def launches(self) -> float:
+        """The number of kernel launches for each step."""
         return self.counts.launches / self.steps
 
 
-def _compiled(steps: int, planned: int, kernel: Any, *arguments: Any, static: int = 0) -> Kernel:
+def _compile_and_count(
+    jitted: Any, *arguments: Any, steps: int, planned_bytes: int, static: int = 0
+) -> ProgramReport:
     began = time.perf_counter()
-    program = a100.compile_for_a100(kernel, *arguments, static=static)
-    took, hlo = time.perf_counter() - began, program.as_text()
-    return Kernel(steps, a100.count(hlo), a100.device_bytes(program), planned, took, hlo)
+    program = a100.compile_for_a100(jitted, *arguments, static=static)
+    compile_seconds = time.perf_counter() - began
+    hlo = program.as_text()
+    device_bytes = a100.device_bytes(program)
+    return ProgramReport(steps, a100.count(hlo), device_bytes, planned_bytes, compile_seconds, hlo)
 
 
 def _rows(config: Any, policy: Any, **overrides: Any) -> list[Row]:
-    # How long `learned` trains does not change its program.
+    # How long `learned` trains does not change its program, so one step is enough.
     entry = {"name": policy, "steps": 1} if policy == "learned" else policy
     return plan_rows(read_sweep(config, {"policies": [entry], **overrides}), _A100)
 
@@ -68,91 +87,152 @@ def _system(config: str) -> System:
     return _rows(config, "psdpp")[0].system
 
 
-def rollouts(config: Any, policy: Any, **overrides: Any) -> Kernel:
-    """The first batch that a sweep would give to one GPU, for a slot."""
+def rollouts(config: Any, policy: Any, **overrides: Any) -> ProgramReport:
+    """Report on the first batch of rollouts that a sweep would give to a GPU. A step is a slot."""
     batch = plan_batches(_rows(config, policy, **overrides), _A100)[0]
-    systems, planner = [row.system for row in batch.rows], batch.rows[0].policy
-    if work := planner.training(systems[0], 0):
-        planner, _ = work.finish(work.run(lambda share: None))
+    first_row = batch.rows[0]
+    frame_length = first_row.system.shape.frame_length
+    systems = [row.system for row in batch.rows]
+    planner = first_row.policy
+    if training_job := planner.training(systems[0], 0):
+        planner, _ = training_job.finish(training_job.run(lambda progress: None))
     schedulers = [planner.extensible_scheduler(system).for_gpu() for system in systems]
-    seeds, first = [row.seed for row in batch.rows[: batch.seeds]], batch.rows[0]
+    seeds = [row.seed for row in batch.rows[: batch.seeds]]
     with jax.enable_x64(True):
         arrays = set_up(schedulers, systems, seeds, batch.chunks[0], Counts.at_start(systems[0]))
-        if batch.backend == "xla":  # its loop over frames is counted as one trip
-            function, examples = Xla.jitted(arrays)
-            return _compiled(first.system.shape.frame_length, batch.memory, function, *examples)
+        if batch.backend == "xla":
+            jitted, examples = Xla.jitted(arrays)
+            # The loop over frames is counted as one iteration, so the counts are for one frame.
+            return _compile_and_count(
+                jitted, *examples, steps=frame_length, planned_bytes=batch.memory
+            )
         kernel = GpuThreads.compile(arrays)
-    program, warps = kernel.program, math.ceil(arrays.points * arrays.replicas / WARP)
-    sizes = (1, program.shared.bytes), (1, program.arguments.bytes), (warps, program.state.bytes)
-    blocks = (jax.ShapeDtypeStruct(size, np.uint8) for size in sizes)
+    warps = math.ceil(arrays.points * arrays.replicas / WARP)
+    buffer_shapes = [
+        (1, kernel.program.shared.bytes),
+        (1, kernel.program.arguments.bytes),
+        (warps, kernel.program.state.bytes),
+    ]
+    buffers = [jax.ShapeDtypeStruct(shape, np.uint8) for shape in buffer_shapes]
     # A run makes one call for each checkpoint, and more only if a call would outlast 0.25 s.
-    slots = first.frames * first.system.shape.frame_length // len(checkpoints(first.frames))
-    compiled = _compiled(slots, batch.memory, kernel.jitted, *blocks)
-    return compiled._replace(thread=a100.thread_needs(kernel.ptx))
+    slots_per_call = first_row.frames * frame_length // len(checkpoints(first_row.frames))
+    report = _compile_and_count(
+        kernel.jitted, *buffers, steps=slots_per_call, planned_bytes=batch.memory
+    )
+    return report._replace(thread=a100.thread_resources(kernel.ptx))
 
 
 @with_float64
-def frame_dp() -> Kernel:
-    """For a backup."""
-    system, prices = _system("fig2"), Prices(np.ones(_DP_BATCH), np.ones((1, _DP_BATCH)))
+def frame_dp() -> ProgramReport:
+    """Report on backward induction over a batch of frames. A step is a Bellman backup."""
+    system = _system("fig2")
+    prices = Prices(np.ones(_DP_BATCH), np.ones((1, _DP_BATCH)))
+    terminal_value = np.zeros(())
     grid = Grid.reachable(system.shape, on_gpu=True)
-    planned = _DP_BATCH * EveryFrameSolver.footprint(system.shape, on_gpu=True).per_rollout
-    kernel = jax.jit(functools.partial(backward_induction, grid))
-    return _compiled(grid.shape.frame_length, planned, kernel, system, prices, np.zeros(()))
+    footprint = EveryFrameSolver.footprint(system.shape, on_gpu=True)
+    return _compile_and_count(
+        jax.jit(functools.partial(backward_induction, grid)),
+        system,
+        prices,
+        terminal_value,
+        steps=grid.shape.frame_length,
+        planned_bytes=_DP_BATCH * footprint.per_rollout,
+    )
 
 
 @with_float64
-def optimum() -> Kernel:
-    """For one value iteration, the greedy picks, and one step towards the steady state."""
+def optimum() -> ProgramReport:
+    """Report on the solver of the long-run optimum.
+
+    A step is one value iteration, the choice of the greedy actions, and one iteration towards the
+    stationary distribution.
+    """
     system = _system("fig2")
     requests = stack([Request(system, np.ones(1)).arguments()] * SOLVES_ON_A_GPU)
     grid = Grid.reachable(system.shape, on_gpu=True)
-    planned = SOLVES_ON_A_GPU * optimum_bytes(system.shape)
-    return _compiled(1, planned, value_iteration.responses, grid, *requests, static=1)
+    planned_bytes = SOLVES_ON_A_GPU * optimum_bytes(system.shape)
+    return _compile_and_count(
+        value_iteration.responses, grid, *requests, steps=1, planned_bytes=planned_bytes, static=1
+    )
 
 
-def training_step() -> Kernel:
-    (row, *_), key = _rows("many_users", "learned"), jax.random.key(0)
-    start = training.start_training(row.system, 32, 10, key)
-    planned = row.policy.footprint(row.system.shape, on_gpu=True)
-    return _compiled(1, planned.fixed, training.train_some, *start, key, np.int32(1))
+def training_step() -> ProgramReport:
+    """Report on the training of the `learned` policy. A step is one update of the network."""
+    row = _rows("many_users", "learned")[0]
+    key = jax.random.key(0)
+    problem, progress = training.start_training(row.system, width=32, steps=10, key=key)
+    stop_step = np.int32(1)
+    planned_bytes = row.policy.footprint(row.system.shape, on_gpu=True).fixed
+    return _compile_and_count(
+        training.train_some, problem, progress, key, stop_step, steps=1, planned_bytes=planned_bytes
+    )
 
 
-ROLLOUTS = [
+# Each case is a bundled config and a policy.
+ROLLOUT_CASES = [
     ("fig2", "psdpp"),
     ("fig2", "pfdpp"),
     ("many_users", "learned"),
     ("many_users", "psdpp"),
+    ("four_users", "psdpp"),
+    ("four_users", "pfdpp"),
+    ("fig2", "optimal"),
+    ("many_users", "lagrangian"),
 ]
-ROLLOUTS += [("four_users", "psdpp"), ("four_users", "pfdpp"), ("fig2", "optimal")]
-ROLLOUTS += [("many_users", "lagrangian")]
-OTHERS: dict[str, Callable[[], Kernel]] = {
+OTHER_CASES: dict[str, Callable[[], ProgramReport]] = {
     "fig2, psdpp, 9 V x 4,096 replicas: a slot": lambda: rollouts("fig2", "psdpp", replicas=4096),
     f"Frame DP, batch {_DP_BATCH:,}: a backup": frame_dp,
     f"Optimum, {SOLVES_ON_A_GPU} at once: one trip of each loop": optimum,
     "Training on many_users: a step": training_step,
 }
+_HEADINGS = (
+    "Program: step",
+    "Steps a call",
+    "Launches a step",
+    "Waits a call",
+    "Bytes moved a step",
+    "Registers",
+    "Stack bytes",
+    "Spilled bytes",
+    "Device memory",
+    "Planner's estimate",
+    "Compile",
+)
 
 
-def _print(name: str, kernel: Kernel) -> None:
-    counts = kernel.counts
-    moved = format_bytes(math.ceil((counts.bytes_read + counts.bytes_written) / kernel.steps))
-    thread = ("", *kernel.thread) if kernel.thread else (moved, "", "", "")
-    memory = map(format_bytes, (kernel.device_bytes, kernel.planned_bytes))
-    cells = name, f"{kernel.steps:,}", f"{kernel.launches:.3g}", counts.waits, *thread, *memory
-    print("|", " | ".join(map(str, cells)), f"| {kernel.compile_seconds:.0f} s |", flush=True)
+def _print_row(name: str, report: ProgramReport) -> None:
+    counts = report.counts
+    if report.thread:
+        # XLA cannot see inside our own kernel, so its memory traffic is unknown.
+        traffic = ""
+        thread_cells = report.thread
+    else:
+        traffic = format_bytes(math.ceil((counts.bytes_read + counts.bytes_written) / report.steps))
+        thread_cells = ("", "", "")
+    cells = (
+        name,
+        f"{report.steps:,}",
+        f"{report.launches:.3g}",
+        counts.waits,
+        traffic,
+        *thread_cells,
+        format_bytes(report.device_bytes),
+        format_bytes(report.planned_bytes),
+        f"{report.compile_seconds:.0f} s",
+    )
+    print(markdown_row(cells), flush=True)
 
 
 def launches() -> None:
+    """Print a table with a row for each case, and save the programs of `ROLLOUT_CASES` as text."""
     a100.require_compiler()
-    (folder := OUT / "hlo").mkdir(parents=True, exist_ok=True)
-    heads = "Program: step", "Steps a call", "Launches a step", "Waits a call", "Bytes moved a step"
-    heads += "Registers", "Stack bytes", "Spilled bytes"
-    heads += "Device memory", "Planner's estimate", "Compile"
-    print("|", " | ".join(heads), "|\n" + "|---" * len(heads) + "|")
-    for config, policy in ROLLOUTS:
-        _print(f"{config}, {policy}: a slot", kernel := rollouts(config, policy))
-        (folder / f"{config}-{policy}-{kernel.steps}.hlo").write_text(kernel.hlo)
-    for name, build in OTHERS.items():
-        _print(name, build())
+    folder = OUT / "hlo"
+    folder.mkdir(parents=True, exist_ok=True)
+    print(markdown_header(_HEADINGS))
+    for config, policy in ROLLOUT_CASES:
+        report = rollouts(config, policy)
+        _print_row(f"{config}, {policy}: a slot", report)
+        (folder / f"{config}-{policy}-{report.steps}.hlo").write_text(report.hlo)
+    for name, make_report in OTHER_CASES.items():
+        _print_row(name, make_report())
     print(f"\nThe rollout programs are in {folder}. The host also waits about four times a second.")

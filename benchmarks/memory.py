@@ -1,4 +1,4 @@
-"""The planner's estimate of a batch's memory, against what a process is measured to use."""
+"""Compare the planner's estimate of a batch's memory with what a process really uses."""
 
 import json
 import sys
@@ -27,33 +27,40 @@ CASES = {
     ),
     "optimal, three sensors": config(sensors=3, packets=3, max_age=15, policies="optimal"),
 }
+_SAMPLING_SECONDS = 0.002
 
 
 def _measure(name: str) -> None:
-    """Runs in a process of its own. A first small run loads JAX and its compiler."""
+    """Run a case, and print how far this process grew and the planner's estimate, in bytes.
+
+    `memory` calls this in a new process for each case.
+    """
     import aoi_jax
     from aoi_jax.sweep.execution.devices import local_workers
     from aoi_jax.sweep.execution.workers import Machine
     from aoi_jax.sweep.loading import read_sweep
     from aoi_jax.sweep.study import Study
 
-    given = CASES[name] | {"slots": 60}
-    aoi_jax.run(config(max_age=3, packets=2, frame_length=3, slots=3, policies=given["policies"]))
-    ((_, batches),) = Study(read_sweep(given), local_workers(Machine(1, "cpu"))).plan()
-    resident, finished = psutil.Process().memory_info, threading.Event()
-    sizes = [resident().rss]
+    case = CASES[name] | {"slots": 60}
+    # A tiny run loads JAX and its compiler first, so that their memory is not counted.
+    aoi_jax.run(config(max_age=3, packets=2, frame_length=3, slots=3, policies=case["policies"]))
+    ((_, batches),) = Study(read_sweep(case), local_workers(Machine(1, "cpu"))).plan()
+    this_process = psutil.Process()
+    finished = threading.Event()
+    resident_bytes = [this_process.memory_info().rss]
 
-    def watch() -> None:
-        while not finished.wait(0.002):
-            sizes.append(resident().rss)
+    def sample_memory() -> None:
+        while not finished.wait(_SAMPLING_SECONDS):
+            resident_bytes.append(this_process.memory_info().rss)
 
-    threading.Thread(target=watch).start()
-    aoi_jax.run(given, devices=1, platform="cpu")
+    threading.Thread(target=sample_memory).start()
+    aoi_jax.run(case, devices=1, platform="cpu")
     finished.set()
-    print(json.dumps([max(sizes) - sizes[0], batches[0].memory]))
+    print(json.dumps([max(resident_bytes) - resident_bytes[0], batches[0].memory]))
 
 
 def memory() -> Iterator[Result]:
+    """Yield, for each case, the ratio of the memory that it used to the estimate."""
     for name in CASES:
         measured = process(["-W", "ignore", "-m", "benchmarks.memory", name])
         used, estimate = json.loads(measured.output)

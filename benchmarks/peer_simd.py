@@ -1,4 +1,9 @@
-"""The paper's system in Numba, specialised by hand so that each inner loop runs on vectors."""
+"""The paper's system in Numba, specialised so that each inner loop compiles to SIMD instructions.
+
+A SIMD instruction works on several numbers at once, and the place of each number is called a lane.
+The DP has a pair (V, Z) in each lane, and the rollouts have a replica in each. Arrays are flat,
+with the lane as the fastest index, so that the inner loops run over consecutive memory.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,148 +11,267 @@ import numba
 import numpy as np
 
 from benchmarks.measure import CORES
-from benchmarks.peer_numba import MAX_AGE, SLACKS, TARGET, THRESHOLD, K, T, mix
+from benchmarks.peer_numba import (
+    DP_TIE_TOLERANCE,
+    GOOD_THRESHOLD,
+    MAX_AGE,
+    P01,
+    P11,
+    SPARE_SLOT_VALUES,
+    SPLITMIX_INCREMENT,
+    TARGET,
+    K,
+    T,
+    splitmix64,
+)
 
-LANES, WIDTH = 16, 64  # prices, and replicas, at once
-P01, P11 = 0.6, 0.9
-UNIT, RATE = 5, 5 * TARGET // T  # Z is a whole number of fifths
+LANES = 16  # the frames that `solve_frames` solves at once
+REPLICA_LANES = 64  # the replicas that run at once
+_FORBIDDEN_COST = 1e300  # for serving the video user when its queue is empty
+
+# Z gains TARGET / T = 3/5 in each slot, so it is held as a whole number of fifths of a packet.
+_UNITS_PER_PACKET = 5
+_UNITS_PER_SLOT = _UNITS_PER_PACKET * TARGET // T
+
+# The rows of the state of one point's rollouts. Each row has an entry for each replica.
+_AGE = 0
+_CHANNELS = 1  # Bit 0 is set if the sensor's channel was good, and bit 1 if the video's was.
+_BACKLOG = 2  # Z
+_QUEUE = 3
+_FRAME_BACKLOG_SUM = 4  # the sum of Z over the slots of the current frame
+_DELIVERED = 5  # the video packets delivered since the run began
+_STATE_ROWS = 6
+
+# What happens in a slot is recorded in one byte, called its event. The event is `_VIDEO_EVENT` if
+# the video user was served, the age before the update if the sensor delivered one, and else 0.
+_VIDEO_EVENT_BIT = 5
+_VIDEO_EVENT = 1 << _VIDEO_EVENT_BIT
+# A count grows by at most T in a frame, so a byte can hold it for this many frames.
+_FRAMES_PER_BYTE = 255 // T
 
 
 @numba.njit(fastmath=True, nogil=True)
 def solve_frames(V: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `LANES` prices. States run over both channels, spare slots and age, as ours do."""
+    """Solve a frame by backward induction for each of `LANES` pairs of V and Z.
+
+    Return the values at the frame's start, and the actions with 1, 2, ... slots left. Action 0
+    serves the video user and action 1 the sensor. As in aoi_jax's grid of reachable states, a state
+    is (video's channel, sensor's channel, spare slots, age).
+    """
     size = MAX_AGE * LANES
-    later, now = np.zeros((4, SLACKS, size + LANES)), np.zeros((4, SLACKS, size + LANES))
-    picks, reset = np.empty((T, 4, SLACKS, size), np.int8), np.empty((2, size))
-    cost, price, margin = np.empty((3, size))
-    for n in range(size):
-        v, z = V[n % LANES], Z[n % LANES]
-        cost[n], price[n] = v * min(n // LANES + 2, MAX_AGE), z
-        margin[n] = 1e-13 * T * (v * MAX_AGE + z)
-    for left in range(1, T + 1):
-        for spare in range(SLACKS):
-            fewer, barred = max(spare - 1, 0), 0.0 if left > spare else 1e300
-            for video in range(2):
-                v = P11 if video else P01
+    # The axes are both channels (2 * video + sensor), the spare slots, and the ages with their
+    # lanes. There is one age more than needed, so that growing older is a shift by `LANES`.
+    later = np.zeros((4, SPARE_SLOT_VALUES, size + LANES))
+    now = np.zeros((4, SPARE_SLOT_VALUES, size + LANES))
+    actions = np.empty((T, 4, SPARE_SLOT_VALUES, size), np.int8)
+    if_updated_by_video = np.empty((2, size))
+    age_cost, price, tie_margin = np.empty((3, size))
+    for index in range(size):
+        lane_v = V[index % LANES]
+        lane_z = Z[index % LANES]
+        age_cost[index] = lane_v * min(index // LANES + 2, MAX_AGE)
+        price[index] = lane_z
+        tie_margin[index] = DP_TIE_TOLERANCE * T * (lane_v * MAX_AGE + lane_z)
+    for slots_left in range(1, T + 1):
+        for spare in range(SPARE_SLOT_VALUES):
+            fewer = max(spare - 1, 0)  # the spare slots after a slot that delivers no packet
+            empty_queue_cost = 0.0 if slots_left > spare else _FORBIDDEN_COST
+            # The cost after an update is the same at all ages. It is copied to each of them, so
+            # that the main loop can read it with the same index as everything else.
+            for last_video in range(2):
+                p_video = P11 if last_video else P01
                 for lane in range(LANES):
-                    reset[video, lane] = (
-                        V[lane] + v * later[3, fewer, lane] + (1 - v) * later[1, fewer, lane]
+                    if_updated_by_video[last_video, lane] = (
+                        V[lane]
+                        + p_video * later[3, fewer, lane]
+                        + (1 - p_video) * later[1, fewer, lane]
                     )
                 for age in range(1, MAX_AGE):
                     for lane in range(LANES):
-                        reset[video, age * LANES + lane] = reset[video, lane]
-            bad_bad, bad_good = later[0, fewer, LANES:], later[1, fewer, LANES:]
+                        if_updated_by_video[last_video, age * LANES + lane] = if_updated_by_video[
+                            last_video, lane
+                        ]
+            # These are the next slot's values at the next age. The first word of a name is the
+            # video's new channel, or `sent` if it delivered a packet. The second is the sensor's.
+            bad_bad = later[0, fewer, LANES:]
+            bad_good = later[1, fewer, LANES:]
             good_bad = later[2, fewer, LANES:]
-            sent_bad, sent_good = later[2, spare, LANES:], later[3, spare, LANES:]
-            for state in range(4):
-                v, s = P11 if state >> 1 else P01, P11 if state & 1 else P01
-                out, pick, updated = (
-                    now[state, spare],
-                    picks[left - 1, state, spare],
-                    reset[state >> 1],
-                )
-                for n in range(size):
-                    sensor = s * updated[n] + (1 - s) * (
-                        cost[n] + v * good_bad[n] + (1 - v) * bad_bad[n]
+            sent_bad = later[2, spare, LANES:]
+            sent_good = later[3, spare, LANES:]
+            for channels in range(4):
+                p_video = P11 if channels >> 1 else P01
+                p_sensor = P11 if channels & 1 else P01
+                value = now[channels, spare]
+                action = actions[slots_left - 1, channels, spare]
+                if_updated = if_updated_by_video[channels >> 1]
+                for index in range(size):
+                    sensor_cost = p_sensor * if_updated[index] + (1 - p_sensor) * (
+                        age_cost[index] + p_video * good_bad[index] + (1 - p_video) * bad_bad[index]
                     )
-                    sent = s * sent_good[n] + (1 - s) * sent_bad[n] - price[n]
-                    lost = s * bad_good[n] + (1 - s) * bad_bad[n]
-                    packet = cost[n] + v * sent + (1 - v) * lost + barred
-                    pick[n] = packet > sensor + margin[n]
-                    out[n] = min(packet, sensor)
-                for lane in range(LANES):  # the age beyond the cap is the cap
-                    out[size + lane] = out[size - LANES + lane]
+                    if_sent = (
+                        p_sensor * sent_good[index]
+                        + (1 - p_sensor) * sent_bad[index]
+                        - price[index]
+                    )
+                    if_lost = p_sensor * bad_good[index] + (1 - p_sensor) * bad_bad[index]
+                    video_cost = (
+                        age_cost[index]
+                        + p_video * if_sent
+                        + (1 - p_video) * if_lost
+                        + empty_queue_cost
+                    )
+                    action[index] = video_cost > sensor_cost + tie_margin[index]
+                    value[index] = min(video_cost, sensor_cost)
+                for lane in range(LANES):  # The extra age has the values of `MAX_AGE`.
+                    value[size + lane] = value[size - LANES + lane]
         later, now = now, later
-    return later[:, :, :size].copy().reshape(2, 2, SLACKS, MAX_AGE, LANES), picks
+    return later[:, :, :size].copy().reshape(2, 2, SPARE_SLOT_VALUES, MAX_AGE, LANES), actions
 
 
 @numba.njit(nogil=True)
-def _frame(V: np.float32, luck: np.ndarray, state: np.ndarray, events: np.ndarray) -> None:
-    """psDPP for one point. An event is the age before an update, plus 32 if video was picked."""
-    one, f4, i4 = np.int32(1), np.float32, np.int32
-    for n in range(WIDTH):
-        state[3 * WIDTH + n], state[4 * WIDTH + n] = K, 0
+def _run_frame(V: np.float32, draws: np.ndarray, state: np.ndarray, events: np.ndarray) -> None:
+    """Run psDPP for one frame of one point's replicas. Update `state` and fill `events`.
+
+    `V` is in the same units as Z. The casts stop Numba from widening the numbers to 64 bits, which
+    would halve the lanes of an instruction.
+    """
+    one = np.int32(1)
+    f32 = np.float32
+    i32 = np.int32
+    for lane in range(REPLICA_LANES):
+        state[_QUEUE * REPLICA_LANES + lane] = K
+        state[_FRAME_BACKLOG_SUM * REPLICA_LANES + lane] = 0
     for slot in range(T):
-        for n in range(WIDTH):
-            age, channels, drawn = state[n], state[WIDTH + n], luck[slot * WIDTH + n]
-            backlog, queue = state[2 * WIDTH + n], state[3 * WIDTH + n]
-            sensor_was, video_was = (channels & 1) != 0, (channels & 2) != 0
-            saved = f4(min(age, i4(MAX_AGE - 1))) * (f4(P11) if sensor_was else f4(P01))
-            video = (queue > 0) & (f4(backlog) * (f4(P11) if video_was else f4(P01)) >= V * saved)
-            sensor_good = i4(drawn & (i4(2) if sensor_was else one)) != 0
-            video_good = i4(drawn & (i4(8) if video_was else i4(4))) != 0
-            sent, updated = video & video_good, (not video) & sensor_good
-            events[slot * WIDTH + n] = i4(32) if video else age if updated else i4(0)
-            state[n] = one if updated else min(i4(age + one), i4(MAX_AGE))
-            state[WIDTH + n] = i4(sensor_good) + i4(2 * video_good)
-            state[2 * WIDTH + n] = max(i4(backlog - (i4(UNIT) if sent else i4(0))), i4(0)) + RATE
-            state[3 * WIDTH + n] = queue - i4(sent)
-            state[4 * WIDTH + n] += backlog
+        for lane in range(REPLICA_LANES):
+            age = state[_AGE * REPLICA_LANES + lane]
+            channels = state[_CHANNELS * REPLICA_LANES + lane]
+            draw = draws[slot * REPLICA_LANES + lane]
+            backlog = state[_BACKLOG * REPLICA_LANES + lane]
+            queue = state[_QUEUE * REPLICA_LANES + lane]
+            sensor_was_good = (channels & 1) != 0
+            video_was_good = (channels & 2) != 0
 
-
-@numba.njit(nogil=True)
-def _draw(counter: np.uint64, luck: np.ndarray) -> None:
-    """For each channel, whether it is good after a bad slot, and after a good one."""
-    for n in range(len(luck)):
-        bits = mix((counter + np.uint64(n)) * np.uint64(0x9E3779B97F4A7C15))
-        high, low = bits >> np.uint64(32), bits & np.uint64(0xFFFFFFFF)
-        sensor = (high < THRESHOLD[0]) + 2 * (high < THRESHOLD[1])
-        luck[n] = sensor + 4 * (low < THRESHOLD[0]) + 8 * (low < THRESHOLD[1])
-
-
-@numba.njit(nogil=True)
-def _tally(events: np.ndarray, recent: np.ndarray) -> None:
-    for peak in range(MAX_AGE):
-        for n in range(WIDTH):
-            count = recent[peak * WIDTH + n]
-            for slot in range(T):
-                count = np.uint8(count + np.uint8(events[slot * WIDTH + n] == np.uint8(peak + 1)))
-            recent[peak * WIDTH + n] = count
-    for n in range(T * WIDTH):
-        recent[MAX_AGE * WIDTH + n] += events[n] >> np.uint8(5)
-
-
-@numba.njit(nogil=True)
-def _some_replicas(V: np.ndarray, seed: int, marks: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Points share each replica's draws. Counts are kept in bytes, and added up now and then."""
-    recent = np.zeros((len(V), (MAX_AGE + T) * WIDTH), np.uint8)
-    counts, backlogs = np.zeros(recent.shape, np.int32), np.zeros((len(V), WIDTH))
-    traces, states = (
-        np.zeros((len(V), len(marks), 2, WIDTH)),
-        np.zeros((len(V), 6, WIDTH), np.int32),
-    )
-    states[:, 0], states[:, 1], mark = 1, 3, 0
-    luck, events = np.empty(T * WIDTH, np.int32), np.empty(T * WIDTH, np.uint8)
-    for frame in range(1, marks[-1] + 1):
-        _draw(np.uint64((seed << 40) + frame * T * WIDTH), luck)
-        for point in range(len(V)):
-            _frame(
-                np.float32(V[point] * UNIT * (1 - 1e-6)), luck, states[point].reshape(-1), events
+            expected_age_drop = f32(min(age, i32(MAX_AGE - 1))) * (
+                f32(P11) if sensor_was_good else f32(P01)
             )
-            _tally(events, recent[point])
-            for n in range(WIDTH):
-                states[point, 5, n] += K - states[point, 3, n]
-                backlogs[point, n] += states[point, 4, n]
-        if frame % 12 == 0 or frame == marks[-1]:
+            serve_video = (queue > 0) & (
+                f32(backlog) * (f32(P11) if video_was_good else f32(P01)) >= V * expected_age_drop
+            )
+            sensor_good = i32(draw & (i32(2) if sensor_was_good else one)) != 0
+            video_good = i32(draw & (i32(8) if video_was_good else i32(4))) != 0
+            sent = serve_video & video_good
+            updated = (not serve_video) & sensor_good
+
+            events[slot * REPLICA_LANES + lane] = (
+                i32(_VIDEO_EVENT) if serve_video else age if updated else i32(0)
+            )
+            state[_AGE * REPLICA_LANES + lane] = (
+                one if updated else min(i32(age + one), i32(MAX_AGE))
+            )
+            state[_CHANNELS * REPLICA_LANES + lane] = i32(sensor_good) + i32(2 * video_good)
+            drained = max(i32(backlog - (i32(_UNITS_PER_PACKET) if sent else i32(0))), i32(0))
+            state[_BACKLOG * REPLICA_LANES + lane] = drained + _UNITS_PER_SLOT
+            state[_QUEUE * REPLICA_LANES + lane] = queue - i32(sent)
+            state[_FRAME_BACKLOG_SUM * REPLICA_LANES + lane] += backlog
+
+
+@numba.njit(nogil=True)
+def _draw_channels(counter: np.uint64, draws: np.ndarray) -> None:
+    """Fill `draws` with the channels' next states, for either state that they may be in now.
+
+    Bit 0 says whether the sensor's channel is good after a bad slot, and bit 1 whether it is good
+    after a good one. Bits 2 and 3 say the same of the video's channel.
+    """
+    for index in range(len(draws)):
+        bits = splitmix64((counter + np.uint64(index)) * np.uint64(SPLITMIX_INCREMENT))
+        high = bits >> np.uint64(32)
+        low = bits & np.uint64(0xFFFFFFFF)
+        sensor_bits = (high < GOOD_THRESHOLD[0]) + 2 * (high < GOOD_THRESHOLD[1])
+        draws[index] = sensor_bits + 4 * (low < GOOD_THRESHOLD[0]) + 8 * (low < GOOD_THRESHOLD[1])
+
+
+@numba.njit(nogil=True)
+def _count_events(events: np.ndarray, counts: np.ndarray) -> None:
+    """Add one frame's events to `counts`, which are bytes.
+
+    The first `MAX_AGE` rows of `counts` are a histogram of the peak ages. The other T rows count
+    how often the video user was served in each slot of the frame.
+    """
+    for row in range(MAX_AGE):
+        for lane in range(REPLICA_LANES):
+            count = counts[row * REPLICA_LANES + lane]
+            for slot in range(T):
+                is_match = events[slot * REPLICA_LANES + lane] == np.uint8(row + 1)
+                count = np.uint8(count + np.uint8(is_match))
+            counts[row * REPLICA_LANES + lane] = count
+    for index in range(T * REPLICA_LANES):
+        counts[MAX_AGE * REPLICA_LANES + index] += events[index] >> np.uint8(_VIDEO_EVENT_BIT)
+
+
+@numba.njit(nogil=True)
+def _run_replicas(V: np.ndarray, seed: int, checkpoints: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Run `REPLICA_LANES` replicas at each value of V. All points share each replica's draws.
+
+    Return the counts of `_count_events`, the throughput and Z at each checkpoint, and the sum of Z.
+    Events are counted in bytes, of which an instruction takes the most, and the bytes are added to
+    the totals before they can overflow.
+    """
+    recent_counts = np.zeros((len(V), (MAX_AGE + T) * REPLICA_LANES), np.uint8)
+    counts = np.zeros(recent_counts.shape, np.int32)
+    backlog_sums = np.zeros((len(V), REPLICA_LANES))
+    traces = np.zeros((len(V), len(checkpoints), 2, REPLICA_LANES))
+    states = np.zeros((len(V), _STATE_ROWS, REPLICA_LANES), np.int32)
+    states[:, _AGE] = 1
+    states[:, _CHANNELS] = 0b11
+    checkpoint = 0
+    draws = np.empty(T * REPLICA_LANES, np.int32)
+    events = np.empty(T * REPLICA_LANES, np.uint8)
+    for frame in range(1, checkpoints[-1] + 1):
+        _draw_channels(np.uint64((seed << 40) + frame * T * REPLICA_LANES), draws)
+        for point in range(len(V)):
+            # The last factor gives a tie to the video user in spite of rounding.
+            scaled_v = np.float32(V[point] * _UNITS_PER_PACKET * (1 - 1e-6))
+            _run_frame(scaled_v, draws, states[point].reshape(-1), events)
+            _count_events(events, recent_counts[point])
+            for lane in range(REPLICA_LANES):
+                states[point, _DELIVERED, lane] += K - states[point, _QUEUE, lane]
+                backlog_sums[point, lane] += states[point, _FRAME_BACKLOG_SUM, lane]
+        if frame % _FRAMES_PER_BYTE == 0 or frame == checkpoints[-1]:
             for point in range(len(V)):
-                for n in range(recent.shape[1]):
-                    counts[point, n] += recent[point, n]
-                    recent[point, n] = 0
-        if frame == marks[mark]:
-            traces[:, mark, 0], traces[:, mark, 1] = states[:, 5] / frame, states[:, 2] / UNIT
-            mark += 1
-    return counts.reshape(len(V), -1, WIDTH), traces, backlogs
+                for index in range(recent_counts.shape[1]):
+                    counts[point, index] += recent_counts[point, index]
+                    recent_counts[point, index] = 0
+        if frame == checkpoints[checkpoint]:
+            traces[:, checkpoint, 0] = states[:, _DELIVERED] / frame
+            traces[:, checkpoint, 1] = states[:, _BACKLOG] / _UNITS_PER_PACKET
+            checkpoint += 1
+    return counts.reshape(len(V), -1, REPLICA_LANES), traces, backlog_sums
 
 
-def rollouts(V: np.ndarray, replicas: int, marks: np.ndarray) -> tuple[np.ndarray, ...]:
+def rollouts(V: np.ndarray, replicas: int, checkpoints: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Run psDPP at each value of V on all cores, and return the statistics of `_run_replicas`.
+
+    `replicas` must be a multiple of `REPLICA_LANES`. Each statistic gains a first axis, for the
+    groups of that many replicas.
+    """
+    seeds = range(replicas // REPLICA_LANES)
     with ThreadPoolExecutor(len(CORES)) as pool:
-        parts = pool.map(lambda seed: _some_replicas(V, seed, marks), range(replicas // WIDTH))
-    return tuple(map(np.stack, zip(*parts, strict=True)))
+        groups = pool.map(lambda seed: _run_replicas(V, seed, checkpoints), seeds)
+    return tuple(map(np.stack, zip(*groups, strict=True)))
 
 
-def means(outputs: tuple[np.ndarray, ...], slots: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each rollout's AoI and throughput, with the points last. Ages follow from their peaks."""
-    counts, traces, _ = outputs
-    below_cap = counts[:, :, :MAX_AGE][:, :, ::-1].cumsum(axis=2)[:, :, ::-1][:, :, :-1]
-    aoi = MAX_AGE - np.einsum("a,cpan->cpn", np.arange(MAX_AGE - 1, 0, -1), below_cap) / slots
-    return aoi.swapaxes(1, 2).ravel(), traces[:, :, -1, 0].swapaxes(1, 2).ravel()
+def aoi_and_throughput(
+    statistics: tuple[np.ndarray, ...], slots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each rollout's mean age and throughput, with the point as the fastest index."""
+    counts, traces, _ = statistics
+    peak_histogram = counts[:, :, :MAX_AGE]
+    # On its way to a peak, the age spends one slot at each value up to the peak. So an age below
+    # the cap occurs once for each peak that is at least as high, and other slots are at the cap.
+    peaks_at_least = peak_histogram[:, :, ::-1].cumsum(axis=2)[:, :, ::-1]
+    slots_by_age = peaks_at_least[:, :, :-1]
+    distance_to_cap = np.arange(MAX_AGE - 1, 0, -1)
+    # The axes are age (a), group (g), point (p) and lane (l).
+    aoi = MAX_AGE - np.einsum("a,gpal->gpl", distance_to_cap, slots_by_age) / slots
+    throughput = traces[:, :, -1, 0]
+    return aoi.swapaxes(1, 2).ravel(), throughput.swapaxes(1, 2).ravel()

@@ -1,4 +1,8 @@
-"""Rollouts against the last release, which ran them on XLA, in processes that take turns."""
+"""Compare rollouts with those of version 0.3.0, which runs them on XLA.
+
+The two versions take turns, each in a new process. The programs that those processes run may use
+only public names, because the versions have different modules inside.
+"""
 
 import compileall
 import contextlib
@@ -9,111 +13,135 @@ import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import aoi_jax
 from aoi_jax.config.units import format_bytes
 from benchmarks.measure import Result, process, require, seconds
-from benchmarks.systems import config
+from benchmarks.systems import config, crowd
 
-RELEASE, VERSION = "7152b04", "0.3.0"
-ROOT = Path(aoi_jax.__file__).parent.parent
-# Prints the seconds of a first and of later runs, and the AoI, for each config. It starts with a
-# small run of another shape, so that imports are not counted.
-_TIMING = """
+RELEASE_COMMIT = "7152b04"
+RELEASE_VERSION = "0.3.0"
+CHECKOUT = Path(aoi_jax.__file__).parent.parent
+# This program runs each config in a list three times, and prints the fields of its `_Timing`.
+_TIMING_PROGRAM = """
 import json, sys, time, warnings, aoi_jax
 warnings.simplefilter("ignore")
-for given in json.loads(sys.argv[1]):
+for config in json.loads(sys.argv[1]):
     times = []
     for _ in range(3):
         began = time.perf_counter()
-        results = aoi_jax.run(given)
+        results = aoi_jax.run(config)
         times.append(time.perf_counter() - began)
     print(json.dumps([times[0], min(times[1:]), float(results["aoi"].mean())]))
 """
+_SINGLE_RUN_PROGRAM = "import json, sys, aoi_jax; aoi_jax.run(json.loads(sys.argv[1]))"
+
+
+class _Timing(NamedTuple):
+    first_seconds: float  # the first run, which includes tracing and compiling
+    warm_seconds: float  # the quickest of the later runs
+    aoi: float
 
 
 @contextlib.contextmanager
-def both_trees() -> Iterator[tuple[Path, Path]]:
-    """This checkout and the release. A process imports the one that it starts in."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True)
-    with tempfile.TemporaryDirectory() as scratch:
+def checkout_and_release() -> Iterator[tuple[Path, Path]]:
+    """Yield the folder of this checkout, and a temporary folder that holds the release.
+
+    A Python process that starts in one of the folders imports aoi_jax from there.
+    """
+    archive = subprocess.run(
+        ["git", "archive", RELEASE_COMMIT], cwd=CHECKOUT, check=True, capture_output=True
+    )
+    with tempfile.TemporaryDirectory() as release_folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(scratch, filter="data")
-        for root in (trees := (ROOT, Path(scratch))):
-            compileall.compile_dir(root / "aoi_jax", quiet=1)
-        yield trees
+            files.extractall(release_folder, filter="data")
+        folders = CHECKOUT, Path(release_folder)
+        for folder in folders:  # Neither version should be timed while Python writes its bytecode.
+            compileall.compile_dir(folder / "aoi_jax", quiet=1)
+        yield folders
 
 
-def crowd(count: int, transmissions: int = 1, policy: str = "psdpp", **keys: Any) -> dict[str, Any]:
-    sensors = {"kind": "aoi", "count": count, "channel": {"p": {"from": 0.1, "to": 1}}, **keys}
-    run = {"policies": [policy], "slots": 10**7 // count, "replicas": 32}
-    return {"max_age": 400, "transmissions": transmissions, "users": {"sensor": sensors}, **run}
-
-
-def _timed(configs: list[dict[str, Any]], tree: Path) -> np.ndarray:
-    warm_up = config(3, 4, 2, policies=["round_robin"], slots=30)
-    lines = process(["-c", _TIMING, json.dumps([warm_up, *configs])], cwd=tree).output.splitlines()
-    return np.array(list(map(json.loads, lines[1:])))
+def _time_runs(configs: list[dict[str, Any]], folder: Path) -> list[_Timing]:
+    """Time each config with the version of aoi_jax that is in `folder`."""
+    # A small run of another shape comes first, so that imports are not counted.
+    warm_up = config(frame_length=3, max_age=4, packets=2, policies=["round_robin"], slots=30)
+    finished = process(["-c", _TIMING_PROGRAM, json.dumps([warm_up, *configs])], cwd=folder)
+    return [_Timing(*json.loads(line)) for line in finished.output.splitlines()[1:]]
 
 
 def crowds() -> Iterator[Result]:
-    kinds: dict[str, dict[str, Any]] = {
-        "psDPP": {},
-        "psDPP with arrivals": {"arrival": 0.3},
-        "psDPP with a power cost": {"cost": {"power": 1.5}},
-        "`lagrangian`": {"policy": "lagrangian"},
-    }
-    with both_trees() as trees:
+    """Compare the speed of rollouts with many users, once they are compiled."""
+    with checkout_and_release() as (checkout, release):
         for count in (10, 30, 100):
-            several = {
-                f"psDPP with M = {max(count // 10, 2)}": {"transmissions": max(count // 10, 2)}
+            transmissions = max(count // 10, 2)
+            cases = {
+                "psDPP": crowd(count),
+                "psDPP with arrivals": crowd(count, arrival=0.3),
+                "psDPP with a power cost": crowd(count, cost={"power": 1.5}),
+                "`lagrangian`": crowd(count, policy="lagrangian"),
+                f"psDPP with M = {transmissions}": crowd(count, transmissions),
             }
-            for name, keys in (kinds | several).items():
-                ((_, ours, aoi),), ((_, theirs, old_aoi),) = (
-                    _timed([crowd(count, **keys)], tree) for tree in trees
-                )
-                require(np.isclose(aoi, old_aoi, rtol=1e-3), "the AoI")
-                note = "the same digits" if aoi == old_aoi else "a near-tie differs"
-                peer = f"{VERSION} {seconds(theirs)}"
+            for name, case in cases.items():
+                (ours,) = _time_runs([case], checkout)
+                (theirs,) = _time_runs([case], release)
+                require(np.isclose(ours.aoi, theirs.aoi, rtol=1e-3), "the AoI")
                 yield Result(
-                    f"{count} users, {name}", seconds(ours), peer, theirs / ours, ">= 3", note
+                    f"{count} users, {name}",
+                    seconds(ours.warm_seconds),
+                    f"{RELEASE_VERSION} {seconds(theirs.warm_seconds)}",
+                    theirs.warm_seconds / ours.warm_seconds,
+                    ">= 3",
+                    "the same digits" if ours.aoi == theirs.aoi else "a near-tie differs",
                 )
+
+
+def _compile_seconds(configs: list[dict[str, Any]], folder: Path) -> list[float]:
+    """Return how much longer each config takes the first time that it runs."""
+    return [timing.first_seconds - timing.warm_seconds for timing in _time_runs(configs, folder)]
 
 
 def new_shape() -> Iterator[Result]:
-    """How much longer a short run takes the first time: tracing and compiling."""
-    shapes = {
+    """Compare the time to trace and compile for a new shape of system, in the best of 3 rounds."""
+    cases = {
         "the paper's system": config(policies=["psdpp"]),
         "10 users": crowd(10),
         "30 users with arrivals": crowd(30, arrival=0.3),
-        "100 users, M = 10": crowd(100, 10),
-        "8 users of each kind": config(32, 200, 2, 8, 8, 0.5, policies=["whittle"]),
+        "100 users, M = 10": crowd(100, transmissions=10),
+        "8 users of each kind": config(
+            frame_length=32,
+            max_age=200,
+            packets=2,
+            sensors=8,
+            videos=8,
+            load=0.5,
+            policies=["whittle"],
+        ),
     }
-    configs = [given | {"slots": 200} for given in shapes.values()]
-    with both_trees() as trees:
-        rounds = np.array([[_timed(configs, tree) for tree in trees] for _ in range(3)])
-    waits = (rounds[..., 0] - rounds[..., 1]).min(axis=0)
-    for name, ours, theirs in zip(shapes, *waits, strict=True):
-        peer = f"{VERSION} {seconds(theirs)}"
+    configs = [case | {"slots": 200} for case in cases.values()]
+    with checkout_and_release() as folders:
+        rounds = [[_compile_seconds(configs, folder) for folder in folders] for _ in range(3)]
+    our_times, their_times = np.min(rounds, axis=0)
+    for name, ours, theirs in zip(cases, our_times, their_times, strict=True):
+        peer = f"{RELEASE_VERSION} {seconds(theirs)}"
         yield Result(f"A new shape: {name}", seconds(ours), peer, theirs / ours, ">= 4")
 
 
 def peak_memory() -> Iterator[Result]:
-    usual = crowd(100) | {"slots": 10_000}
+    """Compare the peak memory of a whole process as the slots, replicas and users grow."""
+    baseline = crowd(100) | {"slots": 10_000}
     cases = {
-        "100 users, 32 replicas of 10,000 slots": usual,
-        "ten times the slots": usual | {"slots": 100_000},
-        "ten times the replicas": usual | {"replicas": 320},
+        "100 users, 32 replicas of 10,000 slots": baseline,
+        "ten times the slots": baseline | {"slots": 100_000},
+        "ten times the replicas": baseline | {"replicas": 320},
         "ten times the users": crowd(1000) | {"slots": 10_000},
         "the paper's system, 100,000 replicas": config(policies="psdpp", slots=200, replicas=10**5),
     }
-    program = "import json, sys, aoi_jax; aoi_jax.run(json.loads(sys.argv[1]))"
-    with both_trees() as trees:
-        for name, given in cases.items():
-            arguments = ["-W", "ignore", "-c", program, json.dumps(given)]
-            ours, theirs = (process(arguments, cwd=tree).peak_bytes for tree in trees)
-            peer = f"{VERSION} {format_bytes(theirs)}"
+    with checkout_and_release() as folders:
+        for name, case in cases.items():
+            arguments = ["-W", "ignore", "-c", _SINGLE_RUN_PROGRAM, json.dumps(case)]
+            ours, theirs = (process(arguments, cwd=folder).peak_bytes for folder in folders)
+            peer = f"{RELEASE_VERSION} {format_bytes(theirs)}"
             yield Result(f"Peak memory: {name}", format_bytes(ours), peer, theirs / ours, ">= 1")

@@ -1,9 +1,9 @@
-"""Rollouts against Numba, with the same cores and the same statistics."""
+"""Compare rollouts of the paper's system with Numba's, on the same cores and the same work."""
 
 import functools
 import io
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,145 +15,189 @@ from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.solvers.frame.table import GrowingTable
 from benchmarks import peer_numba, peer_simd
-from benchmarks.measure import Result, race, require, seconds, sweep, timed
-from benchmarks.release import crowd
-from benchmarks.systems import VALUES_OF_V, config, system
+from benchmarks.measure import Result, race, require, run_sweep_command, seconds, timed
+from benchmarks.systems import VALUES_OF_V, config, crowd, system
 
-FRAMES, REPLICAS = 25_000, 128
-SAMPLED_FRAMES = 40
+# The AoI and the throughput of each of a peer's rollouts, with V as the fastest index.
+PeerMeans = tuple[np.ndarray, np.ndarray]
 
 
-def _numba(method: int, values: list[float], replicas: int, frames: int) -> Callable[[], Any]:
-    table = GrowingTable(system(), np.zeros(()), "").up_to(np.inf)[:2]
+class _Workload(NamedTuple):
+    """The rollouts to run: `replicas` of them at each value of V, each of `frames` frames."""
+
+    values_of_v: Sequence[float]
+    replicas: int
+    frames: int
+
+    @property
+    def slots_per_rollout(self) -> int:
+        return peer_numba.T * self.frames
+
+    @property
+    def total_slots(self) -> int:
+        return len(self.values_of_v) * self.replicas * self.slots_per_rollout
+
+
+_FIG2 = _Workload(VALUES_OF_V, replicas=128, frames=25_000)
+_SAMPLED_FRAMES = 40  # Solving every frame is too slow to time on a whole run.
+# Two means may differ by this many half-widths of a 95% interval, which is about five standard
+# errors. The limit is wide because many means are compared.
+_MAX_HALF_WIDTHS = 2.5
+
+
+def _scalar_peer(method: int, workload: _Workload) -> Callable[[], PeerMeans]:
+    table = GrowingTable(system(), np.zeros(()), "").up_to(np.inf)
     rollouts = peer_numba.compile_rollouts(method)
-    # Interleaved, so that each thread gets the same mix of V.
-    each = np.tile(np.array(values, float), replicas)
-    return lambda: peer_numba.means(rollouts(each, checkpoints(frames), *table))
+    # The values of V are interleaved, so that each thread gets the same mix of them.
+    v_by_rollout = np.tile(np.array(workload.values_of_v, float), workload.replicas)
 
-
-def _vectorised(values: list[float], replicas: int, frames: int) -> Callable[[], Any]:
-    given = np.array(values), replicas, checkpoints(frames)
-    return lambda: peer_simd.means(peer_simd.rollouts(*given), 20 * frames)
-
-
-def _ours(policy: str, values: list[float], replicas: int, frames: int) -> Callable[[], xr.Dataset]:
-    given = aoi_jax.load_config(
-        config(policies=policy, slots=20 * frames, replicas=replicas, sweep={"V": values})
-    )
-    return lambda: aoi_jax.run(given)
-
-
-def _require_agreement(ours: pd.DataFrame, outputs: tuple[np.ndarray, ...]) -> None:
-    """Within five standard errors, since many means are compared."""
-    user = next(name for name in ours if name.startswith("throughput.")).partition(".")[2]
-    columns = ("aoi", "aoi_ci95"), (f"throughput.{user}", f"throughput_ci95.{user}")
-    for (mean, interval), samples in zip(columns, outputs, strict=True):
-        by_v = samples.reshape(-1, len(ours)).T
-        require(
-            (
-                abs(ours[mean] - by_v.mean(axis=1))
-                <= 2.5 * np.hypot(ours[interval], half_width(by_v)) + 1e-9
-            ).all(),
-            mean,
+    def run() -> PeerMeans:
+        statistics = rollouts(
+            v_by_rollout, checkpoints(workload.frames), table.edges, table.entries
         )
+        return peer_numba.aoi_and_throughput(statistics)
+
+    return run
 
 
-def _contest(
-    work: str, ours: Callable[[], xr.Dataset], peer: Callable[[], Any], slots: int, target: str
-) -> Result:
-    results, outputs = [], []
-    backend_choice.compiled.clear()
-    first = timed(lambda: results.append(ours())), timed(lambda: outputs.append(peer()))
-    _require_agreement(aoi_jax.summary(results[0]), outputs[0])
-    best = race(ours, peer, rounds=3)
-    note = "compile " + " and ".join(
-        seconds(max(cold - warm, 0)) for cold, warm in zip(first, best, strict=True)
+def _simd_peer(workload: _Workload) -> Callable[[], PeerMeans]:
+    values_of_v = np.array(workload.values_of_v)
+    checkpoint_frames = checkpoints(workload.frames)
+
+    def run() -> PeerMeans:
+        statistics = peer_simd.rollouts(values_of_v, workload.replicas, checkpoint_frames)
+        return peer_simd.aoi_and_throughput(statistics, workload.slots_per_rollout)
+
+    return run
+
+
+def _ours(policy: str, workload: _Workload) -> Callable[[], xr.Dataset]:
+    run_config = aoi_jax.load_config(
+        config(
+            policies=policy,
+            slots=workload.slots_per_rollout,
+            replicas=workload.replicas,
+            sweep={"V": workload.values_of_v},
+        )
     )
+    return lambda: aoi_jax.run(run_config)
+
+
+def _require_same_means(summary: pd.DataFrame, peer_means: PeerMeans) -> None:
+    """Stop unless our summary and the peer agree on the AoI and the throughput at each V."""
+    throughput_column = next(name for name in summary if name.startswith("throughput."))
+    user = throughput_column.removeprefix("throughput.")
+    columns = ("aoi", "aoi_ci95"), (throughput_column, f"throughput_ci95.{user}")
+    for (mean_column, interval_column), samples in zip(columns, peer_means, strict=True):
+        samples_by_v = samples.reshape(-1, len(summary)).T
+        difference = abs(summary[mean_column] - samples_by_v.mean(axis=1))
+        joint_half_width = np.hypot(summary[interval_column], half_width(samples_by_v))
+        require((difference <= _MAX_HALF_WIDTHS * joint_half_width + 1e-9).all(), mean_column)
+
+
+def _compare_speed(
+    work: str,
+    ours: Callable[[], xr.Dataset],
+    peer: Callable[[], PeerMeans],
+    total_slots: int,
+    target: str,
+) -> Result:
+    """Check that both sides agree, and report their speed once compiled and their compile times."""
+    our_results: list[xr.Dataset] = []
+    peer_results: list[PeerMeans] = []
+    backend_choice.compiled.clear()  # Our first run must compile, whatever has run before it.
+    our_first_time = timed(lambda: our_results.append(ours()))
+    peer_first_time = timed(lambda: peer_results.append(peer()))
+    _require_same_means(aoi_jax.summary(our_results[0]), peer_results[0])
+    our_time, peer_time = race(ours, peer, rounds=3)
+    our_compile_time = max(our_first_time - our_time, 0)
+    peer_compile_time = max(peer_first_time - peer_time, 0)
     return Result(
         work,
-        f"{slots / best[0] / 1e6:.0f}M slots/s",
-        f"Numba {slots / best[1] / 1e6:.0f}M slots/s",
-        best[1] / best[0],
+        f"{total_slots / our_time / 1e6:.0f}M slots/s",
+        f"Numba {total_slots / peer_time / 1e6:.0f}M slots/s",
+        peer_time / our_time,
         target,
-        note,
+        f"compile {seconds(our_compile_time)} and {seconds(peer_compile_time)}",
     )
 
 
 def psdpp() -> Iterator[Result]:
-    for points, replicas, frames, target in (
-        (32, 128, 12_500, ">= 0.6"),
-        (1, 4096, 12_500, ">= 0.6"),
-        (1, 8, 250_000, ">= 0.6"),
-    ):
-        work = np.geomspace(5, 100, points).tolist(), replicas, frames
-        few = replicas < peer_simd.WIDTH  # then a scalar loop is the stronger peer
-        name = f"psDPP, {points} V x {replicas:,} replicas" + ", scalar peer" * few
-        yield _contest(
-            name,
-            _ours("psdpp", *work),
-            _numba(peer_numba.PSDPP, *work) if few else _vectorised(*work),
-            points * replicas * frames * 20,
-            target,
-        )
+    """Compare psDPP on many points, on many replicas, and on a few long rollouts."""
+    for points, replicas, frames in ((32, 128, 12_500), (1, 4096, 12_500), (1, 8, 250_000)):
+        workload = _Workload(np.geomspace(5, 100, points).tolist(), replicas, frames)
+        work = f"psDPP, {points} V x {replicas:,} replicas"
+        ours = _ours("psdpp", workload)
+        if replicas < peer_simd.REPLICA_LANES:
+            # With too few replicas to fill the lanes, a scalar loop is the stronger peer.
+            work += ", scalar peer"
+            peer = _scalar_peer(peer_numba.PSDPP, workload)
+        else:
+            peer = _simd_peer(workload)
+        yield _compare_speed(work, ours, peer, workload.total_slots, ">= 0.6")
 
 
 def pfdpp() -> Iterator[Result]:
-    work, slots = (VALUES_OF_V, REPLICAS, FRAMES), len(VALUES_OF_V) * REPLICAS * FRAMES * 20
-    ours, per_slot = _ours("pfdpp", *work), _ours("psdpp", *work)
-    yield _contest(
+    """Compare pfDPP with a peer that reads the same table, and then with our own psDPP."""
+    run_pfdpp = _ours("pfdpp", _FIG2)
+    run_psdpp = _ours("psdpp", _FIG2)
+    yield _compare_speed(
         "pfDPP, 9 V x 128 replicas, both given our table",
-        ours,
-        _numba(peer_numba.TABLE, *work),
-        slots,
+        run_pfdpp,
+        _scalar_peer(peer_numba.PFDPP_TABLE, _FIG2),
+        _FIG2.total_slots,
         ">= 2",
     )
-    per_slot()
-    with_table, without = race(ours, per_slot, rounds=3)
+    run_psdpp()  # This compiles it.
+    pfdpp_time, psdpp_time = race(run_pfdpp, run_psdpp, rounds=3)
     yield Result(
         "The same, time against our psDPP",
-        seconds(with_table),
-        f"psDPP {seconds(without)}",
-        with_table / without,
+        seconds(pfdpp_time),
+        f"psDPP {seconds(psdpp_time)}",
+        pfdpp_time / psdpp_time,
         "<= 1.5",
     )
 
 
 def backends() -> Iterator[Result]:
-    """The compiled kernel against XLA, on the same function."""
-    nine_values = {"slots": 100_000, "sweep": {"V": VALUES_OF_V}}
-    works = {
-        "psDPP, 9 V x 32 replicas": config(policies="psdpp", **nine_values),
-        "pfDPP, 9 V x 32 replicas": config(policies="pfdpp", **nine_values),
+    """Compare the kernel from aoi_jax's own compiler with XLA, on the same rollouts."""
+    cases = {
+        "psDPP, 9 V x 32 replicas": config(
+            policies="psdpp", slots=100_000, sweep={"V": VALUES_OF_V}
+        ),
+        "pfDPP, 9 V x 32 replicas": config(
+            policies="pfdpp", slots=100_000, sweep={"V": VALUES_OF_V}
+        ),
         "psDPP, 30 users x 32 replicas": crowd(30),
     }
-    for name, given in works.items():
-        runs = [functools.partial(aoi_jax.run, given, backend=which) for which in ("auto", "xla")]
-        require(runs[0]()["aoi"].equals(runs[1]()["aoi"]), "the simulated digits")
-        compiled, reference = race(*runs, rounds=3)
-        yield Result(name, seconds(compiled), f"`xla` {seconds(reference)}", reference / compiled)
+    for name, case in cases.items():
+        on_kernel = functools.partial(aoi_jax.run, case, backend="auto")
+        on_xla = functools.partial(aoi_jax.run, case, backend="xla")
+        require(on_kernel()["aoi"].equals(on_xla()["aoi"]), "the simulated digits")
+        kernel_time, xla_time = race(on_kernel, on_xla, rounds=3)
+        peer = f"`xla` {seconds(xla_time)}"
+        yield Result(name, seconds(kernel_time), peer, xla_time / kernel_time)
 
 
 def cold() -> Iterator[Result]:
-    sample = VALUES_OF_V, REPLICAS, SAMPLED_FRAMES
-    solving = _numba(peer_numba.SOLVE, *sample)
-    compiling = timed(solving)
-    (sampled,) = race(solving, rounds=2)
-    _require_agreement(aoi_jax.summary(_ours("pfdpp", *sample)()), solving())
-    runs = [sweep("fig2", "optimum=false", f"replicas={REPLICAS}") for _ in range(3)]
-    _require_agreement(
-        pd.read_csv(io.StringIO(runs[0].output)),
-        _numba(peer_numba.TABLE, VALUES_OF_V, REPLICAS, FRAMES)(),
-    )
-    ours, peer = (
-        min(run.seconds for run in runs),
-        sampled * FRAMES / SAMPLED_FRAMES + compiling - sampled,
-    )
-    note = f"Numba's time is scaled up from {SAMPLED_FRAMES} of {FRAMES:,} frames"
+    """Compare our whole command, from empty caches, with solving every frame in Numba."""
+    sample = _FIG2._replace(frames=_SAMPLED_FRAMES)
+    run_peer_sample = _scalar_peer(peer_numba.PFDPP_EVERY_FRAME, sample)
+    first_sample_time = timed(run_peer_sample)  # This includes compiling.
+    (sample_time,) = race(run_peer_sample, rounds=2)
+    _require_same_means(aoi_jax.summary(_ours("pfdpp", sample)()), run_peer_sample())
+    peer_time = sample_time * _FIG2.frames / _SAMPLED_FRAMES + first_sample_time - sample_time
+
+    settings = "optimum=false", f"replicas={_FIG2.replicas}"
+    runs = [run_sweep_command("fig2", *settings) for _ in range(3)]
+    summary = pd.read_csv(io.StringIO(runs[0].output))
+    _require_same_means(summary, _scalar_peer(peer_numba.PFDPP_TABLE, _FIG2)())
+    our_time = min(run.seconds for run in runs)
     yield Result(
         "pfDPP, 9 V x 128 replicas, whole process, cold",
-        seconds(ours),
-        f"The paper's algorithm in Numba {seconds(peer)}",
-        peer / ours,
+        seconds(our_time),
+        f"The paper's algorithm in Numba {seconds(peer_time)}",
+        peer_time / our_time,
         ">= 150",
-        note,
+        f"Numba's time is scaled up from {_SAMPLED_FRAMES} of {_FIG2.frames:,} frames",
     )

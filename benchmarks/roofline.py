@@ -1,4 +1,4 @@
-"""How far the compiled frame solve is from what one core of this machine can do."""
+"""Compare the compiled frame solve with the peak arithmetic rate of one core of this machine."""
 
 import ctypes
 import subprocess
@@ -11,7 +11,9 @@ import numpy as np
 from benchmarks.frames import BATCH, solver_in_lanes
 from benchmarks.measure import Result, race
 
-_SOURCE = """
+# This C loop does nothing but multiply-adds in vector registers. It keeps ten independent sums, so
+# that the core never waits for a result.
+_PEAK_RATE_SOURCE = """
 #if defined(__AVX512F__)
 #define LANES 8
 #elif defined(__AVX__)
@@ -30,42 +32,37 @@ double multiply_adds(long rounds, double x) {
     return sums[0][0];
 }
 """
-# Counted from the formulas, for the paper's system. A backup mixes the sensor's channel and the
-# video's (6 + 2 x 3), forms the idle cost (2) and two savings (2 x 4), and takes the best with its
-# tie (3).
-BACKUP_OPERATIONS = 25
+_COMPILE_COMMAND = "cc -O3 -march=native -ffp-contract=fast -shared -fPIC -xc -".split()
+_PEAK_RATE_ROUNDS = 10**7
+# The operations in the Bellman backup of one state of the paper's system, counted from the
+# formulas. It averages over the sensor's channel and the video's (6 + 2 x 3), forms the cost of
+# idling (2) and the advantages of the two users (2 x 4), and takes the best, allowing for ties (3).
+_OPERATIONS_PER_BACKUP = 25
+_BACKUPS_PER_FRAME = 9600  # 480 reachable states in each of 20 slots
+
+
+def _compile_peak_rate_loop() -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, "peak.so")
+        command = [*_COMPILE_COMMAND, "-o", str(library)]
+        subprocess.run(command, input=_PEAK_RATE_SOURCE, text=True, check=True)
+        return ctypes.CDLL(str(library))
 
 
 def roofline() -> Iterator[Result]:
-    with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder, "peak.so")
-        subprocess.run(
-            [
-                "cc",
-                "-O3",
-                "-march=native",
-                "-ffp-contract=fast",
-                "-shared",
-                "-fPIC",
-                "-xc",
-                "-",
-                "-o",
-                library,
-            ],
-            input=_SOURCE,
-            text=True,
-            check=True,
-        )
-        peak = ctypes.CDLL(str(library))
+    """Yield the frame solve's float64 operations per second, as a share of the peak rate."""
+    library = _compile_peak_rate_loop()
+
+    def run_peak_rate_loop() -> None:
+        library.multiply_adds(ctypes.c_long(_PEAK_RATE_ROUNDS), ctypes.c_double(0.5))
+
     solve = solver_in_lanes(np.linspace(0.1, 66, BATCH)).run
-    spinning, solving = race(
-        lambda: peak.multiply_adds(ctypes.c_long(10**7), ctypes.c_double(0.5)), solve, rounds=20
-    )
-    most = peak.operations_in_a_round() * 10**7 / spinning
-    ours = BACKUP_OPERATIONS * 9600 * BATCH / solving
+    loop_time, solve_time = race(run_peak_rate_loop, solve, rounds=20)
+    peak_rate = library.operations_in_a_round() * _PEAK_RATE_ROUNDS / loop_time
+    our_rate = _OPERATIONS_PER_BACKUP * _BACKUPS_PER_FRAME * BATCH / solve_time
     yield Result(
         "Backup, float64 operations on one thread",
-        f"{ours / 1e9:.1f}G/s",
-        f"peak multiply-add {most / 1e9:.1f}G/s",
-        ours / most,
+        f"{our_rate / 1e9:.1f}G/s",
+        f"peak multiply-add {peak_rate / 1e9:.1f}G/s",
+        our_rate / peak_rate,
     )

@@ -1,4 +1,4 @@
-"""The whole command against itself: more cores, more work, and a first try."""
+"""Measure how the time and memory of a sweep change with the cores and the amount of work."""
 
 import functools
 import tempfile
@@ -6,37 +6,44 @@ from collections.abc import Iterator
 
 import aoi_jax
 from aoi_jax.config.units import format_bytes
-from benchmarks.measure import CORES, Result, process, race, require, seconds, sweep
+from benchmarks.measure import CORES, Result, process, race, require, run_sweep_command, seconds
 
-PLAIN = "optimum=false", "replicas=128"
+_BASE_SETTINGS = "optimum=false", "replicas=128"
 
 
 def cores() -> Iterator[Result]:
-    given = aoi_jax.load_config("fig2", {"optimum": False, "replicas": 128})
-    runs = [functools.partial(aoi_jax.run, given, devices=count) for count in (1, 2)]
-    require(runs[0]().equals(runs[1]()), "the results")
-    one, two = race(*runs)
+    """Compare two cores with one, first for compiled code and then for the whole command."""
+    fig2 = aoi_jax.load_config("fig2", {"optimum": False, "replicas": 128})
+    on_one_core = functools.partial(aoi_jax.run, fig2, devices=1)
+    on_two_cores = functools.partial(aoi_jax.run, fig2, devices=2)
+    require(on_one_core().equals(on_two_cores()), "the results")
+    one_core_time, two_core_time = race(on_one_core, on_two_cores)
     yield Result(
         "Two cores, pfDPP, 9 V x 128 replicas, once compiled",
-        seconds(two),
-        f"one core {seconds(one)}",
-        one / two,
+        seconds(two_core_time),
+        f"one core {seconds(one_core_time)}",
+        one_core_time / two_core_time,
         ">= 1.7",
     )
-    alone, both = (sweep("fig2", *PLAIN, cores=CORES[:count]).seconds for count in (1, 2))
+    one_core_time = run_sweep_command("fig2", *_BASE_SETTINGS, cores=CORES[:1]).seconds
+    two_core_time = run_sweep_command("fig2", *_BASE_SETTINGS, cores=CORES[:2]).seconds
     yield Result(
-        "The same, whole process, cold", seconds(both), f"one core {seconds(alone)}", alone / both
+        "The same, whole process, cold",
+        seconds(two_core_time),
+        f"one core {seconds(one_core_time)}",
+        one_core_time / two_core_time,
     )
 
 
 def tenfold() -> Iterator[Result]:
-    usual = sweep("fig2", *PLAIN)
+    """Measure the whole command with ten times the slots, the replicas or the points."""
+    usual = run_sweep_command("fig2", *_BASE_SETTINGS)
     for name, setting in (
         ("slots", "slots=5e6"),
         ("replicas", "replicas=1280"),
         ("points", "sweep.V={start: 0, stop: 200, num: 90}"),
     ):
-        large = sweep("fig2", *PLAIN, setting)
+        large = run_sweep_command("fig2", *_BASE_SETTINGS, setting)
         note = f"memory {format_bytes(large.peak_bytes)} against {format_bytes(usual.peak_bytes)}"
         yield Result(
             f"Ten times the {name}, whole process, cold",
@@ -49,36 +56,39 @@ def tenfold() -> Iterator[Result]:
 
 
 def first_try() -> Iterator[Result]:
+    """Compare a command that runs one rollout, from a filled cache, with only importing JAX."""
     settings = "optimum=false", "replicas=1", "V=5"
+    command_times = []
+    import_times = []
     with tempfile.TemporaryDirectory() as cache:
-        sweep("fig2", *settings, cache=cache)
-        pairs = [
-            (sweep("fig2", *settings, cache=cache).seconds, process(["-c", "import jax"]).seconds)
-            for _ in range(3)
-        ]
-        ours, importing = map(min, zip(*pairs, strict=True))
-        yield Result(
-            "One pfDPP point and replica, second run",
-            seconds(ours),
-            f"`import jax` {seconds(importing)}",
-            ours / importing,
-            "<= 5",
-        )
+        run_sweep_command("fig2", *settings, cache=cache)  # This fills the cache.
+        for _ in range(3):
+            command_times.append(run_sweep_command("fig2", *settings, cache=cache).seconds)
+            import_times.append(process(["-c", "import jax"]).seconds)
+    yield Result(
+        "One pfDPP point and replica, second run",
+        seconds(min(command_times)),
+        f"`import jax` {seconds(min(import_times))}",
+        min(command_times) / min(import_times),
+        "<= 5",
+    )
 
 
 def many_points() -> Iterator[Result]:
+    """Measure the peak memory of a sweep of 10,000 points, with figures, against 2 GB."""
     axes = (
         "sweep.V={start: 1, stop: 100, num: 25}",
         "sweep.users.video.target={start: 5, stop: 12, num: 20}",
         "sweep.users.*.channel.p11={start: 0.8, stop: 0.99, num: 20}",
     )
-    done = sweep("fig2", "optimum=false", "slots=5e4", "plots={}", *axes, flags=())
-    require(done.output.count("\n") == 10_001, "the number of rows")
+    finished = run_sweep_command("fig2", "optimum=false", "slots=5e4", "plots={}", *axes, flags=())
+    rows = finished.output.count("\n") - 1  # The first line holds the column names.
+    require(rows == 10_000, "the number of rows")
     yield Result(
         "10,000 pfDPP points x 32 replicas x 50,000 slots, peak memory",
-        format_bytes(done.peak_bytes),
+        format_bytes(finished.peak_bytes),
         "2 GB",
-        done.peak_bytes / 2e9,
+        finished.peak_bytes / 2e9,
         "<= 1",
-        f"{seconds(done.seconds)}, with figures",
+        f"{seconds(finished.seconds)}, with figures",
     )

@@ -1,11 +1,13 @@
-"""Whole commands against the last release, and pfDPP's methods against each other."""
+"""Time whole commands, as a user waits for them.
+
+`fig2` and `waits` compare with version 0.3.0, and `methods` compares pfDPP's methods.
+"""
 
 import io
-import itertools
 import json
 import tempfile
-from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,23 +17,24 @@ from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
-from benchmarks.measure import Process, Result, require, seconds, sweep
-from benchmarks.release import VERSION, both_trees
+from benchmarks.measure import Process, Result, require, run_sweep_command, seconds
+from benchmarks.release import RELEASE_VERSION, checkout_and_release
 from benchmarks.systems import VALUES_OF_V, config
 
-SENSORS = {
-    f"sensor{n}": {"kind": "aoi", "channel": {"p": p}} for n, p in enumerate([0.9, 0.7, 0.5, 0.3])
+_FOUR_SENSORS = {
+    f"sensor{index}": {"kind": "aoi", "channel": {"p": success}}
+    for index, success in enumerate([0.9, 0.7, 0.5, 0.3])
 }
-COLD = {
+_COLD_START_CASES = {
     "pfDPP with T = 40 and `max_age` 50, 9 V": config(
-        40, 50, 30, policies=["pfdpp"], sweep={"V": VALUES_OF_V}
+        frame_length=40, max_age=50, packets=30, policies=["pfdpp"], sweep={"V": VALUES_OF_V}
     ),
     "psDPP over ten values of `max_age`": config(
         policies=["psdpp"], sweep={"max_age": list(range(10, 101, 10))}
     ),
     "The optimum of four AoI users, `max_age` 30": {
         "max_age": 30,
-        "users": SENSORS,
+        "users": _FOUR_SENSORS,
         "policies": ["psdpp"],
         "slots": 1e4,
         "optimum": True,
@@ -39,72 +42,93 @@ COLD = {
 }
 
 
-def _run(given: dict[str, Any], **options: Any) -> Process:
+def _run_config(run_config: dict[str, Any], **options: Any) -> Process:
+    """Write a config to a file, and measure the sweep command on it."""
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
-        json.dump(given, file)
+        json.dump(run_config, file)  # JSON is valid YAML.
         file.flush()
-        return sweep(file.name, **options)
+        return run_sweep_command(file.name, **options)
 
 
-def _compared(work: str, target: float | None, ours: Process, then: Process) -> Result:
-    tables = [pd.read_csv(io.StringIO(own.output)) for own in (ours, then)]
-    require(tables[0]["aoi"].equals(tables[1]["aoi"]), "the simulated digits")
-    if "aoi_optimal" in tables[1]:
-        require(np.allclose(*(own["aoi_optimal"] for own in tables), rtol=1e-6), "the optimum")
-    peer = f"{VERSION} {seconds(then.seconds)}"
-    return Result(
-        work,
-        seconds(ours.seconds),
-        peer,
-        then.seconds / ours.seconds,
-        f">= {target}" * bool(target),
-    )
+def _compare_with_release(work: str, ours: Process, theirs: Process, target: str = "") -> Result:
+    """Check that this checkout's run and the release's agree, and report their times."""
+    our_summary = pd.read_csv(io.StringIO(ours.output))
+    their_summary = pd.read_csv(io.StringIO(theirs.output))
+    require(our_summary["aoi"].equals(their_summary["aoi"]), "the simulated digits")
+    if "aoi_optimal" in their_summary:
+        agree = np.allclose(our_summary["aoi_optimal"], their_summary["aoi_optimal"], rtol=1e-6)
+        require(agree, "the optimum")
+    peer = f"{RELEASE_VERSION} {seconds(theirs.seconds)}"
+    return Result(work, seconds(ours.seconds), peer, theirs.seconds / ours.seconds, target)
 
 
 def fig2() -> Iterator[Result]:
-    """The best of three rounds, each of which starts with an empty cache."""
-    with both_trees() as trees:
-        runs: dict[tuple[int, int], list[Process]] = defaultdict(list)
-        for _, (side, tree) in itertools.product(range(3), enumerate(trees)):
-            with tempfile.TemporaryDirectory() as cache:
-                for attempt in range(2):
-                    runs[attempt, side].append(sweep("fig2", flags=(), cwd=tree, cache=cache))
-    for attempt, (work, target) in enumerate(
-        [("fig2 with figures, from cold", 1.7), ("The same, second run, no stored rows", None)]
+    """Time `fig2` with its figures, from an empty cache and then again, in the best of 3 rounds."""
+    with checkout_and_release() as folders:
+        first_runs: dict[Path, list[Process]] = {folder: [] for folder in folders}
+        second_runs: dict[Path, list[Process]] = {folder: [] for folder in folders}
+        for _ in range(3):
+            for folder in folders:
+                with tempfile.TemporaryDirectory() as cache:
+                    for runs in (first_runs, second_runs):
+                        run = run_sweep_command("fig2", flags=(), cwd=folder, cache=cache)
+                        runs[folder].append(run)
+    for work, runs, target in (
+        ("fig2 with figures, from cold", first_runs, ">= 1.7"),
+        ("The same, second run, no stored rows", second_runs, ""),
     ):
-        yield _compared(work, target, min(runs[attempt, 0]), min(runs[attempt, 1]))
+        ours, theirs = (min(runs[folder], key=lambda run: run.seconds) for folder in folders)
+        yield _compare_with_release(work, ours, theirs, target)
 
 
 def waits() -> Iterator[Result]:
-    with both_trees() as trees:
-        for work, given in COLD.items():
-            yield _compared(work, None, *(_run(given, cwd=tree) for tree in trees))
-        only = "policies=pfdpp", "optimum=false"
-        runs = (sweep("four_users", *only, cwd=tree) for tree in trees)
-        yield _compared("pfDPP on `four_users`", None, *runs)
+    """Time other sweeps once each, from an empty cache and without figures."""
+    with checkout_and_release() as folders:
+        for work, case in _COLD_START_CASES.items():
+            ours, theirs = (_run_config(case, cwd=folder) for folder in folders)
+            yield _compare_with_release(work, ours, theirs)
+        settings = "policies=pfdpp", "optimum=false"
+        ours, theirs = (
+            run_sweep_command("four_users", *settings, cwd=folder) for folder in folders
+        )
+        yield _compare_with_release("pfDPP on `four_users`", ours, theirs)
+
+
+def _method_chosen_by_auto(run_config: dict[str, Any]) -> str:
+    """Return "table" or "reuse": the method that a sweep on the CPU would give pfDPP."""
+    workers = local_workers(Machine(platform="cpu"))
+    ((_, batches),) = Study(read_sweep(run_config), workers).plan()
+    method = batches[0].rows[0].policy.method
+    # The planner leaves the method at "auto" when it chooses the table.
+    return "table" if method == "auto" else method
 
 
 def methods() -> Iterator[Result]:
-    """`auto` runs one of the two, so its time is that one's."""
-    runs = {
-        "one short run": ({"slots": 20_000}, 0.8),
-        "9 V": ({"sweep": {"V": VALUES_OF_V}}, 0.8),
-        "3 V, an uneven target": ({"slots": 50_000, "sweep": {"V": [1, 10, 100]}}, 0.7913),
+    """Time pfDPP's methods `table` and `reuse`, to check that `auto` chooses the quicker one.
+
+    The ratio is the time of the chosen method over that of the quicker one.
+    """
+    cases: dict[str, dict[str, Any]] = {
+        "one short run": {"slots": 20_000},
+        "9 V": {"sweep": {"V": VALUES_OF_V}},
+        "3 V, an uneven target": {"slots": 50_000, "sweep": {"V": [1, 10, 100]}, "load": 0.7913},
     }
-    for sizes in ((10, 10, 7), (20, 20, 15), (30, 30, 22), (40, 50, 30)):
-        for name, (keys, load) in runs.items():
-            given = config(*sizes, load=load, policies=["pfdpp"], **keys)
-            ((_, batches),) = Study(
-                read_sweep(given), local_workers(Machine(platform="cpu"))
-            ).plan()
-            chosen = batches[0].rows[0].policy.method.replace("auto", "table")
-            both = {
-                own: _run(given | {"policies": [{"pfdpp": {"method": own}}]})
-                for own in ("table", "reuse")
+    for frame_length, max_age, packets in ((10, 10, 7), (20, 20, 15), (30, 30, 22), (40, 50, 30)):
+        for name, keys in cases.items():
+            run_config = config(frame_length, max_age, packets, policies=["pfdpp"], **keys)
+            chosen = _method_chosen_by_auto(run_config)
+            rejected = "reuse" if chosen == "table" else "table"
+            runs = {
+                method: _run_config(run_config | {"policies": [{"pfdpp": {"method": method}}]})
+                for method in ("table", "reuse")
             }
-            require(both["table"].output == both["reuse"].output, "the results")
-            ours, other = both.pop(chosen).seconds, next(iter(both.values())).seconds
-            work = f"T = {sizes[0]}, `max_age` {sizes[1]}, {name}"
+            require(runs["table"].output == runs["reuse"].output, "the results")
+            chosen_time = runs[chosen].seconds
+            rejected_time = runs[rejected].seconds
             yield Result(
-                work, f"{chosen} {seconds(ours)}", seconds(other), ours / min(ours, other), "<= 1.3"
+                f"T = {frame_length}, `max_age` {max_age}, {name}",
+                f"{chosen} {seconds(chosen_time)}",
+                seconds(rejected_time),
+                chosen_time / min(chosen_time, rejected_time),
+                "<= 1.3",
             )
