@@ -4,9 +4,14 @@ import xarray as xr
 
 
 def assert_same_results(first, second):
+    """Assert that two datasets are equal, apart from the back end that computed them."""
     xr.testing.assert_equal(first.drop_vars("backend"), second.drop_vars("backend"))
 
 
-def assert_bounded(found, expected, rounding):
-    assert found["aoi_lower"] - rounding <= expected <= found["aoi_upper"] + rounding
-    assert found["aoi_upper"] - found["aoi_lower"] <= 1e-5 * max(expected, 1e-3)
+def assert_bounded(optimum, expected, rounding):
+    """Assert that the bounds in a result of `aoi_jax.optimum` are tight and contain `expected`.
+
+    `rounding` is the error that `expected` itself may have.
+    """
+    assert optimum["aoi_lower"] - rounding <= expected <= optimum["aoi_upper"] + rounding
+    assert optimum["aoi_upper"] - optimum["aoi_lower"] <= 1e-5 * max(expected, 1e-3)

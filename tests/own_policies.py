@@ -1,6 +1,8 @@
-"""Policies whose behaviour hides in a global, a file or a parent class.
+"""Policies that depend on something besides their fields, such as a global or a parent class.
 
-Each gives the AoI user the priority `lean * age`, so `Leans` tells what it should compute.
+Tests use them to check that stored rows and compiled code are not reused after that thing changes.
+Each gives the AoI user the priority `lean * age`, for some factor `lean`. `Leans` holds that factor
+in a plain field, so it gives the results that the others should give.
 """
 
 import functools
@@ -15,12 +17,15 @@ from aoi_jax.policies.greedy import Greedy
 from aoi_jax.policies.psdpp import PsDPP
 from tests.systems import small
 
-LEAN = 1.0
+LEAN = 1.0  # Tests change this.
+# The policies below write V into these two.
 KEPT = {}
 TABLE = np.ones(1, np.float32)
 
 
 class Leans(Policy):
+    """The reference policy, which depends only on its field."""
+
     lean: float
 
     def step(self, system, seen, memory):
@@ -28,63 +33,78 @@ class Leans(Policy):
 
 
 @functools.cache
-def _ages(lean):
+def _reference_aoi(lean):
     return aoi_jax.run(small(), policies=[Leans(float(lean))])["aoi"].values.ravel()
 
 
 def assert_leans(results, lean):
-    """Leans that are powers of 2 round alike however they are multiplied."""
-    np.testing.assert_array_equal(results["aoi"].values.ravel(), _ages(lean))
-    assert (_ages(lean) != _ages(2 * lean)).any()
+    """Assert that `results` have exactly the AoI of `Leans(lean)`, and that the factor matters.
+
+    `lean` should be a power of 2. Multiplying by it is then exact, so all policies round alike.
+    """
+    np.testing.assert_array_equal(results["aoi"].values.ravel(), _reference_aoi(lean))
+    assert (_reference_aoi(lean) != _reference_aoi(2 * lean)).any()
 
 
-def leaning(age):
+def age_priority(age):
     return LEAN * age
 
 
-jitted_leaning = jax.jit(leaning)
-from_the_table = jax.jit(lambda age: TABLE * age)
+# `jax.jit` remembers the globals that it read in its first call, so these two can go stale.
+jitted_age_priority = jax.jit(age_priority)
+jitted_table_priority = jax.jit(lambda age: TABLE * age)
 
 
 class ReadsGlobal(Policy):
+    """Reads `LEAN` through a plain function."""
+
     def step(self, system, seen, memory):
-        return Priorities(leaning(seen.age), seen.backlog), memory
+        return Priorities(age_priority(seen.age), seen.backlog), memory
 
 
 class ChildOfPsDPP(PsDPP):
+    """Inherits from a built-in policy, and must not be taken for it."""
+
     step = ReadsGlobal.step
 
 
 class InABranch(Policy):
+    """Reads `LEAN` inside the branches of `lax.cond`, which JAX traces separately."""
+
     def step(self, system, seen, memory):
-        return Priorities(
-            lax.cond(seen.frame < 9, leaning, leaning, seen.age), seen.backlog
-        ), memory
+        priority = lax.cond(seen.frame < 9, age_priority, age_priority, seen.age)
+        return Priorities(priority, seen.backlog), memory
 
 
 class InAJittedHelper(Policy):
+    """Reads `LEAN` through a jitted function, in `step`."""
+
     def step(self, system, seen, memory):
-        return Priorities(jitted_leaning(seen.age), seen.backlog), memory
+        return Priorities(jitted_age_priority(seen.age), seen.backlog), memory
 
 
 class PreparesWithAJittedHelper(Leans):
+    """Reads `LEAN` through a jitted function, in `prepare`."""
+
     lean: float = 0.0
 
     def prepare(self, system):
-        return Leans(float(jitted_leaning(1)))
+        return Leans(float(jitted_age_priority(1)))
 
 
-# These lean by V.
+# The policies below use V as the factor, so each point of a sweep over V must behave differently.
 
 
 class ChildOfGreedy(Greedy):
-    """Its parent ignores V."""
+    """Reads V, although its parent declares that it ignores V."""
 
     def step(self, system, seen, memory):
         return Priorities(system.V * seen.age, seen.backlog), memory
 
 
 class KeepsAGlobal(Policy):
+    """Passes V from `prepare` to `step` in a global dictionary."""
+
     def prepare(self, system):
         KEPT["lean"] = float(system.V)
         return self
@@ -94,6 +114,8 @@ class KeepsAGlobal(Policy):
 
 
 class OverwritesAnArray(Policy):
+    """Passes V from `prepare` to `step` in a global array, which every point overwrites."""
+
     def prepare(self, system):
         TABLE[:] = system.V
         return self
@@ -103,11 +125,15 @@ class OverwritesAnArray(Policy):
 
 
 class OverwritesAHelpersArray(OverwritesAnArray):
+    """Reads the overwritten array through a jitted function."""
+
     def step(self, system, seen, memory):
-        return Priorities(from_the_table(seen.age), seen.backlog), memory
+        return Priorities(jitted_table_priority(seen.age), seen.backlog), memory
 
 
 class OverwritesItsField(Leans):
+    """Holds the overwritten array in its field, so all points share one array."""
+
     lean: float = 0.0
 
     def prepare(self, system):

@@ -1,7 +1,10 @@
-"""The runs whose digits are pinned. Only public names are used, so that any release can run them.
+"""The pinned runs, whose results must stay exactly equal to those in `tests/stored/`.
 
-`python -m tests.pinned NAME` stores a new case. A stored case is never written again. Version 0.1.0
-wrote those in `stored/v1`, and version 0.3.0 those in `stored/v2`.
+A case is a system's name and a policy's label. This module uses only public names of aoi_jax, so
+that any release can run it.
+
+`python -m tests.pinned NAME` stores the results of a new system, and refuses to overwrite those of
+an old one. Version 0.1.0 wrote the files in `stored/v1`, and version 0.3.0 those in `stored/v2`.
 """
 
 import sys
@@ -13,31 +16,46 @@ import numpy as np
 import aoi_jax
 
 V1 = Path(__file__).parent / "stored" / "v1"
-FOLDER = V1 / "pinned"
-FEATURES_FOLDER = FOLDER.parent.parent / "v2" / "pinned"
-SIMULATED = (
-    *("aoi", "mean_age", "mean_peak_age", "age_histogram", "throughput", "backlog", "drop_rate"),
-    *("schedule_share", "time", "running_throughput", "backlog_trace"),
-)
-SIMULATED_WITH_FEATURES = (
-    *("beyond_cap", "settled", "mean_cost", "usage", "usage_backlog", "running_usage"),
-    "usage_backlog_trace",
-)
+FOLDER = V1 / "pinned"  # for `SYSTEMS`
+FEATURES_FOLDER = V1.parent / "v2" / "pinned"  # for `WITH_FEATURES`
+# The variables of the results that are pinned. The files in `FEATURES_FOLDER` hold both lists.
+_V1_VARIABLES = (
+    "aoi mean_age mean_peak_age age_histogram throughput backlog drop_rate schedule_share time"
+    " running_throughput backlog_trace"
+).split()
+_ADDED_V2_VARIABLES = (
+    "beyond_cap settled mean_cost usage usage_backlog running_usage usage_backlog_trace"
+).split()
+# The labels of the policies that decide slot by slot, and of those that solve a DP exactly.
 PER_SLOT = ["psdpp", "max_weight", "whittle", "debt_first", "randomized", "round_robin", "learned"]
 EXACT = ["pfdpp", "reuse", "every_frame", "lookahead", "optimal"]
 
 
 def _user(p, **keys):
+    """Return a deadline user if `keys` has `packets`, and otherwise an AoI user.
+
+    `p` is a Bernoulli channel's probability, or the pair (p11, p01) of a Gilbert-Elliott channel.
+    A `channel` in `keys` replaces it.
+    """
     channel = {"p11": p[0], "p01": p[1]} if isinstance(p, tuple) else {"p": p}
     return {"kind": "deadline" if "packets" in keys else "aoi", "channel": channel, **keys}
 
 
-def _system(frame_length, max_age, *users, **more):
-    run = {"slots": 3000, "replicas": 3, "seed": 11, "sweep": {"V": [0, 0.7, 6]}}
-    named = dict(zip("abcdefgh", users, strict=False))
-    return {"frame_length": frame_length, "max_age": max_age, "users": named, **run, **more}
+def _system(frame_length, max_age, *users, **other_keys):
+    """Return the config of a short sweep over V, whose users are named a, b, c and so on."""
+    return {
+        "frame_length": frame_length,
+        "max_age": max_age,
+        "users": dict(zip("abcdefgh", users, strict=False)),
+        "slots": 3000,
+        "replicas": 3,
+        "seed": 11,
+        "sweep": {"V": [0, 0.7, 6]},
+        **other_keys,
+    }
 
 
+# Systems of the basic model.
 SYSTEMS = {
     "paper": _system(20, 20, _user((0.9, 0.6)), _user((0.9, 0.6), packets=15, target=12)),
     "random_traffic": _system(
@@ -75,6 +93,7 @@ SYSTEMS = {
     ),
     "separate_cycles": _system(2, 9, _user(1.0), _user(1.0, packets=2, target=1.9)),
 }
+# The labels of the policies that are pinned on each system.
 LABELS = {name: [*PER_SLOT, "own", *EXACT] for name in SYSTEMS} | {
     "forty_users": [*PER_SLOT, "own"],
     "ages_only": ["psdpp", "randomized", "learned", "pfdpp", "optimal"],
@@ -88,6 +107,7 @@ _FADING = {
 }
 _VIDEO = _user((0.8, 0.5), packets=3, target=1.7)
 _UNEQUAL = {"kind": "aoi", "channel": {"p": {"from": 0.2, "to": 0.95}}}
+# Systems that use a warm-up, or features beyond the basic model.
 WITH_FEATURES = {
     "paper_with_warmup": SYSTEMS["paper"] | {"warmup": 500, "max_age": 8},
     "forty_users_with_warmup": SYSTEMS["forty_users"] | {"warmup": 100, "max_age": 40},
@@ -132,26 +152,27 @@ WITH_FEATURES = {
         transmissions=4,
     ),
 }
-_NEWER = ["lagrangian", "lagrangian_auto", "whittle_exact", "greedy"]
-_GENERAL = [*_NEWER, "psdpp", "round_robin", "recalling"]
-_LINEAR = [*_GENERAL, "max_weight", "debt_first"]
+# These policies are not in version 0.1.0, so only `stored/v2` pins them.
+_ONLY_IN_V2 = ["lagrangian", "lagrangian_auto", "whittle_exact", "greedy"]
+_FOR_ANY_MODEL = [*_ONLY_IN_V2, "psdpp", "round_robin", "recalling"]
+_FOR_LINEAR_COSTS = [*_FOR_ANY_MODEL, "max_weight", "debt_first"]
 LABELS |= {
-    "paper_with_warmup": [*_GENERAL, "pfdpp"],
-    "forty_users_with_warmup": _NEWER,
-    "arrivals": [*_LINEAR, "randomized", "reuse"],
-    "no_buffer": [*_LINEAR, "whittle", "randomized", "optimal"],
-    "costs": [*_GENERAL, "whittle", "every_frame"],
-    "step_costs": [*_GENERAL, "whittle", "optimal"],
-    "budgets": [*_LINEAR, "whittle", "lookahead"],
-    "current_fading": [*_LINEAR, "whittle", "reuse"],
-    "all_at_once": [*_GENERAL, "whittle", "reuse", "optimal"],
-    "thirty_users_three_send": [*_LINEAR, "whittle", "randomized"],
-    "mixed_crowd": _GENERAL,
+    "paper_with_warmup": [*_FOR_ANY_MODEL, "pfdpp"],
+    "forty_users_with_warmup": _ONLY_IN_V2,
+    "arrivals": [*_FOR_LINEAR_COSTS, "randomized", "reuse"],
+    "no_buffer": [*_FOR_LINEAR_COSTS, "whittle", "randomized", "optimal"],
+    "costs": [*_FOR_ANY_MODEL, "whittle", "every_frame"],
+    "step_costs": [*_FOR_ANY_MODEL, "whittle", "optimal"],
+    "budgets": [*_FOR_LINEAR_COSTS, "whittle", "lookahead"],
+    "current_fading": [*_FOR_LINEAR_COSTS, "whittle", "reuse"],
+    "all_at_once": [*_FOR_ANY_MODEL, "whittle", "reuse", "optimal"],
+    "thirty_users_three_send": [*_FOR_LINEAR_COSTS, "whittle", "randomized"],
+    "mixed_crowd": _FOR_ANY_MODEL,
 }
 
 
 class Recalling(aoi_jax.Policy):
-    """Reads the last slot, and the fields that describe features."""
+    """Reads what happened in the last slot, and the fields that describe features."""
 
     def step(self, system, seen, memory):
         retry = seen.aoi_picked & ~seen.aoi_delivered
@@ -163,7 +184,7 @@ class Recalling(aoi_jax.Policy):
 
 
 class Own(aoi_jax.Policy):
-    """Reads every documented field, so that a change to any of them changes its picks."""
+    """Reads the fields of the basic model, so that a change to any of them changes its actions."""
 
     lean: float = 0.3
 
@@ -177,15 +198,18 @@ class Own(aoi_jax.Policy):
         return {"owed": seen.backlog + seen.queue / seen.slots_left, "coin": seen.coins[1]}
 
     def step(self, system, seen, memory):
-        ours, theirs = system.aoi_channels, system.deadline_channels
+        aoi_channels = system.aoi_channels
+        deadline_channels = system.deadline_channels
         aoi = system.V * system.weight * seen.aoi_success * seen.age / system.max_age
-        aoi += seen.coins[0] * ours.p11 + seen.aoi_good * ours.p01 + seen.frame % 3
-        deadline = seen.backlog * seen.deadline_success * self.lean + memory["owed"] * theirs.p11
-        deadline += seen.deadline_good * theirs.p01 + memory["coin"] * system.discount
+        aoi += seen.coins[0] * aoi_channels.p11 + seen.aoi_good * aoi_channels.p01 + seen.frame % 3
+        deadline = seen.backlog * seen.deadline_success * self.lean
+        deadline += memory["owed"] * deadline_channels.p11
+        deadline += seen.deadline_good * deadline_channels.p01 + memory["coin"] * system.discount
         return aoi_jax.Priorities(aoi, deadline / seen.slots_left), memory
 
 
 def policy(name, label):
+    """Return the entry of `policies` that `label` stands for, on the system called `name`."""
     if label in ("reuse", "every_frame"):
         return {"name": "pfdpp", "method": label, "label": label}
     if label in ("pfdpp", "lookahead"):
@@ -199,42 +223,51 @@ def policy(name, label):
     return label
 
 
-def file_of(name):
+def _stored_file(name):
     return (FOLDER if name in SYSTEMS else FEATURES_FOLDER) / f"{name}.npz"
 
 
-def simulated(name, label, **options):
-    given = (SYSTEMS | WITH_FEATURES)[name]
-    results = aoi_jax.run(given, policies=[policy(name, label)], **options)
-    variables = SIMULATED if name in SYSTEMS else SIMULATED + SIMULATED_WITH_FEATURES
+def _simulate(name, label, **options):
+    """Run a case. Return its pinned arrays, under their keys in the file, and its rows' status."""
+    config = (SYSTEMS | WITH_FEATURES)[name]
+    results = aoi_jax.run(config, policies=[policy(name, label)], **options)
+    variables = _V1_VARIABLES if name in SYSTEMS else _V1_VARIABLES + _ADDED_V2_VARIABLES
     present = [variable for variable in variables if variable in results]
     arrays = {f"{label}/{variable}": results[variable].to_numpy() for variable in present}
     return arrays, results["status"].to_numpy()
 
 
 def assert_as_pinned(name, label, **options):
-    today, status = simulated(name, label, **options)
-    with np.load(file_of(name)) as stored:
-        assert set(today) == {key for key in stored if key.startswith(f"{label}/")}
-        for key, array in today.items():
+    """Run a case with `options` for `aoi_jax.run`, and assert that it gives the stored digits."""
+    arrays, status = _simulate(name, label, **options)
+    with np.load(_stored_file(name)) as stored:
+        assert set(arrays) == {key for key in stored if key.startswith(f"{label}/")}
+        for key, array in arrays.items():
             if (name, key) == ("costs", "round_robin/beyond_cap"):
-                # 1.3 ** 45 lies almost halfway between two floats. The C library's `pow`, which XLA
-                # calls, rounds it the wrong way, and the compiler's the right way.
+                # 1.3 ** 45 lies almost halfway between two floats. XLA calls the C library's `pow`,
+                # which rounds it the wrong way, while aoi_jax's compiler rounds it correctly.
                 np.testing.assert_array_max_ulp(array, stored[key], maxulp=1)
             elif key.endswith("/settled"):
-                # With few replicas, the releases gave no verdict on a queue that grows in a line.
-                is_caught = np.isnan(stored[key]) & (array == 0) & (status != "ok")
-                np.testing.assert_array_equal(array, np.where(is_caught, 0, stored[key]), key)
+                # Where a virtual queue grows linearly and there are few replicas, the stored files
+                # hold NaN, for no verdict. Such a row may be reported as unsettled instead.
+                found_unsettled = np.isnan(stored[key]) & (array == 0) & (status != "ok")
+                np.testing.assert_array_equal(array, np.where(found_unsettled, 0, stored[key]), key)
             else:
                 np.testing.assert_array_equal(array, stored[key], err_msg=key)
 
 
+def _store(name):
+    """Run all of a system's cases, and write their results to a file that must not exist yet."""
+    if "learned" in LABELS[name]:
+        aoi_jax.train(SYSTEMS[name], FOLDER / f"{name}-learned.npz", steps=300, width=6)
+    all_arrays = {}
+    for label in LABELS[name]:
+        arrays, _ = _simulate(name, label)
+        all_arrays |= arrays
+    with open(_stored_file(name), "xb") as file:
+        np.savez_compressed(file, **all_arrays)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        if "learned" in LABELS[name]:
-            aoi_jax.train(SYSTEMS[name], FOLDER / f"{name}-learned.npz", steps=300, width=6)
-        arrays = {}
-        for label in LABELS[name]:
-            arrays |= simulated(name, label)[0]
-        with open(file_of(name), "xb") as file:
-            np.savez_compressed(file, **arrays)
+    for system_name in sys.argv[1:]:
+        _store(system_name)

@@ -1,4 +1,4 @@
-"""The examples in the README and docs run as they stand, and the docs name what exists."""
+"""The examples in the README and the docs run as written, and every public name is documented."""
 
 import re
 import shlex
@@ -19,51 +19,82 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ALL_TEXT = "\n".join(page.read_text() for page in PAGES)
 
 
-def blocks(page, language):
-    return re.findall(rf"(?<!needs a cluster -->\n)```{language}\n(.*?)```", page.read_text(), re.S)
+def code_blocks(page, language):
+    """Return the page's code blocks in a language, except those marked as needing a cluster."""
+    pattern = rf"(?<!needs a cluster -->\n)```{language}\n(.*?)```"
+    return re.findall(pattern, page.read_text(), re.DOTALL)
+
+
+def check_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def load_configs(page):
+    for block in code_blocks(page, "yaml"):
+        # A block may be only a part of a config, so the paper's system supplies the other keys.
+        keys, _ = yaml_text.parse(block, page.name)
+        aoi_jax.load_config(paper() | keys)
+
+
+def parse_commands(page):
+    """Check the flags of each sweep command. Running the commands would take far too long."""
+    for line in "".join(code_blocks(page, "sh")).splitlines():
+        if command := re.search(r"(?:aoi-jax|-m aoi_jax.sweep) (.*)", line):
+            arguments = cli._parser().parse_args(shlex.split(command[1], comments=True))
+            cli._overrides(arguments.set)
+
+
+def run_python_examples(page):
+    namespace = {"__name__": "example"}  # A block may use what the blocks before it define.
+    for block in code_blocks(page, "python"):
+        exec(compile(block, page.name, "exec", dont_inherit=True), namespace)
 
 
 @pytest.mark.parametrize(
-    "page", [slow(own) if own.name == "api.md" else own for own in PAGES], ids=lambda own: own.name
+    "page",
+    [slow(page) if page.name == "api.md" else page for page in PAGES],
+    ids=lambda page: page.name,
 )
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
-    for block in blocks(page, "yaml") * (page.stem != "tutorial"):
-        # A fragment is tried on top of the paper's system.
-        aoi_jax.load_config(paper() | yaml_text.parse(block, page.name)[0])
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if found := re.search(r"(?:aoi-jax|-m aoi_jax.sweep) (.*)", line):
-            cli._overrides(cli._parser().parse_args(shlex.split(found[1], comments=True)).set)
-    namespace = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec", dont_inherit=True), namespace)
+    check_links(page)
+    if page.stem != "tutorial":  # Its config needs a policy file, so `test_the_tutorial` runs it.
+        load_configs(page)
+    parse_commands(page)
+    run_python_examples(page)
 
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
     page = ROOT / "docs/tutorial.md"
-    for name, language in (("mine.py", "python"), ("mine.yaml", "yaml")):
-        (tmp_path / name).write_text(blocks(page, language)[0])
-    assert len(blocks(page, "python")[0].splitlines()) <= 15
-    _, *arguments = shlex.split(blocks(page, "sh")[0])
-    done = run_command(*arguments, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    policy_source = code_blocks(page, "python")[0]
+    assert len(policy_source.splitlines()) <= 15
+    (tmp_path / "mine.py").write_text(policy_source)
+    (tmp_path / "mine.yaml").write_text(code_blocks(page, "yaml")[0])
+    _, *arguments = shlex.split(code_blocks(page, "sh")[0])
+    finished = run_command(*arguments, cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
     best = read_csv(tmp_path / "results/mine/best.csv").set_index("policy")
     assert best["gap_at_most"]["Power (ours)"].between(0, 0.05).all()
-    for more in re.findall(r"\| `(--.*)` \|", page.read_text()):
-        briefly = ["--set", "slots=1000", "--set", "users.sensor.count=5"] * ("redraw" not in more)
-        done = run_command(*arguments, *briefly, *shlex.split(more), cwd=tmp_path)
-        assert done.returncode == 0, done.stderr
+
+    # The page has a table of more flags to try. Each is tried on a smaller sweep, except that
+    # redrawing uses the results that are already there.
+    smaller_sweep = ["--set", "slots=1000", "--set", "users.sensor.count=5"]
+    for flags in re.findall(r"\| `(--.*)` \|", page.read_text()):
+        overrides = [] if "redraw" in flags else smaller_sweep
+        finished = run_command(*arguments, *overrides, *shlex.split(flags), cwd=tmp_path)
+        assert finished.returncode == 0, finished.stderr
 
 
 def test_everything_public_is_documented():
     results = aoi_jax.run(small(optimum=True, frontier=True))
+    # The docs give a column without its user's name, its percentile or its age threshold.
     columns = {
         re.sub(r"\..*|(?<=_p)\d+|(?<=above_)\d+", "", column) for column in aoi_jax.summary(results)
     }
-    flags = [flag for action in cli._parser()._actions[2:] for flag in action.option_strings]
+    options = cli._parser()._actions[2:]  # The first two are `--help` and the config.
+    flags = [flag for option in options for flag in option.option_strings]
     names = [
         *aoi_jax.__all__,
         *policies.built_in_names(),

@@ -1,4 +1,8 @@
-"""A source, a link and a constraint from outside the package, as the architecture page shows."""
+"""A source, a link and a constraint that are defined outside the package.
+
+They extend the model in the way that docs/architecture.md describes. Defining a class registers it,
+so importing this module lets configs use the keys `periodic`, `best` and `losses`.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +16,16 @@ from tests.systems import aoi, config, deadline
 
 
 class PeriodicUser(AoIUser):
+    """Adds the key `periodic` to an AoI user's config."""
+
     periodic: bool = False
 
 
 class Periodic(AtWill):
-    """Takes a sample only at each frame's start, so a late delivery is already old."""
+    """A source that takes a sample only at a frame's start, so a late delivery is already old.
+
+    The state variable `held` is the number of slots since the sample was taken.
+    """
 
     @classmethod
     def describes(cls, user):
@@ -27,10 +36,10 @@ class Periodic(AtWill):
         return Axis("age", 1, scenario.max_age), Axis("held", 0, scenario.max_age - 1)
 
     def after_delivery(self):
-        fresher = Gather(
+        age_of_sample = Gather(
             "age", lambda variables: jnp.minimum(variables["age"], variables["held"]) + 1
         )
-        return [fresher, Shift("held", 1)]
+        return [age_of_sample, Shift("held", 1)]
 
     def after_no_delivery(self):
         return [Shift("age", 1), Shift("held", 1)]
@@ -40,7 +49,7 @@ class Periodic(AtWill):
 
 
 class Fading(Channel):
-    """Three levels of fading, each with its own chance of success."""
+    """A channel with three states, where `best` is the probability of success in the best one."""
 
     best: float
 
@@ -52,15 +61,19 @@ class Fading(Channel):
 
 
 class CarefulSensor(AoIUser):
+    """Adds the key `losses` to an AoI user's config."""
+
     losses: float | None = None
 
 
 class CarefulStream(DeadlineUser):
+    """Adds the key `losses` to a deadline user's config."""
+
     losses: float | None = None
 
 
 class Losses(Constraint):
-    """At most so many failed transmissions a frame."""
+    """Limits a user's mean number of failed transmissions in a frame."""
 
     key = column = "losses"
     at_least = False
@@ -70,9 +83,9 @@ class Losses(Constraint):
         return attempts - deliveries
 
 
+# An AoI user on a `Fading` channel.
 FADING = {"kind": "aoi", "channel": {"best": 0.95}}
-
-
+# A system that uses all three parts.
 ALL_TOYS = config(
     3, 4, FADING | {"periodic": True}, aoi(0.7, losses=0.2), deadline(2, 0.7, 0.8, 0.5, losses=0.3)
 )
