@@ -10,7 +10,7 @@ from aoi_jax.model.system import ByConstraint, System, with_bounds, with_values
 from aoi_jax.solvers.bound.relaxation import covers, most_of_targets
 from aoi_jax.solvers.feasibility import workload
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.linear_program import best_mixture
+from aoi_jax.solvers.column_generation import best_mixture
 from aoi_jax.solvers.optimum.best_response import Request, respond
 
 MET = 1e-9  # a bound that is missed by less than this share counts as met

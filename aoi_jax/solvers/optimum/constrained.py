@@ -19,7 +19,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, cost_scale, frame_cost_per_aoi, with_values
 from aoi_jax.solvers.feasibility.verdict import MET, attainable
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.linear_program import best_mixture
+from aoi_jax.solvers.column_generation import best_mixture
 from aoi_jax.solvers.optimum.best_response import Request, Response, respond
 from aoi_jax.storage.keys import Memo
 
