@@ -1,4 +1,7 @@
-"""The true Whittle index of each AoI user, with its cap, channel memory, arrivals and cost."""
+"""The Whittle index policy, with indices that are computed from each AoI user's own MDP.
+
+Unlike the closed form of `whittle`, they allow for the age cap, channel memory, arrivals and cost.
+"""
 
 import numpy as np
 from jaxtyping import PyTree
@@ -18,43 +21,64 @@ from aoi_jax.solvers.bound.arms import families, table_entries
 from aoi_jax.solvers.bound.whittle_index import whittle_indices
 from aoi_jax.storage.keys import Memo
 
+_MAX_USERS_IN_WARNING = 3
 _schedulers = Memo(4)
 
 
 class WhittleExact(Planner):
-    """Pick the largest of V times the index and `Z p`."""
+    """Pick the users with the highest priority, using the true Whittle index.
+
+    An AoI user's priority is V times its index. A target adds `Z p` to a user's priority, and a
+    budget subtracts its `Z`. A warning names the users whose arms turn out not to be indexable.
+    """
 
     ignores = ("discount",)
     supported_features = BUILT_IN_FEATURES
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         entries = table_entries(shape)
-        solving = 48 * 32 * entries // max(shape.aoi_users, 1) + min(48 * entries**2, 4 * 10**8)
-        return Footprint(solving + 32 * entries, 12 * entries, seconds=2e-9 * shape.users)
+        # One arm is solved at a time: at 32 prices at least, and at more within a memory limit.
+        at_fewest_prices = 48 * 32 * entries // max(shape.aoi_users, 1)
+        at_more_prices = min(48 * entries**2, 4 * 10**8)
+        fixed = at_fewest_prices + at_more_prices + 32 * entries
+        return Footprint(fixed, 12 * entries, seconds=2e-9 * shape.users)
 
     def scheduler(self, system: System) -> Scheduler:
         key = system_key(system, ignoring=("V", "discount", "bound"))
-        return _schedulers.get(key, lambda: _indexed(system))
+        return _schedulers.get(key, lambda: _build_scheduler(system))
 
 
 @on_cpu_in_float64
-def _indexed(system: System) -> Scheduler:
-    tables, doubtful = [], []
-    for family in families(system, np.zeros((system.shape.users, 0))):
+def _build_scheduler(system: System) -> Scheduler:
+    tables = []
+    not_indexable = []
+    # An index does not depend on a user's constraints, so no labels keep equal users apart.
+    for family in families(system, labels=np.zeros((system.shape.users, 0))):
         if family.arms.has_ages:
-            indices, indexable = whittle_indices(family.arms)
+            indices, is_indexable = whittle_indices(family.arms)
             tables.append((family, indices))
-            doubtful += family.users[~indexable[family.arm_of_user]].tolist()
-    named = ", ".join(f"{{{user}}}" for user in doubtful[:3]) + " and others" * (len(doubtful) > 3)
-    warning = (
-        f"the arm of {named} is not indexable, so each state gets the lowest price at which an"
+            not_indexable += family.users[~is_indexable[family.arm_of_user]].tolist()
+    policy = _IndexPolicy(AgeTable.of(system.shape, tables))
+    return ByPriority(policy, warning=_indexability_warning(not_indexable))
+
+
+def _indexability_warning(users: list[int]) -> str:
+    """Return a warning in which `{0}`, `{1}`, ... stand for users' names, or "" without users."""
+    if not users:
+        return ""
+    names = ", ".join(f"{{{user}}}" for user in users[:_MAX_USERS_IN_WARNING])
+    if len(users) > _MAX_USERS_IN_WARNING:
+        names += " and others"
+    return (
+        f"the arm of {names} is not indexable, so each state gets the lowest price at which an"
         " attempt stops paying. lagrangian needs no index."
     )
-    return ByPriority(_Indexed(AgeTable.of(system.shape, tables)), warning=warning * bool(doubtful))
 
 
-class _Indexed(Policy):
-    table: AgeTable
+class _IndexPolicy(Policy):
+    """The part that runs in each slot, where it looks the indices up."""
+
+    indices: AgeTable
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        return drift_plus_penalty(system, seen, self.table.at(seen, system.max_age)), memory
+        return drift_plus_penalty(system, seen, self.indices.at(seen, system.max_age)), memory

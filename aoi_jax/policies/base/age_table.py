@@ -1,4 +1,4 @@
-"""A number for each state of each AoI user's own arm, looked up in every slot."""
+"""A lookup table with a number for each state of each AoI user's arm, such as its Whittle index."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -13,33 +13,50 @@ from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.solvers.bound.arms import Family
 
+_MAX_ENTRY = 1e37  # a steep cost can give larger numbers, which float32 could not hold
+
 
 class AgeTable(PytreeDataclass):
-    """Each arm's entries run over its link's states, its ages, and the waits of an update."""
+    """The tables of all arms in one flat array, so that a single lookup serves every user.
+
+    Attributes:
+        entries: For each arm in turn, its numbers by link state, age and the update's waiting time.
+        first_entry: Where each user's arm begins in `entries`.
+        link_states: How many link states each user's arm has.
+        waits: How many waiting times each user's arm tells apart.
+    """
 
     entries: Float[AnyArray, " entries"]
-    first: Int[AnyArray, " aoi"]
-    states: Int[AnyArray, " aoi"]
+    first_entry: Int[AnyArray, " aoi"]
+    link_states: Int[AnyArray, " aoi"]
     waits: Int[AnyArray, " aoi"]
 
     @classmethod
     def of(cls, shape: Shape, tables: Sequence[tuple[Family, np.ndarray]]) -> Self:
-        """The tables are laid out as the arms' values are, without the axis of slots."""
-        parts, places = [np.zeros(1, np.float32)], np.zeros((3, shape.aoi_users), np.int32)
-        for (arms, users, arm_of_user), table in tables:
-            table = table[:, :, 1:] if len(arms.axes) > 1 else table[:, :, None]
-            first = sum(map(len, parts)) + arm_of_user * table[..., 0].size
-            sizes = np.broadcast_arrays(first, len(table), table.shape[2])
-            places[:, users - shape.deadline_users] = sizes
-            parts.append(np.moveaxis(table, -1, 0).clip(-1e37, 1e37).astype(np.float32).ravel())
-        return cls(np.concatenate(parts), *places)
+        """Join the families' tables, whose axes are (link state, *state variables, arm)."""
+        parts = [np.zeros(1, np.float32)]  # This keeps the array from being empty.
+        first_entry, link_states, waits = np.zeros((3, shape.aoi_users), np.int32)
+        for family, table in tables:
+            # The states in which no update is held need no entry. Users who always have an update
+            # get an axis with a single waiting time.
+            has_arrivals = len(family.arms.axes) > 1
+            table = table[:, :, 1:] if has_arrivals else table[:, :, None]
+            users = family.users - shape.deadline_users
+            first_entry[users] = sum(map(len, parts)) + family.arm_of_user * table[..., 0].size
+            link_states[users] = table.shape[0]
+            waits[users] = table.shape[2]
+            by_arm = np.moveaxis(table, -1, 0).clip(-_MAX_ENTRY, _MAX_ENTRY)
+            parts.append(by_arm.astype(np.float32).ravel())
+        return cls(np.concatenate(parts), first_entry, link_states, waits)
 
-    def at(self, seen: Observation, max_age: int, arms_on: Any = 0) -> Float[Array, " aoi"]:
-        """`arms_on` reads so many arms after each user's own."""
-        # Beyond the waits that an arm tells apart, what a delivery takes off the age is kept.
+    def at(self, seen: Observation, max_age: int, arm_offset: Any = 0) -> Float[Array, " aoi"]:
+        """Look up each user's present state, in the arm `arm_offset` places after its own."""
+        # If an update has waited longer than the arm tells apart, the age is lowered by the excess.
+        # A delivery then still takes the right amount off the age.
         waited = jnp.minimum(seen.waited, self.waits - 1)
         age = jnp.maximum(seen.age - (seen.waited - waited), 1)
-        state = arms_on * self.states + jnp.minimum(seen.aoi_state, self.states - 1)
-        place = self.first + (state * max_age + age - 1) * self.waits + waited
+        state = arm_offset * self.link_states + jnp.minimum(seen.aoi_state, self.link_states - 1)
+        index = self.first_entry + (state * max_age + age - 1) * self.waits + waited
+        # This is `entries[index]` without JAX's handling of indices that are out of range.
         entries = jnp.asarray(self.entries)
-        return entries.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return entries.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,15 +1,16 @@
-"""The price that a virtual queue `Z` sets on a delivery or an attempt.
+"""The price that a virtual queue Z sets on a delivery or an attempt.
 
-The users' own DPs see the price `Z / V`, and `Z` starts at `Z0`, where that is the relaxation's
-price. A run then misses a bound by what `Z` gains. The relaxation limits transmissions only on
-average, so its price can be far too low, even 0, and `Z` would have to gain a lot. With `V="auto"`
-there is thus a surcharge,
+The users' DPs see the price `Z / V`. Z starts at Z0, where that equals the relaxation's price, and
+a run misses a bound by as much as Z grows. The relaxation limits transmissions only on average, so
+its price can be far too low, even 0, and Z would then have to grow a lot. So `V="auto"` adds a
+surcharge once Z is more than a margin above Z0:
 
     scale * (steps^2 + steps^6), with steps = max(Z - Z0 - margin, 0) / (margin / 4).
 
 The first term adds to the price in the DPs, which know in which slot of a frame to send. The second
-enters the priorities as `Z` does in psDPP, and wins in the end. That is needed because at a high
-price the DPs take slots to be nearly free, and all deadline users wait for the frame's last ones.
+enters the priorities directly, as Z does in psDPP, and dominates in the end. It is needed because
+at a high price the DPs take slots to be nearly free, so that all deadline users wait for the last
+slots of the frame.
 """
 
 from typing import NamedTuple
@@ -18,43 +19,77 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
 
-_RESTING_BACKLOG, _SLOTS_OF_BACKLOG, _LEAST_BACKLOG = 200, 1000, 3
+# A constraint's margin is what its bound amounts to in so many slots, kept within two limits.
+_SLOTS_IN_A_MARGIN = 1000
+_MIN_MARGIN = 3
+_MAX_MARGIN = 200
+_DEADLINE_RESTING_BACKLOG = 200
 _STEPS_IN_A_MARGIN = 4
-_MOST_STEPS = 1e4  # an infeasible target's queue grows for ever, and would overflow float32
+# An infeasible target's queue grows for ever, and its surcharge would overflow float32.
+_MAX_STEPS = 1e4
 
 
 class RelaxedPrices(NamedTuple):
-    of_constraints: ByConstraint
-    of_a_slot: float  # never 0
-    of_a_busy_slot: float  # a rough guess, for when the AoI users want more slots than there are
+    """The prices at the optimum of the relaxation."""
+
+    constraints: ByConstraint
+    slot: float  # never 0
+    busy_slot: float  # a rough price of a slot if the AoI users wanted more slots than there are
+
+
+class UserPrices(NamedTuple):
+    """The prices of some users' constraints. They are 0 for a user without that constraint."""
+
+    delivery: Float[AnyArray, " users"]  # what its target pays for a delivery
+    attempt: Float[AnyArray, " users"]  # what its budget charges for an attempt
+
+
+def user_prices(system: System, users: range, prices: AnyArray) -> UserPrices:
+    """Select some users' prices from an array with an entry for each of `system.bounds`."""
+    return UserPrices(
+        delivery=system.constraint_entries(Target, users, prices, 0),
+        attempt=system.constraint_entries(Budget, users, prices, 0),
+    )
 
 
 class Surcharge(PytreeDataclass):
+    """The extra price of a virtual queue that is longer than `threshold`, which is Z0 + margin."""
+
     threshold: Float[AnyArray, " constraints"]
     steps_per_backlog: Float[AnyArray, " constraints"]
     scale: Float[AnyArray, " constraints"]
 
     def at(self, backlogs: Float[Array, " constraints"]) -> tuple[Array, Array]:
-        """The part that the users' DPs see, and the part that bypasses them."""
-        steps = jnp.clip((backlogs - self.threshold) * self.steps_per_backlog, 0, _MOST_STEPS)
+        """Return the term that the users' DPs see, and the term that enters the priorities."""
+        steps = jnp.clip((backlogs - self.threshold) * self.steps_per_backlog, 0, _MAX_STEPS)
         return self.scale * steps**2, self.scale * steps**6
 
 
 def automatic_v(system: System, relaxed: RelaxedPrices) -> tuple[ByConstraint, Surcharge]:
-    """A V for each virtual queue, which sets where it rests, and the surcharge.
+    """Return a V for each virtual queue, and the surcharge.
 
-    A long queue keeps its price steady, and a short one corrects it soon.
+    A queue rests near `Z0 = V * price`, where `price` is the relaxation's for its constraint. So
+
+        V = resting backlog / max(price, price of a slot / 4).
+
+    A long queue keeps its price steady, while a short one corrects it sooner. The resting backlog
+    is 200 for a deadline user. An AoI user may send rarely, so its resting backlog is its margin.
     """
-    prices, constraints = relaxed.of_constraints, system.shape.constraints
-    margin = _SLOTS_OF_BACKLOG * system.bounds / system.mean_length
-    margin = margin.clip(_LEAST_BACKLOG, _RESTING_BACKLOG)
-    # AoI users may send rarely, so their queues rest lower.
-    of_packets = np.array([usage.user < system.shape.deadline_users for usage in constraints], bool)
-    V = np.where(of_packets, _RESTING_BACKLOG, margin) / np.maximum(prices, relaxed.of_a_slot / 4)
-    scale = np.maximum(prices, max(relaxed.of_a_slot, relaxed.of_a_busy_slot / 4)) / 2
-    numbers = V * prices + margin, _STEPS_IN_A_MARGIN / margin, scale
-    return V, Surcharge(*(array.astype(np.float32) for array in numbers))
+    shape = system.shape
+    prices = relaxed.constraints
+    margin = _SLOTS_IN_A_MARGIN * system.bounds / system.mean_length
+    margin = margin.clip(_MIN_MARGIN, _MAX_MARGIN)
+    users = np.array([constraint.user for constraint in shape.constraints], int)
+    resting_backlog = np.where(users < shape.deadline_users, _DEADLINE_RESTING_BACKLOG, margin)
+    V = resting_backlog / np.maximum(prices, relaxed.slot / 4)
+    scale = np.maximum(prices, max(relaxed.slot, relaxed.busy_slot / 4)) / 2
+    return V, Surcharge(
+        threshold=(V * prices + margin).astype(np.float32),
+        steps_per_backlog=(_STEPS_IN_A_MARGIN / margin).astype(np.float32),
+        scale=scale.astype(np.float32),
+    )

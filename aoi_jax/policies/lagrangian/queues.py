@@ -1,6 +1,8 @@
-"""What an attempt saves a deadline user in its own DP.
+"""The advantage of an attempt in a deadline user's own DP, as a table over its prices.
 
-Scaling both of its prices scales the saving, so one table over their ratio serves them all.
+A deadline user has no other cost, so multiplying the prices of a delivery and of an attempt by one
+factor multiplies its advantages by that factor. One table over the ratio of the two prices thus
+serves for all prices. The DP is solved at some ratios, the knots, and is interpolated between them.
 """
 
 import jax.numpy as jnp
@@ -10,39 +12,63 @@ from jaxtyping import Array, Float, Int
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import AnyArray
-from aoi_jax.solvers.bound import arm_dp
-from aoi_jax.solvers.bound.arms import Family
-from aoi_jax.solvers.bound.subproblems import in_chunks
+from aoi_jax.policies.lagrangian.pricing import UserPrices
+from aoi_jax.solvers.bound import deadline_dp
+from aoi_jax.solvers.bound.arm_dp import ArmPrices
+from aoi_jax.solvers.bound.arms import Arms, Family
+from aoi_jax.solvers.bound.subproblems import in_batches
 
-KNOTS, _KNOT_STEP = 32, 1.15
-_PLAIN_SHARE = 0.01  # of `Z p`, so that a queue that keeps growing gains in every slot
-ByUser = Float[Array, " deadline"]
+KNOTS = 32
+_KNOT_FACTOR = 1.15  # from each knot's ratio to the next
+# This share of a priority is psDPP's `p Z / V`. So a user whose virtual queue keeps growing gains
+# priority in every slot, even where its DP would rather wait.
+_DRIFT_SHARE = 0.01
 
 
-class Savings(PytreeDataclass):
-    shares: Float[AnyArray, "arms slots states queues knots"]  # of a delivery's price
+class DeadlineAdvantages(PytreeDataclass):
+    """The tables of all deadline users.
+
+    Attributes:
+        shares: The advantage of an attempt before its price, as a share of a delivery's price.
+        arm: Each user's arm.
+        first_knot: Each user's ratio at its first knot. Below it no attempt pays, in any state.
+        slot_price: What every attempt costs in the DP, besides the price of a budget.
+    """
+
+    shares: Float[AnyArray, "arms slots states queues knots"]
     arm: Int[AnyArray, " deadline"]
-    first_knot: Float[AnyArray, " deadline"]  # below this ratio no attempt pays, now or later
+    first_knot: Float[AnyArray, " deadline"]
     slot_price: Float[AnyArray, ""]
 
-    def at(self, seen: Observation, delivery: ByUser, attempt: ByUser) -> ByUser:
-        ratio = jnp.maximum(delivery / (attempt + self.slot_price) / self.first_knot, 1e-30)
-        place = jnp.clip(jnp.log(ratio) / float(np.log(_KNOT_STEP)), 0, KNOTS - 1.001)
-        knot = place.astype(jnp.int32)
-        state = jnp.minimum(seen.deadline_state, self.shares.shape[2] - 1)
-        cell = self.arm, seen.slots_left - 1, state, seen.queue
-        below, above = (jnp.asarray(self.shares)[*cell, own] for own in (knot, knot + 1))
-        return delivery * (below + (place - knot) * (above - below)) - attempt
+    def at(self, seen: Observation, prices: UserPrices) -> Float[Array, " deadline"]:
+        """Return each user's advantage at these prices, before it pays for the slot."""
+        ratio = prices.delivery / (prices.attempt + self.slot_price)
+        log_ratio = jnp.log(jnp.maximum(ratio / self.first_knot, 1e-30))
+        # The position stops just short of the last knot, so that there is always a knot above it.
+        position = jnp.clip(log_ratio / float(np.log(_KNOT_FACTOR)), 0, KNOTS - 1.001)
+        knot = position.astype(jnp.int32)
+        link_state = jnp.minimum(seen.deadline_state, self.shares.shape[2] - 1)
+        state = self.arm, seen.slots_left - 1, link_state, seen.queue
+        below, above = (jnp.asarray(self.shares)[*state, index] for index in (knot, knot + 1))
+        return prices.delivery * (below + (position - knot) * (above - below)) - prices.attempt
 
 
-def solve(family: Family, lengths: np.ndarray, slot_price: float) -> Savings:
-    arms, _, arm_of_user = family
-    first_knot = 1 / arms.won.sum(axis=1).max(axis=0).clip(1e-9)
-    each = arms.take(np.arange(arms.count).repeat(KNOTS))
-    ratio = np.outer(first_knot, _KNOT_STEP ** np.arange(KNOTS)).ravel()
-    tariff = arm_dp.Tariff(np.ones((len(lengths), each.count)), ratio)
-    net = in_chunks(lambda arms, own: arm_dp.frame_savings(arms, lengths, own), each, 1, tariff)
-    shares = (1 - _PLAIN_SHARE) * (net + 1) / ratio + _PLAIN_SHARE * each.won.sum(axis=1)[:, None]
-    shares = np.moveaxis(shares.reshape(*net.shape[:-1], -1, KNOTS), -2, 0).astype(np.float32)
-    gather_users = arm_of_user.astype(np.int32), first_knot[arm_of_user].astype(np.float32)
-    return Savings(shares, *gather_users, np.float32(slot_price))
+def tabulate(family: Family, lengths: np.ndarray, slot_price: float) -> DeadlineAdvantages:
+    """Solve each arm at every knot. `lengths` is the probability of each frame length."""
+
+    def advantages(arms: Arms, prices: ArmPrices) -> Array:
+        return deadline_dp.advantages(arms, lengths, prices)
+
+    first_knot = 1 / family.arms.success.max(axis=0).clip(1e-9)
+    ratios = np.outer(first_knot, _KNOT_FACTOR ** np.arange(KNOTS)).ravel()
+    copies = family.arms.take(np.arange(family.arms.count).repeat(KNOTS))
+    prices = ArmPrices(attempt=np.ones((len(lengths), copies.count)), delivery=ratios)
+    before_price = in_batches(advantages, copies, 1, prices) + 1
+    shares = (1 - _DRIFT_SHARE) * before_price / ratios + _DRIFT_SHARE * copies.success[:, None]
+    by_arm_and_knot = shares.reshape(*before_price.shape[:-1], -1, KNOTS)
+    return DeadlineAdvantages(
+        shares=np.moveaxis(by_arm_and_knot, -2, 0).astype(np.float32),
+        arm=family.arm_of_user.astype(np.int32),
+        first_knot=first_knot[family.arm_of_user].astype(np.float32),
+        slot_price=np.float32(slot_price),
+    )

@@ -1,1 +1,32 @@
-"""Let "M users a slot" hold only on average, at a price. Users then separate into small DPs."""
+"""The Lagrangian relaxation, which bounds the optimum from below at any size.
+
+Only the limit of M transmissions in a slot ties the users together. Let it hold only on average.
+Each user i then follows a policy of its own, and the relaxed problem is
+
+    minimise    sum_i C_i
+    subject to  sum_i A_it <= M n_t     for each phase t     (price lambda_t)
+                D_i >= q_i              for each target      (price mu_i)
+                sum_t A_it <= b_i       for each budget      (price nu_i).
+
+All of these are long-run means over frames. C_i is the user's cost of age, and D_i its deliveries.
+A slot's phase is the number of slots left in its frame. A frame has n_t slots of phase t on
+average, and the user makes A_it attempts in them.
+
+The prices are Lagrange multipliers. For any prices >= 0, the Lagrangian dual function is
+
+    g = sum_i min over i's policies of [C_i + sum_t (lambda_t + nu_i) A_it - mu_i D_i]
+        - M sum_t lambda_t n_t + sum_i mu_i q_i - sum_i nu_i b_i.
+
+By weak duality, g is at most the relaxed optimum, and so at most the true one. Each minimum is a
+small MDP of one user, which is called an arm, as in a restless bandit. The search for the highest
+g first gives every phase the same price, which is much cheaper and usually as good.
+
+    arms           groups the users into arms
+    arm_dp         the Bellman step of an arm; `age_dp` and `deadline_dp` build their DPs from it
+    subproblems    solves each arm's minimum at given prices
+    dual           sums those into g
+    dual_search    maximises g over the prices, by column generation
+    relaxation     the results: a lower bound, prices, and proofs that targets are infeasible
+    closed_form    a simpler bound, and the better of the two
+    whittle_index  the Whittle indices of the same arms
+"""

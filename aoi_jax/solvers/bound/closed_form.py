@@ -1,52 +1,73 @@
-"""The paper's Theorem 2, and floors under AoI for systems of any size."""
+"""A lower bound on AoI that needs no DP, and the better of it and the relaxation's bound."""
 
 import numpy as np
 
 from aoi_jax.model.system import ByConstraint, System, frame_cost_per_aoi, with_bounds
-from aoi_jax.solvers.bound import relaxation as relaxation
+from aoi_jax.solvers.bound import relaxation
+
+_BISECTION_STEPS = 80
+_TINY = 1e-100  # stands in for a weight or a probability of 0, which would be divided by
 
 
 def closed_form_bound(system: System) -> float:
-    """No policy that meets the targets has a lower `aoi`.
+    """Return a lower bound on the `aoi` of every policy that meets the targets.
 
-    The argument of Kadota et al. (2018), with the age cap and deadline users added: every attempt
-    succeeds with its channel's better probability, deadline users take only the slots they then
-    need, and updates come evenly spaced. Any price on a slot gives a bound; we search for the best.
+    This is the argument of Kadota et al. (2018), with the age cap and deadline users added. Let
+    every attempt succeed with its channel's best probability p, let the deadline users take only
+    the slots that they then need, and let updates be evenly spaced. If a slot has a price, an AoI
+    user of weight w with an update every k slots pays, per slot,
+
+        w (k + 1) / 2 + price / (p k),
+
+    or `w max_age` if it never sends. Any price gives a bound, and bisection finds the best one.
+    If some cost is not linear, the bound is just the cost with every age at 1.
     """
     if not system.shape.linear_costs:
         return float((system.weight * system.cost(1)).mean())
-    cap, weight = system.max_age, np.maximum(system.weight, 1e-100)
-    best = [np.maximum(group.link.success().max(axis=0), 1e-100) for group in system.groups]
-    success, deadline_success = (
-        system.gather_users(users, best) for users in system.shape.users_by_kind
-    )
-    needed = system.target / deadline_success
-    free_share = max(system.transmissions - needed.sum() / system.mean_length, 0)
+    max_age = system.max_age
+    weight = np.maximum(system.weight, _TINY)
+    aoi_users, deadline_users = system.shape.users_by_kind
+    best_by_group = [np.maximum(group.link.success().max(axis=0), _TINY) for group in system.groups]
+    success = system.gather_users(aoi_users, best_by_group)
+    deadline_attempts = system.target / system.gather_users(deadline_users, best_by_group)
+    free_capacity = max(system.transmissions - deadline_attempts.sum() / system.mean_length, 0)
 
     def bound_and_slope(price: float) -> tuple[float, float]:
-        # With updates `spacing` apart a slot costs w (spacing + 1) / 2 + price / (p spacing).
+        # The best spacing is the least k with k (k + 1) >= 2 price / (p w).
         spacing = np.maximum(np.ceil(np.sqrt(2 * price / (success * weight) + 0.25) - 0.5), 1)
-        spacing = np.minimum(spacing, cap)
-        share = 1 / (success * spacing)
-        cost = weight * (spacing + 1) / 2 + price * share
-        served = cost < weight * cap
-        bound = np.where(served, cost, weight * cap).sum() - price * free_share
-        return bound, (share * served).sum() - free_share
+        spacing = np.minimum(spacing, max_age)
+        attempt_rate = 1 / (success * spacing)
+        cost = weight * (spacing + 1) / 2 + price * attempt_rate
+        sends = cost < weight * max_age
+        bound = np.where(sends, cost, weight * max_age).sum() - price * free_capacity
+        return bound, (attempt_rate * sends).sum() - free_capacity
 
-    low, high = 0.0, float(weight.max()) * cap**2
-    for _ in range(80):
+    low = 0.0
+    high = float(weight.max()) * max_age**2
+    for _ in range(_BISECTION_STEPS):
         middle = (low + high) / 2
-        low, high = (middle, high) if bound_and_slope(middle)[1] > 0 else (low, middle)
-    return float(bound_and_slope(low)[0] / len(weight))
+        _, slope = bound_and_slope(middle)
+        if slope > 0:
+            low = middle
+        else:
+            high = middle
+    bound, _ = bound_and_slope(low)
+    return float(bound / len(weight))
 
 
 def aoi_lower_bound(
     system: System, bounds: ByConstraint | None = None
 ) -> tuple[float, ByConstraint]:
-    """The best floor that is known under the system's bounds or others, and its prices."""
+    """Return the best known lower bound on `aoi`, and the price of each constraint in `aoi`.
+
+    It is under the system's bounds on usage, unless others are given. The prices are those of the
+    relaxation, and are NaN if that does not cover the system.
+    """
     if not relaxation.covers(system.shape):
-        asked = system if bounds is None else with_bounds(system, bounds)
-        return closed_form_bound(asked), np.nan * system.bounds
-    cost, prices, reached = relaxation.lower_bound(system, bounds)
-    closed_form, unit = closed_form_bound(with_bounds(system, reached)), frame_cost_per_aoi(system)
-    return max(cost / unit, closed_form), prices / unit
+        if bounds is not None:
+            system = with_bounds(system, bounds)
+        return closed_form_bound(system), np.nan * system.bounds
+    relaxed = relaxation.lower_bound(system, bounds)
+    closed_form = closed_form_bound(with_bounds(system, relaxed.bounds))
+    cost_per_aoi = frame_cost_per_aoi(system)
+    return max(relaxed.cost / cost_per_aoi, closed_form), relaxed.prices / cost_per_aoi

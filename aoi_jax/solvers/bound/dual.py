@@ -1,6 +1,10 @@
-"""The arms of a system, joined by prices: one for each slot, and one for each constraint.
+"""The Lagrangian dual function of the relaxation, whose equations are in this package's docstring.
 
-Prices, usage and `least` list the slots first. Each of their rows reads `usage >= least`, a frame.
+Each relaxed constraint is a row that reads `usage >= required` per frame, so the rows of upper
+bounds are negated. The capacity of the slots comes first, in one row or in one for each phase. The
+users' constraints follow. With a price for each row, the dual function is
+
+    g(prices) = sum over users of min(cost - prices @ usage) + prices @ required.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,128 +13,206 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.system import System, cost_scale
-from aoi_jax.solvers.bound import arm_dp
-from aoi_jax.solvers.bound.arm_dp import Anchors, Tariff
+from aoi_jax.model.system import ByConstraint, System, cost_scale
+from aoi_jax.solvers.bound.age_dp import BoundaryValues
+from aoi_jax.solvers.bound.arm_dp import ArmPrices, phase_shares
 from aoi_jax.solvers.bound.arms import Arms, families
-from aoi_jax.solvers.bound.subproblems import Best, in_chunks, respond
+from aoi_jax.solvers.bound.subproblems import ArmSolution, proven_costs, solve_arms
 
 ByRow = Float[np.ndarray, " rows"]
-_POOLS = 32  # arms with no constraint are mixed in so many blocks, which keeps the program small
-_MOST_PRICED_SLOTS, _MOST_WORK_BY_SLOT = 128, 3e7
+# Arms without a constraint are pooled in so many blocks, which keeps the master problem small.
+_MAX_POOLED_BLOCKS = 32
+# Each phase gets a price of its own only within these limits. The second is on `Arms.work`.
+_MAX_PRICED_PHASES = 128
+_MAX_WORK_BY_PHASE = 3e7
 
 
-class Offer(NamedTuple):
-    """The best policy of each block of arms at some prices."""
+class SubproblemSolution(NamedTuple):
+    """The best policies at some prices, with their cost and usage per frame summed by block."""
 
     prices: ByRow
-    cost: Float[np.ndarray, " blocks"]
+    cost: Float[np.ndarray, " blocks"]  # of age alone
     usage: Any  # a sparse array of rows by blocks
-    anchors: list[Anchors | None]  # for each family
+    boundaries: list[BoundaryValues | None]  # for each family
 
-    def value(self, least: ByRow) -> float:
-        """An estimate of the bound that these prices give."""
-        return float(self.cost.sum() + self.prices @ (least - self.usage.sum(axis=1)))
+    def dual_value(self, required: ByRow) -> float:
+        """Estimate g at these prices. Only `LagrangianDual.proven_value` is a certain bound."""
+        return float(self.cost.sum() + self.prices @ (required - self.usage.sum(axis=1)))
 
 
-class Market:
-    ages_ignore_slots = False  # a restriction: it is far quicker to solve, but gives no bound
+class Subproblem(NamedTuple):
+    """What the DPs of one family need."""
+
+    arms: Arms
+    lengths: np.ndarray  # the distribution of frame lengths, or [1] if the phase does not matter
+    prices: ArmPrices
+
+
+class LagrangianDual:
+    """A system's arms, and the rows that couple them.
+
+    Arms are numbered through all families. Users who share an arm also share the row of each of
+    its constraints. A block is a set of arms whose policies the master problem mixes as one.
+
+    Attributes:
+        families: The arms of each group of users.
+        first_arm: The number of each family's first arm.
+        users_per_arm: How many users each arm stands for.
+        block_of_arm: An arm with a constraint has a block to itself, and the others are pooled.
+        phases: The number of rows for the slots' capacity: 1, or one for each phase.
+        phase_shares: The share of all slots that each of those rows covers.
+        row_of_constraint: The row of each entry of `system.bounds`, counted after the slots' rows.
+        arm_of_row: The arm that each of those rows constrains.
+        signs: For each of those rows, 1 if it is a lower bound and -1 if it is an upper bound.
+        ages_ignore_phase: If set, AoI users pay the mean price in every phase. That restricts their
+            policies, so it is far quicker to solve but gives no lower bound.
+    """
+
+    ages_ignore_phase = False
 
     def __init__(self, system: System) -> None:
-        shape, bounds = system.shape, system.bounds
-        user, at_least, attempt, delivery = np.array(shape.constraints, int).reshape(-1, 4).T
-        sizes = [len(own.users) for own in system.constraints]
-        kind = np.arange(len(sizes)).repeat(sizes)
-        labels = np.full((shape.users, len(system.constraints)), -1.0)
-        labels[user, kind] = bounds
-        self.system, self.families = system, families(system, labels)
-        self.starts = np.cumsum([0, *(family.arms.count for family in self.families)])
+        shape = system.shape
+        self.system = system
+        # These five arrays have an entry for each entry of `system.bounds`.
+        user, at_least, per_attempt, per_delivery = (
+            np.array(shape.constraints, int).reshape(-1, 4).T
+        )
+        kinds = len(system.constraints)
+        kind = np.arange(kinds).repeat([len(constraint.users) for constraint in system.constraints])
+
+        # Users can share an arm only if they also have the same bounds. -1 stands for no bound.
+        bounds_by_user = np.full((shape.users, kinds), -1.0)
+        bounds_by_user[user, kind] = system.bounds
+        self.families = families(system, bounds_by_user)
+        self.first_arm = np.cumsum([0, *(family.arms.count for family in self.families[:-1])])
         arm_of_user = np.zeros(shape.users, int)
-        for start, family in zip(self.starts, self.families, strict=False):
-            arm_of_user[family.users] = start + family.arm_of_user
-        self.copies = np.bincount(arm_of_user)
+        for first_arm, family in zip(self.first_arm, self.families, strict=True):
+            arm_of_user[family.users] = first_arm + family.arm_of_user
+        self.users_per_arm = np.bincount(arm_of_user)
 
-        # Users who share an arm share the row of each of its constraints.
-        pairs = arm_of_user[user] * len(system.constraints) + kind
-        _, first, self.row_of = np.unique(pairs, return_index=True, return_inverse=True)
-        self.arm_of_row, self.signs = arm_of_user[user[first]], 2.0 * at_least[first] - 1
-        self.uses = self.signs * attempt[first], self.signs * delivery[first]
-        arms = np.arange(len(self.copies))
-        own_block = np.where(np.isin(arms, self.arm_of_row), _POOLS + arms, arms % _POOLS)
-        self.block_of_arm = np.unique(own_block, return_inverse=True)[1]
+        _, constraint_of_row, self.row_of_constraint = np.unique(
+            arm_of_user[user] * kinds + kind, return_index=True, return_inverse=True
+        )
+        self.arm_of_row = arm_of_user[user[constraint_of_row]]
+        self.signs = 2.0 * at_least[constraint_of_row] - 1
+        self.usage_per_attempt = self.signs * per_attempt[constraint_of_row]
+        self.usage_per_delivery = self.signs * per_delivery[constraint_of_row]
 
-        self.lengths, self.frame = system.length.mass[1:], float(system.mean_length)
-        self.work_by_slot = sum(own.arms.work(len(self.lengths)) for own in self.families)
-        # Without deadline users no slot is special, and one price is the best there is.
-        cheap = len(self.lengths) <= _MOST_PRICED_SLOTS and self.work_by_slot <= _MOST_WORK_BY_SLOT
-        self.slots = len(self.lengths) if shape.deadline_users and cheap else 1
-        self.shares = arm_dp.phase_shares(self.lengths) if self.slots > 1 else np.ones(1)
+        arm = np.arange(len(self.users_per_arm))
+        is_constrained = np.isin(arm, self.arm_of_row)
+        block_labels = np.where(is_constrained, _MAX_POOLED_BLOCKS + arm, arm % _MAX_POOLED_BLOCKS)
+        self.block_of_arm = np.unique(block_labels, return_inverse=True)[1]
 
-    def least(self, bounds: Float[np.ndarray, " constraints"]) -> ByRow:
-        capacity = self.system.transmissions * self.frame * self.shares
-        return np.append(-capacity, self.signs * np.bincount(self.row_of, bounds, len(self.signs)))
+        self.lengths = system.length.mass[1:]
+        self.mean_length = float(system.mean_length)
+        longest = len(self.lengths)
+        self.work_by_phase = sum(family.arms.work(longest) for family in self.families)
+        is_affordable = longest <= _MAX_PRICED_PHASES and self.work_by_phase <= _MAX_WORK_BY_PHASE
+        # Without deadline users all phases are alike, and a single price is optimal.
+        self.phases = longest if shape.deadline_users and is_affordable else 1
+        self.phase_shares = phase_shares(self.lengths) if self.phases > 1 else np.ones(1)
+
+    def required(self, bounds: Float[np.ndarray, " constraints"]) -> ByRow:
+        """Return the right-hand side of each row, under the given bounds on the users' usage."""
+        capacity = self.system.transmissions * self.mean_length * self.phase_shares
+        bound_of_row = np.bincount(self.row_of_constraint, bounds, len(self.signs))
+        return np.append(-capacity, self.signs * bound_of_row)
 
     @property
     def is_target(self) -> np.ndarray:
-        return np.append(np.zeros(self.slots, bool), self.signs > 0)
+        """Whether each row is a lower bound on a user's usage."""
+        return np.append(np.zeros(self.phases, bool), self.signs > 0)
 
-    def first_price(self) -> float:
-        """A slot's rough worth, if costs were linear and updates came evenly."""
-        system, (aoi, _) = self.system, self.system.shape.users_by_kind
-        best = system.gather_users(aoi, [own.link.success().max(axis=0) for own in system.groups])
-        price = (np.sqrt(system.weight / best.clip(0.01)).sum() / system.transmissions) ** 2 / 2
+    def constraint_prices(self, prices: ByRow) -> ByConstraint:
+        """Return the price of each entry of `system.bounds`."""
+        return prices[self.phases :][self.row_of_constraint]
+
+    def rough_slot_price(self) -> float:
+        """Guess the price of a slot. The result is never 0.
+
+        With linear costs and evenly spaced updates, the AoI users would fill all M transmissions at
+        the price `(sum of sqrt(weight / p) / M)^2 / 2`.
+        """
+        system = self.system
+        aoi_users, _ = system.shape.users_by_kind
+        best_by_group = [group.link.success().max(axis=0) for group in system.groups]
+        success = system.gather_users(aoi_users, best_by_group).clip(0.01)
+        price = (np.sqrt(system.weight / success).sum() / system.transmissions) ** 2 / 2
         return min(price, cost_scale(system) * system.max_age**2) or cost_scale(system) or 1.0
 
-    def tariffs(self, prices: ByRow) -> Iterator[tuple[Arms, np.ndarray, Tariff]]:
-        """For each family: its arms, the law of frame lengths that they need, and the tariff."""
-        by_slot, by_row = np.split(prices, [self.slots])
-        earned = [np.bincount(self.arm_of_row, by_row * own, len(self.copies)) for own in self.uses]
-        for start, (arms, _, _) in zip(self.starts, self.families, strict=False):
-            even = arms.has_ages and (self.ages_ignore_slots or np.ptp(by_slot) == 0)
-            lengths, own = np.ones(1) if even else self.lengths, slice(start, start + arms.count)
-            attempt = np.resize(self.shares @ by_slot if even else by_slot, len(lengths))
-            attempt = attempt[:, None] - earned[0][own]
-            yield arms, lengths, Tariff(attempt, earned[1][own] + 0.0)
+    def subproblems(self, prices: ByRow) -> Iterator[Subproblem]:
+        """Turn the prices of the rows into each family's prices of an attempt and a delivery."""
+        slot_prices, row_prices = np.split(prices, [self.phases])
 
-    def _usage(self, arms: Arms, tariff: Tariff, best: Best) -> list[np.ndarray]:
-        """Each arm's own cost, its attempts in each slot, and its deliveries, in a frame."""
-        attempts, deliveries = best.slopes.attempt, -best.slopes.delivery
-        cost = best.cost - (tariff.attempt * attempts).sum(axis=0) + tariff.delivery * deliveries
-        if len(attempts) != self.slots:
-            attempts = self.shares[:, None] * attempts.sum(axis=0)
-        return [own * (self.frame if arms.has_ages else 1) for own in (cost, attempts, deliveries)]
+        def sum_by_arm(by_row: np.ndarray) -> np.ndarray:
+            # Without any rows, `bincount` would return integers.
+            return np.bincount(self.arm_of_row, by_row, len(self.users_per_arm)).astype(float)
 
-    def offer(self, prices: ByRow, near: Offer | None = None) -> Offer:
+        attempt_earns = sum_by_arm(row_prices * self.usage_per_attempt)
+        delivery_earns = sum_by_arm(row_prices * self.usage_per_delivery)
+        for first_arm, family in zip(self.first_arm, self.families, strict=True):
+            arms = family.arms
+            if arms.has_ages and (self.ages_ignore_phase or np.ptp(slot_prices) == 0):
+                lengths = np.ones(1)
+                price_by_phase = np.resize(self.phase_shares @ slot_prices, 1)
+            else:
+                lengths = self.lengths
+                price_by_phase = np.resize(slot_prices, len(lengths))
+            in_family = slice(first_arm, first_arm + arms.count)
+            attempt_price = price_by_phase[:, None] - attempt_earns[in_family]
+            yield Subproblem(arms, lengths, ArmPrices(attempt_price, delivery_earns[in_family]))
+
+    def _per_frame(self, arms: Arms, amount: np.ndarray) -> np.ndarray:
+        """Convert the result of a DP, which is per slot for AoI users, to an amount per frame."""
+        return amount * self.mean_length if arms.has_ages else amount
+
+    def _cost_and_usage(self, subproblem: Subproblem, solution: ArmSolution) -> list[np.ndarray]:
+        """Return each arm's cost of age, attempts in each phase, and deliveries, per frame."""
+        prices = subproblem.prices
+        attempts = solution.gradient.attempt
+        deliveries = -solution.gradient.delivery
+        cost = (
+            solution.cost - (prices.attempt * attempts).sum(axis=0) + prices.delivery * deliveries
+        )
+        if len(attempts) != self.phases:
+            attempts = self.phase_shares[:, None] * attempts.sum(axis=0)
+        return [self._per_frame(subproblem.arms, amount) for amount in (cost, attempts, deliveries)]
+
+    def _usage_by_block(self, attempts: np.ndarray, deliveries: np.ndarray) -> Any:
+        """Return a sparse array of rows by blocks, from the attempts and deliveries by arm."""
         from scipy import sparse  # slow to import
 
-        parts, anchors = [], []
-        guesses: Sequence[Any] = near.anchors if near else [None] * len(self.families)
-        for (arms, lengths, tariff), guess in zip(self.tariffs(prices), guesses, strict=True):
-            guess = guess if guess and len(guess.landed) <= len(lengths) else None
-            best = respond(arms, lengths, tariff, guess)
-            parts.append(self._usage(arms, tariff, best))
-            anchors.append(best.anchors)
-        cost, attempts, deliveries = (
-            self.copies * np.hstack(own) for own in zip(*parts, strict=True)
+        slot_rows = np.array([np.bincount(self.block_of_arm, -in_phase) for in_phase in attempts])
+        usage = (
+            self.usage_per_attempt * attempts.sum(axis=0)[self.arm_of_row]
+            + self.usage_per_delivery * deliveries[self.arm_of_row]
         )
-        rows, blocks = self.arm_of_row, self.block_of_arm
-        used = self.uses[0] * attempts.sum(axis=0)[rows] + self.uses[1] * deliveries[rows]
-        by_slot = np.array([np.bincount(blocks, -own) for own in attempts])
-        by_row = (used, (np.arange(len(rows)), blocks[rows])), (len(rows), by_slot.shape[1])
-        usage = sparse.vstack([sparse.csc_array(by_slot), sparse.csc_array(*by_row)], "csc")
-        return Offer(prices, np.bincount(blocks, cost), usage, anchors)
+        places = np.arange(len(usage)), self.block_of_arm[self.arm_of_row]
+        constraint_rows = sparse.csc_array((usage, places), (len(usage), slot_rows.shape[1]))
+        return sparse.vstack([sparse.csc_array(slot_rows), constraint_rows], "csc")
 
-    def floor(self, offer: Offer) -> float:
-        """It is proved that no policy has a lower `cost - prices @ usage`."""
-        floors = []
-        for (arms, lengths, tariff), anchors in zip(
-            self.tariffs(offer.prices), offer.anchors, strict=True
-        ):
+    def solve(self, prices: ByRow, near: SubproblemSolution | None = None) -> SubproblemSolution:
+        """Solve every arm at these prices. A solution at `near` prices gives a warm start."""
+        guesses: Sequence[Any] = near.boundaries if near else [None] * len(self.families)
+        by_family = []
+        boundaries = []
+        for subproblem, guess in zip(self.subproblems(prices), guesses, strict=True):
+            if guess is not None and len(guess.after_delivery) > len(subproblem.lengths):
+                guess = None  # It has values for each phase, and this subproblem has no phases.
+            solution = solve_arms(*subproblem, guess)
+            by_family.append(self._cost_and_usage(subproblem, solution))
+            boundaries.append(solution.boundary)
+        cost, attempts, deliveries = (
+            self.users_per_arm * np.hstack(amounts) for amounts in zip(*by_family, strict=True)
+        )
+        usage = self._usage_by_block(attempts, deliveries)
+        return SubproblemSolution(prices, np.bincount(self.block_of_arm, cost), usage, boundaries)
 
-            def prove(arms: Arms, tariff: Tariff, anchors: Any, lengths: Any = lengths) -> Any:
-                if arms.has_ages:
-                    return self.frame * np.asarray(arm_dp.floor(arms, lengths, tariff, anchors))
-                return np.asarray(arm_dp.frame_with_slopes(arms, lengths, tariff)[0]) * (1 + 1e-14)
-
-            floors.append(in_chunks(prove, arms, len(lengths), tariff, anchors))
-        return float(self.copies @ np.concatenate(floors))
+    def proven_value(self, solution: SubproblemSolution, required: ByRow) -> float:
+        """Return a lower bound on g at the solution's prices, even if its DPs did not converge."""
+        subproblems = self.subproblems(solution.prices)
+        costs = [
+            self._per_frame(subproblem.arms, proven_costs(*subproblem, boundary))
+            for subproblem, boundary in zip(subproblems, solution.boundaries, strict=True)
+        ]
+        return float(self.users_per_arm @ np.concatenate(costs) + solution.prices @ required)

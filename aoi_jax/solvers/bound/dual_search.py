@@ -1,110 +1,195 @@
-"""The best prices, by column generation: a linear program mixes each block's policies so far,
-and its own prices say what to ask the arms next. Any prices give a bound, so it may stop early."""
+"""Maximise the Lagrangian dual function over the prices, by column generation.
 
-from typing import Any, NamedTuple
+The master problem mixes each block's policies so far, and pricing solves every arm's DP. Any prices
+give a valid lower bound, so the search may stop at any time.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from aoi_jax.solvers.bound.dual import ByRow, Market, Offer
+from aoi_jax.errors import NotConverged
+from aoi_jax.solvers.bound.dual import ByRow, LagrangianDual, SubproblemSolution
+from aoi_jax.solvers.column_generation import ColumnGeneration, Mixture, solve_linear_program
 
-# Each pair is for one price, and for a price by slot.
-AIMED_GAPS = 3e-7, 2e-5
-_CAUTION = 0.6, 0.8  # the program's prices swing wildly, so they are drawn towards the best so far
-_IDLE_ROUNDS = 25  # a policy that goes unused for so long is dropped
+
+class Stage(NamedTuple):
+    """The settings of a search.
+
+    Attributes:
+        by_phase: Whether each phase has a price of its own.
+        target_gap: The search stops at this relative gap between the master's cost and the dual.
+        dual_smoothing: The master's prices oscillate wildly. So the arms are solved at a weighted
+            mean of those and the best prices so far, in which the best have this weight.
+    """
+
+    by_phase: bool
+    target_gap: float
+    dual_smoothing: float
+
+
+ONE_PRICE = Stage(by_phase=False, target_gap=3e-7, dual_smoothing=0.6)
+PRICE_BY_PHASE = Stage(by_phase=True, target_gap=2e-5, dual_smoothing=0.8)
+
+# A column that has had no weight for so many rounds is dropped.
+_MAX_UNUSED_ROUNDS = 25
+# Smoothing is off for one round after the new columns gained less than this share of the gap.
+_MIN_GAIN_FOR_SMOOTHING = 0.05
+# Below this share of a typical cost, the gap is absolute.
+_NEGLIGIBLE_COST_SHARE = 1e-3
+
+# In the linear program, costs are cut off at so many times a typical cost.
+_MAX_RELATIVE_COST = 1e9
+# Each row is divided by its right-hand side, or by this if that is smaller.
+MIN_ROW_SCALE = 1e-4
+# From so many rows on, the interior-point method takes over from the dual simplex method.
+_MIN_ROWS_FOR_INTERIOR_POINT = 300
+_LP_TOLERANCE = 1e-9
 
 
 class Columns(NamedTuple):
-    """Policies that blocks of arms can mix."""
+    """The columns of the master problem. Each is a policy for one block of arms."""
 
     block: Int[np.ndarray, " columns"]
     cost: Float[np.ndarray, " columns"]
     usage: Any  # a sparse array of rows by columns
-    unused: Float[np.ndarray, " columns"]  # for so many rounds
+    unused_rounds: Float[np.ndarray, " columns"]  # -inf for a column that is never dropped
 
     @classmethod
-    def of(cls, offer: Offer, unused: float = 0) -> "Columns":
-        blocks = np.arange(len(offer.cost))
-        return cls(blocks, offer.cost, offer.usage, np.full(len(blocks), float(unused)))
+    def for_each_block(cls, cost: np.ndarray, usage: Any, permanent: bool = False) -> Self:
+        unused_rounds = np.full(len(cost), -np.inf if permanent else 0.0)
+        return cls(np.arange(len(cost)), cost, usage, unused_rounds)
 
     def take(self, kept: np.ndarray) -> "Columns":
-        return Columns(self.block[kept], self.cost[kept], self.usage[:, kept], self.unused[kept])
+        return Columns(
+            self.block[kept], self.cost[kept], self.usage[:, kept], self.unused_rounds[kept]
+        )
 
     def join(self, other: "Columns") -> "Columns":
-        from scipy import sparse
+        from scipy import sparse  # slow to import
 
-        block, cost, unused = (np.append(self[n], other[n]) for n in (0, 1, 3))
-        return Columns(block, cost, sparse.hstack([self.usage, other.usage], "csc"), unused)
+        return Columns(
+            np.append(self.block, other.block),
+            np.append(self.cost, other.cost),
+            sparse.hstack([self.usage, other.usage], "csc"),
+            np.append(self.unused_rounds, other.unused_rounds),
+        )
+
+    def without_stale(self, weights: Float[np.ndarray, " columns"]) -> "Columns":
+        """Count one more round, with these weights, and drop the columns that are long unused."""
+        unused = np.where(weights > 0, np.minimum(self.unused_rounds, 0), self.unused_rounds + 1)
+        return self._replace(unused_rounds=unused).take(unused < _MAX_UNUSED_ROUNDS)
 
 
-class Goal(NamedTuple):
-    """Rows may fall short of `least` by buying the columns of `shortfalls`, at `penalty` each."""
+class MasterProblem(NamedTuple):
+    """The parts of the master problem that stay the same during a search."""
 
-    least: ByRow
-    shortfalls: Any  # a sparse array
-    penalty: float
-    unit: float  # a cost of the usual size
+    required: ByRow
+    shortfalls: Any  # a sparse array of what one unit of each shortfall adds to each row
+    penalty: float  # for one unit of a shortfall
+    typical_cost: float
 
 
 class Progress(NamedTuple):
-    best: Offer
+    """The state of a search, from which another can go on."""
+
+    best: SubproblemSolution  # the one with the highest dual value
     columns: Columns
-    shortfall: float = 0
-    upper: float = np.inf  # no prices give a higher bound
+    shortfall: float = 0  # the largest one in the last solution of the master problem
+    upper: float = np.inf  # the cost of that solution, which bounds the dual value from above
 
 
-def _mix(
-    columns: Columns, goal: Goal, merged: int
-) -> tuple[float, ByRow, np.ndarray, float] | None:
-    """The least cost, the prices, the weights and the shortfall. The first rows can be `merged`."""
-    from scipy import sparse  # slow to import
-    from scipy.optimize import linprog
+class _DualSearch(ColumnGeneration[Mixture, ByRow, SubproblemSolution]):
+    """One stage of the search. Its pricing problem is a price for each row."""
 
-    rows, count, bought = len(goal.least), len(columns.block), goal.shortfalls.shape[1]
-    merged_row = np.maximum(np.arange(rows) - merged + 1, 0)
-    size = np.abs(np.bincount(merged_row, goal.least)).clip(1e-4)
-    merge = sparse.csr_array((1 / size[merged_row], (merged_row, np.arange(rows))))
-    blocks = columns.block.max() + 1
-    result = linprog(
-        np.append(columns.cost, np.full(bought, goal.penalty)).clip(max=1e9 * goal.unit)
-        / goal.unit,
-        A_ub=-merge @ sparse.hstack([columns.usage, goal.shortfalls]),
-        b_ub=-merge @ goal.least,
-        A_eq=sparse.csr_array(
-            (np.ones(count), (columns.block, np.arange(count))), (blocks, count + bought)
-        ),
-        b_eq=np.ones(blocks),
-        method="highs-ds" if rows < 300 else "highs-ipm",
-        options={f"{side}_feasibility_tolerance": 1e-9 for side in ("primal", "dual")},
-    )
-    if not result.success:
-        return None
-    prices = merge.T @ np.maximum(-result.ineqlin.marginals, 0) * goal.unit
-    return result.fun * goal.unit, prices, result.x[:count], result.x[count:].max(initial=0)
+    def __init__(
+        self, dual: LagrangianDual, problem: MasterProblem, start: Progress, stage: Stage
+    ) -> None:
+        from scipy import sparse  # slow to import
+
+        self.dual = dual
+        self.problem = problem
+        self.stage = stage
+        self.best, self.columns, self.shortfall, self.upper = start
+        self.latest = start.best
+        self.smoothing = stage.dual_smoothing
+
+        # This matrix scales the rows. For one price, it also sums the rows of all phases into one.
+        rows = np.arange(len(problem.required))
+        master_row = rows if stage.by_phase else np.maximum(rows - dual.phases + 1, 0)
+        scale = np.abs(np.bincount(master_row, problem.required)).clip(MIN_ROW_SCALE)
+        self.to_master_rows = sparse.csr_array((1 / scale[master_row], (master_row, rows)))
+
+    def _gap(self) -> float:
+        return self.upper - self.best.dual_value(self.problem.required)
+
+    def _tolerance(self) -> float:
+        negligible_cost = _NEGLIGIBLE_COST_SHARE * self.problem.typical_cost
+        return self.stage.target_gap * max(abs(self.upper), negligible_cost)
+
+    def solve_master(self) -> Mixture | None:
+        from scipy import sparse
+
+        required, shortfalls, penalty, cost_unit = self.problem
+        costs = np.append(self.columns.cost, np.full(shortfalls.shape[1], penalty))
+        try:
+            mixture = solve_linear_program(
+                costs.clip(max=_MAX_RELATIVE_COST * cost_unit) / cost_unit,
+                self.to_master_rows @ sparse.hstack([self.columns.usage, shortfalls]),
+                self.to_master_rows @ required,
+                self.columns.block,
+                tolerance=_LP_TOLERANCE,
+                method="highs-ds" if len(required) < _MIN_ROWS_FOR_INTERIOR_POINT else "highs-ipm",
+            )
+        except NotConverged:
+            return None  # The best prices so far still give a valid bound.
+        prices = self.to_master_rows.T @ mixture.prices * cost_unit
+        return mixture._replace(cost=mixture.cost * cost_unit, prices=prices)
+
+    def should_stop(self, master: Mixture) -> bool:
+        self.upper = master.cost
+        self.shortfall = master.shortfalls.max(initial=0)
+        return self._gap() <= self._tolerance()
+
+    def pricing_problem(self, master: Mixture) -> ByRow:
+        return self.smoothing * self.best.prices + (1 - self.smoothing) * master.prices
+
+    def solve_pricing(self, prices: ByRow) -> SubproblemSolution:
+        self.latest = self.dual.solve(prices, near=self.latest)
+        return self.latest
+
+    def add_columns(self, master: Mixture, answer: SubproblemSolution) -> bool:
+        self.best = best_of(self.best, answer, self.problem.required)
+
+        # A new policy's gain is its reduced cost negated: how much it beats its block's best
+        # column at the master's prices.
+        columns = self.columns
+        cheapest = np.full(len(answer.cost), np.inf)
+        np.minimum.at(cheapest, columns.block, columns.cost - master.prices @ columns.usage)
+        gain = cheapest - (answer.cost - master.prices @ answer.usage)
+        is_useful = gain > self._tolerance() / len(gain) / 2
+        if not is_useful.any() and self.smoothing == 0:
+            return False  # Even the master's own prices led to nothing new.
+
+        gained_enough = gain.clip(0).sum() > _MIN_GAIN_FOR_SMOOTHING * self._gap()
+        self.smoothing = self.stage.dual_smoothing if gained_enough else 0.0
+        new_columns = Columns.for_each_block(answer.cost, answer.usage).take(is_useful)
+        self.columns = columns.without_stale(master.weights).join(new_columns)
+        return True
 
 
-def search(market: Market, goal: Goal, start: Progress, by_slot: bool, rounds: int) -> Progress:
-    """Unless `by_slot`, all slots have one price."""
-    (best, columns, shortfall, upper), warning, least = start, _CAUTION[by_slot], goal.least
-    latest = best
-    for _ in range(rounds):
-        if (mixed := _mix(columns, goal, 1 if by_slot else market.slots)) is None:
-            break
-        upper, prices, weights, shortfall = mixed
-        tolerance = AIMED_GAPS[by_slot] * max(abs(upper), 1e-3 * goal.unit)
-        if upper - best.value(least) <= tolerance:
-            break
-        latest = market.offer(warning * best.prices + (1 - warning) * prices, latest)
-        best = max(best, latest, key=lambda offer: offer.value(least))
+def best_of(
+    first: SubproblemSolution, second: SubproblemSolution, required: ByRow
+) -> SubproblemSolution:
+    """Return the solution with the higher dual value, or the first if they are tied."""
+    return max(first, second, key=lambda solution: solution.dual_value(required))
 
-        cheapest = np.full(len(latest.cost), np.inf)
-        np.minimum.at(cheapest, columns.block, columns.cost - prices @ columns.usage)
-        gain = cheapest - (latest.cost - prices @ latest.usage)
-        useful = gain > tolerance / len(gain) / 2
-        if not useful.any() and not warning:
-            break
-        warning = _CAUTION[by_slot] * (gain.clip(0).sum() > 0.05 * (upper - best.value(least)))
-        unused = np.where(weights > 0, np.minimum(columns.unused, 0), columns.unused + 1)
-        columns = columns._replace(unused=unused).take(unused < _IDLE_ROUNDS)
-        columns = columns.join(Columns.of(latest).take(useful))
-    return Progress(best, columns, shortfall, upper)
+
+def maximise_dual(
+    dual: LagrangianDual, problem: MasterProblem, start: Progress, stage: Stage, max_rounds: int
+) -> Progress:
+    """Go on from `start` until the stage's gap is reached, or for at most `max_rounds` rounds."""
+    search = _DualSearch(dual, problem, start, stage)
+    search.run(search.solve_pricing, max_rounds)
+    return Progress(search.best, search.columns, search.shortfall, search.upper)

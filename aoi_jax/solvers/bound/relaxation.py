@@ -1,4 +1,7 @@
-"""What the relaxation proves at any size: a floor under `aoi`, and that targets are infeasible."""
+"""What the Lagrangian relaxation proves: a lower bound on the cost, or that targets are infeasible.
+
+Both start with one price for all slots, and then try a price for each phase where that is cheap.
+"""
 
 import copy
 from typing import NamedTuple
@@ -11,24 +14,45 @@ from aoi_jax.model.building import constrained_subsystem
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import ByConstraint, System, cost_scale, with_bounds
-from aoi_jax.solvers.bound.dual import ByRow, Market, Offer
-from aoi_jax.solvers.bound.dual_search import AIMED_GAPS, Columns, Goal, Progress, search
+from aoi_jax.solvers.bound.dual import ByRow, LagrangianDual
+from aoi_jax.solvers.bound.dual_search import (
+    MIN_ROW_SCALE,
+    ONE_PRICE,
+    PRICE_BY_PHASE,
+    Columns,
+    MasterProblem,
+    Progress,
+    Stage,
+    best_of,
+    maximise_dual,
+)
 from aoi_jax.storage.keys import Memo
 
-_ROUNDS, _WORK_BY_SLOT = 100, 6e8
-_DEAR = 1e5, 1e8  # missing a whole target, in usual costs; and once they are known to be feasible
-_INSIDE_EDGE = 1 - 1e-6
-solved = Memo(8)
+_MAX_ROUNDS = 100
+# With a price for each phase, the rounds times the `Arms.work` of each are at most this.
+_MAX_TOTAL_WORK_BY_PHASE = 6e8
+# A search by phase at other bounds has a warm start, so its rounds are divided by this.
+_WARM_START_ROUNDS_DIVISOR = 20
+# The master's penalty for missing a whole target, in typical costs. It caps the prices, so it is
+# higher once the targets have been checked for feasibility.
+_INFEASIBILITY_PENALTY = 1e5
+_INFEASIBILITY_PENALTY_AFTER_CHECK = 1e8
+_MAX_SHORTFALL = 1e-9  # a target that is missed by no more than this share counts as met
+# Infeasible targets are scaled back to this share of the most that the relaxation allows.
+_JUST_INSIDE_EDGE = 1 - 1e-6
+relaxations = Memo(8)
 
 
-class Relaxed(NamedTuple):
-    market: Market
+class Relaxation(NamedTuple):
+    """A system's relaxation, and how far the search for its prices has come."""
+
+    dual: LagrangianDual
     bounds: ByConstraint  # those asked for, with infeasible targets scaled back
     progress: Progress
 
 
 class Bound(NamedTuple):
-    """No policy that meets `bounds` has a lower cost a frame."""
+    """A proof that no policy which meets `bounds` has a cost per frame below `cost`."""
 
     cost: float
     prices: ByConstraint
@@ -36,118 +60,161 @@ class Bound(NamedTuple):
 
 
 def covers(shape: Shape) -> bool:
+    """Return whether the relaxation applies. It knows only the features built into the package."""
     return BUILT_IN_FEATURES.issuperset(shape.features)
 
 
-def _start(market: Market, least: ByRow, prices: ByRow) -> Progress:
-    """Idling keeps every upper bound, so with it there is always a mixture. It is never dropped."""
-    best = market.offer(prices)
-    eager = market.offer(prices * market.is_target, best)
-    system, pooled = market.system, market.block_of_arm
-    most = [
-        arms.source.weight * arms.source.cost(system.max_age) if arms.has_ages else 0 * arms.law[0]
-        for arms, _, _ in market.families
+def _idle_cost(dual: LagrangianDual) -> np.ndarray:
+    """Return each block's cost per frame if its users never send, so that ages stay at the cap."""
+    slot_costs = [
+        arms.source.weight * arms.source.cost(dual.system.max_age)
+        if arms.has_ages
+        else np.zeros(arms.count)
+        for arms, _, _ in dual.families
     ]
-    idle = np.bincount(pooled, market.frame * market.copies * np.concatenate(most))
-    columns = Columns.of(Offer(prices, idle, 0 * best.usage, []), -np.inf)
-    columns = columns.join(Columns.of(best)).join(Columns.of(eager))
-    return Progress(max(best, eager, key=lambda offer: offer.value(least)), columns)
+    frame_costs = dual.mean_length * dual.users_per_arm * np.concatenate(slot_costs)
+    return np.bincount(dual.block_of_arm, frame_costs)
 
 
-def _first_prices(market: Market, slot: float) -> ByRow:
-    return np.append(np.full(market.slots, slot), 4 * slot * (market.signs > 0))
+def _initial_progress(dual: LagrangianDual, required: ByRow, slot_price: float) -> Progress:
+    """Return three first columns for each block, given a guess at the price of a slot.
+
+    The first is to idle. That keeps every upper bound, so the master problem always has a solution,
+    and it is never dropped. The others are the best policies at the guess and with free slots.
+    """
+    target_price = 4 * slot_price
+    prices = np.append(np.full(dual.phases, slot_price), target_price * (dual.signs > 0))
+    at_guess = dual.solve(prices)
+    with_free_slots = dual.solve(prices * dual.is_target, near=at_guess)
+    columns = Columns.for_each_block(_idle_cost(dual), 0 * at_guess.usage, permanent=True)
+    for solution in (at_guess, with_free_slots):
+        columns = columns.join(Columns.for_each_block(solution.cost, solution.usage))
+    return Progress(best_of(at_guess, with_free_slots, required), columns)
 
 
-def _rounds_by_slot(market: Market) -> int:
-    return int(min(_ROUNDS, _WORK_BY_SLOT / (market.work_by_slot + 1))) * (market.slots > 1)
+def _max_rounds_by_phase(dual: LagrangianDual) -> int:
+    if dual.phases == 1:
+        return 0
+    return int(min(_MAX_ROUNDS, _MAX_TOTAL_WORK_BY_PHASE / (dual.work_by_phase + 1)))
 
 
 @on_cpu_in_float64
 def most_of_targets(system: System) -> float:
-    """At most this share of all targets can be met together; 1 if the relaxation meets them."""
+    """Return an upper bound on the share of all targets that can be met together, at most 1.
+
+    The search leaves out the cost of age, and minimises the share by which all targets are missed.
+    A policy that meets a share s of them costs 0, so by weak duality
+
+        g(prices) - (1 - s) prices @ targets <= 0,  that is,  s <= 1 - g / (prices @ targets).
+    """
     from scipy import sparse  # slow to import
 
-    market = Market(constrained_subsystem(system))
-    least = market.least(market.system.bounds)
-    if not (wanted := least * market.is_target).any():
+    dual = LagrangianDual(constrained_subsystem(system))
+    required = dual.required(dual.system.bounds)
+    targets = required * dual.is_target
+    if not targets.any():
         return 1.0
-    goal = Goal(least, sparse.csc_array(wanted[:, None]), 1, 1)
-    found = _start(market, least, _first_prices(market, 0.25 / wanted.sum()))
-    found = search(market, goal, found, False, _ROUNDS)
-    offers = [found.best, search(market, goal, found, True, _rounds_by_slot(market)).best]
+    problem = MasterProblem(required, sparse.csc_array(targets[:, None]), penalty=1, typical_cost=1)
+    # This guess starts the search at `prices @ targets = 1`, which is the penalty.
+    start = _initial_progress(dual, required, slot_price=0.25 / targets.sum())
+    one_price = maximise_dual(dual, problem, start, ONE_PRICE, _MAX_ROUNDS)
+    by_phase = maximise_dual(dual, problem, one_price, PRICE_BY_PHASE, _max_rounds_by_phase(dual))
     shares = [
-        1 - (market.floor(own) + own.prices @ least) / (own.prices @ wanted)
-        for own in offers
-        if own.prices @ wanted > 0 and own.value(least) > 0
+        1 - dual.proven_value(solution, required) / (solution.prices @ targets)
+        for solution in (one_price.best, by_phase.best)
+        if solution.prices @ targets > 0 and solution.dual_value(required) > 0
     ]
     return float(np.clip(min(shares, default=1), 0, 1))
 
 
-def _improved(
-    start: Relaxed, bounds: ByConstraint, by_slot: bool, rounds: int, scaled: bool = False
-) -> Relaxed:
+def _search_from(
+    start: Relaxation, bounds: ByConstraint, stage: Stage, max_rounds: int, checked: bool = False
+) -> Relaxation:
+    """Search for the best prices under some bounds.
+
+    If the result misses a target, the targets are scaled back as far as the relaxation proves
+    necessary, and the search is repeated. `checked` says that this has already been done.
+    """
     from scipy import sparse
 
-    market, system, best = start.market, start.market.system, start.progress.best
-    least = market.least(bounds)
-    unit = max(best.value(market.least(0 * bounds)), cost_scale(system) * market.frame) or 1.0
-    shortfalls = sparse.diags_array(least.clip(1e-4), format="csc")[:, market.is_target]
-    goal = Goal(least, shortfalls, _DEAR[scaled] * unit, unit)
-    found = search(market, goal, start.progress, by_slot, rounds)
-    if found.shortfall > 1e-9 and not scaled:
+    dual = start.dual
+    system = dual.system
+    required = dual.required(bounds)
+    value_at_zero_bounds = start.progress.best.dual_value(dual.required(0 * bounds))
+    typical_cost = max(value_at_zero_bounds, cost_scale(system) * dual.mean_length) or 1.0
+    # Each target has a shortfall of its own, which is measured as a share of that target.
+    shortfalls = sparse.diags_array(required.clip(MIN_ROW_SCALE), format="csc")[:, dual.is_target]
+    penalty = _INFEASIBILITY_PENALTY_AFTER_CHECK if checked else _INFEASIBILITY_PENALTY
+    problem = MasterProblem(required, shortfalls, penalty * typical_cost, typical_cost)
+    progress = maximise_dual(dual, problem, start.progress, stage, max_rounds)
+    if progress.shortfall > _MAX_SHORTFALL and not checked:
         share = most_of_targets(with_bounds(system, bounds))
-        share *= _INSIDE_EDGE if share < 1 else 1
-        within = np.where(system.shape.signs > 0, bounds * share, bounds)
-        return _improved(start, within, by_slot, rounds, scaled=True)
-    return Relaxed(market, bounds, found)
+        if share < 1:
+            share *= _JUST_INSIDE_EDGE
+        scaled_back = np.where(system.shape.signs > 0, bounds * share, bounds)
+        return _search_from(start, scaled_back, stage, max_rounds, checked=True)
+    return Relaxation(dual, bounds, progress)
 
 
 @on_cpu_in_float64
-def at_one_price(system: System) -> Relaxed:
-    """With the same price in every slot."""
+def at_one_price(system: System) -> Relaxation:
+    """Solve the relaxation with the same price in every slot. The result is cached."""
 
-    def solve() -> Relaxed:
-        market = Market(system)
-        start = _start(
-            market, market.least(system.bounds), _first_prices(market, market.first_price())
-        )
-        return _improved(Relaxed(market, system.bounds, start), system.bounds, False, _ROUNDS)
+    def solve() -> Relaxation:
+        dual = LagrangianDual(system)
+        progress = _initial_progress(dual, dual.required(system.bounds), dual.rough_slot_price())
+        start = Relaxation(dual, system.bounds, progress)
+        return _search_from(start, system.bounds, ONE_PRICE, _MAX_ROUNDS)
 
-    return solved.get((problem_key(system), quick.is_on()), solve)
-
-
-def _proved(found: Relaxed) -> Bound:
-    market, bounds, (best, *_) = found
-    cost = market.floor(best) + best.prices @ market.least(bounds)
-    return Bound(float(cost), best.prices[market.slots :][market.row_of], bounds)
+    return relaxations.get((problem_key(system), quick.is_on()), solve)
 
 
-def _by_slot(even: Relaxed) -> Relaxed | None:
-    """None if a price for each slot is no better. Mostly it is not, since deadline users can
-    spread their attempts evenly at no loss. That shows without AoI users who mind the slot."""
-    market, restricted = even.market, copy.copy(even.market)
-    restricted.ages_ignore_slots, least = True, market.least(even.bounds)
-    if not (rounds := _rounds_by_slot(market)):
+def _with_price_by_phase(one_price: Relaxation) -> Relaxation | None:
+    """Go on with a price for each phase. Return None if that is too costly or gains nothing.
+
+    Usually it gains nothing, since deadline users can spread their attempts over the frame at no
+    loss. A cheap search in which the AoI users ignore the phase shows this. It restricts their
+    policies, so its cost is an upper bound on what the full search could prove.
+    """
+    dual, bounds, progress = one_price
+    max_rounds = _max_rounds_by_phase(dual)
+    if not max_rounds:
         return None
-    tried = _improved(even._replace(market=restricted), even.bounds, True, _ROUNDS, scaled=True)
-    if tried.progress.upper <= even.progress.best.value(least) * (1 + 2 * AIMED_GAPS[1]):
+    restricted_dual = copy.copy(dual)
+    restricted_dual.ages_ignore_phase = True
+    start = Relaxation(restricted_dual, bounds, progress)
+    restricted = _search_from(start, bounds, PRICE_BY_PHASE, _MAX_ROUNDS, checked=True).progress
+    value_at_one_price = progress.best.dual_value(dual.required(bounds))
+    if restricted.upper <= value_at_one_price * (1 + 2 * PRICE_BY_PHASE.target_gap):
         return None
-    start = Progress(even.progress.best, tried.progress.columns)
-    return _improved(even._replace(progress=start), even.bounds, True, rounds)
+    start = Relaxation(dual, bounds, Progress(progress.best, restricted.columns))
+    return _search_from(start, bounds, PRICE_BY_PHASE, max_rounds)
+
+
+def proven_bound(relaxation: Relaxation) -> Bound:
+    """Return the lower bound that the best prices so far prove. It needs float64 to be on."""
+    dual, bounds, progress = relaxation
+    cost = dual.proven_value(progress.best, dual.required(bounds))
+    return Bound(cost, dual.constraint_prices(progress.best.prices), bounds)
 
 
 @on_cpu_in_float64
 def lower_bound(system: System, bounds: ByConstraint | None = None) -> Bound:
-    """Under the system's own bounds, or others. The search for those starts from its own."""
-    even = at_one_price(system)
-    by_slot = solved.get((problem_key(system), quick.is_on(), "by slot"), lambda: _by_slot(even))
+    """Bound the cost per frame from below, under the system's bounds on usage or under others.
+
+    The search under other bounds starts from the cached solution under the system's.
+    """
+    one_price = at_one_price(system)
+    key = problem_key(system), quick.is_on(), "by phase"
+    by_phase = relaxations.get(key, lambda: _with_price_by_phase(one_price))
     if bounds is None:
-        return _proved(by_slot or even)
-    found = _improved(even, bounds, False, _ROUNDS)
-    if by_slot:
-        least = even.market.least(found.bounds)
-        best = max(found.progress.best, by_slot.progress.best, key=lambda offer: offer.value(least))
-        start = Progress(best, by_slot.progress.columns.join(found.progress.columns))
-        rounds = 1 + _rounds_by_slot(by_slot.market) // 20
-        found = _improved(by_slot._replace(progress=start), found.bounds, True, rounds)
-    return _proved(found)
+        return proven_bound(by_phase or one_price)
+    at_bounds = _search_from(one_price, bounds, ONE_PRICE, _MAX_ROUNDS)
+    if by_phase:
+        required = one_price.dual.required(at_bounds.bounds)
+        best = best_of(at_bounds.progress.best, by_phase.progress.best, required)
+        columns = by_phase.progress.columns.join(at_bounds.progress.columns)
+        start = by_phase._replace(progress=Progress(best, columns))
+        max_rounds = 1 + _max_rounds_by_phase(by_phase.dual) // _WARM_START_ROUNDS_DIVISOR
+        at_bounds = _search_from(start, at_bounds.bounds, PRICE_BY_PHASE, max_rounds)
+    return proven_bound(at_bounds)

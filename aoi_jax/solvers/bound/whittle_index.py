@@ -1,7 +1,9 @@
-"""The Whittle index of each state of an arm: the price at which an attempt there just pays.
+"""The Whittle index of each state of an AoI user's arm.
 
-What an attempt saves, after its price, is piecewise linear in that price. So a solve near a state's
-index gives that index exactly, by the slope. Each round solves at the estimates so far.
+The index is the price of an attempt at which the advantage of an attempt in that state falls to 0.
+The advantage is piecewise linear in the price. So a solve at a price near the index gives the index
+exactly, by one Newton step. Each round solves the arm at many prices at once, narrows a bracket
+around every state's index, and takes the new estimates as the next prices.
 """
 
 import math
@@ -10,90 +12,147 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from aoi_jax.solvers.bound import arm_dp
+from aoi_jax.solvers.bound import age_dp
+from aoi_jax.solvers.bound.arm_dp import ArmPrices
 from aoi_jax.solvers.bound.arms import Arms
-from aoi_jax.solvers.bound.subproblems import in_chunks, respond
+from aoi_jax.solvers.bound.subproblems import in_batches, solve_arms
 
-_FEWEST_PRICES, _MOST_PRICES = 32, 1024
-_WORK, _NUMBERS_AT_ONCE = 3e7, 2**23  # of one sweep at all prices; of one arm's savings
-_ROUNDS, _ROUNDS_IF_SAMPLED, _GOLDEN = 12, 4, 0.618
-_SETTLED, _TIE = 1e-7, 1e-5
+# The number of prices in a round is a power of 2 between these two.
+_MIN_PRICES = 32
+_MAX_PRICES = 1024
+# Within that range, these limit `Arms.work` at all prices, and one arm's states times prices.
+_MAX_WORK = 3e7
+_MAX_ADVANTAGES = 2**23
+_MAX_ROUNDS = 12
+# With more states than prices, each round solves at only a sample of the estimates.
+_MAX_ROUNDS_IF_SAMPLED = 4
+# Shifting that sample by the golden ratio in each round keeps it away from the earlier samples.
+_SAMPLE_SHIFT = 0.618
+_INDEX_TOLERANCE = 1e-7  # the search stops when no estimate changes by more than this share
+_TIE_TOLERANCE = 1e-5  # the test of indexability ignores advantages below this share of the price
+
 ByState = Float[np.ndarray, " states"]
+ByStateAndPrice = Float[np.ndarray, "states prices"]
 
 
-class _Side(NamedTuple):
-    """For each state: the nearest price on one side of its index, and the net saving there."""
+class _BracketEnd(NamedTuple):
+    """For each state, the nearest price so far on one side of its index, and the results there."""
 
     price: ByState
-    net: ByState
+    advantage: ByState
     slope: ByState
 
-    def moved(self, where: np.ndarray, other: "_Side") -> "_Side":
-        return _Side(*(np.where(where, new, old) for new, old in zip(other, self, strict=True)))
+    def replaced(self, where: np.ndarray, other: "_BracketEnd") -> "_BracketEnd":
+        pairs = zip(other, self, strict=True)
+        return _BracketEnd(*(np.where(where, new, old) for new, old in pairs))
+
+    def take(self, states: np.ndarray) -> "_BracketEnd":
+        return _BracketEnd(*(array[states] for array in self))
 
 
-def _nets(arm: Arms, prices: Float[np.ndarray, " prices"]) -> list[Float[np.ndarray, "..."]]:
-    """Each state's net saving and its slope, with a column for each price."""
-    copies, tariff = arm.take(np.zeros(len(prices), int)), arm_dp.Tariff(prices[None], 0 * prices)
-    best = respond(copies, np.ones(1), tariff)
-    both = in_chunks(arm_dp.savings_with_slope, copies, 1, tariff, best.anchors, best.drift)
-    return [own.reshape(-1, len(prices)) for own in both]
+def _advantages_at(
+    arm: Arms, prices: Float[np.ndarray, " prices"]
+) -> tuple[ByStateAndPrice, ByStateAndPrice]:
+    """Return each state's advantage of an attempt at each price, and its slope in the price."""
+    copies = arm.take(np.zeros(len(prices), int))
+    arm_prices = ArmPrices(attempt=prices[None], delivery=0 * prices)
+    solution = solve_arms(copies, np.ones(1), arm_prices)
+    inputs = arm_prices, solution.boundary, solution.boundary_slope
+    advantage, slope = in_batches(age_dp.advantages_and_slopes, copies, 1, *inputs)
+    return advantage.reshape(-1, len(prices)), slope.reshape(-1, len(prices))
 
 
-def _estimate(low: _Side, high: _Side) -> ByState:
-    """By the tangent of the nearer side, if that stays between the two, and else by the chord."""
-    chord = low.price + (high.price - low.price) * low.net / (low.net - high.net).clip(1e-300)
-    steps = [own.net / (-own.slope).clip(1e-12) for own in (low, high)]
-    tangent = np.where(steps[0] < -steps[1], low.price + steps[0], high.price + steps[1])
-    return np.where((low.price <= tangent) & (tangent <= high.price), tangent, chord)
+def _narrowed(
+    low: _BracketEnd,
+    high: _BracketEnd,
+    prices: Float[np.ndarray, " prices"],
+    advantage: ByStateAndPrice,
+    slope: ByStateAndPrice,
+) -> tuple[_BracketEnd, _BracketEnd]:
+    """Narrow each bracket around the first of the ascending prices at which the arm is passive."""
+    states = np.arange(len(advantage))
+
+    def at(column: np.ndarray) -> _BracketEnd:
+        return _BracketEnd(prices[column], advantage[states, column], slope[states, column])
+
+    is_passive = advantage <= 0
+    first_passive = np.where(is_passive.any(axis=1), is_passive.argmax(axis=1), len(prices))
+    below = at(np.maximum(first_passive - 1, 0))
+    above = at(np.minimum(first_passive, len(prices) - 1))
+    high = high.replaced((above.advantage <= 0) & (above.price < high.price), above)
+    is_inside = (below.price > low.price) & (below.price < high.price)
+    return low.replaced((below.advantage > 0) & is_inside, below), high
 
 
-def _of_one_arm(arm: Arms, count: int, real: Bool[np.ndarray, " states"]) -> tuple[ByState, bool]:
-    ages = np.arange(1.0, arm.axes[0].last + 1)[:, None]
+def _estimate(low: _BracketEnd, high: _BracketEnd) -> ByState:
+    """Take a Newton step from the nearer end, or a secant step if that would leave the bracket."""
+    fall = (low.advantage - high.advantage).clip(1e-300)
+    secant = low.price + (high.price - low.price) * low.advantage / fall
+    step_up = low.advantage / (-low.slope).clip(1e-12)
+    step_down = high.advantage / (-high.slope).clip(1e-12)
+    newton = np.where(step_up < -step_down, low.price + step_up, high.price + step_down)
+    return np.where((low.price <= newton) & (newton <= high.price), newton, secant)
+
+
+def _indices_of_one_arm(
+    arm: Arms, price_count: int, needs_index: Bool[np.ndarray, " states"]
+) -> tuple[ByState, bool]:
+    """Return the index of each state, and whether the arm is indexable at the prices tried."""
+    states = len(needs_index)
+    ages = np.arange(1.0, arm.max_age + 1)[:, None]
     costs = (arm.source.weight * arm.source.cost(ages)).ravel()
-    if not (rises := np.diff(costs)).any():
-        return np.zeros(len(real)), True
-    # No delivery saves more than the cap's cost for `max_age` slots.
-    ends = rises[rises > 0].min() / 4, 2 * (costs[-1] - costs[0]) * len(costs)
-    prices, rows = np.append(0, np.geomspace(*ends, count - 1)), np.arange(len(real))
-    low, high = (_Side(*np.full((3, len(real)), price)) for price in (-1.0, np.inf))
-    index, indexable = np.zeros(len(real)), True
-    for turn in range(_ROUNDS if real.sum() <= count else _ROUNDS_IF_SAMPLED):
-        net, slope = _nets(arm, prices)
-        margin = _TIE * (prices + ends[0])
-        rested = np.logical_or.accumulate(net < -margin, axis=1)
-        indexable &= not (rested & (net > margin))[real].any()
-        passive = np.where((net <= 0).any(axis=1), (net <= 0).argmax(axis=1), count)
-        below, above = (
-            _Side(prices[own], net[rows, own], slope[rows, own])
-            for own in (np.maximum(passive - 1, 0), np.minimum(passive, count - 1))
-        )
-        high = high.moved((above.net <= 0) & (above.price < high.price), above)
-        low = low.moved(
-            (below.net > 0) & (below.price > low.price) & (below.price < high.price), below
-        )
-        pays = real & (low.price >= 0) & np.isfinite(high.price)
-        earlier, index = index, np.zeros(len(real))
-        index[pays] = _estimate(*(_Side(*(own[pays] for own in side)) for side in (low, high)))
-        if np.allclose(index, earlier, rtol=_SETTLED, atol=0):
+    cost_rises = np.diff(costs)
+    if not cost_rises.any():
+        return np.zeros(states), True
+    small_price = cost_rises[cost_rises > 0].min() / 4
+    # No delivery saves more than the whole range of costs in each of `max_age` slots.
+    large_price = 2 * (costs[-1] - costs[0]) * len(costs)
+    prices = np.append(0, np.geomspace(small_price, large_price, price_count - 1))
+
+    # The prices -1 and infinity mark the ends that have not been found yet.
+    low = _BracketEnd(*np.full((3, states), -1.0))
+    high = _BracketEnd(*np.full((3, states), np.inf))
+    index = np.zeros(states)
+    is_indexable = True
+    max_rounds = _MAX_ROUNDS if needs_index.sum() <= price_count else _MAX_ROUNDS_IF_SAMPLED
+    for round_number in range(max_rounds):
+        advantage, slope = _advantages_at(arm, prices)
+        margin = _TIE_TOLERANCE * (prices + small_price)
+        was_passive = np.logical_or.accumulate(advantage < -margin, axis=1)
+        if (was_passive & (advantage > margin))[needs_index].any():
+            is_indexable = False
+
+        low, high = _narrowed(low, high, prices, advantage, slope)
+        is_bracketed = needs_index & (low.price >= 0) & np.isfinite(high.price)
+        previous_index = index
+        index = np.zeros(states)
+        index[is_bracketed] = _estimate(low.take(is_bracketed), high.take(is_bracketed))
+        if np.allclose(index, previous_index, rtol=_INDEX_TOLERANCE, atol=0):
             break
-        distinct = np.unique(index[pays])
-        places = (np.arange(count) + turn * _GOLDEN % 1) / count  # a sample shifts each round
-        prices = distinct[(places * len(distinct)).astype(int)]
-    return index, indexable
+        estimates = np.unique(index[is_bracketed])
+        quantiles = (np.arange(price_count) + round_number * _SAMPLE_SHIFT % 1) / price_count
+        prices = estimates[(quantiles * len(estimates)).astype(int)]
+    return index, is_indexable
 
 
 def whittle_indices(arms: Arms) -> tuple[Float[np.ndarray, "..."], Bool[np.ndarray, " arms"]]:
-    """By link state, the source's levels, and arm; and whether each arm is indexable.
+    """Return the Whittle indices of AoI users' arms, and whether each arm is indexable.
 
-    That is so if no state in which an attempt has stopped paying starts again at a higher price.
+    The indices have the axes (link state, *the source's state variables, arm). They are 0 in states
+    that cannot occur or have nothing to send. An arm is indexable if no state that is passive at
+    one price becomes active again at a higher price.
     """
-    sizes = len(arms.law), *(own.size for own in arms.grid.values())
-    variables = {name: own.variable_values(0)[..., 0] for name, own in arms.grid.items()}
-    real = arms.source.can_send(variables) & (variables.get("update", 1) <= variables["age"])
-    real = np.broadcast_to(real, sizes).ravel()
-    most = min(_WORK / arms.work(1), _NUMBERS_AT_ONCE / math.prod(sizes), 2 * real.sum() - 1)
-    count = 2 ** int(math.log2(np.clip(most, _FEWEST_PRICES, _MOST_PRICES)))
-    found = [_of_one_arm(arms.take(np.array([n])), count, real) for n in range(arms.count)]
-    indices, indexable = zip(*found, strict=True)
-    return np.stack(indices, axis=-1).reshape(*sizes, -1), np.array(indexable)
+    shape = arms.link_states, *(axis.size for axis in arms.grid.values())
+    variables = {name: axis.variable_values(0)[..., 0] for name, axis in arms.grid.items()}
+    can_occur = variables.get("update", 1) <= variables["age"]
+    needs_index = np.broadcast_to(arms.source.can_send(variables) & can_occur, shape).ravel()
+
+    affordable = min(_MAX_WORK / arms.work(1), _MAX_ADVANTAGES / math.prod(shape))
+    useful = 2 * needs_index.sum() - 1  # Rounded down to a power of 2, this covers every state.
+    price_count = 2 ** int(math.log2(np.clip(min(affordable, useful), _MIN_PRICES, _MAX_PRICES)))
+    results = [
+        _indices_of_one_arm(arms.take(np.array([arm])), price_count, needs_index)
+        for arm in range(arms.count)
+    ]
+    indices, is_indexable = zip(*results, strict=True)
+    return np.stack(indices, axis=-1).reshape(*shape, -1), np.array(is_indexable)

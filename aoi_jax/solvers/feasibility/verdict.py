@@ -1,27 +1,36 @@
-"""Can any policy meet the constraints? Exactly where that fits, else by necessary conditions."""
+"""Whether any policy can meet the constraints.
+
+The answer is the headroom: the largest factor by which all targets can be multiplied together,
+while the budgets stay as they are. The targets are feasible if it is at least 1. Column generation
+finds it exactly where the DP of the users with a target is small enough. Otherwise, necessary
+conditions bound it from above.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.building import constrained_subsystem
 from aoi_jax.model.system import ByConstraint, System, with_bounds, with_values
 from aoi_jax.solvers.bound.relaxation import covers, most_of_targets
+from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
 from aoi_jax.solvers.feasibility import workload
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.column_generation import best_mixture
-from aoi_jax.solvers.optimum.best_response import Request, respond
+from aoi_jax.solvers.optimum.best_response import Request, Response, respond
 
-MET = 1e-9  # a bound that is missed by less than this share counts as met
-MOST_WORK = 1_000_000  # cells times choices, of the constrained users, for the exact test
-_ROUNDS_PER_CONSTRAINT = 150
+# A bound that is missed by less than this share of itself counts as met.
+FEASIBILITY_TOLERANCE = 1e-9
+# The exact test runs if states times slots times actions, of the users with a target, is at most:
+_MAX_EXACT_WORK = 1_000_000
+_MAX_ROUNDS_PER_CONSTRAINT = 150
 
 
 class Headroom(NamedTuple):
     """Bounds on the largest factor by which all targets together can be multiplied.
 
-    Targets here are all lower bounds on usage. Upper bounds stay as they are.
+    Every lower bound on usage counts as a target here. Upper bounds on usage stay as they are.
     """
 
     lower: float
@@ -29,78 +38,157 @@ class Headroom(NamedTuple):
 
     @property
     def infeasible(self) -> bool:
-        return self.upper < 1 - MET
+        """Whether it is proved that no policy meets the targets."""
+        return self.upper < 1 - FEASIBILITY_TOLERANCE
+
+
+class _Master(NamedTuple):
+    """The solution of a restricted master problem."""
+
+    factor: float  # the mixture meets all targets multiplied by this
+    multipliers: Float[np.ndarray, " rows"]
+
+
+class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
+    """Narrows `lower` and `upper` until they meet, or until `lower` reaches `enough`.
+
+    The master problem finds the mixture that keeps the budgets and comes closest to `upper` times
+    the targets, which gives `lower`. The system has no cost of age, so pricing finds the policy
+    with the largest `prices @ usage`, where the usage of a budget is negated. That gives
+
+        headroom <= (max(prices @ usage) + prices @ budgets) / (prices @ targets).
+    """
+
+    def __init__(self, system: System, upper: float, enough: float) -> None:
+        self.system = system
+        self.bounds = system.bounds
+        self.is_budget = system.shape.signs < 0
+        self.is_target = ~self.is_budget & (self.bounds > 0)
+        self.has_row = self.is_target | self.is_budget  # A target of 0 is always met.
+        self.row_scale = np.where(self.bounds > 0, self.bounds, 1)
+        self.lower = 0.0
+        self.upper = upper
+        self.enough = enough
+        self.usage_by_policy: list[ByConstraint] = []
+        if self.is_budget.any():
+            # Idling keeps every budget, so with it the master problem always has a solution.
+            self.usage_by_policy.append(np.zeros(len(self.bounds)))
+        self.max_rounds = _MAX_ROUNDS_PER_CONSTRAINT * self.has_row.sum()
+        self.responses_seen = 0
+
+    def solve_master(self) -> _Master:
+        shares = np.array(self.usage_by_policy).T / self.row_scale[:, None]
+        budget_surplus = shares + (self.bounds > 0)[:, None]
+        target_surplus = shares / self.upper - 1
+        surplus = np.where(self.is_budget[:, None], budget_surplus, target_surplus)
+        # The only cost is one shortfall, which all targets have in common.
+        shortfall = self.is_target[self.has_row, None].astype(float)
+        costs = np.zeros(len(self.usage_by_policy))
+        weights, multipliers = best_mixture(costs, surplus[self.has_row], np.ones(1), shortfall)
+        return _Master((shares[self.is_target] @ weights).min(), multipliers)
+
+    def should_stop(self, master: _Master) -> bool:
+        self.lower = max(self.lower, master.factor)
+        return (
+            self.lower >= min(self.enough, self.upper * (1 - FEASIBILITY_TOLERANCE / 10))
+            or not master.multipliers[self.is_target[self.has_row]].any()
+            or self.responses_seen == self.max_rounds
+        )
+
+    def pricing_problem(self, master: _Master) -> Request:
+        # Undo the scaling of the rows. Only ratios of prices matter, so where the targets' rows
+        # were divided by `upper`, the budgets' prices can be multiplied by it.
+        rows = self.has_row
+        budget_factor = np.where(self.is_budget[rows], self.upper, 1)
+        prices = np.zeros(len(self.bounds))
+        prices[rows] = master.multipliers / self.row_scale[rows] * budget_factor
+        return Request(self.system, prices)
+
+    def add_columns(self, master: _Master | None, answer: Response) -> bool:
+        self.usage_by_policy.append(answer.usage)
+        self.responses_seen += 1
+        most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.floor
+        self.upper = min(self.upper, most_earned / (answer.prices @ (self.bounds * self.is_target)))
+        return self.upper > 0
 
 
 @with_float64
-def _cutting_planes(system: System, upper: float, enough: float) -> Headroom:
-    """Mix the policies with the most priced usage, until the bounds meet or `lower >= enough`."""
-    bounds, limited = system.bounds, system.shape.signs < 0
-    wanted, size = ~limited & (bounds > 0), np.where(bounds > 0, bounds, 1)
-    rows, prices, lower = wanted | limited, wanted / size, 0.0
-    usages = [np.zeros(len(bounds))] * bool(limited.any())  # idling keeps any upper bound
-    for _ in range(_ROUNDS_PER_CONSTRAINT * rows.sum()):
-        (response,) = respond([Request(system, prices)])
-        usages.append(response.usage)
-        most = prices @ (bounds * limited) - response.floor
-        upper = min(upper, most / (prices @ (bounds * wanted)))
-        if upper <= 0:
-            return Headroom(0.0, 0.0)
-        shares = np.array(usages).T / size[:, None]
-        surplus = np.where(limited[:, None], shares + (bounds > 0)[:, None], shares / upper - 1)
-        shortfall = wanted[rows, None].astype(float)
-        weights, duals = best_mixture(np.zeros(len(usages)), surplus[rows], np.ones(1), shortfall)
-        lower = max(lower, (shares[wanted] @ weights).min())
-        if lower >= min(enough, upper * (1 - MET / 10)) or not duals[wanted[rows]].any():
-            break
-        prices = np.zeros(len(bounds))
-        prices[rows] = duals / size[rows] * np.where(limited[rows], upper, 1)
-    return Headroom(min(lower, upper), upper)
+def _exact_headroom(system: System, upper: float, enough: float) -> Headroom:
+    """Find the headroom, given an upper bound on it. Stop early if it is at least `enough`."""
+
+    def best_response(request: Request) -> Response:
+        return respond([request])[0]
+
+    search = _HeadroomSearch(system, upper, enough)
+    # The first prices give each whole target the same worth.
+    first_response = best_response(Request(system, search.is_target / search.row_scale))
+    if search.add_columns(None, first_response):
+        search.run(best_response, search.max_rounds)
+    if search.upper <= 0:
+        return Headroom(0.0, 0.0)
+    return Headroom(min(search.lower, search.upper), search.upper)
+
+
+def _is_positive_target(system: System) -> np.ndarray:
+    return system.bounds * system.shape.signs > 0
 
 
 def has_closed_form(system: System) -> bool:
-    """Whether `headroom` needs no dynamic program."""
-    targets = np.count_nonzero(system.bounds * system.shape.signs > 0)
-    lower = (usage for usage in system.shape.constraints if usage.at_least)
-    extended = (system.shape.members[usage.user].features for usage in lower)
-    return targets == 0 or (targets == 1 and not system.shape.system_features and not any(extended))
+    """Return whether `headroom` needs no DP: with no target, or with one in the basic model."""
+    shape = system.shape
+    targets = np.count_nonzero(_is_positive_target(system))
+    has_features = bool(shape.system_features) or any(
+        shape.members[constraint.user].features
+        for constraint in shape.constraints
+        if constraint.at_least
+    )
+    return targets == 0 or (targets == 1 and not has_features)
 
 
 def is_exact(system: System) -> bool:
-    """Whether `headroom` can afford the exact test."""
+    """Return whether the system is small enough for `headroom` to run the exact test."""
     grid = Grid.reachable(constrained_subsystem(system).shape)
-    return grid.within_limits and grid.cells * grid.action_count <= MOST_WORK
+    return grid.within_limits and grid.cells * grid.action_count <= _MAX_EXACT_WORK
 
 
 def headroom(system: System, *, precise: bool = False, force_exact: bool = False) -> Headroom:
-    """Unless `precise`, stop as soon as the targets are shown to be feasible."""
-    if not (system.bounds * system.shape.signs > 0).any():
+    """Bound the factor by which all targets can be multiplied, trying the cheapest tests first.
+
+    Args:
+        system: Only its users with a target matter, since the others can be left waiting.
+        precise: Whether to go on after the targets are shown to be feasible.
+        force_exact: Whether to run the exact test even where `is_exact` finds it too large.
+    """
+    if not _is_positive_target(system).any():
         return Headroom(np.inf, np.inf)
     system = with_values(constrained_subsystem(system), discount=1)
-    basic = not system.shape.features
-    wanted = system.bounds * system.shape.signs > 0
-    if basic:
-        upper = float((workload.capacity_alone(system)[wanted] / system.bounds[wanted]).min())
+    is_basic = not system.shape.features
+    if is_basic:
+        is_target = _is_positive_target(system)
+        upper = float((workload.capacity_alone(system)[is_target] / system.bounds[is_target]).min())
     else:
         upper = workload.attempts_bound(system)
     if has_closed_form(system) or upper == 0:
         return Headroom(upper, upper)
-    exact = force_exact or is_exact(system)
-    if basic and not exact:
+
+    use_exact_test = force_exact or is_exact(system)
+    if is_basic and not use_exact_test:
         upper = min(upper, workload.workload_bound(system))
-    if basic and not precise and upper > 1 and workload.shares_for_targets(system).sum() <= 1:
-        return Headroom(1.0, upper)
-    if exact:
-        return _cutting_planes(system, upper, np.inf if precise else 1.0)
-    share = most_of_targets(system) if covers(system.shape) else 1
-    return Headroom(0.0, min(upper, share) if share < 1 else upper)
+    if is_basic and not precise and upper > 1 and workload.shares_for_targets(system).sum() <= 1:
+        return Headroom(1.0, upper)  # Even a policy that picks users at random meets the targets.
+    if use_exact_test:
+        return _exact_headroom(system, upper, enough=np.inf if precise else 1.0)
+    if covers(system.shape) and (share := most_of_targets(system)) < 1:
+        upper = min(upper, share)
+    return Headroom(0.0, upper)
 
 
 def scaled_targets(system: System, bounds: ByConstraint, factor: float) -> ByConstraint:
+    """Multiply the targets among the bounds by a factor, and leave the budgets as they are."""
     return np.where(system.shape.signs > 0, bounds * factor, bounds)
 
 
 def attainable(system: System, bounds: ByConstraint) -> ByConstraint:
-    """The bounds, with any infeasible targets scaled back to the edge of the feasible region."""
+    """Return the bounds, with infeasible targets scaled back to the edge of the feasible region."""
     factor = headroom(with_bounds(system, bounds), force_exact=True).lower
     return scaled_targets(system, bounds, min(1.0, factor))

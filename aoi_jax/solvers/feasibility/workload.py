@@ -1,4 +1,7 @@
-"""Quick answers about the throughput at any size. All but the last are for the basic model."""
+"""Quick bounds on the throughput, for systems of any size.
+
+`attempts_bound` holds with every feature. The other functions are for the basic model.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,77 +12,117 @@ from aoi_jax.model.system import System
 from aoi_jax.storage.keys import Memo
 
 ByUser = Float[np.ndarray, " deadline"]
+_BISECTION_STEPS = 40
+_HUGE_HEADROOM = 1e9  # stands in where no bound is known
 _capacities = Memo(256)
 
 
+def _frame_survival(system: System) -> Float[np.ndarray, " slots"]:
+    """Return the probability that a frame has at least 1, 2, ... slots."""
+    return system.length.mass[::-1].cumsum()[::-1][1:]
+
+
 def throughput_alone(system: System, shares: ByUser) -> ByUser:
-    """Deliveries per frame if each slot is offered to each user at random, with its share."""
-    channels, packet_distribution = system.deadline_channels, system.packet_distribution
-    p11, p01 = (p[:, None] for p in channels)
-    good = packet_distribution * channels.stationary()[:, None]  # by packets left
-    bad, total = packet_distribution - good, np.zeros(len(shares))
-    for reaches_slot in system.length.mass[::-1].cumsum()[::-1][1:]:
+    """Return each user's deliveries per frame, if it gets each slot with probability `shares`."""
+    channels = system.deadline_channels
+    p11 = channels.p11[:, None]
+    p01 = channels.p01[:, None]
+    # The joint distribution of the channel's state and the packets left, for each user.
+    good = system.packet_distribution * channels.stationary()[:, None]
+    bad = system.packet_distribution - good
+    throughput = np.zeros(len(shares))
+    for slot_probability in _frame_survival(system):
         good, bad = good * p11 + bad * p01, good * (1 - p11) + bad * (1 - p01)
-        sent = good[:, 1:] * shares[:, None]
-        good[:, 1:] -= sent
-        good[:, :-1] += sent
-        total += reaches_slot * sent.sum(axis=1)
-    return total
+        delivered = good[:, 1:] * shares[:, None]
+        good[:, 1:] -= delivered
+        good[:, :-1] += delivered
+        throughput += slot_probability * delivered.sum(axis=1)
+    return throughput
 
 
 def capacity_alone(system: System) -> ByUser:
-    """Each user's largest throughput, which it has when it takes every slot."""
-    key, everything = system_key(system, ("V", "discount", "bound")), np.ones(len(system.target))
-    return _capacities.get(key, lambda: throughput_alone(system, everything))
+    """Return each user's largest throughput, which it has when it gets every slot."""
+    key = system_key(system, ignoring=("V", "discount", "bound"))
+    every_slot = np.ones(len(system.target))
+    return _capacities.get(key, lambda: throughput_alone(system, every_slot))
 
 
 def shares_for_targets(system: System) -> ByUser:
-    """The least share of slots, offered at random, that meets each target; 1 where none does."""
-    low, high = np.zeros(len(system.target)), np.sign(system.target)
-    for _ in range(40):
+    """Return the least share of random slots that meets each target, or 1 where none does."""
+    low = np.zeros(len(system.target))
+    high = np.sign(system.target)  # A target of 0 gets a share of exactly 0.
+    for _ in range(_BISECTION_STEPS):
         middle = (low + high) / 2
-        enough = throughput_alone(system, middle) >= system.target
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        is_enough = throughput_alone(system, middle) >= system.target
+        low = np.where(is_enough, low, middle)
+        high = np.where(is_enough, middle, high)
     return high
 
 
-def workload_bound(system: System) -> float:
-    """An upper bound on the headroom: a set of users' attempts must fit in the slots it can use.
+def _attempts_to_empty(
+    packets: Float[np.ndarray, " counts"], success: float, slots: int
+) -> Float[np.ndarray, " slots"]:
+    """Return the probability that emptying a queue takes 0, 1, ..., `slots - 1` attempts.
 
-    This is the condition of Hou, Borkar and Kumar. A channel with memory is replaced by a Bernoulli
-    one at its better probability, which can only help. The sets tried are the most demanding user,
-    the two most demanding, and so on.
+    `packets` is the distribution of its length, and each attempt succeeds independently.
     """
-    success, packet_distribution = np.maximum(*system.deadline_channels), system.packet_distribution
-    arrivals, slots = (
-        packet_distribution @ np.arange(packet_distribution.shape[1]),
-        system.shape.frame_length,
-    )
-    longer_than = system.length.mass[::-1].cumsum()[::-1][1:]
-    work = np.eye(1, slots)[0]  # the law of the attempts that empty the set's queues, up to `slots`
-    load, bound = 0.0, np.inf
-    for user in np.argsort(-system.target / arrivals, kind="stable"):
+    attempts_needed = np.zeros(slots)
+    attempts_needed[0] = packets[0]
+    delivered = np.eye(1, len(packets))[0]  # the distribution of the successes so far
+    for attempt in range(1, slots):
+        attempts_needed[attempt] = success * delivered[:-1] @ packets[1:]
+        delivered = delivered * (1 - success) + np.append(0, delivered[:-1]) * success
+    return attempts_needed
+
+
+def workload_bound(system: System) -> float:
+    """Bound the headroom from above by the workload condition of Hou, Borkar and Kumar (2009).
+
+    The attempts that a set of users needs must fit in the slots that it can use:
+
+        sum over the set of target / p <= E[min(frame length, attempts that empty its queues)].
+
+    A channel with memory is replaced by a Bernoulli channel at its better probability, which can
+    only help. The sets that are tried are the user whose target is the largest share of its
+    arrivals, the two such users, and so on.
+    """
+    success = np.maximum(*system.deadline_channels)
+    packets = system.packet_distribution
+    mean_arrivals = packets @ np.arange(packets.shape[1])
+    slots = system.shape.frame_length
+    frame_survival = _frame_survival(system)
+    attempts_to_empty_set = np.eye(1, slots)[0]  # a distribution, cut off at `slots`
+    workload = 0.0
+    bound = np.inf
+    for user in np.argsort(-system.target / mean_arrivals, kind="stable"):
         if system.target[user] == 0 or success[user] == 0:
             continue
-        own, sent = np.zeros(slots), np.eye(1, packet_distribution.shape[1])[0]
-        own[0] = packet_distribution[user, 0]
-        for attempts in range(1, slots):
-            own[attempts] = success[user] * sent[:-1] @ packet_distribution[user, 1:]
-            sent = sent * (1 - success[user]) + np.append(0, sent[:-1]) * success[user]
-        work = np.convolve(work, own)[:slots]
-        load += system.target[user] / success[user]
-        bound = min(bound, longer_than @ (1 - work.cumsum()) / load)
+        attempts_to_empty_user = _attempts_to_empty(packets[user], success[user], slots)
+        attempts_to_empty_set = np.convolve(attempts_to_empty_set, attempts_to_empty_user)[:slots]
+        workload += system.target[user] / success[user]
+        usable_slots = frame_survival @ (1 - attempts_to_empty_set.cumsum())
+        bound = min(bound, usable_slots / workload)
     return bound
 
 
 def attempts_bound(system: System) -> float:
-    """An upper bound on the headroom: even in its best state, a link needs so many attempts."""
-    users, slots = range(system.shape.users), float(system.mean_length)
-    best = system.gather_users(users, [group.link.success().max(axis=0) for group in system.groups])
+    """Bound the headroom from above by counting attempts.
+
+    Even with its link always in the best state, a user needs `target / p` attempts in a frame.
+    They must fit in its budget and in the frame, and those of all users in the transmissions.
+    """
+    users = range(system.shape.users)
+    slots = float(system.mean_length)
     target = system.constraint_entries(Target, users, system.bounds, 0)
-    allowed = np.minimum(system.constraint_entries(Budget, users, system.bounds, np.inf), slots)
-    if not (wanted := target > 0).any():  # another kind of lower bound
-        return 1e9
-    attempts = target[wanted] / np.maximum(best[wanted], 1e-300)
-    together = system.transmissions * slots / attempts.sum()
-    return float(min((allowed[wanted] / attempts).min(), together) * best[wanted].all())
+    has_target = target > 0
+    if not has_target.any():  # The lower bounds are of a kind from outside the package.
+        return _HUGE_HEADROOM
+    best_by_group = [group.link.success().max(axis=0) for group in system.groups]
+    best_success = system.gather_users(users, best_by_group)[has_target]
+    if not best_success.all():
+        return 0.0
+    attempts = target[has_target] / np.maximum(best_success, 1e-300)
+    budget = system.constraint_entries(Budget, users, system.bounds, np.inf)
+    each_alone = (np.minimum(budget, slots)[has_target] / attempts).min()
+    all_together = system.transmissions * slots / attempts.sum()
+    return float(min(each_alone, all_together))

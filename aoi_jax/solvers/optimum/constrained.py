@@ -1,10 +1,17 @@
-"""The exact constrained optimum, by cutting planes on the constraints' prices.
+"""The exact optimum of the constrained MDP, by column generation over policies of the whole system.
 
-Each best response is a policy that can be mixed in, which bounds the optimum from above, and a
-Lagrangian cut, which bounds it from below. The small linear program over them sets the next prices.
+Write every constraint as `usage >= required`, with budgets negated. For any prices >= 0, the best
+response is the policy with the least `cost - prices @ usage`. It bounds the optimum on both sides:
+
+- From below, by weak duality: optimum >= min(cost - prices @ usage) + prices @ required. This
+  inequality is the response's cut.
+- From above, since any mixture of responses that meets the constraints can be attained.
+
+The master problem finds the cheapest such mixture, and its multipliers are the next prices.
 """
 
 import math
+from collections import deque
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,137 +24,235 @@ from aoi_jax.errors import NotConverged
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, cost_scale, frame_cost_per_aoi, with_values
-from aoi_jax.solvers.feasibility.verdict import MET, attainable
+from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
+from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.column_generation import best_mixture
 from aoi_jax.solvers.optimum.best_response import Request, Response, respond
 from aoi_jax.storage.keys import Memo
 
+# A larger relative gap between the lower and the upper bound is a failure.
 PROMISED_GAP = 1e-5
-_AIMED_GAP = 1e-7  # tighter than promised, since prices settle more slowly than the value
-_NEARLY_FREE = 1e-3  # some costs have an optimum of 0, so below this share gaps are absolute
-_ROUNDS_PER_CONSTRAINT = 150
-SOLVES_ON_A_GPU = 16
+# The search aims for less than it promises, since prices converge more slowly than the value.
+_TARGET_GAP = 1e-7
+# Some costs have an optimum of 0. So below this share of a typical cost, gaps are absolute.
+_NEGLIGIBLE_COST_SHARE = 1e-3
+_MAX_ROUNDS_PER_CONSTRAINT = 150
+# Each row of the master problem is divided by its bound, or by this if the bound is smaller.
+_MIN_ROW_SCALE = 1e-3
+_PRICE_CAP_GROWTH = 4
+# The search gives up when the price cap is so many times a typical cost.
+_MAX_RELATIVE_PRICE_CAP = 1e14
+# Prices count as converged under their cap if pricing gains no more than this share of the cost.
+_SMALL_IMPROVEMENT = 1e-2
+SOLVES_ON_A_GPU = 16  # how many problems a GPU solves in one batch
 solutions = Memo(8)
+
+
+class Problem(NamedTuple):
+    """Minimise a system's `aoi` under some bounds on usage, which must be feasible."""
+
+    system: System
+    bounds: ByConstraint
+    known: tuple[Response, ...] = ()  # earlier responses of the same system, for a warm start
 
 
 class Solution(NamedTuple):
     """The least `aoi` under `bounds` lies between `lower` and `upper`."""
 
-    bounds: ByConstraint
+    bounds: ByConstraint  # as asked for, or looser within the feasibility tolerance
     lower: float
     upper: float
-    cut: Response  # the one that proves `lower`
+    cut: Response  # the response whose cut proves `lower`
     responses: tuple[Response, ...]
-    weights: Float[np.ndarray, " responses"]  # mixing the responses so attains `upper`
+    weights: Float[np.ndarray, " responses"]  # this mixture of the responses attains `upper`
 
 
 Search = Generator[Request, Response, Solution]
 
 
 def optimum_bytes(shape: Shape) -> int:
-    """Working arrays, kept responses, and the policy with its visit counts."""
+    """Estimate the memory of a solve: responses, working arrays, and the policy with its visits."""
     grid = Grid.reachable(shape)
-    kept = 16 * math.prod(grid.between_sizes) * (1 + 30 * len(shape.constraints))
-    return (
-        kept
-        + grid.states * (64 + 24 * grid.action_count)
-        + grid.cells * (26 + 16 * grid.action_count)
-    )
+    responses = 16 * math.prod(grid.between_sizes) * (1 + 30 * len(shape.constraints))
+    working_arrays = grid.states * (64 + 24 * grid.action_count)
+    policy = grid.cells * (26 + 16 * grid.action_count)
+    return responses + working_arrays + policy
 
 
-class Problem(NamedTuple):
-    system: System
-    bounds: ByConstraint  # feasible ones
-    known: tuple[Response, ...] = ()  # responses of the same system give the search a head start
+class _Master(NamedTuple):
+    """The columns of a restricted master problem, and its solution."""
+
+    costs: Float[np.ndarray, " responses"]
+    usage: Float[np.ndarray, "constraints responses"]
+    weights: Float[np.ndarray, " responses"]
+    prices: ByConstraint
+    meets_bounds: bool
+    repeats_prices: bool  # whether there is already a response to these prices
+
+
+class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
+    """The search for one optimum. `best` is the solution with the smallest `gap` so far.
+
+    The master problem may miss a bound at a penalty, which is therefore a cap on the prices. The
+    cap rises until no bound is missed.
+    """
+
+    def __init__(self, system: System, bounds: ByConstraint, responses: Sequence[Response]) -> None:
+        self.system = system
+        self.responses = list(responses)
+        self.required = system.shape.signs * bounds
+        self.row_scale = np.maximum(bounds, _MIN_ROW_SCALE)
+        self.typical_cost = float(cost_scale(system) * system.mean_length) or 1.0
+        self.negligible_cost = _NEGLIGIBLE_COST_SHARE * self.typical_cost
+        highest_price = max(response.prices.max(initial=0) for response in responses)
+        self.price_cap = max(self.typical_cost, 2 * highest_price)
+        self.best: Solution | None = None
+        self.gap = np.inf
+
+    def solve_master(self) -> _Master:
+        costs = np.array([response.cost for response in self.responses])
+        usage = np.array([response.usage for response in self.responses]).T
+        surplus = (usage - self.required[:, None]) / self.row_scale[:, None]
+        penalties = self.price_cap * self.row_scale
+        weights, scaled_prices = best_mixture(
+            costs, surplus, penalties, np.eye(len(penalties)), self.negligible_cost
+        )
+        prices = scaled_prices / self.row_scale
+        meets_bounds = bool((surplus @ weights >= -FEASIBILITY_TOLERANCE).all())
+        repeats_prices = any(
+            np.allclose(prices, response.prices, rtol=1e-13, atol=0) for response in self.responses
+        )
+        return _Master(costs, usage, weights, prices, meets_bounds, repeats_prices)
+
+    def should_stop(self, master: _Master) -> bool:
+        if master.meets_bounds:
+            self._keep_if_best(master)
+        return (
+            self.gap <= _TARGET_GAP
+            or (master.repeats_prices and master.meets_bounds)
+            or self.price_cap > _MAX_RELATIVE_PRICE_CAP * self.typical_cost
+        )
+
+    def _keep_if_best(self, master: _Master) -> None:
+        # The mixture may miss a bound within the tolerance. Both ends are for what it does reach.
+        reached = np.minimum(self.required, master.usage @ master.weights)
+
+        def dual_bound(response: Response) -> float:
+            return float(response.floor + response.prices @ reached)
+
+        cut = max(self.responses, key=dual_bound)
+        lower = dual_bound(cut)
+        upper = float(master.costs @ master.weights)
+        gap = abs(upper - lower) / max(upper, self.negligible_cost)
+        if gap < self.gap:
+            cost_per_aoi = frame_cost_per_aoi(self.system)
+            self.gap = gap
+            self.best = Solution(
+                bounds=self.system.shape.signs * reached,
+                lower=min(lower, upper) / cost_per_aoi,
+                upper=max(lower, upper) / cost_per_aoi,
+                cut=cut,
+                responses=tuple(self.responses),
+                weights=master.weights,
+            )
+
+    def pricing_problem(self, master: _Master) -> Request | None:
+        if master.repeats_prices:
+            # A bound is missed, or the search would have stopped, and no column would be new.
+            self.price_cap *= _PRICE_CAP_GROWTH
+            return None
+        nearest = min(
+            self.responses, key=lambda response: np.abs(response.prices - master.prices).sum()
+        )
+        return Request(self.system, master.prices, nearest)
+
+    def add_columns(self, master: _Master, answer: Response) -> bool:
+        self.responses.append(answer)
+        if not master.meets_bounds:
+            # Raise the cap once the prices under it have nearly converged. With one constraint
+            # there is nothing to wait for, since its price is the cap itself.
+            improvement = (master.costs - answer.prices @ master.usage).min() - answer.floor
+            is_improving = improvement > _SMALL_IMPROVEMENT * answer.cost
+            if len(self.required) == 1 or not is_improving:
+                self.price_cap *= _PRICE_CAP_GROWTH
+        return True
 
 
 def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -> Search:
-    """Yields the prices that it needs a response to, and returns the optimum."""
-    system, signs, unit = (
-        with_values(system, discount=1),
-        system.shape.signs,
-        frame_cost_per_aoi(system),
-    )
-    responses = list(known) or [(yield Request(system, np.zeros(len(bounds))))]
-    least, size = signs * bounds, np.maximum(bounds, 1e-3)
-    # Missing a bound is allowed at a price, which rises until none is missed.
-    first_cap = float(cost_scale(system) * system.mean_length) or 1.0
-    price_cap = max(first_cap, 2 * max(response.prices.max(initial=0) for response in responses))
-    best, gap, tiny = None, np.inf, _NEARLY_FREE * first_cap
-    for _ in range(_ROUNDS_PER_CONSTRAINT * (1 + len(bounds))):
-        costs = np.array([response.cost for response in responses])
-        usage = np.array([response.usage for response in responses]).T
-        surplus = (usage - least[:, None]) / size[:, None]
-        weights, prices = best_mixture(costs, surplus, price_cap * size, np.eye(len(bounds)), tiny)
-        prices = prices / size
-        if met := bool((surplus @ weights >= -MET).all()):
-            reached = np.minimum(least, usage @ weights)
-            cut = max(responses, key=lambda response: response.floor + response.prices @ reached)
-            lower, upper = float(cut.floor + cut.prices @ reached), float(costs @ weights)
-            if (new_gap := abs(upper - lower) / max(upper, tiny)) < gap:
-                ends = min(lower, upper) / unit, max(lower, upper) / unit
-                gap, best = new_gap, Solution(signs * reached, *ends, cut, (*responses,), weights)
-        repeated = any(np.allclose(prices, own.prices, rtol=1e-13, atol=0) for own in responses)
-        if gap <= _AIMED_GAP or (repeated and met) or price_cap > 1e14 * first_cap:
-            break
-        if not repeated:
-            near = min(responses, key=lambda response: np.abs(response.prices - prices).sum())
-            responses.append((yield Request(system, prices, near)))
-        # Raise the cap once the prices under it are as good as settled. A single price is the cap.
-        newest = responses[-1]
-        gained = (costs - newest.prices @ usage).min() - newest.floor > 1e-2 * newest.cost
-        if not met and (repeated or len(bounds) == 1 or not gained):
-            price_cap *= 4
-    if best is None or gap > PROMISED_GAP:
-        found = f"it lies between {best.lower:.8g} and {best.upper:.8g}" if best else None
-        found = found or "no mixture of policies met the targets"
-        raise NotConverged(f"the optimum did not converge to {PROMISED_GAP:g}: {found}.")
-    return best
+    """Yield each request for a best response, receive that response, and return the optimum."""
+    system = with_values(system, discount=1)
+    if not known:
+        at_zero_prices = yield Request(system, np.zeros(len(bounds)))
+        known = (at_zero_prices,)
+    search = _OptimumSearch(system, bounds, known)
+    yield from search.rounds(_MAX_ROUNDS_PER_CONSTRAINT * (1 + len(bounds)))
+    if search.best is None:
+        reason = "no mixture of policies met the targets"
+    elif search.gap > PROMISED_GAP:
+        reason = f"it lies between {search.best.lower:.8g} and {search.best.upper:.8g}"
+    else:
+        return search.best
+    raise NotConverged(f"the optimum did not converge to {PROMISED_GAP:g}: {reason}.")
 
 
 @with_float64
-def solve_all(problems: Sequence[Problem], width: int = 1) -> list[Solution | NotConverged]:
-    """Solve problems of one shape, with up to `width` of them in step."""
-    waiting, results = list(enumerate(problems)), dict[int, Solution | NotConverged]()
-    running: dict[int, tuple[Search, Any]] = {}  # each search with the response that it is owed
-    while waiting or running:
-        for number, problem in (waiting.pop(0) for _ in waiting[: width - len(running)]):
-            running[number] = _search(*problem), None
+def solve_all(problems: Sequence[Problem], batch_size: int = 1) -> list[Solution | NotConverged]:
+    """Solve problems of one shape. A search that fails gives its error in place of a solution.
+
+    Up to `batch_size` searches advance together, so that a GPU can price them in one batch.
+    """
+    waiting = deque(enumerate(problems))
+    searches: dict[int, Search] = {}
+    answers: dict[int, Any] = {}  # what to send to each running search next
+    results: dict[int, Solution | NotConverged] = {}
+    while waiting or answers:
+        while waiting and len(answers) < batch_size:
+            number, problem = waiting.popleft()
+            searches[number] = _search(*problem)
+            answers[number] = None  # A generator is started by sending it None.
         requests = {}
-        for number, (search, response) in running.items():
+        for number, answer in answers.items():
             try:
-                requests[number] = search.send(response)
+                requests[number] = searches[number].send(answer)
             except StopIteration as finished:
                 results[number] = finished.value
             except NotConverged as failure:
                 results[number] = failure
-        answers = respond(list(requests.values()), width) if requests else []
-        running = {n: (running[n][0], answer) for n, answer in zip(requests, answers, strict=True)}
+        responses = respond(list(requests.values()), batch_size) if requests else []
+        answers = dict(zip(requests, responses, strict=True))
     return [results[number] for number in range(len(problems))]
 
 
 def or_raise(result: Solution | NotConverged) -> Solution:
+    """Return a result of `solve_all` if it is a solution, and raise it if it is an error."""
     if isinstance(result, NotConverged):
         raise result
     return result
 
 
 def own_problem(system: System) -> Problem:
-    """At the system's targets, scaled back to the edge if they are infeasible."""
+    """Return the problem at the system's bounds, with infeasible targets scaled back to fit."""
     return Problem(system, attainable(system, system.bounds))
 
 
-def own_result(system: System) -> Solution | NotConverged:
+def _cached_result(system: System) -> Solution | NotConverged:
     key = problem_key(system), quick.is_on()
     return solutions.get(key, lambda: solve_all([own_problem(system)])[0])
 
 
 def solution(system: System) -> Solution:
-    return or_raise(own_result(system))
+    """Return the optimum at the system's bounds, or raise `NotConverged`. It is cached."""
+    return or_raise(_cached_result(system))
 
 
 def problem_at(system: System, bounds: ByConstraint) -> Problem:
-    """Under other bounds. The search always starts from the system's own solution, if it has one,
-    so that its last digits do not depend on what else was asked before."""
-    return Problem(system, attainable(system, bounds), getattr(own_result(system), "responses", ()))
+    """Return the problem at other bounds, with infeasible targets scaled back to fit.
+
+    Its warm start is always the solution at the system's own bounds, if there is one. So its last
+    digits do not depend on which other problems were solved before.
+    """
+    feasible_bounds = attainable(system, bounds)
+    result = _cached_result(system)
+    return Problem(
+        system, feasible_bounds, result.responses if isinstance(result, Solution) else ()
+    )

@@ -9,43 +9,61 @@ from aoi_jax.solvers.feasibility.verdict import headroom, scaled_targets
 from aoi_jax.solvers.optimum.best_response import Response
 from aoi_jax.solvers.optimum.constrained import Problem, Solution, solve_all
 
-POINTS = 41
+POINTS = 41  # on a frontier, by default
+# Each point starts from the latest responses of an earlier one, and keeps at most so many.
+_MAX_RESPONSES_PER_CONSTRAINT = 20
+
+# The bounds of each point, with its optimum or the reason why it has none.
+Curve = list[tuple[ByConstraint, Solution | NotConverged]]
 
 
 def along_direction(system: System) -> System:
-    """Only the proportions of the targets matter. With none set, those of the arrivals are used."""
-    bounds, targets = system.bounds, system.shape.signs > 0
-    if not bounds[targets].any():
-        aoi = [
-            own.user - system.shape.deadline_users
-            for own in system.shape.constraints
-            if own.at_least
+    """Scale the targets so that the largest is 1, since a frontier depends only on their ratios.
+
+    If all targets are 0, they take the ratios of the users' arrivals in a frame.
+    """
+    shape = system.shape
+    bounds = system.bounds
+    is_target = shape.signs > 0
+    if not bounds[is_target].any():
+        aoi_users_with_target = [
+            constraint.user - shape.deadline_users
+            for constraint in shape.constraints
+            if constraint.at_least and constraint.user >= shape.deadline_users
         ]
-        updates = system.arrival[[user for user in aoi if user >= 0]] * system.mean_length
-        bounds[targets] = np.append(distributions.mean(system.packet_distribution), updates)
-    bounds[targets] = np.round(bounds[targets] / bounds[targets].max(), 12)
+        updates = system.arrival[aoi_users_with_target] * system.mean_length
+        bounds[is_target] = np.append(distributions.mean(system.packet_distribution), updates)
+    # Rounding gives the same store key to targets that are multiples of each other.
+    bounds[is_target] = np.round(bounds[is_target] / bounds[is_target].max(), 12)
     return with_bounds(system, bounds)
 
 
-def trace_frontier(
-    system: System, points: int = POINTS, width: int = 1
-) -> list[tuple[ByConstraint, Solution | NotConverged]]:
-    """Each point's bounds, with its optimum or the reason for having none."""
-    system, results, known = along_direction(system), [], tuple[Response, ...]()
-    factor = headroom(system, precise=True, force_exact=True).lower
-    edge = scaled_targets(system, system.bounds, factor)
-    # The curve steepens towards the edge, so the points crowd there.
-    bounds = [scaled_targets(system, edge, share) for share in 1 - np.linspace(1, 0, points) ** 2]
-    for start in range(0, points, width):
-        problems = [Problem(system, own, known) for own in bounds[start : start + width]]
-        results += solve_all(problems, width)
-        known = getattr(results[-1], "responses", known)[-20 * len(edge) :]
-    both = zip(bounds, results, strict=True)
-    return [(getattr(result, "bounds", asked), result) for asked, result in both]
+def trace_frontier(system: System, points: int = POINTS, batch_size: int = 1) -> Curve:
+    """Solve for the optimum at each point of the frontier, `batch_size` points at a time."""
+    system = along_direction(system)
+    largest_factor = headroom(system, precise=True, force_exact=True).lower
+    edge = scaled_targets(system, system.bounds, largest_factor)
+    # The curve steepens towards the edge, so the points lie closer together there.
+    shares = 1 - np.linspace(1, 0, points) ** 2
+    bounds_by_point = [scaled_targets(system, edge, share) for share in shares]
+
+    curve: Curve = []
+    known: tuple[Response, ...] = ()
+    for start in range(0, points, batch_size):
+        batch = bounds_by_point[start : start + batch_size]
+        results = solve_all([Problem(system, bounds, known) for bounds in batch], batch_size)
+        for bounds, result in zip(batch, results, strict=True):
+            curve.append((result.bounds if isinstance(result, Solution) else bounds, result))
+        if isinstance(last := results[-1], Solution):
+            known = last.responses[-_MAX_RESPONSES_PER_CONSTRAINT * len(edge) :]
+    return curve
 
 
-def failures(curve: list[tuple[ByConstraint, Solution | NotConverged]]) -> str:
-    """A sentence on the points that have no optimum; empty if all have."""
+def failures(curve: Curve) -> str:
+    """Return a sentence that names the points without an optimum, or "" if there are none."""
     failed = [(bounds, result) for bounds, result in curve if isinstance(result, NotConverged)]
-    where = "; ".join(", ".join(f"{own:.6g}" for own in bounds) for bounds, _ in failed)
-    return f"the frontier is empty at throughput {where}, since {failed[0][1]}" if failed else ""
+    if not failed:
+        return ""
+    places = "; ".join(", ".join(f"{bound:.6g}" for bound in bounds) for bounds, _ in failed)
+    _, first_error = failed[0]
+    return f"the frontier is empty at throughput {places}, since {first_error}"
