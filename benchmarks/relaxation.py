@@ -1,4 +1,4 @@
-"""What the bound costs, and how near each policy comes to it."""
+"""How long the lower bound takes to compute, and how near each policy comes to it."""
 
 import functools
 from collections.abc import Iterator
@@ -17,14 +17,16 @@ from benchmarks.measure import Result, race, require, seconds, timed
 from benchmarks.random_systems import SYSTEMS, random_system
 
 RIVALS = "whittle_exact", "whittle", "max_weight", "psdpp", "greedy"
+# Each rival is tried at the values of V that make its virtual queues rest near these lengths.
 RESTING_BACKLOGS = np.array([0.3, 1.5, 7, 30])
 
 
-def _built(given: dict[str, Any]) -> System:
-    return build_system(read_sweep(given).points[0].scenario)
+def _system_of(config: dict[str, Any]) -> System:
+    return build_system(read_sweep(config).points[0].scenario)
 
 
-def _unequal(sensors: int, streams: int) -> dict[str, Any]:
+def _unequal_users(sensors: int, streams: int) -> dict[str, Any]:
+    """Return a config in which no two users are alike, so that each needs an arm of its own."""
     channel = {"p11": {"from": 0.6, "to": 0.95}, "p01": {"from": 0.5, "to": 0.1}}
     users = {"sensor": {"kind": "aoi", "count": sensors, "weight": {"from": 1, "to": 4}}}
     users["stream"] = {"kind": "deadline", "count": streams, "packets": 1, "target": 0.04}
@@ -34,95 +36,122 @@ def _unequal(sensors: int, streams: int) -> dict[str, Any]:
 
 
 def _bound_and_tables(system: System) -> float:
-    relaxation.solved.clear()
+    """Build the tables of `lagrangian` and return the bound, both with empty caches."""
+    relaxation.relaxations.clear()
     lagrangian.tables.clear()
     lagrangian.Lagrangian().scheduler(system)
     return aoi_lower_bound(system)[0]
 
 
+def _against_a_simulation(name: str, sensors: int, streams: int) -> Iterator[Result]:
+    config = _unequal_users(sensors, streams)
+    solve = functools.partial(_bound_and_tables, _system_of(config))
+    simulate = functools.partial(aoi_jax.run, config)
+    results = []
+    first_solve = timed(solve)
+    first_simulation = timed(lambda: results.append(simulate()))
+    require(solve() < results[0]["aoi"].mean(), "a bound below psDPP's AoI")
+    solve_time, simulation_time = race(solve, simulate, rounds=1)
+    yield Result(
+        f"The bound and tables of 1,000 unequal {name}",
+        seconds(solve_time),
+        f"psDPP {seconds(simulation_time)}",
+        solve_time / simulation_time,
+        "<= 1",
+        f"with compiling, {seconds(first_solve)} against {seconds(first_simulation)}",
+    )
+    larger = _system_of(_unequal_users(4 * sensors, 4 * streams) | {"transmissions": 4})
+    (larger_time,) = race(functools.partial(_bound_and_tables, larger), rounds=1)
+    work = "The same, for 4 times the users"
+    yield Result(work, seconds(larger_time), seconds(solve_time), larger_time / solve_time, "<= 4")
+
+
 def certificate() -> Iterator[Result]:
-    for name, sensors, streams in (("AoI users", 1000, 0), ("users, half of each kind", 500, 500)):
-        given = _unequal(sensors, streams)
-        ours, results = functools.partial(_bound_and_tables, _built(given)), []
-        cold = timed(ours), timed(lambda: results.append(aoi_jax.run(given)))  # noqa: B023
-        require(ours() < results[0]["aoi"].mean(), "a bound below psDPP's AoI")
-        solve, simulate = race(ours, functools.partial(aoi_jax.run, given), rounds=1)
-        note = f"with compiling, {seconds(cold[0])} against {seconds(cold[1])}"
-        work = f"The bound and tables of 1,000 unequal {name}"
-        yield Result(
-            work, seconds(solve), f"psDPP {seconds(simulate)}", solve / simulate, "<= 1", note
-        )
-        larger = _built(_unequal(4 * sensors, 4 * streams) | {"transmissions": 4})
-        (took,) = race(functools.partial(_bound_and_tables, larger), rounds=1)
-        yield Result(
-            "The same, for 4 times the users", seconds(took), seconds(solve), took / solve, "<= 4"
-        )
+    """Time the bound against a simulation of the same system, and with four times the users."""
+    yield from _against_a_simulation("AoI users", 1000, 0)
+    yield from _against_a_simulation("users, half of each kind", 500, 500)
 
 
-def _gap(given: dict[str, Any], policy: str, values_of_v: list[float]) -> str:
-    """The least `gap_at_most` in percent, among rows that are `ok` and not unsettled."""
+def _best_gap(config: dict[str, Any], policy: str, values_of_v: list[float]) -> str:
+    """Return the least `gap_at_most` in percent, among the rows that are `ok` and not unsettled."""
+    sweep = {"sweep": {"V": values_of_v}} if values_of_v else {}
     try:
-        swept = {"sweep": {"V": values_of_v}} if values_of_v else {}
-        rows = aoi_jax.summary(aoi_jax.run(given | swept, policies=[policy]))
+        rows = aoi_jax.summary(aoi_jax.run(config | sweep, policies=[policy]))
     except aoi_jax.InputError:
         return "refused"
     counted = rows[(rows["status"] == "ok") & rows["settled"].ne(False)]
     if not len(counted):
         return "unsettled" if (rows["status"] == "ok").any() else "unmet"
     best = counted.loc[counted["gap_at_most"].idxmin()]
-    return f"{100 * best['gap_at_most']:.1f}" + f" +/- {100 * best['gap_at_most_ci95']:.1f}" * (
-        policy == "lagrangian"
-    )
+    cell = f"{100 * best['gap_at_most']:.1f}"
+    if policy == "lagrangian":
+        cell += f" +/- {100 * best['gap_at_most_ci95']:.1f}"
+    return cell
 
 
 def random_systems() -> None:
+    """Print a table of each policy's gap to the bound, on the random systems."""
     print(f"\n| System | Users | M | Features | Bound | `lagrangian` | `{'` | `'.join(RIVALS)}` |")
     print("|---" * (6 + len(RIVALS)) + "|")
     for number in range(SYSTEMS):
-        system = _built(given := random_system(number))
-        slots = max(100_000, 1000 * given["frame_length"])
-        given |= {"slots": slots, "warmup": slots // 4, "replicas": 8, "optimum": True}
-        floor, (market, _, (best, *_)) = aoi_lower_bound(system)[0], relaxation.at_one_price(system)
-        cells = [_gap(given, "lagrangian", [])]
-        for policy in RIVALS:
-            # V puts the policy's usual index at so many packets of backlog.
-            index = 1.5 * floor if policy == "psdpp" else best.prices[0] or market.first_price()
-            weighs = system.shape.constraints and policy != "greedy"
-            cells.append(_gap(given, policy, (RESTING_BACKLOGS / index).tolist() * bool(weighs)))
+        config = random_system(number)
+        system = _system_of(config)
         shape = system.shape
-        keys = [key for key in shape.features if key not in ("buffer", "transmissions")]
-        keys += ["memory"] * ("p11" in given["users"]["sensor0"]["channel"])
+        slots = max(100_000, 1000 * config["frame_length"])
+        config |= {"slots": slots, "warmup": slots // 4, "replicas": 8, "optimum": True}
+        bound, _ = aoi_lower_bound(system)
+        dual, _, progress = relaxation.at_one_price(system)
+        slot_price = progress.best.prices[0] or dual.rough_slot_price()
+        cells = [_best_gap(config, "lagrangian", [])]
+        for policy in RIVALS:
+            values_of_v = []
+            if shape.constraints and policy != "greedy":
+                # A virtual queue rests near V times the index of the AoI users who are picked.
+                typical_index = 1.5 * bound if policy == "psdpp" else slot_price
+                values_of_v = (RESTING_BACKLOGS / typical_index).tolist()
+            cells.append(_best_gap(config, policy, values_of_v))
+        features = [key for key in shape.features if key not in ("buffer", "transmissions")]
+        if "p11" in config["users"]["sensor0"]["channel"]:
+            features.append("memory")
         facts = number, f"{shape.aoi_users} + {shape.deadline_users}", shape.transmissions
-        print("", *facts, ", ".join(keys), f"{floor:.5g}", *cells, "", sep=" | ", flush=True)
+        print("", *facts, ", ".join(features), f"{bound:.5g}", *cells, "", sep=" | ", flush=True)
 
 
 def _with_thresholds(users: int, seed: int) -> dict[str, Any]:
-    """Good channels, and thresholds that only bad luck or a collision makes a user pass."""
+    """Return a config with good channels and a threshold cost for each user.
+
+    An age passes its threshold only by bad luck, or when two users need the same slot.
+    """
     random = np.random.default_rng([users, seed])
     members = {
-        f"sensor{n}": {
+        f"sensor{number}": {
             "kind": "aoi",
             "cost": {"above": int(random.integers(users, 2 * users))},
             "channel": {"p11": random.uniform(0.85, 0.97), "p01": random.uniform(0.7, 0.9)},
         }
-        for n in range(users)
+        for number in range(users)
     }
     return {"max_age": 2 * users, "users": members, "V": 5, "slots": 1e5, "replicas": 16}
 
 
 def threshold_costs() -> None:
-    """Each policy's AoI over `lagrangian`'s: the median of ten systems, and their range."""
+    """Print each policy's AoI over `lagrangian`'s: the median of ten systems, and their range."""
     print(
         "\n| Users | `lookahead` | `whittle_exact` | `psdpp` | The bound |\n|---|---|---|---|---|"
     )
     for users in (3, 10, 30):
-        policies = ["lagrangian", *["lookahead"] * (users == 3), "whittle_exact", "psdpp"]
+        lookahead_fits = users == 3
+        policies = ["lagrangian", "lookahead", "whittle_exact", "psdpp"]
+        if not lookahead_fits:
+            policies.remove("lookahead")
         ratios = []
         for seed in range(10):
-            given = _with_thresholds(users, seed) | {"policies": policies, "optimum": True}
-            results = aoi_jax.run(given)
-            ours, *others = results["aoi"].mean("replica").values
-            ratios.append(np.append(others, results["aoi_lower_bound"]) / ours)
+            config = _with_thresholds(users, seed) | {"policies": policies, "optimum": True}
+            results = aoi_jax.run(config)
+            of_lagrangian, *of_rivals = results["aoi"].mean("replica").values
+            ratios.append(np.append(of_rivals, results["aoi_lower_bound"]) / of_lagrangian)
         ranges = np.quantile(ratios, [0.5, 0, 1], axis=0).T
         cells = ["{:.2f} ({:.2f} to {:.2f})".format(*numbers) for numbers in ranges]
-        print("|", " | ".join([str(users), *["Too large"] * (users > 3), *cells]), "|")
+        if not lookahead_fits:
+            cells.insert(0, "Too large")
+        print("|", " | ".join([str(users), *cells]), "|")

@@ -8,12 +8,18 @@ from benchmarks.targets import feasible_system
 from tests.systems import aoi, config, deadline, slow, table_of
 
 
-def without_v(given):
-    return {key: value for key, value in given.items() if key != "V"} | {"policies": "lagrangian"}
+def without_v(settings):
+    return {key: value for key, value in settings.items() if key != "V"} | {
+        "policies": "lagrangian"
+    }
 
 
+# The relaxation of this system has prices of 0.
 FREE_SLOTS = without_v(config(2, 10, aoi(0.6), deadline(1, 0.5, 0.5), knowledge="current"))
-SPARSE = aoi(0.8, count=20, arrival=0.25, buffer="none"), deadline(1, 0.93, 0.8, count=4)
+SELDOM_SENDING_USERS = (
+    aoi(0.8, count=20, arrival=0.25, buffer="none"),
+    deadline(1, 0.93, 0.8, count=4),
+)
 
 
 def test_prices_of_zero():
@@ -25,25 +31,30 @@ def test_prices_of_zero():
 
 @pytest.mark.slow
 def test_many_users_who_seldom_send():
-    row = table_of(without_v(config(2, 30, *SPARSE, transmissions=8, replicas=2))).iloc[0]
+    row = table_of(
+        without_v(config(2, 30, *SELDOM_SENDING_USERS, transmissions=8, replicas=2))
+    ).iloc[0]
     assert row["status"] == "ok"
 
 
-# In 46 both deadline users would wait for the frame's end. 67 has a user with no cost at all.
-# In 206 and 285 the true prices are hundreds of times the first guess.
+# In system 46, both deadline users would wait for the frame's end. System 67 has a user with no
+# cost at all. In 206 and 285, the true prices are hundreds of times the first guess.
 @pytest.mark.parametrize("number", [slow(number) for number in (30, 46, 56, 67, 73, 206, 285, 300)])
 def test_random_systems_with_two_percent_of_room(number):
     assert aoi_jax.run(feasible_system(number) | {"replicas": 8})["status"] == "ok"
 
 
 @pytest.mark.parametrize(("throughput", "is_reused"), [(0.36, False), (0.51, True)])
-def test_a_released_row_is_reused_unless_it_missed_its_target(throughput, is_reused, tmp_path):
+def test_a_row_of_an_older_version_is_reused_unless_it_missed_its_target(
+    throughput, is_reused, tmp_path
+):
     aoi_jax.run(FREE_SLOTS, out=tmp_path, plots=False)
     for file in tmp_path.rglob("store/*/*.npz"):
         record, _ = records.decode(file.read_bytes())
-        if record.pop("backend", None):  # the releases did not store it
+        # Rows from before version 0.4 are those that do not name their back end.
+        if record.pop("backend", None):
             record["throughput"] = throughput + 0 * record["throughput"]
             file.write_bytes(records.encode(record, store.FORMAT_VERSION))
-    found = aoi_jax.run(FREE_SLOTS, out=tmp_path, plots=False)
-    assert found["status"] == "ok"
-    assert (found["throughput"] == throughput).all() == is_reused
+    results = aoi_jax.run(FREE_SLOTS, out=tmp_path, plots=False)
+    assert results["status"] == "ok"
+    assert (results["throughput"] == throughput).all() == is_reused

@@ -1,4 +1,4 @@
-"""The bound at any size, and the policies that come from the users' own DPs."""
+"""The Lagrangian relaxation: its lower bound, its policy `lagrangian`, and Whittle indices."""
 
 import markovianbandit
 import numpy as np
@@ -8,12 +8,12 @@ from scipy.optimize import linprog
 
 import aoi_jax
 from aoi_jax.compiler.runtime import on_cpu_in_float64
-from aoi_jax.solvers.bound import arms, subproblems, whittle_index
+from aoi_jax.solvers.bound import arms, relaxation, subproblems, whittle_index
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound, closed_form_bound
-from aoi_jax.solvers.bound.dual import Market
-from aoi_jax.solvers.bound.relaxation import at_one_price, most_of_targets, solved
+from aoi_jax.solvers.bound.dual import LagrangianDual
+from aoi_jax.solvers.bound.relaxation import at_one_price, most_of_targets, proven_bound
 from aoi_jax.solvers.bound.whittle_index import whittle_indices
-from aoi_jax.solvers.feasibility import verdict
+from aoi_jax.solvers.feasibility import verdict, workload
 from tests.brute_force import Model
 from tests.systems import (
     ALL_AT_ONCE,
@@ -31,151 +31,167 @@ from tests.systems import (
 )
 
 
-def bound_of(given):
-    return aoi_lower_bound(system_of(given))[0]
+@pytest.fixture
+def no_cached_relaxations():
+    """A test that changes the solver's limits must neither read cached results nor leave any."""
+    relaxation.relaxations.clear()
+    yield
+    relaxation.relaxations.clear()
+
+
+def bound_of(settings):
+    return aoi_lower_bound(system_of(settings))[0]
 
 
 @pytest.mark.parametrize(
-    ("given", "expected"), [(paper(), 2.3487), slow(FOUR, 5.4203), slow("many_users", 27.7426)]
+    ("settings", "expected"), [(paper(), 2.3487), slow(FOUR, 5.4203), slow("many_users", 27.7426)]
 )
-def test_reference_bounds(given, expected):
-    assert bound_of(given) == pytest.approx(expected, abs=6e-5)
+def test_reference_bounds(settings, expected):
+    assert bound_of(settings) == pytest.approx(expected, abs=6e-5)
 
 
-def relaxed_program(given, by_slot):
-    """Each user's own occupation measure, joined by rows that count the attempts."""
-    whole, blocks = Model(given), []
-    for name, user in given["users"].items():
-        # A budget that never binds lets the user idle, and counts its attempts.
-        alone = Model(given | {"users": {name: {"budget": 1e3} | user}})
-        blocks.append((alone, *alone._occupation_program()))
-    lengths = whole.lengths.items()
-    slots = {
-        left: sum(p for own, p in lengths if own >= left)
-        for left in range(1, max(whole.lengths) + 1)
-    }
-    attempts = np.hstack(
-        [[-used[-1] * (own.slots_left == left) for left in slots] for own, *_, used in blocks]
-    )
-    room = whole.transmissions * np.array([*slots.values()])
-    attempts, room = (attempts, room) if by_slot else (attempts.sum(axis=0)[None], [room.sum()])
-    models, balances, totals, costs, used = zip(*blocks, strict=True)
-    most = [own.bounds("budget") - own.bounds("target") for own in models]
-    rows = sparse.vstack(
-        [-sparse.block_diag(list(map(sparse.coo_array, used))), sparse.coo_array(attempts)]
-    )
-    found = linprog(
+def relaxed_optimum(settings, by_phase):
+    """Solve the relaxation independently, as one linear program. Return None if it is infeasible.
+
+    Each user has an occupation measure of its own. Rows that count the attempts couple them: one
+    row for each phase of the frame, or one for the whole frame.
+    """
+    whole = Model(settings)
+    phases = range(1, max(whole.lengths) + 1)
+    slots_in_phase = [
+        sum(probability for length, probability in whole.lengths.items() if length >= phase)
+        for phase in phases
+    ]
+    costs, balances, totals, usages, limits, attempts = [], [], [], [], [], []
+    for name, user in settings["users"].items():
+        # A budget that never binds lets the user idle, and adds a last row of negated attempts.
+        alone = Model(settings | {"users": {name: {"budget": 1e3} | user}})
+        balance, total, cost, usage = alone._occupation_program()
+        costs.append(cost)
+        balances.append(balance)
+        totals.append(total)
+        usages.append(sparse.coo_array(usage))
+        limits.append(alone.bounds("budget") - alone.bounds("target"))
+        attempts.append([-usage[-1] * (alone.slots_left == phase) for phase in phases])
+    attempts = np.hstack(attempts)
+    capacity = whole.transmissions * np.array(slots_in_phase)
+    if not by_phase:
+        attempts = attempts.sum(axis=0)[None]
+        capacity = [capacity.sum()]
+    result = linprog(
         np.hstack(costs),
-        rows,
-        np.hstack([*most, room]),
-        sparse.block_diag(balances),
-        np.hstack(totals),
+        A_ub=sparse.vstack([-sparse.block_diag(usages), sparse.coo_array(attempts)]),
+        b_ub=np.hstack([*limits, capacity]),
+        A_eq=sparse.block_diag(balances),
+        b_eq=np.hstack(totals),
     )
-    return found.fun / whole.mean_length / len(whole.aoi) if found.success else None
+    return result.fun / whole.mean_length / len(whole.aoi) if result.success else None
 
 
-@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 14))])
+SEEDS = range(14)
+INFEASIBLE_SEEDS = {11}
+
+
+def test_enough_random_systems_are_feasible():
+    """Only these reach the main checks below, where each seed confirms whether it is feasible."""
+    assert len(set(SEEDS) - INFEASIBLE_SEEDS) >= 13
+
+
+@pytest.mark.parametrize("seed", [SEEDS[0], *map(slow, SEEDS[1:])])
 def test_the_bound_on_random_systems(seed):
-    given = random_features(seed)
-    if (expected := relaxed_program(given, by_slot=True)) is None:
-        assert most_of_targets(system_of(given)) < 1
+    settings = random_features(seed)
+    expected = relaxed_optimum(settings, by_phase=True)
+    if seed in INFEASIBLE_SEEDS:
+        assert expected is None
+        assert most_of_targets(system_of(settings)) < 1
         return
-    assert most_of_targets(system_of(given)) > 1 - 1e-9
-    assert expected * (1 - 1e-4) <= bound_of(given) <= expected * (1 + 1e-7)
-    assert bound_of(given) <= (Model(given).optimal_aoi() or np.inf) * (1 + 1e-7)
-    everyone = given | {"transmissions": len(given["users"])}
+    assert most_of_targets(system_of(settings)) > 1 - 1e-9
+    assert expected * (1 - 1e-4) <= bound_of(settings) <= expected * (1 + 1e-7)
+    assert bound_of(settings) <= Model(settings).optimal_aoi() * (1 + 1e-7)
+    # If all users may send at once, nothing is relaxed, and the bound is the optimum.
+    everyone = settings | {"transmissions": len(settings["users"])}
     assert bound_of(everyone) == pytest.approx(Model(everyone).optimal_aoi(), rel=1e-6, abs=1e-8)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("frames", [5, {4: 0.5, 6: 0.5}])
-def test_a_price_for_each_slot_is_kept_where_it_is_tighter(frames):
-    given = config(frames, 12, aoi(0.9, 0.6), deadline(3, 2.75, 0.9, 0.6))
-    by_slot, even = (relaxed_program(given, own) for own in (True, False))
-    assert by_slot > 1.003 * even
-    assert bound_of(given) == pytest.approx(by_slot, rel=1e-4)
+def test_a_price_for_each_phase_is_kept_where_it_is_tighter(frames):
+    settings = config(frames, 12, aoi(0.9, 0.6), deadline(3, 2.75, 0.9, 0.6))
+    by_phase = relaxed_optimum(settings, by_phase=True)
+    assert by_phase > 1.003 * relaxed_optimum(settings, by_phase=False)
+    assert bound_of(settings) == pytest.approx(by_phase, rel=1e-4)
+
+
+FROZEN_CHANNEL = {"transition": [[1, 0], [0, 1]], "success": [0, 1], "start": [0.25, 0.75]}
 
 
 @pytest.mark.parametrize(
-    ("given", "expected"),
+    ("settings", "expected"),
     [
         (config(1, 5000, aoi(1, count=3000), transmissions=2), (1500 + 1) / 2),
-        (config(1, 9, aoi(1, count=30)), 9 - (9 - 5) * 9 / 30),  # most stay at the cap
+        (config(1, 9, aoi(1, count=30)), 9 - (9 - 5) * 9 / 30),  # Most users stay at the cap.
         (config(1, 9, aoi(0), aoi(1)), (9 + 1) / 2),
         slow(config(1, 9, aoi(0, 1)), 1.5),
-        slow(
-            config(
-                1,
-                9,
-                aoi(
-                    0,
-                    channel={
-                        "transition": [[1, 0], [0, 1]],
-                        "success": [0, 1],
-                        "start": [0.25, 0.75],
-                    },
-                ),
-            ),
-            3,
-        ),
+        slow(config(1, 9, aoi(0, channel=FROZEN_CHANNEL)), 3),
         slow(config(1, 90, aoi(0.8, cost={"exponential": 2})), 0.8 * 2 / (1 - 0.2 * 2)),
         slow(config(1, 2000, aoi(0.9999, 0.0001)), 906.978),
         slow(config(1, 1200, aoi(1), deadline(1, 0.999, 1)), 500.5),
         slow(config(1, 500, aoi(0.5, arrival=0.3)), 1 / 0.5 + 1 / 0.3 - 1),
     ],
 )
-def test_hard_chains_against_closed_forms(given, expected):
-    system = system_of(given)
-    market, bounds, (best, *_) = at_one_price(system)
-    proved = on_cpu_in_float64(market.floor)(best) + best.prices @ market.least(bounds)
+def test_hard_chains_against_closed_forms(settings, expected):
+    system = system_of(settings)
+    # `aoi_lower_bound` would not do here, since its closed form could hide an error in the DPs.
+    proved = on_cpu_in_float64(proven_bound)(at_one_price(system)).cost
     assert expected * (1 - 2e-5) < proved / system.shape.aoi_users < expected * (1 + 1e-6)
 
 
-def test_the_bound_holds_however_little_is_solved(monkeypatch):
-    monkeypatch.setattr(subproblems, "_MOST_IMPROVEMENTS", 1)
-    monkeypatch.setattr("aoi_jax.solvers.bound.relaxation._ROUNDS", 1)
-    solved.clear()
+def test_the_bound_holds_however_little_is_solved(monkeypatch, no_cached_relaxations):
+    monkeypatch.setattr(subproblems, "_MAX_POLICY_ITERATIONS", 1)
+    monkeypatch.setattr(relaxation, "_MAX_ROUNDS", 1)
     assert closed_form_bound(system_of(paper())) <= bound_of(paper()) < 2.3487
-    solved.clear()
 
 
 @pytest.mark.slow
-def test_fewer_waits_only_lower_the_bound(monkeypatch):
-    given = config(1, 40, aoi(0.6, arrival=0.2, count=6))
-    whole = bound_of(given)
-    monkeypatch.setattr(arms, "_WORK_FOR_WAITS", 1)
-    solved.clear()
-    assert 0.98 * whole < bound_of(given) < whole
-    solved.clear()
+def test_telling_fewer_waiting_times_apart_only_lowers_the_bound(
+    monkeypatch, no_cached_relaxations
+):
+    settings = config(1, 40, aoi(0.6, arrival=0.2, count=6))
+    with_all_waits = bound_of(settings)
+    monkeypatch.setattr(arms, "_MAX_WORK_FOR_WAITS", 1)
+    relaxation.relaxations.clear()
+    assert 0.98 * with_all_waits < bound_of(settings) < with_all_waits
 
 
 def test_identical_users_are_solved_once():
     users = aoi(0.5, count=40), aoi(0.5, count=2, budget=1), deadline(1, 0.1, 0.5, count=30)
-    assert Market(system_of(config(10, 9, *users))).copies.tolist() == [30, 40, 2]
+    assert LagrangianDual(system_of(config(10, 9, *users))).users_per_arm.tolist() == [30, 40, 2]
 
 
 @pytest.mark.slow
-def test_it_proves_infeasible_what_the_workload_condition_cannot():
-    """That takes each link at its best. But these targets need attempts in the bad state too."""
+def test_the_relaxation_proves_infeasible_what_the_workload_condition_cannot():
+    """The condition takes each link at its best, but these targets need its bad state too."""
     users = deadline(1, 0.18, 0.9, 0.02, count=9), deadline(1, 0.05, 0.8, 0.1, count=5)
-    system = system_of(given := config(3, 9, aoi(0.5), *users))
-    assert verdict.workload.workload_bound(system) > 1
+    settings = config(3, 9, aoi(0.5), *users)
+    system = system_of(settings)
+    assert workload.workload_bound(system) > 1
     assert verdict.headroom(system).infeasible
-    rows = table_of(given | {"policies": "lagrangian", "slots": 300, "optimum": True})
-    assert (rows["status"].item(), np.isnan(rows["aoi_lower_bound"].item())) == ("infeasible", True)
+    rows = table_of(settings | {"policies": "lagrangian", "slots": 300, "optimum": True})
+    assert rows["status"].item() == "infeasible"
+    assert np.isnan(rows["aoi_lower_bound"].item())
 
 
 def test_gap_at_most_is_against_the_bound_at_what_was_delivered():
-    given = config(4, 5, aoi(0.9, 0.6), deadline(3, 1.5, 0.8, 0.5), slots=4000, optimum=True)
-    for _, row in table_of(given, policies=["round_robin", "psdpp"]).iterrows():
-        given["users"]["b"]["target"] = row["throughput.b"]
-        expected = row["aoi"] / relaxed_program(given, by_slot=True) - 1
+    settings = config(4, 5, aoi(0.9, 0.6), deadline(3, 1.5, 0.8, 0.5), slots=4000, optimum=True)
+    for _, row in table_of(settings, policies=["round_robin", "psdpp"]).iterrows():
+        settings["users"]["b"]["target"] = row["throughput.b"]
+        expected = row["aoi"] / relaxed_optimum(settings, by_phase=True) - 1
         assert row["gap_at_most"] == pytest.approx(expected, abs=1e-4)
         assert row["gap_at_most"] >= row["gap"] - 1e-6
 
 
 @pytest.mark.parametrize(
-    ("given", "column", "most"),
+    ("settings", "column", "max_gap"),
     [
         (paper(), "gap", 0.003),
         slow(FOUR, "gap", 0.006),
@@ -183,17 +199,18 @@ def test_gap_at_most_is_against_the_bound_at_what_was_delivered():
         slow(ALL_AT_ONCE, "gap", 0.01),
     ],
 )
-def test_lagrangian_is_near_the_optimum_with_no_v(given, column, most):
-    given = aoi_jax.load_config(given, {"optimum": True, "slots": 4e5, "warmup": 0}).to_dict()
-    del given["V"], given["sweep"]
-    config = aoi_jax.load_config(given | {"policies": "lagrangian"})
-    assert config.to_dict()["policies"][0]["V"] == "auto"
-    row = table_of(config).iloc[0]
+def test_lagrangian_is_near_the_optimum_with_no_v(settings, column, max_gap):
+    settings = aoi_jax.load_config(settings, {"optimum": True, "slots": 4e5, "warmup": 0}).to_dict()
+    del settings["V"], settings["sweep"]
+    loaded = aoi_jax.load_config(settings | {"policies": "lagrangian"})
+    assert loaded.to_dict()["policies"][0]["V"] == "auto"
+    row = table_of(loaded).iloc[0]
     assert (row["status"], row["settled"]) == ("ok", True)
-    assert -2 * row[f"{column}_ci95"] < row[column] < most
+    assert -2 * row[f"{column}_ci95"] < row[column] < max_gap
 
 
 def indices_of(user, max_age, **keys):
+    """Return one user's Whittle indices by link state and age, and whether it is indexable."""
     system = system_of(config(1, max_age, user, **keys))
     (family,) = arms.families(system, np.zeros((1, 0)))
     indices, indexable = on_cpu_in_float64(whittle_indices)(family.arms)
@@ -202,35 +219,48 @@ def indices_of(user, max_age, **keys):
 
 @pytest.mark.parametrize("p", [0.5, slow(1)])
 def test_the_index_is_the_closed_form_far_from_the_cap(p):
-    age, (indices, indexable) = np.arange(1, 21), indices_of(aoi(p, weight=3), 64)
+    age = np.arange(1, 21)
+    indices, indexable = indices_of(aoi(p, weight=3), 64)
     np.testing.assert_allclose(indices[0, :20], 3 * p * age * (age + (2 - p) / p) / 2, rtol=1e-6)
     assert indexable
 
 
 @pytest.mark.slow
 def test_the_index_of_a_large_arm_is_close():
-    age, (indices, _) = np.arange(1, 2901), indices_of(aoi(0.5), 3000)
+    age = np.arange(1, 2901)
+    indices, _ = indices_of(aoi(0.5), 3000)
     np.testing.assert_allclose(indices[0, :2900], age * (age + 3) / 4, rtol=5e-3)
     assert (np.diff(indices[0, :2900]) > 0).all()
 
 
 def peer_bandit(user, max_age, **keys):
+    """Build the same arm for the `markovianbandit` package, from the brute-force model.
+
+    A state is (link state, age, wait), where the wait is None if no update is held.
+    """
     model = Model(config(1, max_age, user, **keys))
-    waits = [0] + [None] * ("arrival" in user)
-    waits += list(range(1, max_age)) * ("arrival" in user and "buffer" not in user)
-    links = range(len(model.chain(0)[0]) if "p" not in user["channel"] or keys else 1)
+    waits = [0]
+    if "arrival" in user:
+        waits.append(None)
+        if "buffer" not in user:
+            waits += range(1, max_age)
+    link_states = len(model.chain(0)[0]) if "p" not in user["channel"] or keys else 1
     states = [
-        (c, a, z) for c in links for a in range(1, max_age + 1) for z in waits if (z or 0) < a
+        (link, age, wait)
+        for link in range(link_states)
+        for age in range(1, max_age + 1)
+        for wait in waits
+        if (wait or 0) < age
     ]
-    moves, rewards = np.zeros((2, len(states), len(states))), np.zeros((2, len(states)))
-    for sends, row in np.ndindex(rewards.shape):
-        c, a, z = states[row]
-        for (level, seen), chance in model.own_outcomes(
-            0, (a, z), c, bool(sends and z is not None)
-        ):
-            moves[sends, row, states.index((seen, *level))] += chance
-        rewards[sends, row] = -model.cost(0, a)
-    return states, markovianbandit.restless_bandit_from_P0P1_R0R1(*moves, *rewards)
+    transitions = np.zeros((2, len(states), len(states)))
+    rewards = np.zeros((2, len(states)))
+    for action, row in np.ndindex(rewards.shape):
+        link, age, wait = states[row]
+        sends = bool(action and wait is not None)
+        for (variables, next_link), probability in model.own_outcomes(0, (age, wait), link, sends):
+            transitions[action, row, states.index((next_link, *variables))] += probability
+        rewards[action, row] = -model.cost(0, age)
+    return states, markovianbandit.restless_bandit_from_P0P1_R0R1(*transitions, *rewards)
 
 
 @pytest.mark.slow
@@ -249,30 +279,34 @@ def test_the_index_against_a_peer(user, keys):
     states, bandit = peer_bandit(user, 12, **keys)
     indices, indexable = indices_of(user, 12, **keys)
     assert indexable == bool(bandit.is_indexable(discount=1 - 1e-7))
-    for (c, a, z), expected in zip(states, bandit.whittle_indices(discount=1 - 1e-7), strict=True):
-        if z is not None:
-            found = indices[c, a - 1, z + 1] if "arrival" in user else indices[c, a - 1]
-            assert found == pytest.approx(expected, rel=2e-5, abs=1e-6)
+    peer_indices = bandit.whittle_indices(discount=1 - 1e-7)
+    for (link, age, wait), expected in zip(states, peer_indices, strict=True):
+        if wait is not None:
+            state = (link, age - 1, wait + 1) if "arrival" in user else (link, age - 1)
+            assert indices[state] == pytest.approx(expected, rel=2e-5, abs=1e-6)
 
 
 @pytest.mark.slow
 def test_the_true_index_reaches_the_optimum_where_the_closed_form_does_not():
-    given = config(1, 20, aoi(0.9, 0.6), aoi(0.8, 0.2, weight=2), aoi(0.9, 0.1), slots=1e5)
-    closed, true = table_of(given | {"optimum": True}, policies=["whittle", "whittle_exact"]).iloc
-    assert closed["gap"] > 0.15
-    assert abs(true["gap"]) < 2 * true["gap_ci95"]
+    settings = config(1, 20, aoi(0.9, 0.6), aoi(0.8, 0.2, weight=2), aoi(0.9, 0.1), slots=1e5)
+    rows = table_of(settings | {"optimum": True}, policies=["whittle", "whittle_exact"])
+    closed_form, exact = rows.iloc
+    assert closed_form["gap"] > 0.15
+    assert abs(exact["gap"]) < 2 * exact["gap_ci95"]
 
 
 def test_a_warning_names_an_arm_that_is_not_indexable(monkeypatch):
-    """One state is made to pay again at the highest price."""
-    nets = whittle_index._nets
+    """One state of the user with weight 7 is made active again at the highest price."""
+    true_advantages_at = whittle_index._advantages_at
 
-    def spoilt(arm, prices):
-        net, slope = map(np.array, nets(arm, prices))
-        net[0, -1] = prices[-1] if arm.source.weight == 7 else net[0, -1]
-        return net, slope
+    def altered_advantages_at(arm, prices):
+        advantage, slope = map(np.array, true_advantages_at(arm, prices))
+        if arm.source.weight == 7:
+            advantage[0, -1] = prices[-1]
+        return advantage, slope
 
-    monkeypatch.setattr(whittle_index, "_nets", spoilt)
-    given = config(1, 64, aoi(0.5), aoi(0.5, weight=7), policies="whittle_exact", slots=100)
-    (warning,) = (own for own in run_and_warnings(given)[1] if "indexable" in own)
+    monkeypatch.setattr(whittle_index, "_advantages_at", altered_advantages_at)
+    settings = config(1, 64, aoi(0.5), aoi(0.5, weight=7), policies="whittle_exact", slots=100)
+    _, messages = run_and_warnings(settings)
+    (warning,) = (message for message in messages if "indexable" in message)
     assert warning.startswith("whittle_exact: the arm of b is not indexable")

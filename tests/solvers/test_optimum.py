@@ -1,3 +1,5 @@
+"""The exact optimum, its frontier and the feasibility tests, in the basic model."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -25,7 +27,7 @@ from tests.systems import (
     table_of,
 )
 
-chances = st.integers(5, 95).map(lambda percent: percent / 100)
+probabilities = st.integers(5, 95).map(lambda percent: percent / 100)
 
 
 @pytest.mark.parametrize(
@@ -49,21 +51,23 @@ def test_reference_optima(system, expected):
 
 
 def test_the_price_of_the_target():
-    found = aoi_jax.optimum(paper())
-    assert found["price"].item() == pytest.approx(0.33936, abs=1e-5)
-    assert found["backlog_per_v"].item() == pytest.approx(6.787, abs=1e-3)
+    optimum = aoi_jax.optimum(paper())
+    assert optimum["price"].item() == pytest.approx(0.33936, abs=1e-5)
+    assert optimum["backlog_per_v"].item() == pytest.approx(6.787, abs=1e-3)
 
 
 @given(
-    p=st.lists(chances, min_size=4, max_size=4),
+    p=st.lists(probabilities, min_size=4, max_size=4),
     load=st.sampled_from([0, 0.3, 0.8, 0.99]),
-    random=st.booleans(),
+    is_random=st.booleans(),
 )
-def test_one_target_against_a_linear_program(p, load, random):
-    length, packets = ({2: 0.3, 4: 0.7}, {0: 0.2, 1: 0.3, 3: 0.5}) if random else (3, 2)
-    most = Model(config(length, 1, deadline(packets, 1, *p[2:]))).headroom()
-    system = config(length, 4 if random else 3, aoi(*p[:2]), deadline(packets, load * most, *p[2:]))
-    assert workload.capacity_alone(system_of(system)) == pytest.approx(most, rel=1e-7)
+def test_one_target_against_a_linear_program(p, load, is_random):
+    length, packets = ({2: 0.3, 4: 0.7}, {0: 0.2, 1: 0.3, 3: 0.5}) if is_random else (3, 2)
+    largest = Model(config(length, 1, deadline(packets, 1, *p[2:]))).headroom()
+    system = config(
+        length, 4 if is_random else 3, aoi(*p[:2]), deadline(packets, load * largest, *p[2:])
+    )
+    assert workload.capacity_alone(system_of(system)) == pytest.approx(largest, rel=1e-7)
     assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
 
 
@@ -72,17 +76,16 @@ def test_one_target_against_a_linear_program(p, load, random):
 def test_two_targets_against_a_linear_program(seed):
     p = np.random.default_rng(seed).uniform(0.2, 0.95, 6).round(2).tolist()
 
-    def pair(scale):
+    def two_users(scale):
         return deadline(2, 0.6 * scale, p[0]), deadline(1, 0.3 * scale, p[1], p[2])
 
-    most = Model(config(3, 1, *pair(1))).headroom()
-    room = verdict.headroom(system_of(config(3, 1, *pair(1))), precise=True)
-    assert room == pytest.approx((most, most), rel=1e-7)
+    largest = Model(config(3, 1, *two_users(1))).headroom()
+    headroom = verdict.headroom(system_of(config(3, 1, *two_users(1))), precise=True)
+    assert headroom == pytest.approx((largest, largest), rel=1e-7)
     for scale, infeasible in ((0.9999, False), (1.0001, True)):
-        assert (
-            verdict.headroom(system_of(config(3, 1, *pair(most * scale)))).infeasible == infeasible
-        )
-    first, second = pair(most * [0.5, 0.8, 0.95, 0.999, 0.7][seed])
+        near_edge = system_of(config(3, 1, *two_users(largest * scale)))
+        assert verdict.headroom(near_edge).infeasible == infeasible
+    first, second = two_users(largest * [0.5, 0.8, 0.95, 0.999, 0.7][seed])
     system = config(3, 3, aoi(p[3], weight=1.5), first, aoi(p[4], p[5]), second)
     expected = Model(system).optimal_aoi()
     assert_bounded(aoi_jax.optimum(system), expected, 1e-6)
@@ -92,16 +95,18 @@ def test_two_targets_against_a_linear_program(seed):
 @pytest.mark.parametrize("chain", [(1, 1), (1, 0.6), (1, 0), (0, 1), (0.5, 0)])
 @pytest.mark.parametrize("load", [0, 0.65, 1])
 def test_deterministic_and_periodic_channels(chain, load):
-    most = workload.capacity_alone(system_of(config(3, 1, deadline(2, 0, *chain)))).item()
-    system = config(3, 3, aoi(1, 1), deadline(2, load * most, *chain))
+    largest = workload.capacity_alone(system_of(config(3, 1, deadline(2, 0, *chain)))).item()
+    system = config(3, 3, aoi(1, 1), deadline(2, load * largest, *chain))
     assert_bounded(aoi_jax.optimum(system), Model(system).optimal_aoi(), 1e-6)
 
 
 def test_two_periodic_channels_are_in_step_half_of_the_time():
-    """Out of step, both users send in all their good slots. In step, the video's
-    take the sensor's."""
-    found = aoi_jax.optimum(paper(users={"sensor": aoi(0, 1), "video": deadline(15, 10, 0, 1)}))
-    assert_bounded(found, (1.5 + 20) / 2, 1e-9)
+    """Out of step, each user sends in all of its good slots, and the mean age is 1.5.
+
+    In step, the video needs all the good slots, and the sensor's age stays at its cap of 20.
+    """
+    optimum = aoi_jax.optimum(paper(users={"sensor": aoi(0, 1), "video": deadline(15, 10, 0, 1)}))
+    assert_bounded(optimum, (1.5 + 20) / 2, 1e-9)
 
 
 def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
@@ -112,8 +117,8 @@ def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
         aoi_jax.optimum(paper(target=edge * (1 + 1e-7)))
 
 
-def test_no_number_without_bounds(monkeypatch):
-    monkeypatch.setattr(constrained, "_ROUNDS_PER_CONSTRAINT", 2)
+def test_an_optimum_that_did_not_converge_is_not_reported(monkeypatch):
+    monkeypatch.setattr(constrained, "_MAX_ROUNDS_PER_CONSTRAINT", 2)
     system = paper(target=12.345)
     with pytest.raises(aoi_jax.RunError, match="did not converge"):
         aoi_jax.optimum(system)
@@ -130,48 +135,50 @@ def test_no_number_without_bounds(monkeypatch):
     [paper(), slow(TINY[1]), RANDOM_TRAFFIC, config(3, 3, aoi(1, 1), deadline(2, 1.3, 1, 1))],
 )
 def test_the_optimal_policy_attains_the_optimum(system):
-    found, results = (
-        aoi_jax.optimum(system),
-        aoi_jax.run(system | {"policies": ["optimal"], "slots": 300_000}),
-    )
-    assert_agrees(results["aoi"], found["aoi"].item())
-    for user in found["deadline_user"].values:
-        own = found.sel(deadline_user=user)
-        if own["price"] > 0:
-            assert_agrees(results["throughput"].sel(deadline_user=user), own["throughput"].item())
-    total = found["policy"].sum("user", min_count=1)
+    optimum = aoi_jax.optimum(system)
+    results = aoi_jax.run(system | {"policies": ["optimal"], "slots": 300_000})
+    assert_agrees(results["aoi"], optimum["aoi"].item())
+    for user in optimum["deadline_user"].values:
+        of_user = optimum.sel(deadline_user=user)
+        if of_user["price"] > 0:  # The target binds, so it is met exactly.
+            throughput = results["throughput"].sel(deadline_user=user)
+            assert_agrees(throughput, of_user["throughput"].item())
+    total = optimum["policy"].sum("user", min_count=1)
     np.testing.assert_allclose(total.values[total.notnull()], 1)
 
 
 @pytest.mark.slow
 def test_an_optimum_that_mixes_cycles_which_never_meet():
     system = config(2, 9, aoi(1.0), deadline(2, 1.9, 1.0))
-    found = aoi_jax.optimum(system)
-    assert not found["policy_is_stationary"]
-    assert_bounded(found, Model(system).optimal_aoi(), 1e-6)
+    optimum = aoi_jax.optimum(system)
+    assert not optimum["policy_is_stationary"]
+    assert_bounded(optimum, Model(system).optimal_aoi(), 1e-6)
     results = aoi_jax.run(system | {"policies": ["optimal"]})
-    assert_agrees(results["aoi"], found["aoi"].item())
+    assert_agrees(results["aoi"], optimum["aoi"].item())
     assert_agrees(results["throughput"], 1.9)
-    assert results["throughput"].std() < 0.03  # a replica that kept to one cycle would be 0.1 off
+    # A replica that stayed in one cycle would be 0.1 off.
+    assert results["throughput"].std() < 0.03
 
 
 def test_the_frontier():
     curve = aoi_jax.frontier(paper(), points=12)
-    throughput, aoi = curve["throughput"].values.ravel(), curve["aoi"].values
+    throughput = curve["throughput"].values.ravel()
+    optima = curve["aoi"].values
     assert (throughput[0], throughput[-1]) == pytest.approx((0, 14.775750), abs=1e-6)
-    assert aoi[0] == pytest.approx(1.238095, abs=1e-6)
-    assert (np.diff(np.diff(aoi) / np.diff(throughput)) > -1e-5).all()
-    assert aoi[5] == pytest.approx(
-        aoi_jax.optimum(paper(target=throughput[5]))["aoi"].item(), rel=1e-5
-    )
+    assert optima[0] == pytest.approx(1.238095, abs=1e-6)
+    slopes = np.diff(optima) / np.diff(throughput)
+    assert (np.diff(slopes) > -1e-5).all()  # The curve is convex.
+    solved_alone = aoi_jax.optimum(paper(target=throughput[5]))["aoi"].item()
+    assert optima[5] == pytest.approx(solved_alone, rel=1e-5)
 
 
 def test_one_solve_serves_every_v(monkeypatch):
-    cold_starts, solve = [], constrained.solve_all
+    cold_starts = []
+    solve_all = constrained.solve_all
 
-    def spy(problems, *more):
+    def spy(problems, *arguments):
         cold_starts.extend(not problem.known for problem in problems)
-        return solve(problems, *more)
+        return solve_all(problems, *arguments)
 
     monkeypatch.setattr(constrained, "solve_all", spy)
     constrained.solutions.clear()
@@ -194,7 +201,7 @@ def test_several_targets_that_are_infeasible_only_together():
         assert aoi_jax.run(system)["status"].item() == "infeasible"
 
 
-@given(p=st.lists(chances, min_size=3, max_size=3), share=chances)
+@given(p=st.lists(probabilities, min_size=3, max_size=3), share=probabilities)
 def test_the_workload_condition_is_necessary(p, share):
     system = config(
         {2: 0.5, 3: 0.5}, 1, deadline({0: 0.5, 2: 0.5}, share, p[0]), deadline(1, 0.5, p[1], p[2])
@@ -218,19 +225,17 @@ def test_a_system_too_large_for_exact_answers():
     with pytest.warns(aoi_jax.SweepWarning) as caught:
         rows = table_of(system | {"sweep": {"users.b.target": [0.1, 0.166, 0.168]}})
     assert any("too large" in str(warning.message) for warning in caught)
-    assert (rows["status"] == "infeasible").tolist() == [
-        False,
-        False,
-        True,
-    ]  # 30 q / 0.5 against 10 slots
+    # The deadline users need 30 q / 0.5 of the 10 slots, so q can be at most 1/6.
+    assert (rows["status"] == "infeasible").tolist() == [False, False, True]
     assert rows["aoi_optimal"].isna().all()
     assert rows["aoi_lower_bound"][0] == pytest.approx((20 / 0.9 / 0.4 + 1) / 2, rel=1e-3)
     assert np.isnan(rows["aoi_lower_bound"][2])
 
 
 def test_the_lower_bound_is_kadotas_or_better():
-    weights, chances = np.array([1, 2, 3.0]), np.array([0.2, 0.5, 0.1])
-    kadota = np.sqrt(weights / chances).sum() ** 2 / 6 + weights.sum() / 6
-    users = [aoi(p, weight=w) for p, w in zip(chances, weights, strict=True)]
+    weights = np.array([1, 2, 3.0])
+    success = np.array([0.2, 0.5, 0.1])
+    kadota = np.sqrt(weights / success).sum() ** 2 / 6 + weights.sum() / 6
+    users = [aoi(p, weight=weight) for p, weight in zip(success, weights, strict=True)]
     assert kadota <= closed_form_bound(system_of(config(1, 5000, *users))) <= kadota * 1.002
     assert closed_form_bound(system_of(config(1, 2, *users))) <= 2 * weights.mean()

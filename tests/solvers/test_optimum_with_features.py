@@ -22,17 +22,18 @@ from tests.systems import (
 )
 
 
-def base(sensor=(), video=(), *more, **keys):
+def base(sensor=(), video=(), *other_users, **keys):
+    """Return a small system with one user of each kind, each with any further keys."""
     users = aoi(0.9, 0.6) | dict(sensor), deadline(3, 2, 0.8, 0.5) | dict(video)
-    return config(4, 8, *users, *more, **keys)
+    return config(4, 8, *users, *other_users, **keys)
 
 
-def two_costs(max_age, first, second):
-    return config(1, max_age, aoi(first, weight=13), aoi(second, cost={"power": 2}))
+def two_costs(max_age, linear_p, square_p):
+    return config(1, max_age, aoi(linear_p, weight=13), aoi(square_p, cost={"power": 2}))
 
 
 @pytest.mark.parametrize(
-    ("given", "expected"),
+    ("settings", "expected"),
     [
         (base({"arrival": 0.4}), 3.123804),
         slow(base({"arrival": 0.4, "buffer": "none"}), 3.192944),
@@ -57,9 +58,9 @@ def two_costs(max_age, first, second):
         slow(config(1, 40, aoi(0.8, cost={"exponential": 1.5})), 0.8 * 1.5 / (1 - 0.2 * 1.5)),
     ],
 )
-def test_reference_optima(given, expected):
-    found = aoi_jax.optimum(given)["aoi"].item()
-    assert found == pytest.approx(expected, rel=1.5e-6, abs=1e-6)
+def test_reference_optima(settings, expected):
+    optimum = aoi_jax.optimum(settings)["aoi"].item()
+    assert optimum == pytest.approx(expected, rel=1.5e-6, abs=1e-6)
 
 
 def test_a_budget_can_make_a_target_infeasible():
@@ -67,23 +68,35 @@ def test_a_budget_can_make_a_target_infeasible():
         aoi_jax.optimum(base({}, {"budget": 2.4}))
 
 
+SEEDS = range(12)
+INFEASIBLE_SEEDS = {11}
+
+
+def test_enough_random_systems_are_feasible():
+    """Only these reach the main checks below, where each seed confirms whether it is feasible."""
+    assert len(set(SEEDS) - INFEASIBLE_SEEDS) >= 11
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_random_combinations_of_features(seed):
-    given = random_features(seed)
-    model = Model(given)
+    settings = random_features(seed)
+    model = Model(settings)
     policies = ["optimal", "psdpp", ["pfdpp", "lookahead", "round_robin", "greedy"][seed % 4]]
     run = {"V": 3, "slots": 30_000, "warmup": 2000, "replicas": 16, "optimum": True}
-    results = aoi_jax.run(given | run, policies=policies)
-    if (expected := model.optimal_aoi()) is None:
-        room = verdict.headroom(system_of(given), precise=True)
-        assert room == pytest.approx([model.headroom()] * 2, rel=1e-6)
+    results = aoi_jax.run(settings | run, policies=policies)
+    expected = model.optimal_aoi()
+    if seed in INFEASIBLE_SEEDS:
+        assert expected is None
+        headroom = verdict.headroom(system_of(settings), precise=True)
+        assert headroom == pytest.approx([model.headroom()] * 2, rel=1e-6)
         assert (results["status"] == "infeasible").all()
         return
-    assert_bounded(aoi_jax.optimum(given), expected, 1e-6)
+    assert_bounded(aoi_jax.optimum(settings), expected, 1e-6)
     assert results["aoi_lower_bound"] <= expected + 1e-7
     assert_agrees(results["aoi"].sel(policy="optimal"), expected)
     assert (results["status"].sel(policy="psdpp") == "ok").all()
+    # No policy beats the optimum, among the rows that meet their targets and have settled.
     counted = (results["status"] == "ok") & (results["settled"] != 0)
     assert (results["gap"] > -2 * results["gap_ci95"] - 1e-6)[counted].all()
 
@@ -91,33 +104,37 @@ def test_random_combinations_of_features(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 5])
 def test_direct_solves_take_every_feature(seed, monkeypatch):
+    """Value iteration is cut short, so that policy iteration has to finish each solve."""
     monkeypatch.setattr(best_response, "_steps", lambda grid, slow: np.int64(2))
     solutions.clear()
-    given = random_features(seed)
-    assert_bounded(aoi_jax.optimum(given), Model(given).optimal_aoi(), 1e-6)
+    settings = random_features(seed)
+    assert_bounded(aoi_jax.optimum(settings), Model(settings).optimal_aoi(), 1e-6)
 
 
 @pytest.mark.slow
 def test_the_optimum_names_its_sets_and_prices():
     best = aoi_jax.optimum(ALL_AT_ONCE)
     assert best["constraint"].values.tolist() == ["throughput.b", "attempts.a"]
-    with_a = [name for name in best["set"].values if "a" in name.split("+")]
+    sets_with_a = [name for name in best["set"].values if "a" in name.split("+")]
     np.testing.assert_allclose(
-        best["policy"].sel(user="a"), best["policy_by_set"].sel(set=with_a).sum("set", min_count=1)
+        best["policy"].sel(user="a"),
+        best["policy_by_set"].sel(set=sets_with_a).sum("set", min_count=1),
     )
-    more = aoi_jax.optimum(aoi_jax.load_config(ALL_AT_ONCE, {"users.a.budget": 1.2001}))
+    with_larger_budget = aoi_jax.optimum(
+        aoi_jax.load_config(ALL_AT_ONCE, {"users.a.budget": 1.2001})
+    )
     price = best["usage_price"].sel(constraint="attempts.a").item()
-    assert (best["aoi"] - more["aoi"]).item() == pytest.approx(1e-4 * price, rel=0.02)
+    assert (best["aoi"] - with_larger_budget["aoi"]).item() == pytest.approx(1e-4 * price, rel=0.02)
 
 
 @pytest.mark.slow
 def test_the_frontier_of_an_aoi_users_target():
-    given = config(1, 6, aoi(0.9, weight=4), aoi(0.5, target=0.3, budget=0.8))
-    curve = aoi_jax.frontier(given, points=4)
+    settings = config(1, 6, aoi(0.9, weight=4), aoi(0.5, target=0.3, budget=0.8))
+    curve = aoi_jax.frontier(settings, points=4)
     targets = curve["bound"].sel(constraint="throughput.b").values
     assert targets[-1] == pytest.approx(0.5 * 0.8)
-    given["users"]["b"]["target"] = targets[2]
-    assert curve["aoi"][2] == pytest.approx(Model(given).optimal_aoi(), rel=1e-6)
+    settings["users"]["b"]["target"] = targets[2]
+    assert curve["aoi"][2] == pytest.approx(Model(settings).optimal_aoi(), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -128,14 +145,14 @@ def test_the_frontier_of_an_aoi_users_target():
     ],
 )
 def test_a_large_system_is_proved_infeasible(users, keys, factor):
-    room = verdict.headroom(system_of(config(1, 50, users, **keys)))
-    assert room.upper == pytest.approx(factor)
+    headroom = verdict.headroom(system_of(config(1, 50, users, **keys)))
+    assert headroom.upper == pytest.approx(factor)
 
 
 @pytest.mark.slow
-def test_a_steep_cost_does_not_drown_the_picks_at_young_ages():
-    """The cost at the cap is 1e18, but the two users differ by a few units here."""
+def test_a_steep_cost_does_not_round_away_the_best_action_at_young_ages():
+    """The cost at the cap is 1e18, but the two users differ by only a few units at young ages."""
     steep = {"exponential": 2}
-    given = config(1, 60, aoi(0.9, cost=steep), aoi(0.9, cost=steep))
-    picks = aoi_jax.solve_frame(given, V=1)["pick"].sel({"slot": 0, "age.a": 2})
-    assert picks.sel({"age.b": [1, 2, 3]}).values.tolist() == ["a", "a", "b"]
+    settings = config(1, 60, aoi(0.9, cost=steep), aoi(0.9, cost=steep))
+    actions = aoi_jax.solve_frame(settings, V=1)["pick"].sel({"slot": 0, "age.a": 2})
+    assert actions.sel({"age.b": [1, 2, 3]}).values.tolist() == ["a", "a", "b"]
