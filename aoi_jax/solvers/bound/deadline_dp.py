@@ -4,6 +4,8 @@ Its queue is refilled in each frame, and its link evolves whatever it does. So n
 a later frame, and one pass from the last slot to the first is exact.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -26,7 +28,7 @@ def _backward_induction(
     source = arms.source
     packets = source.packets.mass  # type: ignore[attr-defined]
 
-    def one_slot(next_values: Array, reward: Array) -> tuple[Array, tuple[Array, Array]]:
+    def one_slot(next_values: Array, reward: Array) -> tuple[Array, Any]:
         undelivered = transitions.expectation(source.after_no_delivery(), next_values, arms.grid, 0)
         delivered = transitions.expectation(source.after_delivery(), next_values, arms.grid, 0)
         values, advantage = bellman_step(arms, reward, undelivered, delivered)
