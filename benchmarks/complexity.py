@@ -12,7 +12,7 @@ from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.run import simulate
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.sweep.loading import read_sweep
-from benchmarks.measure import OUT, timed
+from benchmarks.measure import OUTPUT_FOLDER, timed
 from benchmarks.systems import config, system
 
 REPLICAS = 32
@@ -29,7 +29,7 @@ def _measure(policy_entry: Any, **sizes: Any) -> dict[str, float]:
     if training := policy.training(model, 0):
         policy, _ = training.finish(training.run(lambda share: None))
     scheduler = policy.scheduler(model)
-    backend_choice.compiled.clear()
+    backend_choice.code_cache.clear()
     pfdpp.tables.clear()
     prepare_seconds = timed(lambda: policy.scheduler(model))
 
@@ -63,8 +63,8 @@ def _measure(policy_entry: Any, **sizes: Any) -> dict[str, float]:
 def _report(name: str, rows: list[dict[str, Any]], width: float, log_x: bool) -> None:
     """Print the rows, and save them as a table and as a figure with a panel for each `axis`."""
     table = pd.DataFrame(rows)
-    OUT.mkdir(parents=True, exist_ok=True)
-    table.to_csv(OUT / f"{name}.csv", index=False)
+    OUTPUT_FOLDER.mkdir(parents=True, exist_ok=True)
+    table.to_csv(OUTPUT_FOLDER / f"{name}.csv", index=False)
     text = table.drop(columns="states").to_string(index=False, float_format="{:.3g}".format)
     print(text, end="\n\n")
     options = PlotOptions(width=width)
@@ -82,7 +82,7 @@ def _report(name: str, rows: list[dict[str, Any]], width: float, log_x: bool) ->
                 style.plain_log_ticks(panel.xaxis)
         panels[0, 0].set_ylabel("Time a slot and replica (ns)")
         note = f"One batch of {REPLICAS} replicas, compiled and prepared"
-        page.finish(figure, options, [note]).savefig(OUT / f"{name}.png", dpi=180)
+        page.finish(figure, options, [note]).savefig(OUTPUT_FOLDER / f"{name}.png", dpi=180)
 
 
 def sizes() -> None:

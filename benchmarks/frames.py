@@ -9,7 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import CORES, Result, on_all_cores, process, race, require, seconds
+from benchmarks.measure import (
+    CORES,
+    Result,
+    best_times,
+    format_seconds,
+    on_all_cores,
+    require,
+    run_python,
+)
 
 BATCH = 64  # the values of Z that one call solves for
 BATCHES = 20  # the calls in one timing
@@ -53,7 +61,7 @@ def _quantecon(**sizes: int) -> Callable[[float], Any]:
 def _quantecon_seconds_per_solve() -> float:
     solve = _quantecon(**PAPER)
     solves = BATCH * BATCHES // 4
-    (best,) = race(lambda: [solve(Z) for Z in range(solves)], rounds=10)
+    (best,) = best_times(lambda: [solve(Z) for Z in range(solves)], rounds=10)
     return best / solves
 
 
@@ -73,12 +81,14 @@ def small() -> Iterator[Result]:
     solve = our_solver(backlogs, reachable=False, keep_values=True)
     values = np.asarray(solve()[0])[::-1, ..., checked].reshape(expected.shape)
     require(np.allclose(values, expected, rtol=1e-11, atol=1e-9), "the frame's values")
-    (best,) = race(on_all_cores(lambda: [solve()[0].shape for _ in range(BATCHES)]), rounds=10)
+    (best,) = best_times(
+        on_all_cores(lambda: [solve()[0].shape for _ in range(BATCHES)]), rounds=10
+    )
     our_time = best / (BATCH * BATCHES * len(CORES))
     yield Result(
         "Frame solve, all states and all values",
-        seconds(our_time),
-        f"QuantEcon {seconds(peer_time)}",
+        format_seconds(our_time),
+        f"QuantEcon {format_seconds(peer_time)}",
         peer_time / our_time,
     )
 
@@ -131,7 +141,7 @@ def lanes() -> Iterator[Result]:
         agree = np.array_equal(actions[..., :width].ravel(), peer_actions.ravel())
         require(agree, "the frame's actions")
 
-    compiled_time, xla_time, peer_time = race(
+    compiled_time, xla_time, peer_time = best_times(
         compiled.run,
         on_xla,
         lambda: [peer_simd.solve_frames(v_by_lane, batch)[0].shape for batch in peer_batches],
@@ -140,8 +150,8 @@ def lanes() -> Iterator[Result]:
     for our_time, where, target in (compiled_time, "compiled", ">= 0.6"), (xla_time, "on XLA", ""):
         yield Result(
             f"Frame solve, reachable states, one core, {where}",
-            seconds(our_time / BATCH),
-            f"SIMD Numba {seconds(peer_time / BATCH)}",
+            format_seconds(our_time / BATCH),
+            f"SIMD Numba {format_seconds(peer_time / BATCH)}",
             peer_time / our_time,
             target,
         )
@@ -171,7 +181,7 @@ def _measure_million(side: str) -> None:
     measured = {
         "setup": setup_seconds,
         "sample": first_slot_values.ravel()[::997].tolist(),
-        "solve": race(solve, rounds=3)[0],
+        "solve": best_times(solve, rounds=3)[0],
         "startup_bytes": startup_bytes,
     }
     print(json.dumps(measured))
@@ -182,16 +192,17 @@ def million() -> Iterator[Result]:
     from aoi_jax.config.units import format_bytes
 
     # QuantEcon cannot spread one solve over cores, so both sides get one.
-    our_run = process(["-m", "benchmarks.frames", "ours"], CORES[:1])
-    peer_run = process(["-m", "benchmarks.frames", "peer"], CORES[:1])
+    our_run = run_python(["-m", "benchmarks.frames", "ours"], CORES[:1])
+    peer_run = run_python(["-m", "benchmarks.frames", "peer"], CORES[:1])
     ours = json.loads(our_run.output)
     peer = json.loads(peer_run.output)
     require(np.allclose(ours["sample"], peer["sample"], rtol=1e-11), "the large frame's values")
-    note = f"one core; first call {seconds(ours['setup'])}, matrix build {seconds(peer['setup'])}"
+    first_call, matrix_build = format_seconds(ours["setup"]), format_seconds(peer["setup"])
+    note = f"one core; first call {first_call}, matrix build {matrix_build}"
     yield Result(
         "Frame solve, 1,024,000 states, every slot's values",
-        seconds(ours["solve"]),
-        f"QuantEcon {seconds(peer['solve'])}",
+        format_seconds(ours["solve"]),
+        f"QuantEcon {format_seconds(peer['solve'])}",
         peer["solve"] / ours["solve"],
         ">= 5",
         note,

@@ -14,7 +14,7 @@ from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.sweep.execution import devices
 from aoi_jax.sweep.execution.workers import Machine
-from benchmarks.measure import Result, race, require, seconds
+from benchmarks.measure import Result, best_times, format_seconds, require
 from benchmarks.systems import config, system
 
 
@@ -23,8 +23,13 @@ def _compare_platforms(work: str, run: Callable[[str], Any], rtol: float) -> Res
     on_gpu = functools.partial(run, "gpu")
     on_cpu = functools.partial(run, "cpu")
     require(np.allclose(np.asarray(on_gpu()), np.asarray(on_cpu()), rtol=rtol), work)
-    gpu_time, cpu_time = race(on_gpu, on_cpu, rounds=2)
-    return Result(work, f"GPU {seconds(gpu_time)}", f"CPU {seconds(cpu_time)}", cpu_time / gpu_time)
+    gpu_time, cpu_time = best_times(on_gpu, on_cpu, rounds=2)
+    return Result(
+        work,
+        f"GPU {format_seconds(gpu_time)}",
+        f"CPU {format_seconds(cpu_time)}",
+        cpu_time / gpu_time,
+    )
 
 
 def _mean_aoi(run_config: dict[str, Any], platform: str) -> np.ndarray:

@@ -20,7 +20,7 @@ from aoi_jax.model.system import System
 from aoi_jax.policies.learned import training
 from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver
 from aoi_jax.simulation.backends import GpuThreads, Xla
-from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.solvers.bellman import Prices
@@ -28,13 +28,13 @@ from aoi_jax.solvers.frame.induction import backward_induction
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import value_iteration
 from aoi_jax.solvers.optimum.best_response import Request
-from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.solvers.optimum.constrained import GPU_BATCH_SIZE, optimum_bytes
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
 from benchmarks import a100
-from benchmarks.measure import OUT, markdown_header, markdown_row
+from benchmarks.measure import OUTPUT_FOLDER, markdown_header, markdown_row
 
 _GPU_MEMORY_BYTES = 40 * 10**9
 # The planner is told of one A100. No job is run, so there is no executor.
@@ -97,9 +97,11 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> ProgramReport:
     if training_job := planner.training(systems[0], 0):
         planner, _ = training_job.finish(training_job.run(lambda progress: None))
     schedulers = [planner.extensible_scheduler(system).for_gpu() for system in systems]
-    seeds = [row.seed for row in batch.rows[: batch.seeds]]
+    seeds = [row.seed for row in batch.rows[: batch.seed_count]]
     with jax.enable_x64(True):
-        arrays = set_up(schedulers, systems, seeds, batch.chunks[0], Counts.at_start(systems[0]))
+        arrays = build_batch(
+            schedulers, systems, seeds, batch.chunks[0], Counts.at_start(systems[0])
+        )
         if batch.backend == "xla":
             jitted, examples = Xla.jitted(arrays)
             # The loop over frames is counted as one iteration, so the counts are for one frame.
@@ -148,11 +150,11 @@ def optimum() -> ProgramReport:
     stationary distribution.
     """
     system = _system("fig2")
-    requests = stack([Request(system, np.ones(1)).arguments()] * SOLVES_ON_A_GPU)
+    requests = stack([Request(system, np.ones(1)).arguments()] * GPU_BATCH_SIZE)
     grid = Grid.reachable(system.shape, on_gpu=True)
-    planned_bytes = SOLVES_ON_A_GPU * optimum_bytes(system.shape)
+    planned_bytes = GPU_BATCH_SIZE * optimum_bytes(system.shape)
     return _compile_and_count(
-        value_iteration.responses, grid, *requests, steps=1, planned_bytes=planned_bytes, static=1
+        value_iteration.solve_batch, grid, *requests, steps=1, planned_bytes=planned_bytes, static=1
     )
 
 
@@ -164,7 +166,13 @@ def training_step() -> ProgramReport:
     stop_step = np.int32(1)
     planned_bytes = row.policy.footprint(row.system.shape, on_gpu=True).fixed
     return _compile_and_count(
-        training.train_some, problem, progress, key, stop_step, steps=1, planned_bytes=planned_bytes
+        training.train_until,
+        problem,
+        progress,
+        key,
+        stop_step,
+        steps=1,
+        planned_bytes=planned_bytes,
     )
 
 
@@ -182,7 +190,7 @@ ROLLOUT_CASES = [
 OTHER_CASES: dict[str, Callable[[], ProgramReport]] = {
     "fig2, psdpp, 9 V x 4,096 replicas: a slot": lambda: rollouts("fig2", "psdpp", replicas=4096),
     f"Frame DP, batch {_DP_BATCH:,}: a backup": frame_dp,
-    f"Optimum, {SOLVES_ON_A_GPU} at once: one trip of each loop": optimum,
+    f"Optimum, {GPU_BATCH_SIZE} at once: one trip of each loop": optimum,
     "Training on many_users: a step": training_step,
 }
 _HEADINGS = (
@@ -226,7 +234,7 @@ def _print_row(name: str, report: ProgramReport) -> None:
 def launches() -> None:
     """Print a table with a row for each case, and save the programs of `ROLLOUT_CASES` as text."""
     a100.require_compiler()
-    folder = OUT / "hlo"
+    folder = OUTPUT_FOLDER / "hlo"
     folder.mkdir(parents=True, exist_ok=True)
     print(markdown_header(_HEADINGS))
     for config, policy in ROLLOUT_CASES:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import Result, process, race, require, seconds
+from benchmarks.measure import Result, best_times, format_seconds, require, run_python
 
 SUCCESS = np.array([0.9, 0.6, 0.3])  # the probability that each user's transmission succeeds
 MAX_AGE = 50
@@ -119,12 +119,12 @@ def _measure_here(name: str) -> None:
     solve = _SOLVERS[name]()
     aoi = solve()
     first = time.perf_counter() - began
-    (best,) = race(solve, rounds=3)
+    (best,) = best_times(solve, rounds=3)
     print(json.dumps({"aoi": aoi, "first": first, "best": best}))
 
 
 def _measure_in_new_process(name: str) -> dict[str, float]:
-    return json.loads(process(["-m", __name__, name]).output.splitlines()[-1])
+    return json.loads(run_python(["-m", __name__, name]).output.splitlines()[-1])
 
 
 def long_run() -> Iterator[Result]:
@@ -132,11 +132,11 @@ def long_run() -> Iterator[Result]:
     for name in ("mdpax", "mdpsolver"):
         peer = _measure_in_new_process(name)
         require(abs(peer["aoi"] - ours["aoi"]) < 1e-6, f"the optimum, with {name}")
-        first_times = f"{seconds(ours['first'])} and {seconds(peer['first'])}"
+        first_times = f"{format_seconds(ours['first'])} and {format_seconds(peer['first'])}"
         yield Result(
             f"Long-run optimum, {MAX_AGE ** len(SIZES):,} states",
-            seconds(ours["best"]),
-            f"{name} {seconds(peer['best'])}",
+            format_seconds(ours["best"]),
+            f"{name} {format_seconds(peer['best'])}",
             peer["best"] / ours["best"],
             "",
             f"the first solve, with imports: {first_times}",

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-OUT = Path("results", "benchmarks")
+OUTPUT_FOLDER = Path("results", "benchmarks")
 # The numbers of the CPU cores that this process may use.
 CORES = (
     sorted(os.sched_getaffinity(0))
@@ -59,7 +59,7 @@ def timed(work: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def race(*contenders: Callable[[], Any], rounds: int = 5) -> list[float]:
+def best_times(*contenders: Callable[[], Any], rounds: int = 5) -> list[float]:
     """Call each contender `rounds` times, and return the shortest time of each in seconds.
 
     The contenders take turns, so that other load on the machine slows all of them alike.
@@ -84,7 +84,7 @@ def require(agree: Any, what: str) -> None:
         raise SystemExit(f"The contenders disagree on {what}, so their times mean nothing.")
 
 
-def process(
+def run_python(
     arguments: Sequence[Any],
     cores: Sequence[int] = CORES,
     cache: str | None = None,
@@ -120,18 +120,18 @@ def run_sweep_command(
 ) -> Process:
     """Measure the whole sweep command, writing to an empty folder so that it reuses no rows.
 
-    Each of `settings` is a `KEY=VALUE` for `--set`, and `options` are those of `process`. The
+    Each of `settings` is a `KEY=VALUE` for `--set`, and `options` are those of `run_python`. The
     `output` of the result is the text of summary.csv.
     """
     with tempfile.TemporaryDirectory() as out:
         arguments = ["-m", "aoi_jax.sweep", config, "--out", out]
         for setting in settings:
             arguments += ["--set", setting]
-        finished = process([*arguments, *flags], **options)
+        finished = run_python([*arguments, *flags], **options)
         return finished._replace(output=Path(out, "summary.csv").read_text())
 
 
-def seconds(value: float) -> str:
+def format_seconds(value: float) -> str:
     """Format a time in seconds with a unit that suits it, as in "1.25 ms"."""
     if value >= 1000:
         return f"{value:,.0f} s"

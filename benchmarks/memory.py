@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import psutil
 
 from aoi_jax.config.units import format_bytes
-from benchmarks.measure import Result, process
+from benchmarks.measure import Result, run_python
 from benchmarks.systems import config
 
 CASES = {
@@ -62,7 +62,7 @@ def _measure(name: str) -> None:
 def memory() -> Iterator[Result]:
     """Yield, for each case, the ratio of the memory that it used to the estimate."""
     for name in CASES:
-        measured = process(["-W", "ignore", "-m", "benchmarks.memory", name])
+        measured = run_python(["-W", "ignore", "-m", "benchmarks.memory", name])
         used, estimate = json.loads(measured.output)
         planned = f"estimate {format_bytes(estimate)}"
         yield Result(f"Memory: {name}", format_bytes(used), planned, used / estimate, "<= 1")

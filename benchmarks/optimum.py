@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import aoi_jax
 from aoi_jax.solvers.optimum import constrained
 from benchmarks import peer_storm
-from benchmarks.measure import Result, process, race, require, seconds
+from benchmarks.measure import Result, best_times, format_seconds, require, run_python
 from benchmarks.systems import config
 
 # This times a first call, with compiling. Naming `aoi_jax.optimum` imports it before that.
@@ -29,13 +29,13 @@ def optimum() -> Iterator[Result]:
     lower, upper = our_bounds()
     storm_aoi = storm()
     require(abs(storm_aoi - upper) < _STORM_PRECISION and upper - lower < 1e-5, "the optimum")
-    our_time, storm_time = race(our_bounds, storm, rounds=3)
-    first_call = float(process(["-c", _FIRST_CALL_SCRIPT]).output)
+    our_time, storm_time = best_times(our_bounds, storm, rounds=3)
+    first_call = float(run_python(["-c", _FIRST_CALL_SCRIPT]).output)
     yield Result(
         "Constrained optimum, with its policy",
-        seconds(our_time),
-        f"Storm {seconds(storm_time)}",
+        format_seconds(our_time),
+        f"Storm {format_seconds(storm_time)}",
         storm_time / our_time,
         ">= 10",
-        f"cold {seconds(first_call)}; {lower:.7f} to {upper:.7f} against {storm_aoi:.7f}",
+        f"cold {format_seconds(first_call)}; {lower:.7f} to {upper:.7f} against {storm_aoi:.7f}",
     )

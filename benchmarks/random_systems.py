@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-SYSTEMS = 20
+SYSTEM_COUNT = 20
 
 
 def _random_channel(rng: np.random.Generator, has_memory: bool) -> tuple[dict[str, float], float]:
@@ -28,7 +28,7 @@ def random_system(number: int) -> dict[str, Any]:
     Each other feature is on or off at random.
     """
     rng = np.random.default_rng([2109, number])
-    user_count = round(10 * 20 ** (number % SYSTEMS / (SYSTEMS - 1)))
+    user_count = round(10 * 20 ** (number % SYSTEM_COUNT / (SYSTEM_COUNT - 1)))
     deadline_share = rng.uniform(0.2, 0.5)
     deadline_count = round(user_count * deadline_share) if number % 2 else 0
     transmissions = int(rng.choice([1, 1, 2, 1 + user_count // 20]))

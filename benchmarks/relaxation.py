@@ -13,8 +13,8 @@ from aoi_jax.policies import lagrangian
 from aoi_jax.solvers.bound import relaxation
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
 from aoi_jax.sweep.loading import read_sweep
-from benchmarks.measure import Result, race, require, seconds, timed
-from benchmarks.random_systems import SYSTEMS, random_system
+from benchmarks.measure import Result, best_times, format_seconds, require, timed
+from benchmarks.random_systems import SYSTEM_COUNT, random_system
 
 RIVALS = "whittle_exact", "whittle", "max_weight", "psdpp", "greedy"
 # Each rival is tried at the values of V that make its virtual queues rest near these lengths.
@@ -51,19 +51,25 @@ def _against_a_simulation(name: str, sensors: int, streams: int) -> Iterator[Res
     first_solve = timed(solve)
     first_simulation = timed(lambda: results.append(simulate()))
     require(solve() < results[0]["aoi"].mean(), "a bound below psDPP's AoI")
-    solve_time, simulation_time = race(solve, simulate, rounds=1)
+    solve_time, simulation_time = best_times(solve, simulate, rounds=1)
     yield Result(
         f"The bound and tables of 1,000 unequal {name}",
-        seconds(solve_time),
-        f"psDPP {seconds(simulation_time)}",
+        format_seconds(solve_time),
+        f"psDPP {format_seconds(simulation_time)}",
         solve_time / simulation_time,
         "<= 1",
-        f"with compiling, {seconds(first_solve)} against {seconds(first_simulation)}",
+        f"with compiling, {format_seconds(first_solve)} against {format_seconds(first_simulation)}",
     )
     larger = _system_of(_unequal_users(4 * sensors, 4 * streams) | {"transmissions": 4})
-    (larger_time,) = race(functools.partial(_bound_and_tables, larger), rounds=1)
+    (larger_time,) = best_times(functools.partial(_bound_and_tables, larger), rounds=1)
     work = "The same, for 4 times the users"
-    yield Result(work, seconds(larger_time), seconds(solve_time), larger_time / solve_time, "<= 4")
+    yield Result(
+        work,
+        format_seconds(larger_time),
+        format_seconds(solve_time),
+        larger_time / solve_time,
+        "<= 4",
+    )
 
 
 def certificate() -> Iterator[Result]:
@@ -93,7 +99,7 @@ def random_systems() -> None:
     """Print a table of each policy's gap to the bound, on the random systems."""
     print(f"\n| System | Users | M | Features | Bound | `lagrangian` | `{'` | `'.join(RIVALS)}` |")
     print("|---" * (6 + len(RIVALS)) + "|")
-    for number in range(SYSTEMS):
+    for number in range(SYSTEM_COUNT):
         config = random_system(number)
         system = _system_of(config)
         shape = system.shape

@@ -19,7 +19,7 @@ import numpy as np
 
 import aoi_jax
 from aoi_jax.config.units import format_bytes
-from benchmarks.measure import Result, process, require, seconds
+from benchmarks.measure import Result, format_seconds, require, run_python
 from benchmarks.systems import config, crowd
 
 RELEASE_COMMIT = "7152b04"
@@ -68,7 +68,7 @@ def _time_runs(configs: list[dict[str, Any]], folder: Path) -> list[_Timing]:
     """Time each config with the version of aoi_jax that is in `folder`."""
     # A small run of another shape comes first, so that imports are not counted.
     warm_up = config(frame_length=3, max_age=4, packets=2, policies=["round_robin"], slots=30)
-    finished = process(["-c", _TIMING_PROGRAM, json.dumps([warm_up, *configs])], cwd=folder)
+    finished = run_python(["-c", _TIMING_PROGRAM, json.dumps([warm_up, *configs])], cwd=folder)
     return [_Timing(*json.loads(line)) for line in finished.output.splitlines()[1:]]
 
 
@@ -90,8 +90,8 @@ def crowds() -> Iterator[Result]:
                 require(np.isclose(ours.aoi, theirs.aoi, rtol=1e-3), "the AoI")
                 yield Result(
                     f"{count} users, {name}",
-                    seconds(ours.warm_seconds),
-                    f"{RELEASE_VERSION} {seconds(theirs.warm_seconds)}",
+                    format_seconds(ours.warm_seconds),
+                    f"{RELEASE_VERSION} {format_seconds(theirs.warm_seconds)}",
                     theirs.warm_seconds / ours.warm_seconds,
                     ">= 3",
                     "the same digits" if ours.aoi == theirs.aoi else "a near-tie differs",
@@ -125,8 +125,8 @@ def new_shape() -> Iterator[Result]:
         rounds = [[_compile_seconds(configs, folder) for folder in folders] for _ in range(3)]
     our_times, their_times = np.min(rounds, axis=0)
     for name, ours, theirs in zip(cases, our_times, their_times, strict=True):
-        peer = f"{RELEASE_VERSION} {seconds(theirs)}"
-        yield Result(f"A new shape: {name}", seconds(ours), peer, theirs / ours, ">= 4")
+        peer = f"{RELEASE_VERSION} {format_seconds(theirs)}"
+        yield Result(f"A new shape: {name}", format_seconds(ours), peer, theirs / ours, ">= 4")
 
 
 def peak_memory() -> Iterator[Result]:
@@ -142,6 +142,6 @@ def peak_memory() -> Iterator[Result]:
     with checkout_and_release() as folders:
         for name, case in cases.items():
             arguments = ["-W", "ignore", "-c", _SINGLE_RUN_PROGRAM, json.dumps(case)]
-            ours, theirs = (process(arguments, cwd=folder).peak_bytes for folder in folders)
+            ours, theirs = (run_python(arguments, cwd=folder).peak_bytes for folder in folders)
             peer = f"{RELEASE_VERSION} {format_bytes(theirs)}"
             yield Result(f"Peak memory: {name}", format_bytes(ours), peer, theirs / ours, ">= 1")

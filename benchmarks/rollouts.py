@@ -15,7 +15,7 @@ from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.solvers.frame.table import GrowingTable
 from benchmarks import peer_numba, peer_simd
-from benchmarks.measure import Result, race, require, run_sweep_command, seconds, timed
+from benchmarks.measure import Result, best_times, format_seconds, require, run_sweep_command, timed
 from benchmarks.systems import VALUES_OF_V, config, crowd, system
 
 # The AoI and the throughput of each of a peer's rollouts, with V as the fastest index.
@@ -105,11 +105,11 @@ def _compare_speed(
     """Check that both sides agree, and report their speed once compiled and their compile times."""
     our_results: list[xr.Dataset] = []
     peer_results: list[PeerMeans] = []
-    backend_choice.compiled.clear()  # Our first run must compile, whatever has run before it.
+    backend_choice.code_cache.clear()  # Our first run must compile, whatever has run before it.
     our_first_time = timed(lambda: our_results.append(ours()))
     peer_first_time = timed(lambda: peer_results.append(peer()))
     _require_same_means(aoi_jax.summary(our_results[0]), peer_results[0])
-    our_time, peer_time = race(ours, peer, rounds=3)
+    our_time, peer_time = best_times(ours, peer, rounds=3)
     our_compile_time = max(our_first_time - our_time, 0)
     peer_compile_time = max(peer_first_time - peer_time, 0)
     return Result(
@@ -118,7 +118,7 @@ def _compare_speed(
         f"Numba {total_slots / peer_time / 1e6:.0f}M slots/s",
         peer_time / our_time,
         target,
-        f"compile {seconds(our_compile_time)} and {seconds(peer_compile_time)}",
+        f"compile {format_seconds(our_compile_time)} and {format_seconds(peer_compile_time)}",
     )
 
 
@@ -149,11 +149,11 @@ def pfdpp() -> Iterator[Result]:
         ">= 2",
     )
     run_psdpp()  # This compiles it.
-    pfdpp_time, psdpp_time = race(run_pfdpp, run_psdpp, rounds=3)
+    pfdpp_time, psdpp_time = best_times(run_pfdpp, run_psdpp, rounds=3)
     yield Result(
         "The same, time against our psDPP",
-        seconds(pfdpp_time),
-        f"psDPP {seconds(psdpp_time)}",
+        format_seconds(pfdpp_time),
+        f"psDPP {format_seconds(psdpp_time)}",
         pfdpp_time / psdpp_time,
         "<= 1.5",
     )
@@ -174,9 +174,9 @@ def backends() -> Iterator[Result]:
         on_kernel = functools.partial(aoi_jax.run, case, backend="auto")
         on_xla = functools.partial(aoi_jax.run, case, backend="xla")
         require(on_kernel()["aoi"].equals(on_xla()["aoi"]), "the simulated digits")
-        kernel_time, xla_time = race(on_kernel, on_xla, rounds=3)
-        peer = f"`xla` {seconds(xla_time)}"
-        yield Result(name, seconds(kernel_time), peer, xla_time / kernel_time)
+        kernel_time, xla_time = best_times(on_kernel, on_xla, rounds=3)
+        peer = f"`xla` {format_seconds(xla_time)}"
+        yield Result(name, format_seconds(kernel_time), peer, xla_time / kernel_time)
 
 
 def cold() -> Iterator[Result]:
@@ -184,7 +184,7 @@ def cold() -> Iterator[Result]:
     sample = _FIG2._replace(frames=_SAMPLED_FRAMES)
     run_peer_sample = _scalar_peer(peer_numba.PFDPP_EVERY_FRAME, sample)
     first_sample_time = timed(run_peer_sample)  # This includes compiling.
-    (sample_time,) = race(run_peer_sample, rounds=2)
+    (sample_time,) = best_times(run_peer_sample, rounds=2)
     _require_same_means(aoi_jax.summary(_ours("pfdpp", sample)()), run_peer_sample())
     peer_time = sample_time * _FIG2.frames / _SAMPLED_FRAMES + first_sample_time - sample_time
 
@@ -195,8 +195,8 @@ def cold() -> Iterator[Result]:
     our_time = min(run.seconds for run in runs)
     yield Result(
         "pfDPP, 9 V x 128 replicas, whole process, cold",
-        seconds(our_time),
-        f"The paper's algorithm in Numba {seconds(peer_time)}",
+        format_seconds(our_time),
+        f"The paper's algorithm in Numba {format_seconds(peer_time)}",
         peer_time / our_time,
         ">= 150",
         f"Numba's time is scaled up from {_SAMPLED_FRAMES} of {_FIG2.frames:,} frames",

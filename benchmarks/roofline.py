@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.frames import BATCH, solver_in_lanes
-from benchmarks.measure import Result, race
+from benchmarks.measure import Result, best_times
 
 # This C loop does nothing but multiply-adds in vector registers. It keeps ten independent sums, so
 # that the core never waits for a result.
@@ -57,7 +57,7 @@ def roofline() -> Iterator[Result]:
         library.multiply_adds(ctypes.c_long(_PEAK_RATE_ROUNDS), ctypes.c_double(0.5))
 
     solve = solver_in_lanes(np.linspace(0.1, 66, BATCH)).run
-    loop_time, solve_time = race(run_peak_rate_loop, solve, rounds=20)
+    loop_time, solve_time = best_times(run_peak_rate_loop, solve, rounds=20)
     peak_rate = library.operations_in_a_round() * _PEAK_RATE_ROUNDS / loop_time
     our_rate = _OPERATIONS_PER_BACKUP * _BACKUPS_PER_FRAME * BATCH / solve_time
     yield Result(

@@ -6,7 +6,15 @@ from collections.abc import Iterator
 
 import aoi_jax
 from aoi_jax.config.units import format_bytes
-from benchmarks.measure import CORES, Result, process, race, require, run_sweep_command, seconds
+from benchmarks.measure import (
+    CORES,
+    Result,
+    best_times,
+    format_seconds,
+    require,
+    run_python,
+    run_sweep_command,
+)
 
 _BASE_SETTINGS = "optimum=false", "replicas=128"
 
@@ -17,11 +25,11 @@ def cores() -> Iterator[Result]:
     on_one_core = functools.partial(aoi_jax.run, fig2, devices=1)
     on_two_cores = functools.partial(aoi_jax.run, fig2, devices=2)
     require(on_one_core().equals(on_two_cores()), "the results")
-    one_core_time, two_core_time = race(on_one_core, on_two_cores)
+    one_core_time, two_core_time = best_times(on_one_core, on_two_cores)
     yield Result(
         "Two cores, pfDPP, 9 V x 128 replicas, once compiled",
-        seconds(two_core_time),
-        f"one core {seconds(one_core_time)}",
+        format_seconds(two_core_time),
+        f"one core {format_seconds(one_core_time)}",
         one_core_time / two_core_time,
         ">= 1.7",
     )
@@ -29,8 +37,8 @@ def cores() -> Iterator[Result]:
     two_core_time = run_sweep_command("fig2", *_BASE_SETTINGS, cores=CORES[:2]).seconds
     yield Result(
         "The same, whole process, cold",
-        seconds(two_core_time),
-        f"one core {seconds(one_core_time)}",
+        format_seconds(two_core_time),
+        f"one core {format_seconds(one_core_time)}",
         one_core_time / two_core_time,
     )
 
@@ -47,8 +55,8 @@ def tenfold() -> Iterator[Result]:
         note = f"memory {format_bytes(large.peak_bytes)} against {format_bytes(usual.peak_bytes)}"
         yield Result(
             f"Ten times the {name}, whole process, cold",
-            seconds(large.seconds),
-            f"usual {seconds(usual.seconds)}",
+            format_seconds(large.seconds),
+            f"usual {format_seconds(usual.seconds)}",
             large.seconds / usual.seconds,
             "<= 11",
             note,
@@ -64,11 +72,11 @@ def first_try() -> Iterator[Result]:
         run_sweep_command("fig2", *settings, cache=cache)  # This fills the cache.
         for _ in range(3):
             command_times.append(run_sweep_command("fig2", *settings, cache=cache).seconds)
-            import_times.append(process(["-c", "import jax"]).seconds)
+            import_times.append(run_python(["-c", "import jax"]).seconds)
     yield Result(
         "One pfDPP point and replica, second run",
-        seconds(min(command_times)),
-        f"`import jax` {seconds(min(import_times))}",
+        format_seconds(min(command_times)),
+        f"`import jax` {format_seconds(min(import_times))}",
         min(command_times) / min(import_times),
         "<= 5",
     )
@@ -90,5 +98,5 @@ def many_points() -> Iterator[Result]:
         "2 GB",
         finished.peak_bytes / 2e9,
         "<= 1",
-        f"{seconds(finished.seconds)}, with figures",
+        f"{format_seconds(finished.seconds)}, with figures",
     )

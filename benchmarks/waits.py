@@ -17,7 +17,7 @@ from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
-from benchmarks.measure import Process, Result, require, run_sweep_command, seconds
+from benchmarks.measure import Process, Result, format_seconds, require, run_sweep_command
 from benchmarks.release import RELEASE_VERSION, checkout_and_release
 from benchmarks.systems import VALUES_OF_V, config
 
@@ -58,8 +58,8 @@ def _compare_with_release(work: str, ours: Process, theirs: Process, target: str
     if "aoi_optimal" in their_summary:
         agree = np.allclose(our_summary["aoi_optimal"], their_summary["aoi_optimal"], rtol=1e-6)
         require(agree, "the optimum")
-    peer = f"{RELEASE_VERSION} {seconds(theirs.seconds)}"
-    return Result(work, seconds(ours.seconds), peer, theirs.seconds / ours.seconds, target)
+    peer = f"{RELEASE_VERSION} {format_seconds(theirs.seconds)}"
+    return Result(work, format_seconds(ours.seconds), peer, theirs.seconds / ours.seconds, target)
 
 
 def fig2() -> Iterator[Result]:
@@ -127,8 +127,8 @@ def methods() -> Iterator[Result]:
             rejected_time = runs[rejected].seconds
             yield Result(
                 f"T = {frame_length}, `max_age` {max_age}, {name}",
-                f"{chosen} {seconds(chosen_time)}",
-                seconds(rejected_time),
+                f"{chosen} {format_seconds(chosen_time)}",
+                format_seconds(rejected_time),
                 chosen_time / min(chosen_time, rejected_time),
                 "<= 1.3",
             )

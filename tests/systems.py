@@ -64,8 +64,8 @@ def small(**keys):
 
 
 # Systems of three and of four users.
-THREE = config(10, 12, aoi(0.9, 0.6), aoi(0.5, weight=2), deadline(5, 3.5, 0.9, 0.6))
-FOUR = config(
+THREE_USERS = config(10, 12, aoi(0.9, 0.6), aoi(0.5, weight=2), deadline(5, 3.5, 0.9, 0.6))
+FOUR_USERS = config(
     8, 10, aoi(0.8), aoi(0.85, 0.3, weight=2), deadline(2, 1.5, 0.7), deadline(3, 2, 0.9, 0.5)
 )
 # The frame length and the number of packets are both random.
@@ -73,7 +73,7 @@ RANDOM_TRAFFIC = config(
     {2: 0.3, 4: 0.7}, 4, aoi(0.8, 0.4), deadline({0: 0.2, 1: 0.3, 3: 0.5}, 1.0, 0.9, 0.3)
 )
 # These are small enough for the reference model in `brute_force.py`.
-TINY = [
+TINY_SYSTEMS = [
     config(3, 3, aoi(0.9, 0.6), deadline(2, 1.0, 0.8, 0.3)),
     config(
         3, 3, aoi(0.7, weight=1.5), deadline(2, 0.8, 0.6), aoi(0.3, 0.9), deadline(1, 0.4, 0.9, 0.2)
@@ -110,7 +110,7 @@ def read_csv(path):
     return pd.read_csv(path, converters=parsers)
 
 
-def write(path, run_config):
+def write_config(path, run_config):
     """Write a config to `path` as JSON, which is valid YAML, and return the path."""
     path.write_text(json.dumps(run_config))
     return path

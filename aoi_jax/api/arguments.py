@@ -56,7 +56,7 @@ def one_policy(config: ConfigLike, policy: Any, V: float | None) -> tuple[Sweep,
     if V is not None and not _config_gives_v(sweep):
         sweep = read_sweep(Config(sweep), {"V": float(_checked_numbers("V", V, allow_list=False))})
     scenario, system = one_system(sweep, uses_policy=True)
-    with sweep.origin.blamed():
+    with sweep.origin.locating_errors():
         check_features(sweep, system.shape)
     if sweep.planners[0][0].needs_v or V is not None:
         system = with_values(system, V=chosen_v(sweep, system, V, allow_list=False))

@@ -18,11 +18,11 @@ from aoi_jax.api.arguments import (
 )
 from aoi_jax.compiler.runtime import default_options, with_float64
 from aoi_jax.model.action_space import action_matrix
-from aoi_jax.policies.base.action_table import check_size, tabulate
+from aoi_jax.policies.base.action_table import check_table_size, tabulate
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.labelling import labelled, set_names
+from aoi_jax.solvers.labelling import action_names, labelled
 from aoi_jax.sweep.loading import ConfigLike, read_sweep
 
 
@@ -80,11 +80,11 @@ def solve_frame(
         """Turn the last axis, of combinations, into an axis for V and each Z after the slots."""
         return np.moveaxis(np.asarray(solved), -1, 1).reshape(-1, *axis_sizes, *grid.sizes)
 
-    action_names = np.array(set_names(scenario, action_matrix(system.shape)), object)
+    names = np.array(action_names(scenario, action_matrix(system.shape)), object)
     frame = xr.Dataset(
         {
             "value": labelled(scenario, grid, unflatten(values), **axes),
-            "pick": labelled(scenario, grid, action_names[unflatten(actions)], **axes),
+            "pick": labelled(scenario, grid, names[unflatten(actions)], **axes),
         }
     )
     return frame.squeeze([name for name, parameter in parameters.items() if not parameter.ndim])
@@ -130,8 +130,8 @@ def action_table(
     ['video', 'sensor']
     """
     sweep, scenario, system = one_policy(config, policy, V)
-    with sweep.origin.blamed():
-        check_size(system.shape, "users")
+    with sweep.origin.locating_errors():
+        check_table_size(system.shape, "users")
     backlogs = backlogs_by_axis(scenario, system, Z, allow_list=False)
     scheduler = runnable_planner(sweep, system).scheduler(system)
     table = tabulate(scenario, system, scheduler, np.array([*backlogs.values()]))

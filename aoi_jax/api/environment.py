@@ -37,5 +37,5 @@ def make_env(config: ConfigLike, *, num_envs: int | None = None) -> Any:
         raise InputError(f"make_env: needs {error.name}, from the rl extra. {fix}") from None
     if num_envs is None:
         return environments.Single(scenario, system)
-    num_envs = checked_whole_number("num_envs", num_envs, 1, limits.REPLICAS)
+    num_envs = checked_whole_number("num_envs", num_envs, 1, limits.MAX_REPLICAS)
     return environments.Vector(scenario, system, num_envs)

@@ -12,13 +12,14 @@ from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import RunError, SweepWarning
 from aoi_jax.model.action_space import action_matrix
-from aoi_jax.model.system import System, frame_cost_per_aoi, with_values
+from aoi_jax.model.cost_scales import frame_cost_per_aoi
+from aoi_jax.model.system import System, with_values
 from aoi_jax.solvers.feasibility.verdict import headroom
 from aoi_jax.solvers.feasibility.workload import capacity_alone
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.labelling import FORMAT_VERSION, labelled, on_full_grid, set_names
+from aoi_jax.solvers.labelling import FORMAT_VERSION, action_names, labelled, on_full_grid
 from aoi_jax.solvers.optimum.constrained import Solution, optimum_bytes, solution
-from aoi_jax.solvers.optimum.frontier import POINTS, failures, trace_frontier
+from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS, describe_failures, trace_frontier
 from aoi_jax.solvers.optimum.mixing import mix
 from aoi_jax.solvers.optimum.theorem2 import Theorem2, theorem2_bounds
 from aoi_jax.sweep.loading import ConfigLike, Sweep, read_sweep
@@ -63,11 +64,11 @@ def optimum(config: ConfigLike) -> xr.Dataset:
 
     optimal = _feasible_solution(sweep, scenario, system)
     mixture = mix(system, optimal)
-    probabilities = on_full_grid(solver_grid, mixture.chances)
+    probabilities = on_full_grid(solver_grid, mixture.probabilities)
     dataset = _as_dataset(scenario, system, optimal)
     if system.transmissions > 1:
         user_sets = action_matrix(system.shape)[:-1]  # the last action is to idle
-        names = set_names(scenario, user_sets)
+        names = action_names(scenario, user_sets)
         dataset["policy_by_set"] = labelled(scenario, full_grid, probabilities, set=names)
         # A user's probability is the sum over the sets that it belongs to.
         probabilities = np.einsum("ts...,su->tu...", probabilities, user_sets)
@@ -76,7 +77,7 @@ def optimum(config: ConfigLike) -> xr.Dataset:
 
 
 @default_options()
-def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
+def frontier(config: ConfigLike, *, points: int = DEFAULT_POINTS) -> xr.Dataset:
     """Find the optimum as all targets grow in proportion, from zero to the largest feasible ones.
 
     Args:
@@ -104,13 +105,13 @@ def frontier(config: ConfigLike, *, points: int = POINTS) -> xr.Dataset:
     if not any(usage.at_least for usage in system.shape.constraints):
         fix = "Add a user with 'kind: deadline', or give an AoI user a 'target'."
         raise sweep.origin.error("users", f"there is no throughput to trade. {fix}")
-    points = checked_whole_number("points", points, 2, limits.POINTS)
+    points = checked_whole_number("points", points, 2, limits.MAX_POINTS)
     curve = trace_frontier(system, points)
     solutions = [outcome for _, outcome in curve if isinstance(outcome, Solution)]
     if len(solutions) < len(curve):
         if not solutions:
-            raise RunError(failures(curve))
-        warnings.warn(failures(curve), SweepWarning, stacklevel=2)
+            raise RunError(describe_failures(curve))
+        warnings.warn(describe_failures(curve), SweepWarning, stacklevel=2)
 
     datasets = []
     for bounds, outcome in curve:

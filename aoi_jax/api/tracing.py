@@ -12,12 +12,12 @@ from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.system import System, frames_in
-from aoi_jax.simulation.slot_log import follow
+from aoi_jax.simulation.slot_log import log_slots
 from aoi_jax.solvers.labelling import FORMAT_VERSION
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import Config, ConfigLike, Sweep, read_sweep
-from aoi_jax.sweep.rows import check_room
+from aoi_jax.sweep.rows import check_size_limits
 
 _MAX_SLOTS_TIMES_USERS = 50_000_000  # limits the size of the result
 
@@ -53,15 +53,15 @@ def trace(
     sweep, scenario, system = one_policy(config, policy, V)
     max_slots = _MAX_SLOTS_TIMES_USERS // system.shape.users
     slots = checked_whole_number("slots", slots, 1, max_slots)
-    replica = checked_whole_number("replica", replica, 0, limits.REPLICAS - 1)
-    with sweep.origin.blamed():
-        check_room(sweep, system.shape, 1, local_workers(Machine(devices=1))[0])
+    replica = checked_whole_number("replica", replica, 0, limits.MAX_REPLICAS - 1)
+    with sweep.origin.locating_errors():
+        check_size_limits(sweep, system.shape, 1, local_workers(Machine(devices=1))[0])
     planner = runnable_planner(sweep, system)
     if "V" in scenario.model_fields_set:
         # The automatic warm-up and the recorded config must both use the V that is simulated.
         sweep = read_sweep(Config(sweep), {"V": float(system.V)})
     warmup_slots = _automatic_warmup(sweep) if scenario.warmup == "auto" else scenario.warmup
-    log = follow(planner, system, scenario.seed, replica, frames_in(warmup_slots, system), slots)
+    log = log_slots(planner, system, scenario.seed, replica, frames_in(warmup_slots, system), slots)
 
     label = sweep.policies[0].label
     attributes = {

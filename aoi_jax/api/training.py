@@ -39,7 +39,7 @@ def train(
     """
     sweep = read_sweep(config, {"policies": [{"name": "learned", **options}]})
     scenario, system = one_system(sweep)
-    with sweep.origin.blamed():
+    with sweep.origin.locating_errors():
         check_features(sweep, system.shape)
     # With the option `file`, there is nothing to train, and this is None.
     training = sweep.policies[0].policy.training(system, scenario.seed)

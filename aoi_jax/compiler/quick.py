@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 from aoi_jax.compiler.cpu import CpuKernel
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import Lanes
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 _MAX_CACHED_KERNELS = 64  # for each function
 _is_on = contextvars.ContextVar("quick_compiling", default=False)

@@ -26,14 +26,14 @@ _FIRST_UNTUNED_JAX_VERSION = (0, 13)
 # JAX traces a function (records its operations) once and caches the trace, so it does not notice
 # when a global variable that the function reads has changed. Inside `with trace_generation(value)`,
 # `value` is part of the cache's key, so a new value makes JAX trace every function again.
-trace_generation = jax.make_user_context()
+trace_cache_scope = jax.make_user_context()
 
 
 def tuned_jit(
     function: Callable[..., Any],
     *,
     one_core: bool = False,
-    meets_nan: bool = False,
+    propagate_nan: bool = False,
     **jit_options: Any,
 ) -> Any:
     """Return `jax.jit(function)`, which compiles on its first call, with the package's XLA options.
@@ -49,7 +49,9 @@ def tuned_jit(
             a faster form, which may drop the NaN.
         **jit_options: Further arguments of `jax.jit`, such as `static_argnums`.
     """
-    xla_options: dict[str, Any] = _XLA_CPU_OPTIONS | {"xla_cpu_enable_fast_min_max": not meets_nan}
+    xla_options: dict[str, Any] = _XLA_CPU_OPTIONS | {
+        "xla_cpu_enable_fast_min_max": not propagate_nan
+    }
     if one_core:
         xla_options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     is_tuned = jax.__version_info__ < _FIRST_UNTUNED_JAX_VERSION

@@ -35,7 +35,7 @@ _PATHS_COMPARED_IN_LARGE_CONFIGS = 40
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+\d.,_eE]*\d[-+\d.,_eE]*")
 
 
-class Swept(NamedTuple):
+class SweptKey(NamedTuple):
     """One swept key, with the values that it takes."""
 
     key: str  # as the user typed it, such as `users.*.weight`
@@ -44,7 +44,7 @@ class Swept(NamedTuple):
     written_at: Location  # its own place under `sweep`, for error messages
 
 
-Axis = list[Swept]  # one key, or several that are zipped
+Axis = list[SweptKey]  # one key, or several that are zipped
 
 
 class Range(Section):
@@ -53,7 +53,7 @@ class Range(Section):
     start: Number
     stop: Number
     step: Annotated[Number, Field(gt=0)] | None = None
-    num: Annotated[WholeNumber, Field(ge=1, le=limits.POINTS)] | None = None
+    num: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_POINTS)] | None = None
     scale: Literal["linear", "log"] = "linear"
 
     @model_validator(mode="after")
@@ -63,8 +63,8 @@ class Range(Section):
         if self.scale == "log" and min(self.start, self.stop) <= 0:
             fix = "Make start and stop positive, or use a list."
             raise BadKey("start", f"a log range cannot reach 0. {fix}")
-        if self.step and abs(self.stop - self.start) / self.step >= limits.POINTS:
-            raise BadKey("step", f"gives more than {limits.POINTS:,} values. Make it larger.")
+        if self.step and abs(self.stop - self.start) / self.step >= limits.MAX_POINTS:
+            raise BadKey("step", f"gives more than {limits.MAX_POINTS:,} values. Make it larger.")
         return self
 
     def values(self) -> list[float]:
@@ -107,14 +107,14 @@ def _read_zip(group: Any, written_at: Location, model: Mapping[str, Any]) -> Axi
 
 def _read_swept_key(
     key: str, written: Any, written_at: Location, model: Mapping[str, Any]
-) -> Swept:
+) -> SweptKey:
     if key.startswith("policies."):
         return _read_swept_option(key, written, written_at)
     sweepable = [location for location in paths.locations(model) if _can_be_swept(location)]
     locations = paths.matching_locations(key, sweepable, model)
     if not locations:
         raise BadKey(written_at, f"matches no number of the model. {_suggest_path(key, sweepable)}")
-    return Swept(key, _read_numbers(written, written_at), locations, written_at)
+    return SweptKey(key, _read_numbers(written, written_at), locations, written_at)
 
 
 def _can_be_swept(location: Location) -> bool:
@@ -136,7 +136,7 @@ def _suggest_path(key: str, sweepable: list[Location]) -> str:
     return suggest(key, known)
 
 
-def _read_swept_option(key: str, written: Any, written_at: Location) -> Swept:
+def _read_swept_option(key: str, written: Any, written_at: Location) -> SweptKey:
     """Read an axis `policies.LABEL.OPTION`. One word or boolean makes all its values text."""
     label, _, option = key.removeprefix("policies.").rpartition(".")
     if not label or "/" in key:
@@ -148,7 +148,7 @@ def _read_swept_option(key: str, written: Any, written_at: Location) -> Swept:
         values = [str(item) for item in items]
     else:
         values = _read_numbers(written, written_at)
-    return Swept(key, values, [("policies", label, option)], written_at)
+    return SweptKey(key, values, [("policies", label, option)], written_at)
 
 
 def _is_word(value: Any) -> bool:
@@ -191,12 +191,12 @@ def _check_axes(axes: list[Axis]) -> None:
             problem = f"sets {'.'.join(location)}, inside a value that another axis replaces."
             raise BadKey(written_at, f"{problem} Remove one.")
     point_count = math.prod(len(axis[0].values) for axis in axes)
-    if point_count > limits.POINTS:
-        problem = f"has {point_count:,} points, and the limit is {limits.POINTS:,}."
+    if point_count > limits.MAX_POINTS:
+        problem = f"has {point_count:,} points, and the limit is {limits.MAX_POINTS:,}."
         raise BadKey("sweep", f"{problem} Use fewer values, or split it.")
 
 
-def _check_same_length(swept: Swept, first: Swept) -> None:
+def _check_same_length(swept: SweptKey, first: SweptKey) -> None:
     if len(swept.values) != len(first.values):
         problem = f"has {len(swept.values)} values, but {first.key} has {len(first.values)}."
         raise BadKey(swept.written_at, f"{problem} Make zipped axes equally long.")

@@ -6,7 +6,7 @@ MAX_YAML_DEPTH = 20
 MAX_YAML_VALUES = 500_000  # counted with aliases expanded
 
 # The sweep.
-POINTS = 100_000
+MAX_POINTS = 100_000
 MAX_POINTS_TIMES_USERS = 10_000_000
 
 # The system at one point.
@@ -18,12 +18,12 @@ MAX_WEIGHTED_COST = 1e30  # for a user's weight times its cost at `max_age`
 MAX_CHANNEL_STATES = 16  # because the code for one slot grows as the square of this number
 
 # The simulation.
-SLOTS = 1_000_000_000  # because the counters are int32
-REPLICAS = 1_000_000
-DEVICES = 1024  # on a CPU; on GPUs, the limit is the number that the machine has
+MAX_SLOTS = 1_000_000_000  # because the counters are int32
+MAX_REPLICAS = 1_000_000
+MAX_CPU_DEVICES = 1024  # on a CPU; on GPUs, the limit is the number that the machine has
 
 # Exact dynamic programming (DP).
-STATES = 1_000_000_000  # for the number of states times the slots in a frame
-DP_USERS = 15  # because each user adds two axes to the array of values
+MAX_DP_STATE_SLOTS = 1_000_000_000  # for the number of states times the slots in a frame
+MAX_DP_USERS = 15  # because each user adds two axes to the array of values
 # An action is a set of users that are picked together, and its number is stored in one byte.
-DP_SETS = 120
+MAX_DP_ACTIONS = 120

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_jax.config import limits, paths, yaml_text
-from aoi_jax.config.axes import Axis, Swept, read_axes
+from aoi_jax.config.axes import Axis, SweptKey, read_axes
 from aoi_jax.config.bundled import find_config
 from aoi_jax.config.nesting import IGNORED_PREFIX, check_nesting
 from aoi_jax.config.origin import Origin
@@ -52,14 +52,14 @@ def check_config(
         problem = "is empty" if not content else "is not a mapping of keys to values"
         fix = "Start from a bundled config: aoi-jax fig2 --copy my.yaml"
         raise InputError(f"{origin.name}: {problem}. {fix}")
-    with origin.blamed():
+    with origin.locating_errors():
         config = with_named_users(_plain_copy(content))
         lines = origin.lines
         if isinstance(content.get("users"), list):
             lines = lines_by_user_name(lines, list(config["users"]))
         config, overridden = _apply_overrides(config, overrides or {})
     origin = dataclasses.replace(origin, lines=lines, overridden=(*origin.overridden, *overridden))
-    with origin.blamed():
+    with origin.locating_errors():
         _check_key_names(config)
         model = _select(config, Scenario.keys())
         settings = Settings.model_validate(_select(config, Settings.keys()))
@@ -79,7 +79,7 @@ def plot_options(
 
     Error messages begin with `name`.
     """
-    with Origin(name, {}).blamed():
+    with Origin(name, {}).locating_errors():
         config = {"plots": section}
         for key, value in overrides.items():
             if key.split(".")[0] != "plots":
@@ -107,7 +107,7 @@ def _plain_copy(value: Any, path: paths.Location = ()) -> Any:
         return copy
     if isinstance(value, list | tuple | range):
         # A huge range is not written out. One item beyond the limit is enough to have it refused.
-        items = value[: limits.POINTS + 1]
+        items = value[: limits.MAX_POINTS + 1]
         return [_plain_copy(item, (*path, str(position))) for position, item in enumerate(items)]
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
@@ -135,7 +135,7 @@ def _select(config: dict[str, Any], keys: list[str]) -> dict[str, Any]:
     return {key: value for key, value in config.items() if key in keys}
 
 
-def _refuse_lost_overrides(swept_keys: list[Swept], overridden: list[paths.Location]) -> None:
+def _refuse_lost_overrides(swept_keys: list[SweptKey], overridden: list[paths.Location]) -> None:
     """Refuse an override of a place that an axis would overwrite at every point."""
     for swept in swept_keys:
         if lost := set(swept.locations) & set(overridden):

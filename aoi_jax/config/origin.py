@@ -29,7 +29,7 @@ class Origin:
         return InputError(f"{where}: {dotted.lstrip('.') or 'top level'}: {message}")
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def locating_errors(self) -> Iterator[None]:
         """Within this context, turn a `BadKey` or a pydantic error into an `InputError`."""
         try:
             yield

@@ -22,7 +22,7 @@ class Point(NamedTuple):
     scenario: Scenario  # the checked model, with those values set
 
 
-def describe(swept: dict[str, Any]) -> str:
+def describe_point(swept: dict[str, Any]) -> str:
     """Return the values of a point's swept keys as text, such as `V=10, max_age=20`."""
     return ", ".join(f"{key}={as_text(value, '.10g')}" for key, value in swept.items())
 
@@ -90,5 +90,5 @@ def _make_point(model: dict[str, Any], axes: list[Axis], index: GridIndex) -> Po
                 raise BadKey((*swept.written_at, position), message)
     # A problem at the first point may have nothing to do with the sweep, so only others are named.
     if any(index):
-        message = f"{message} (At {describe(values)}.)"
+        message = f"{message} (At {describe_point(values)}.)"
     raise BadKey(path, message)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Integer
 
 from aoi_jax.config import limits
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.shape import Shape
 
 Action = tuple[int, ...]  # The numbers of the users who transmit.
@@ -31,7 +31,7 @@ def list_actions(shape: Shape) -> list[Action]:
     users = range(shape.users)
     # The exact DP refuses a system with too many users before it uses any action, so the many
     # sets of such a system need not be listed.
-    if shape.transmissions == 1 or shape.users > limits.DP_USERS:
+    if shape.transmissions == 1 or shape.users > limits.MAX_DP_USERS:
         return [(user,) for user in users]
     may_be_skipped = shape.may_be_skipped
     always_waiting = {

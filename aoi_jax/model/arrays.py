@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+AnyArray = Any  # A NumPy array on the host, or a JAX array in compiled code.
+
 
 def array_library(*arrays: Any) -> Any:
     """Return `jax.numpy` if any of the arrays is a JAX array, and otherwise `numpy`.

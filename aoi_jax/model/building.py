@@ -14,10 +14,11 @@ from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model import sources  # noqa: F401 (importing the sources registers them)
 from aoi_jax.model.constraints import Constraint, Target
 from aoi_jax.model.link import Link
+from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import Shape, Usage, UserShape
 from aoi_jax.model.source import Source
-from aoi_jax.model.system import Group, System, take_rows
+from aoi_jax.model.system import Group, System
 
 _AGE_AXES = ("age", "update")  # The state variables that hold an age.
 
@@ -71,7 +72,7 @@ def build_system(scenario: Scenario) -> System:
 
 def _configs_in_user_order(scenario: Scenario) -> list[tuple[Any, int]]:
     """List each user config with the number of users who have it, deadline users first."""
-    variants = [(config, count) for _name, config, count in scenario.variants()]
+    variants = [(config, count) for _name, config, count in scenario.distinct_users()]
     return sorted(variants, key=lambda variant: variant[0].kind != "deadline")
 
 

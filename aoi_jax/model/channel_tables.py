@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from aoi_jax.config.schema.channels import long_run_good
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.config.schema.channels import stationary_good_probability
+from aoi_jax.model.arrays import AnyArray
 
 
 class Channels(NamedTuple):
@@ -21,7 +21,7 @@ class Channels(NamedTuple):
 
     def stationary(self) -> Float[AnyArray, " users"]:
         """Return the long-run share of good slots. It is 1 for a channel that never changes."""
-        return long_run_good(self.p11, self.p01)
+        return stationary_good_probability(self.p11, self.p01)
 
 
 class Links(NamedTuple):

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
 
 _MAX_DENOMINATOR = 2**30  # Of the fraction that represents a bound per slot.
 

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from aoi_jax.config.schema.costs import FORMULAS, AgeCost, form_of
-from aoi_jax.model.arrays import array_library
+from aoi_jax.config.schema.costs import COST_FORMULAS, AgeCost, form_of
+from aoi_jax.model.arrays import AnyArray, array_library
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
 
 # Costs are clipped to this. At an age with no cap, an exponential or its square could overflow.
 _MAX_COST = 1e100
@@ -67,6 +66,6 @@ class Costs(PytreeDataclass):
                 column = library.clip(age, 1, tables.shape[1]).astype(np.int32) - 1
                 cost_in_form = tables[parameter.astype(np.int32), column]
             else:
-                cost_in_form = FORMULAS[form](library, age, parameter)
+                cost_in_form = COST_FORMULAS[form](library, age, parameter)
             cost = library.where(has_form, cost_in_form, cost)
         return library.minimum(cost, min(_MAX_COST, float(np.finfo(age.dtype).max)))

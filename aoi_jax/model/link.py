@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, Shaped, UInt
 
 from aoi_jax.config.schema.channels import Channel
-from aoi_jax.model.arrays import stack_padded
+from aoi_jax.model.arrays import AnyArray, stack_padded
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray, Categorical
+from aoi_jax.model.sampling import Categorical
 
 Outcome = tuple[bool, int]  # Whether a transmission would succeed, and the state that is seen next.
 
@@ -34,7 +34,7 @@ class Link(PytreeDataclass):
     """
 
     outcomes: tuple[Outcome, ...] = field(metadata={"static": True})
-    law: Categorical = field(metadata={"keyed_as": "law"})
+    outcome_distribution: Categorical = field(metadata={"keyed_as": "law"})
     start: Categorical
 
     @classmethod
@@ -69,7 +69,7 @@ class Link(PytreeDataclass):
         success = jnp.asarray(best_success)
         state = jnp.full_like(seen, best_state)
         for index, (succeeds, next_state) in enumerate(worse_outcomes):
-            reached = draw >= at_state(self.law.thresholds[..., index].T, seen)
+            reached = draw >= at_state(self.outcome_distribution.thresholds[..., index].T, seen)
             success = jnp.where(reached, succeeds, success)
             state = jnp.where(reached, next_state, state)
         return success, state
@@ -77,13 +77,13 @@ class Link(PytreeDataclass):
     def success(self) -> Float[AnyArray, "states users"]:
         """Return the probability that a transmission succeeds, for each state that is seen."""
         successful_outcomes = sum(succeeds for succeeds, _ in self.outcomes)
-        return self.law.mass[..., :successful_outcomes].sum(axis=-1).T
+        return self.outcome_distribution.mass[..., :successful_outcomes].sum(axis=-1).T
 
     def transition(self) -> Float[AnyArray, "users states states"]:
         """Return each user's transition matrix, from the state seen now to the one seen next."""
         next_states = [state for _, state in self.outcomes]
         outcome_leads_to = np.eye(self.states, dtype=bool)[next_states]
-        return (self.law.mass[..., None] * outcome_leads_to).sum(axis=-2)
+        return (self.outcome_distribution.mass[..., None] * outcome_leads_to).sum(axis=-2)
 
     def matrix(self, states: int, successes_only: bool) -> Float[np.ndarray, "..."]:
         """Return the transition matrix with NumPy, for one user's link or for a group's.
@@ -94,10 +94,12 @@ class Link(PytreeDataclass):
             successes_only: If true, an entry is the joint probability of that transition and of a
                 successful transmission.
         """
-        matrix = np.zeros((*self.law.mass.shape[:-2], states, states))
+        matrix = np.zeros((*self.outcome_distribution.mass.shape[:-2], states, states))
         for index, (succeeds, next_state) in enumerate(self.outcomes):
             if succeeds or not successes_only:
-                matrix[..., next_state % states] += self.law.mass[..., :states, index]
+                matrix[..., next_state % states] += self.outcome_distribution.mass[
+                    ..., :states, index
+                ]
         return matrix
 
 

@@ -9,6 +9,7 @@ from typing import Any, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -29,3 +30,8 @@ class PytreeDataclass:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def take_rows(parts: PyTree, rows: Any) -> PyTree:
+    """Index the first axis of every array in a pytree."""
+    return jax.tree.map(lambda leaf: leaf[rows], parts)

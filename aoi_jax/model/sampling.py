@@ -4,13 +4,14 @@ A *draw* is a uniform random integer from 0 to `DRAW_RANGE - 1`. The simulator c
 a distribution's cumulative probabilities. The DP reads the probabilities themselves.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt, UInt32
 
-AnyArray = Any  # A NumPy array on the host, or a JAX array in compiled code.
+from aoi_jax.model.arrays import AnyArray
+
 DRAW_RANGE = 2**31  # With 2**32, the threshold for a probability of 1 would not fit in a uint32.
 
 

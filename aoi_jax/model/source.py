@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model import transitions
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.transitions import Axes, Axis, Draw, Transition, Variables
 
 

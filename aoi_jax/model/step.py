@@ -24,11 +24,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
 from aoi_jax.model import transitions
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Variables
 
-ByGroup = Sequence[UInt32[AnyArray, "..."]]  # For each group, an array with a draw for each user.
+DrawsByGroup = Sequence[
+    UInt32[AnyArray, "..."]
+]  # For each group, an array with a draw for each user.
 
 
 class State(NamedTuple):
@@ -51,14 +53,14 @@ class State(NamedTuple):
 class Draws(NamedTuple):
     """The random numbers for one slot, or for the start of a run."""
 
-    links: ByGroup
-    sources: ByGroup
+    links: DrawsByGroup
+    sources: DrawsByGroup
 
 
 class FrameDraws(NamedTuple):
     """The random numbers for the start of a frame."""
 
-    sources: ByGroup
+    sources: DrawsByGroup
     length: UInt32[Array, ""]
 
 

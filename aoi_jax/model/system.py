@@ -13,15 +13,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from aoi_jax.config.schema import distributions
-from aoi_jax.model.arrays import array_library
+from aoi_jax.model.arrays import AnyArray, array_library
 from aoi_jax.model.channel_tables import Channels, Links
 from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
-from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray, Categorical
+from aoi_jax.model.pytrees import PytreeDataclass, take_rows
+from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
 
@@ -295,39 +295,6 @@ class System(PytreeDataclass):
         return [parts[user] for user in range(self.shape.users)]
 
 
-def costs_by_age(system: System) -> Float[np.ndarray, "aoi ages"]:
-    """Return each AoI user's cost, before its weight, at the ages from 1 to `max_age`."""
-    ages = np.arange(1.0, system.max_age + 1)
-    by_group: list[Any] = []
-    for group in system.groups:
-        if group.source.weight is None:  # This is a group of deadline users.
-            by_group.append(None)
-        else:
-            costs = group.source.cost(ages[:, None])
-            by_group.append(np.broadcast_to(costs, (len(ages), len(group.users))).T)
-    aoi, _ = system.shape.users_by_kind
-    return system.gather_users(aoi, by_group).reshape(-1, len(ages))
-
-
-def cost_scale(system: System) -> float:
-    """Return the scale of a slot's cost: the weighted sum of each user's least positive cost."""
-    if system.shape.linear_costs:
-        return float(system.weight.sum())
-    costs = costs_by_age(system)
-    least_positive = np.where(costs > 0, costs, costs[:, -1:]).min(axis=1)
-    return float(system.weight @ least_positive)
-
-
-def frame_cost_per_aoi(system: System) -> float:
-    """Return the factor from `aoi`, a mean over slots and AoI users, to a frame's total cost."""
-    return float(system.mean_length) * max(system.shape.aoi_users, 1)
-
-
-def take_rows(parts: PyTree, rows: Any) -> PyTree:
-    """Index the first axis of every array in a pytree."""
-    return jax.tree.map(lambda leaf: leaf[rows], parts)
-
-
 def with_values(system: System, **values: Any) -> System:
     """Return a copy of a system with another `V` or `discount`."""
     arrays: dict[str, Any] = {name: np.asarray(value, float) for name, value in values.items()}
@@ -336,7 +303,7 @@ def with_values(system: System, **values: Any) -> System:
 
 def with_bounds(system: System, bounds: Float[np.ndarray, " constraints"]) -> System:
     """Return a copy of a system with other `bounds`."""
-    split_bounds = by_constraint(system, bounds)
+    split_bounds = split_by_constraint(system, bounds)
     constraints = tuple(
         constraint.build(constraint.users, bound, system.mean_length)
         for constraint, bound in zip(system.constraints, split_bounds, strict=True)
@@ -351,7 +318,7 @@ def as_float32(system: System) -> System:
     )
 
 
-def by_constraint(system: System, values: Any) -> list[Any]:
+def split_by_constraint(system: System, values: Any) -> list[Any]:
     """Split an array whose last axis is ordered like `bounds` into one for each constraint."""
     ends = np.cumsum([len(constraint.users) for constraint in system.constraints])
     return np.split(values, ends[:-1], axis=-1)

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Integer, UInt32
 
-from aoi_jax.model.arrays import array_library
-from aoi_jax.model.sampling import AnyArray, Categorical
+from aoi_jax.model.arrays import AnyArray, array_library
+from aoi_jax.model.sampling import Categorical
 
 Variables = dict[str, Integer[AnyArray, "..."]]  # The value of each state variable, by its name.
 Draw = UInt32[AnyArray, "..."]  # A random number for each user.
@@ -201,14 +201,14 @@ class Reset(NamedTuple):
     """Set a variable to a fixed value."""
 
     axis: str
-    level: int
+    value: int
 
     def apply(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
-        return {self.axis: self.level}
+        return {self.axis: self.value}
 
     def expectation(self, values: Array, axes: GridAxes, slots_left: Any) -> Array:
         grid_axis = axes[self.axis]
-        return grid_axis.at(values, self.level - grid_axis.axis.first)
+        return grid_axis.at(values, self.value - grid_axis.axis.first)
 
 
 class Gather(NamedTuple):

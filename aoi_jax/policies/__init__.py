@@ -21,7 +21,7 @@ def built_in_names() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(__path__) if module.name != "base"]
 
 
-def classes_in(module: types.ModuleType) -> dict[str, Any]:
+def policy_classes_in(module: types.ModuleType) -> dict[str, Any]:
     """Return a module's public `Policy` classes by name, except those imported from aoi_jax."""
     from aoi_jax.policies.base.policy import Policy
 
@@ -36,7 +36,7 @@ def classes_in(module: types.ModuleType) -> dict[str, Any]:
 
 def built_in_class(name: str) -> Any:
     """Import the built-in policy of this name, and return its class."""
-    (policy_class,) = classes_in(importlib.import_module(f"{__name__}.{name}")).values()
+    (policy_class,) = policy_classes_in(importlib.import_module(f"{__name__}.{name}")).values()
     return policy_class
 
 

@@ -6,9 +6,9 @@ from jaxtyping import Float, PyTree
 
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.action_space import picked_users
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint, Planner
@@ -16,7 +16,7 @@ from aoi_jax.policies.base.scheduler import Decision, Scheduler, sample_categori
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.constrained import optimum_bytes, solution
 from aoi_jax.solvers.optimum.mixing import mix
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 _schedulers = Memo(4)
 
@@ -43,7 +43,7 @@ class Optimal(Planner):
 def _optimal_scheduler(system: System) -> Scheduler:
     mixture = mix(system, solution(system))
     grid = Grid.reachable(system.shape)
-    by_cell = np.moveaxis(mixture.chances, 1, -1).reshape(-1, grid.action_count)
+    by_cell = np.moveaxis(mixture.probabilities, 1, -1).reshape(-1, grid.action_count)
     cumulative = by_cell.cumsum(axis=1).astype(np.float32)
     if mixture.stationary:
         return _Stationary(cumulative)

@@ -23,8 +23,8 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from aoi_jax.model.actions import Priorities, user_indices
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner

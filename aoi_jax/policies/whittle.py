@@ -22,10 +22,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from aoi_jax.model.actions import Priorities
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
-from aoi_jax.model.system import System, costs_by_age
+from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint, Planner
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.priorities import drift_plus_penalty

@@ -19,7 +19,7 @@ from aoi_jax.policies.base.priorities import drift_plus_penalty
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
 from aoi_jax.solvers.bound.arms import families, table_entries
 from aoi_jax.solvers.bound.whittle_index import whittle_indices
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 _MAX_USERS_IN_WARNING = 3
 _schedulers = Memo(4)

@@ -11,7 +11,7 @@ from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.policies.base import user_code
 from aoi_jax.simulation.backends import Backend, CpuLanes, GpuThreads, Xla
 from aoi_jax.simulation.batch import Batch
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 _BACKENDS = {backend.name: backend for backend in (Xla, CpuLanes, GpuThreads)}
 
@@ -20,7 +20,7 @@ _TRIAL_SLOTS = 128
 _TRIAL_REPLICAS = 48
 
 # The compiled code of recent batches, which later batches of the same shapes reuse.
-compiled = Memo(64)
+code_cache = Memo(64)
 
 
 class _Compiled(NamedTuple):
@@ -106,5 +106,7 @@ def load(batch: Batch, backend: str, policy_key: Hashable | None) -> tuple[Backe
         arrays, structure = jax.tree.flatten(batch._replace(static=None))  # type: ignore[arg-type]
         array_types = tuple((array.shape, array.dtype) for array in arrays)
         device = jax.config.values["jax_default_device"]
-        chosen = compiled.get((policy_key, backend, device, structure, array_types), compile_batch)
+        chosen = code_cache.get(
+            (policy_key, backend, device, structure, array_types), compile_batch
+        )
     return chosen.backend(chosen.code, batch), chosen.warning

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from aoi_jax.compiler.threefry import Words
-from aoi_jax.model.pytrees import stack
+from aoi_jax.model.pytrees import stack, take_rows
 from aoi_jax.model.step import Draws, State, first_state
-from aoi_jax.model.system import System, as_float32, by_constraint, take_rows
+from aoi_jax.model.system import System, as_float32, split_by_constraint
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.rollout import Observer, Rollout
@@ -62,7 +62,7 @@ def _starting_state(scheduler: Scheduler, system: System, first_draws: Draws) ->
     in_units = tuple(
         empty + np.rint(packets * constraint.unit)
         for empty, packets, constraint in zip(
-            state.backlogs, by_constraint(system, backlogs), system.constraints, strict=True
+            state.backlogs, split_by_constraint(system, backlogs), system.constraints, strict=True
         )
     )
     return state._replace(backlogs=in_units)
@@ -79,7 +79,7 @@ def _starting_memory(
     return jax.tree.map(lambda array: np.repeat(array[..., None], replicas, -1), stack(by_point))
 
 
-def set_up(
+def build_batch(
     schedulers: Sequence[Scheduler],
     systems: Sequence[System],
     seeds: Sequence[int],

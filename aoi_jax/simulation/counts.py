@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
 from aoi_jax.model.step import State, take_users
 from aoi_jax.model.system import System
@@ -34,7 +34,7 @@ def _every_trough_is_1(system: System) -> bool:
     """Whether a delivery always resets the age to 1, so that troughs need not be counted."""
     aoi_sources = [group.source for group in system.groups if group.source.weight is not None]
     return all(
-        isinstance(transition, Reset) and transition.level == 1
+        isinstance(transition, Reset) and transition.value == 1
         for source in aoi_sources
         for transition in changing(source.after_delivery(), "age")
     )

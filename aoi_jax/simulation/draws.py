@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from aoi_jax.compiler.threefry import Words, threefry
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.step import ByGroup, Draws, FrameDraws, take_users
+from aoi_jax.model.step import Draws, DrawsByGroup, FrameDraws, take_users
 from aoi_jax.model.system import System
 
 # A counter is a pair of words, and the first is the frame. For a link's draw, the second is the
@@ -74,7 +74,7 @@ def _first_key(keys: Words) -> Words:
     return keys[0][..., :1], keys[1][..., :1]
 
 
-def _by_group(system: System, words: Words) -> ByGroup:
+def _by_group(system: System, words: Words) -> DrawsByGroup:
     """Give each user its word, in an array for each group of users."""
     aoi_words, deadline_words = words
     first_aoi_user = system.shape.deadline_users

@@ -9,11 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from aoi_jax.compiler.runtime import with_float64
+from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System, take_rows
+from aoi_jax.model.system import System
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import load
-from aoi_jax.simulation.batch import Batch, for_every_rollout, set_up
+from aoi_jax.simulation.batch import Batch, build_batch, for_every_rollout
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.simulation.rollout import Rollout
 from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
@@ -150,7 +151,7 @@ def simulate(
     zero_counts = Counts.at_start(systems[0])
 
     def make_batch(schedulers: Sequence[Scheduler]) -> Batch:
-        return set_up(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
+        return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
 
     run = _Run(schedulers, make_batch, backend, code)
     if warmup:

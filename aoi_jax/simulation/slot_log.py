@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation, observe
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.backends import Backend
-from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.rollout import Slot, backlogs_in_packets
 from aoi_jax.storage.records import Record
 
@@ -90,7 +90,7 @@ def _read_slots(backend: Backend, replica_position: int, rows: np.ndarray) -> Re
 
 
 @on_cpu_in_float64
-def follow(
+def log_slots(
     policy: Planner,
     system: System,
     seed: int,
@@ -118,7 +118,7 @@ def follow(
     log_frames = max(1, min(frames_needed, _MAX_LOG_SLOTS // system.shape.frame_length))
     log = _Log.empty(system, log_frames)
     scheduler = policy.scheduler(system)
-    batch = set_up([scheduler], [system], [seed], replicas, log, _SCHEDULER_CACHE_BYTES)
+    batch = build_batch([scheduler], [system], [seed], replicas, log, _SCHEDULER_CACHE_BYTES)
     backend, _ = load(batch, backend_name, policy_key=None)
 
     warmup_stride = _LOGS_PER_WARMUP_CALL * log_frames

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.system import System, costs_by_age
+from aoi_jax.model.cost_scales import costs_by_age
+from aoi_jax.model.system import System
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation import settling
 from aoi_jax.simulation.tally import Tally, checkpoints
@@ -128,7 +129,7 @@ def summarise(
     return record
 
 
-def blank(system: System, frames: int, replicas: int) -> Record:
+def blank_record(system: System, frames: int, replicas: int) -> Record:
     """Return the record of a row that could not be simulated: NaN in all but its `time`."""
     shape = system.shape
     sizes = {

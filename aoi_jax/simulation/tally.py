@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.step import State
-from aoi_jax.model.system import System, costs_by_age
+from aoi_jax.model.system import System
 from aoi_jax.simulation.backends import Backend
 from aoi_jax.simulation.counts import Counts, ages_in
 from aoi_jax.simulation.rollout import Rollout

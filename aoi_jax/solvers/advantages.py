@@ -64,7 +64,7 @@ def _next_state_probabilities(
         # Users share a list of outcomes, which can have states that this user's channel lacks.
         is_possible = state < states or states == 1
         if is_possible and (succeeds or not with_success):
-            probability = link.law.mass[:, number]
+            probability = link.outcome_distribution.mass[:, number]
             index = state % states
             if index in probabilities:
                 probability = probabilities[index] + probability

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int8
 
 from aoi_jax.model import transitions
 from aoi_jax.model.action_space import action_matrix, allowed_actions
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import System

@@ -19,17 +19,17 @@ from jaxtyping import Array, Float, Int
 
 from aoi_jax.config import limits
 from aoi_jax.model.action_space import list_actions
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.link import at_state
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Axis, GridAxes, GridAxis, Variables
 
 # The limits of exact DP, in words, for error messages.
 DP_LIMITS = (
-    f"{limits.DP_USERS} users, {limits.DP_SETS} sets of them to pick from,"
-    f" and {limits.STATES:,} states times slots"
+    f"{limits.MAX_DP_USERS} users, {limits.MAX_DP_ACTIONS} sets of them to pick from,"
+    f" and {limits.MAX_DP_STATE_SLOTS:,} states times slots"
 )
 
 
@@ -117,7 +117,7 @@ class Grid:
         return tuple(axis.size for _, axis in self.layout)
 
     @property
-    def between_sizes(self) -> tuple[int, ...]:
+    def sizes_between_frames(self) -> tuple[int, ...]:
         """`sizes` between frames. Queues are about to be refilled, so their axes have length 1."""
         return tuple(
             grid_axis.size if grid_axis.axis.fewest is None else 1 for _, grid_axis in self.layout
@@ -147,9 +147,9 @@ class Grid:
     def within_limits(self) -> bool:
         """Whether the system is small enough for exact DP."""
         return (
-            self.shape.users <= limits.DP_USERS
-            and self.cells <= limits.STATES
-            and self.action_count <= limits.DP_SETS
+            self.shape.users <= limits.MAX_DP_USERS
+            and self.cells <= limits.MAX_DP_STATE_SLOTS
+            and self.action_count <= limits.MAX_DP_ACTIONS
         )
 
     def by_channel(self, user: int, by_state: Float[AnyArray, " states *batch"]) -> AnyArray:
@@ -216,6 +216,6 @@ class Grid:
 
 def too_many_actions_note(grid: Grid) -> str:
     """A sentence to append to an error message if the DP has too many actions, or else ""."""
-    if grid.shape.transmissions > 1 and grid.action_count > limits.DP_SETS:
+    if grid.shape.transmissions > 1 and grid.action_count > limits.MAX_DP_ACTIONS:
         return f" It would weigh {grid.action_count:,} sets of users in each slot."
     return ""

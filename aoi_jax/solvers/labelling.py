@@ -84,7 +84,7 @@ def labelled(
     return array.transpose("slot", *sorted(state_axes, key=_display_rank), *other_axes)
 
 
-def set_names(scenario: Scenario, members: Bool[np.ndarray, "actions users"]) -> list[str]:
+def action_names(scenario: Scenario, members: Bool[np.ndarray, "actions users"]) -> list[str]:
     """A name for each action, from the users that it picks: `sensor`, `video+sensor` or `IDLE`."""
     user_names = np.array(scenario.user_order())
     return ["+".join(user_names[picked]) or IDLE for picked in members]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from aoi_jax.config.points import describe
+from aoi_jax.config.points import describe_point
 from aoi_jax.config.units import format_bytes, format_count
-from aoi_jax.model.system import costs_by_age
+from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
@@ -189,7 +189,7 @@ def _where(study: Study, points: list[int]) -> str:
     shared = {
         key: value for key, value in first.items() if all(other[key] == value for other in others)
     }
-    return f" at {describe(shared)}" if shared else ""
+    return f" at {describe_point(shared)}" if shared else ""
 
 
 def _messages(study: Study, findings: Iterable[Finding]) -> Iterator[str]:

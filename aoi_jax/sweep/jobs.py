@@ -18,7 +18,8 @@ import numpy as np
 from aoi_jax.compiler import quick
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.errors import NotConverged
-from aoi_jax.model.system import ByConstraint, System, frame_cost_per_aoi
+from aoi_jax.model.cost_scales import frame_cost_per_aoi
+from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Training
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.run import simulate
@@ -28,7 +29,7 @@ from aoi_jax.solvers.feasibility import verdict
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import constrained
 from aoi_jax.solvers.optimum.constrained import Solution
-from aoi_jax.solvers.optimum.frontier import POINTS, failures, trace_frontier
+from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS, describe_failures, trace_frontier
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep.execution.execute import Advance
 from aoi_jax.sweep.execution.workers import provenance
@@ -73,7 +74,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
             [schedulers[position] for position in padded],
             [batch.rows[position].system for position in padded],
             frames=example.frames,
-            seeds=[batch.rows[position].seed for position in padded[: batch.seeds]],
+            seeds=[batch.rows[position].seed for position in padded[: batch.seed_count]],
             replicas=replicas,
             warmup=example.warmup,
             backend=batch.backend,
@@ -155,7 +156,7 @@ def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> lis
         if width == 1:  # `solution` keeps its result, which the rows' gaps start from later
             solutions = [constrained.solution(system) for system in feasible.values()]
         else:
-            problems = [constrained.own_problem(system) for system in feasible.values()]
+            problems = [constrained.attainable_problem(system) for system in feasible.values()]
             solutions = constrained.solve_all(problems, width)
         records: list[Record] = [{} for _ in systems]
         for position, solution in zip(feasible, solutions, strict=True):
@@ -167,7 +168,7 @@ def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> lis
 
 
 @default_options()
-def solve_delivered(
+def solve_delivered_optima(
     system: System, usages: Sequence[ByConstraint], width: int, advance: Advance
 ) -> list[Record]:
     """Return the system's optimum with each of the usages in place of its targets and budgets."""
@@ -204,7 +205,7 @@ def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]
     """Return one record with the optimal AoI, and the constraints' bounds, along the frontier."""
 
     def solve() -> list[Record]:
-        curve = trace_frontier(system, POINTS, width)
+        curve = trace_frontier(system, DEFAULT_POINTS, width)
         # A point of the curve that did not converge has no `upper`.
         aoi = np.array([getattr(solution, "upper", np.nan) for _, solution in curve])
         all_bounds = np.array([bounds for bounds, _ in curve])
@@ -212,7 +213,7 @@ def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]
         record = {"aoi": aoi, "throughput": throughput}
         if other_usage.size:
             record["usage"] = other_usage
-        if reasons := failures(curve):
+        if reasons := describe_failures(curve):
             record["failure"] = np.array(reasons)
         return [record]
 

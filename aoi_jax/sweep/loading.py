@@ -119,7 +119,7 @@ def read_sweep(
     else:
         return config._sweep
     origin, written, axes, points, settings = check_config(origin, unchecked, overrides)
-    with origin.blamed():
+    with origin.locating_errors():
         config_has_v = "V" in points[0].scenario.model_fields_set
         section = written.get("policies", ["pfdpp", "psdpp"])
         policies = read_policies(section, classes or {}, config_has_v, origin.file)

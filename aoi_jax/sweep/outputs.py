@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from aoi_jax.config.schema.settings import FIGURES, FORMATS, Settings
+from aoi_jax.config.schema.settings import FIGURE_FORMATS, FIGURES, Settings
 from aoi_jax.report import best, netcdf, table
 from aoi_jax.storage import records
 from aoi_jax.storage.folder import Folder
@@ -14,7 +14,7 @@ from aoi_jax.sweep.loading import Sweep
 
 
 def _figure_file_names(figures: Iterable[str]) -> list[str]:
-    return [f"{figure}.{suffix}" for figure in figures for suffix in FORMATS]
+    return [f"{figure}.{suffix}" for figure in figures for suffix in FIGURE_FORMATS]
 
 
 def file_names(settings: Settings, plots: bool) -> list[str]:

@@ -11,7 +11,7 @@ from math import ceil
 
 from aoi_jax.model.shape import Shape
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
+from aoi_jax.solvers.optimum.constrained import GPU_BATCH_SIZE, optimum_bytes
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.memory import min_batch_bytes
 from aoi_jax.sweep.plan import REPLICAS_PER_VECTOR
@@ -82,7 +82,7 @@ def for_optima(pools: Sequence[Workers], shape: Shape, count: int) -> Workers:
     cpu, gpu = pools
     if optimum_bytes(shape) > gpu.job_memory:
         return cpu
-    gpu_rounds = ceil(count / SOLVES_ON_A_GPU)
+    gpu_rounds = ceil(count / GPU_BATCH_SIZE)
     backup_seconds = Grid.reachable(shape).states * _CPU_SECONDS_PER_STATE_BACKUP
     return _faster_pool(
         pools,

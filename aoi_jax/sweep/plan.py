@@ -33,9 +33,9 @@ class Batch(NamedTuple):
     Attributes:
         rows: They share their compiled code, and have the same frames and warm-up.
         width: The number of rows that the code is compiled for. A batch with fewer is padded.
-        chunk: The number of replicas in one job.
+        chunk_size: The number of replicas in one job.
         memory: The bytes that one job needs.
-        seeds: How many seeds the simulator is given: 1 if the rows share one, and else `width`.
+        seed_count: How many seeds the simulator is given: 1 if the rows share one, or `width`.
         on_gpu: Whether it is laid out for a GPU.
         backend: The name of the back end that should run it.
         spare_bytes: Further memory that a job may use for caches.
@@ -43,9 +43,9 @@ class Batch(NamedTuple):
 
     rows: list[Row]
     width: int
-    chunk: int
+    chunk_size: int
     memory: int
-    seeds: int
+    seed_count: int
     on_gpu: bool
     backend: str
     spare_bytes: int = 0
@@ -53,8 +53,8 @@ class Batch(NamedTuple):
     @property
     def chunks(self) -> list[range]:
         """The replicas of each job. The last is padded with replicas whose results are dropped."""
-        starts = range(0, self.rows[0].replicas, self.chunk)
-        return [range(start, start + self.chunk) for start in starts]
+        starts = range(0, self.rows[0].replicas, self.chunk_size)
+        return [range(start, start + self.chunk_size) for start in starts]
 
 
 class _BatchSize(NamedTuple):

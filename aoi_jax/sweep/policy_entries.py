@@ -10,12 +10,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_jax.config.axes import Axis, Swept
+from aoi_jax.config.axes import Axis, SweptKey
 from aoi_jax.config.points import Point
 from aoi_jax.config.schema.options import checked_options, option_names, recorded_options
 from aoi_jax.config.schema.values import BadKey, keyword, read_label, suggest
 from aoi_jax.errors import InputError
-from aoi_jax.policies import as_planner, built_in_class, built_in_names, classes_in
+from aoi_jax.policies import as_planner, built_in_class, built_in_names, policy_classes_in
 from aoi_jax.policies.base import user_code
 
 UserClasses = Mapping[str, Any]  # the user's own `Policy` classes, by name
@@ -47,7 +47,7 @@ def user_classes(files: Sequence[str]) -> UserClasses:
     """
     classes: dict[str, Any] = {}
     for file in files:
-        classes_in_file = classes_in(user_code.import_user_module(file))
+        classes_in_file = policy_classes_in(user_code.import_user_module(file))
         if not classes_in_file:
             raise InputError(
                 f"--policies {file}: holds no policy."
@@ -180,9 +180,9 @@ def read_policies(
     return entries
 
 
-def _swept_options(axes: list[Axis], labels: list[str]) -> dict[str, dict[str, Swept]]:
+def _swept_options(axes: list[Axis], labels: list[str]) -> dict[str, dict[str, SweptKey]]:
     """Return the swept keys `policies.LABEL.OPTION`, by the label in lower case and the option."""
-    by_label: dict[str, dict[str, Swept]] = {label.lower(): {} for label in labels}
+    by_label: dict[str, dict[str, SweptKey]] = {label.lower(): {} for label in labels}
     for axis in axes:
         for swept in axis:
             if swept.locations[0][0] != "policies":
@@ -196,7 +196,7 @@ def _swept_options(axes: list[Axis], labels: list[str]) -> dict[str, dict[str, S
 
 
 def _planner_at_each_point(
-    entry: PolicyEntry, swept_options: dict[str, Swept], points: list[Point], config_file: str
+    entry: PolicyEntry, swept_options: dict[str, SweptKey], points: list[Point], config_file: str
 ) -> list[Any]:
     """Points with the same options share one object, which later steps group by its identity."""
     planner_by_values: dict[tuple[Any, ...], Any] = {(): entry.policy}

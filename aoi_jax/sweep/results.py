@@ -7,9 +7,9 @@ import json
 
 import numpy as np
 
-from aoi_jax.model.system import cost_scale
+from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.report.confidence import half_width
-from aoi_jax.simulation.slot_log import follow
+from aoi_jax.simulation.slot_log import log_slots
 from aoi_jax.simulation.statistics import DIMENSIONS
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep.rows import Row
@@ -121,7 +121,7 @@ def _weighted_mean_over_users(row: Row, cost_by_user: np.ndarray) -> np.ndarray:
 def _trace(study: Study, row: Row) -> Record:
     """Simulate the first measured slots of replica 0 again, and return what happens in each."""
     compiles = "xla" not in made_by(study, row, "backend")  # as in the row's own run
-    log = follow(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
+    log = log_slots(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
     return {f"trace_{name}": log[name] for name in ("age", "picked", "delivered")}
 
 
@@ -138,7 +138,7 @@ def row_results(study: Study, row: Row) -> Record:
         results["unmet_by_noise"] = np.array(float(study.is_unmet_by_noise(row)))
     else:
         results["unmet_by_noise"] = _NAN
-    if study.sweep.settings.plots.traces and not study.has_failed(row):
+    if study.sweep.settings.plots.needs_traces and not study.has_failed(row):
         results |= _trace(study, row)
     if study.sweep.settings.optimum:
         reference_keys = {

@@ -12,7 +12,7 @@ from aoi_jax.model.identity import system_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, frames_in
 from aoi_jax.policies import built_in_names, built_in_policy
-from aoi_jax.policies.base.action_table import check_size
+from aoi_jax.policies.base.action_table import check_table_size
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
 from aoi_jax.solvers.grid import DP_LIMITS, Grid, too_many_actions_note
@@ -110,7 +110,7 @@ def _too_large_error(
     )
 
 
-def check_room(sweep: Sweep, shape: Shape, replicas: int, workers: Workers) -> None:
+def check_size_limits(sweep: Sweep, shape: Shape, replicas: int, workers: Workers) -> None:
     """Raise `BadKey` if a policy is too large for a worker, or the results for this machine."""
     for position, entry in enumerate(sweep.policies):
         distinct_planners = {id(planner): planner for planner in sweep.planners[position]}
@@ -136,14 +136,14 @@ def _checked_systems(sweep: Sweep, workers: Workers) -> list[System]:
         if (system.shape, replicas) not in checked:
             checked.add((system.shape, replicas))
             check_features(sweep, system.shape)
-            check_room(sweep, system.shape, replicas, workers)
+            check_size_limits(sweep, system.shape, replicas, workers)
         systems.append(system)
     return systems
 
 
 def _check_outputs(sweep: Sweep, systems: list[System]) -> None:
     """Refuse the outputs that only suit a small sweep, if this one is larger."""
-    if sweep.settings.plots.traces and len(systems) * len(sweep.policies) > _MAX_TRACED_ROWS:
+    if sweep.settings.plots.needs_traces and len(systems) * len(sweep.policies) > _MAX_TRACED_ROWS:
         raise BadKey(
             ("plots", "figures"),
             f"'trace' is for up to {_MAX_TRACED_ROWS} rows. Sweep less, or remove it.",
@@ -153,7 +153,7 @@ def _check_outputs(sweep: Sweep, systems: list[System]) -> None:
             raise BadKey(
                 "decisions", "needs a config with one point. Remove the sweep, or this key."
             )
-        check_size(systems[0].shape, "decisions")
+        check_table_size(systems[0].shape, "decisions")
 
 
 def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector: Inspector) -> Row:
@@ -200,7 +200,7 @@ def plan_rows(sweep: Sweep, workers: Workers, inspector: Inspector | None = None
         InputError: If a row cannot run on these workers.
     """
     inspector = inspector or Inspector()
-    with sweep.origin.blamed():
+    with sweep.origin.locating_errors():
         systems = _checked_systems(sweep, workers)
         _check_outputs(sweep, systems)
         return [

@@ -19,10 +19,10 @@ import numpy as np
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Training
-from aoi_jax.simulation.statistics import blank, summarise
+from aoi_jax.simulation.statistics import blank_record, summarise
 from aoi_jax.solvers.bound.arms import relaxation_bytes
-from aoi_jax.solvers.optimum.constrained import SOLVES_ON_A_GPU, optimum_bytes
-from aoi_jax.solvers.optimum.frontier import POINTS
+from aoi_jax.solvers.optimum.constrained import GPU_BATCH_SIZE, optimum_bytes
+from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS
 from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep import jobs, placement, warmup
@@ -134,7 +134,7 @@ def _save_rows(study: Study, batch: Batch, chunk_results: list[jobs.ChunkResult]
     for position, row in enumerate(batch.rows):
         tallies: list[Any] = [result.tallies[position] for result in chunk_results]
         if isinstance(tallies[0], str):
-            record = blank(row.system, row.frames, row.replicas)
+            record = blank_record(row.system, row.frames, row.replicas)
             record["failure"] = np.array(tallies[0])
         else:
             reacts_to_backlog = row.policy.reacts_to_backlog
@@ -149,7 +149,7 @@ def _chunk_seconds(batch: Batch) -> float:
     """Return a rough time for simulating one chunk of a batch, without compiling."""
     row = batch.rows[0]
     shape = row.system.shape
-    slots = batch.width * batch.chunk * (row.warmup + row.frames) * shape.frame_length
+    slots = batch.width * batch.chunk_size * (row.warmup + row.frames) * shape.frame_length
     policy_seconds = min(
         row.policy.footprint(shape, on_gpu=False).seconds,
         _MAX_POLICY_SECONDS_PER_USER_SLOT * shape.users,
@@ -207,7 +207,7 @@ class _SolverPlan(NamedTuple):
 def _plan_solver(study: Study, shape: Shape, count: int) -> _SolverPlan:
     workers = placement.for_optima(study.pools, shape, count)
     bytes_per_solve = optimum_bytes(shape)
-    max_width = SOLVES_ON_A_GPU if workers.on_gpu else 1
+    max_width = GPU_BATCH_SIZE if workers.on_gpu else 1
     width = int(np.clip(workers.job_memory // bytes_per_solve, 1, max_width))
     return _SolverPlan(workers, width, width * bytes_per_solve)
 
@@ -244,7 +244,7 @@ def solve_jobs(study: Study) -> Iterator[Job]:
     """Yield jobs for the points' missing optima, frontiers, lower bounds and feasibility tests."""
     yield from _optimum_jobs(study)
     for key, system in _unsolved_systems(study, study.frontier_key).items():
-        workers, width, memory = _plan_solver(study, system.shape, POINTS)
+        workers, width, memory = _plan_solver(study, system.shape, DEFAULT_POINTS)
         save = _saver(study, [key])
         yield Job(jobs.solve_frontier, (system, width), workers, memory, _SOLVE_SECONDS, save)
     for key, system in _unsolved_systems(study, study.bound_key).items():
@@ -287,7 +287,9 @@ def _gap_jobs(study: Study) -> Iterator[Job]:
         for keys in split(list(rows), gaps_per_job):
             arguments = system, [study.usage(rows[key]) for key in keys], width
             work = _SOLVE_SECONDS * len(keys)
-            yield Job(jobs.solve_delivered, arguments, workers, memory, work, _saver(study, keys))
+            yield Job(
+                jobs.solve_delivered_optima, arguments, workers, memory, work, _saver(study, keys)
+            )
     for rows in _unsolved_rows_by_problem(study, study.delivered_bound_key):
         for keys in split(list(rows), _MAX_GAPS_PER_JOB):
             system = rows[keys[0]].system

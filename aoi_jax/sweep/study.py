@@ -21,7 +21,7 @@ from aoi_jax.simulation.statistics import has_growing_backlog
 from aoi_jax.solvers.feasibility import verdict
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
-from aoi_jax.solvers.optimum.frontier import along_direction
+from aoi_jax.solvers.optimum.frontier import with_normalised_targets
 from aoi_jax.storage import source_version
 from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
@@ -120,7 +120,7 @@ class Study:
         system = self.systems[point]
         has_target = any(constraint.at_least for constraint in system.shape.constraints)
         if self.sweep.settings.frontier and has_target and self._can_solve_optimum(point):
-            return key_for("frontier", problem_key(along_direction(system)))
+            return key_for("frontier", problem_key(with_normalised_targets(system)))
         return None
 
     def delivered_optimum_key(self, row: Row) -> str | None:

@@ -57,7 +57,7 @@ def _next_warmup(study: Study, row: Row) -> int | None:
     if _is_undecided_twice(study, row) or _will_never_settle(study, row):
         return None
     next_warmup = max(_GROWTH_FACTOR * row.warmup, row.frames)
-    max_warmup = min(_MAX_WARMUP_IN_RUNS * row.frames, frames_in(limits.SLOTS, row.system))
+    max_warmup = min(_MAX_WARMUP_IN_RUNS * row.frames, frames_in(limits.MAX_SLOTS, row.system))
     return next_warmup if next_warmup <= max_warmup else None
 
 

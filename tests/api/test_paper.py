@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from tests.systems import FOUR, THREE, assert_agrees, paper
+from tests.systems import FOUR_USERS, THREE_USERS, assert_agrees, paper
 
 # For each policy and V: the AoI, the throughput and the mean Z.
 V_SWEEP_REPLICAS = 256
@@ -140,7 +140,7 @@ def test_theorem2_holds_and_uses_the_stated_constants(v_sweep):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "reference"), [(THREE, 5.022), (FOUR, 5.642)])
+@pytest.mark.parametrize(("scenario", "reference"), [(THREE_USERS, 5.022), (FOUR_USERS, 5.642)])
 def test_psdpp_with_more_users(scenario, reference):
     assert_matches(
         aoi_jax.run(scenario | {"policies": ["psdpp"]})["aoi"], reference, reference_replicas=32

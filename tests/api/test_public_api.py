@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from tests.systems import run_command, write
+from tests.systems import run_command, write_config
 
 NAMES = """Config InputError Policy Priorities RunError SweepWarning action_table frontier
 load_config load_results optimum plot plot_decisions run solve_frame summary theorem2 train"""
@@ -134,7 +134,7 @@ def test_one_system(tmp_path):
 
 
 def test_the_flags(tmp_path):
-    config = write(tmp_path / "mine.yaml", SYSTEM | {"policies": ["psdpp"]})
+    config = write_config(tmp_path / "mine.yaml", SYSTEM | {"policies": ["psdpp"]})
     machine = "--devices", 1, "--platform", "cpu", "--memory", "1GB"
     for flags in [
         ("--out", "out", "--set", "V=3", "--no-plots", *machine),

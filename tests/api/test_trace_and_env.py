@@ -9,7 +9,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import aoi_jax
-from tests.systems import ALL_AT_ONCE, RANDOM_TRAFFIC, TINY, aoi, config, slow, small
+from tests.systems import ALL_AT_ONCE, RANDOM_TRAFFIC, TINY_SYSTEMS, aoi, config, slow, small
 
 BUFFERED = config(2, 6, aoi(0.8, 0.3, arrival=0.4), aoi(0.6, cost="log", weight=2))
 
@@ -21,7 +21,7 @@ BUFFERED = config(2, 6, aoi(0.8, 0.3, arrival=0.4), aoi(0.6, cost="log", weight=
         slow(ALL_AT_ONCE, "lagrangian"),
         # XLA miscompiles this case if xla_cpu_copy_insertion_use_region_analysis is turned on.
         (BUFFERED, "psdpp"),
-        slow(TINY[1], {"name": "learned", "steps": 20, "width": 4}),
+        slow(TINY_SYSTEMS[1], {"name": "learned", "steps": 20, "width": 4}),
         slow(small(V=30, warmup="auto", replicas=16), "psdpp"),
     ],
 )

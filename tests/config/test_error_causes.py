@@ -4,7 +4,7 @@ import pytest
 
 import aoi_jax
 from aoi_jax.sweep.cli import command
-from tests.systems import aoi, config, small, write
+from tests.systems import aoi, config, small, write_config
 
 VALID = """\
 max_age: 10
@@ -65,7 +65,7 @@ def test_too_many_users_are_refused_before_the_points_are_made(counts):
 
 def test_a_warning_names_a_label_that_the_font_cannot_draw(tmp_path, capsys):
     policies = [{"name": "psdpp", "label": "调度"}, {"name": "greedy", "label": "Жадный β"}]
-    path = write(tmp_path / "my.yaml", small(policies=policies, plots={"figures": ["aoi"]}))
+    path = write_config(tmp_path / "my.yaml", small(policies=policies, plots={"figures": ["aoi"]}))
     for flags in ([], ["--redraw"]):
         assert command([str(path), "--out", str(tmp_path / "out"), *flags]) == 0
         assert "cannot draw '调度', so" in capsys.readouterr().err

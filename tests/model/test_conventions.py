@@ -10,7 +10,7 @@ import aoi_jax
 from aoi_jax.config.schema.channels import Bernoulli
 from aoi_jax.model.action_space import picked_users
 from aoi_jax.model.link import Link
-from tests.systems import TINY, system_of
+from tests.systems import TINY_SYSTEMS, system_of
 
 # Named tuples and `os` have these public names, which only look private.
 PUBLIC_WITH_UNDERSCORE = {"_replace", "_make", "_fields", "_asdict", "_exit"}
@@ -44,7 +44,7 @@ def test_no_module_uses_the_private_names_of_another():
 
 def test_shapes_are_checked_while_the_tests_run():
     with pytest.raises(TypeError, match="action is not"):
-        picked_users(system_of(TINY[1]).shape, jnp.zeros((), jnp.float32))
+        picked_users(system_of(TINY_SYSTEMS[1]).shape, jnp.zeros((), jnp.float32))
     link = Link.build([Bernoulli(p=0.5)])
     with pytest.raises(TypeError, match="draw is not"):
         link.step(jnp.zeros(2, jnp.int32), jnp.zeros(1, jnp.uint32))

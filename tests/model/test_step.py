@@ -5,7 +5,7 @@ import pytest
 
 import aoi_jax
 from tests import yardstick
-from tests.systems import RANDOM_TRAFFIC, TINY, slow, system_of
+from tests.systems import RANDOM_TRAFFIC, TINY_SYSTEMS, slow, system_of
 from tests.toys import ALL_TOYS
 
 
@@ -19,7 +19,7 @@ class NoisyPriorities(aoi_jax.Policy):
 
 
 @pytest.mark.parametrize(
-    "config", [TINY[1], RANDOM_TRAFFIC, slow(ALL_TOYS), slow(ALL_TOYS | {"max_age": 300})]
+    "config", [TINY_SYSTEMS[1], RANDOM_TRAFFIC, slow(ALL_TOYS), slow(ALL_TOYS | {"max_age": 300})]
 )
 def test_the_simulator_is_a_plain_loop_over_step(config):
     system = system_of(config)

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from tests.systems import FOUR, RANDOM_TRAFFIC
+from tests.systems import FOUR_USERS, RANDOM_TRAFFIC
 
 SHORT_TRAINING = {"steps": 300, "width": 8}
 SYSTEM = RANDOM_TRAFFIC | {"slots": 4000, "replicas": 16}
@@ -30,7 +30,8 @@ def run_from_file(path, **changes):
 @pytest.mark.slow
 def test_a_short_training_comes_within_one_percent_of_the_optimum():
     results = aoi_jax.run(
-        FOUR | {"policies": [{"name": "learned", "steps": 1500}], "replicas": 16, "slots": 3e5}
+        FOUR_USERS
+        | {"policies": [{"name": "learned", "steps": 1500}], "replicas": 16, "slots": 3e5}
     )
     assert results["status"].item() == "ok"
     assert results["aoi"].mean() < 1.01 * OPTIMUM_OF_FOUR

@@ -14,7 +14,7 @@ from aoi_jax.policies.whittle import whittle_index
 from tests.systems import (
     EVERY_POLICY,
     RANDOM_TRAFFIC,
-    TINY,
+    TINY_SYSTEMS,
     aoi,
     assert_agrees,
     config,
@@ -24,7 +24,7 @@ from tests.systems import (
     small,
 )
 
-DEADLINE_ONLY = TINY[2]
+DEADLINE_ONLY = TINY_SYSTEMS[2]
 AOI_ONLY = config(1, 6, aoi(0.9), aoi(0.6, 0.3))
 SLOW_TO_COMPILE = "learned", "lookahead", "optimal"
 POLICY_CASES = [
@@ -176,7 +176,7 @@ def test_v_times_the_weighted_index_is_compared_with_z_times_p(policy, index):
 
 
 def test_randomized_just_meets_its_targets():
-    results = aoi_jax.run(TINY[1] | {"policies": ["randomized"], "slots": 90_000})
+    results = aoi_jax.run(TINY_SYSTEMS[1] | {"policies": ["randomized"], "slots": 90_000})
     assert_agrees(results["throughput"].sel(deadline_user="b"), 0.8)
     assert_agrees(results["throughput"].sel(deadline_user="d"), 0.4)
 
@@ -254,7 +254,7 @@ def test_the_action_table_is_the_frame_policy_and_can_be_saved(tmp_path):
 
 def test_the_action_table_with_several_deadline_users():
     Z = {"b": 3.0, "d": 8.0}
-    table = aoi_jax.action_table(TINY[1], Z=Z, V=1)
-    solved = aoi_jax.solve_frame(TINY[1], Z=Z, V=1)["pick"]
+    table = aoi_jax.action_table(TINY_SYSTEMS[1], Z=Z, V=1)
+    solved = aoi_jax.solve_frame(TINY_SYSTEMS[1], Z=Z, V=1)["pick"]
     assert ((table == solved) | (table == "(unreachable)")).all()
     assert set(table.sel({"slot": 0, "queue.b": 2, "queue.d": 1}).values.ravel()) == set("abcd")

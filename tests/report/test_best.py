@@ -6,14 +6,14 @@ import pytest
 
 import aoi_jax
 from aoi_jax.sweep.cli import command
-from tests.systems import read_csv, small, write
+from tests.systems import read_csv, small, write_config
 
 SWEEP = {"users.b.target": [1.5, 1.8, 2.9], "V": [0.01, 0.3, 1, 300]}
 CONFIG = small(policies=["psdpp", "debt_first"], slots=8000, replicas=8, sweep=SWEEP, best="V")
 
 
 def test_the_command_writes_prints_and_draws_the_best_rows(tmp_path, capsys):
-    path = write(tmp_path / "my.yaml", CONFIG | {"plots": {"figures": "best"}})
+    path = write_config(tmp_path / "my.yaml", CONFIG | {"plots": {"figures": "best"}})
     assert command([str(path), "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     results = aoi_jax.load_results(tmp_path)

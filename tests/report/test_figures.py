@@ -13,7 +13,7 @@ from matplotlib.text import Text
 import aoi_jax
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report import figure_process, figures
-from tests.systems import TINY, aoi, config, deadline, slow, small
+from tests.systems import TINY_SYSTEMS, aoi, config, deadline, slow, small
 
 SHORT_RUN = {"policies": ["psdpp"], "slots": 300, "replicas": 3}
 USUAL_FIGURES = {"aoi", "convergence", "age_distribution", "schedule"}
@@ -87,7 +87,7 @@ def test_curves_show_the_results_and_mark_their_status():
             ),
             USUAL_FIGURES,
         ),
-        slow(TINY[2] | SHORT_RUN, {"aoi", "convergence", "schedule"}),
+        slow(TINY_SYSTEMS[2] | SHORT_RUN, {"aoi", "convergence", "schedule"}),
         (config(1, 6, aoi(0.9), aoi(0.6, 0.3), **SHORT_RUN), {"aoi", "age_distribution"}),
         (
             config(10, 400, aoi(0.9, count=20), deadline(1, 0.1, 0.5, count=30), **SHORT_RUN),

@@ -15,14 +15,24 @@ from aoi_jax.model.system import as_float32
 from aoi_jax.policies.lagrangian import Lagrangian
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.backends import CpuLanes
-from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.sweep.cli import command
 from tests import pinned
 from tests.checks import assert_same_results
 from tests.compiler.harness import by_xla, compiled
 from tests.simulation.helpers import run_and_xla_warnings
-from tests.systems import ALL_AT_ONCE, TINY, aoi, config, deadline, slow, small, system_of, write
+from tests.systems import (
+    ALL_AT_ONCE,
+    TINY_SYSTEMS,
+    aoi,
+    config,
+    deadline,
+    slow,
+    small,
+    system_of,
+    write_config,
+)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +59,7 @@ def test_each_built_in_policy_runs_where_the_dry_run_says(tmp_path, capsys):
     methods = ["table", "every_frame", "reuse"]
     solvers = [{"name": "pfdpp", "method": method, "label": method} for method in methods]
     settings = small(policies=[*names, *solvers], slots=8)
-    assert command([str(write(tmp_path / "all.yaml", settings)), "--dry-run"]) == 0
+    assert command([str(write_config(tmp_path / "all.yaml", settings)), "--dry-run"]) == 0
     expected_line = f"backend: llvm ({', '.join(names)}, table, every_frame); xla (reuse)"
     assert expected_line in capsys.readouterr().out
     results = aoi_jax.run(settings)
@@ -58,7 +68,7 @@ def test_each_built_in_policy_runs_where_the_dry_run_says(tmp_path, capsys):
 
 
 def test_the_reference_can_be_forced(tmp_path, capsys):
-    path = write(tmp_path / "my.yaml", small())
+    path = write_config(tmp_path / "my.yaml", small())
     out = tmp_path / "out"
     assert command([str(path), "--backend", "xla", "--dry-run"]) == 0
     assert "backend: xla (psdpp)" in capsys.readouterr().out
@@ -187,7 +197,7 @@ def test_the_back_ends_can_differ_only_at_a_near_tie():
     Its priorities still agree to a few parts in a million of the largest. An action can
     therefore differ only if two users' priorities are about that close.
     """
-    system = system_of(TINY[1])
+    system = system_of(TINY_SYSTEMS[1])
     policy = Lagrangian().scheduler(system).policy
     system_32 = as_float32(system)
     seen = episode.observation(system_32, episode.begin(system_32, (jnp.uint32(0), jnp.uint32(0))))
@@ -216,7 +226,7 @@ def test_a_rollout_compiles_for_other_processors(triple, processor, lanes, regis
     system = system_of(ALL_AT_ONCE)
     schedulers = [policies.built_in_policy("psdpp", {}).scheduler(system)] * 2
     with jax.enable_x64(True):
-        batch = set_up(schedulers, [system] * 2, [0], range(lanes), Counts.at_start(system))
+        batch = build_batch(schedulers, [system] * 2, [0], range(lanes), Counts.at_start(system))
         built = program.build(*CpuLanes.traceable(batch), lanes, lanes)
     machine = llvm.target_machine(triple, processor)
     assert register in machine.emit_assembly(llvm.optimised(cpu.module_text(built), machine))

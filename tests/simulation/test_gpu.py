@@ -24,9 +24,9 @@ from tests.sample_policies import Persistent
 from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import (
     ALL_AT_ONCE,
-    FOUR,
+    FOUR_USERS,
     RANDOM_TRAFFIC,
-    TINY,
+    TINY_SYSTEMS,
     aoi,
     config,
     crowd,
@@ -35,7 +35,7 @@ from tests.systems import (
     random_features,
     slow,
     small,
-    write,
+    write_config,
 )
 from tests.toys import ALL_TOYS
 
@@ -45,7 +45,7 @@ def cpu_in_place_of_gpu(monkeypatch):
     """Make a sweep find the CPU when it looks for GPUs, and run GPU kernels on it."""
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
     monkeypatch.setattr(gpu, "GpuKernel", GpuKernelOnTheHost)
-    backend_choice.compiled.clear()
+    backend_choice.code_cache.clear()
 
 
 class Miscompiled(GpuKernelOnTheHost):
@@ -148,9 +148,9 @@ def test_optima_side_by_side(monkeypatch):
 
     def note_batch_size(*arguments):
         batch_sizes.append(len(arguments[3]))  # This argument has an entry for each solve.
-        return value_iteration.responses(*arguments)
+        return value_iteration.solve_batch(*arguments)
 
-    monkeypatch.setattr(best_response, "responses", note_batch_size)
+    monkeypatch.setattr(best_response, "solve_batch", note_batch_size)
     sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "seed": [3, 4]}
     settings = small(optimum=True, frontier=True, sweep=sweep)
     on_gpu, on_cpu = (aoi_jax.run(settings, platform=platform) for platform in ("gpu", "cpu"))
@@ -168,8 +168,8 @@ def test_both_forms_of_the_network_agree(users):
         Network(6, jax.random.key(0)),
     )
     features = [random.normal(size=(count, 14)).astype("f4") for count in users]
-    by_sums = jax.jit(Network.by_sums)(network, *features)
-    by_matrices = jax.jit(Network.by_matrices)(network, *features)
+    by_sums = jax.jit(Network.forward_on_gpu)(network, *features)
+    by_matrices = jax.jit(Network.forward)(network, *features)
     for from_sums, from_matrices in zip(by_sums, by_matrices, strict=True):
         np.testing.assert_allclose(from_sums, from_matrices, atol=1e-5)
 
@@ -181,24 +181,28 @@ def plan_of(settings, **machine):
 
 
 def test_a_gpu_gets_all_points_and_seeds_in_one_batch():
-    settings = TINY[1] | {
+    settings = TINY_SYSTEMS[1] | {
         "policies": ["learned", "pfdpp"],
         "sweep": {"V": [1, 2], "seed": [1, 2, 3]},
     }
     planned = plan_of(settings, platform="gpu")[True]
-    assert [(len(batch.rows), batch.chunk, batch.seeds) for batch in planned] == [(6, 32, 6)] * 2
+    assert [(len(batch.rows), batch.chunk_size, batch.seed_count) for batch in planned] == [
+        (6, 32, 6)
+    ] * 2
 
 
 def test_each_piece_of_work_goes_where_it_should_be_faster(tmp_path, capsys, monkeypatch):
     assert set(plan_of(paper(replicas=288))) == {False}
     assert set(plan_of(paper(replicas=50_000))) == {True}
     assert set(plan_of(paper(replicas=50_000), platform="cpu")) == {False}
-    mixed = plan_of(FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
+    mixed = plan_of(FOUR_USERS | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
     first_labels = {on_gpu: batches[0].rows[0].label for on_gpu, batches in mixed.items()}
     assert first_labels == {False: "psdpp", True: "pfdpp"}
     # The command must not set JAX's global options in the process that runs the tests.
     monkeypatch.setattr("aoi_jax.sweep.cli._configure_jax", lambda platform: None)
-    path = write(tmp_path / "four.yaml", FOUR | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
+    path = write_config(
+        tmp_path / "four.yaml", FOUR_USERS | {"policies": ["psdpp", "pfdpp"], "replicas": 128}
+    )
     assert command([str(path), "--dry-run", "--devices", "2"]) == 0
     assert "on 2 x cpu (psdpp); 1, 1 at a time on 1 x cpu (pfdpp)" in capsys.readouterr().out
 

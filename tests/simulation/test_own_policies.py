@@ -21,26 +21,31 @@ from tests.pinned import V1
 from tests.sample_policies import Persistent, Power, policy_file
 from tests.systems import (
     RANDOM_TRAFFIC,
-    TINY,
+    TINY_SYSTEMS,
     aoi,
     config,
     deadline,
     read_csv,
     run_and_warnings,
     small,
-    write,
+    write_config,
 )
 
 
 @pytest.mark.slow
 def test_a_file_from_the_command_with_a_swept_option(tmp_path, capsys):
     settings = small(policies=[{"name": "power", "label": "=A $b$ (v1.0)"}, "psdpp"])
-    arguments = [str(write(tmp_path / "my.yaml", settings)), "--no-plots", "--out", str(tmp_path)]
+    arguments = [
+        str(write_config(tmp_path / "my.yaml", settings)),
+        "--no-plots",
+        "--out",
+        str(tmp_path),
+    ]
     assert command(arguments) == 2
     assert "add --policies FILE" in capsys.readouterr().err
     key = "policies.=A $b$ (v1.0).alpha"
     file = str(policy_file(tmp_path, "helper_of_mine"))
-    write(tmp_path / "my.yaml", settings | {"sweep": {key: [0.5, 2]}})
+    write_config(tmp_path / "my.yaml", settings | {"sweep": {key: [0.5, 2]}})
     assert command([*arguments, "--policies", file]) == 0
     rows = read_csv(tmp_path / "summary.csv")
     assert rows["policy"].tolist() == ["'=A $b$ (v1.0)", "psdpp"] * 2
@@ -103,7 +108,9 @@ def test_an_option_that_cannot_be_swept(key, message):
 
 def test_a_file_is_looked_for_beside_the_config(tmp_path):
     shutil.copy(V1 / "run/learned.npz", tmp_path)
-    path = write(tmp_path / "my.yaml", small(policies=[{"name": "learned", "file": "learned.npz"}]))
+    path = write_config(
+        tmp_path / "my.yaml", small(policies=[{"name": "learned", "file": "learned.npz"}])
+    )
     assert os.path.samefile(read_sweep(path).policies[0].policy.file, tmp_path / "learned.npz")
 
 
@@ -267,7 +274,7 @@ def test_a_policy_can_idle(keys):
 
 @pytest.mark.parametrize(
     "settings",
-    [RANDOM_TRAFFIC, pytest.param(TINY[1] | {"transmissions": 2}, marks=pytest.mark.slow)],
+    [RANDOM_TRAFFIC, pytest.param(TINY_SYSTEMS[1] | {"transmissions": 2}, marks=pytest.mark.slow)],
 )
 def test_a_policy_sees_the_last_slot(settings):
     """`Persistent` retries a failed transmission, both in a trace and in a sweep."""

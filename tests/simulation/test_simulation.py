@@ -13,7 +13,7 @@ from tests.brute_force import Model
 from tests.simulation.helpers import REFERENCE_FRAMES, reference_run
 from tests.systems import (
     ALL_AT_ONCE,
-    TINY,
+    TINY_SYSTEMS,
     aoi,
     assert_agrees,
     config,
@@ -55,7 +55,7 @@ def usage_and_backlog(results, model, key, user):
 
 
 @pytest.mark.parametrize(
-    "settings", [*TINY, TINY[1] | {"max_age": 70}, ALL_AT_ONCE, *WITH_FEATURES]
+    "settings", [*TINY_SYSTEMS, TINY_SYSTEMS[1] | {"max_age": 70}, ALL_AT_ONCE, *WITH_FEATURES]
 )
 def test_every_statistic_matches_a_plain_loop(settings):
     model = Model(settings)
@@ -147,7 +147,7 @@ def test_slots_are_rounded_up_to_whole_frames():
 
 @pytest.mark.parametrize("policy", ["psdpp", {"pfdpp": {"method": "table"}}])
 def test_one_compilation_serves_a_shape(policy, kernels):
-    backend_choice.compiled.clear()
+    backend_choice.code_cache.clear()
     sweep = {
         "V": [0, 1, 3, 10],
         "users.b.target": [0.5, 1.37],
@@ -173,7 +173,7 @@ def test_a_thousand_users():
 
 
 def test_the_program_does_not_grow_with_users_or_slots(kernels):
-    backend_choice.compiled.clear()
+    backend_choice.code_cache.clear()
     for frame_length, count in ((10, 20), (300, 500)):
         users = aoi(0.9, 0.5, count=count), deadline(1, 0.001, 0.8, count=count)
         aoi_jax.run(config(frame_length, 50, *users, policies=["psdpp"], slots=1, replicas=1))

@@ -10,7 +10,7 @@ from tests.brute_force import Model
 from tests.simulation.helpers import REFERENCE_FRAMES, reference_run
 from tests.systems import (
     RANDOM_TRAFFIC,
-    TINY,
+    TINY_SYSTEMS,
     aoi,
     assert_agrees,
     config,
@@ -79,7 +79,8 @@ def verdict_shares(settings, seeds):
     [
         small(V=1, slots=100_000, replicas=8),
         small(V=5, slots=2000, warmup=2000, replicas=32),
-        TINY[1] | {"V": 1, "policies": ["psdpp"], "slots": 6000, "warmup": 3000, "replicas": 3},
+        TINY_SYSTEMS[1]
+        | {"V": 1, "policies": ["psdpp"], "slots": 6000, "warmup": 3000, "replicas": 3},
         config(1, 300, aoi(0.99, 0.05), policies=["round_robin"], slots=5000, warmup=1000),
     ],
 )
@@ -145,7 +146,9 @@ def test_a_policy_that_comes_no_nearer_its_target_stops_warming_up():
     assert any("8,000 slots was not enough" in warning for warning in warned)
 
 
-@pytest.mark.parametrize("settings", [TINY[1], RANDOM_TRAFFIC, TINY[0] | {"max_age": 2}])
+@pytest.mark.parametrize(
+    "settings", [TINY_SYSTEMS[1], RANDOM_TRAFFIC, TINY_SYSTEMS[0] | {"max_age": 2}]
+)
 @pytest.mark.parametrize("warmup_frames", [0, 31])
 def test_a_warm_up_and_uncapped_ages_against_a_plain_loop(settings, warmup_frames):
     model = Model(settings)

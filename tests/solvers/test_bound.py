@@ -17,7 +17,7 @@ from aoi_jax.solvers.feasibility import verdict, workload
 from tests.brute_force import Model
 from tests.systems import (
     ALL_AT_ONCE,
-    FOUR,
+    FOUR_USERS,
     THREE_STATE,
     aoi,
     config,
@@ -44,7 +44,8 @@ def bound_of(settings):
 
 
 @pytest.mark.parametrize(
-    ("settings", "expected"), [(paper(), 2.3487), slow(FOUR, 5.4203), slow("many_users", 27.7426)]
+    ("settings", "expected"),
+    [(paper(), 2.3487), slow(FOUR_USERS, 5.4203), slow("many_users", 27.7426)],
 )
 def test_reference_bounds(settings, expected):
     assert bound_of(settings) == pytest.approx(expected, abs=6e-5)
@@ -194,7 +195,7 @@ def test_gap_at_most_is_against_the_bound_at_what_was_delivered():
     ("settings", "column", "max_gap"),
     [
         (paper(), "gap", 0.003),
-        slow(FOUR, "gap", 0.006),
+        slow(FOUR_USERS, "gap", 0.006),
         slow("many_users", "gap_at_most", 0.005),
         slow(ALL_AT_ONCE, "gap", 0.01),
     ],

@@ -8,7 +8,7 @@ import xarray as xr
 
 import aoi_jax
 from tests.brute_force import Model
-from tests.systems import TINY, aoi, config, deadline, paper, random_features, slow
+from tests.systems import TINY_SYSTEMS, aoi, config, deadline, paper, random_features, slow
 
 
 def state(slot, age, queue, sensor, video):
@@ -79,7 +79,7 @@ def assert_matches_brute_force(scenario, V, discount):
         assert cell["pick"] == ("+".join(model.names[user] for user in first_best) or "(idle)")
 
 
-@pytest.mark.parametrize("scenario", TINY + WITH_MEMORY)
+@pytest.mark.parametrize("scenario", TINY_SYSTEMS + WITH_MEMORY)
 @pytest.mark.parametrize(("V", "discount"), [(1.3, 1), (0.7, 0.8), (0, 1)])
 def test_every_value_and_action_matches_brute_force(scenario, V, discount):
     assert_matches_brute_force(scenario, V, discount)
@@ -91,9 +91,11 @@ def test_any_combination_of_features_matches_brute_force(seed):
 
 
 def test_a_batch_equals_single_solves():
-    batch = aoi_jax.solve_frame(TINY[0], V=[0, 2], Z=[0, 1, 7])
+    batch = aoi_jax.solve_frame(TINY_SYSTEMS[0], V=[0, 2], Z=[0, 1, 7])
     for V, Z in itertools.product([0, 2], [0, 1, 7]):
-        xr.testing.assert_allclose(batch.sel(V=V, Z=Z), aoi_jax.solve_frame(TINY[0], V=V, Z=Z))
+        xr.testing.assert_allclose(
+            batch.sel(V=V, Z=Z), aoi_jax.solve_frame(TINY_SYSTEMS[0], V=V, Z=Z)
+        )
 
 
 def test_bernoulli_channels_add_no_axis():

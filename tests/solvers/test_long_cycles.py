@@ -10,7 +10,7 @@ from tests.brute_force import Model
 from tests.checks import assert_bounded
 from tests.systems import (
     RANDOM_TRAFFIC,
-    TINY,
+    TINY_SYSTEMS,
     aoi,
     config,
     deadline,
@@ -48,17 +48,19 @@ def test_slow_channels_against_a_linear_program():
 @pytest.mark.parametrize(
     "scenario",
     [
-        TINY[1],
+        TINY_SYSTEMS[1],
         RANDOM_TRAFFIC,
         config(3, 3, aoi(0, 1), deadline(2, 0.9, 1, 0)),
         pytest.param(ALL_TOYS, marks=pytest.mark.slow),
     ],
 )
 def test_direct_solves_alone_find_what_iteration_finds(scenario, monkeypatch):
-    problem = constrained.own_problem(system_of(scenario))
+    problem = constrained.attainable_problem(system_of(scenario))
     (iterated,) = constrained.solve_all([problem])
     # No option forces direct solves, so iteration is cut short here.
-    monkeypatch.setattr(best_response, "_steps", lambda grid, converges_slowly: np.int64(1))
+    monkeypatch.setattr(
+        best_response, "_max_iterations", lambda grid, converges_slowly: np.int64(1)
+    )
     (solved,) = constrained.solve_all([problem])
     assert solved.responses[-1].converges_slowly
     assert (solved.lower, solved.upper) == pytest.approx((iterated.upper,) * 2, rel=1e-6)

@@ -12,10 +12,10 @@ from aoi_jax.solvers.optimum import constrained
 from tests.brute_force import Model
 from tests.checks import assert_bounded
 from tests.systems import (
-    FOUR,
+    FOUR_USERS,
     RANDOM_TRAFFIC,
-    THREE,
-    TINY,
+    THREE_USERS,
+    TINY_SYSTEMS,
     aoi,
     assert_agrees,
     config,
@@ -41,8 +41,8 @@ probabilities = st.integers(5, 95).map(lambda percent: percent / 100)
         (paper(p11=0.7), 7.81207),
         (paper(p11=1), 1.8),
         (config(20, 20, aoi(0.8), deadline(15, 12, 0.8)), 3.05),
-        pytest.param(THREE, 4.97981, marks=pytest.mark.slow),
-        pytest.param(FOUR, 5.45310, marks=pytest.mark.slow),
+        pytest.param(THREE_USERS, 4.97981, marks=pytest.mark.slow),
+        pytest.param(FOUR_USERS, 5.45310, marks=pytest.mark.slow),
         (config(1, 60, aoi(0.9), aoi(0.5)), 2.35085),
     ],
 )
@@ -132,7 +132,12 @@ def test_an_optimum_that_did_not_converge_is_not_reported(monkeypatch):
 
 @pytest.mark.parametrize(
     "system",
-    [paper(), slow(TINY[1]), RANDOM_TRAFFIC, config(3, 3, aoi(1, 1), deadline(2, 1.3, 1, 1))],
+    [
+        paper(),
+        slow(TINY_SYSTEMS[1]),
+        RANDOM_TRAFFIC,
+        config(3, 3, aoi(1, 1), deadline(2, 1.3, 1, 1)),
+    ],
 )
 def test_the_optimal_policy_attains_the_optimum(system):
     optimum = aoi_jax.optimum(system)

@@ -21,7 +21,7 @@ from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
-from tests.systems import RANDOM_TRAFFIC, TINY, aoi, config, deadline, paper, system_of
+from tests.systems import RANDOM_TRAFFIC, TINY_SYSTEMS, aoi, config, deadline, paper, system_of
 
 TABLE, REUSE, EVERY_FRAME = (
     {"name": "pfdpp", "method": method, "label": method}
@@ -71,7 +71,8 @@ def test_runs_of_the_papers_system():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "scenario", [TINY[1], TINY[2], RANDOM_TRAFFIC, config(3, 4, aoi(0.9), aoi(0.5, 0.2))]
+    "scenario",
+    [TINY_SYSTEMS[1], TINY_SYSTEMS[2], RANDOM_TRAFFIC, config(3, 4, aoi(0.9), aoi(0.5, 0.2))],
 )
 def test_runs_of_other_shapes(scenario):
     settings = {
@@ -85,7 +86,7 @@ def test_runs_of_other_shapes(scenario):
 
 @pytest.mark.slow
 def test_a_cache_that_keeps_overflowing():
-    system = system_of(TINY[1])
+    system = system_of(TINY_SYSTEMS[1])
 
     def run(spare_bytes):
         return simulate(
@@ -137,7 +138,7 @@ def test_a_table_grows_only_as_far_as_it_is_read(monkeypatch):
 
 def test_a_table_is_kept_between_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(disk_cache, "folder", tmp_path)
-    system = system_of(TINY[0])
+    system = system_of(TINY_SYSTEMS[0])
 
     def new_table():
         return table.GrowingTable(system, NO_TERMINAL_COST, "key").up_to(5)

@@ -16,7 +16,7 @@ import aoi_jax
 from aoi_jax.storage import keys
 from aoi_jax.storage.folder import open_folder
 from aoi_jax.sweep import jobs
-from tests.systems import run_command, small, write
+from tests.systems import run_command, small, write_config
 
 LONG = small(replicas=256, slots=150_000, sweep={"V": list(range(1, 33))})
 
@@ -61,7 +61,14 @@ def command_after(setup, *arguments):
 @pytest.mark.slow
 def test_resuming_after_ctrl_c_and_kill(tmp_path):
     out = tmp_path / "interrupted"
-    arguments = write(tmp_path / "long.yaml", LONG), "--no-plots", "--devices", 1, "--out", out
+    arguments = (
+        write_config(tmp_path / "long.yaml", LONG),
+        "--no-plots",
+        "--devices",
+        1,
+        "--out",
+        out,
+    )
     for stop_signal, exit_status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         records_before = len(record_files(out))
         # A shell's background jobs ignore Ctrl-C, so the process has to restore its handler.
@@ -141,7 +148,7 @@ def test_a_write_that_fails_harms_nothing(tmp_path):
     before = contents(tmp_path / "out")
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, 15_000))"
     arguments = (
-        write(tmp_path / "more.yaml", small(sweep={"V": [1, 2]})),
+        write_config(tmp_path / "more.yaml", small(sweep={"V": [1, 2]})),
         "--no-plots",
         "--out",
         tmp_path / "out",
@@ -172,7 +179,9 @@ def test_an_unwritable_folder_is_found_before_computing(tmp_path, simulated):
 @pytest.mark.slow
 def test_a_second_run_on_one_folder_is_refused(tmp_path):
     with open_folder(tmp_path / "out"):
-        process = run_command(write(tmp_path / "small.yaml", small()), "--out", tmp_path / "out")
+        process = run_command(
+            write_config(tmp_path / "small.yaml", small()), "--out", tmp_path / "out"
+        )
     assert process.returncode == 2
     assert "another run is using this folder" in process.stderr
 

@@ -16,12 +16,12 @@ import pytest
 import aoi_jax
 from aoi_jax.policies.pfdpp import PfDPP
 from aoi_jax.storage import disk_cache, keys, source_version
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 from aoi_jax.sweep import jobs
 from aoi_jax.sweep.execution.progress import Reporter
 from tests import own_policies
 from tests.own_policies import assert_leans
-from tests.systems import read_csv, run_command, small, write
+from tests.systems import read_csv, run_command, small, write_config
 
 PACKAGE = Path(aoi_jax.__file__).parent
 
@@ -131,7 +131,7 @@ def append_line(file, line):
 
 @pytest.mark.slow
 def test_an_edit_of_the_package_outdates_rows_and_tables(package_copy, tmp_path):
-    config = write(tmp_path / "my.yaml", small(policies=[{"pfdpp": {"method": "table"}}]))
+    config = write_config(tmp_path / "my.yaml", small(policies=[{"pfdpp": {"method": "table"}}]))
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
 
     def aoi_and_whether_reused():
@@ -211,7 +211,7 @@ except aoi_jax.RunError as error:
 
 @pytest.mark.slow
 def test_an_edit_of_the_package_while_python_runs(package_copy, tmp_path):
-    write(tmp_path / "my.yaml", small(V=1))
+    write_config(tmp_path / "my.yaml", small(V=1))
     process = subprocess.run(
         [sys.executable, "-c", SCRIPT_THAT_EDITS_THE_PACKAGE],
         cwd=tmp_path,

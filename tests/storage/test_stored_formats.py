@@ -48,7 +48,7 @@ def resume_without_computing(sample, tmp_path, monkeypatch):
     """Run a sample's config on a copy of its folder, and fail if any of its work is done again."""
     shutil.copytree(sample / "run", tmp_path / "run")
     monkeypatch.setattr(keys, "NUMERICS_VERSION", 1)
-    solves = "solve_optima", "solve_delivered", "solve_frontier", "judge_feasibility"
+    solves = "solve_optima", "solve_delivered_optima", "solve_frontier", "judge_feasibility"
     for name in ("simulate_chunk", "train", *solves):
         monkeypatch.setattr(jobs, name, lambda *_, name=name: pytest.fail(f"{name} ran again"))
     results = aoi_jax.run(sample / "config.yaml", out=tmp_path / "run", plots=False)

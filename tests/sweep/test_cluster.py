@@ -30,7 +30,7 @@ from aoi_jax.sweep.stages import compute_missing
 from tests import own_policies
 from tests.own_policies import assert_leans
 from tests.sample_policies import Power, policy_file
-from tests.systems import run_command, small, system_of, write
+from tests.systems import run_command, small, system_of, write_config
 
 SWEEP = small(
     policies=["pfdpp", "psdpp"],
@@ -99,7 +99,7 @@ def worker_address(client, name):
 
 @pytest.mark.slow
 def test_the_command_on_a_cluster(cluster, tmp_path):
-    config_file = write(tmp_path / "sweep.yaml", SWEEP)
+    config_file = write_config(tmp_path / "sweep.yaml", SWEEP)
     flags = "--scheduler", cluster.address, "--no-plots", "--out", tmp_path / "remote"
     process = run_command(config_file, *flags)
     assert process.returncode == 0, process.stderr
@@ -114,7 +114,7 @@ def test_a_policy_file_is_sent_to_the_workers(cluster, tmp_path):
     scenario = small(policies=["Power"], sweep={"policies.Power.alpha": [0.5, 2]})
     flags = "--policies", policy_file(tmp_path, "helper_beside"), "--no-plots"
     flags += "--scheduler", cluster.address, "--out", tmp_path
-    process = run_command(write(tmp_path / "my.yaml", scenario), *flags)
+    process = run_command(write_config(tmp_path / "my.yaml", scenario), *flags)
     assert process.returncode == 0, process.stderr
     local_results = aoi_jax.run(scenario, policies=[Power])
     xr.testing.assert_equal(aoi_jax.load_results(tmp_path), local_results)
@@ -136,7 +136,7 @@ def test_workers_see_edits_to_a_data_file_and_to_a_helper_module(cluster, tmp_pa
     (tmp_path / "reads.py").write_text(
         POLICY_THAT_READS_FILES.format(data=str(tmp_path / "data.txt"))
     )
-    arguments = write(tmp_path / "my.yaml", small(policies=["Reads"])), "--no-plots"
+    arguments = write_config(tmp_path / "my.yaml", small(policies=["Reads"])), "--no-plots"
     arguments += "--policies", tmp_path / "reads.py", "--scheduler", cluster.address
     for data_factor, helper_factor in [(1, 1), (8, 1), (8, 1 / 64)]:
         (tmp_path / "data.txt").write_text(str(data_factor))
@@ -163,7 +163,7 @@ def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monke
 
 @pytest.mark.slow
 def test_a_dry_run_plans_for_the_cluster(cluster, tmp_path):
-    config_file = write(tmp_path / "sweep.yaml", SWEEP)
+    config_file = write_config(tmp_path / "sweep.yaml", SWEEP)
     process = run_command(config_file, "--scheduler", cluster.address, "--dry-run")
     assert "2 at a time on 2 x cpu (dask)" in process.stdout
 

@@ -16,23 +16,23 @@ import aoi_jax
 from aoi_jax.policies import pfdpp
 from aoi_jax.policies.learned import training
 from aoi_jax.simulation.backends import Xla
-from aoi_jax.simulation.batch import set_up
+from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame import induction, switches
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import constrained, value_iteration
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 from aoi_jax.sweep.loading import read_sweep
 from tests.systems import (
     EVERY_POLICY,
     RANDOM_TRAFFIC,
-    TINY,
+    TINY_SYSTEMS,
     paper,
     run_command,
     small,
     system_of,
-    write,
+    write_config,
 )
 
 HAS_GPU = jax.default_backend() == "gpu"
@@ -47,7 +47,7 @@ def test_results_are_identical_on_1_2_and_4_devices(tmp_path):
         aoi_jax.run(
             UNEVEN, out=tmp_path / str(devices), plots=False, devices=devices, platform="cpu"
         )
-    config_file = write(tmp_path / "uneven.yaml", UNEVEN)
+    config_file = write_config(tmp_path / "uneven.yaml", UNEVEN)
     flags = "--devices", 4, "--platform", "cpu", "--no-plots", "--out", tmp_path / "4"
     process = run_command(config_file, *flags, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
     assert process.returncode == 0, process.stderr
@@ -110,7 +110,7 @@ def test_rollouts_export_for_cuda(policy):
         planner, _ = policy_training.finish(policy_training.run(lambda share: None))
     scheduler = planner.scheduler(system).for_gpu()
     with jax.enable_x64(True):
-        batch = set_up([scheduler], [system], [0], range(4), Counts.at_start(system))
+        batch = build_batch([scheduler], [system], [0], range(4), Counts.at_start(system))
         function, examples = Xla.jitted(batch)
         assert_stays_on_the_gpu(cuda_module(function, *examples))
 
@@ -119,7 +119,7 @@ def test_dp_and_training_kernels_export_for_cuda():
     system = system_of(RANDOM_TRAFFIC)
     grid = Grid.reachable(system.shape)
     prices = Prices(np.ones(1), np.ones((1, 1)))
-    values = np.zeros((*grid.between_sizes, 1))  # of the states between two frames
+    values = np.zeros((*grid.sizes_between_frames, 1))  # of the states between two frames
     actions = np.zeros((4, *grid.sizes, 1), np.int8)
     limits = value_iteration.Limits(np.float64(1e-9), np.int64(10))
     with jax.enable_x64(True):
@@ -134,14 +134,14 @@ def test_dp_and_training_kernels_export_for_cuda():
     key = jax.random.key(0)
     assert_stays_on_the_gpu(
         cuda_module(
-            training.train_some, *training.start_training(system, 8, 10, key), key, np.int32(1)
+            training.train_until, *training.start_training(system, 8, 10, key), key, np.int32(1)
         )
     )
 
 
 @pytest.mark.gpu
 @pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
-@pytest.mark.parametrize("scenario", [paper(), TINY[1], RANDOM_TRAFFIC])
+@pytest.mark.parametrize("scenario", [paper(), TINY_SYSTEMS[1], RANDOM_TRAFFIC])
 def test_a_gpu_agrees_with_the_cpu(scenario):
     scenario = scenario | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
     runs = []

@@ -12,7 +12,7 @@ import pytest
 import aoi_jax
 from aoi_jax.sweep.execution import devices, host
 from aoi_jax.sweep.execution.workers import Machine
-from tests.systems import run_command, small, write
+from tests.systems import run_command, small, write_config
 
 
 @pytest.fixture
@@ -97,7 +97,7 @@ def test_a_file_system_without_locks_only_gives_a_warning(tmp_path, monkeypatch,
 @pytest.mark.slow
 def test_a_truncated_entry_in_the_compilation_cache_is_replaced(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    config_file = write(tmp_path / "small.yaml", small())
+    config_file = write_config(tmp_path / "small.yaml", small())
     for out in ("first", "second"):
         flags = "--no-plots", "--backend", "xla", "--out", tmp_path / out
         process = run_command(config_file, *flags, env=environment)
@@ -120,7 +120,7 @@ def test_a_cuda_plugin_that_fails_to_start_is_reported_with_its_reason(tmp_path)
     dist_info.mkdir()
     (dist_info / "METADATA").write_text("Name: failing_cuda\nVersion: 1\n")
     (dist_info / "entry_points.txt").write_text("[jax_plugins]\nxla_cuda99 = failing_cuda\n")
-    config_file = write(tmp_path / "small.yaml", small())
+    config_file = write_config(tmp_path / "small.yaml", small())
     for flags, status in ((["--platform", "gpu"], 2), ([], 0)):
         process = run_command(config_file, "--dry-run", *flags, cwd=tmp_path)
         assert process.returncode == status

@@ -14,7 +14,7 @@ from tests.systems import (
     run_and_warnings,
     run_command,
     small,
-    write,
+    write_config,
 )
 
 
@@ -50,7 +50,9 @@ def test_theorem2_refuses_a_discount():
 
 @pytest.mark.slow
 def test_a_run_finishes_after_its_output_pipe_is_closed(tmp_path):
-    line = command_line(write(tmp_path / "small.yaml", small(V=100, replicas=32)), "--no-plots")
+    line = command_line(
+        write_config(tmp_path / "small.yaml", small(V=100, replicas=32)), "--no-plots"
+    )
     with subprocess.Popen(
         line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, cwd=tmp_path
     ) as run:
@@ -65,7 +67,7 @@ def test_letters_that_a_legacy_code_page_lacks_are_escaped(tmp_path):
     scenario = small(users=dict(zip(["датчик", "视频"], small()["users"].values(), strict=True)))
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     process = run_command(
-        write(tmp_path / "мой.yaml", scenario), "--no-plots", cwd=tmp_path, env=environment
+        write_config(tmp_path / "мой.yaml", scenario), "--no-plots", cwd=tmp_path, env=environment
     )
     assert process.returncode == 0, process.stderr
     assert "throughput.\\u89c6" in process.stdout
@@ -75,7 +77,7 @@ def test_letters_that_a_legacy_code_page_lacks_are_escaped(tmp_path):
 def test_replacing_the_outputs_of_another_config_gives_a_warning(tmp_path):
     def run_from(folder, V):
         (tmp_path / folder).mkdir(exist_ok=True)
-        path = write(tmp_path / folder / "config.yaml", small(V=V))
+        path = write_config(tmp_path / folder / "config.yaml", small(V=V))
         _, messages = run_and_warnings(path, out=tmp_path / "results", plots=False)
         return [text for text in messages if "replaces" in text]
 

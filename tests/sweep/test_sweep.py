@@ -17,7 +17,7 @@ from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import plan_rows
 from tests.brute_force import Model
 from tests.systems import (
-    TINY,
+    TINY_SYSTEMS,
     config,
     deadline,
     paper,
@@ -25,7 +25,7 @@ from tests.systems import (
     run_command,
     small,
     table_of,
-    write,
+    write_config,
 )
 
 
@@ -37,7 +37,7 @@ def test_the_command(tmp_path, monkeypatch):
         policies=["pfdpp", "psdpp"], optimum=True, V=1, sweep={"users.b.target": [1, 2.9]}
     )
     process = run_command(
-        write(tmp_path / "mine.yaml", scenario), "--set", "slots=4e3", cwd=tmp_path
+        write_config(tmp_path / "mine.yaml", scenario), "--set", "slots=4e3", cwd=tmp_path
     )
     assert process.returncode == 0, process.stderr
     largest_target = Model(config(4, 1, deadline(3, 1, 0.8, 0.5))).headroom()
@@ -102,7 +102,7 @@ def test_copy_version_and_dry_run(tmp_path):
 
 
 def test_columns_follow_from_the_replicas():
-    scenario = TINY[1] | {"policies": ["psdpp"], "slots": 300, "replicas": 5}
+    scenario = TINY_SYSTEMS[1] | {"policies": ["psdpp"], "slots": 300, "replicas": 5}
     results = aoi_jax.run(scenario).isel(policy=0)
     row = aoi_jax.summary(results).iloc[0]
     ages = results["mean_age"].values
@@ -188,5 +188,5 @@ def test_ten_thousand_points_are_planned_within_the_budget():
     batches = plan_batches(rows, workers)
     planned = [row.key for batch in batches for row in batch.rows]
     assert sorted(planned) == sorted({row.key for row in rows})
-    assert len({(batch.width, batch.chunk) for batch in batches}) == 1
+    assert len({(batch.width, batch.chunk_size) for batch in batches}) == 1
     assert 2 * max(batch.memory for batch in batches) <= 5e8

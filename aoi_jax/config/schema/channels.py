@@ -49,7 +49,7 @@ class Channel(Section):
         """Return the stationary distribution, from which a run's first state is also drawn."""
         matrix = self.matrix()
         if len(matrix) == 2:
-            good = long_run_good(matrix[1, 1], matrix[0, 1])
+            good = stationary_good_probability(matrix[1, 1], matrix[0, 1])
             return np.array([1 - good, good])
         return np.full(len(matrix), 1 / len(matrix)) @ _limiting_matrix(matrix)
 
@@ -160,7 +160,7 @@ def read_channel(written: Any) -> Channel:
     return Channel.read(written)
 
 
-def long_run_good(p11: Any, p01: Any) -> Any:
+def stationary_good_probability(p11: Any, p01: Any) -> Any:
     """Return the stationary probability of the good state of two-state chains.
 
     It is p01 / (1 - p11 + p01). For a chain that never changes state, that is 0 / 0, and the result

@@ -12,7 +12,7 @@ from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.values import BadKey, Number, keyword, non_empty_list, shortened
 
 # Each formula takes the array library (`numpy` or `jax.numpy`), the age and the form's parameter.
-FORMULAS: dict[str, Callable[[Any, Any, Any], Any]] = {
+COST_FORMULAS: dict[str, Callable[[Any, Any, Any], Any]] = {
     "linear": lambda library, age, _: age,
     "log": lambda library, age, _: library.log(age),
     "power": lambda library, age, exponent: age**exponent,
@@ -75,6 +75,6 @@ def cost_at(cost: str | AgeCost, age: int) -> float:
     if form == "table":
         return parameter[min(age, len(parameter)) - 1]
     try:
-        return FORMULAS[form](np, float(age), parameter)
+        return COST_FORMULAS[form](np, float(age), parameter)
     except OverflowError:
         return math.inf

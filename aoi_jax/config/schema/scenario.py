@@ -32,9 +32,9 @@ def _read_warmup(written: Any) -> int | str:
         return "auto"
     with contextlib.suppress(ValueError):
         slots = read_whole_number(written)
-        if 0 <= slots <= limits.SLOTS:
+        if 0 <= slots <= limits.MAX_SLOTS:
             return slots
-    fix = f"Write auto, or a whole number of slots from 0 to {limits.SLOTS:,}."
+    fix = f"Write auto, or a whole number of slots from 0 to {limits.MAX_SLOTS:,}."
     raise ValueError(f"{shortened(written)} cannot be used here. {fix}")
 
 
@@ -52,8 +52,8 @@ class Scenario(Section):
     knowledge: Annotated[str, one_of("previous", "current")] = "previous"
     V: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] = 1.0
     discount: Annotated[Number, Field(gt=0, le=1)] = 1.0
-    slots: Annotated[WholeNumber, Field(ge=1, le=limits.SLOTS)] = 500_000
-    replicas: Annotated[WholeNumber, Field(ge=1, le=limits.REPLICAS)] = 32
+    slots: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_SLOTS)] = 500_000
+    replicas: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_REPLICAS)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 0
     warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = 0
 
@@ -67,12 +67,12 @@ class Scenario(Section):
                 members += [(f"{name}{number}", entry.kind) for number in range(1, entry.count + 1)]
         return members
 
-    def variants(self) -> list[tuple[str, User, int]]:
+    def distinct_users(self) -> list[tuple[str, User, int]]:
         """Return (entry's name, user, number of copies) for each distinct user, in config order."""
         return [
             (name, user, copies)
             for name, entry in self.users.items()
-            for user, copies in entry.variants()
+            for user, copies in entry.distinct_users()
         ]
 
     def names(self, kind: str) -> list[str]:
@@ -115,7 +115,7 @@ class Scenario(Section):
         if length_probabilities[0] > 0:
             raise BadKey("frame_length", "can be 0. Give every frame at least 1 slot.")
         longest_frame = len(length_probabilities) - 1
-        for name, user, _ in self.variants():
+        for name, user, _ in self.distinct_users():
             if not isinstance(user, DeadlineUser):
                 continue
             most_packets = len(distributions.probabilities(user.packets)) - 1
@@ -130,7 +130,7 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _check_aoi_users(self) -> Self:
         mean_length = float(distributions.mean(distributions.probabilities(self.frame_length)))
-        for name, user, _ in self.variants():
+        for name, user, _ in self.distinct_users():
             if not isinstance(user, AoIUser):
                 continue
             mean_updates = user.arrival * mean_length

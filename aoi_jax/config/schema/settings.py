@@ -31,7 +31,7 @@ FIGURES = (
     "trace",
 )
 PANELS = ("aoi", "throughput", "attempts", "gap")
-FORMATS = ("png", "pdf")  # each figure is saved in all of these
+FIGURE_FORMATS = ("png", "pdf")  # each figure is saved in all of these
 
 # A column that can be drawn is METRIC, for the whole system, or METRIC.USER, for one user.
 _SYSTEM_METRIC = r"aoi_uncapped|gap_at_most|gap"
@@ -122,7 +122,7 @@ class PlotOptions(Section):
     one_path: bool = False  # whether to draw the first replica beside the mean
 
     @property
-    def traces(self) -> bool:
+    def needs_traces(self) -> bool:
         """Whether the `trace` figure is wanted, for which a sweep logs some slots of each row."""
         return "trace" in (self.figures or ())
 

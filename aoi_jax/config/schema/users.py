@@ -63,7 +63,7 @@ class User(Section):
         keys = list(self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True))
         return *keys, *(f"channel.{key}" for key in self.channel.features())
 
-    def variants(self) -> list[tuple["User", int]]:
+    def distinct_users(self) -> list[tuple["User", int]]:
         """Return the entry's distinct users, here only one, each with its number of copies."""
         return [(self, 1 if self.count is None else self.count)]
 
@@ -119,7 +119,7 @@ class Population(Section):
     written: dict[str, Any]  # the entry with its lists and spreads
     users: tuple[Any, ...]  # a `User` for each; if `count` is 0, one is still made and checked
 
-    def variants(self) -> list[tuple[User, int]]:
+    def distinct_users(self) -> list[tuple[User, int]]:
         """Return the entry's users in order, each with its number of copies."""
         copies = 0 if self.count == 0 else 1
         return [(user, copies) for user in self.users]

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.model.sampling import AnyArray, Categorical
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.sources.at_will import AtWill
 from aoi_jax.model.transitions import Axis, Gather, Grow, Maybe, Reset, Shift, Transition, Variables
 

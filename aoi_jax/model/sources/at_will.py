@@ -7,8 +7,8 @@ import numpy as np
 
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.users import AoIUser
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.costs import Costs
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.source import Source
 from aoi_jax.model.transitions import Axis, Reset, Shift, Transition
 

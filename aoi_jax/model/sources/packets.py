@@ -9,8 +9,8 @@ from jaxtyping import Bool
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.users import DeadlineUser
-from aoi_jax.model.arrays import stack_padded
-from aoi_jax.model.sampling import AnyArray, Categorical
+from aoi_jax.model.arrays import AnyArray, stack_padded
+from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.source import Source
 from aoi_jax.model.transitions import Axis, Refill, Shift, Transition, Variables
 

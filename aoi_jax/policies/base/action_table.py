@@ -19,13 +19,13 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Scheduler
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.labelling import UNREACHABLE, labelled, reachable_cells, set_names
+from aoi_jax.solvers.labelling import UNREACHABLE, action_names, labelled, reachable_cells
 
 _MAX_CELLS = 20_000_000
 _CELLS_PER_BATCH = 4096
 
 
-def check_size(shape: Shape, key: str) -> None:
+def check_table_size(shape: Shape, key: str) -> None:
     """Raise a `BadKey` that blames the config's `key` if an action table would be too large."""
     cells = Grid.full(shape).cells
     if cells > _MAX_CELLS:
@@ -51,8 +51,8 @@ def tabulate(
     users = np.arange(system.shape.users)
     bit_masks, action_of_cell = np.unique(picked @ (1 << users), return_inverse=True)
     actions = ((bit_masks[:, None] >> users) & 1) > 0
-    action_names = np.array(set_names(scenario, actions), object)
-    table = np.where(reachable, action_names[action_of_cell].reshape(reachable.shape), UNREACHABLE)
+    names = np.array(action_names(scenario, actions), object)
+    table = np.where(reachable, names[action_of_cell].reshape(reachable.shape), UNREACHABLE)
     return labelled(scenario, Grid.full(system.shape), table).rename("pick")
 
 

@@ -51,7 +51,7 @@ _install_lock = threading.Lock()
 _installed_sweeps: set[str] = set()  # the sweeps whose modules this process already has
 
 
-def where(file: str, line: int | None) -> str:
+def describe_line(file: str, line: int | None) -> str:
     """Describe a line of code by its place, such as `mine.py:7`, and its text if that is known."""
     place = f"{Path(file).name}:{line}"
     text = linecache.getline(file, line or 0).strip()
@@ -90,7 +90,7 @@ def _record_sources(module_names: list[str]) -> None:
 
 
 @contextmanager
-def noting_imports() -> Iterator[None]:
+def recording_imports() -> Iterator[None]:
     """Record the user's modules that are first imported inside this context.
 
     A policy's methods may import more of them when they are called.
@@ -137,7 +137,7 @@ def import_user_module(file_or_module: str) -> types.ModuleType:
     except Exception as error:
         problem = one_line_summary(error)
         if place := user_line(error):
-            raise InputError(f"{where(*place)}: {problem}. Fix that line.") from None
+            raise InputError(f"{describe_line(*place)}: {problem}. Fix that line.") from None
         fix = "Give the path of a Python file, or the name of a module."
         raise InputError(f"--policies {file_or_module}: {problem}. {fix}") from None
 

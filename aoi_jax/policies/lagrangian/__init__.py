@@ -15,9 +15,9 @@ from jaxtyping import Float, PyTree
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.actions import Priorities
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint, Planner
@@ -28,7 +28,7 @@ from aoi_jax.policies.lagrangian import ages, queues
 from aoi_jax.policies.lagrangian.pricing import RelaxedPrices, Surcharge, automatic_v, user_prices
 from aoi_jax.solvers.bound.arms import relaxation_bytes, table_entries
 from aoi_jax.solvers.bound.relaxation import at_one_price
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 # If the relaxation's slots are free, this share of a rough price is used, to divide by.
 _FREE_SLOT_PRICE_SHARE = 1e-3

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.age_table import AgeTable
 from aoi_jax.policies.lagrangian.pricing import RelaxedPrices, UserPrices, user_prices

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import ByConstraint, System
 
 # A constraint's margin is what its bound amounts to in so many slots, kept within two limits.

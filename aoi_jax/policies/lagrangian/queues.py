@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.policies.lagrangian.pricing import UserPrices
 from aoi_jax.solvers.bound import deadline_dp
 from aoi_jax.solvers.bound.arm_dp import ArmPrices

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.channel_tables import Channels
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
-from aoi_jax.model.system import Channels, System
+from aoi_jax.model.system import System
 
 INPUTS_PER_USER = 14  # 6 about the user's own state, 5 about its channel and 3 about the frame
 # The network is trusted only on the prices and ages that training covers, so its inputs are clipped

@@ -21,8 +21,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from aoi_jax.model.actions import Priorities
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.policies.learned.inputs import INPUTS_PER_USER, MAX_TRUSTED_PRICE, network_inputs
 
@@ -108,7 +108,7 @@ class Network(eqx.Module):
         """
         inputs = network_inputs(system, scale, seen)
         aoi_outputs, deadline_outputs = lax.platform_dependent(
-            self, inputs.aoi, inputs.deadline, default=Network.by_matrices, cuda=Network.by_sums
+            self, inputs.aoi, inputs.deadline, default=Network.forward, cuda=Network.forward_on_gpu
         )
         factor = jnp.exp(jnp.minimum(aoi_outputs, _MAX_LOG_FACTOR))
         price_fraction = _UNTRAINED_PRICE_FRACTION + deadline_outputs / 4
@@ -124,7 +124,7 @@ class Network(eqx.Module):
         aoi_values = inputs.first_guess[:, None] * factor + inputs.overdue_value[:, None]
         return DeliveryValues(aoi_values, deadline_values)
 
-    def by_matrices(self, aoi_inputs: Array, deadline_inputs: Array) -> tuple[Array, Array]:
+    def forward(self, aoi_inputs: Array, deadline_inputs: Array) -> tuple[Array, Array]:
         """Compute each user's two outputs from its inputs, with ordinary matrix products."""
         # By default, some devices multiply matrices with only 10 bits of precision.
         with jax.default_matmul_precision("highest"):
@@ -136,7 +136,7 @@ class Network(eqx.Module):
             context = jax.nn.relu(self.context(jnp.concatenate(means + maxima)))
             return self.aoi.decode(aoi, context), self.deadline.decode(deadline, context)
 
-    def by_sums(self, aoi_inputs: Array, deadline_inputs: Array) -> tuple[Array, Array]:
+    def forward_on_gpu(self, aoi_inputs: Array, deadline_inputs: Array) -> tuple[Array, Array]:
         """Compute the same outputs on a GPU, with 6 kernel launches in place of 15.
 
         The two kinds of user are stacked along a first axis, so that they go through each layer

@@ -61,7 +61,7 @@ def train(
         for start in range(0, steps, _STEPS_PER_CALL):
             stop = min(start + _STEPS_PER_CALL, steps)
             # JAX returns before it has computed the result, so wait for it before reporting.
-            state = jax.block_until_ready(train_some(problem, state, rollout_key, np.int32(stop)))
+            state = jax.block_until_ready(train_until(problem, state, rollout_key, np.int32(stop)))
             report((stop - start) / steps)
     return state.network
 
@@ -127,4 +127,4 @@ def _train_until(
     return lax.while_loop(lambda state: state.step < stop, train_step, state)
 
 
-train_some = tuned_jit(_train_until)
+train_until = tuned_jit(_train_until)

@@ -28,7 +28,8 @@ from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver, ReusingSolver
 from aoi_jax.policies.pfdpp.table_reader import TableReader
 from aoi_jax.solvers.frame.table import GrowingTable, can_tabulate
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.storage.keys import Memo, digest
+from aoi_jax.storage.keys import digest
+from aoi_jax.storage.memo import Memo
 
 tables = Memo(4)
 

@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from aoi_jax.config import limits
 from aoi_jax.model.action_space import picked_users
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import System, take_rows
+from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint
 from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Decision, Scheduler
 from aoi_jax.solvers.bellman import Prices
@@ -41,7 +42,7 @@ def _bytes_per_solve(grid: Grid) -> int:
 
 def _solver_footprint(grid: Grid, needs_xla: bool, **memory_bytes: int) -> Footprint:
     # A system that is about to be refused can have more states than a float holds.
-    seconds = 1e-9 * min(grid.states, limits.STATES)
+    seconds = 1e-9 * min(grid.states, limits.MAX_DP_STATE_SLOTS)
     return Footprint(**memory_bytes, states=grid.states, seconds=seconds, needs_xla=needs_xla)
 
 

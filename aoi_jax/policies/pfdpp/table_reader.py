@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int, Int64, PyTree
 
 from aoi_jax.model.action_space import picked_users
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint

@@ -20,7 +20,7 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
-from aoi_jax.config.schema.settings import FIGURES, FORMATS, PlotOptions
+from aoi_jax.config.schema.settings import FIGURE_FORMATS, FIGURES, PlotOptions
 from aoi_jax.report.figures.page import STYLE, Page
 from aoi_jax.report.netcdf import with_all_dims
 
@@ -51,7 +51,7 @@ def render(figure: Figure) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts` gives a clearer warning
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # laid out once, for all formats
-        for suffix in FORMATS:
+        for suffix in FIGURE_FORMATS:
             buffer = io.BytesIO()
             figure.savefig(buffer, format=suffix)
             files[suffix] = buffer.getvalue()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from aoi_jax.compiler.runtime import on_cpu_in_float64, trace_generation
+from aoi_jax.compiler.runtime import on_cpu_in_float64, trace_cache_scope
 from aoi_jax.errors import RunError
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
@@ -31,7 +31,8 @@ from aoi_jax.simulation.own_policy.traced_policy import (
     trace,
 )
 from aoi_jax.simulation.own_policy.trial import Trial, unsupported_operation
-from aoi_jax.storage.keys import Memo, digest
+from aoi_jax.storage.keys import digest
+from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
 
 _programs_on_this_worker = Memo(64)
@@ -79,7 +80,7 @@ class Inspected(Planner):
         """
         policy = unwrap(self.planner)
         examples = example_observations(system)
-        with _user_code_lock, trace_generation(uuid.uuid4()):
+        with _user_code_lock, trace_cache_scope(uuid.uuid4()):
             if user_defines(policy, "prepare", "scheduler", "init"):
                 prepare(self.planner, system)  # This is only for the globals that it may set.
             program = trace(self.prepared, system, examples, warn=lambda _: None)
@@ -133,8 +134,8 @@ class Inspector:
         Raises:
             InputError: If the policy has a mistake.
         """
-        with user_code.noting_imports():
-            with trace_generation(self._sweep_id):
+        with user_code.recording_imports():
+            with trace_cache_scope(self._sweep_id):
                 prepared = prepare(planner, system)
             if prepared is None:
                 return planner, digest(self._sweep_id, id(type(planner)))

@@ -71,7 +71,7 @@ def _last_return(policy: Policy, method: str) -> _Location | None:
 def message(policy: Policy, method: str, text: str, location: _Location | None = None) -> str:
     """Put the class, the method and a line before a text. The default line is the last `return`."""
     location = location or _last_return(policy, method)
-    where = f"{user_code.where(*location)}: " if location else ""
+    where = f"{user_code.describe_line(*location)}: " if location else ""
     return f"{type(policy).__name__}.{method}: {where}{text}"
 
 

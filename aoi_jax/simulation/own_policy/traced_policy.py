@@ -22,10 +22,10 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from aoi_jax.compiler.runtime import trace_generation
+from aoi_jax.compiler.runtime import trace_cache_scope
 from aoi_jax.model.actions import Priorities, Restricted, select_users
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation, observe
-from aoi_jax.model.sampling import AnyArray
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import Decision, Scheduler
@@ -197,7 +197,7 @@ def example_observations(system: System) -> ExampleObservations:
 
 def _fresh_trace(function: Callable[..., Any], *arguments: PyTree) -> core.ClosedJaxpr:
     """Trace a function without JAX's cache of traces, which would miss a changed global."""
-    with trace_generation(uuid.uuid4()):
+    with trace_cache_scope(uuid.uuid4()):
         jaxpr = jax.make_jaxpr(function)(*arguments)
     return _with_copied_constants(jaxpr)
 

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 from aoi_jax.compiler.quick import Compilable
 from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model import transitions
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.solvers.bound.arm_dp import (
     ArmPrices,
     attempt_reward,

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.pytrees import PytreeDataclass, take_rows
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
-from aoi_jax.model.system import Group, System, take_rows
+from aoi_jax.model.system import Group, System
 from aoi_jax.model.transitions import Axis, GridAxes, GridAxis
 
 # Arms are solved in batches. The numbers in one step of a batch's DP should fit in a core's cache.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aoi_jax.model.system import ByConstraint, System, frame_cost_per_aoi, with_bounds
+from aoi_jax.model.cost_scales import frame_cost_per_aoi
+from aoi_jax.model.system import ByConstraint, System, with_bounds
 from aoi_jax.solvers.bound import relaxation
 
 _BISECTION_STEPS = 80

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.system import ByConstraint, System, cost_scale
+from aoi_jax.model.cost_scales import cost_scale
+from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bound.age_dp import BoundaryValues
 from aoi_jax.solvers.bound.arm_dp import ArmPrices, phase_shares
 from aoi_jax.solvers.bound.arms import Arms, families

@@ -11,9 +11,10 @@ import numpy as np
 from aoi_jax.compiler import quick
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.building import constrained_subsystem
+from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
-from aoi_jax.model.system import ByConstraint, System, cost_scale, with_bounds
+from aoi_jax.model.system import ByConstraint, System, with_bounds
 from aoi_jax.solvers.bound.dual import ByRow, LagrangianDual
 from aoi_jax.solvers.bound.dual_search import (
     MIN_ROW_SCALE,
@@ -26,7 +27,7 @@ from aoi_jax.solvers.bound.dual_search import (
     best_of,
     maximise_dual,
 )
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 _MAX_ROUNDS = 100
 # With a price for each phase, the rounds times the `Arms.work` of each are at most this.

@@ -107,7 +107,7 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
     def add_columns(self, master: _Master | None, answer: Response) -> bool:
         self.usage_by_policy.append(answer.usage)
         self.responses_seen += 1
-        most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.floor
+        most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.lower_bound
         self.upper = min(self.upper, most_earned / (answer.prices @ (self.bounds * self.is_target)))
         return self.upper > 0
 

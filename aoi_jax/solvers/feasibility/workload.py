@@ -9,7 +9,7 @@ from jaxtyping import Float
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.system import System
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 ByUser = Float[np.ndarray, " deadline"]
 _BISECTION_STEPS = 40

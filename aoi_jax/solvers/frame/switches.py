@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Int8
 
 from aoi_jax.compiler.runtime import tuned_jit
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, can_send_on_grid, idle_value_and_advantages, tie_margin
 from aoi_jax.solvers.grid import Grid

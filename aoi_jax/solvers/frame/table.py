@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int64
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import can_send_on_grid

@@ -20,8 +20,9 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.runtime import on_the_cpu
-from aoi_jax.model.pytrees import stack
-from aoi_jax.model.system import ByConstraint, System, cost_scale, take_rows
+from aoi_jax.model.cost_scales import cost_scale
+from aoi_jax.model.pytrees import stack, take_rows
+from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import policy_iteration
@@ -32,7 +33,7 @@ from aoi_jax.solvers.optimum.value_iteration import (
     RelativeValues,
     SteadyState,
     relative_values,
-    responses,
+    solve_batch,
     steady_state,
 )
 
@@ -57,7 +58,7 @@ class Response(NamedTuple):
 
     Attributes:
         prices: The Lagrange multiplier of each constraint.
-        floor: A lower bound on `cost - prices @ usage` for every policy.
+        lower_bound: A lower bound on `cost - prices @ usage` for every policy.
         cost: Some policy with this `usage` costs at most this much.
         usage: What the policy uses of each constraint, negated for those with an upper bound.
         values: The relative values. The policy is the one that is greedy for them.
@@ -67,7 +68,7 @@ class Response(NamedTuple):
     """
 
     prices: ByConstraint
-    floor: float
+    lower_bound: float
     cost: float
     usage: ByConstraint
     values: BetweenFrames
@@ -103,7 +104,7 @@ class Request(NamedTuple):
     def arguments(self) -> IterationArguments:
         system = self.system
         grid = Grid.reachable(system.shape)
-        guess = np.zeros((*grid.between_sizes, 1)) if self.near is None else self.near.values
+        guess = np.zeros((*grid.sizes_between_frames, 1)) if self.near is None else self.near.values
         size_of_values = system.shape.frame_length * self.prices.sum() + _cost_of_drift(system)
         rounding = _ROUNDING_TOLERANCE * size_of_values
         tolerance = np.float64(_COST_TOLERANCE * system.mean_length * cost_scale(system) + rounding)
@@ -123,7 +124,7 @@ def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:
     grid = Grid.reachable(requests[0].system.shape, on_gpu=True)
     # The batch is always padded to the same size, so that it is compiled only once.
     padded = [*requests, *[requests[-1]] * (width - len(requests))]
-    results = jax.device_get(responses(grid, *stack([request.arguments() for request in padded])))
+    results = jax.device_get(solve_batch(grid, *stack([request.arguments() for request in padded])))
     return [_finish(request, *take_rows(results, row)) for row, request in enumerate(requests)]
 
 
@@ -218,10 +219,12 @@ def steady_state_limits(system: System, converges_slowly: bool) -> Limits:
         tightest = 1e-15
     wanted = _COST_TOLERANCE * system.mean_length / (cost_range * system.max_age)
     tolerance = np.clip(wanted, tightest, 1e-11)
-    return Limits(np.float64(tolerance), _steps(Grid.reachable(system.shape), converges_slowly))
+    return Limits(
+        np.float64(tolerance), _max_iterations(Grid.reachable(system.shape), converges_slowly)
+    )
 
 
-def _steps(grid: Grid, converges_slowly: bool) -> np.int64:
+def _max_iterations(grid: Grid, converges_slowly: bool) -> np.int64:
     """The most frames that an iteration may go through."""
     if not policy_iteration.fits(grid):
         return np.int64(np.clip(_MAX_BACKUPS_WITHOUT_DIRECT_SOLVES / grid.cells, 200, 200_000))

@@ -21,14 +21,15 @@ from jaxtyping import Float
 from aoi_jax.compiler import quick
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.errors import NotConverged
+from aoi_jax.model.cost_scales import cost_scale, frame_cost_per_aoi
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import ByConstraint, System, cost_scale, frame_cost_per_aoi, with_values
+from aoi_jax.model.system import ByConstraint, System, with_values
 from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
 from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import Request, Response, respond
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 # A larger relative gap between the lower and the upper bound is a failure.
 PROMISED_GAP = 1e-5
@@ -44,7 +45,7 @@ _PRICE_CAP_GROWTH = 4
 _MAX_RELATIVE_PRICE_CAP = 1e14
 # Prices count as converged under their cap if pricing gains no more than this share of the cost.
 _SMALL_IMPROVEMENT = 1e-2
-SOLVES_ON_A_GPU = 16  # how many problems a GPU solves in one batch
+GPU_BATCH_SIZE = 16  # how many problems a GPU solves in one batch
 solutions = Memo(8)
 
 
@@ -73,7 +74,7 @@ Search = Generator[Request, Response, Solution]
 def optimum_bytes(shape: Shape) -> int:
     """Estimate the memory of a solve: responses, working arrays, and the policy with its visits."""
     grid = Grid.reachable(shape)
-    responses = 16 * math.prod(grid.between_sizes) * (1 + 30 * len(shape.constraints))
+    responses = 16 * math.prod(grid.sizes_between_frames) * (1 + 30 * len(shape.constraints))
     working_arrays = grid.states * (64 + 24 * grid.action_count)
     policy = grid.cells * (26 + 16 * grid.action_count)
     return responses + working_arrays + policy
@@ -138,7 +139,7 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
         reached = np.minimum(self.required, master.usage @ master.weights)
 
         def dual_bound(response: Response) -> float:
-            return float(response.floor + response.prices @ reached)
+            return float(response.lower_bound + response.prices @ reached)
 
         cut = max(self.responses, key=dual_bound)
         lower = dual_bound(cut)
@@ -171,7 +172,7 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
         if not master.meets_bounds:
             # Raise the cap once the prices under it have nearly converged. With one constraint
             # there is nothing to wait for, since its price is the cap itself.
-            improvement = (master.costs - answer.prices @ master.usage).min() - answer.floor
+            improvement = (master.costs - answer.prices @ master.usage).min() - answer.lower_bound
             is_improving = improvement > _SMALL_IMPROVEMENT * answer.cost
             if len(self.required) == 1 or not is_improving:
                 self.price_cap *= _PRICE_CAP_GROWTH
@@ -230,14 +231,14 @@ def or_raise(result: Solution | NotConverged) -> Solution:
     return result
 
 
-def own_problem(system: System) -> Problem:
+def attainable_problem(system: System) -> Problem:
     """Return the problem at the system's bounds, with infeasible targets scaled back to fit."""
     return Problem(system, attainable(system, system.bounds))
 
 
 def _cached_result(system: System) -> Solution | NotConverged:
     key = problem_key(system), quick.is_on()
-    return solutions.get(key, lambda: solve_all([own_problem(system)])[0])
+    return solutions.get(key, lambda: solve_all([attainable_problem(system)])[0])
 
 
 def solution(system: System) -> Solution:

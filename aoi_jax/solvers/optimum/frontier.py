@@ -9,7 +9,7 @@ from aoi_jax.solvers.feasibility.verdict import headroom, scaled_targets
 from aoi_jax.solvers.optimum.best_response import Response
 from aoi_jax.solvers.optimum.constrained import Problem, Solution, solve_all
 
-POINTS = 41  # on a frontier, by default
+DEFAULT_POINTS = 41  # on a frontier, by default
 # Each point starts from the latest responses of an earlier one, and keeps at most so many.
 _MAX_RESPONSES_PER_CONSTRAINT = 20
 
@@ -17,7 +17,7 @@ _MAX_RESPONSES_PER_CONSTRAINT = 20
 Curve = list[tuple[ByConstraint, Solution | NotConverged]]
 
 
-def along_direction(system: System) -> System:
+def with_normalised_targets(system: System) -> System:
     """Scale the targets so that the largest is 1, since a frontier depends only on their ratios.
 
     If all targets are 0, they take the ratios of the users' arrivals in a frame.
@@ -38,9 +38,9 @@ def along_direction(system: System) -> System:
     return with_bounds(system, bounds)
 
 
-def trace_frontier(system: System, points: int = POINTS, batch_size: int = 1) -> Curve:
+def trace_frontier(system: System, points: int = DEFAULT_POINTS, batch_size: int = 1) -> Curve:
     """Solve for the optimum at each point of the frontier, `batch_size` points at a time."""
-    system = along_direction(system)
+    system = with_normalised_targets(system)
     largest_factor = headroom(system, precise=True, force_exact=True).lower
     edge = scaled_targets(system, system.bounds, largest_factor)
     # The curve steepens towards the edge, so the points lie closer together there.
@@ -59,7 +59,7 @@ def trace_frontier(system: System, points: int = POINTS, batch_size: int = 1) ->
     return curve
 
 
-def failures(curve: Curve) -> str:
+def describe_failures(curve: Curve) -> str:
     """Return a sentence that names the points without an optimum, or "" if there are none."""
     failed = [(bounds, result) for bounds, result in curve if isinstance(result, NotConverged)]
     if not failed:

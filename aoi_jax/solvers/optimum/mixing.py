@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from aoi_jax.compiler.runtime import with_float64
-from aoi_jax.model.system import System, frame_cost_per_aoi, with_values
+from aoi_jax.model.cost_scales import frame_cost_per_aoi
+from aoi_jax.model.system import System, with_values
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import (
     finish_steady_state,
@@ -33,14 +34,14 @@ class Mixture(NamedTuple):
     """The optimal randomized policy.
 
     Attributes:
-        chances: The probability of each action in each cell, with 1, 2, ... slots left. The slot
+        probabilities: Those of each action in each cell, with 1, 2, ... slots left. The slot
             idles with the probability that remains.
         start: The steady state between frames, or zeros if the optimum did not need it.
         stationary: Whether a run that follows these probabilities attains the optimum. It may not
             if the policies run in cycles that never meet, since it then stays in one of them.
     """
 
-    chances: Float[np.ndarray, "slots actions *sizes"]
+    probabilities: Float[np.ndarray, "slots actions *sizes"]
     start: Float[np.ndarray, "*between"]
     stationary: bool
 
@@ -55,7 +56,7 @@ def mix(system: System, solution: Solution) -> Mixture:
             # There are no constraints, and one deterministic policy is optimal from any state.
             is_taken = _one_hot(grid, greedy_actions(system, solution.cut))
             return Mixture(
-                is_taken[:, :-1, ..., 0].astype(float), np.zeros(grid.between_sizes), True
+                is_taken[:, :-1, ..., 0].astype(float), np.zeros(grid.sizes_between_frames), True
             )
         return _mix_occupation_measures(grid, system, solution)
 
@@ -68,7 +69,7 @@ def _one_hot(grid: Grid, actions: np.ndarray) -> np.ndarray:
 
 def _mix_occupation_measures(grid: Grid, system: System, solution: Solution) -> Mixture:
     occupation = np.zeros((system.shape.frame_length, grid.action_count + 1, *grid.sizes, 1))
-    start = np.zeros((*grid.between_sizes, 1))
+    start = np.zeros((*grid.sizes_between_frames, 1))
     usage = np.zeros(len(solution.bounds))
     for weight, response in zip(solution.weights, solution.responses, strict=True):
         if weight > 0 and response.start is not None:
@@ -89,7 +90,7 @@ def _attains_optimum(
     """Whether a run under these probabilities ends up with the optimum's cost and `usage`."""
     converges_slowly = any(response.converges_slowly for response in solution.responses)
     limits = steady_state_limits(system, converges_slowly)
-    no_guess = np.zeros((*grid.between_sizes, 1))
+    no_guess = np.zeros((*grid.sizes_between_frames, 1))
     steady = steady_state(grid, system, probabilities, limits, no_guess)
     steady = finish_steady_state(system, probabilities, steady)
     reached = np.append(steady.usage, steady.cost)

@@ -35,7 +35,7 @@ from aoi_jax.model.system import System
 from aoi_jax.model.transitions import GridAxes, Transition
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.value_iteration import BetweenFrames
-from aoi_jax.storage.keys import Memo
+from aoi_jax.storage.memo import Memo
 
 # A sparse array of SciPy. SciPy is slow to import, so each function imports it when it is called.
 Matrix = Any
@@ -60,7 +60,7 @@ def fits(grid: Grid) -> bool:
     branches = 2 ** (further_variables + shape.transmissions - 1)
     matrix_entries = grid.cells * grid.channel_states * branches * grid.action_count // shape.users
     # The factors can fill in to about all states times those in which some age is 1.
-    states = math.prod(grid.between_sizes)
+    states = math.prod(grid.sizes_between_frames)
     factor_entries = states * states // shape.max_age
     return matrix_entries <= _MAX_MATRIX_ENTRIES and factor_entries <= _MAX_FACTOR_ENTRIES
 
@@ -171,7 +171,9 @@ def _end_matrix(grid: Grid) -> Matrix:
     """The transition matrix from the end of a frame to between frames, which forgets the queues."""
     from scipy import sparse
 
-    states_between = np.arange(math.prod(grid.between_sizes)).reshape(grid.between_sizes)
+    states_between = np.arange(math.prod(grid.sizes_between_frames)).reshape(
+        grid.sizes_between_frames
+    )
     columns = np.broadcast_to(states_between, grid.sizes).ravel()
     return sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
 

@@ -16,8 +16,8 @@ The difference between the two ends is called the span, and the iteration stops 
 The steady state of a policy is found by power iteration, mu <- mu P, where P is the policy's
 transition matrix over one frame. P is never built: see `_frame_cost`.
 
-Arrays between frames have the grid's `between_sizes` and a batch axis of length 1. The system's
-discount must be 1. `lax.while_loop` and `lax.scan` are JAX's compiled while and for loops.
+Arrays between frames have the grid's `sizes_between_frames` and a batch axis of length 1. The
+system's discount must be 1. `lax.while_loop` and `lax.scan` are JAX's compiled while and for loops.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ from jaxtyping import Array, Float, Int, Int8, PyTree, Shaped
 from aoi_jax.compiler.quick import Compilable
 from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model import transitions
-from aoi_jax.model.sampling import AnyArray
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, idle_value_and_advantages
 from aoi_jax.solvers.grid import Grid
@@ -92,7 +92,7 @@ def _before_frame(
     """Average the values in the first slot of a frame of this length over the packets it gets."""
     for user, (source, _) in enumerate(system.parts_by_user()):
         values = transitions.expectation(source.at_frame_start(), values, grid.axes(user), length)
-    return jnp.broadcast_to(values, (*grid.between_sizes, 1))
+    return jnp.broadcast_to(values, (*grid.sizes_between_frames, 1))
 
 
 def _through_frame(
@@ -238,7 +238,7 @@ def _zero_prices(grid: Grid) -> Prices:
 
 def _initial_distribution(grid: Grid, system: System) -> BetweenFrames:
     """Where a run starts: channels are stationary, and other variables at their first values."""
-    distribution = grid.channel_distribution(system) * jnp.ones((*grid.between_sizes, 1))
+    distribution = grid.channel_distribution(system) * jnp.ones((*grid.sizes_between_frames, 1))
     for _, grid_axis in grid.layout:
         is_queue = grid_axis.axis.fewest is not None
         if grid_axis.axis.name != "channel" and not is_queue:
@@ -299,7 +299,7 @@ def _visits(
     return by_cell_cost(0 * start, _zero_prices(grid), cell_costs, grid, system, actions, start)
 
 
-def _responses(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, SteadyState]:
+def _solve_batch(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, SteadyState]:
     """Find the optimal policy and its steady state for a batch of systems and prices, on a GPU.
 
     The arguments are those of `solve_one`, each stacked along a leading axis. Each of the two
@@ -325,4 +325,4 @@ def _responses(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, Ste
 relative_values = Compilable(tuned_jit(_relative_values, static_argnums=(0,)), static=1)
 steady_state = Compilable(tuned_jit(_steady_state, static_argnums=(0,)), static=1)
 visits = tuned_jit(_visits, static_argnums=(0,))
-responses = tuned_jit(_responses, static_argnums=(0,))
+solve_batch = tuned_jit(_solve_batch, static_argnums=(0,))

@@ -117,7 +117,7 @@ def _pool(devices: list[Any], on_gpu: bool, count: int | None, memory: str | int
     """
     if count is None:
         count = len(devices) if on_gpu else host.cores()
-    max_count = len(devices) if on_gpu else limits.DEVICES
+    max_count = len(devices) if on_gpu else limits.MAX_CPU_DEVICES
     if not isinstance(count, int) or not 1 <= count <= max_count:
         raise InputError(f"devices: {count} is out of range. Use 1 to {max_count}.")
     budget = _memory_budget(devices, on_gpu, count, memory)
