@@ -73,7 +73,8 @@ def runnable_planner(sweep: Sweep, system: System) -> Planner:
     if training is not None:
         planner, _ = training.finish(training.run(lambda fraction: None))
     for message in inspector.warning_messages:
-        warnings.warn(message, SweepWarning, stacklevel=3)
+        # Above this are the public function and its decorator, and then the user's line.
+        warnings.warn(message, SweepWarning, stacklevel=4)
     return planner
 
 

@@ -111,7 +111,7 @@ def frontier(config: ConfigLike, *, points: int = DEFAULT_POINTS) -> xr.Dataset:
     if len(solutions) < len(curve):
         if not solutions:
             raise RunError(describe_failures(curve))
-        warnings.warn(describe_failures(curve), SweepWarning, stacklevel=2)
+        warnings.warn(describe_failures(curve), SweepWarning, stacklevel=3)  # past the decorator
 
     datasets = []
     for bounds, outcome in curve:

@@ -133,9 +133,9 @@ def _age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     beyond_cap_by_user = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
     user = study.sweep.points[row.point].scenario.names("aoi")[beyond_cap_by_user.argmax()]
     text = (
-        f"max_age shapes {count} of {len(aoi)} rows. It cuts the AoI of {row.label}{{at}} by"
-        f" {1 - aoi[worst] / uncapped[worst]:.1%}, from {uncapped[worst]:.5g} (aoi_uncapped) to"
-        f" {aoi[worst]:.5g}, most of it at {user}. Raise max_age if ages should be unbounded."
+        f"max_age is reached often, so AoI is understated in {count} of {len(aoi)} rows. Without"
+        f" the cap, that of {row.label}{{at}} is {uncapped[worst]:.5g} (aoi_uncapped) and not"
+        f" {aoi[worst]:.5g}, mostly because of {user}. Raise max_age if ages should be unbounded."
     )
     # The same result stands at several points if the policy ignores a swept key.
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)

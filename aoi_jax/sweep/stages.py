@@ -114,7 +114,7 @@ def _use_trained_policies(study: Study) -> dict[str, bytes]:
         name = re.sub(r"[^\w -]", "_", first_row.label)
         if first_row.point > 0:
             name += f"-point{first_row.point + 1}"
-        if f"{name}.npz" in files:  # two labels may differ only in characters that were replaced
+        while f"{name}.npz" in files:  # labels may differ only in characters that were replaced
             name += "_"
         files[f"{name}.npz"] = content
         for position in row_positions:

@@ -91,3 +91,13 @@ def test_bad_files_are_refused(saved_file, tmp_path):
             run_from_file(tmp_path / f"{name}.npz")
     with pytest.raises(aoi_jax.InputError, match="cannot be created"):
         aoi_jax.train(SYSTEM, saved_file)
+
+
+@pytest.mark.slow
+def test_labels_that_give_one_file_name_each_get_a_file(tmp_path):
+    policies = [
+        {"name": "learned", "label": label, "steps": 1, "width": 8, "seed": seed}
+        for seed, label in enumerate(["a/b", "a:b", "a?b"])
+    ]
+    aoi_jax.run(SYSTEM | {"slots": 8}, policies=policies, out=tmp_path, plots=False)
+    assert len({file.read_bytes() for file in tmp_path.glob("*.npz")}) == 3

@@ -194,8 +194,19 @@ def assert_step_warning(warned, pattern):
 )
 def test_a_silent_mistake_gets_a_warning(priority, message):
     policy = policy_with(lambda self, system, seen, memory: (Priorities(priority(seen), 1), memory))
+    python_state = random.getstate()
     _, warned = run_and_warnings(small(slots=8), policies=[policy])
     assert_step_warning(warned, message)
+    assert random.getstate() == python_state
+
+
+def test_a_warning_from_a_trace_points_at_the_callers_line():
+    policy = policy_with(
+        lambda self, system, seen, memory: (Priorities(random.random(), 1), memory)
+    )
+    with pytest.warns(aoi_jax.SweepWarning, match="same number") as caught:
+        aoi_jax.trace(small(), policy, slots=2)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

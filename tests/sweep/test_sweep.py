@@ -129,7 +129,7 @@ def test_unmet_and_its_tolerance():
 
 
 def test_a_warning_is_given_when_the_age_cap_understates_aoi():
-    with pytest.warns(aoi_jax.SweepWarning, match="max_age shapes 1 of 2 rows"):
+    with pytest.warns(aoi_jax.SweepWarning, match="AoI is understated in 1 of 2 rows"):
         aoi_jax.run(small(sweep={"V": [0, 1000]}))
 
 

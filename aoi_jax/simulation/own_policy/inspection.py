@@ -186,8 +186,9 @@ class Inspector:
                 " slot gets the same number. Use seen.coins, or a jax.random key in the memory."
             )
             self._warn(mistakes.message(policy, "step", problem))
-        numpy_state, _ = pickle.loads(state_before)
+        numpy_state, python_state = pickle.loads(state_before)
         np.random.set_state(numpy_state)
+        random.setstate(python_state)
         return program
 
     def _examine(self, policy: Policy, traced: Traced, system: System) -> _Examined:
