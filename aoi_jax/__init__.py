@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # type checkers and editors do not follow `__getattr__` below
     from aoi_jax.api.training import train
     from aoi_jax.errors import InputError, RunError, SweepWarning
     from aoi_jax.model.actions import Priorities
+    from aoi_jax.model.user_model import UserModel
     from aoi_jax.policies.base.policy import Policy
     from aoi_jax.report.best import best
     from aoi_jax.report.netcdf import load_results
@@ -36,6 +37,7 @@ __all__ = [
     "Priorities",
     "RunError",
     "SweepWarning",
+    "UserModel",
     "action_table",
     "best",
     "frontier",
@@ -64,6 +66,7 @@ _NAMES_BY_MODULE = {
     "api.running": ("run",),
     "errors": ("InputError", "RunError", "SweepWarning"),
     "model.actions": ("Priorities",),
+    "model.user_model": ("UserModel",),
     "policies.base.policy": ("Policy",),
     "report.netcdf": ("load_results",),
     "report.table": ("summary",),

@@ -27,3 +27,4 @@ MAX_DP_STATE_SLOTS = 1_000_000_000  # for the number of states times the slots i
 MAX_DP_USERS = 15  # because each user adds two axes to the array of values
 # An action is a set of users that are picked together, and its number is stored in one byte.
 MAX_DP_ACTIONS = 120
+MAX_VARIABLE = 100_000  # the largest value of a state variable of a built-in model

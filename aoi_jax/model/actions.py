@@ -1,12 +1,13 @@
 """How the priorities that a policy returns decide which users transmit in a slot."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Variables
@@ -54,12 +55,81 @@ class Priorities(NamedTuple):
         """
         return Restricted(self, Priorities(aoi, deadline))
 
+    def using(self, aoi: Any = 0, deadline: Any = 0) -> "WithActions":
+        """Say how each user sends if it is picked. By default it takes its first allowed way.
+
+        Args:
+            aoi: For each AoI user, the position of an action in its `system.aoi_actions`, or one
+                position for all of them. A user is not picked if its state does not allow that.
+            deadline: The same for the deadline users.
+
+        Returns:
+            The priorities together with the actions. `Policy.step` can return this in their place.
+
+        >>> Priorities(aoi=[3.0, 1.0], deadline=0).using(aoi=[0, 1]).actions
+        Priorities(aoi=[0, 1], deadline=0)
+        """
+        return self.only().using(aoi, deadline)
+
 
 class Restricted(NamedTuple):
     """The result of `Priorities.only`: priorities, and masks of the users who may be picked."""
 
     priorities: Priorities
     allowed: Priorities
+
+    def using(self, aoi: Any = 0, deadline: Any = 0) -> "WithActions":
+        """As `Priorities.using`."""
+        return WithActions(self, Priorities(aoi, deadline))
+
+
+class WithActions(NamedTuple):
+    """The result of `Priorities.using`."""
+
+    restricted: Restricted
+    actions: Priorities
+
+
+def choose_actions(
+    system: System, choice: Priorities | Restricted | WithActions, variables: Sequence[Variables]
+) -> Shaped[Array, " users"]:
+    """Return the argument `picked` of `step`, from what a policy's `step` returned.
+
+    It is a mask of the users who transmit. If the policy chose among the actions of user models, it
+    holds each user's action instead, where 0 is idling.
+    """
+    if not isinstance(choice, WithActions):
+        return select_users(system, choice, variables)
+    (priorities, masks), users_by_kind = choice.restricted, system.shape.users_by_kind
+    ways = [
+        jnp.broadcast_to(jnp.asarray(way).astype(jnp.int32), len(users))
+        for way, users in zip(choice.actions, users_by_kind, strict=True)
+    ]
+    may_be_picked = []
+    for way, mask, allowed in zip(ways, masks, allowed_ways(system, variables), strict=True):
+        is_allowed = [(way == number) & column for number, column in enumerate(allowed)]
+        may_be_picked.append(functools.reduce(jnp.logical_or, is_allowed) & jnp.asarray(mask, bool))
+    picked = select_users(system, priorities.only(*may_be_picked), variables)
+    if not system.shape.has_models:
+        return picked
+    return jnp.where(picked, jnp.concatenate(ways[::-1]) + 1, 0)
+
+
+def allowed_ways(system: System, variables: Sequence[Variables]) -> list[list[Bool[Array, " _"]]]:
+    """Return, for the AoI users and then the deadline users, a mask for each way to send."""
+    if not system.shape.has_models:
+        return [[ready] for ready in can_send(system, variables)]
+    sources: list[Any] = [group.source for group in system.groups]
+    by_group = [source.allowed(state) for source, state in zip(sources, variables, strict=True)]
+    most_ways = max(map(len, by_group))
+    padded = [masks + [jnp.zeros_like(masks[0])] * (most_ways - len(masks)) for masks in by_group]
+    return [
+        [
+            jnp.asarray(system.gather_users(users, masks, bool))
+            for masks in zip(*padded, strict=True)
+        ]
+        for users in system.shape.users_by_kind
+    ]
 
 
 def select_users(

@@ -12,11 +12,12 @@ import numpy as np
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model import sources  # noqa: F401 (importing the sources registers them)
-from aoi_jax.model.constraints import Constraint, Target
+from aoi_jax.model.constraints import Constraint, CostLimit, EnergyBudget, SharedBudget, Target
 from aoi_jax.model.link import Link
+from aoi_jax.model.mdp.groups import build_groups
 from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.sampling import Categorical
-from aoi_jax.model.shape import Shape, Usage, UserShape
+from aoi_jax.model.shape import EVERYONE, Shape, Usage, UserShape
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import Group, System
 
@@ -32,33 +33,27 @@ class _IdenticalUsers(NamedTuple):
 
 def build_system(scenario: Scenario) -> System:
     """Build the system that one point of a sweep describes."""
-    user_configs: list[Any] = []
-    members: list[UserShape] = []
-    by_source: dict[type[Source], list[_IdenticalUsers]] = defaultdict(list)
-    for config, count in _configs_in_user_order(scenario):
-        source_class = Source.class_for(config) if count else None
-        if source_class is not None:
-            users = range(len(members), len(members) + count)
-            by_source[source_class].append(_IdenticalUsers(config, users))
-            members += [_user_shape(source_class, config, scenario)] * count
-            user_configs += [config] * count
-    groups = tuple(
-        _build_group(source_class, variants, scenario)
-        for source_class, variants in by_source.items()
-    )
-
+    configs = _configs_in_user_order(scenario)
+    has_models = scenario.needs_models()
+    groups, members = (build_groups if has_models else _build_source_groups)(configs, scenario)
+    user_configs = [config for config, count in configs for _ in range(count)]
     length_probabilities = distributions.probabilities(scenario.frame_length)
-    constraints = _build_constraints(user_configs, distributions.mean(length_probabilities))
-    deadline_users = sum(config.kind == "deadline" for config in user_configs)
+    mean_length = distributions.mean(length_probabilities)
+    if has_models:
+        constraints = _build_signal_constraints(user_configs, scenario.budget, mean_length)
+    else:
+        constraints = _build_constraints(user_configs, mean_length)
+    deadline_users = sum(config.role == "deadline" for config in user_configs)
     shape = Shape(
         frame_length=len(length_probabilities) - 1,
         random_length=bool(np.count_nonzero(length_probabilities) > 1),
         max_age=scenario.max_age if deadline_users < len(members) else 1,
         transmissions=min(scenario.transmissions, len(members)),
         deadline_users=deadline_users,
-        members=tuple(members),
+        members=members,
         constraints=(),
-        system_features=tuple(scenario.features()),
+        system_features=_system_features(scenario),
+        objective=scenario.minimize if has_models else None,
     )
     return System(
         shape=_complete_shape(shape, groups, constraints),
@@ -72,8 +67,35 @@ def build_system(scenario: Scenario) -> System:
 
 def _configs_in_user_order(scenario: Scenario) -> list[tuple[Any, int]]:
     """List each user config with the number of users who have it, deadline users first."""
-    variants = [(config, count) for _name, config, count in scenario.distinct_users()]
-    return sorted(variants, key=lambda variant: variant[0].kind != "deadline")
+    variants = [(config, count) for _name, config, count in scenario.distinct_users() if count]
+    return sorted(variants, key=lambda variant: variant[0].role != "deadline")
+
+
+def _system_features(scenario: Scenario) -> tuple[str, ...]:
+    """Name the top-level keys in use, so that none can be taken for another feature."""
+    names = {"budget": "budget of the system"}
+    if scenario.knowledge == "ack":
+        names["knowledge"] = "knowledge: ack"
+    return tuple(names.get(key, key) for key in scenario.features())
+
+
+def _build_source_groups(
+    configs: Sequence[tuple[Any, int]], scenario: Scenario
+) -> tuple[tuple[Group, ...], tuple[UserShape, ...]]:
+    """Return a group for each class of `Source` in use, and each user's shape."""
+    members: list[UserShape] = []
+    by_source: dict[type[Source], list[_IdenticalUsers]] = defaultdict(list)
+    for config, count in configs:
+        source_class = Source.class_for(config)
+        assert source_class is not None
+        users = range(len(members), len(members) + count)
+        by_source[source_class].append(_IdenticalUsers(config, users))
+        members += [_user_shape(source_class, config, scenario)] * count
+    groups = tuple(
+        _build_group(source_class, variants, scenario)
+        for source_class, variants in by_source.items()
+    )
+    return groups, tuple(members)
 
 
 def _user_shape(source_class: type[Source], config: Any, scenario: Scenario) -> UserShape:
@@ -101,10 +123,12 @@ def _build_group(
     return Group(tuple(user for variant in variants for user in variant.users), source, link)
 
 
-def _build_constraints(user_configs: Sequence[Any], mean_length: Any) -> tuple[Constraint, ...]:
+def _build_constraints(
+    user_configs: Sequence[Any], mean_length: Any, classes: Sequence[type[Constraint]] = ()
+) -> tuple[Constraint, ...]:
     """Build one constraint of each class that some user has. `Target` is always the first."""
     constraints = []
-    for constraint_class in Constraint.__subclasses__():
+    for constraint_class in classes or Constraint.__subclasses__():
         bounds = [getattr(config, constraint_class.key, None) for config in user_configs]
         users = [user for user, bound in enumerate(bounds) if bound is not None]
         if users or constraint_class is Target:
@@ -114,12 +138,24 @@ def _build_constraints(user_configs: Sequence[Any], mean_length: Any) -> tuple[C
     return tuple(constraints)
 
 
+def _build_signal_constraints(
+    user_configs: Sequence[Any], shared_budget: float | None, mean_length: Any
+) -> tuple[Constraint, ...]:
+    """Build the constraints of a system whose users have `UserModel`s."""
+    constraints = _build_constraints(user_configs, mean_length, (Target, EnergyBudget, CostLimit))
+    if shared_budget is None:
+        return constraints
+    return *constraints, SharedBudget.build([EVERYONE], [shared_budget], mean_length)
+
+
 def _complete_shape(
     shape: Shape, groups: tuple[Group, ...], constraints: tuple[Constraint, ...]
 ) -> Shape:
     """Fill in the fields of a shape that depend on the system's groups and constraints."""
     usages = tuple(
-        Usage(user, constraint.at_least, constraint.usage(1, 0), constraint.usage(0, 1))
+        Usage(user, constraint.at_least, 0, 0, constraint.signal)
+        if shape.has_models
+        else Usage(user, constraint.at_least, constraint.usage(1, 0), constraint.usage(0, 1))
         for constraint in constraints
         for user in constraint.users
     )

@@ -38,6 +38,7 @@ class Constraint(PytreeDataclass):
         key: The config key that gives a user's bound.
         column: The column of the summary that reports the usage.
         at_least: True for a lower bound, and false for an upper bound.
+        signal: The signal that it counts, if the users have `UserModel`s.
         users: The numbers of the constrained users. Each array has an entry for each of them.
         bound: The bound per frame.
         rate: The numerator of the bound per slot.
@@ -47,6 +48,7 @@ class Constraint(PytreeDataclass):
     key: ClassVar[str]
     column: ClassVar[str]
     at_least: ClassVar[bool]
+    signal: ClassVar[str]
 
     users: tuple[int, ...] = field(metadata={"static": True})
     bound: Float[AnyArray, "..."]
@@ -86,6 +88,14 @@ class Constraint(PytreeDataclass):
         used = jnp.where(delivered, usage_of_success * unit, 0)
         if usage_of_failure:
             used = jnp.where(attempted & ~delivered, usage_of_failure * unit, used)
+        return self._queue_after(backlog, used, rate)
+
+    def advance_by(self, backlog: Float[Array, " users"], usage: Float[Array, " users"]) -> Array:
+        """As `advance`, but for any usage. Z is then exact only if that is a whole number."""
+        used = usage.astype(backlog.dtype) * self.unit.astype(backlog.dtype)
+        return self._queue_after(backlog, used, self.rate.astype(backlog.dtype))
+
+    def _queue_after(self, backlog: Array, used: Array, rate: Array) -> Array:
         if self.at_least:
             return jnp.maximum(backlog - used, 0) + rate
         return jnp.maximum(backlog - rate, 0) + used
@@ -97,6 +107,7 @@ class Target(Constraint):
     key = "target"
     column = "throughput"
     at_least = True
+    signal = "deliveries"
 
     @staticmethod
     def usage(attempts: Any, deliveries: Any) -> Any:
@@ -109,7 +120,32 @@ class Budget(Constraint):
     key = "budget"
     column = "attempts"
     at_least = False
+    signal = "energy"
 
     @staticmethod
     def usage(attempts: Any, deliveries: Any) -> Any:
         return attempts
+
+
+class EnergyBudget(Budget):
+    """The budget of a user with a `UserModel`, whose transmissions can differ in their energy."""
+
+    column = "energy"
+
+
+class SharedBudget(Constraint):
+    """A budget for the energy of all users together. Its one entry has the user `EVERYONE`."""
+
+    key = "budget of the system"  # No user has this key.
+    column = "energy"
+    at_least = False
+    signal = "energy"
+
+
+class CostLimit(Constraint):
+    """A limit on the mean cost of a user's slots, before its weight."""
+
+    key = "aoi_limit"
+    column = "mean_cost"
+    at_least = False
+    signal = "cost"

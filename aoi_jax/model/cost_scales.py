@@ -32,5 +32,10 @@ def cost_scale(system: System) -> float:
 
 
 def frame_cost_per_aoi(system: System) -> float:
-    """Return the factor from `aoi`, a mean over slots and AoI users, to a frame's total cost."""
+    """Return the factor from `aoi`, a mean over slots and AoI users, to a frame's total cost.
+
+    Energy and drops are reported as a frame's total, so for those objectives it is 1.
+    """
+    if system.shape.objective in ("energy", "drops"):
+        return 1.0
     return float(system.mean_length) * max(system.shape.aoi_users, 1)

@@ -7,10 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aoi_jax.model.actions import allowed_ways
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.link import at_state
-from aoi_jax.model.system import System
+from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.system import Group, System
 from aoi_jax.model.transitions import Variables
+from aoi_jax.model.user_models.flow import Flow
+from aoi_jax.model.user_models.updates import ArrivingUpdates
+from aoi_jax.model.user_models.wrapper import innermost
 
 
 class Observation(NamedTuple):
@@ -44,6 +49,13 @@ class Observation(NamedTuple):
     aoi_backlog: Float[Array, " aoi"]  # The virtual queue of the user's target.
     aoi_overspent: Float[Array, " aoi"]  # The virtual queue of the user's budget.
     deadline_overspent: Float[Array, " deadline"]
+
+    # Each state variable by name, for all users of a kind. It is 0 for a user who lacks it.
+    aoi_variables: dict[str, Int[Array, " aoi"]]
+    deadline_variables: dict[str, Int[Array, " deadline"]]
+    # Whether a user may take each of its ways to send, as `system.aoi_actions` lists them.
+    aoi_allowed: Bool[Array, "aoi actions"]
+    deadline_allowed: Bool[Array, "deadline actions"]
 
     # These say who transmitted in the previous slot, and who succeeded. `after` fills them in.
     aoi_picked: Bool[Array, " aoi"] | None = None
@@ -87,26 +99,28 @@ def observe(
     def gather(users: range, by_group: Sequence[Any], dtype: Any = None) -> Array:
         return jnp.asarray(system.gather_users(users, by_group, dtype))
 
-    # These lists have an array for each group.
-    channel_states = [by_name["channel"] for by_name in variables]
-    success = [
-        at_state(group.link.success(), state)
-        for group, state in zip(system.groups, channel_states, strict=True)
-    ]
-    good = [state > 0 for state in channel_states]
-    # A source without the variable `update` always holds a fresh update, which is the value 1.
-    updates = [
-        by_name.get("update", np.ones(by_name["channel"].shape, np.int32)) for by_name in variables
-    ]
+    def by_name(users: range) -> dict[str, Array]:
+        return {
+            name: gather(users, [_or_zeros(state, name) for state in variables], jnp.int32)
+            for group, state in zip(system.groups, variables, strict=True)
+            if group.users[0] in users
+            for name in state
+        }
 
-    age = gather(aoi, [by_name.get("age") for by_name in variables], jnp.int32)
-    queue = gather(deadline, [by_name.get("queue") for by_name in variables], jnp.int32)
+    # These lists have an array for each group.
+    channel_states = [state["channel"] for state in variables]
+    good = [state > 0 for state in channel_states]
+    success, queues, updates = zip(*map(_in_common_terms, system.groups, variables), strict=True)
+
+    age = gather(aoi, [_or_zeros(state, "age") for state in variables], jnp.int32)
+    queue = gather(deadline, queues, jnp.int32)
     aoi_success = gather(aoi, success)
     deadline_success = gather(deadline, success)
     aoi_good = gather(aoi, good, bool)
     deadline_good = gather(deadline, good, bool)
     backlog = backlogs[: len(deadline)]
     update = gather(aoi, updates, jnp.int32)
+    aoi_allowed, deadline_allowed = allowed_ways(system, variables)
     return Observation(
         age=age,
         queue=queue,
@@ -127,4 +141,29 @@ def observe(
         aoi_backlog=system.constraint_entries(Target, aoi, backlogs, 0),
         aoi_overspent=system.constraint_entries(Budget, aoi, backlogs, 0),
         deadline_overspent=system.constraint_entries(Budget, deadline, backlogs, 0),
+        aoi_variables=by_name(aoi),
+        deadline_variables=by_name(deadline),
+        aoi_allowed=jnp.stack(aoi_allowed, axis=-1),
+        deadline_allowed=jnp.stack(deadline_allowed, axis=-1),
     )
+
+
+def _or_zeros(state: Variables, name: str) -> Any:
+    return state.get(name, np.zeros(state["channel"].shape, np.int32))
+
+
+def _in_common_terms(group: Group, state: Variables) -> tuple[Any, Any, Any]:
+    """Return a group's probabilities of success, its queues, and its variable `update`."""
+    source = group.source
+    success = at_state(group.link.success(), state["channel"])
+    queue = _or_zeros(state, "queue")
+    # A source without the variable `update` always holds a fresh update, which is the value 1.
+    fresh = np.ones(state["channel"].shape, np.int32)
+    if not isinstance(source, ModelSource):
+        return success, queue, state.get("update", fresh)
+    if not source.program.always_decodes:
+        success = success * source.decoding(state, jnp.maximum(source.first_allowed(state), 1))
+    model = innermost(source.program.example)
+    if isinstance(model, Flow):
+        queue = sum(state["packets"] >> bit & 1 for bit in range(model.most_packets))
+    return success, queue, state["update"] if isinstance(model, ArrivingUpdates) else fresh

@@ -35,3 +35,8 @@ class Categorical(NamedTuple):
     def sample(self, draw: UInt32[AnyArray, "..."]) -> Int[Array, "..."]:
         """Return the value that a draw selects: the number of thresholds that it reaches."""
         return jnp.sum(draw[..., None] >= self.thresholds, axis=-1, dtype=jnp.int32)
+
+
+def as_fraction(draw: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """Return a draw as a uniform float32 in [0, 1), from its top 24 bits."""
+    return (draw >> 7).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

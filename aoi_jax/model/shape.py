@@ -25,6 +25,10 @@ class UserShape(NamedTuple):
     channel_states: int  # This is 1 if the state that is seen tells the scheduler nothing.
     always_ready: bool  # Whether it has something to send in every state.
     features: tuple[str, ...]
+    actions: tuple[str, ...] | None = None  # The ways to send, for a user with a `UserModel`.
+
+
+EVERYONE = -1  # This stands in `Usage.user` for a constraint on the sum over all users.
 
 
 class Usage(NamedTuple):
@@ -34,6 +38,8 @@ class Usage(NamedTuple):
     at_least: bool  # True for a lower bound, and false for an upper bound.
     attempt: int  # What each transmission uses.
     delivery: int  # What a successful transmission uses in addition.
+    # With user models, the constraint counts this signal, and the two numbers above are unused.
+    signal: str | None = None
 
 
 class Shape(NamedTuple):
@@ -54,6 +60,7 @@ class Shape(NamedTuple):
         system_features: The features that belong to no single user, such as `transmissions`.
         parts: The classes and array sizes of the sources, links and constraints. Nothing reads it.
             It makes two shapes unequal if their systems cannot share compiled code.
+        objective: What `minimize` names, if the users have `UserModel`s, and otherwise None.
     """
 
     frame_length: int
@@ -65,6 +72,12 @@ class Shape(NamedTuple):
     constraints: tuple[Usage, ...]
     system_features: tuple[str, ...]
     parts: Hashable = None
+    objective: str | None = None
+
+    @property
+    def has_models(self) -> bool:
+        """Whether the users are `ModelSource`s. Otherwise all have the quicker `Source`s."""
+        return self.objective is not None
 
     @property
     def users(self) -> int:
@@ -90,7 +103,7 @@ class Shape(NamedTuple):
     @property
     def linear_costs(self) -> bool:
         """Whether every AoI user's cost is its plain age."""
-        return not any("cost" in member.features for member in self.members)
+        return not self.has_models and not any("cost" in member.features for member in self.members)
 
     @property
     def signs(self) -> Float[np.ndarray, " constraints"]:
@@ -99,9 +112,10 @@ class Shape(NamedTuple):
 
     @property
     def may_be_skipped(self) -> Bool[np.ndarray, " users"]:
-        """Marks the users under an upper bound, who may be left waiting even if the slot idles."""
-        limited_users = [usage.user for usage in self.constraints if not usage.at_least]
-        return np.isin(np.arange(self.users), limited_users)
+        """Marks the users under a budget, who may be left waiting even if the slot idles."""
+        budgets = (usage for usage in self.constraints if usage.signal != "cost")
+        limited_users = [usage.user for usage in budgets if not usage.at_least]
+        return np.isin(np.arange(self.users), limited_users) | (EVERYONE in limited_users)
 
     def stacked_axes(self, users: Sequence[int]) -> Axes:
         """Combine the axes of users who have the same class of source.

@@ -69,6 +69,15 @@ class Source(PytreeDataclass):
         """Return an AoI user's cost in a slot, before its weight. It must not fall with age."""
         return age
 
+    def first_variables(self, axes: Axes, draw: Draw) -> Variables:
+        """Return the state variables before a run's first frame. The draws may be a batch's."""
+        first = {name: np.full(draw.shape, axis.first, np.int32) for name, axis in axes.items()}
+        return transitions.apply(self.at_run_start(), first, axes, draw)
+
+    def start_frame(self, variables: Variables, axes: Axes, draw: Draw) -> Variables:
+        """Return the state variables in a frame's first slot."""
+        return transitions.apply(self.at_frame_start(), variables, axes, draw)
+
     def advance(
         self,
         variables: Variables,

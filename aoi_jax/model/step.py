@@ -23,9 +23,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
-from aoi_jax.model import transitions
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.system import System
+from aoi_jax.model.mdp.source import ModelSource, Signals
+from aoi_jax.model.sampling import as_fraction
+from aoi_jax.model.signals import usage_of
+from aoi_jax.model.system import Group, System, as_float32
 from aoi_jax.model.transitions import Variables
 
 DrawsByGroup = Sequence[
@@ -42,12 +44,16 @@ class State(NamedTuple):
         backlogs: For each constraint, its users' virtual queues, as the whole numbers `Z * unit`.
         picked: Who transmitted in the previous slot.
         delivered: Who transmitted successfully in the previous slot.
+        actions: With user models, each user's action in the previous slot, where 0 is idling.
+        signals: With user models, each user's signals in the previous slot.
     """
 
     variables: tuple[Variables, ...]
     backlogs: tuple[Float[AnyArray, "..."], ...]
     picked: Bool[AnyArray, "*batch users"]
     delivered: Bool[AnyArray, "*batch users"]
+    actions: Int[AnyArray, "*batch users"] | None = None
+    signals: Signals | None = None
 
 
 class Draws(NamedTuple):
@@ -55,6 +61,7 @@ class Draws(NamedTuple):
 
     links: DrawsByGroup
     sources: DrawsByGroup
+    decoding: DrawsByGroup = ()  # Only user models need these.
 
 
 class FrameDraws(NamedTuple):
@@ -70,19 +77,21 @@ def first_state(system: System, draws: Draws, dtype: type = float) -> State:
     The draws may have leading axes for a batch of runs, and the state then has them too.
     """
     variables = []
-    for group, link_draw, source_draw in zip(system.groups, *draws, strict=True):
-        axes = system.shape.stacked_axes(group.users)
-        first = {
-            name: np.full(link_draw.shape, axis.first, np.int32) for name, axis in axes.items()
-        }
-        first = transitions.apply(group.source.at_run_start(), first, axes, source_draw)
+    for group, link_draw, source_draw in zip(
+        system.groups, draws.links, draws.sources, strict=True
+    ):
+        first = group.source.first_variables(system.shape.stacked_axes(group.users), source_draw)
         variables.append(first | {"channel": group.link.first_state(link_draw)})
     batch = draws.links[0].shape[:-1]
     backlogs = tuple(
         np.zeros((*batch, len(constraint.users)), dtype) for constraint in system.constraints
     )
     nobody = np.zeros((*batch, system.shape.users), bool)
-    return State(tuple(variables), backlogs, picked=nobody, delivered=nobody)
+    state = State(tuple(variables), backlogs, picked=nobody, delivered=nobody)
+    if system.shape.has_models:
+        zeros = nobody.astype(np.float32)
+        return state._replace(actions=nobody.astype(np.int32), signals=Signals(*[zeros] * 4))
+    return state
 
 
 def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State, Int[Array, ""]]:
@@ -91,7 +100,7 @@ def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State,
     variables = []
     for group, before, draw in zip(system.groups, state.variables, draws.sources, strict=True):
         axes = shape.stacked_axes(group.users)
-        variables.append(transitions.apply(group.source.at_frame_start(), before, axes, draw))
+        variables.append(group.source.start_frame(before, axes, draw))
     if shape.random_length:
         length = system.length.sample(draws.length)
     else:
@@ -99,12 +108,17 @@ def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State,
     return state._replace(variables=tuple(variables)), length
 
 
-def step(system: System, state: State, picked: Bool[Array, " users"], draws: Draws) -> State:
-    """Return the state one slot later. Every user who is picked must have something to send."""
+def step(system: System, state: State, picked: Shaped[Array, " users"], draws: Draws) -> State:
+    """Return the state one slot later. Every user who is picked must have something to send.
+
+    `picked` is a mask. With user models it can also hold each user's action, where 0 is idling.
+    """
+    if system.shape.has_models:
+        return _step_models(system, state, picked, draws)
     variables = []
     delivered_by_group = []
     for group, before, link_draw, source_draw in zip(
-        system.groups, state.variables, *draws, strict=True
+        system.groups, state.variables, draws.links, draws.sources, strict=True
     ):
         # Every channel changes state, whether its user transmits or not.
         would_succeed, channel_state = group.link.step(before["channel"], link_draw)
@@ -114,22 +128,59 @@ def step(system: System, state: State, picked: Bool[Array, " users"], draws: Dra
         variables.append(after | {"channel": channel_state})
         delivered_by_group.append(group_delivered)
     delivered = system.gather_users(range(system.shape.users), delivered_by_group)
-    backlogs = step_backlogs(system, state.backlogs, picked, delivered)
-    return State(tuple(variables), backlogs, picked, delivered)
+    stepped = State(tuple(variables), state.backlogs, picked, delivered)
+    return stepped._replace(backlogs=step_backlogs(system, state.backlogs, stepped))
+
+
+def _step_models(
+    system: System, state: State, picked: Shaped[Array, " users"], draws: Draws
+) -> State:
+    groups = zip(as_float32(system).groups, state.variables, *draws, strict=True)
+    variables, *by_group = zip(
+        *(_step_group(picked, *arguments) for arguments in groups), strict=True
+    )
+    everyone = range(system.shape.users)
+    actions, delivered, signals = (
+        jax.tree.map(lambda *arrays: system.gather_users(everyone, arrays), *results)
+        for results in by_group
+    )
+    after = State(variables, state.backlogs, actions > 0, delivered, actions, signals)
+    return after._replace(backlogs=step_backlogs(system, state.backlogs, after))
+
+
+def _step_group(
+    picked: Shaped[Array, " users"],
+    group: Group,
+    before: Variables,
+    link_draw: UInt32[Array, " group"],
+    source_draw: UInt32[Array, " group"],
+    decoding_draw: UInt32[Array, " group"],
+) -> tuple[Variables, Int[Array, " group"], Bool[Array, " group"], Signals]:
+    """Return a group's next variables, and its actions, deliveries and signals in this slot."""
+    source = group.source
+    assert isinstance(source, ModelSource)
+    actions = take_users(group.users, picked)
+    if actions.dtype == bool:
+        actions = jnp.where(actions, source.first_allowed(before), 0)
+    would_succeed, channel_state = group.link.step(before["channel"], link_draw)
+    delivered = (actions > 0) & would_succeed
+    if not source.program.always_decodes:
+        delivered &= as_fraction(decoding_draw) < source.decoding(before, actions)
+    after = source.after_slot(before, actions, delivered, source_draw) | {"channel": channel_state}
+    return after, actions, delivered, source.signals(before, actions, delivered)
 
 
 def step_backlogs(
-    system: System,
-    backlogs: Sequence[Float[Array, "..."]],
-    picked: Bool[Array, " users"],
-    delivered: Bool[Array, " users"],
+    system: System, backlogs: Sequence[Float[Array, "..."]], after: State
 ) -> tuple[Float[Array, "..."], ...]:
-    """Return each constraint's virtual queues one slot later."""
+    """Return each constraint's virtual queues one slot later. `after` says what the slot did."""
     next_backlogs = []
     for constraint, backlog in zip(system.constraints, backlogs, strict=True):
-        attempts = take_users(constraint.users, picked)
-        deliveries = take_users(constraint.users, delivered)
-        if constraint.users:
+        if constraint.users and after.signals is not None:
+            backlog = constraint.advance_by(backlog, usage_of(system, constraint, after.signals))
+        elif constraint.users:
+            attempts = take_users(constraint.users, after.picked)
+            deliveries = take_users(constraint.users, after.delivered)
             backlog = constraint.advance(backlog, attempts, deliveries)
         next_backlogs.append(backlog)
     return tuple(next_backlogs)

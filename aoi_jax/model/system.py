@@ -22,7 +22,7 @@ from aoi_jax.model.constraints import Budget, Constraint, Target
 from aoi_jax.model.link import Link
 from aoi_jax.model.pytrees import PytreeDataclass, take_rows
 from aoi_jax.model.sampling import Categorical
-from aoi_jax.model.shape import Shape
+from aoi_jax.model.shape import EVERYONE, Shape
 from aoi_jax.model.source import Source
 
 ByConstraint = Float[np.ndarray, " constraints"]  # An entry for each user of each constraint.
@@ -65,7 +65,9 @@ class System(PytreeDataclass):
 
     @property
     def knowledge(self) -> str:
-        """Which slot's channel states the scheduler sees: "current" or "previous"."""
+        """Which slot's channel states the scheduler sees: "previous", "current" or "ack"."""
+        if "knowledge: ack" in self.shape.system_features:
+            return "ack"
         return "current" if "knowledge" in self.shape.system_features else "previous"
 
     @property
@@ -77,6 +79,16 @@ class System(PytreeDataclass):
     def mean_length(self) -> Float[AnyArray, ""]:
         """The mean number of slots in a frame."""
         return distributions.mean(self.length.mass)
+
+    @property
+    def aoi_actions(self) -> list[tuple[str, ...]]:
+        """The names of each AoI user's ways to send, in the order in which they are numbered."""
+        return [self.shape.members[user].actions or ("send",) for user in self._aoi]
+
+    @property
+    def deadline_actions(self) -> list[tuple[str, ...]]:
+        """The same for the deadline users."""
+        return [self.shape.members[user].actions or ("send",) for user in self._deadline]
 
     # Costs
 
@@ -169,7 +181,7 @@ class System(PytreeDataclass):
     def constraint_names(self, users: Sequence[str]) -> list[tuple[str, str]]:
         """Return the summary's column and the user's name, for each entry of `bounds`."""
         return [
-            (constraint.column, users[user])
+            (constraint.column, "(all)" if user == EVERYONE else users[user])
             for constraint in self.constraints
             for user in constraint.users
         ]
@@ -188,7 +200,9 @@ class System(PytreeDataclass):
         entries = [
             (type(constraint), user) for constraint in self.constraints for user in constraint.users
         ]
-        index_of = {user: index for index, (cls, user) in enumerate(entries) if cls is kind}
+        index_of = {
+            user: index for index, (cls, user) in enumerate(entries) if issubclass(cls, kind)
+        }
         indices = np.array([index_of.get(user, -1) for user in users], int)
         library = np if isinstance(values, np.ndarray) else jnp
         if (indices < 0).all():

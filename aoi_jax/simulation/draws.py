@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from aoi_jax.compiler.threefry import Words, threefry
+from aoi_jax.model.sampling import as_fraction
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import Draws, DrawsByGroup, FrameDraws, take_users
 from aoi_jax.model.system import System
@@ -33,6 +34,7 @@ _FRAME_LENGTH_OFFSET = np.uint32(4 << 24)
 _FIRST_LINKS_OFFSET = np.uint32(5 << 24)
 _SLOT_SOURCES_OFFSET = np.uint32(6 << 24)
 _FIRST_SOURCES_OFFSET = np.uint32(7 << 24)
+_DECODING_OFFSET = np.uint32(8 << 24)
 
 # With `jit`, JAX traces Threefry's many operations once for each shape, and not at every call.
 _jitted_threefry = jax.jit(threefry)
@@ -44,6 +46,7 @@ class SlotWords(NamedTuple):
     links: Words
     sources: Words
     coins: Words
+    decoding: Words
 
 
 def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> Words:
@@ -87,9 +90,8 @@ def _by_group(system: System, words: Words) -> DrawsByGroup:
 
 
 def _coins(words: Words) -> Float[Array, " 2"]:
-    """Turn two 31-bit draws into numbers in [0, 1). A float32 holds 24 bits exactly."""
-    top_24_bits = jnp.concatenate(words) >> 7
-    return top_24_bits.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+    """Turn two 31-bit draws into numbers in [0, 1)."""
+    return as_fraction(jnp.concatenate(words))
 
 
 def for_run_start(system: System, keys: Words) -> Draws:
@@ -114,7 +116,8 @@ def slot_words(keys: Words, frame: Any, slot: Any) -> SlotWords:
     coins = _words(_first_key(keys), frame, _SLOT_COINS_OFFSET + slot)
     links = _words(keys, frame, slot)
     sources = _words(keys, frame, _SLOT_SOURCES_OFFSET + slot)
-    return SlotWords(links, sources, coins)
+    decoding = _words(keys, frame, _DECODING_OFFSET + slot)
+    return SlotWords(links, sources, coins, decoding)
 
 
 def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
@@ -122,5 +125,7 @@ def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"
 
     Those that nothing uses cost nothing, because a compiler removes them.
     """
-    slot_draws = Draws(_by_group(system, words.links), _by_group(system, words.sources))
+    slot_draws = Draws(
+        *(_by_group(system, part) for part in (words.links, words.sources, words.decoding))
+    )
     return slot_draws, _coins(words.coins)

@@ -135,7 +135,7 @@ def run_frames(
 
             # Step.
             after = step(system, state, picked, slot_draws)
-            new_backlogs_32 = step_backlogs(system_32, backlogs_32, after.picked, after.delivered)
+            new_backlogs_32 = step_backlogs(system_32, backlogs_32, after)
             updated = after, cast_like(new_memory, memory), new_backlogs_32
             happened: Any = True
             if shape.random_length:

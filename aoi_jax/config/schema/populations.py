@@ -22,9 +22,28 @@ from aoi_jax.config.schema.values import (
 )
 
 # These keys hold a list even for a single user. The number says how deeply the list is nested.
-LIST_DEPTHS = {"success": 1, "start": 1, "table": 1, "transition": 2}
+LIST_DEPTHS = {
+    "success": 1,
+    "start": 1,
+    "table": 1,
+    "transition": 2,
+    "harq": 1,
+    "powers": 1,
+    "energy": 1,
+}
 SPREAD_KEYS = ["from", "to"]
-_WHOLE_NUMBER_KEYS = ("packets", "n", "low", "high")  # a spread of one of these is rounded
+_WHOLE_NUMBER_KEYS = (
+    "packets",
+    "n",
+    "low",
+    "high",
+    "period",
+    "offset",
+    "size",
+    "deadline",
+    "capacity",
+    "states",
+)  # a spread of one of these is rounded
 
 
 def varies_by_user(node: Any, single_user_depth: int = 0) -> bool:

@@ -49,7 +49,10 @@ class Scenario(Section):
     frame_length: distributions.CountOrDistribution = 1
     max_age: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_AGE_CAP)] = 1
     transmissions: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_USERS)] = 1
-    knowledge: Annotated[str, one_of("previous", "current")] = "previous"
+    knowledge: Annotated[str, one_of("previous", "current", "ack")] = "previous"
+    minimize: Annotated[str, one_of("aoi", "energy", "drops")] = "aoi"
+    # This is the most energy that all users together spend in a frame, on average.
+    budget: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] | None = None
     V: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] = 1.0
     discount: Annotated[Number, Field(gt=0, le=1)] = 1.0
     slots: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_SLOTS)] = 500_000
@@ -58,13 +61,13 @@ class Scenario(Section):
     warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = 0
 
     def members(self) -> list[tuple[str, str]]:
-        """Return every user's name and kind, in config order, with `count` expanded."""
+        """Return every user's name and role, in config order, with `count` expanded."""
         members = []
         for name, entry in self.users.items():
             if entry.count is None:
-                members.append((name, entry.kind))
+                members.append((name, entry.role))
             else:
-                members += [(f"{name}{number}", entry.kind) for number in range(1, entry.count + 1)]
+                members += [(f"{name}{number}", entry.role) for number in range(1, entry.count + 1)]
         return members
 
     def distinct_users(self) -> list[tuple[str, User, int]]:
@@ -90,6 +93,12 @@ class Scenario(Section):
         """Return the top-level keys in use that the basic model lacks, with their values."""
         return self.model_dump(exclude=_BASIC_KEYS | _RUN_KEYS, exclude_defaults=True)
 
+    def needs_models(self) -> bool:
+        """Return whether the system has a key that only `UserModel`s can describe."""
+        if self.knowledge == "ack" or self.minimize != "aoi" or self.budget is not None:
+            return True
+        return any(user.needs_model() for _, user, copies in self.distinct_users() if copies)
+
     def user_count(self) -> int:
         return sum(1 if entry.count is None else entry.count for entry in self.users.values())
 
@@ -103,8 +112,8 @@ class Scenario(Section):
             raise BadKey("users", f"two users are called '{name}' after 'count'. Rename one.")
         # The defaults of these two keys serve only systems without the kind of user that needs one.
         for entry in self.users.values():
-            needed = "max_age" if entry.kind == "aoi" else "frame_length"
-            if needed not in self.model_fields_set:
+            needed = {"aoi": "max_age", "deadline": "frame_length"}.get(entry.kind)
+            if needed is not None and needed not in self.model_fields_set:
                 fix = f"Add for example '{needed}: 20'."
                 raise BadKey(needed, f"is missing, and {entry.kind} users need it. {fix}")
         return self

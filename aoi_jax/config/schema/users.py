@@ -6,7 +6,7 @@ To add keys for a new source or constraint, define a subclass of `AoIUser` or `D
 import functools
 import json
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     BeforeValidator,
@@ -20,8 +20,9 @@ from pydantic import (
 
 from aoi_jax.config import limits
 from aoi_jax.config.schema import distributions
-from aoi_jax.config.schema.channels import Channel, read_channel
+from aoi_jax.config.schema.channels import Bernoulli, Channel, read_channel
 from aoi_jax.config.schema.costs import Cost
+from aoi_jax.config.schema.model_keys import Battery, ChainAction, Power, Tracks
 from aoi_jax.config.schema.populations import SPREAD_KEYS, values_by_user, varies_by_user
 from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.values import (
@@ -32,6 +33,7 @@ from aoi_jax.config.schema.values import (
     WholeNumber,
     explain,
     keyword,
+    non_empty_list,
     one_of,
     refuse_unknown,
     suggest,
@@ -42,18 +44,37 @@ TARGET_TOLERANCE = 1e-12
 # These are the keys of a user in the basic model.
 _BASIC_KEYS = {"channel", "count", "kind", "weight", "packets", "target"}
 
+# A user with any of these is described by a `UserModel`, and then so are all users of its system.
+_MODEL_KEYS = {"period", "harq", "size", "tracks", "powers", "battery", "aoi_limit"}
+
 UserCount = Annotated[WholeNumber, Field(ge=0, le=limits.MAX_USERS)]
+Weight = Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)]
+Slots = Annotated[WholeNumber, Field(ge=1, le=limits.MAX_VARIABLE)]
+Offset = Annotated[WholeNumber, Field(ge=0, le=limits.MAX_VARIABLE)]
+AnyChannel = Annotated[SerializeAsAny[Channel], BeforeValidator(read_channel)]
 
 
 class User(Section):
-    """The keys that both kinds of user have. With `count`, it stands for that many equal users."""
+    """The keys that every kind of user has. With `count`, it stands for that many equal users."""
+
+    # Policies and results know two classes of user: those with a cost, and those with packets.
+    role: ClassVar[str] = "aoi"
 
     # `SerializeAsAny` writes out the fields of the channel's subclass, which `Channel` lacks.
-    channel: Annotated[SerializeAsAny[Channel], BeforeValidator(read_channel)]
+    channel: AnyChannel
     count: UserCount | None = None
     kind: str
-    # The budget is the most transmissions a frame, on average.
+    # The budget is the most energy a frame, on average. By default a transmission takes 1.
     budget: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] | None = None
+    powers: Annotated[tuple[Power, ...], non_empty_list("[{energy: 1, success: 0.5}]")] | None = (
+        None
+    )
+    battery: Battery | None = None
+
+    def needs_model(self) -> bool:
+        """Return whether only a `UserModel` can describe this user."""
+        has_model_key = any(getattr(self, key, None) is not None for key in _MODEL_KEYS)
+        return has_model_key or self.kind not in ("aoi", "deadline")
 
     def features(self) -> tuple[str, ...]:
         """Return the names of what this user has and the basic model lacks.
@@ -61,6 +82,8 @@ class User(Section):
         A key that a subclass adds is one of them, unless it is left at its default.
         """
         keys = list(self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True))
+        if self.kind not in ("aoi", "deadline"):
+            keys = [f"kind: {self.kind}", *(key for key in keys if key in User.keys())]
         return *keys, *(f"channel.{key}" for key in self.channel.features())
 
     def distinct_users(self) -> list[tuple["User", int]]:
@@ -71,11 +94,17 @@ class User(Section):
 class AoIUser(User):
     """A user whose age is to be kept low. `docs/model.md` explains the keys."""
 
-    weight: Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)] = 1.0
+    weight: Weight = 1.0
     arrival: Probability = 1.0  # of a new update in a slot
     buffer: Annotated[str, one_of("latest", "none")] = "latest"
     cost: Cost = "linear"
     target: Annotated[Number, Field(ge=0)] | None = None  # the least deliveries a frame, on average
+    aoi_limit: Annotated[Number, Field(ge=0)] | None = None  # on the mean cost, before the weight
+    period: Slots | None = None
+    offset: Offset | None = None
+    harq: Annotated[tuple[Probability, ...], non_empty_list("[0.5, 0.8, 0.95]")] | None = None
+    size: Slots | None = None
+    tracks: Tracks | None = None
 
     def features(self) -> tuple[str, ...]:
         # With an update in every slot, the buffer plays no part.
@@ -91,6 +120,9 @@ class AoIUser(User):
 class DeadlineUser(User):
     """A user who gets `packets` at the start of each frame, and loses those left at its end."""
 
+    role: ClassVar[str] = "deadline"
+
+    weight: Weight = 1.0  # It counts only under `minimize: drops`.
     packets: distributions.CountOrDistribution
     target: Annotated[Number, Field(ge=0)]  # the least deliveries a frame, on average
 
@@ -108,7 +140,37 @@ class DeadlineUser(User):
         return self
 
 
-USER_CLASSES: dict[str, type[User]] = {"aoi": AoIUser, "deadline": DeadlineUser}
+class FlowUser(User):
+    """A user whose packets each have `deadline` slots, whatever the frames are."""
+
+    role: ClassVar[str] = "deadline"
+
+    weight: Weight = 1.0  # It counts only under `minimize: drops`.
+    period: Slots = 1
+    offset: Offset = 0
+    arrival: Probability = 1.0
+    deadline: Slots
+    target: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class ChainUser(User):
+    """A user that is any finite Markov decision process, given by its matrices."""
+
+    channel: AnyChannel = Field(default_factory=lambda: Bernoulli(p=1))
+    weight: Weight = 1.0
+    cost: Annotated[tuple[Number, ...], non_empty_list("[0, 1, 6]")]
+    start: Annotated[WholeNumber, Field(ge=0)] = 0
+    actions: dict[str, ChainAction]
+    target: Annotated[Number, Field(ge=0)] | None = None
+    aoi_limit: Number | None = None
+
+
+USER_CLASSES: dict[str, type[User]] = {
+    "aoi": AoIUser,
+    "deadline": DeadlineUser,
+    "flow": FlowUser,
+    "chain": ChainUser,
+}
 
 
 class Population(Section):
@@ -118,6 +180,10 @@ class Population(Section):
     count: int | None
     written: dict[str, Any]  # the entry with its lists and spreads
     users: tuple[Any, ...]  # a `User` for each; if `count` is 0, one is still made and checked
+
+    @property
+    def role(self) -> str:
+        return self.users[0].role
 
     def distinct_users(self) -> list[tuple[User, int]]:
         """Return the entry's users in order, each with its number of copies."""
@@ -145,7 +211,7 @@ def read_user(entry: Any) -> User | Population:
         raise BadKey("kind", f"{entry['kind']!r} is not a kind of user. {fix}")
     entry = {**entry, "kind": kind}
     refuse_unknown(entry, USER_CLASSES[kind].family_keys())
-    if not varies_by_user(entry):
+    if kind == "chain" or not varies_by_user(entry):
         return USER_CLASSES[kind].read(entry)
     return _read_population(json.dumps(entry, default=str), _read_count(entry.get("count")))
 

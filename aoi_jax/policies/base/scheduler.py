@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from aoi_jax.model.actions import select_users
+from aoi_jax.model.actions import choose_actions
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.shape import Shape
@@ -120,7 +120,7 @@ class ByPriority(Scheduler):
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         priorities, memory = self.policy.step(system, seen, memory)
-        return select_users(system, priorities, seen.variables), memory
+        return choose_actions(system, priorities, seen.variables), memory
 
 
 def sample_categorical(

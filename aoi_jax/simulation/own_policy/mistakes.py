@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from aoi_jax.compiler.frozen_trace import is_random_key
 from aoi_jax.config.schema.values import suggest
 from aoi_jax.errors import InputError, NotConverged
 from aoi_jax.model.actions import Priorities, Restricted
@@ -112,11 +113,6 @@ def check_prepare(policy: Policy, returned: Any) -> None:
     if not isinstance(returned, Policy):
         text = "returns no policy. End it with `return self`, or with a changed copy."
         raise InputError(message(policy, "prepare", text))
-
-
-def is_random_key(array: Any) -> bool:
-    """Whether it is a typed key, as `jax.random.key` gives. NumPy cannot hold one."""
-    return isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _describe_memory(memory: PyTree) -> str:

@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from aoi_jax.compiler.runtime import trace_cache_scope
+from aoi_jax.compiler.frozen_trace import fresh_trace, is_random_key, lowered_text
 from aoi_jax.model.actions import Priorities, Restricted, select_users
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation, observe
@@ -113,7 +113,7 @@ class Traced(Scheduler):
 def _flatten(tree: PyTree) -> list[Any]:
     """List the arrays in a pytree, with each typed random key as the integers that it holds."""
     leaves = jax.tree.leaves(tree)
-    return [jax.random.key_data(leaf) if mistakes.is_random_key(leaf) else leaf for leaf in leaves]
+    return [jax.random.key_data(leaf) if is_random_key(leaf) else leaf for leaf in leaves]
 
 
 def _unflatten(arrays: Sequence[Array], example: PyTree) -> PyTree:
@@ -121,7 +121,7 @@ def _unflatten(arrays: Sequence[Array], example: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(example)
     rebuilt = [
         jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
-        if mistakes.is_random_key(leaf)
+        if is_random_key(leaf)
         else array
         for array, leaf in zip(arrays, leaves, strict=True)
     ]
@@ -142,33 +142,6 @@ def freeze(prepared: Prepared, program: Program) -> Traced:
         first_backlog=np.array(scheduler.first_backlog),
         warning=scheduler.warning,
     )
-
-
-def _with_copied_constants(node: Any) -> Any:
-    """Return a trace, or a part of one, with its own copy of every NumPy array in it.
-
-    A trace only refers to the arrays that it read, and the user's code may overwrite them later.
-    The parameters of an operation can hold further traces, such as the body of a loop.
-    """
-    if isinstance(node, np.ndarray):
-        return node.copy()
-    if type(node) is tuple:
-        return tuple(map(_with_copied_constants, node))
-    if not isinstance(node, core.Jaxpr | core.ClosedJaxpr):
-        return node
-    jaxpr: Any = getattr(node, "jaxpr", node)
-    equations = []
-    for equation in jaxpr.eqns:
-        parameters = {name: _with_copied_constants(part) for name, part in equation.params.items()}
-        equations.append(equation.replace(params=parameters))
-    constants = [
-        array if mistakes.is_random_key(array) else np.array(array)
-        for array in getattr(node, "consts", ())
-    ]
-    # In newer releases of JAX the two classes are one, so the class alone does not tell them apart.
-    if isinstance(node, core.Jaxpr) and not constants:
-        return jaxpr.replace(eqns=equations)
-    return core.ClosedJaxpr(jaxpr.replace(eqns=equations), constants)
 
 
 class ExampleObservations(NamedTuple):
@@ -193,21 +166,6 @@ def example_observations(system: System) -> ExampleObservations:
         return jax.eval_shape(function, as_float32(system))
 
     return ExampleObservations(start_frame=example(jnp.float64), step=example(jnp.float32))
-
-
-def _fresh_trace(function: Callable[..., Any], *arguments: PyTree) -> core.ClosedJaxpr:
-    """Trace a function without JAX's cache of traces, which would miss a changed global."""
-    with trace_cache_scope(uuid.uuid4()):
-        jaxpr = jax.make_jaxpr(function)(*arguments)
-    return _with_copied_constants(jaxpr)
-
-
-def _text_to_hash(jaxpr: core.ClosedJaxpr) -> str:
-    """Return a trace as the text that XLA reads. Unlike `str`, it has every constant in full."""
-    inputs = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in jaxpr.in_avals]
-    # Without the unused inputs, the text would not say which of two inputs of one type is read.
-    function = jax.jit(core.jaxpr_as_fun(jaxpr), keep_unused=True)
-    return function.lower(*inputs).as_text()
 
 
 def trace(
@@ -254,10 +212,10 @@ def trace(
     fields = _flatten(scheduler_arrays.policy)
     memory = [np.asarray(array) for array in _flatten(first_memory)]
     methods = Methods(
-        start_frame=_fresh_trace(start_frame, fields, system, examples.start_frame, memory),
-        step=_fresh_trace(step, fields, as_float32(system), examples.step, memory),
+        start_frame=fresh_trace(start_frame, fields, system, examples.start_frame, memory),
+        step=fresh_trace(step, fields, as_float32(system), examples.step, memory),
     )
-    texts = [_text_to_hash(method) for method in methods]
+    texts = [lowered_text(method) for method in methods]
     text_hash = digest(texts)
     # A trace does not show what a Python callback does, so such a policy's rows are never reused.
     calls_python = any(_PYTHON_CALLBACK.search(text) for text in texts)

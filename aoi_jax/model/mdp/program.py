@@ -1,0 +1,178 @@
+"""A user model, frozen as the program that JAX traces from it.
+
+Source text would miss a changed helper, global or data file. So a model is traced once, its key is
+the hash of that trace, and that trace is all that the simulator and the solvers ever run.
+"""
+
+import contextlib
+import contextvars
+import uuid
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from aoi_jax.compiler.frozen_trace import lowered_text, with_copied_constants
+from aoi_jax.compiler.runtime import default_options, trace_cache_scope
+from aoi_jax.errors import RunError
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.mdp.description import Describer, StateDescription
+from aoi_jax.model.transitions import Axis, Variables
+from aoi_jax.model.user_model import UserModel
+from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.storage.keys import digest
+from aoi_jax.storage.memo import Memo
+from aoi_jax.storage.source_version import is_built_in
+
+_built_in_programs = Memo(256)
+_traces_on_this_worker = Memo(64)
+_programs_of_this_sweep = contextvars.ContextVar[dict[Hashable, "ModelProgram"]]("programs")
+
+
+def _is_parameter(leaf: Any) -> bool:
+    return isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
+
+
+def parameters_of(model: UserModel) -> list[np.ndarray]:
+    """Return the floats and arrays in a model's fields. They are traced, and the rest is static."""
+    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(model) if _is_parameter(leaf)]
+    types = {"f": np.float64, "i": np.int32, "u": np.int32}
+    return [array.astype(types.get(array.dtype.kind, array.dtype)) for array in arrays]
+
+
+class Structure(NamedTuple):
+    """All of a model but its parameters' values. Users with equal structures share a program."""
+
+    tree: Any
+    leaves: tuple[Any, ...]  # each static value, and the shape and type of each parameter
+    axes: tuple[Axis, ...]
+    actions: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: UserModel) -> "Structure":
+        leaves, tree = jax.tree.flatten(model)
+        outlines = (
+            (np.shape(leaf), np.asarray(leaf).dtype.kind) if _is_parameter(leaf) else leaf
+            for leaf in leaves
+        )
+        axes = (Axis(name, values[0], values[-1]) for name, values in model.variables().items())
+        return cls(tree, tuple(outlines), tuple(axes), tuple(model.actions()))
+
+
+class _Trace(NamedTuple):
+    jaxpr: core.ClosedJaxpr
+    results: Any  # the structure of a `StateDescription`
+    reads_channel: bool
+    always_decodes: bool
+
+
+def _trace(model: UserModel, structure: Structure, in_float64: bool) -> _Trace:
+    traced_part, static_part = eqx.partition(model, _is_parameter)
+    describers = []
+
+    def describe(parameters: list[AnyArray], state: Variables) -> StateDescription:
+        rebuilt = jax.tree.unflatten(jax.tree.structure(traced_part), parameters)
+        describers.append(Describer(eqx.combine(rebuilt, static_part), structure.actions, state))
+        return describers[0].describe()
+
+    state = {name: np.int32(0) for name in ["channel", *(axis.name for axis in structure.axes)]}
+    with default_options(), jax.enable_x64(in_float64), trace_cache_scope(uuid.uuid4()):
+        jaxpr, shapes = jax.make_jaxpr(describe, return_shape=True)(parameters_of(model), state)
+    reads_channel = "channel" in describers[0].variables_read
+    results = jax.tree.structure(shapes)
+    return _Trace(
+        with_copied_constants(jaxpr), results, reads_channel, describers[0].always_decodes
+    )
+
+
+def _trace_both(model: UserModel, structure: Structure) -> tuple[str, list[_Trace]]:
+    """Return the key, and the traces in float32 for rollouts and in float64 for the solvers."""
+    traces = [_trace(model, structure, in_float64) for in_float64 in (False, True)]
+    if is_built_in(type(innermost(model))):
+        # The package's code is in every key already, and traces differ between JAX's releases.
+        code: Any = [_class_names(model), structure.leaves]
+    else:
+        with jax.enable_x64(True):
+            code = [lowered_text(trace.jaxpr) for trace in traces] + [str(traces[0].results)]
+    return digest(code, structure.axes, structure.actions), traces
+
+
+def _class_names(model: UserModel) -> list[str]:
+    inner = getattr(model, "inner", None)
+    return [type(model).__name__, *([] if inner is None else _class_names(inner))]
+
+
+class ModelProgram:
+    """Describes any state of the models of one structure. Equal programs compute the same."""
+
+    def __init__(self, model: UserModel, structure: Structure) -> None:
+        self.example = model
+        self.axes, self.actions = structure.axes, structure.actions
+        self.key, traces = _trace_both(model, structure)
+        self.reads_channel, self.always_decodes = traces[0].reads_channel, traces[0].always_decodes
+        self._traces: list[_Trace] | None = traces
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ModelProgram) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __repr__(self) -> str:
+        """This is what the store's keys hold of a program."""
+        return f"ModelProgram({self.key})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled, so a cluster's worker traces the example again."""
+        return vars(self) | {"_traces": None}
+
+    def _trace_again(self) -> list[_Trace]:
+        key, traces = _trace_both(self.example, Structure.of(self.example))
+        if key != self.key:
+            raise RunError(
+                f"{type(innermost(self.example)).__name__} computes something else on a worker than"
+                " here. A module or data file that it uses differs there, or the release of JAX"
+                f" does (it has {jax.__version__}). Make them the same, and restart the workers."
+            )
+        return traces
+
+    def describe(
+        self, parameters: Sequence[AnyArray], state: Variables, dtype: Any
+    ) -> StateDescription:
+        """Describe one state of one user, in floats of `dtype`."""
+        if self._traces is None:
+            self._traces = _traces_on_this_worker.get(self.key, self._trace_again)
+        trace = self._traces[np.dtype(dtype) == np.float64]
+        inputs = zip(jax.tree.leaves((list(parameters), state)), trace.jaxpr.in_avals, strict=True)
+        arrays = (jnp.asarray(array, wanted.dtype) for array, wanted in inputs)
+        results = core.jaxpr_as_fun(trace.jaxpr)(*arrays)
+        # A constant comes back as a plain number.
+        typed = zip(results, trace.jaxpr.out_avals, strict=True)
+        return jax.tree.unflatten(trace.results, [jnp.asarray(x, aval.dtype) for x, aval in typed])
+
+
+@contextlib.contextmanager
+def tracing_once() -> Iterator[None]:
+    """Within this context, a researcher's own models of one structure share one trace.
+
+    Outside it each is traced anew, since its code may have changed in the meantime.
+    """
+    token = _programs_of_this_sweep.set(_programs_of_this_sweep.get({}))
+    try:
+        yield
+    finally:
+        _programs_of_this_sweep.reset(token)
+
+
+def program_of(model: UserModel) -> ModelProgram:
+    structure = Structure.of(model)
+    if is_built_in(type(innermost(model))):
+        return _built_in_programs.get(structure, lambda: ModelProgram(model, structure))
+    programs = _programs_of_this_sweep.get({})
+    if structure not in programs:
+        programs[structure] = ModelProgram(model, structure)
+    return programs[structure]

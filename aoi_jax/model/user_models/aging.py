@@ -1,0 +1,21 @@
+"""What the models of AoI users share: an age with a cap, and a cost of that age."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from aoi_jax.model.costs import Costs
+from aoi_jax.model.user_model import State, UserModel
+
+
+class Aging(UserModel):
+    """A model with the state variable `age`."""
+
+    max_age: int
+    costs: Costs | None  # None if the cost is the age itself
+
+    def capped(self, age: Any) -> Any:
+        return jnp.minimum(age, self.max_age)
+
+    def cost(self, state: State) -> Any:
+        return state["age"] if self.costs is None else self.costs.at(state["age"])

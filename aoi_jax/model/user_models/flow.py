@@ -1,0 +1,67 @@
+"""A flow of packets that each have a deadline of their own, whatever the frames are."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from aoi_jax.model.user_model import Outcomes, State, UserModel
+from aoi_jax.model.user_models.arrival_clock import ArrivalClock
+
+
+class Flow(UserModel):
+    """Each packet has `deadline` slots, that of its arrival included, and the oldest goes first.
+
+    The variable `packets` is a set of bits. Bit k says that a packet is held from the k-th last
+    slot that could have an arrival, counting from 0.
+    """
+
+    clock: ArrivalClock
+    deadline: int
+
+    @property
+    def most_packets(self) -> int:
+        return -(-self.deadline // self.clock.period)
+
+    def variables(self) -> dict[str, range]:
+        return {"packets": range(2**self.most_packets)} | self.clock.variables()
+
+    def start(self) -> Outcomes:
+        clock, arrives = self.clock.start()
+        return [(1 - arrives, clock), (arrives, clock | {"packets": 1})]
+
+    def allowed(self, state: State, action: str) -> Any:
+        return state["packets"] > 0
+
+    def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
+        packets, period = state["packets"], self.clock.period
+        if delivered:
+            packets = self._without_oldest(packets)
+        clock, arrives = self.clock.tick(state)
+        countdown = self.clock.countdown(clock)
+        # In the next slot, the packet of bit k has waited `newest_wait + k * period` slots.
+        newest_wait = jnp.maximum(period - countdown, 0) % period
+        packets = jnp.where(countdown == 0, 2 * packets, packets)
+        bits_in_time = (self.deadline - newest_wait + period - 1) // period
+        packets &= (1 << bits_in_time) - 1
+        return [
+            (1 - arrives, clock | {"packets": packets}),
+            (arrives, clock | {"packets": packets | (countdown == 0)}),
+        ]
+
+    def _without_oldest(self, packets: Any) -> Any:
+        """Clear the highest bit that is set."""
+        lower_bits = packets >> 1
+        for doubling in range(self.most_packets.bit_length()):
+            lower_bits |= lower_bits >> 2**doubling
+        return packets & lower_bits
+
+    def cost(self, state: State) -> Any:
+        return 0.0
+
+    def drops(self, state: State, action: str, delivered: bool) -> Any:
+        """Every packet is delivered or dropped, so arrivals less deliveries sum to the drops.
+
+        Unlike a count of the packets that expire, this shows a policy what each delivery gains.
+        """
+        has_arrival = (self.clock.countdown(state) == 0) * (state["packets"] & 1)
+        return has_arrival - int(delivered)

@@ -1,0 +1,45 @@
+"""Hybrid ARQ: the receiver combines the tries of one packet, so a retry is easier to decode."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.user_model import IDLE, Outcomes, State
+from aoi_jax.model.user_models.aging import Aging
+
+
+class Harq(Aging):
+    """The variable `failures` counts the failed tries of the packet in hand; 0 if there is none.
+
+    Idling, a new packet, or a failure at the end of `decoding` discards that packet.
+    """
+
+    decoding: Float[AnyArray, " tries"]  # the probability, by the failures before the try
+
+    def variables(self) -> dict[str, range]:
+        return {"age": range(1, self.max_age + 1), "failures": range(len(self.decoding))}
+
+    def actions(self) -> tuple[str, ...]:
+        return "new", "again"
+
+    def allowed(self, state: State, action: str) -> Any:
+        return True if action == "new" else state["failures"] > 0
+
+    def success(self, state: State, action: str) -> Any:
+        decoding = self.decoding[0]
+        if action == "again":
+            # On vectors, a few selects are quicker than a lookup.
+            for failures in range(1, len(self.decoding)):
+                decoding = jnp.where(
+                    state["failures"] == failures, self.decoding[failures], decoding
+                )
+        return decoding
+
+    def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
+        tries = state["failures"] + 1 if action == "again" else 1
+        if delivered:
+            return {"age": self.capped(tries), "failures": 0}
+        failures = 0 if action == IDLE else jnp.where(tries < len(self.decoding), tries, 0)
+        return {"age": self.capped(state["age"] + 1), "failures": failures}

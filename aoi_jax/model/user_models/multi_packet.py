@@ -1,0 +1,42 @@
+"""An update that takes several successful transmissions, with pauses allowed between them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from aoi_jax.model.user_model import Outcomes, State
+from aoi_jax.model.user_models.aging import Aging
+
+
+class MultiPacket(Aging):
+    """`sent` counts the update's packets that got through, and `elapsed` the slots since the first.
+
+    The update is sampled in the slot of its first successful packet. A new one discards it.
+    """
+
+    size: int
+
+    def variables(self) -> dict[str, range]:
+        ages = range(1, self.max_age + 1)
+        return {"age": ages, "sent": range(self.size), "elapsed": range(self.max_age + 1)}
+
+    def actions(self) -> tuple[str, ...]:
+        return "new", "continue"
+
+    def allowed(self, state: State, action: str) -> Any:
+        return True if action == "new" else state["sent"] > 0
+
+    def deliveries(self, state: State, action: str) -> Any:
+        """Only an update's last packet counts."""
+        return (0 if action == "new" else state["sent"]) + 1 == self.size
+
+    def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
+        sent, elapsed = (0, 0) if action == "new" else (state["sent"], state["elapsed"])
+        sent, elapsed = sent + int(delivered), self.capped(elapsed + 1)
+        is_complete = sent == self.size
+        is_under_way = (sent > 0) & (sent < self.size)
+        return {
+            "age": jnp.where(is_complete, elapsed, self.capped(state["age"] + 1)),
+            "sent": jnp.where(is_under_way, sent, 0),
+            "elapsed": jnp.where(is_under_way, elapsed, 0),
+        }
