@@ -95,6 +95,33 @@ class Shape(NamedTuple):
         return range(self.deadline_users, self.users), range(self.deadline_users)
 
     @property
+    def age_axes(self) -> dict[int, Axis]:
+        """The range of the variable `age`, for each user who has one."""
+        return {
+            user: axis
+            for user, member in enumerate(self.members)
+            for axis in member.axes
+            if axis.name == "age"
+        }
+
+    @property
+    def users_with_age(self) -> list[int]:
+        """The AoI users who have an age. Only a user with a `UserModel` can lack one."""
+        return list(self.age_axes)
+
+    @property
+    def ages(self) -> range:
+        """The ages that a histogram needs. With user models they can go beyond 1 to `max_age`."""
+        axes = self.age_axes.values()
+        first, last = [axis.first for axis in axes], [axis.last for axis in axes]
+        return range(min([1, *first]), max([1, *last]) + 1)
+
+    @property
+    def has_objective(self) -> bool:
+        """Whether there is something to minimise. AoI needs an AoI user."""
+        return self.aoi_users > 0 or self.objective in ("energy", "drops")
+
+    @property
     def features(self) -> list[str]:
         """The features of the system and of all its users. The basic model has none."""
         user_features = (key for member in self.members for key in member.features)

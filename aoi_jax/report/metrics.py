@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from aoi_jax.config.schema.settings import MetricOptions
 from aoi_jax.report.confidence import half_width
@@ -27,7 +27,9 @@ class Row(NamedTuple):
     data: dict[str, np.ndarray]
     aoi_users: list[str]
     deadline_users: list[str]
-    constraints: list[str]  # AoI users' targets and all budgets, each as COLUMN.USER
+    users: list[str]
+    constraints: list[str]  # all but the deadline users' targets, each as COLUMN.USER
+    ages: Int[np.ndarray, " ages"]  # of the histogram
     options: MetricOptions
 
 
@@ -35,10 +37,19 @@ def _by_user(column: str, users: list[str], values: Float[np.ndarray, " users"])
     return zip((f"{column}.{user}" for user in users), values.tolist(), strict=True)
 
 
+def objective(row: Row) -> Columns:
+    if "objective" in row.data:
+        yield "objective", row.data["objective"].mean()
+        yield "objective_ci95", float(half_width(row.data["objective"]))
+
+
 def aoi(row: Row) -> Columns:
     yield "aoi", row.data["aoi"].mean()
     yield "aoi_ci95", float(half_width(row.data["aoi"]))
-    yield from _by_user("aoi", row.aoi_users, row.data["mean_age"].mean(axis=1))
+    by_user = row.data["mean_age"].mean(axis=1)
+    if "mean_cost" in row.data:  # which stands in for the age of a user who has none
+        by_user = np.where(np.isnan(by_user), row.data["mean_cost"].mean(axis=1), by_user)
+    yield from _by_user("aoi", row.aoi_users, by_user)
 
 
 def throughput(row: Row) -> Columns:
@@ -48,15 +59,26 @@ def throughput(row: Row) -> Columns:
         yield from _by_user(column, row.deadline_users, row.data[column].mean(axis=1))
 
 
+def signals(row: Row) -> Columns:
+    """Every user's throughput, energy and attempts a frame, in a sweep with user models."""
+    variables = {"throughput": "deliveries", "energy": "energy", "attempts": "attempts"}
+    for column, variable in variables.items():
+        samples = row.data.get(variable, np.zeros(0))
+        if not np.isnan(samples).all():
+            yield from _by_user(column, row.users, samples.mean(axis=1))
+            yield from _by_user(f"{column}_ci95", row.users, half_width(samples))
+
+
 def usage(row: Row) -> Columns:
-    """The throughput of AoI users who have a target, and the attempts of users with a budget."""
+    """What each constraint counts, other than the deadline users' targets."""
     for name, samples in zip(row.constraints, row.data.get("usage", ()), strict=True):
         yield name, samples.mean()
         yield name.replace(".", "_ci95.", 1), float(half_width(samples))
 
 
 def optimum(row: Row) -> Columns:
-    for column in ("aoi_optimal", "gap", "aoi_lower_bound"):
+    optima = ("objective_optimal", "aoi_optimal")
+    for column in (*optima, "gap", "objective_lower_bound", "aoi_lower_bound"):
         if column in row.data:
             yield column, float(row.data[column])
 
@@ -72,26 +94,36 @@ def peak_aoi(row: Row) -> Columns:
 def age_distribution(row: Row) -> Columns:
     """The quantiles and tail probabilities of age, and the share of slots at the age cap.
 
-    A column without a user's name is for the ages of all AoI users pooled, without weights.
+    A column without a user's name is for the ages of all users who have one, pooled without
+    weights.
     """
     if not row.aoi_users:
         return
-    # The first histogram is the pooled one, and then each user has one. Position 0 is age 1.
-    shares = np.vstack([row.data["age_histogram"].mean(axis=0), row.data["age_histogram"]])
-    age_cap = shares.shape[1]
+    by_user = row.data["age_histogram"]
+    has_ages = ~np.isnan(by_user).all(axis=1)  # none has if the row was not simulated
+    caps = row.data.get("user_age_cap", np.full(len(by_user), np.nan))
+    caps = np.where(np.isnan(caps), row.ages[-1], caps)
+
+    def pooled(values: np.ndarray) -> np.ndarray:
+        """Put the mean over the users who have an age in front of each user's values."""
+        mean = values[has_ages].mean(axis=0) if has_ages.any() else np.nan * values[0]
+        return np.concatenate([mean[None], values])
+
+    shares = pooled(by_user)
     columns = {}
     for quantile in row.options.quantiles:
         ages_below = (shares.cumsum(axis=1) < quantile - _QUANTILE_TOLERANCE).sum(axis=1)
-        columns[f"age_p{100 * quantile:g}"] = 1.0 + ages_below
+        columns[f"age_p{100 * quantile:g}"] = row.ages[0] + ages_below
     for age in row.options.age_thresholds:
-        if age < age_cap:
-            columns[f"age_above_{age}"] = shares[:, age:].sum(axis=1)
-        else:  # ages stop at the cap, so the share above it is unknown
-            columns[f"age_above_{age}"] = np.full(len(shares), np.nan)
-    columns["at_max_age"] = shares[:, -1]
-    was_simulated = ~np.isnan(shares[:, 0])
+        # Ages stop at the cap, so the share above it is unknown.
+        is_known = pooled(np.where(age < caps, 1, np.nan))
+        columns[f"age_above_{age}"] = is_known * shares[:, age + 1 - row.ages[0] :].sum(axis=1)
+    at_cap = by_user[np.arange(len(caps)), caps.astype(int) - row.ages[0]]
+    columns["at_max_age"] = pooled(at_cap)
+    if (caps == row.ages[-1]).all():
+        columns["at_max_age"] = shares[:, -1]  # the same but for rounding, as earlier releases gave
     for column, values in columns.items():
-        values = np.where(was_simulated, values, np.nan)
+        values = np.where(np.isnan(shares[:, 0]), np.nan, values)
         yield column, values[0]
         yield from _by_user(column, row.aoi_users, values[1:])
 
@@ -114,4 +146,14 @@ def reliability(row: Row) -> Columns:
         yield "unmet_by_noise", np.nan if np.isnan(by_noise) else bool(by_noise)
 
 
-METRICS = (aoi, throughput, usage, optimum, peak_aoi, age_distribution, reliability)
+METRICS = (
+    objective,
+    aoi,
+    throughput,
+    signals,
+    usage,
+    optimum,
+    peak_aoi,
+    age_distribution,
+    reliability,
+)

@@ -21,6 +21,8 @@ def _unpadded_entries(data: dict[str, np.ndarray], ages: np.ndarray) -> dict[str
         dim: ~np.isnan(data.get(name, np.zeros(0))) for dim, name in _PRESENCE_VARIABLES.items()
     }
     masks["age"] = ages <= data["age_cap"]
+    # Only the ages below 1 that this row's users can have are kept.
+    masks["age"] &= (ages >= 1) | ~np.isnan(data["age_histogram"]).all(axis=0)
     masks["replica"] = ~(np.isnan(data["aoi"]) & np.isnan(data["throughput"]).all(axis=0))
     masks["replica"][0] = True  # a row that was not simulated still needs its empty cells
     return masks
@@ -34,7 +36,7 @@ def _rows(dataset: xr.Dataset, row_dims: list[str]) -> Iterator[Row]:
     """
     options = MetricOptions.model_validate(stored_config(dataset)["metrics"])
     row_sizes = {dim: dataset.sizes[dim] for dim in row_dims}
-    usable_dims = {*row_dims, *_PRESENCE_VARIABLES, "age", "replica"}
+    usable_dims = {*row_dims, *_PRESENCE_VARIABLES, "user", "age", "replica"}
     arrays = {}  # each broadcast to all of `row_dims`, followed by its inner dimensions
     inner_dims = {}
     for name, variable in dataset.data_vars.items():
@@ -47,18 +49,26 @@ def _rows(dataset: xr.Dataset, row_dims: list[str]) -> Iterator[Row]:
         for dim in _PRESENCE_VARIABLES
     }
     ages = dataset.indexes["age"].to_numpy()
+    users = dataset.indexes["user"].to_numpy(str)
 
     for index in np.ndindex(*row_sizes.values()):
         data = {name: array[index] for name, array in arrays.items()}
         masks = _unpadded_entries(data, ages)
+        present = {dim: labels[dim][masks[dim]].tolist() for dim in labels}
+        masks["user"] = np.isin(users, present["aoi_user"] + present["deadline_user"])
         padded_dims = {dim for dim, mask in masks.items() if not mask.all()}
         for name, dims in inner_dims.items():
             for axis, dim in enumerate(dims):
                 if dim in padded_dims:
                     data[name] = data[name].compress(masks[dim], axis=axis)
-        present = {dim: labels[dim][masks[dim]].tolist() for dim in labels}
         yield Row(
-            data, present["aoi_user"], present["deadline_user"], present["constraint"], options
+            data=data,
+            aoi_users=present["aoi_user"],
+            deadline_users=present["deadline_user"],
+            users=users[masks["user"]].tolist(),
+            constraints=present["constraint"],
+            ages=ages[masks["age"]],
+            options=options,
         )
 
 

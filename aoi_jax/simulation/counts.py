@@ -40,7 +40,7 @@ def _every_trough_is_1(system: System) -> bool:
     )
 
 
-def _add_at(counts: Int[Array, "rows ..."], rows: Int[Array, "*some"], added: Any) -> Array:
+def add_at(counts: Int[Array, "rows ..."], rows: Int[Array, "*some"], added: Any) -> Array:
     """Return the counts after `np.add.at(counts, rows, added)`. The rows must be in range."""
     # JAX always checks an index, and an unsigned one is the quickest to check.
     return counts.at[rows.astype(jnp.uint32)].add(added, mode="clip")
@@ -61,7 +61,7 @@ def _count_delivered_ages(
     bins = jnp.where(delivered, jnp.arange(len(ages), dtype=jnp.int32) * shape.max_age + ages, 0)
     if shape.transmissions == 1:
         bins = bins.max()  # At most one bin is not 0, so one addition serves all users.
-    return _add_at(histogram, bins, 1)
+    return add_at(histogram, bins, 1)
 
 
 def _cost_beyond_cap(system: System, uncapped_ages: Int[Array, " aoi"]) -> Float[Array, " aoi"]:
@@ -134,7 +134,7 @@ class Counts(NamedTuple):
 
     def with_frame(self, seen: Observation) -> Self:
         """Count a frame's length and its packets, from what is seen in its first slot."""
-        lengths = _add_at(self.frame_lengths, seen.slots_left - 1, 1)
+        lengths = add_at(self.frame_lengths, seen.slots_left - 1, 1)
         return self._replace(frame_lengths=lengths, arrivals=self.arrivals + seen.queue)
 
     def with_slot(self, system: System, slot: Slot) -> Self:
@@ -147,7 +147,7 @@ class Counts(NamedTuple):
         picked = if_happened(slot.after.picked, False)
         delivered = if_happened(slot.after.delivered, False)
         counts = self._replace(
-            attempts=_add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
+            attempts=add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
             deliveries=tuple(
                 total + take_users(constraint.users, delivered)
                 for total, constraint in zip(self.deliveries, system.constraints, strict=True)

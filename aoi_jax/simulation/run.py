@@ -16,30 +16,35 @@ from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.batch import Batch, build_batch, for_every_rollout
 from aoi_jax.simulation.counts import Counts
+from aoi_jax.simulation.model_counts import ModelCounts
+from aoi_jax.simulation.model_tally import ModelRecorder, ModelTally
 from aoi_jax.simulation.rollout import Rollout
-from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
+from aoi_jax.simulation.tally import CHECKPOINTS, SawtoothRecorder, Tally, checkpoints
 
 _SEGMENT_SECONDS = 0.25
 
 # Estimates of a rollout's memory.
 _BYTES_PER_COUNT = 20  # This includes the copies on the device and on the host.
 _STATE_BYTES_PER_USER = 160
+_COUNTS_PER_MODEL = 15  # A user model also has signals, and their sums in float64.
 _BYTES_PER_SAMPLE = 32  # A sample is one constraint's usage and virtual queue at one checkpoint.
 
 
 class Outcome(NamedTuple):
     """The result of `simulate`."""
 
-    tallies: list[Tally]  # One for each point.
+    tallies: Sequence[Tally | ModelTally]  # One for each point.
     backend: str  # The name of the back end that ran.
     warning: str  # Why that is not the back end that was asked for, or "".
 
 
 def bytes_per_rollout(shape: Shape) -> int:
     """Estimate the memory that one rollout needs for its counts, its state and its samples."""
-    histogram_bins = shape.aoi_users * shape.max_age
+    histogram_bins = len(shape.users_with_age) * len(shape.ages)
     counts = histogram_bins + shape.frame_length * (shape.users + 2)
-    if any(len(user.axes) > 1 for user in shape.members):
+    if shape.has_models:
+        counts += sum(_COUNTS_PER_MODEL + len(user.axes) for user in shape.members)
+    elif any(len(user.axes) > 1 for user in shape.members):
         counts += histogram_bins  # An update can wait in a buffer, so troughs are counted too.
     return (
         _BYTES_PER_COUNT * counts
@@ -109,14 +114,15 @@ class _Run:
             self._frames_done = stop
             self._segment_frames = max(1, int(frames_per_second * _SEGMENT_SECONDS))
 
-    def reset_counts(self, zero_counts: Counts) -> None:
+    def reset_counts(self, zero_counts: Counts | ModelCounts) -> None:
         """Discard what was counted so far. The uncapped ages are a state, so they are kept."""
-        state, memory, uncapped_ages = self.backend.read(
-            lambda rollouts: (rollouts.state, rollouts.memory, rollouts.observer.uncapped_ages)
-        )
-        points, _, replicas = uncapped_ages.shape
+        state, memory = self.backend.read(lambda rollouts: (rollouts.state, rollouts.memory))
+        points, _, replicas = state.picked.shape
         counts = for_every_rollout(zero_counts, points, replicas)
-        self.backend.write(Rollout(state, memory, counts._replace(uncapped_ages=uncapped_ages)))
+        if isinstance(counts, Counts):
+            uncapped_ages = self.backend.read(lambda rollouts: rollouts.observer.uncapped_ages)
+            counts = counts._replace(uncapped_ages=uncapped_ages)
+        self.backend.write(Rollout(state, memory, counts))
 
 
 @with_float64
@@ -148,7 +154,8 @@ def simulate(
         on_frames: Is called after each segment with its number of frames. It may raise an
             exception to stop the run.
     """
-    zero_counts = Counts.at_start(systems[0])
+    has_models = systems[0].shape.has_models
+    zero_counts = (ModelCounts if has_models else Counts).at_start(systems[0])
 
     def make_batch(schedulers: Sequence[Scheduler]) -> Batch:
         return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
@@ -157,7 +164,7 @@ def simulate(
     if warmup:
         run.advance_to(warmup, on_frames)
         run.reset_counts(zero_counts)
-    recorder = Recorder(systems, frames, run.backend)
+    recorder = (ModelRecorder if has_models else SawtoothRecorder)(systems, frames, run.backend)
     for checkpoint in checkpoints(frames).tolist():
         run.advance_to(warmup + checkpoint, on_frames)
         recorder.sample(run.backend)

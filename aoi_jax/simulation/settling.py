@@ -76,18 +76,17 @@ def settled(
     """
     mean_cost = cumulative_cost[-1] / cumulative_slots[-1]
     replicas = len(mean_cost)
-    if replicas < 2 or not mean_cost.any():
+    scale = abs(mean_cost.mean())  # A user model's cost can have either sign.
+    if replicas < 2 or not scale:
         return np.nan
 
     late_cost = cumulative_cost[-1] - cumulative_cost[:-1]
     late_slots = cumulative_slots[-1] - cumulative_slots[:-1]
-    bias = (mean_cost - late_cost / late_slots) / mean_cost.mean()
+    bias = (mean_cost - late_cost / late_slots) / scale
     # A short part may miss the rare events of the steady state, and then its samples vary too
     # little. So their deviation is taken to be at least what a stationary run would give.
     early_share = (cumulative_slots[:-1] / cumulative_slots[-1]).mean(axis=1)
-    stationary_deviation = (
-        mean_cost.std(ddof=1) / mean_cost.mean() * np.sqrt(early_share / (1 - early_share))
-    )
+    stationary_deviation = mean_cost.std(ddof=1) / scale * np.sqrt(early_share / (1 - early_share))
     bias_deviation = np.maximum(bias.std(axis=1, ddof=1), stationary_deviation)
     if _any_mean_exceeds(bias, bias_deviation, _MIN_FLAGGED_BIAS):
         return 0.0

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from aoi_jax.model.cost_scales import costs_by_age
+from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.system import System
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation import settling
+from aoi_jax.simulation.model_tally import ModelTally
 from aoi_jax.simulation.tally import Tally, checkpoints
 from aoi_jax.storage.records import Record
 
@@ -41,7 +43,14 @@ DIMENSIONS = {
     "running_usage_ci95": ("checkpoint", "constraint"),
     "usage_backlog_trace": ("checkpoint", "constraint"),
     "usage_backlog_trace_ci95": ("checkpoint", "constraint"),
+    # These exist only with user models. The first four are amounts a frame.
+    "energy": ("user", "replica"),
+    "attempts": ("user", "replica"),
+    "deliveries": ("user", "replica"),
+    "drops": ("user", "replica"),
+    "objective": ("replica",),  # only if it is not AoI
 }
+_ONLY_WITH_MODELS = ("mean_cost", "energy", "attempts", "deliveries", "drops")
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, "..."]:
@@ -49,13 +58,13 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, 
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def _join_replicas(parts: Sequence[Tally]) -> Tally:
+def _join_replicas(parts: Sequence[Tally | ModelTally]) -> Tally | ModelTally:
     """Join tallies into contiguous arrays, so that sums over them always round the same way."""
     joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return Tally(*map(np.ascontiguousarray, joined))
+    return parts[0]._make(map(np.ascontiguousarray, joined))
 
 
-def _settled(tally: Tally, frames: int, warmup: int, reacts_to_backlog: bool) -> float:
+def _settled(tally: Tally | ModelTally, frames: int, warmup: int, reacts_to_backlog: bool) -> float:
     """Return the verdict of `settling.settled`, or NaN if the run is too short for one."""
     if frames < settling.MIN_FRAMES:
         return np.nan
@@ -77,8 +86,59 @@ def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
     return settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
 
 
+def _sawtooth_statistics(tally: Tally, system: System) -> tuple[Record, np.ndarray]:
+    """Return the statistics of ages and drops, and each replica's histogram of ages."""
+    slots = tally.frames_with_slot.sum(axis=0)
+    ages = np.arange(1, system.max_age + 1)
+    deliveries = tally.cumulative_usage[-1, : system.shape.deadline_users]
+    record = {
+        "mean_age": np.einsum("a,uar->ur", ages, tally.age_counts) / slots,
+        "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
+        "drop_rate": 1 - _ratio(deliveries, tally.arrivals),
+        "beyond_cap": tally.beyond_cap / slots,
+    }
+    if not system.shape.linear_costs:
+        total_cost = np.einsum("ua,uar->ur", costs_by_age(system), tally.age_counts)
+        record["mean_cost"] = total_cost / slots
+    return record, tally.age_counts / slots
+
+
+def _model_statistics(tally: ModelTally, system: System, frames: int) -> tuple[Record, np.ndarray]:
+    """The same for user models, with each user's signals. The histogram is over `shape.ages`."""
+    shape = system.shape
+    slots = tally.frames_with_slot.sum(axis=0)
+    sums = Signals(*tally.signal_sums)
+
+    def for_all_aoi_users(of_users_with_age: np.ndarray) -> np.ndarray:
+        padded = np.full((shape.users, *of_users_with_age.shape[1:]), np.nan)
+        padded[shape.users_with_age] = of_users_with_age
+        return padded[shape.deadline_users :]
+
+    mean_age = np.einsum("a,uar->ur", np.array(shape.ages), tally.age_counts) / slots
+    mean_peak_age = _ratio(tally.peak_sums, sums.deliveries[shape.users_with_age])
+    mean_cost = sums.cost[shape.deadline_users :] / slots
+    record = {
+        "mean_age": for_all_aoi_users(mean_age),
+        "mean_peak_age": for_all_aoi_users(mean_peak_age),
+        "mean_cost": mean_cost,
+        "drop_rate": _ratio(sums.drops, sums.drops + sums.deliveries)[: shape.deadline_users],
+        "beyond_cap": np.nan * mean_cost,  # A model does not say how it would go on beyond its cap.
+        "energy": sums.energy / frames,
+        "attempts": tally.attempts.sum(axis=0) / frames,
+        "deliveries": sums.deliveries / frames,
+        "drops": sums.drops / frames,
+    }
+    if shape.objective != "aoi":
+        record["objective"] = tally.cumulative_cost[-1] / frames
+    return record, for_all_aoi_users(tally.age_counts / slots)
+
+
 def summarise(
-    parts: Sequence[Tally], system: System, frames: int, warmup: int, reacts_to_backlog: bool
+    parts: Sequence[Tally | ModelTally],
+    system: System,
+    frames: int,
+    warmup: int,
+    reacts_to_backlog: bool,
 ) -> Record:
     """Compute the record of one policy at one point, with the arrays that `DIMENSIONS` lists.
 
@@ -96,28 +156,24 @@ def summarise(
     # The deadline users' targets are the first constraints, and their usage is the deliveries.
     deliveries, other_usage = np.split(tally.cumulative_usage, [deadline_users], axis=1)
     slots = tally.frames_with_slot.sum(axis=0)
-    ages = np.arange(1, system.max_age + 1)
     frames_so_far = checkpoints(frames)[:, None, None]
-    record = {
-        "mean_age": np.einsum("a,uar->ur", ages, tally.age_counts) / slots,
-        "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
+    if isinstance(tally, ModelTally):
+        record, age_histogram = _model_statistics(tally, system, frames)
+    else:
+        record, age_histogram = _sawtooth_statistics(tally, system)
+    record |= {
         "throughput": deliveries[-1] / frames,
         "backlog": tally.backlog_sum[:deadline_users] / slots,
-        "drop_rate": 1 - _ratio(deliveries[-1], tally.arrivals),
         "time": checkpoints(frames) * system.mean_length,
-        "beyond_cap": tally.beyond_cap / slots,
         "settled": np.array(_settled(tally, frames, warmup, reacts_to_backlog)),
     }
     # Of these larger arrays, only the mean over replicas and its confidence interval are stored.
     to_average = {
-        "age_histogram": tally.age_counts / slots,
+        "age_histogram": age_histogram,
         "schedule_share": _ratio(tally.attempts, tally.frames_with_slot[:, None]),
         "running_throughput": deliveries / frames_so_far,
         "backlog_trace": tally.backlog_samples[:, :deadline_users],
     }
-    if not system.shape.linear_costs:
-        total_cost = np.einsum("ua,uar->ur", costs_by_age(system), tally.age_counts)
-        record["mean_cost"] = total_cost / slots
     if other_usage.size:
         record["usage"] = other_usage[-1] / frames
         record["usage_backlog"] = tally.backlog_sum[deadline_users:] / slots
@@ -136,7 +192,7 @@ def blank_record(system: System, frames: int, replicas: int) -> Record:
         "aoi_user": shape.aoi_users,
         "deadline_user": shape.deadline_users,
         "user": shape.users,
-        "age": shape.max_age,
+        "age": len(shape.ages),
         "slot": shape.frame_length,
         "replica": replicas,
         "checkpoint": len(checkpoints(frames)),
@@ -144,9 +200,12 @@ def blank_record(system: System, frames: int, replicas: int) -> Record:
     other_constraints = len(shape.constraints) - shape.deadline_users
     if other_constraints:
         sizes["constraint"] = other_constraints
+    absent = [] if shape.has_models else list(_ONLY_WITH_MODELS)
+    if shape.objective in (None, "aoi"):
+        absent.append("objective")
     record = {
         name: np.full([sizes[dimension] for dimension in dimensions], np.nan)
         for name, dimensions in DIMENSIONS.items()
-        if name != "mean_cost" and set(dimensions) <= set(sizes)
+        if name not in absent and set(dimensions) <= set(sizes)
     }
     return record | {"time": checkpoints(frames) * system.mean_length}

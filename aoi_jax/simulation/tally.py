@@ -1,10 +1,10 @@
 """Read a batch's raw counts from its device, at checkpoints during the run and at its end."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Num
 
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.step import State
@@ -49,23 +49,26 @@ def _part_ends(frames: int) -> list[int]:
     return [int(np.abs(shares - share).argmin()) for share in (*EARLY_SHARES, 1)]
 
 
-def _frames_with_slot(counts: Counts) -> Int[np.ndarray, "points slots replicas"]:
-    """Return how many frames had at least 1, 2, ... slots."""
-    return counts.frame_lengths[:, ::-1].cumsum(axis=1, dtype=np.int64)[:, ::-1]
+def frames_with_slot(
+    frame_lengths: Int[np.ndarray, "points slots replicas"],
+) -> Int[np.ndarray, "points slots replicas"]:
+    """Return how many frames had at least 1, 2, ... slots, given how many had exactly so many."""
+    return frame_lengths[:, ::-1].cumsum(axis=1, dtype=np.int64)[:, ::-1]
 
 
-def _state_and_counts(rollouts: Rollout) -> tuple[State, Counts]:
+def state_and_counts(rollouts: Rollout) -> tuple[State, Any]:
     return rollouts.state, rollouts.observer
 
 
 class Recorder:
-    """Samples a batch at each checkpoint, and at the end makes a `Tally` for each point.
+    """Samples a batch at each checkpoint, and at the end makes a tally for each point.
 
-    Create it when measuring starts, after any warm-up, because it notes the ages at that time.
-    The first axis of its arrays is the points, and the last is the replicas.
+    Create it when measuring starts, after any warm-up, because it notes the state at that time.
+    The first axis of its arrays is the points, and the last is the replicas. A subclass reads one
+    kind of counts.
     """
 
-    def __init__(self, systems: Sequence[System], frames: int, backend: Backend) -> None:
+    def __init__(self, systems: Sequence[System], frames: int) -> None:
         self._system = systems[0]
         self._shape = systems[0].shape
         self._part_ends = _part_ends(frames)
@@ -74,14 +77,6 @@ class Recorder:
             for system in systems
         ]
         self._units_per_packet = np.stack(units)[..., None]
-        self._costs = np.stack(
-            [system.weight[:, None] * costs_by_age(system) for system in systems]
-        )
-        # Growing from each age up to the cap costs this much less than as many slots at the cap.
-        cost_below_cap = self._costs[..., -1:] - self._costs
-        self._total_cost_below_cap = cost_below_cap[..., ::-1].cumsum(axis=-1)[..., ::-1]
-        self._first_ages = self._ages(backend.read(lambda rollouts: rollouts.state))
-
         self._usage_samples: list[np.ndarray] = []
         self._backlog_samples: list[np.ndarray] = []
         # These two are keyed by the index of the checkpoint.
@@ -92,30 +87,67 @@ class Recorder:
         """Take the samples of one checkpoint. Call it at each checkpoint in turn."""
         checkpoint = len(self._usage_samples)
         if checkpoint in self._part_ends:
-            state, counts = backend.read(_state_and_counts)
-            self._cumulative_slots[checkpoint] = _frames_with_slot(counts).sum(axis=1, dtype=float)
+            state, counts = backend.read(state_and_counts)
+            slots = frames_with_slot(counts.frame_lengths).sum(axis=1, dtype=float)
+            self._cumulative_slots[checkpoint] = slots
             self._cumulative_cost[checkpoint] = self._total_cost(state, counts)
         backlogs = backend.read(lambda rollouts: rollouts.state.backlogs)
         self._usage_samples.append(self._usage(backend))
         self._backlog_samples.append(self._in_packets(backlogs))
 
-    def tallies(self, backend: Backend) -> list[Tally]:
+    def tallies(self, backend: Backend) -> list[Any]:
         """Return a tally for each point. Call it after the last checkpoint."""
-        state, counts = backend.read(_state_and_counts)
+        raise NotImplementedError
+
+    def _total_cost(self, state: State, counts: Any) -> Float[np.ndarray, "points replicas"]:
+        """Return the objective's total so far, summed over users and slots."""
+        raise NotImplementedError
+
+    def _usage(self, backend: Backend) -> Num[np.ndarray, "points constraints replicas"]:
+        """Return how much of each constraint has been used so far."""
+        raise NotImplementedError
+
+    def _shared_fields(self, counts: Any) -> dict[str, np.ndarray]:
+        """Return the fields that every kind of tally has."""
         costs = [self._cumulative_cost[checkpoint] for checkpoint in self._part_ends]
         slots = [self._cumulative_slots[checkpoint] for checkpoint in self._part_ends]
+        return {
+            "attempts": counts.attempts,
+            "frames_with_slot": frames_with_slot(counts.frame_lengths),
+            "backlog_sum": self._in_packets(counts.backlog_sums),
+            "cumulative_usage": np.stack(self._usage_samples, axis=1),
+            "backlog_samples": np.stack(self._backlog_samples, axis=1),
+            "cumulative_cost": np.stack(costs, axis=1),
+            "cumulative_slots": np.stack(slots, axis=1),
+        }
+
+    def _in_packets(
+        self, backlogs: Sequence[np.ndarray]
+    ) -> Float[np.ndarray, "points constraints replicas"]:
+        return np.concatenate(backlogs, axis=1) / self._units_per_packet
+
+
+class SawtoothRecorder(Recorder):
+    """Samples a batch whose rollouts keep `Counts`, and derives the ages from peaks and troughs."""
+
+    def __init__(self, systems: Sequence[System], frames: int, backend: Backend) -> None:
+        super().__init__(systems, frames)
+        self._costs = np.stack(
+            [system.weight[:, None] * costs_by_age(system) for system in systems]
+        )
+        # Growing from each age up to the cap costs this much less than as many slots at the cap.
+        cost_below_cap = self._costs[..., -1:] - self._costs
+        self._total_cost_below_cap = cost_below_cap[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        self._first_ages = self._ages(backend.read(lambda rollouts: rollouts.state))
+
+    def tallies(self, backend: Backend) -> list[Tally]:
+        state, counts = backend.read(state_and_counts)
         all_points = Tally(
             age_counts=self._age_counts(state, counts),
             peaks=self._by_age(counts.peaks),
             beyond_cap=counts.beyond_cap,
-            attempts=counts.attempts,
-            frames_with_slot=_frames_with_slot(counts),
             arrivals=counts.arrivals,
-            backlog_sum=self._in_packets(counts.backlog_sums),
-            cumulative_usage=np.stack(self._usage_samples, axis=1),
-            backlog_samples=np.stack(self._backlog_samples, axis=1),
-            cumulative_cost=np.stack(costs, axis=1),
-            cumulative_slots=np.stack(slots, axis=1),
+            **self._shared_fields(counts),
         )
         return [Tally(*arrays) for arrays in zip(*all_points, strict=True)]
 
@@ -127,11 +159,6 @@ class Recorder:
         )
         ages = ages_in(self._system, state._replace(variables=users_first))
         return ages.reshape(-1, points, replicas).swapaxes(0, 1)
-
-    def _in_packets(
-        self, backlogs: Sequence[np.ndarray]
-    ) -> Float[np.ndarray, "points constraints replicas"]:
-        return np.concatenate(backlogs, axis=1) / self._units_per_packet
 
     def _by_age(self, histogram: np.ndarray) -> Int[np.ndarray, "points aoi ages replicas"]:
         """Reshape a flat histogram of `Counts` by user and age, and drop its unused bin 0."""
@@ -167,24 +194,22 @@ class Recorder:
         """Return the slots spent at each age. The cap gets those that no lower age accounts for."""
         age_counts = self._age_count_differences(state, counts)
         np.cumsum(age_counts, axis=2, out=age_counts)
-        slots = _frames_with_slot(counts).sum(axis=1, keepdims=True)
+        slots = frames_with_slot(counts.frame_lengths).sum(axis=1, keepdims=True)
         age_counts[:, :, -1] = slots - age_counts[:, :, :-1].sum(axis=2)
         return age_counts
 
     def _total_cost(self, state: State, counts: Counts) -> Float[np.ndarray, "points replicas"]:
-        """Return the weighted cost so far, summed over users and slots."""
         if not self._shape.linear_costs:
             return np.einsum("pua,puar->pr", self._costs, self._age_counts(state, counts))
         # It is quicker to skip the histogram, and subtract from the cost of always being at the
         # cap. With a steep non-linear cost, that subtraction would lose the result in rounding.
-        slots = _frames_with_slot(counts).sum(axis=1)
+        slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
         always_at_cap = self._costs[..., -1].sum(axis=1)[:, None] * slots
         differences = self._age_count_differences(state, counts)
         return always_at_cap - np.einsum("pua,puar->pr", self._total_cost_below_cap, differences)
 
     def _usage(self, backend: Backend) -> Int[np.ndarray, "points constraints replicas"]:
-        """Return how much of each constraint has been used so far."""
-        constraints = np.array(self._shape.constraints, int).reshape(-1, 4)
+        constraints = np.array([usage[:4] for usage in self._shape.constraints], int).reshape(-1, 4)
         users, _, per_attempt, per_delivery = constraints.T
         deliveries = backend.read(lambda rollouts: rollouts.observer.deliveries)
         usage = per_delivery[:, None] * np.concatenate(deliveries, axis=1)

@@ -152,7 +152,7 @@ def _old_records(study: Study) -> Iterator[Finding]:
 def _rare_ages(study: Study) -> Iterator[Finding]:
     """Find the rows whose AoI depends on ages that were reached too seldom to estimate it."""
     for row in study.rows:
-        if not row.system.shape.aoi_users:
+        if not row.system.shape.aoi_users or row.system.shape.has_models:
             continue
         slots = row.replicas * row.frames * row.system.mean_length
         counts = np.rint(slots * study.store[row.key]["age_histogram"])

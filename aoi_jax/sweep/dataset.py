@@ -20,18 +20,10 @@ from aoi_jax.sweep.results import ROW_DIMENSIONS, made_by, point_results, row_re
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-# For each dimension of users or constraints: where those of one point lie among the dataset's.
-Positions = dict[str, list[int]]
+# For each dimension of users, constraints or ages: where one point's lie among the dataset's.
+Positions = dict[str, list[int] | slice]
 
-# The dimensions whose coordinates are consecutive numbers, each with its first number.
-_NUMBERED_FROM = {
-    "replica": 0,
-    "age": 1,
-    "slot": 0,
-    "checkpoint": 0,
-    "frontier": 0,
-    "trace_time": 0,
-}
+_NUMBERED_FROM_0 = ("replica", "slot", "checkpoint", "frontier", "trace_time")
 
 
 class _Results(NamedTuple):
@@ -57,7 +49,7 @@ def _names_at(study: Study, point: int) -> dict[str, list[str]]:
 
 
 def _named_coordinates(study: Study) -> tuple[dict[str, Any], list[Positions]]:
-    """Return the names of all points' users and constraints, and each point's positions in them."""
+    """Return the users, constraints and ages of all points, and each point's positions in them."""
     names_by_point = [_names_at(study, point) for point in range(len(study.systems))]
     coordinates = {}
     positions: list[Positions] = [{} for _ in names_by_point]
@@ -71,6 +63,11 @@ def _named_coordinates(study: Study) -> tuple[dict[str, Any], list[Positions]]:
         position_of = {name: position for position, name in enumerate(all_names)}
         for point_positions, names in zip(positions, name_lists, strict=True):
             point_positions[dimension] = [position_of[name] for name in names]
+    ages_by_point = [system.shape.ages for system in study.systems]
+    first_age = min(ages.start for ages in ages_by_point)
+    coordinates["age"] = np.arange(first_age, max(ages.stop for ages in ages_by_point))
+    for point_positions, ages in zip(positions, ages_by_point, strict=True):
+        point_positions["age"] = slice(ages.start - first_age, ages.stop - first_age)
     return coordinates, positions
 
 
@@ -96,7 +93,7 @@ def _stack(results: _Results, name: str, sizes: Mapping[str, int]) -> np.ndarray
     stacked = np.full((len(results.records), *padded_shape), np.nan)
     for number, record in enumerate(results.records):
         if name in record:
-            # Users and constraints go where their names are. Other dimensions fill from the start.
+            # Users, constraints and ages go by their labels. Other dimensions fill from the start.
             index = tuple(
                 results.positions[number].get(dimension, slice(size))
                 for dimension, size in zip(dimensions, record[name].shape, strict=True)
@@ -172,6 +169,10 @@ def _row_records(study: Study) -> list[Record]:
         # A row with linear costs stores no `mean_cost`, since it equals the mean age.
         for record in records:
             record.setdefault("mean_cost", record["mean_age"])
+    if any("objective" in record for record in records):
+        # This is a sweep over `minimize`, and the other rows minimise AoI.
+        for record in records:
+            record.setdefault("objective", record["aoi"])
     return records
 
 
@@ -196,9 +197,9 @@ def build_dataset(study: Study) -> xr.Dataset:
 
     coordinates = {"policy": [entry.label for entry in sweep.policies], **named_coordinates}
     sizes = _dimension_sizes(coordinates, [rows, points])
-    for dimension, first_number in _NUMBERED_FROM.items():
+    for dimension in _NUMBERED_FROM_0:
         if dimension in sizes:
-            coordinates[dimension] = first_number + np.arange(sizes[dimension])
+            coordinates[dimension] = np.arange(sizes[dimension])
     for axis in sweep.axes:
         coordinates |= {swept.key: (axis[0].key, swept.values) for swept in axis}
 

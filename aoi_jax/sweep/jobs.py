@@ -22,6 +22,7 @@ from aoi_jax.model.cost_scales import frame_cost_per_aoi
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Training
 from aoi_jax.policies.base.scheduler import Scheduler
+from aoi_jax.simulation.model_tally import ModelTally
 from aoi_jax.simulation.run import simulate
 from aoi_jax.simulation.tally import Tally
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
@@ -42,7 +43,8 @@ _MAX_CELLS_FOR_QUICK_COMPILING = 2**14  # a cell is one state of the DP in one s
 class ChunkResult(NamedTuple):
     """What a batch's rows gave on one chunk of their replicas."""
 
-    tallies: list[Tally | str]  # for each row: its counts, or why its policy could not be prepared
+    # For each row: its counts, or why its policy could not be prepared.
+    tallies: list[Tally | ModelTally | str]
     made_by: dict[str, str]  # the "versions", "device" and "backend" that computed them
     warning_messages: list[str]  # for each row: its policy's warning, or ""
     fallback_reason: str  # why the batch ran on XLA, if that was not the plan
@@ -53,7 +55,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
     """Prepare the policy of each row of a batch, and simulate some of the rows' replicas."""
     # Both are indexed by the row's position in the batch.
     schedulers: dict[int, Scheduler] = {}
-    tallies: dict[int, Tally | str] = {}
+    tallies: dict[int, Tally | ModelTally | str] = {}
     for position, row in enumerate(batch.rows):
         advance(0)  # preparing a policy can be slow, so the run may have been stopped meanwhile
         try:
@@ -84,7 +86,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
         )
         # The results of the rows and replicas that were added as padding are dropped here.
         for position, tally in zip(positions, group_tallies, strict=False):
-            tallies[position] = Tally(*(array[..., :unpadded_replicas] for array in tally))
+            tallies[position] = tally._make(array[..., :unpadded_replicas] for array in tally)
 
     all_positions = range(len(batch.rows))
     return ChunkResult(

@@ -8,6 +8,7 @@ import json
 import numpy as np
 
 from aoi_jax.model.cost_scales import cost_scale
+from aoi_jax.model.shape import Shape
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation.slot_log import log_slots
 from aoi_jax.simulation.statistics import DIMENSIONS
@@ -58,6 +59,12 @@ def row_status(study: Study, row: Row) -> str:
     return "unmet" if study.is_unmet(row) else "ok"
 
 
+def _age_caps(shape: Shape) -> np.ndarray:
+    """Return each AoI user's highest age, or NaN for one without an age."""
+    axes, (aoi_users, _) = shape.age_axes, shape.users_by_kind
+    return np.array([axes[user].last if user in axes else np.nan for user in aoi_users], float)
+
+
 def point_results(study: Study, point: int) -> Record:
     """Return a point's parameters, and its optimum, lower bound and frontier if they are wanted."""
     system = study.systems[point]
@@ -68,9 +75,11 @@ def point_results(study: Study, point: int) -> Record:
     results = {
         "weight": system.weight,
         "target": system.target,
-        "age_cap": np.array(float(system.max_age)),
+        "age_cap": np.array(float(system.shape.ages[-1])),
         "target_limit": system.target * (headroom.upper if headroom.infeasible else np.nan),
     }
+    if system.shape.has_models:
+        results["user_age_cap"] = _age_caps(system.shape)
     if has_other_constraints:
         results["bound"] = system.bounds[deadline_users:]
     if study.sweep.settings.optimum:

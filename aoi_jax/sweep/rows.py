@@ -162,7 +162,7 @@ def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector
     label = sweep.policies[position].label
     policy = sweep.planners[position][point]
     # V weighs AoI against the constraints, so it matters only in a system that has both.
-    v_matters = policy.needs_v and system.shape.aoi_users and system.shape.constraints
+    v_matters = policy.needs_v and system.shape.has_objective and system.shape.constraints
     if v_matters and "V" not in scenario.model_fields_set:
         raise BadKey(
             "V", f"is missing, and {label} needs it. Add for example 'V: 10', or sweep it."

@@ -99,7 +99,7 @@ class Study:
         return shape.aoi_users > 0 and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
-        if verdict.has_closed_form(self.systems[point]):
+        if self.systems[point].shape.has_models or verdict.has_closed_form(self.systems[point]):
             return None  # it is quicker to work out than to read from the store
         subsystem = constrained_subsystem(self.systems[point])
         test = "feasibility" if verdict.is_exact(subsystem) else "relaxed feasibility"
@@ -147,7 +147,9 @@ class Study:
         problem = self.problem_key(point)
         if problem not in self._headroom_by_problem:
             key = self.feasibility_key(point)
-            if key is None:
+            if self.systems[point].shape.has_models:
+                headroom = verdict.Headroom(0.0, np.inf)
+            elif key is None:
                 headroom = verdict.headroom(self.systems[point])
             else:
                 unknown = (0.0, np.inf)  # for a test that did not converge
@@ -194,7 +196,7 @@ class Study:
     def settled(self, row: Row) -> float:
         """Return 1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
         record = self.store[row.key]
-        backlog_affects_aoi = row.policy.reacts_to_backlog and row.system.shape.aoi_users
+        backlog_affects_aoi = row.policy.reacts_to_backlog and row.system.shape.has_objective
         if backlog_affects_aoi and has_growing_backlog(record, row.frames, row.warmup):
             return 0.0
         return float(record.get("settled", np.nan))  # records of format version 1 lack it

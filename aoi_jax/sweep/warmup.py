@@ -52,7 +52,7 @@ def _is_undecided_twice(study: Study, row: Row) -> bool:
 
 def _next_warmup(study: Study, row: Row) -> int | None:
     """Return the frames of the next warm-up to try, or None if the row is final."""
-    if study.has_failed(row) or not row.system.shape.aoi_users or study.settled(row) == 1:
+    if study.has_failed(row) or not row.system.shape.has_objective or study.settled(row) == 1:
         return None
     if _is_undecided_twice(study, row) or _will_never_settle(study, row):
         return None

@@ -1,0 +1,79 @@
+"""What a rollout of user models counts as it runs, on its device.
+
+A model's age may move in any way, so nothing is derived from deliveries as in `counts.py`. Each
+user's signals are summed, and each age is counted in every slot.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.mdp.source import Signals
+from aoi_jax.model.observation import Observation
+from aoi_jax.model.step import take_users
+from aoi_jax.model.system import System
+from aoi_jax.simulation.counts import add_at
+from aoi_jax.simulation.rollout import Slot
+
+
+class ModelCounts(NamedTuple):
+    """The running totals of one rollout, and the `Observer` of a run with user models."""
+
+    signal_sums: Signals  # Each is in float64, with an entry for each user.
+    # These two have an entry for each of `shape.users_with_age`.
+    age_counts: Int[AnyArray, " bins"]  # Slots, by the user and then by each of `shape.ages`.
+    peak_sums: Float[AnyArray, " users_with_age"]  # The ages just before deliveries, summed.
+    attempts: Int[AnyArray, "slots users"]  # Transmissions, by the slot of the frame and the user.
+    frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
+    first_queues: Int[AnyArray, " deadline"]  # The queues in the first slots of frames, summed.
+    backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
+
+    @classmethod
+    def at_start(cls, system: System) -> Self:
+        """Return the counts of a rollout that has not begun."""
+        shape = system.shape
+        users_with_age = len(shape.users_with_age)
+        return cls(
+            signal_sums=Signals(*[np.zeros(shape.users)] * len(Signals._fields)),
+            age_counts=np.zeros(users_with_age * len(shape.ages), np.int32),
+            peak_sums=np.zeros(users_with_age),
+            attempts=np.zeros((shape.frame_length, shape.users), np.int32),
+            frame_lengths=np.zeros(shape.frame_length, np.int32),
+            first_queues=np.zeros(shape.deadline_users, np.int64),
+            backlog_sums=tuple(np.zeros(len(entry.users)) for entry in system.constraints),
+        )
+
+    def with_frame(self, seen: Observation) -> Self:
+        """Count a frame's length and its packets, from what is seen in its first slot."""
+        lengths = add_at(self.frame_lengths, seen.slots_left - 1, 1)
+        return self._replace(frame_lengths=lengths, first_queues=self.first_queues + seen.queue)
+
+    def with_slot(self, system: System, slot: Slot) -> Self:
+        """Count one slot, unless it lies beyond the end of a short frame."""
+
+        def if_happened(value: Any) -> Any:
+            return value if slot.happened is True else jnp.where(slot.happened, value, 0)
+
+        def summed(totals: Any, values: Any) -> list[Any]:
+            return [total + if_happened(value) for total, value in zip(totals, values, strict=True)]
+
+        signals = slot.after.signals
+        assert signals is not None
+        picked = if_happened(slot.after.picked.astype(jnp.int32))
+        counts = self._replace(
+            signal_sums=Signals(*summed(self.signal_sums, signals)),
+            attempts=add_at(self.attempts, slot.number, picked),
+            backlog_sums=tuple(summed(self.backlog_sums, slot.before.backlogs)),
+        )
+        users, all_ages = system.shape.users_with_age, system.shape.ages
+        if not users:
+            return counts
+        ages = system.gather_users(users, [state.get("age") for state in slot.before.variables])
+        bins_of_age_0 = np.arange(len(users), dtype=np.int32) * len(all_ages) - all_ages.start
+        return counts._replace(
+            age_counts=add_at(self.age_counts, bins_of_age_0 + ages, jnp.int32(slot.happened)),
+            peak_sums=self.peak_sums + if_happened(take_users(users, signals.deliveries) * ages),
+        )
