@@ -39,7 +39,7 @@ def _coin(probability):
     return [(heads, p) for heads, p in ((True, probability), (False, 1 - probability)) if p > 0]
 
 
-def _merged(pairs):
+def merged(pairs):
     """Return a distribution from (value, probability) pairs in which a value may repeat."""
     merged = collections.defaultdict(float)
     for value, probability in pairs:
@@ -293,7 +293,7 @@ class HiddenChannel:
 
 
 class Option(NamedTuple):
-    """One allowed action in one state: its expected `SIGNALS`, and the next state's distribution."""
+    """One allowed action in one state: its expected `SIGNALS`, and the states that can follow."""
 
     signals: np.ndarray
     following: dict
@@ -321,7 +321,7 @@ class User:
         return self._new_frame(((state, full, seen), p * q) for (state, p), (seen, q) in firsts)
 
     def _new_frame(self, states):
-        return _merged(
+        return merged(
             ((refilled, *rest), p * q)
             for (state, *rest), p in states
             for refilled, q in self.kind.at_frame_start(state)
@@ -353,7 +353,7 @@ class User:
             ):
                 next_charge = min(charge - energy + gain, self.battery["capacity"])
                 following.append(((next_state, next_charge, next_seen), p * p_state * p_gain))
-        return Option(signals, self._new_frame(following) if frame_ends else _merged(following))
+        return Option(signals, self._new_frame(following) if frame_ends else merged(following))
 
 
 def _product(distributions):

@@ -1,5 +1,6 @@
 """What the models of AoI users share: an age with a cap, and a cost of that age."""
 
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,13 @@ class Aging(UserModel):
 
     max_age: int
     costs: Costs | None  # None if the cost is the age itself
+    # Built-in models are told apart by their fields' values, among which `Costs` lists neither its
+    # formula nor its table. Without this, users with unlike costs would share one program.
+    cost_formula: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        costs = self.costs
+        self.cost_formula = "linear" if costs is None else repr((costs.forms, costs.tables))
 
     def capped(self, age: Any) -> Any:
         return jnp.minimum(age, self.max_age)
