@@ -169,6 +169,8 @@ def constrained_subsystem(system: System) -> System:
     It has only the users with a target, because the others can always be left waiting. Ages do not
     affect feasibility, so they stay at 1 and cost nothing.
     """
+    if system.shape.has_models:
+        return _constrained_models(system)
     users_with_target = {usage.user for usage in system.shape.constraints if usage.at_least}
     subsystem = _subsystem(system, sorted(users_with_target))
     return dataclasses.replace(
@@ -178,9 +180,30 @@ def constrained_subsystem(system: System) -> System:
     )
 
 
+def _constrained_models(system: System) -> System:
+    """Return the users with a target above 0 or an `aoi_limit`, under an objective that is 0.
+
+    The others can idle, which takes none of a shared budget. The models keep all their states,
+    since any variable may matter to a cost or a delivery.
+    """
+    usages = system.shape.constraints
+    demanding_users = {
+        usage.user
+        for usage, bound in zip(usages, system.bounds, strict=True)
+        if usage.signal == "cost" or (usage.at_least and bound > 0)
+    }
+    subsystem = _subsystem(system, sorted(demanding_users) or [0])  # A system needs a user.
+    return dataclasses.replace(
+        subsystem,
+        shape=subsystem.shape._replace(objective="aoi"),
+        groups=tuple(_with_zero_weights(group) for group in subsystem.groups),
+    )
+
+
 def _subsystem(system: System, kept_users: Sequence[int]) -> System:
     """Return the system of some users, given in increasing order, with their constraints."""
     new_number = {user: number for number, user in enumerate(kept_users)}
+    new_number[EVERYONE] = EVERYONE
 
     def keep(users: Sequence[int]) -> tuple[np.ndarray, tuple[int, ...]]:
         """Return the positions in `users` of those who are kept, and their new numbers."""

@@ -1,11 +1,25 @@
 """Tables and typical sizes of a system's costs."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.model.identity import system_key
+from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.mdp.tables import axis_sizes, every_state, state_count
+from aoi_jax.model.signals import objective_weights
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Axis, Variables
+from aoi_jax.storage.memo import Memo
+
+_MAX_SAMPLED_STATES = 512  # of a user model, to find the scale of its signals
+_scales = Memo(256)
 
 
 def costs_by_age(system: System) -> Float[np.ndarray, "aoi ages"]:
@@ -23,12 +37,67 @@ def costs_by_age(system: System) -> Float[np.ndarray, "aoi ages"]:
 
 
 def cost_scale(system: System) -> float:
-    """Return the scale of a slot's cost: the weighted sum of each user's least positive cost."""
+    """Return the scale of a slot's cost: the weighted sum of each user's least positive cost.
+
+    With user models it is the scale of whatever the objective is, and is always above 0.
+    """
+    if system.shape.has_models:
+        key = system_key(system, ignoring=("V", "discount", "bound"))
+        return _scales.get(key, lambda: _objective_scale(system))
     if system.shape.linear_costs:
         return float(system.weight.sum())
     costs = costs_by_age(system)
     least_positive = np.where(costs > 0, costs, costs[:, -1:]).min(axis=1)
     return float(system.weight @ least_positive)
+
+
+@on_cpu_in_float64
+def _objective_scale(system: System) -> float:
+    """Return the scale of a slot's objective, for user models of any size.
+
+    It errs on the small side, since tolerances are shares of it.
+    """
+    weights = objective_weights(system)
+    if system.shape.objective == "drops":
+        return float(min(weights.drops[weights.drops > 0], default=1))
+    counts_energy = system.shape.objective == "energy"
+    by_group = [np.asarray(_least_signal(group.source, counts_energy)) for group in system.groups]
+    least = system.gather_users(range(system.shape.users), by_group)
+    is_found = np.isfinite(least)
+    if counts_energy:
+        return float(min(least[is_found], default=1))
+    return float(weights.cost[is_found] @ least[is_found]) or 1.0
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _least_signal(source: ModelSource, counts_energy: bool) -> Float[Array, " users"]:
+    """Return each user's least size of a cost, or of an energy, that is not 0. It may be inf."""
+
+    def in_one_state(parameters: list[Array], state: Variables) -> Float[Array, ""]:
+        described = source.program.describe(
+            parameters, state | {"channel": np.int32(0)}, np.float64
+        )
+        energies = [action.energy for action in described.actions]
+        sizes = jnp.abs(jnp.array(energies if counts_energy else [described.cost]))
+        return jnp.where(sizes > 0, sizes, jnp.inf).min()
+
+    def of_user(parameters: list[Array], _: Array) -> Float[Array, ""]:
+        states = _sampled_states(source.program.axes)
+        return jax.vmap(in_one_state, (None, 0))(parameters, states).min()
+
+    # The second argument gives the number of users, since a model may have no parameters.
+    return jax.vmap(of_user)(source.parameters, source.drop_weight)
+
+
+def _sampled_states(axes: Sequence[Axis]) -> Variables:
+    """Return all states of a small model, or a fixed sample that favours small values."""
+    if state_count(axes) <= _MAX_SAMPLED_STATES:
+        return every_state(axes)
+    exponents = np.random.default_rng(0).random((len(axes), _MAX_SAMPLED_STATES))
+    return {
+        axis.name: (axis.first - 1 + np.floor((size + 1.0) ** exponent)).astype(np.int32)
+        for axis, size, exponent in zip(axes, axis_sizes(axes), exponents, strict=True)
+    }
 
 
 def frame_cost_per_aoi(system: System) -> float:
