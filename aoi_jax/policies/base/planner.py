@@ -111,6 +111,13 @@ class Planner(Policy):
                 return feature
         return None
 
+    def refusal(self, system: System) -> str | None:
+        """Say why the policy cannot run on a system whose features it takes, or return None.
+
+        In the sentence, `{0}`, `{1}` and so on stand for the users' names.
+        """
+        return None
+
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         """Estimate the memory and time that the policy needs on a system of this shape."""
         return Footprint()

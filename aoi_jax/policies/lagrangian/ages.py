@@ -116,7 +116,7 @@ def tabulate(
     parameters_by_group: list[Any] = []
     subproblems = dual.subproblems(solution.prices)
     for first_arm, family, (arms, _, prices), boundary in zip(
-        dual.first_arm, dual.families, subproblems, solution.boundaries, strict=True
+        dual.first_arm, dual.families, subproblems, solution.values, strict=True
     ):
         if not arms.has_ages:
             parameters_by_group.append(None)

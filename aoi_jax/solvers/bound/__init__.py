@@ -29,4 +29,5 @@ g first gives every phase the same price, which is much cheaper and usually as g
     relaxation     the results: a lower bound, prices, and proofs that targets are infeasible
     closed_form    a simpler bound, and the better of the two
     whittle_index  the Whittle indices of the same arms
+    models         all of this for user models, whose arms can have any structure
 """

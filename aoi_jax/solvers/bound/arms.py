@@ -14,6 +14,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import Group, System
 from aoi_jax.model.transitions import Axis, GridAxes, GridAxis
+from aoi_jax.solvers.bound.models.sizes import arms_bytes
 
 # Arms are solved in batches. The numbers in one step of a batch's DP should fit in a core's cache.
 _MAX_NUMBERS_PER_STEP = 2**11
@@ -192,7 +193,9 @@ def table_entries(shape: Shape) -> int:
 
 def relaxation_bytes(shape: Shape) -> int:
     """Estimate the memory that the relaxation needs."""
+    linear_program = 20_000 * shape.users
+    if shape.has_models:
+        return arms_bytes(shape) + linear_program
     steps = max(shape.max_age, shape.frame_length)
     one_batch = 16 * min(_MAX_NUMBERS_PER_STEP, 8 * shape.users) * steps
-    linear_program = 20_000 * shape.users
     return one_batch + linear_program

@@ -62,13 +62,16 @@ def aoi_lower_bound(
     """Return the best known lower bound on `aoi`, and the price of each constraint in `aoi`.
 
     It is under the system's bounds on usage, unless others are given. The prices are those of the
-    relaxation, and are NaN if that does not cover the system.
+    relaxation, and are NaN if that does not cover the system. With another objective than
+    `aoi`, both are in that objective.
     """
     if not relaxation.covers(system.shape):
         if bounds is not None:
             system = with_bounds(system, bounds)
         return closed_form_bound(system), np.nan * system.bounds
     relaxed = relaxation.lower_bound(system, bounds)
-    closed_form = closed_form_bound(with_bounds(system, relaxed.bounds))
     cost_per_aoi = frame_cost_per_aoi(system)
+    if system.shape.has_models:  # The closed form does not hold for them.
+        return relaxed.cost / cost_per_aoi, relaxed.prices / cost_per_aoi
+    closed_form = closed_form_bound(with_bounds(system, relaxed.bounds))
     return max(relaxed.cost / cost_per_aoi, closed_form), relaxed.prices / cost_per_aoi

@@ -15,14 +15,13 @@ from jaxtyping import Float
 
 from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.solvers.bound.age_dp import BoundaryValues
 from aoi_jax.solvers.bound.arm_dp import ArmPrices, phase_shares
 from aoi_jax.solvers.bound.arms import Arms, families
 from aoi_jax.solvers.bound.subproblems import ArmSolution, proven_costs, solve_arms
 
 ByRow = Float[np.ndarray, " rows"]
 # Arms without a constraint are pooled in so many blocks, which keeps the master problem small.
-_MAX_POOLED_BLOCKS = 32
+MAX_POOLED_BLOCKS = 32
 # Each phase gets a price of its own only within these limits. The second is on `Arms.work`.
 _MAX_PRICED_PHASES = 128
 _MAX_WORK_BY_PHASE = 3e7
@@ -34,7 +33,9 @@ class SubproblemSolution(NamedTuple):
     prices: ByRow
     cost: Float[np.ndarray, " blocks"]  # of age alone
     usage: Any  # a sparse array of rows by blocks
-    boundaries: list[BoundaryValues | None]  # for each family
+    # What the proof and a warm start need: each family's `BoundaryValues`, or with user models
+    # each arm's `ArmPolicy`.
+    values: list[Any]
 
     def dual_value(self, required: ByRow) -> float:
         """Estimate g at these prices. Only `LagrangianDual.proven_value` is a certain bound."""
@@ -101,7 +102,7 @@ class LagrangianDual:
 
         arm = np.arange(len(self.users_per_arm))
         is_constrained = np.isin(arm, self.arm_of_row)
-        block_labels = np.where(is_constrained, _MAX_POOLED_BLOCKS + arm, arm % _MAX_POOLED_BLOCKS)
+        block_labels = np.where(is_constrained, MAX_POOLED_BLOCKS + arm, arm % MAX_POOLED_BLOCKS)
         self.block_of_arm = np.unique(block_labels, return_inverse=True)[1]
 
         self.lengths = system.length.mass[1:]
@@ -194,7 +195,7 @@ class LagrangianDual:
 
     def solve(self, prices: ByRow, near: SubproblemSolution | None = None) -> SubproblemSolution:
         """Solve every arm at these prices. A solution at `near` prices gives a warm start."""
-        guesses: Sequence[Any] = near.boundaries if near else [None] * len(self.families)
+        guesses: Sequence[Any] = near.values if near else [None] * len(self.families)
         by_family = []
         boundaries = []
         for subproblem, guess in zip(self.subproblems(prices), guesses, strict=True):
@@ -214,6 +215,6 @@ class LagrangianDual:
         subproblems = self.subproblems(solution.prices)
         costs = [
             self._per_frame(subproblem.arms, proven_costs(*subproblem, boundary))
-            for subproblem, boundary in zip(subproblems, solution.boundaries, strict=True)
+            for subproblem, boundary in zip(subproblems, solution.values, strict=True)
         ]
         return float(self.users_per_arm @ np.concatenate(costs) + solution.prices @ required)

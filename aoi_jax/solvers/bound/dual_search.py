@@ -4,14 +4,22 @@ The master problem mixes each block's policies so far, and pricing solves every 
 give a valid lower bound, so the search may stop at any time.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.errors import NotConverged
-from aoi_jax.solvers.bound.dual import ByRow, LagrangianDual, SubproblemSolution
+from aoi_jax.solvers.bound.dual import ByRow, SubproblemSolution
 from aoi_jax.solvers.column_generation import ColumnGeneration, Mixture, solve_linear_program
+
+
+class Dual(Protocol):
+    """What the search needs of a dual function: a `LagrangianDual`, or a `ModelDual`."""
+
+    phases: int  # the number of rows for the slots' capacity, which come first
+
+    def solve(self, prices: ByRow, near: SubproblemSolution) -> SubproblemSolution: ...
 
 
 class Stage(NamedTuple):
@@ -103,9 +111,7 @@ class Progress(NamedTuple):
 class _DualSearch(ColumnGeneration[Mixture, ByRow, SubproblemSolution]):
     """One stage of the search. Its pricing problem is a price for each row."""
 
-    def __init__(
-        self, dual: LagrangianDual, problem: MasterProblem, start: Progress, stage: Stage
-    ) -> None:
+    def __init__(self, dual: Dual, problem: MasterProblem, start: Progress, stage: Stage) -> None:
         from scipy import sparse  # slow to import
 
         self.dual = dual
@@ -187,7 +193,7 @@ def best_of(
 
 
 def maximise_dual(
-    dual: LagrangianDual, problem: MasterProblem, start: Progress, stage: Stage, max_rounds: int
+    dual: Dual, problem: MasterProblem, start: Progress, stage: Stage, max_rounds: int
 ) -> Progress:
     """Go on from `start` until the stage's gap is reached, or for at most `max_rounds` rounds."""
     search = _DualSearch(dual, problem, start, stage)

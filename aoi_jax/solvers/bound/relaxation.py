@@ -1,6 +1,7 @@
 """What the Lagrangian relaxation proves: a lower bound on the cost, or that targets are infeasible.
 
 Both start with one price for all slots, and then try a price for each phase where that is cheap.
+Systems of user models are handed on to `models.search`.
 """
 
 import copy
@@ -27,6 +28,7 @@ from aoi_jax.solvers.bound.dual_search import (
     best_of,
     maximise_dual,
 )
+from aoi_jax.solvers.bound.models import search as model_search
 from aoi_jax.storage.memo import Memo
 
 _MAX_ROUNDS = 100
@@ -61,8 +63,8 @@ class Bound(NamedTuple):
 
 
 def covers(shape: Shape) -> bool:
-    """Return whether the relaxation applies. It knows only the features built into the package."""
-    return BUILT_IN_FEATURES.issuperset(shape.features)
+    """Return whether the relaxation applies. It knows user models, and the built-in features."""
+    return shape.has_models or BUILT_IN_FEATURES.issuperset(shape.features)
 
 
 def _idle_cost(dual: LagrangianDual) -> np.ndarray:
@@ -110,6 +112,8 @@ def most_of_targets(system: System) -> float:
     """
     from scipy import sparse  # slow to import
 
+    if system.shape.has_models:
+        return model_search.most_of_targets(system)
     dual = LagrangianDual(constrained_subsystem(system))
     required = dual.required(dual.system.bounds)
     targets = required * dual.is_target
@@ -205,6 +209,8 @@ def lower_bound(system: System, bounds: ByConstraint | None = None) -> Bound:
 
     The search under other bounds starts from the cached solution under the system's.
     """
+    if system.shape.has_models:
+        return Bound(*model_search.lower_bound(system, bounds))
     one_price = at_one_price(system)
     key = problem_key(system), quick.is_on(), "by phase"
     by_phase = relaxations.get(key, lambda: _with_price_by_phase(one_price))
