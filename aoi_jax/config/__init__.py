@@ -6,7 +6,8 @@ through these files in order:
 1. `bundled.py` finds the file, by its path or by the name of a config that comes with the package.
 2. `yaml_text.py` decodes and parses it, and notes the line of each key.
 3. `user_list.py` turns a list of users into a mapping by name.
-4. `overrides.py` applies each `--set KEY=VALUE`.
+4. `overrides.py` applies each `--set KEY=VALUE`, and `model_classes.py` finds the researcher's own
+   classes that `kind` names.
 5. `nesting.py` looks for keys that are indented wrongly.
 6. `schema/settings.py` checks the keys that say what to compute and report.
 7. `axes.py` reads the `sweep` section.

@@ -15,6 +15,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from aoi_jax.config import limits, paths
 from aoi_jax.config.paths import Location
+from aoi_jax.config.schema.options import option_names
+from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.values import (
     BadKey,
@@ -114,7 +116,15 @@ def _read_swept_key(
     locations = paths.matching_locations(key, sweepable, model)
     if not locations:
         raise BadKey(written_at, f"matches no number of the model. {_suggest_path(key, sweepable)}")
-    return SweptKey(key, _read_numbers(written, written_at), locations, written_at)
+    takes_words = all(_is_own_field(location, model) for location in locations)
+    read_values = _read_numbers_or_words if takes_words else _read_numbers
+    return SweptKey(key, read_values(written, written_at), locations, written_at)
+
+
+def _is_own_field(location: Location, model: Mapping[str, Any]) -> bool:
+    """Return whether a location is a field of a researcher's own model."""
+    kind = paths.value_at(model, (*location[:2], "kind"))
+    return len(location) == 3 and is_model_class(kind) and location[2] in option_names(kind)
 
 
 def _can_be_swept(location: Location) -> bool:
@@ -137,18 +147,21 @@ def _suggest_path(key: str, sweepable: list[Location]) -> str:
 
 
 def _read_swept_option(key: str, written: Any, written_at: Location) -> SweptKey:
-    """Read an axis `policies.LABEL.OPTION`. One word or boolean makes all its values text."""
+    """Read an axis `policies.LABEL.OPTION`."""
     label, _, option = key.removeprefix("policies.").rpartition(".")
     if not label or "/" in key:
         fix = "Write policies.LABEL.OPTION, with no '/' in the label."
         raise BadKey(written_at, f"cannot be an axis. {fix}")
-    items = written if isinstance(written, list) else [written]
-    values: list[Any]
-    if any(isinstance(item, bool) or _is_word(item) for item in items):
-        values = [str(item) for item in items]
-    else:
-        values = _read_numbers(written, written_at)
+    values = _read_numbers_or_words(written, written_at)
     return SweptKey(key, values, [("policies", label, option)], written_at)
+
+
+def _read_numbers_or_words(written: Any, written_at: Location) -> list[Any]:
+    """Read the values of an axis. One word or boolean makes all of them text."""
+    items = written if isinstance(written, list) else [written]
+    if any(isinstance(item, bool) or _is_word(item) for item in items):
+        return [str(item) for item in items]
+    return _read_numbers(written, written_at)
 
 
 def _is_word(value: Any) -> bool:

@@ -27,4 +27,9 @@ MAX_DP_STATE_SLOTS = 1_000_000_000  # for the number of states times the slots i
 MAX_DP_USERS = 15  # because each user adds two axes to the array of values
 # An action is a set of users that are picked together, and its number is stored in one byte.
 MAX_DP_ACTIONS = 120
+
+# User models.
 MAX_VARIABLE = 100_000  # the largest value of a state variable of a built-in model
+MAX_VARIABLE_BITS = 30  # of any state variable, because rollouts count in int32
+MAX_WAYS_TO_SEND = 32  # for one user, because each slot evaluates all of them
+MAX_HARQ_TRIES = 64  # because the code for one slot has a step for each

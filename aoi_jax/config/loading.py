@@ -11,6 +11,7 @@ import numpy as np
 from aoi_jax.config import limits, paths, yaml_text
 from aoi_jax.config.axes import Axis, SweptKey, read_axes
 from aoi_jax.config.bundled import find_config
+from aoi_jax.config.model_classes import own_kinds, refuse_unknown_kinds, with_model_classes
 from aoi_jax.config.nesting import IGNORED_PREFIX, check_nesting
 from aoi_jax.config.origin import Origin
 from aoi_jax.config.overrides import apply_override
@@ -42,11 +43,15 @@ def read_source(config: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Ori
 
 
 def check_config(
-    origin: Origin, content: Any, overrides: Mapping[str, Any] | None = None
+    origin: Origin,
+    content: Any,
+    overrides: Mapping[str, Any] | None = None,
+    model_classes: Mapping[str, type] | None = None,
 ) -> CheckedConfig:
     """Apply the overrides, check the keys, and expand the axes into points.
 
-    `origin` and `content` are as `read_source` returns them. Bad input raises `InputError`.
+    `origin` and `content` are as `read_source` returns them. A user's `kind` may name one of
+    `model_classes`. Bad input raises `InputError`.
     """
     if not isinstance(content, dict) or not content:
         problem = "is empty" if not content else "is not a mapping of keys to values"
@@ -57,9 +62,10 @@ def check_config(
         lines = origin.lines
         if isinstance(content.get("users"), list):
             lines = lines_by_user_name(lines, list(config["users"]))
-        config, overridden = _apply_overrides(config, overrides or {})
+        config, overridden = _apply_overrides(config, overrides or {}, model_classes or {})
     origin = dataclasses.replace(origin, lines=lines, overridden=(*origin.overridden, *overridden))
     with origin.locating_errors():
+        refuse_unknown_kinds(config, model_classes or {})
         _check_key_names(config)
         model = _select(config, Scenario.keys())
         settings = Settings.model_validate(_select(config, Settings.keys()))
@@ -70,6 +76,19 @@ def check_config(
         settings.check_against_sweep([swept.key for swept in swept_keys])
         settings.plots.check_y_user(point.scenario.user_order() for point in points)
     return CheckedConfig(origin, config, axes, points, settings)
+
+
+def plots_without_classes(config: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """Return the `plots` section of a config that names a researcher's own model, or else None.
+
+    The rest of such a config cannot be checked without the class, and drawing needs none of it.
+    """
+    origin, content = read_source(config)
+    with origin.locating_errors():
+        if not isinstance(content, dict) or not own_kinds(with_named_users(_plain_copy(content))):
+            return None
+        settings = Settings.model_validate(_select(_plain_copy(content), Settings.keys()))
+    return settings.model_dump(mode="json")["plots"]
 
 
 def plot_options(
@@ -113,13 +132,15 @@ def _plain_copy(value: Any, path: paths.Location = ()) -> Any:
 
 
 def _apply_overrides(
-    config: dict[str, Any], overrides: Mapping[str, Any]
+    config: dict[str, Any], overrides: Mapping[str, Any], model_classes: Mapping[str, type]
 ) -> tuple[dict[str, Any], list[paths.Location]]:
     """Return the config with the overrides applied in order, and the places that they set."""
     overridden: list[paths.Location] = []
+    config = with_model_classes(config, model_classes)  # A path may name a field of a class.
     for key, value in _plain_copy(overrides).items():
         config, locations = apply_override(config, key, value)
         config = with_named_users(config)  # the override may have set `users` to a list
+        config = with_model_classes(config, model_classes)
         overridden += locations
     return config, overridden
 

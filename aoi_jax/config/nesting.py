@@ -9,7 +9,7 @@ from typing import Any
 
 from aoi_jax.config.paths import Location
 from aoi_jax.config.schema.channels import Channel
-from aoi_jax.config.schema.users import User
+from aoi_jax.config.schema.users import User, keys_of, standard_kind
 from aoi_jax.config.schema.values import BadKey
 
 # Top-level keys that start with this are ignored, which gives users a place for YAML anchors.
@@ -50,6 +50,9 @@ def check_nesting(config: dict[str, Any], top_keys: Collection[str]) -> None:
     check_level(("users",), users, user_names)
     for name, user in users.items():
         if isinstance(user, dict):
-            check_level(("users", name), user, user_keys)
+            own_keys = keys_of(standard_kind(user.get("kind")))
+            # The fields of a class that is not yet known to be a model could have any names.
+            if own_keys or isinstance(user.get("kind", ""), str):
+                check_level(("users", name), user, [*user_keys, *own_keys])
             if isinstance(channel := user.get("channel"), dict):
                 check_level(("users", name, "channel"), channel, channel_keys)

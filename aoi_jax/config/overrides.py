@@ -4,8 +4,9 @@ from typing import Any
 
 from aoi_jax.config import paths
 from aoi_jax.config.paths import Location
-from aoi_jax.config.schema.populations import LIST_DEPTHS
+from aoi_jax.config.schema.populations import LIST_DEPTHS, list_depth_at
 from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.users import standard_kind
 from aoi_jax.config.schema.values import BadKey, suggest
 
 
@@ -64,7 +65,15 @@ def _sets_an_axis(config: dict[str, Any], key: str, value: Any) -> bool:
 
 def _holds_a_list(config: dict[str, Any], key: str) -> bool:
     """Return whether the key's value is a list in this config, or is one by its nature."""
-    if key == "users" or key.rpartition(".")[2] in LIST_DEPTHS:
-        return True
-    locations = paths.matching_locations(key, paths.locations(config), config)
-    return any(isinstance(paths.value_at(config, location), list) for location in locations)
+    if not key.startswith("users."):
+        return key == "users" or key.rpartition(".")[2] in LIST_DEPTHS
+    found = paths.matching_locations(key, paths.locations(config), config)
+    for location in found or [tuple(key.split("."))]:
+        kind = standard_kind(paths.value_at(config, (*location[:2], "kind")))
+        is_list_by_nature = len(location) > 2 and list_depth_at(kind, location[2:]) > 0
+        # A list of energies is by channel state only if the config has it so, and else an axis.
+        if is_list_by_nature and location[-1] != "energy":
+            return True
+        if isinstance(paths.value_at(config, location), list):
+            return True
+    return False

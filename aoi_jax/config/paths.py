@@ -8,8 +8,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from aoi_jax.config.schema.channels import Channel
+from aoi_jax.config.schema.model_keys import Power
+from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.config.schema.users import USER_CLASSES
+from aoi_jax.config.schema.users import keys_of, standard_kind
 from aoi_jax.config.schema.values import keyword
 
 Location = tuple[str, ...]  # a position in a list is written as text, such as "0"
@@ -23,7 +25,10 @@ def locations(node: Any, location: Location = ()) -> Iterator[Location]:
     if isinstance(node, Mapping):
         for key in _possible_keys(location, node):
             yield (*location, key)
-            yield from locations(node.get(key), (*location, key))
+            child = node.get(key)
+            if child is None and key == "channel" and _has_default_channel(node):
+                child = {"p": 1}
+            yield from locations(child, (*location, key))
     elif isinstance(node, list | tuple) and location[:1] == ("users",):
         for position, item in enumerate(node):
             yield (*location, str(position))
@@ -35,18 +40,32 @@ def matching_locations(
 ) -> list[Location]:
     """Return the candidates that `path` names. A `*` in place of a user's name matches any user.
 
-    `users.*.target` is an exception, because a target would add a constraint to an AoI user who
-    has none. It leaves such users out, unless no user has a target.
+    For a few keys, `*` passes over the users whom the key would not suit; see `_is_meant`. If that
+    leaves no user for a constraint, such as `target`, all users get one.
     """
     matches = [location for location in candidates if _path_names(path, location)]
-    if path != "users.*.target":
+    key = path.removeprefix("users.*.")
+    if key not in ("target", "aoi_limit", "weight", "offset") or key == path:
         return matches
-    existing_targets = []
-    for location in matches:
-        user = value_at(config, location[:2])
-        if keyword(value_at(user, ("kind",))) != "aoi" or value_at(config, location) is not None:
-            existing_targets.append(location)
-    return existing_targets or matches
+    meant = [
+        location for location in matches if _is_meant(key, value_at(config, location[:2]), config)
+    ]
+    return meant if key == "weight" else meant or matches
+
+
+def _is_meant(key: str, user: Mapping[str, Any], config: Mapping[str, Any]) -> bool:
+    """Return whether `users.*.KEY` names this user's key."""
+    kind = standard_kind(user.get("kind"))
+    if key == "weight":  # That of a user with packets counts only for its drops.
+        return kind not in ("deadline", "flow") or keyword(config.get("minimize")) == "drops"
+    if key == "offset":
+        return kind != "aoi" or user.get("period") is not None
+    # A target or a limit would add a constraint to a user who has none.
+    return kind == "deadline" or user.get(key) is not None
+
+
+def _has_default_channel(user: Mapping[str, Any]) -> bool:
+    return is_model_class(user.get("kind")) or keyword(user.get("kind")) == "chain"
 
 
 def value_at(node: Any, location: Location) -> Any:
@@ -79,8 +98,11 @@ def _possible_keys(location: Location, node: Mapping[str, Any]) -> list[str]:
     if not location:
         allowed = Scenario.keys()
     elif len(location) == 2 and location[0] == "users":
-        if user_class := USER_CLASSES.get(keyword(node.get("kind"))):
-            allowed = user_class.family_keys()
+        allowed = keys_of(standard_kind(node.get("kind")))
+    elif len(location) == 4 and location[2] == "powers":
+        allowed = Power.keys()
+    elif len(location) == 4 and location[2] == "actions" and location[3] != "idle":
+        allowed = ["energy"]
     elif len(location) == 3 and location[2] == "channel":
         for channel_class in Channel.family():
             if set(node) <= set(channel_class.keys()):

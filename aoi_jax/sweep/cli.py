@@ -53,7 +53,14 @@ def _parser() -> argparse.ArgumentParser:
         default=[],
         help="set a key, like users.video.target=10 or V=[1,5]",
     )
-    add("--policies", metavar="FILE", action="append", default=[], help="with your own classes")
+    add(
+        "--policies",
+        "--models",
+        metavar="FILE",
+        action="append",
+        default=[],
+        help="a Python file with your own policies or user models",
+    )
     add("--no-plots", action="store_true", help="write no figures")
     add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
     add("--platform", choices=["cpu", "gpu"], type=str.lower, help="default: the faster, by job")
@@ -109,7 +116,7 @@ def _redraw(arguments: argparse.Namespace, out: Path) -> None:
     If CONFIG is a results file or its folder, the `plots` section that was stored with the results
     is used. If it is a config, its present `plots` section is used, on the results in `out`.
     """
-    from aoi_jax.config.loading import plot_options
+    from aoi_jax.config.loading import plot_options, plots_without_classes
     from aoi_jax.report import netcdf
     from aoi_jax.report.fonts import undrawable_labels
     from aoi_jax.storage.folder import open_folder
@@ -126,10 +133,12 @@ def _redraw(arguments: argparse.Namespace, out: Path) -> None:
     else:
         results_file = source / "results.nc"
     dataset = netcdf.load_results(results_file)
-    config = netcdf.stored_config(dataset)
+    plots = netcdf.stored_config(dataset)["plots"]
     if source_is_config:
-        config = read_sweep(source, None, user_classes(arguments.policies)).resolved()
-    options = plot_options(config["plots"], overrides, netcdf.swept_keys(dataset), str(source))
+        plots = plots_without_classes(source)
+        if plots is None:
+            plots = read_sweep(source, None, user_classes(arguments.policies)).resolved()["plots"]
+    options = plot_options(plots, overrides, netcdf.swept_keys(dataset), str(source))
     warn = _StderrReporter(progress=True).warn
     for message in undrawable_labels(dataset, options):
         warn(message)

@@ -13,6 +13,7 @@ from aoi_jax.config.axes import Axis
 from aoi_jax.config.loading import check_config, read_source
 from aoi_jax.config.origin import Origin
 from aoi_jax.config.points import Point
+from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.settings import Settings
 from aoi_jax.sweep.policy_entries import PolicyEntry, UserClasses, planners_by_point, read_policies
 
@@ -41,15 +42,20 @@ class Sweep(NamedTuple):
         if zips:
             sweep_section["zip"] = zips
         return {
-            **self.points[0].scenario.model_dump(exclude_none=True, serialize_as_any=True),
+            **self.points[0].scenario.as_config(),
             "policies": [entry.written for entry in self.policies],
             **self.settings.model_dump(mode="json"),
             "sweep": sweep_section,
         }
 
     def as_json(self) -> str:
-        """Return the resolved config as the text that is stored with the results."""
-        return json.dumps(self.resolved(), default=str)
+        """Return the resolved config as the text that is stored with the results.
+
+        A researcher's own model is given by its name, so the results open without the class.
+        """
+        return json.dumps(
+            self.resolved(), default=lambda value: getattr(value, "__name__", None) or str(value)
+        )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -118,10 +124,12 @@ def read_sweep(
         unchecked = config._sweep.written
     else:
         return config._sweep
-    origin, written, axes, points, settings = check_config(origin, unchecked, overrides)
+    models = {name: found for name, found in (classes or {}).items() if is_model_class(found)}
+    policy_classes = {name: found for name, found in (classes or {}).items() if name not in models}
+    origin, written, axes, points, settings = check_config(origin, unchecked, overrides, models)
     with origin.locating_errors():
         config_has_v = "V" in points[0].scenario.model_fields_set
         section = written.get("policies", ["pfdpp", "psdpp"])
-        policies = read_policies(section, classes or {}, config_has_v, origin.file)
+        policies = read_policies(section, policy_classes, config_has_v, origin.file)
         planners = planners_by_point(policies, axes, points, origin.file)
     return Sweep(origin, written, axes, points, policies, settings, planners)

@@ -6,6 +6,7 @@ is slow, before the config has been checked.
 
 import dataclasses
 import os
+import types
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ from typing import Any, NamedTuple
 from aoi_jax.config.axes import Axis, SweptKey
 from aoi_jax.config.points import Point
 from aoi_jax.config.schema.options import checked_options, option_names, recorded_options
+from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.values import BadKey, keyword, read_label, suggest
 from aoi_jax.errors import InputError
 from aoi_jax.policies import as_planner, built_in_class, built_in_names, policy_classes_in
 from aoi_jax.policies.base import user_code
+from aoi_jax.storage import source_version
 
-UserClasses = Mapping[str, Any]  # the user's own `Policy` classes, by name
+UserClasses = Mapping[str, Any]  # the user's own `Policy` and `UserModel` classes, by name
 
 
 class PolicyEntry(NamedTuple):
@@ -41,22 +44,34 @@ class PolicyEntry(NamedTuple):
 
 
 def user_classes(files: Sequence[str]) -> UserClasses:
-    """Import the files of `--policies`, and return the `Policy` classes in them.
+    """Import the files of `--policies`, and return the `Policy` and `UserModel` classes in them.
 
     The files must come from the command's arguments only, so that a config alone runs no code.
     """
     classes: dict[str, Any] = {}
     for file in files:
-        classes_in_file = policy_classes_in(user_code.import_user_module(file))
+        module = user_code.import_user_module(file)
+        classes_in_file = policy_classes_in(module) | _model_classes_in(module)
         if not classes_in_file:
             raise InputError(
-                f"--policies {file}: holds no policy."
-                " Write for example 'class Mine(aoi_jax.Policy):'."
+                f"--policies {file}: holds no policy and no model. Write for example"
+                " 'class Mine(aoi_jax.Policy):' or 'class Mine(aoi_jax.UserModel):'."
             )
-        for name, policy_class in classes_in_file.items():
-            if classes.setdefault(name, policy_class) is not policy_class:
+        for name, found in classes_in_file.items():
+            if classes.setdefault(name, found) is not found:
                 raise InputError(f"--policies {file}: another file has a {name} too. Rename one.")
     return classes
+
+
+def _model_classes_in(module: types.ModuleType) -> dict[str, Any]:
+    """Return a module's public `UserModel` classes by name, except those imported from aoi_jax."""
+    return {
+        name: member
+        for name, member in vars(module).items()
+        if is_model_class(member)
+        and not source_version.is_built_in(member)
+        and not name.startswith("_")
+    }
 
 
 def _construct(make_policy: Callable[[], Any]) -> Any:

@@ -1,5 +1,6 @@
 """The nested keys of the built-in user models: powers, batteries, tracked sources and chains."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -11,11 +12,10 @@ from aoi_jax.config.schema.values import (
     Number,
     Probability,
     WholeNumber,
+    check_sum_is_one,
     non_empty_list,
     read_number,
 )
-
-_SUM_TOLERANCE = 1e-6
 
 Energy = Annotated[Number, Field(ge=0, le=limits.MAX_COEFFICIENT)]
 Matrix = Annotated[
@@ -68,11 +68,35 @@ class ChainAction(Section):
                 if len(row) != len(matrix):
                     problem = f"has {len(row)} entries, but the matrix has {len(matrix)} rows."
                     raise BadKey((key, number), f"{problem} Make the matrix square.")
-                if abs(sum(row) - 1) > _SUM_TOLERANCE:
-                    raise BadKey((key, number), f"sums to {sum(row):.8g}. Make it sum to 1.")
+                check_sum_is_one((key, number), row)
         return self
 
     def matrices(self) -> dict[str, tuple[tuple[float, ...], ...]]:
         """Return the matrices that are given, by their keys."""
         given = {"next": self.next, "next_if_delivered": self.next_if_delivered}
         return {key: matrix for key, matrix in given.items() if matrix is not None}
+
+
+def check_chain(states: int, start: int, actions: Mapping[str, ChainAction]) -> None:
+    """Check that the parts of a chain fit together. `states` is the length of its `cost`."""
+    if "idle" not in actions:
+        fix = "Add 'idle: {next: ...}', with the matrix of a slot without a transmission."
+        raise BadKey("actions", f"has no 'idle'. {fix}")
+    if len(actions) == 1:
+        fix = "Add an action such as 'send: {next: ..., next_if_delivered: ...}'."
+        raise BadKey("actions", f"has no way to send. {fix}")
+    if len(actions) - 1 > limits.MAX_WAYS_TO_SEND:
+        problem = f"has {len(actions) - 1} ways to send, and the limit is"
+        raise BadKey("actions", f"{problem} {limits.MAX_WAYS_TO_SEND}. Remove some.")
+    for key in ("energy", "next_if_delivered"):
+        if getattr(actions["idle"], key):
+            raise BadKey(
+                ("actions", "idle", key), "has no effect, since idling sends nothing. Remove it."
+            )
+    for name, action in actions.items():
+        for key, matrix in action.matrices().items():
+            if len(matrix) != states:
+                problem = f"has {len(matrix)} rows, but cost has {states} entries."
+                raise BadKey(("actions", name, key), f"{problem} Give both one for each state.")
+    if start >= states:
+        raise BadKey("start", f"{start} is not a state. Use 0 to {states - 1}.")

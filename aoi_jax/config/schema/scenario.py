@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from aoi_jax.config import limits
-from aoi_jax.config.schema import distributions
+from aoi_jax.config.schema import distributions, model_rules
 from aoi_jax.config.schema.costs import cost_at
 from aoi_jax.config.schema.section import Section
-from aoi_jax.config.schema.users import TARGET_TOLERANCE, AoIUser, DeadlineUser, User, read_user
+from aoi_jax.config.schema.users import AoIUser, DeadlineUser, OwnUser, User, read_user
 from aoi_jax.config.schema.values import (
     BadKey,
     Name,
@@ -99,6 +99,18 @@ class Scenario(Section):
             return True
         return any(user.needs_model() for _, user, copies in self.distinct_users() if copies)
 
+    def given_max_age(self) -> int | None:
+        """Return `max_age`, or None if the config leaves it out."""
+        return self.max_age if "max_age" in self.model_fields_set else None
+
+    def as_config(self) -> dict[str, Any]:
+        """Return the keys with their defaults filled in, so that they load as the same scenario."""
+        keys = self.model_dump(exclude_none=True, serialize_as_any=True)
+        has_own_users = any(isinstance(user, OwnUser) for _, user, _ in self.distinct_users())
+        if has_own_users and self.given_max_age() is None:
+            del keys["max_age"]  # It would replace the default of a class's own field.
+        return keys
+
     def user_count(self) -> int:
         return sum(1 if entry.count is None else entry.count for entry in self.users.values())
 
@@ -137,18 +149,38 @@ class Scenario(Section):
         return self
 
     @model_validator(mode="after")
-    def _check_aoi_users(self) -> Self:
+    def _check_models(self) -> Self:
         mean_length = float(distributions.mean(distributions.probabilities(self.frame_length)))
+        has_models = self.needs_models()
+        users = self.distinct_users()
+        for name, user, copies in users:
+            try:
+                model_rules.check_target(user, mean_length)
+                model_rules.check_actions(user)
+                model_rules.check_battery(user)
+                if self.knowledge == "ack":
+                    model_rules.check_finite_beliefs(user)
+                if has_models and copies:
+                    model_rules.refuse_added_keys(user)
+            except BadKey as error:
+                raise BadKey(("users", name, *error.path), str(error)) from None
+            if isinstance(user, OwnUser) and self.given_max_age() is None and user.needs_max_age():
+                fix = "Add for example 'max_age: 20'."
+                raise BadKey("max_age", f"is missing, and {user.kind} users need it. {fix}")
+        present = (user for _, user, copies in users if copies)
+        if self.minimize == "drops" and not any(map(model_rules.can_drop, present)):
+            raise BadKey(
+                "minimize",
+                "is drops, but no user with a weight above 0 has packets to drop. Add a deadline"
+                " user or a flow, or minimize something else.",
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_aoi_users(self) -> Self:
         for name, user, _ in self.distinct_users():
             if not isinstance(user, AoIUser):
                 continue
-            mean_updates = user.arrival * mean_length
-            if (user.target or 0) > mean_updates * (1 + TARGET_TOLERANCE):
-                raise BadKey(
-                    ("users", name, "target"),
-                    f"{user.target:g} is more than the {mean_updates:g} updates that arrive in a "
-                    "frame. Lower target, or raise arrival or frame_length.",
-                )
             # The cost must stay within the limit both with and without its weight.
             if max(user.weight, 1) * cost_at(user.cost, self.max_age) > limits.MAX_WEIGHTED_COST:
                 raise BadKey(

@@ -13,6 +13,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, ValidationError
 
+from aoi_jax.errors import InputError
+
 KeyPath = tuple[Any, ...]  # the keys (text) and list positions (int) that lead to a value
 
 PROBABILITY_TOLERANCE = 1e-6  # allows for probabilities that were rounded when they were typed
@@ -36,6 +38,10 @@ class BadKey(ValueError):
 
 class UnknownKey(BadKey):
     """A key that the schema does not have, most likely because it is misspelt."""
+
+
+class BadUser(BadKey, InputError):
+    """A problem with a user that shows only as its system is built. `path` starts at the top."""
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
@@ -175,12 +181,12 @@ def check_sum_is_one(path: KeyPath, probabilities: Iterable[float]) -> None:
         raise BadKey(path, f"sums to {total:.8g}. Make it sum to 1.")
 
 
-def non_empty_list(example: str) -> BeforeValidator:
+def non_empty_list(example: str, items: str = "numbers") -> BeforeValidator:
     """Return a validator that refuses anything but a non-empty list, and then shows `example`."""
 
     def check(written: Any) -> Any:
         if not isinstance(written, list | tuple) or not written:
-            raise ValueError(f"must be a list of numbers. Write for example {example}.")
+            raise ValueError(f"must be a list of {items}. Write for example {example}.")
         return written
 
     return BeforeValidator(check)

@@ -47,7 +47,7 @@ def _base_model(user: Any, scenario: Scenario) -> UserModel:
         return Flow(_clock(user), user.deadline)
     if isinstance(user, ChainUser):
         return _chain(user)
-    return user.build_model(scenario.max_age)
+    return user.model_class(**user.field_values(scenario.given_max_age()))
 
 
 def _aoi_model(user: AoIUser, max_age: int) -> UserModel:
