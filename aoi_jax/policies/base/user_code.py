@@ -1,17 +1,13 @@
 """Import the Python files that `--policies` names, and send their text to a cluster's workers.
 
 A worker may not see the user's files. So this module records the text of each one, and of the
-modules that it imports from its own folder. It also finds the line of the user's code that caused
-an error, for messages.
+modules that it imports from its own folder.
 """
 
 import hashlib
 import importlib
-import linecache
 import sys
-import sysconfig
 import threading
-import traceback
 import types
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -19,18 +15,19 @@ from importlib.util import decode_source
 from pathlib import Path
 from typing import NamedTuple
 
+from aoi_jax.config.code_lines import describe_line, one_line_summary, user_line
 from aoi_jax.errors import InputError
 
-_MAX_QUOTED_CODE_CHARACTERS = 80
-_MAX_QUOTED_ERROR_CHARACTERS = 160
-# Code is not the user's if its file name starts with one of these: the folders of Python and its
-# installed packages, that of aoi_jax, and the names of code that has no file.
-_LIBRARY_PREFIXES = (
-    *sysconfig.get_paths().values(),
-    str(Path(__file__).parents[2]),
-    "<frozen",
-    "<string",
-)
+__all__ = [
+    "Shipment",
+    "describe_line",
+    "import_user_module",
+    "install",
+    "one_line_summary",
+    "pack",
+    "recording_imports",
+    "user_line",
+]
 
 
 class _SourceFile(NamedTuple):
@@ -49,29 +46,6 @@ _recorded_sources: dict[str, _SourceFile] = {}
 _user_folders: set[Path] = set()  # the folders of the files that `--policies` named
 _install_lock = threading.Lock()
 _installed_sweeps: set[str] = set()  # the sweeps whose modules this process already has
-
-
-def describe_line(file: str, line: int | None) -> str:
-    """Describe a line of code by its place, such as `mine.py:7`, and its text if that is known."""
-    place = f"{Path(file).name}:{line}"
-    text = linecache.getline(file, line or 0).strip()
-    return f"{place} `{text[:_MAX_QUOTED_CODE_CHARACTERS]}`" if text else place
-
-
-def user_line(error: BaseException) -> tuple[str, int | None] | None:
-    """Return the file and number of the user's last line in an error's traceback, if it has one."""
-    if isinstance(error, SyntaxError) and error.filename:
-        return error.filename, error.lineno
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith(_LIBRARY_PREFIXES):
-            return frame.filename, frame.lineno
-    return None
-
-
-def one_line_summary(error: BaseException) -> str:
-    """Return an error's type and the first line of its message, without a final full stop."""
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first_line[:_MAX_QUOTED_ERROR_CHARACTERS].rstrip('.')}"
 
 
 def _execute_as_module(name: str, source: _SourceFile) -> types.ModuleType:
@@ -93,7 +67,7 @@ def _record_sources(module_names: list[str]) -> None:
 def recording_imports() -> Iterator[None]:
     """Record the user's modules that are first imported inside this context.
 
-    A policy's methods may import more of them when they are called.
+    A policy's or a model's methods may import more of them when they are called.
     """
     modules_before = set(sys.modules)
     yield
