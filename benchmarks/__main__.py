@@ -15,6 +15,7 @@ from benchmarks.measure import CORES, markdown_header, markdown_row
 BENCHMARKS = {
     "frames": ("lanes", "small", "million"),
     "rollouts": ("cold", "pfdpp", "psdpp", "backends"),
+    "model_rollouts": ("model_rollouts",),
     "optimum": ("optimum",),
     "long_run": ("long_run",),
     "release": ("crowds", "new_shape", "peak_memory"),

@@ -6,17 +6,21 @@ where N is the number of users, and n is the user whose turn is next. After each
 the user after the last one who was picked, whether or not the transmission succeeded.
 
 A user is skipped if it has nothing to send, is two transmissions over its budget, or has a channel
-that is seen to be off. Targets are ignored.
+that is seen to be off. Targets and limits on AoI are ignored. `base/baseline_sending.py` says how
+a user with a `UserModel` sends.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from aoi_jax.model.actions import Priorities, select_users, user_indices
+from aoi_jax.model.actions import Priorities, choose_actions, select_users, user_indices
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.shape import BUILT_IN_FEATURES
+from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
+from aoi_jax.policies.base.baseline_sending import baseline_sending
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.policies.base.priorities import may_transmit
 
@@ -28,15 +32,28 @@ class RoundRobin(Planner):
     supported_features = BUILT_IN_FEATURES
     reacts_to_backlog = False
 
+    def unsupported_feature(self, shape: Shape) -> str | None:
+        return None if shape.has_models else super().unsupported_feature(shape)
+
     def init(self, system: System) -> PyTree:
         return np.int32(0)
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         next_user = memory
         user_count = system.shape.users
 
         def places_in_line(users: range) -> Int[Array, " users"]:
             return (user_indices(users) - next_user) % user_count
+
+        def after_turns(picked: Bool[Array, " users"]) -> Int[Array, ""]:
+            turns_used = jnp.where(picked, places_in_line(range(user_count)) + 1, 0).max()
+            return (next_user + turns_used) % user_count
+
+        # The new memory depends on who is picked, so this repeats the simulator's selection.
+        if system.shape.has_models:
+            priority = user_count - places_in_line(range(user_count))
+            choice = baseline_sending(system, seen).by_priority(system, priority)
+            return choice, after_turns(choose_actions(system, choice, seen.variables) > 0)
 
         by_kind = []
         masks = may_transmit(system, seen)
@@ -44,12 +61,9 @@ class RoundRobin(Planner):
             priority = user_count - places_in_line(users)
             by_kind.append(priority if allowed is None else priority * allowed)
         priorities = Priorities(*by_kind)
-
-        # The new memory depends on who is picked, so this repeats the simulator's selection.
         picked = select_users(system, priorities, seen.variables)
         if system.knowledge == "current":
             # A user whose channel is off has priority 0. It may still be picked to fill a slot that
             # nobody else can use, but that does not count as a turn.
             picked &= jnp.append(priorities.deadline, priorities.aoi) > 0
-        turns_used = jnp.where(picked, places_in_line(range(user_count)) + 1, 0).max()
-        return priorities, (next_user + turns_used) % user_count
+        return priorities, after_turns(picked)
