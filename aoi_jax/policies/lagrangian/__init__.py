@@ -5,7 +5,7 @@ price of a slot stays at the relaxation's. The price of a target or a budget is 
 virtual queue Z corrects that price as the run goes on.
 
 `ages` and `queues` tabulate the advantages of AoI users and of deadline users over those prices.
-`pricing` chooses V if none is given.
+`models` does that for user models. `pricing` chooses V if none is given.
 """
 
 from typing import Literal, NamedTuple
@@ -19,19 +19,25 @@ from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
-from aoi_jax.model.system import System
+from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Footprint, Planner
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.priorities import add_queue_drift
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
-from aoi_jax.policies.lagrangian import ages, queues
-from aoi_jax.policies.lagrangian.pricing import RelaxedPrices, Surcharge, automatic_v, user_prices
+from aoi_jax.policies.lagrangian import ages, models, queues
+from aoi_jax.policies.lagrangian.pricing import (
+    FREE_SLOT_PRICE_SHARE,
+    RelaxedPrices,
+    Surcharge,
+    UsageSizes,
+    automatic_v,
+    user_prices,
+)
 from aoi_jax.solvers.bound.arms import relaxation_bytes, table_entries
+from aoi_jax.solvers.bound.models.sizes import why_too_large
 from aoi_jax.solvers.bound.relaxation import at_one_price
 from aoi_jax.storage.memo import Memo
 
-# If the relaxation's slots are free, this share of a rough price is used, to divide by.
-_FREE_SLOT_PRICE_SHARE = 1e-3
 # V is raised until a backlog of this size gives at most the relaxation's price of the constraint
 # or of a slot, whichever is higher. That keeps `Z / V` finite at V = 0.
 _MIN_RESTING_BACKLOG = 1e-6
@@ -59,7 +65,17 @@ class Lagrangian(Planner):
     def missed_targets_before_0_4(self) -> bool:
         return self.V == "auto"
 
+    def unsupported_feature(self, shape: Shape) -> str | None:
+        return None if shape.has_models else super().unsupported_feature(shape)
+
+    def refusal(self, system: System) -> str | None:
+        return why_too_large(system)
+
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
+        if shape.has_models:
+            table_bytes = 4 * models.table_entries(shape)
+            fixed = relaxation_bytes(shape) + 2 * table_bytes
+            return Footprint(fixed, 3 * table_bytes, seconds=1e-8 * shape.users)
         constrained_aoi_users = {
             constraint.user
             for constraint in shape.constraints
@@ -77,17 +93,31 @@ class Lagrangian(Planner):
         return Footprint(fixed, 12 * entries, seconds=4e-9 * shape.users)
 
     def scheduler(self, system: System) -> Scheduler:
-        aoi, deadline, relaxed = tables.get(problem_key(system), lambda: _build_tables(system))
+        key = problem_key(system)
+        policy: Policy
+        if system.shape.has_models:
+            groups, relaxed, sizes = tables.get(key, lambda: models.build_tables(system))
+            V, price_per_backlog, surcharge = self._pricing(system, relaxed, sizes)
+            policy = models.ModelAdvantagePolicy(groups, price_per_backlog, surcharge)
+        else:
+            aoi, deadline, relaxed = tables.get(key, lambda: _build_tables(system))
+            sizes = UsageSizes(system.bounds, steps=np.ones(len(system.bounds)))
+            V, price_per_backlog, surcharge = self._pricing(system, relaxed, sizes)
+            policy = _AdvantagePolicy(aoi, deadline, price_per_backlog, surcharge)
+        return ByPriority(policy, first_backlog=V * relaxed.constraints)
+
+    def _pricing(
+        self, system: System, relaxed: RelaxedPrices, sizes: UsageSizes
+    ) -> tuple[ByConstraint, ByConstraint, Surcharge | None]:
+        """Return each virtual queue's V, the price of one unit of backlog, and any surcharge."""
         prices = relaxed.constraints
         if self.V:
-            V, surcharge = automatic_v(system, relaxed)
+            V, surcharge = automatic_v(system, relaxed, sizes)
         else:
             V = system.V + np.zeros(len(prices))
             surcharge = None
         min_v = _MIN_RESTING_BACKLOG / np.maximum(prices, relaxed.slot)
-        price_per_backlog = (1 / V.clip(min_v)).astype(np.float32)
-        policy = _AdvantagePolicy(aoi, deadline, price_per_backlog, surcharge)
-        return ByPriority(policy, first_backlog=V * prices)
+        return V, (1 / V.clip(min_v)).astype(np.float32), surcharge
 
 
 class _Tables(NamedTuple):
@@ -103,7 +133,7 @@ def _build_tables(system: System) -> _Tables:
     dual, _, progress = at_one_price(system)
     solution = progress.best
     rough_slot_price = dual.rough_slot_price()
-    slot_price = float(solution.prices[0]) or _FREE_SLOT_PRICE_SHARE * rough_slot_price
+    slot_price = float(solution.prices[0]) or FREE_SLOT_PRICE_SHARE * rough_slot_price
     relaxed = RelaxedPrices(dual.constraint_prices(solution.prices), slot_price, rough_slot_price)
     first_family = dual.families[0]  # It holds the deadline users, if there are any.
     deadline = None

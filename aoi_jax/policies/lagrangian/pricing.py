@@ -24,7 +24,10 @@ from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.system import ByConstraint, System
 
+# If the relaxation's slots are free, this share of a rough price is used, to divide by.
+FREE_SLOT_PRICE_SHARE = 1e-3
 # A constraint's margin is what its bound amounts to in so many slots, kept within two limits.
+# These, and the resting backlog, are in steps of its usage, such as packets.
 _SLOTS_IN_A_MARGIN = 1000
 _MIN_MARGIN = 3
 _MAX_MARGIN = 200
@@ -40,6 +43,13 @@ class RelaxedPrices(NamedTuple):
     constraints: ByConstraint
     slot: float  # never 0
     busy_slot: float  # a rough price of a slot if the AoI users wanted more slots than there are
+
+
+class UsageSizes(NamedTuple):
+    """The sizes of what each constraint counts, since energy and costs can come in any unit."""
+
+    bounds: ByConstraint  # per frame, and counted from the least possible usage
+    steps: ByConstraint  # about how much one transmission changes the usage
 
 
 class UserPrices(NamedTuple):
@@ -70,7 +80,9 @@ class Surcharge(PytreeDataclass):
         return self.scale * steps**2, self.scale * steps**6
 
 
-def automatic_v(system: System, relaxed: RelaxedPrices) -> tuple[ByConstraint, Surcharge]:
+def automatic_v(
+    system: System, relaxed: RelaxedPrices, sizes: UsageSizes
+) -> tuple[ByConstraint, Surcharge]:
     """Return a V for each virtual queue, and the surcharge.
 
     A queue rests near `Z0 = V * price`, where `price` is the relaxation's for its constraint. So
@@ -82,12 +94,14 @@ def automatic_v(system: System, relaxed: RelaxedPrices) -> tuple[ByConstraint, S
     """
     shape = system.shape
     prices = relaxed.constraints
-    margin = _SLOTS_IN_A_MARGIN * system.bounds / system.mean_length
-    margin = margin.clip(_MIN_MARGIN, _MAX_MARGIN)
+    bounds, steps = sizes
+    margin = _SLOTS_IN_A_MARGIN * bounds / system.mean_length
+    margin = margin.clip(_MIN_MARGIN * steps, _MAX_MARGIN * steps)
     users = np.array([constraint.user for constraint in shape.constraints], int)
-    resting_backlog = np.where(users < shape.deadline_users, _DEADLINE_RESTING_BACKLOG, margin)
-    V = resting_backlog / np.maximum(prices, relaxed.slot / 4)
-    scale = np.maximum(prices, max(relaxed.slot, relaxed.busy_slot / 4)) / 2
+    is_deadline_user = (users >= 0) & (users < shape.deadline_users)
+    resting_backlog = np.where(is_deadline_user, _DEADLINE_RESTING_BACKLOG * steps, margin)
+    V = resting_backlog / np.maximum(prices, relaxed.slot / 4 / steps)
+    scale = np.maximum(prices, max(relaxed.slot, relaxed.busy_slot / 4) / steps) / 2
     return V, Surcharge(
         threshold=(V * prices + margin).astype(np.float32),
         steps_per_backlog=(_STEPS_IN_A_MARGIN / margin).astype(np.float32),
