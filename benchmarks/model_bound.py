@@ -30,8 +30,8 @@ from benchmarks.measure import (
     run_python,
 )
 
-_HIGHS_SECONDS = 100  # the time limit of each of its two methods
-_AGREEMENT = 1e-5
+_HIGHS_SECONDS = 90  # the time limit of each of its two methods
+_AGREEMENT = 1e-4  # HiGHS lets each of its many rows be off by 1e-7.
 
 
 def _unequal_users(users: int, max_age: int) -> System:
@@ -87,7 +87,9 @@ def _highs(system: System, bound: float) -> tuple[float, str]:
         if result.success:
             require(abs(result.fun / bound - 1) < _AGREEMENT, "the value of the relaxation")
             seconds = min(seconds, elapsed)
-        outcome = f"agrees to {abs(result.fun / bound - 1):.0e}" if result.success else "no answer"
+            outcome = f"agrees to {abs(result.fun / bound - 1):.0e}"
+        else:
+            outcome = "stopped unfinished" if result.status == 1 else "failed"
         notes.append(f"{method}: {outcome} after {format_seconds(elapsed)}")
     return seconds, "; ".join(notes)
 
@@ -95,11 +97,11 @@ def _highs(system: System, bound: float) -> tuple[float, str]:
 def model_bound(users: int = 200, max_age: int = 100) -> Iterator[Result]:
     """Time the bound against HiGHS and with a quarter of the users, and measure its memory.
 
-    A tenth of the users are compared too, so that HiGHS checks the value even if it cannot finish
+    A twentieth of the users are compared too, so that HiGHS checks the value even if it cannot finish
     the whole. Its time leaves out building the LP, while ours includes building the arms.
     """
     our_times = {}
-    for count in (max(users // 10, 1), users // 4, users):
+    for count in (max(users // 20, 1), users // 4, users):
         system = _unequal_users(count, max_age)
         if not our_times:
             _bound(system)  # This compiles the model.

@@ -6,6 +6,7 @@ same price in every phase.
 
     sizes             counts an arm's states before it is built, and refuses one that is too large
     arms              builds each distinct user's MDP as sparse matrices
+    equations         evaluates a policy of an arm, by sparse LU factorisation
     policy_iteration  solves an arm for given weights
     proof             bounds an arm's value from below, whatever policy iteration found
     dual              sums the arms into the dual function g

@@ -16,6 +16,7 @@ from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.mdp.tables import ActionTables, SparseKernel, UserTables, tabulate
 from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.system import System
+from aoi_jax.solvers.bound.models.equations import PolicyEquations
 from aoi_jax.solvers.bound.models.sizes import Layout, distinct_users, layout_of, why_too_large
 
 # The signals of an arm are those of its model, and then whether it transmits.
@@ -36,6 +37,7 @@ class Arm(NamedTuple):
         allowed: Which actions each state allows.
         start: The distribution of the state in a run's first slot.
         number_in_layout: Each state's number among all the states of its `Layout`.
+        equations: What evaluates a policy.
     """
 
     transitions: Any
@@ -43,6 +45,7 @@ class Arm(NamedTuple):
     allowed: Bool[np.ndarray, "actions states"]
     start: Float[np.ndarray, " states"]
     number_in_layout: Int[np.ndarray, " states"]
+    equations: PolicyEquations
 
     @property
     def states(self) -> int:
@@ -165,12 +168,15 @@ def _arm(tables: UserTables, link: Link, layout: Layout, lengths: np.ndarray) ->
     kept = _reachable(transitions, start)
     kept_rows = (layout.states * np.arange(len(slots))[:, None] + kept).ravel()
     within_phase = kept % len(before_frame)
+    transitions = transitions[kept_rows][:, kept]
+    is_allowed = np.stack(allowed)[:, within_phase]
     return Arm(
-        transitions=transitions[kept_rows][:, kept],
+        transitions=transitions,
         signals=np.stack(signals)[:, within_phase],
-        allowed=np.stack(allowed)[:, within_phase],
+        allowed=is_allowed,
         start=start[kept] / start.sum(),
         number_in_layout=kept,
+        equations=PolicyEquations.of(transitions, is_allowed, int(start[kept].argmax())),
     )
 
 

@@ -1,13 +1,7 @@
-"""Policy iteration on one arm, with a sparse LU factorisation for each policy.
+"""Policy iteration on one arm.
 
-A policy may have several recurrent classes, and its equations would then be singular. So in each
-slot the run restarts with a tiny probability e. With the policy's transition matrix P, the relative
-values h of a signal r, and a constant g, solve
-
-    g + h = r + (1 - e) P h,    h = 0 in one state in which a run can start,
-
-and the signal's long-run mean is `g + e * start @ h`. Each signal is one right-hand side. So the
-values for any weights are a weighted sum of these, and only a new policy needs a new factorisation.
+Each signal is evaluated on its own, by `equations`. So a policy's values for any weights are a
+weighted sum of those, and only a new policy needs a new factorisation.
 """
 
 from typing import NamedTuple
@@ -16,14 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.solvers.bound.models.arms import Arm, BySignal
+from aoi_jax.solvers.bound.models.equations import RESTART_PROBABILITY
 
-RESTART_PROBABILITY = 1e-9
 _MAX_ITERATIONS = 300
 # An action is replaced only by one that is better by this share of the terms that were summed.
 _TIE_TOLERANCE = 1e-13
-# The matrix is diagonally dominant but for one column, so its diagonal nearly always gives a good
-# pivot. Preferring it keeps the factors sparse.
-_DIAGONAL_PIVOT_THRESHOLD = 1e-3
 
 ByAction = Float[np.ndarray, "actions states"]
 
@@ -37,24 +28,8 @@ class ArmPolicy(NamedTuple):
 
 
 def evaluate(arm: Arm, actions: Int[np.ndarray, " states"]) -> ArmPolicy:
-    """Solve the equations above for every signal."""
-    from scipy import sparse  # slow to import
-    from scipy.sparse.linalg import splu
-
-    states = np.arange(arm.states)
-    moves = arm.transitions[actions * arm.states + states].tocoo()
-    # The value of this state is 0, so its column is free to hold the coefficients of g.
-    reference = arm.start.argmax()
-    rows, columns = np.append(states, moves.row), np.append(states, moves.col)
-    entries = np.append(np.ones(arm.states), (RESTART_PROBABILITY - 1) * moves.data)
-    entries[columns == reference] = 0
-    rows, columns = np.append(rows, states), np.append(columns, np.full(arm.states, reference))
-    entries = np.append(entries, np.ones(arm.states))
-    matrix = sparse.csc_array((entries, (rows, columns)), (arm.states, arm.states))
-    factors = splu(matrix, diag_pivot_thresh=_DIAGONAL_PIVOT_THRESHOLD, relax=1, panel_size=1)
-    values = factors.solve(arm.signals[actions, states])
-    constant = values[reference].copy()
-    values[reference] = 0
+    """Return the policy that takes these actions, with its means from the arm's start."""
+    constant, values = arm.equations.solve(actions, arm.signals[actions, np.arange(arm.states)])
     return ArmPolicy(actions, constant + RESTART_PROBABILITY * arm.start @ values, values)
 
 

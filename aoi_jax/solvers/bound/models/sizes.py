@@ -10,12 +10,16 @@ from aoi_jax.model.mdp.program import ModelProgram
 from aoi_jax.model.mdp.tables import state_count
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import Group, System
+from aoi_jax.model.user_models.flow import Flow
+from aoi_jax.model.user_models.wrapper import innermost
 from aoi_jax.storage.memo import Memo
 
 # These count every combination of the variables' values, also those that no run reaches.
 MAX_ARM_STATES = 250_000
 _MAX_ARM_TRANSITIONS = 30_000_000
 _MAX_STATES_OF_ALL_ARMS = 5_000_000
+# A flow's states are so closely connected that the factors of its equations are nearly dense.
+_MAX_PACKETS_OF_A_FLOW = 13
 
 _BYTES_PER_STATE_AND_ACTION = 300  # that every arm keeps
 _BYTES_PER_STATE_OF_LARGEST_ARM = 4000  # while it is built or factorised
@@ -108,6 +112,13 @@ def why_too_large(system: System) -> str | None:
         size = f"the MDP of {{{group.users[0]}}} alone has {layout.states:,} states"
         if layout.states > MAX_ARM_STATES:
             return f"{size}, and the relaxation solves at most {MAX_ARM_STATES:,}. {fix}"
+        source: Any = group.source
+        model = innermost(source.program.example)
+        if isinstance(model, Flow) and model.most_packets > _MAX_PACKETS_OF_A_FLOW:
+            return (
+                f"{size}, and the relaxation solves a flow only if it holds at most"
+                f" {_MAX_PACKETS_OF_A_FLOW} packets at once. Lower its deadline."
+            )
         in_one_phase = layout.channel_states**2 * layout.user_states * outline.slot_outcomes
         lengths = np.count_nonzero(system.length.mass) if layout.phases > 1 else 1
         transitions = in_one_phase * (layout.phases - 1 + lengths * outline.frame_outcomes)
