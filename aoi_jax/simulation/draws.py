@@ -47,6 +47,7 @@ class SlotWords(NamedTuple):
     sources: Words
     coins: Words
     decoding: Words
+    lone_decoding: Words  # It stands in for `decoding` if only one user can send in a slot.
 
 
 def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> Words:
@@ -117,7 +118,8 @@ def slot_words(keys: Words, frame: Any, slot: Any) -> SlotWords:
     links = _words(keys, frame, slot)
     sources = _words(keys, frame, _SLOT_SOURCES_OFFSET + slot)
     decoding = _words(keys, frame, _DECODING_OFFSET + slot)
-    return SlotWords(links, sources, coins, decoding)
+    lone_decoding = _words(_first_key(keys), frame, _DECODING_OFFSET + slot)
+    return SlotWords(links, sources, coins, decoding, lone_decoding)
 
 
 def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
@@ -125,7 +127,13 @@ def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"
 
     Those that nothing uses cost nothing, because a compiler removes them.
     """
-    slot_draws = Draws(
-        *(_by_group(system, part) for part in (words.links, words.sources, words.decoding))
-    )
+    if system.transmissions == 1:
+        # Only the sender's draw of decoding is read, so one serves all, and saves much of the work.
+        draw, _ = words.lone_decoding
+        decoding: DrawsByGroup = [
+            jnp.broadcast_to(draw, len(group.users)) for group in system.groups
+        ]
+    else:
+        decoding = _by_group(system, words.decoding)
+    slot_draws = Draws(_by_group(system, words.links), _by_group(system, words.sources), decoding)
     return slot_draws, _coins(words.coins)

@@ -13,10 +13,17 @@ from jaxtyping import Float, Int
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import take_users
 from aoi_jax.model.system import System
 from aoi_jax.simulation.counts import add_at
 from aoi_jax.simulation.rollout import Slot
+
+
+def users_with_queue(shape: Shape) -> list[int]:
+    """Return the deadline users whose packets arrive at a frame's start, unlike a flow's."""
+    members = enumerate(shape.members[: shape.deadline_users])
+    return [user for user, member in members if any(axis.name == "queue" for axis in member.axes)]
 
 
 class ModelCounts(NamedTuple):
@@ -28,7 +35,8 @@ class ModelCounts(NamedTuple):
     peak_sums: Float[AnyArray, " users_with_age"]  # The ages just before deliveries, summed.
     attempts: Int[AnyArray, "slots users"]  # Transmissions, by the slot of the frame and the user.
     frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
-    first_queues: Int[AnyArray, " deadline"]  # The queues in the first slots of frames, summed.
+    # The queues in the first slots of frames, summed; None if no user's packets come by the frame.
+    first_queues: Int[AnyArray, " deadline"] | None
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
 
     @classmethod
@@ -42,14 +50,17 @@ class ModelCounts(NamedTuple):
             peak_sums=np.zeros(users_with_age),
             attempts=np.zeros((shape.frame_length, shape.users), np.int32),
             frame_lengths=np.zeros(shape.frame_length, np.int32),
-            first_queues=np.zeros(shape.deadline_users, np.int64),
+            first_queues=np.zeros(shape.deadline_users, np.int64)
+            if users_with_queue(shape)
+            else None,
             backlog_sums=tuple(np.zeros(len(entry.users)) for entry in system.constraints),
         )
 
     def with_frame(self, seen: Observation) -> Self:
         """Count a frame's length and its packets, from what is seen in its first slot."""
         lengths = add_at(self.frame_lengths, seen.slots_left - 1, 1)
-        return self._replace(frame_lengths=lengths, first_queues=self.first_queues + seen.queue)
+        queues = None if self.first_queues is None else self.first_queues + seen.queue
+        return self._replace(frame_lengths=lengths, first_queues=queues)
 
     def with_slot(self, system: System, slot: Slot) -> Self:
         """Count one slot, unless it lies beyond the end of a short frame."""

@@ -14,7 +14,7 @@ from aoi_jax.model.system import System
 from aoi_jax.model.user_models.flow import Flow
 from aoi_jax.model.user_models.wrapper import innermost
 from aoi_jax.simulation.backends import Backend
-from aoi_jax.simulation.model_counts import ModelCounts
+from aoi_jax.simulation.model_counts import ModelCounts, users_with_queue
 from aoi_jax.simulation.tally import Recorder, frames_with_slot, state_and_counts
 
 
@@ -78,9 +78,9 @@ class ModelRecorder(Recorder):
         """
         sums = counts.signal_sums
         drops = sums.drops - (_waiting_packets(self._system, state) - self._waiting_at_start)
-        for user, member in enumerate(self._shape.members[: self._shape.deadline_users]):
-            if any(axis.name == "queue" for axis in member.axes):
-                drops[:, user] = counts.first_queues[:, user] - sums.deliveries[:, user]
+        if counts.first_queues is not None:
+            users = users_with_queue(self._shape)
+            drops[:, users] = counts.first_queues[:, users] - sums.deliveries[:, users]
         return np.stack(sums._replace(drops=drops), axis=1)
 
     def _total_cost(

@@ -1,6 +1,7 @@
 """Stacked users of one `ModelProgram`, as a rollout steps them."""
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from aoi_jax.model.source import Source
 from aoi_jax.model.transitions import Axes, Draw, Variables
 
 ByUser = Float[Array, " users"]
+_MAX_SPLIT_OUTCOMES = 8
 
 
 class Signals(NamedTuple):
@@ -151,6 +153,16 @@ def of_action(action: Int[Array, "..."], by_action: Sequence[PyTree]) -> PyTree:
     return chosen
 
 
+def _with_short_vectors_split(outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
+    """Yield the outcomes of a short vector one by one, which spares `_sample` a lookup."""
+    for outcome in outcomes:
+        if outcome.probability.ndim and len(outcome.probability) <= _MAX_SPLIT_OUTCOMES:
+            for entry in range(len(outcome.probability)):
+                yield jax.tree.map(operator.itemgetter(entry), outcome)
+        else:
+            yield outcome
+
+
 def _sample(outcomes: Sequence[Outcome], now: Variables, fraction: Float[Array, ""]) -> Variables:
     """Return the outcome that a uniform `fraction` falls on, by inverse transform sampling.
 
@@ -159,7 +171,7 @@ def _sample(outcomes: Sequence[Outcome], now: Variables, fraction: Float[Array, 
     """
     chosen: Variables | None = None
     below = jnp.zeros((), fraction.dtype)
-    for probability, changes in outcomes:
+    for probability, changes in _with_short_vectors_split(outcomes):
         if probability.ndim:
             starts = below + probability.cumsum() - probability
             reached = (fraction >= starts) & (probability > 0)
