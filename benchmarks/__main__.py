@@ -16,6 +16,7 @@ BENCHMARKS = {
     "frames": ("lanes", "small", "million"),
     "rollouts": ("cold", "pfdpp", "psdpp", "backends"),
     "model_rollouts": ("model_rollouts",),
+    "model_bound": ("model_bound", "model_gaps"),
     "optimum": ("optimum",),
     "long_run": ("long_run",),
     "release": ("crowds", "new_shape", "peak_memory"),

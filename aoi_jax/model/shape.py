@@ -119,7 +119,12 @@ class Shape(NamedTuple):
     @property
     def has_objective(self) -> bool:
         """Whether there is something to minimise. AoI needs an AoI user."""
-        return self.aoi_users > 0 or self.objective in ("energy", "drops")
+        return self.aoi_users > 0 or not self.minimises_aoi
+
+    @property
+    def minimises_aoi(self) -> bool:
+        """Whether the objective is the weighted cost of the AoI users, and not energy or drops."""
+        return self.objective in (None, "aoi")
 
     @property
     def features(self) -> list[str]:

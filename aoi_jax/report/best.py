@@ -13,6 +13,7 @@ from aoi_jax.config.schema.values import BadKey, as_text
 from aoi_jax.errors import InputError, SweepWarning
 from aoi_jax.report.netcdf import (
     POINT_DIMENSIONS,
+    objective_name,
     stored_config,
     swept_dims,
     swept_keys,
@@ -29,7 +30,7 @@ def chosen_key(dataset: xr.Dataset) -> str | None:
 
 
 def at_best(dataset: xr.Dataset, key: str) -> xr.Dataset:
-    """Remove the axis of `key`, by taking the qualifying row with the least AoI along it.
+    """Remove the axis of `key`, by taking the qualifying row with the least objective along it.
 
     A row qualifies if its status is `ok` and it is not known to be unsettled. `key`, and any key
     that is zipped with it, becomes a variable that holds the best value, or NaN where the value
@@ -37,10 +38,11 @@ def at_best(dataset: xr.Dataset, key: str) -> xr.Dataset:
     """
     dataset = with_all_dims(dataset)
     dim = str(dataset[key].dims[0])
-    aoi = dataset["aoi"].mean("replica")
-    qualifies = (dataset["status"] == "ok") & (dataset.get("settled", np.nan) != 0) & aoi.notnull()
+    objective = dataset[objective_name(dataset)].mean("replica")
+    qualifies = (dataset["status"] == "ok") & (dataset.get("settled", np.nan) != 0)
+    qualifies = qualifies & objective.notnull()
     any_qualifies = qualifies.any(dim)
-    best_position = aoi.where(qualifies, np.inf).argmin(dim).reset_coords(drop=True)
+    best_position = objective.where(qualifies, np.inf).argmin(dim).reset_coords(drop=True)
     keys_on_axis = [name for name in swept_keys(dataset) if dataset[name].dims == (dim,)]
 
     reduced = dataset.drop_vars(keys_on_axis).drop_vars("decisions", errors="ignore")
@@ -51,7 +53,7 @@ def at_best(dataset: xr.Dataset, key: str) -> xr.Dataset:
             missing = "" if array.dtype.kind in "UO" else np.nan
             reduced[name] = array.isel({dim: best_position}).where(any_qualifies, missing)
 
-    key_matters = (aoi.max(dim) > aoi.min(dim)) | (dataset.sizes[dim] == 1)
+    key_matters = (objective.max(dim) > objective.min(dim)) | (dataset.sizes[dim] == 1)
     for name in keys_on_axis:
         best_values = xr.DataArray(dataset[name].values, dims=dim).isel({dim: best_position})
         reduced[name] = best_values.where(any_qualifies & key_matters)
@@ -108,8 +110,8 @@ def best_table(dataset: xr.Dataset) -> pd.DataFrame | None:
 def best(results: xr.Dataset, over: str = "V") -> pd.DataFrame:
     """Take each policy at its best V, for each setting of the other axes.
 
-    That is the row with the least `aoi` among those that are `ok`, leaving out any that did
-    not reach their steady state (`settled` is false).
+    That is the row with the least `aoi`, or `objective` if there is one, among those that are `ok`,
+    leaving out any that did not reach their steady state (`settled` is false).
 
     Args:
         results: What `run` or `load_results` returned, or a selection from it.

@@ -1,8 +1,9 @@
 """All targets and budgets of a dataset in one form, whatever the kind of their users.
 
-A constraint's *usage* is what it counts per frame: deliveries for a target, and transmissions for a
-budget. Its *bound* is the target or the budget. A dataset stores deadline users' targets along
-`deadline_user`, and the other constraints along `constraint`, with other names for the variables.
+A constraint's *usage* is what it counts per frame: deliveries for a target, and transmissions or
+energy for a budget. For an `aoi_limit` it is the mean cost of a slot. Its *bound* is the target,
+the budget or the limit. A dataset stores deadline users' targets along `deadline_user`, and the
+other constraints along `constraint`, with other names for the variables.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ def has_constraints(dataset: xr.Dataset) -> bool:
 
 
 def by_column(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
-    """Group the constraints by their column in the summary, which is `throughput` or `attempts`.
+    """Group the constraints by their column in the summary, such as `throughput` or `energy`.
 
     Each group is a dataset with variables like `usage` and `bound` along `constraint`. A column
     that has no constraints is left out.
@@ -57,6 +58,8 @@ def by_column(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
 def usage_words(column: str) -> UsageWords:
     if column == "throughput":
         return UsageWords("Throughput", "packets/frame", "target")
+    if column == "mean_cost":
+        return UsageWords("Mean cost", "per slot", "limit")
     return UsageWords(column.capitalize(), "per frame", "budget")
 
 

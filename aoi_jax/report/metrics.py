@@ -85,7 +85,9 @@ def optimum(row: Row) -> Columns:
 
 def peak_aoi(row: Row) -> Columns:
     if row.aoi_users:
-        by_replica = (row.data["weight"][:, None] * row.data["mean_peak_age"]).mean(axis=0)
+        has_age = ~np.isnan(row.data["mean_age"][:, 0])
+        weighted = row.data["weight"][:, None] * row.data["mean_peak_age"]
+        by_replica = (weighted[has_age] if has_age.any() else weighted).mean(axis=0)
         yield "peak_aoi", by_replica.mean()
         yield "peak_aoi_ci95", float(half_width(by_replica))
         yield from _by_user("peak_aoi", row.aoi_users, row.data["mean_peak_age"].mean(axis=1))

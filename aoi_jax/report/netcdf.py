@@ -29,6 +29,7 @@ POINT_DIMENSIONS = {
     "usage_price": ("constraint",),
     "frontier_usage": ("frontier", "constraint"),
     "frontier_aoi": ("frontier",),
+    "frontier_objective": ("frontier",),
     "frontier_throughput": ("frontier", "deadline_user"),
 }
 
@@ -94,6 +95,11 @@ def swept_keys(dataset: xr.Dataset) -> list[str]:
 def swept_dims(dataset: xr.Dataset) -> list[str]:
     """The dimensions of the sweep. Zipped keys share one, named after the first of them."""
     return [key for key in swept_keys(dataset) if key in dataset.dims]
+
+
+def objective_name(dataset: xr.Dataset) -> str:
+    """The variable that was minimised. Its name also starts those of the optimum and the bound."""
+    return "objective" if "objective" in dataset else "aoi"
 
 
 def with_all_dims(dataset: xr.Dataset) -> xr.Dataset:

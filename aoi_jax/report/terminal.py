@@ -11,8 +11,8 @@ from rich.table import Table
 
 from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.best import at_best, chosen_key
-from aoi_jax.report.constraints import by_column, mean_usage_over_bound
-from aoi_jax.report.netcdf import swept_dims, swept_keys
+from aoi_jax.report.constraints import by_column, mean_usage_over_bound, usage_words
+from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
 from aoi_jax.report.table import summary
 
 Columns = dict[str, list[str]]  # the text of each cell, by heading
@@ -65,13 +65,20 @@ def _status_columns(rows: pd.DataFrame) -> Columns:
     return columns
 
 
-def _gap_columns(rows: pd.DataFrame) -> Columns:
+def _gap_columns(rows: pd.DataFrame, objective: str) -> Columns:
     """The optimum and the gap to it. The lower bound is added if some row has only that."""
-    columns = {}
+    columns: Columns = {}
+    if "gap" not in rows:
+        return columns
     needs_gap = rows["status"].notna()
-    for reference, gap in (("aoi_optimal", "gap"), ("aoi_lower_bound", "gap_at_most")):
-        if gap in rows and rows[gap][needs_gap].notna().any():
+    needs_reference = needs_gap.copy()  # an optimum of 0 has no gap, but is still shown
+    for suffix, gap in (("optimal", "gap"), ("lower_bound", "gap_at_most")):
+        reference = f"{objective}_{suffix}"
+        has_gaps = gap in rows and rows[gap][needs_gap].notna().any()
+        if has_gaps or rows[reference][needs_reference].notna().any():
             columns[reference] = [_number(value, ".4f") for value in rows[reference]]
+            needs_reference &= rows[reference].isna()
+        if has_gaps:
             gaps = zip(rows[gap], rows[f"{gap}_ci95"], strict=True)
             columns[gap] = [_with_interval(mean, half_width, ".2%") for mean, half_width in gaps]
             needs_gap &= rows[gap].isna()
@@ -79,21 +86,23 @@ def _gap_columns(rows: pd.DataFrame) -> Columns:
 
 
 def _usage_columns(rows: pd.DataFrame, dataset: xr.Dataset) -> Columns:
-    """The throughput and the attempts of each constrained user, or of the worst among many."""
+    """What each constraint counts, or the worst ratio to its bound among many."""
     columns = {}
     for column, constraints in by_column(dataset).items():
-        names = [name for name in rows if name.startswith(f"{column}.")]
+        names = [name for name in constraints["constraint"].values.tolist() if name in rows]
         if len(names) <= _MAX_USER_COLUMNS:
             for name in names:
                 half_widths = rows[name.replace(".", "_ci95.", 1)]
                 columns[name] = list(map(_with_interval, rows[name], half_widths))
+            continue
+        if not (constraints["bound"] > 0).any():  # as for flows without targets
             continue
         ratios = mean_usage_over_bound(constraints)
         if column == "throughput":
             heading = "least throughput/target"
             worst = ratios.min("constraint")
         else:
-            heading = f"most {column}/budget"
+            heading = f"most {column}/{usage_words(column).bound_name}"
             worst = ratios.max("constraint")
         columns[heading] = [_number(ratio, ".2%") for ratio in worst.to_numpy().ravel()]
     return columns
@@ -112,9 +121,10 @@ def _print_rows(
     columns = {key: list(map(_cell, rows[key])) for key in [*swept_keys(dataset), "policy"]}
     columns |= {key: list(map(_cell, shown[key].values.ravel())) for key in best_keys}
     columns |= _status_columns(rows)
-    if dataset.sizes["aoi_user"]:
-        columns["aoi"] = list(map(_with_interval, rows["aoi"], rows["aoi_ci95"]))
-    columns |= _gap_columns(rows)
+    objective = objective_name(dataset)
+    if objective != "aoi" or dataset.sizes["aoi_user"]:
+        columns[objective] = list(map(_with_interval, rows[objective], rows[f"{objective}_ci95"]))
+    columns |= _gap_columns(rows, objective)
     columns |= _usage_columns(rows, shown)
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)

@@ -31,15 +31,18 @@ def _with_total(by_user: np.ndarray) -> np.ndarray:
 
 
 def rare_ages(
-    slots_by_age: Float[np.ndarray, "users ages"], costs: Float[np.ndarray, "users ages"]
+    slots_by_age: Float[np.ndarray, "users ages"],
+    costs: Float[np.ndarray, "users ages"],
+    first_age: int = 1,
 ) -> RareAges | None:
     """Return the tail of rare ages with the largest share of the cost, or None if none matters.
 
     It examines each user alone, and also all users together.
 
     Args:
-        slots_by_age: The slots that each user spent at the ages 1, 2, ..., in all replicas.
+        slots_by_age: The slots that each user spent at each age, in all replicas.
         costs: Each user's cost for one slot at each age.
+        first_age: The age that both start from.
     """
     cost_by_age = slots_by_age * costs
     if not cost_by_age.sum() > 0 or costs.shape[1] < 2:
@@ -58,7 +61,7 @@ def rare_ages(
         return None
     tail_start = int((is_rare[worst] & (cost_by_age[worst] > 0)).argmax())
     return RareAges(
-        first_age=tail_start + 1,
+        first_age=tail_start + first_age,
         times_reached=round(visits[worst, tail_start:].max()),
         share_of_cost=float(cost_share[worst]),
     )

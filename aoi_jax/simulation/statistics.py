@@ -128,7 +128,7 @@ def _model_statistics(tally: ModelTally, system: System, frames: int) -> tuple[R
         "deliveries": sums.deliveries / frames,
         "drops": sums.drops / frames,
     }
-    if shape.objective != "aoi":
+    if not shape.minimises_aoi:
         record["objective"] = tally.cumulative_cost[-1] / frames
     return record, for_all_aoi_users(tally.age_counts / slots)
 
@@ -201,7 +201,7 @@ def blank_record(system: System, frames: int, replicas: int) -> Record:
     if other_constraints:
         sizes["constraint"] = other_constraints
     absent = [] if shape.has_models else list(_ONLY_WITH_MODELS)
-    if shape.objective in (None, "aoi"):
+    if shape.minimises_aoi:
         absent.append("objective")
     record = {
         name: np.full([sizes[dimension] for dimension in dimensions], np.nan)

@@ -13,6 +13,11 @@ import xarray as xr
 from aoi_jax.config.points import describe_point
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.model.cost_scales import costs_by_age
+from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.shape import EVERYONE, Shape
+from aoi_jax.model.system import System
+from aoi_jax.model.user_models.aging import Aging
+from aoi_jax.model.user_models.wrapper import innermost
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
@@ -22,6 +27,7 @@ from aoi_jax.sweep.study import Study
 
 _MAX_MESSAGES_PER_KIND = 5
 _MAX_AOI_BEYOND_CAP = 0.01  # the share by which `aoi_uncapped` may exceed `aoi` without a warning
+_MAX_SHARE_AT_CAP = 0.01  # of a user model's slots, without a warning
 _EXACT_HEADROOM_TOLERANCE = 1e-6  # bounds on the headroom that are this close count as its value
 
 
@@ -33,12 +39,25 @@ class Finding(NamedTuple):
     subject: Hashable = None  # a row's key, to keep different rows with equal texts apart
 
 
+def _objective_word(shape: Shape) -> str:
+    return {"energy": "energy", "drops": "rate of drops"}.get(shape.objective or "", "AoI")
+
+
 def _infeasible(study: Study, point: int) -> Finding:
     headroom = study.headroom(point)
     system = study.systems[point]
-    targets = np.maximum(system.bounds * system.shape.signs, 0)  # budgets become 0
+    targets = np.where(system.shape.signs > 0, system.bounds, 0)
+    has_limits = any(usage.signal == "cost" for usage in system.shape.constraints)
     is_exact = headroom.lower > headroom.upper * (1 - _EXACT_HEADROOM_TOLERANCE)
-    if np.count_nonzero(targets) == 1 and is_exact:
+    if has_limits and (headroom.upper < 0 or not targets.any()):
+        text = "no policy keeps every aoi_limit."
+        if headroom.upper < 0:
+            text += f" Together they must rise by at least {-headroom.upper:.4%}."
+    elif has_limits:
+        text = "no policy meets all targets and keeps every aoi_limit."
+        if headroom.infeasible:
+            text += f" The targets reach at most {headroom.upper:.4%} of their values."
+    elif np.count_nonzero(targets) == 1 and is_exact:
         _, user = study.constraint_names(point)[targets.argmax()]
         text = (
             f"no policy gives {user} {targets.max():g} packets a frame."
@@ -58,20 +77,27 @@ def _unmet(study: Study, row: Row) -> Finding:
     # The largest relative miss is named, but one that is beyond noise goes before any that is not.
     worst = np.lexsort((row.relative_to_bounds(shortfalls), shortfalls > noise))[-1]
     column, user = study.constraint_names(row.point)[worst]
-    unit = {"throughput": "packets", "attempts": "transmissions"}.get(column, column)
-    usage = study.usage(row)[worst]
-    text = f"{row.label} gave {user} {usage:.5g} of {row.system.bounds[worst]:g} {unit} a frame"
+    usage, bound = study.usage(row)[worst], row.system.bounds[worst]
+    if column == "mean_cost":
+        text = (
+            f"{row.label} gave {user} a mean cost of {usage:.5g}, over its aoi_limit of {bound:g}"
+        )
+    else:
+        unit = {"throughput": "packets", "attempts": "transmissions"}.get(column, "units of energy")
+        is_shared = row.system.shape.constraints[worst].user == EVERYONE
+        receiver = "all users together" if is_shared else user
+        text = f"{row.label} gave {receiver} {usage:.5g} of {bound:g} {unit} a frame"
     if study.is_unmet_by_noise(row):
         text += f", which is within noise (+/- {noise[worst]:.2g}) of what unmet_tolerance allows."
         text += " Raise replicas or slots."
     elif row.replicas == 1:
         text += ". With one replica, that may be noise. Raise replicas."
-    elif not row.system.shape.aoi_users:
+    elif not row.system.shape.has_objective:
         text += "."
         if row.policy.reacts_to_backlog:
             text += " Raise slots."
     else:
-        text += ", so its AoI looks better than it is."
+        text += f", so its {_objective_word(row.system.shape)} looks better than it is."
         if row.policy.needs_v:
             text += " Raise slots or lower V."
     return Finding(f"unmet{{at}}: {text}", row.point, row.key)
@@ -85,40 +111,66 @@ def _unsettled(row: Row) -> Finding:
         fix = "Add 'warmup: auto', or raise slots"
     if row.policy.needs_v and row.system.shape.constraints:
         fix += ", or lower V"
-    problem = f"{row.label} has not reached its steady state, so its AoI is not the long-run one."
+    word = _objective_word(row.system.shape)
+    problem = (
+        f"{row.label} has not reached its steady state, so its {word} is not the long-run one."
+    )
     return Finding(f"not settled{{at}}: {problem} {fix}.", row.point, row.key)
+
+
+def _column_prefix(shape: Shape) -> str:
+    return "aoi" if shape.minimises_aoi else "objective"
 
 
 def _failed_solves(study: Study) -> Iterator[Finding]:
     # Each result that may have failed, as its name in the message, its key and its point.
     results: list[tuple[str, str | None, int]] = []
-    for point in range(len(study.systems)):
-        results.append(("aoi_optimal", study.optimum_key(point), point))
+    for point, system in enumerate(study.systems):
+        prefix = _column_prefix(system.shape)
+        results.append((f"{prefix}_optimal", study.optimum_key(point), point))
+        results.append((f"{prefix}_lower_bound", study.bound_key(point), point))
         results.append(("the frontier", study.frontier_key(point), point))
         results.append(("feasibility", study.feasibility_key(point), point))
     for row in study.rows:
         results.append((f"the row of {row.label}", row.key, row.point))
     for row in study.rows:
         results.append((f"the gap of {row.label}", study.delivered_optimum_key(row), row.point))
+        if row.system.shape.constraints:  # otherwise it rests on the point's own bound
+            bound_key = study.delivered_bound_key(row)
+            results.append((f"gap_at_most of {row.label}", bound_key, row.point))
     for name, key, point in results:
         record = study.record(key)
         if "failure" in record:
             how_empty = "partly empty" if "aoi" in record else "empty"
-            yield Finding(f"{name} is left {how_empty}{{at}}: {record['failure']}", point)
+            text = f"{name} is left {how_empty}{{at}}: {record['failure']}"
+            if (shape := study.systems[point].shape).has_models:
+                text += f" The system has {format_count(Grid.full(shape).states)} states."
+            yield Finding(text, point)
 
 
 def _optimum_too_large(study: Study) -> Iterator[Finding]:
     if not (study.sweep.settings.optimum or study.sweep.settings.frontier):
         return
-    for shape in dict.fromkeys(system.shape for system in study.systems):
-        if shape.aoi_users and not study.optimum_fits(shape):
+    for shape, point in {system.shape: point for point, system in enumerate(study.systems)}.items():
+        if shape.has_objective and not study.optimum_fits(shape):
             grid = Grid.reachable(shape)
+            instead = f"; see {_column_prefix(shape)}_lower_bound and gap_at_most"
             yield Finding(
                 f"the optimum of {shape.users} users needs {format_count(grid.states)} states and"
                 f" {format_bytes(optimum_bytes(shape))}, which is too large."
                 f"{too_many_actions_note(grid)}"
-                " Its cells are empty; see aoi_lower_bound and gap_at_most."
+                f" Its cells are empty{'' if study.why_bound_is_too_large(point) else instead}."
             )
+
+
+def _bound_too_large(study: Study) -> Iterator[Finding]:
+    if not study.sweep.settings.optimum:
+        return
+    for point, system in enumerate(study.systems):
+        if system.shape.has_objective and (reason := study.why_bound_is_too_large(point)):
+            reason = reason.format(*study.sweep.points[point].scenario.user_order())
+            column = f"{_column_prefix(system.shape)}_lower_bound"
+            yield Finding(f"{column} is left empty{{at}}: {reason}", point)
 
 
 def _age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
@@ -141,6 +193,34 @@ def _age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
 
 
+def _age_cap_of_models(study: Study) -> Iterator[Finding]:
+    """The same for user models, which have no `aoi_uncapped`, by the share of slots at the cap."""
+    worst_by_row = []
+    for position, row in enumerate(study.rows):
+        shape = row.system.shape
+        if shape.has_models and not study.has_failed(row):
+            histogram = study.store[row.key]["age_histogram"][:, ::-1]  # from the highest age down
+            last_age = shape.ages[-1]
+            shares = [
+                (histogram[user - shape.deadline_users, last_age - axis.last], user, axis.last)
+                for user, axis in shape.age_axes.items()
+                if axis.last > axis.first
+            ]
+            if shares and max(shares)[0] > _MAX_SHARE_AT_CAP:
+                worst_by_row.append((*max(shares), position))
+    if not worst_by_row:
+        return
+    share, user, cap, position = max(worst_by_row)
+    row = study.rows[position]
+    name = study.sweep.points[row.point].scenario.user_order()[user]
+    text = (
+        f"ages often reach their cap in {len(worst_by_row)} of {len(study.rows)} rows. Under"
+        f" {row.label}{{at}}, that of {name} is at its cap of {cap} in {share:.1%} of slots, so its"
+        " AoI is understated. Raise max_age if ages should be unbounded."
+    )
+    yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
+
+
 def _old_records(study: Study) -> Iterator[Finding]:
     if count := sum("settled" not in study.store[row.key] for row in study.rows):
         yield Finding(
@@ -149,20 +229,31 @@ def _old_records(study: Study) -> Iterator[Finding]:
         )
 
 
+def _costs_follow_ages(system: System) -> bool:
+    """Whether there are AoI users, and `costs_by_age` holds for all, as it does not for a chain."""
+    sources = [group.source for group in system.groups if group.source.weight is not None]
+    return bool(sources) and all(
+        not isinstance(source, ModelSource) or isinstance(innermost(source.program.example), Aging)
+        for source in sources
+    )
+
+
 def _rare_ages(study: Study) -> Iterator[Finding]:
     """Find the rows whose AoI depends on ages that were reached too seldom to estimate it."""
     for row in study.rows:
-        if not row.system.shape.aoi_users or row.system.shape.has_models:
+        if not _costs_follow_ages(row.system):
             continue
         slots = row.replicas * row.frames * row.system.mean_length
         counts = np.rint(slots * study.store[row.key]["age_histogram"])
         costs = row.system.weight[:, None] * costs_by_age(row.system)
+        first_age = row.system.shape.ages.start
+        costs = np.pad(costs, [(0, 0), (1 - first_age, 0)])  # an age of 0 costs nothing
         if costs.any() and (counts * costs).sum() == 0:
             text = (
                 "no age that has a cost was reached, so aoi is 0 +/- 0."
                 " If such ages can occur, raise slots or replicas until they do."
             )
-        elif rare := rare_ages(counts, costs):
+        elif rare := rare_ages(counts, costs, first_age):
             times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
             text = (
                 f"ages from {rare.first_age} up were reached only {times}, but carry"
@@ -227,7 +318,9 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         (_unsettled(row) for row in unsettled_rows),
         _failed_solves(study),
         _optimum_too_large(study),
+        _bound_too_large(study),
         _age_cap(study, dataset),
+        _age_cap_of_models(study),
         _old_records(study),
         _rare_ages(study),
         _policy_warnings(study),

@@ -169,10 +169,6 @@ def _row_records(study: Study) -> list[Record]:
         # A row with linear costs stores no `mean_cost`, since it equals the mean age.
         for record in records:
             record.setdefault("mean_cost", record["mean_age"])
-    if any("objective" in record for record in records):
-        # This is a sweep over `minimize`, and the other rows minimise AoI.
-        for record in records:
-            record.setdefault("objective", record["aoi"])
     return records
 
 

@@ -5,7 +5,7 @@ argument of each, `advance`, takes its progress. Each is decorated with `default
 JAX's options are set for each thread, and a worker does not inherit those of the sweep.
 
 A solve that does not converge does not stop the sweep. Its record gives the reason as "failure",
-and its cells in the results stay empty.
+and its cells in the results stay empty. In the records of solves, "aoi" is whatever is minimised.
 """
 
 import functools
@@ -193,11 +193,15 @@ def solve_bounds(
     system: System, usages: Sequence[ByConstraint | None], advance: Advance
 ) -> list[Record]:
     """Return the lower bound on AoI at each usage. None means the system's targets and budgets."""
+
+    def solve(usage: ByConstraint | None) -> list[Record]:
+        aoi, prices = aoi_lower_bound(system, usage)
+        return [{"aoi": np.array(aoi), "price": prices}]
+
     records = []
     for usage in usages:
         with _quick_compiling_if_small(system):
-            aoi, prices = aoi_lower_bound(system, usage)
-        records.append({"aoi": np.array(aoi), "price": prices})
+            records += _records_or_failures(functools.partial(solve, usage), 1)
         advance(1 / len(usages))
     return records
 

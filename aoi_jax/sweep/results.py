@@ -72,52 +72,63 @@ def point_results(study: Study, point: int) -> Record:
     # The deadline users' targets are the first constraints. Any others are reported separately.
     deadline_users = system.shape.deadline_users
     has_other_constraints = len(system.bounds) > deadline_users
+    # The headroom is below 0 if the limits on AoI cannot be met even without any target.
+    has_target_limit = headroom.infeasible and headroom.upper >= 0
     results = {
         "weight": system.weight,
         "target": system.target,
         "age_cap": np.array(float(system.shape.ages[-1])),
-        "target_limit": system.target * (headroom.upper if headroom.infeasible else np.nan),
+        "target_limit": system.target * (headroom.upper if has_target_limit else np.nan),
     }
     if system.shape.has_models:
         results["user_age_cap"] = _age_caps(system.shape)
     if has_other_constraints:
         results["bound"] = system.bounds[deadline_users:]
+    # In a sweep over `minimize`, a point that minimises AoI gives its results under both names.
+    names = ["aoi"] if system.shape.minimises_aoi else []
+    if study.reports_objective:
+        names.append("objective")
     if study.sweep.settings.optimum:
         optimum = study.record(study.optimum_key(point))
-        results["aoi_optimal"] = optimum.get("aoi", _NAN)
+        bound = {} if headroom.infeasible else study.record(study.bound_key(point))
+        for name in names:
+            results[f"{name}_optimal"] = optimum.get("aoi", _NAN)
+            results[f"{name}_lower_bound"] = bound.get("aoi", _NAN)
         prices = optimum.get("price", system.bounds * np.nan)
         results["price"] = prices[:deadline_users]
         if has_other_constraints:
             results["usage_price"] = prices[deadline_users:]
-        if system.shape.aoi_users and not headroom.infeasible:
-            results["aoi_lower_bound"] = study.record(study.bound_key(point))["aoi"]
-        else:
-            results["aoi_lower_bound"] = _NAN
     frontier = study.record(study.frontier_key(point))
     if "aoi" in frontier:
-        results |= {f"frontier_{name}": frontier[name] for name in frontier if name != "failure"}
+        results |= {f"frontier_{name}": frontier["aoi"] for name in names}
+        usages = frontier.keys() & {"throughput", "usage"}
+        results |= {f"frontier_{name}": frontier[name] for name in usages}
     return results
 
 
-def _gap(study: Study, row: Row, aoi: np.ndarray, reference: Record) -> tuple[np.ndarray, ...]:
-    """Return `mean(aoi) / reference AoI - 1`, and the half-width of its 95% confidence interval.
+def _gap(
+    study: Study, row: Row, objective: np.ndarray, reference: Record
+) -> tuple[np.ndarray, ...]:
+    """Return `(mean(objective) - reference) / |reference|`, and the half-width of its 95% interval.
 
-    `aoi` has a value for each replica. `reference` is the optimum, or the lower bound, at the usage
-    that the row delivered. That usage is noisy too, and moves the reference by its Lagrange
+    `objective` has a value for each replica. `reference` is the optimum, or the lower bound, at the
+    usage that the row delivered. That usage is noisy too, and moves the reference by its Lagrange
     multipliers, so the interval is that of a ratio of two estimates (the delta method). Near the
     edge of the feasible region, the noise in the usage dominates.
     """
-    reference_aoi = reference.get("aoi", _NAN)
+    reference_value = reference.get("aoi", _NAN)
     prices = reference.get("price", np.nan * row.system.bounds)
-    slopes = prices * row.system.shape.signs
-    # To first order, and up to a constant, this is the reference AoI at each replica's usage.
+    follows_usage = study.bounds_for_gap(row) == study.usage(row)
+    slopes = prices * row.system.shape.signs * follows_usage
+    # To first order, and up to a constant, this is the reference at each replica's usage.
     reference_by_replica = (slopes[:, None] * study.usage_by_replica(row)).sum(axis=0)
     # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
     noise = np.fmax(_NEGLIGIBLE_COST * cost_scale(row.system), half_width(reference_by_replica))
-    if not (reference_aoi > noise and aoi.any()):
-        reference_aoi = _NAN
-    ratio = aoi.mean() / reference_aoi
-    return ratio - 1, half_width(aoi - ratio * reference_by_replica) / reference_aoi
+    if not (abs(reference_value) > noise and (objective.any() or reference_value < 0)):
+        reference_value = _NAN
+    ratio = objective.mean() / reference_value
+    interval = half_width(objective - ratio * reference_by_replica) / abs(reference_value)
+    return (ratio - 1) * np.sign(reference_value), interval
 
 
 def _weighted_mean_over_users(row: Row, cost_by_user: np.ndarray) -> np.ndarray:
@@ -141,6 +152,8 @@ def row_results(study: Study, row: Row) -> Record:
     results.setdefault("beyond_cap", np.nan * cost)  # records of format version 1 lack it
     results["aoi"] = _weighted_mean_over_users(row, cost)
     results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
+    if study.reports_objective:
+        results.setdefault("objective", results["aoi"])
     results["settled"] = np.array(study.settled(row))
     results["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     if row.replicas > 1 and row_status(study, row) == "unmet":
@@ -154,8 +167,9 @@ def row_results(study: Study, row: Row) -> Record:
             "gap": study.delivered_optimum_key(row),
             "gap_at_most": study.delivered_bound_key(row),
         }
+        objective = results.get("objective", results["aoi"])
         for name, key in reference_keys.items():
-            gap, gap_half_width = _gap(study, row, results["aoi"], study.record(key))
+            gap, gap_half_width = _gap(study, row, objective, study.record(key))
             results[name] = gap
             results[f"{name}_ci95"] = gap_half_width
     return results

@@ -9,9 +9,11 @@ from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import system_key
+from aoi_jax.model.mdp.program import tracing_once
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, frames_in
 from aoi_jax.policies import built_in_names, built_in_policy
+from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.action_table import check_table_size
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
@@ -53,8 +55,8 @@ class Row(NamedTuple):
         return self._replace(warmup=warmup, key=key_for(*parts))
 
     def relative_to_bounds(self, amounts: ByConstraint) -> ByConstraint:
-        """Divide an amount for each constraint by its bound, which may be 0."""
-        return amounts / np.maximum(self.system.bounds, 1e-300)
+        """Divide an amount for each constraint by the size of its bound, which may be 0."""
+        return amounts / np.maximum(abs(self.system.bounds), 1e-300)
 
 
 def _built_ins_that_support(shape: Shape) -> dict[str, Planner]:
@@ -156,14 +158,22 @@ def _check_outputs(sweep: Sweep, systems: list[System]) -> None:
         check_table_size(systems[0].shape, "decisions")
 
 
+def _v_matters(system: System) -> bool:
+    """V weighs the objective against the constraints, so it needs a system that has both."""
+    shape = system.shape
+    if shape.has_models:  # a flow that was given no target has one of 0
+        return shape.has_objective and bool(((shape.signs < 0) | (system.bounds > 0)).any())
+    return shape.has_objective and bool(shape.constraints)
+
+
 def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector: Inspector) -> Row:
     """Return the row of the policy at `position` in the config's list."""
     scenario = sweep.points[point].scenario
     label = sweep.policies[position].label
     policy = sweep.planners[position][point]
-    # V weighs AoI against the constraints, so it matters only in a system that has both.
-    v_matters = policy.needs_v and system.shape.has_objective and system.shape.constraints
-    if v_matters and "V" not in scenario.model_fields_set:
+    if reason := policy.refusal(system):
+        raise BadKey(("policies", position), f"{label}: {reason.format(*scenario.user_order())}")
+    if policy.needs_v and _v_matters(system) and "V" not in scenario.model_fields_set:
         raise BadKey(
             "V", f"is missing, and {label} needs it. Add for example 'V: 10', or sweep it."
         )
@@ -201,7 +211,8 @@ def plan_rows(sweep: Sweep, workers: Workers, inspector: Inspector | None = None
     """
     inspector = inspector or Inspector()
     with sweep.origin.locating_errors():
-        systems = _checked_systems(sweep, workers)
+        with tracing_once(), user_code.recording_imports():
+            systems = _checked_systems(sweep, workers)
         _check_outputs(sweep, systems)
         return [
             _make_row(sweep, point, system, position, inspector)

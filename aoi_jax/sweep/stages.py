@@ -285,7 +285,7 @@ def _gap_jobs(study: Study) -> Iterator[Job]:
         gaps_per_worker = ceil(len(rows) * len(problems) / workers.size)
         gaps_per_job = max(min(_MAX_GAPS_PER_JOB, gaps_per_worker), width)
         for keys in split(list(rows), gaps_per_job):
-            arguments = system, [study.usage(rows[key]) for key in keys], width
+            arguments = system, [study.bounds_for_gap(rows[key]) for key in keys], width
             work = _SOLVE_SECONDS * len(keys)
             yield Job(
                 jobs.solve_delivered_optima, arguments, workers, memory, work, _saver(study, keys)
@@ -293,4 +293,4 @@ def _gap_jobs(study: Study) -> Iterator[Job]:
     for rows in _unsolved_rows_by_problem(study, study.delivered_bound_key):
         for keys in split(list(rows), _MAX_GAPS_PER_JOB):
             system = rows[keys[0]].system
-            yield _bound_job(study, system, {key: study.usage(rows[key]) for key in keys})
+            yield _bound_job(study, system, {key: study.bounds_for_gap(rows[key]) for key in keys})

@@ -18,6 +18,7 @@ from aoi_jax.model.system import ByConstraint
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation.own_policy.inspection import Inspector
 from aoi_jax.simulation.statistics import has_growing_backlog
+from aoi_jax.solvers.bound.models.sizes import why_too_large
 from aoi_jax.solvers.feasibility import verdict
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
@@ -47,6 +48,7 @@ class Study:
         store: The records by key. It is in memory only, until a caller replaces it.
         rows: Training and automatic warm-ups replace items of this list as the run goes on.
         systems: The system at each point.
+        reports_objective: Whether some point minimises something else than AoI.
         warning_messages: What the user should be told before the run starts.
     """
 
@@ -65,9 +67,13 @@ class Study:
         self.rows = plan_rows(sweep, pools[0], inspector)
         self.warning_messages += inspector.warning_messages
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
+        self.reports_objective = not all(system.shape.minimises_aoi for system in self.systems)
         # Points that pose the same optimisation problem, as those that differ only in V do, have
         # the same problem key. They share their optimum, lower bound and feasibility.
         self.problem_key = functools.cache(lambda point: problem_key(self.systems[point]))
+        self.why_bound_is_too_large = functools.cache(
+            lambda point: why_too_large(self.systems[point])
+        )
         self._headroom_by_problem: dict[str, verdict.Headroom] = {}
 
     # Reading and writing records
@@ -96,7 +102,7 @@ class Study:
 
     def _can_solve_optimum(self, point: int) -> bool:
         shape = self.systems[point].shape
-        return shape.aoi_users > 0 and self.optimum_fits(shape)
+        return shape.has_objective and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
         if self.systems[point].shape.has_models or verdict.has_closed_form(self.systems[point]):
@@ -111,8 +117,9 @@ class Study:
         return None
 
     def bound_key(self, point: int) -> str | None:
-        """Return the key of the lower bound on AoI."""
-        if self.sweep.settings.optimum and self.systems[point].shape.aoi_users:
+        """Return the key of the lower bound on the objective."""
+        is_wanted = self.sweep.settings.optimum and self.systems[point].shape.has_objective
+        if is_wanted and not self.why_bound_is_too_large(point):
             return key_for("bound", self.problem_key(point))
         return None
 
@@ -127,14 +134,14 @@ class Study:
         """Return the key of the optimum whose constraints are the usage that a row delivered."""
         if self.optimum_key(row.point) is None or self.has_failed(row):
             return None
-        return key_for("delivered", self.problem_key(row.point), self.usage(row))
+        return key_for("delivered", self.problem_key(row.point), self.bounds_for_gap(row))
 
     def delivered_bound_key(self, row: Row) -> str | None:
         """Return the key of the lower bound at the usage that a row delivered."""
         key = self.bound_key(row.point)
         if key is None or self.has_failed(row):
             return None
-        return key_for(key, self.usage(row)) if row.system.shape.constraints else key
+        return key_for(key, self.bounds_for_gap(row)) if row.system.shape.constraints else key
 
     # What is known of a point
 
@@ -171,6 +178,19 @@ class Study:
     def usage(self, row: Row) -> ByConstraint:
         return self.usage_by_replica(row).mean(axis=1)
 
+    def bounds_for_gap(self, row: Row) -> ByConstraint:
+        """Return the bounds of the optimum that a row is compared with, which are its own usage.
+
+        But a constraint on what is minimised keeps its bound, unless the row missed that. Holding
+        each user to its own deliveries, for example, would excuse most of a row's drops.
+        """
+        shape, bounds, usage = row.system.shape, row.system.bounds, self.usage(row)
+        if shape.minimises_aoi:
+            return usage
+        signal = "energy" if shape.objective == "energy" else "deliveries"
+        is_minimised = np.array([entry.signal == signal for entry in shape.constraints], bool)
+        return np.where(is_minimised & (shape.signs * (usage - bounds) >= 0), bounds, usage)
+
     def usage_half_width(self, row: Row) -> ByConstraint:
         """Return the half-width of each usage's 95% confidence interval."""
         return half_width(self.usage_by_replica(row))
@@ -181,7 +201,8 @@ class Study:
         It is negative for a constraint that is met with room to spare.
         """
         signs = row.system.shape.signs  # +1 for a target, and -1 for a budget
-        tolerated = row.system.bounds * (1 - signs * self.sweep.settings.unmet_tolerance)
+        bounds = row.system.bounds  # a limit on a user model's cost can be below 0
+        tolerated = bounds - signs * abs(bounds) * self.sweep.settings.unmet_tolerance
         return signs * (tolerated - self.usage(row))
 
     def is_unmet(self, row: Row) -> bool:
@@ -196,8 +217,8 @@ class Study:
     def settled(self, row: Row) -> float:
         """Return 1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
         record = self.store[row.key]
-        backlog_affects_aoi = row.policy.reacts_to_backlog and row.system.shape.has_objective
-        if backlog_affects_aoi and has_growing_backlog(record, row.frames, row.warmup):
+        backlog_matters = row.policy.reacts_to_backlog and row.system.shape.has_objective
+        if backlog_matters and has_growing_backlog(record, row.frames, row.warmup):
             return 0.0
         return float(record.get("settled", np.nan))  # records of format version 1 lack it
 

@@ -30,12 +30,12 @@ FIGURES = (
     "best",
     "trace",
 )
-PANELS = ("aoi", "throughput", "attempts", "gap")
+PANELS = ("aoi", "throughput", "attempts", "energy", "mean_cost", "gap")
 FIGURE_FORMATS = ("png", "pdf")  # each figure is saved in all of these
 
 # A column that can be drawn is METRIC, for the whole system, or METRIC.USER, for one user.
-_SYSTEM_METRIC = r"aoi_uncapped|gap_at_most|gap"
-_USER_METRIC = r"throughput|attempts|backlog|drop_rate"
+_SYSTEM_METRIC = r"objective|aoi_uncapped|gap_at_most|gap"
+_USER_METRIC = r"throughput|attempts|energy|mean_cost|backlog|drop_rate"
 _SYSTEM_OR_USER_METRIC = r"aoi|peak_aoi|at_max_age|age_above_[1-9]\d*|age_p(?:100|\d?\d(?:\.\d+)?)"
 _COLUMN_PATTERNS = (
     re.compile(rf"(?P<metric>{_SYSTEM_METRIC})"),
@@ -114,7 +114,7 @@ class PlotOptions(Section):
     figures: Annotated[tuple[FigureName, ...] | None, BeforeValidator(_wrap_single_value)] = None
     width: Annotated[Number, Field(ge=2, le=30)] = 3.5  # in inches
     x: str | None = None  # a swept key
-    y: Annotated[str, AfterValidator(_check_column)] = "aoi"
+    y: Annotated[str, AfterValidator(_check_column)] = "objective"  # whatever is minimised
     panels: Annotated[OneOrMore[Annotated[str, one_of(*PANELS)]], Field(min_length=1)] = PANELS
     xlabel: Label | None = None
     ylabel: Label | None = None
@@ -134,7 +134,7 @@ class PlotOptions(Section):
     def check_y_user(self, names_by_point: Iterable[list[str]]) -> None:
         """Check that the user whom `y` names, if any, exists at some point of the sweep."""
         _, user = split_metric(self.y)
-        if user is None:
+        if user is None or self.y == "energy.(all)":
             return
         names: list[str] = []
         for names in names_by_point:

@@ -24,11 +24,11 @@ _BAR_GROUP_WIDTH = 0.84  # of all policies' bars at one age, which leaves a gap 
 _BAR_STYLE: dict[str, Any] = {"edgecolor": "white", "linewidth": 0, "error_kw": {"linewidth": 0.5}}
 
 
-def _oldest_age_shown(tails: Float[np.ndarray, "points policies ages"]) -> int:
-    """The age at which every tail has become negligible, or the last age if that is not far off."""
-    oldest = max(_MIN_AGES_SHOWN, 1 + int((tails > _MIN_TAIL_SHOWN).sum(axis=-1).max()))
-    last_age = tails.shape[-1]
-    return last_age if last_age < 1.5 * oldest else oldest
+def _ages_shown(tails: Float[np.ndarray, "points policies ages"]) -> int:
+    """How many ages it takes for every tail to become negligible, or all if that is nearly all."""
+    count = max(_MIN_AGES_SHOWN, 1 + int((tails > _MIN_TAIL_SHOWN).sum(axis=-1).max()))
+    all_ages = tails.shape[-1]
+    return all_ages if all_ages < 1.5 * count else count
 
 
 def _draw_policies(
@@ -61,7 +61,8 @@ def _draw_policies(
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
-    if not dataset.sizes["aoi_user"]:
+    users_with_age = int(words.has_age(dataset).sum())
+    if not users_with_age:
         return None
     selections, left_out_note = points.some_points(dataset, _MAX_POINTS)
     height = 1.2 if len(selections) < 4 else 1.05
@@ -76,8 +77,8 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     histograms = (point.data["age_histogram"].mean("aoi_user").fillna(0) for point in selections)
     shares = np.stack([histogram.transpose("policy", "age").to_numpy() for histogram in histograms])
     tails = shares[..., ::-1].cumsum(axis=-1)[..., ::-1] - shares
-    oldest = _oldest_age_shown(tails)
-    ages = dataset["age"].to_numpy()[:oldest]
+    count = _ages_shown(tails)
+    ages = dataset["age"].to_numpy()[:count]
     as_bars = len(ages) * dataset.sizes["policy"] <= _MAX_BARS_PER_INCH * panel_width
     lowest_tail = max(tails[tails > _ROUNDING_ERROR].min(initial=0.1) / 2, _MIN_TAIL_SHOWN)
 
@@ -88,13 +89,13 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             tail_axes,
             style.policies(point.data, options),
             ages,
-            shares[number, :, :oldest],
-            tails[number, :, :oldest],
+            shares[number, :, :count],
+            tails[number, :, :count],
             as_bars,
         )
         age_cap = float(point.data["age_cap"])
         for axes, label in ((histogram_axes, "Share of slots"), (tail_axes, "P(age > x)")):
-            if age_cap <= oldest:
+            if age_cap <= ages[-1]:
                 axes.axvline(age_cap, label="age cap", **style.REFERENCE_LINES["age cap"])
             axes.set_ylabel(label)
             page.integer_ticks(axes.xaxis)
@@ -105,7 +106,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         axes.set_xlabel("Age x (slots)")
     notes = [
         words.fixed_parameters(dataset),
-        "mean over AoI users" if dataset.sizes["aoi_user"] > 1 else "",
+        "mean over AoI users" if users_with_age > 1 else "",
         words.confidence_note(dataset, "intervals"),
         left_out_note,
     ]

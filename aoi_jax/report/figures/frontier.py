@@ -11,7 +11,7 @@ from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.constraints import by_column
 from aoi_jax.report.figures import page, points, style, words
 from aoi_jax.report.figures.quantities import mean_and_band
-from aoi_jax.report.netcdf import swept_dims, swept_keys
+from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
 
 _MAX_PANELS = 6
 
@@ -22,7 +22,7 @@ def _is_constant_along(variable: xr.Variable, dim: str) -> bool:
 
 def _by_frontier(dataset: xr.Dataset) -> tuple[list[points.Selection], str]:
     """Like `points.some_points`, but points that have the same frontier share a selection."""
-    aoi = dataset["frontier_aoi"].variable
+    aoi = dataset[f"frontier_{objective_name(dataset)}"].variable
     throughput = by_column(dataset)["throughput"]["frontier_usage"].variable
     shared_dims = [
         dim
@@ -41,7 +41,7 @@ def _total_throughput(dataset: xr.Dataset, name: str) -> xr.DataArray:
 def _draw_policy(axes: Axes, policy: style.Series) -> None:
     """Draw a dot for each of a policy's points, with error bars in both directions."""
     throughput = mean_and_band(_total_throughput(policy.data, "usage"))
-    aoi = mean_and_band(policy.data["aoi"])
+    aoi = mean_and_band(policy.data[objective_name(policy.data)])
     x, y = np.ravel(throughput["mean"]), np.ravel(aoi["mean"])
     axes.errorbar(
         x,
@@ -57,7 +57,8 @@ def _draw_policy(axes: Axes, policy: style.Series) -> None:
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
-    if "frontier_aoi" not in dataset:
+    frontier = f"frontier_{objective_name(dataset)}"
+    if frontier not in dataset:
         return None
     selections, left_out_note = _by_frontier(dataset)
     has_several_users = by_column(dataset)["throughput"].sizes["constraint"] > 1
@@ -65,7 +66,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     xlabel = words.per_slot(dataset, f"{name} (packets/frame)")
     columns = page.columns_for(options, len(selections))
     figure, panels = page.small_multiples(
-        options, len(selections), columns, xlabel, words.aoi_label(dataset)
+        options, len(selections), columns, xlabel, words.objective_label(dataset)
     )
     figure.set_figheight(figure.get_figheight() + 0.4)
     for axes, selection in zip(panels, selections, strict=True):
@@ -74,14 +75,14 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         # All points of a selection have the same frontier, so the first stands for them.
         point = selection.data.isel(dict.fromkeys(swept_dims(dataset), 0), missing_dims="ignore")
         throughput = _total_throughput(point, "frontier_usage")
-        axes.plot(
-            throughput, point["frontier_aoi"], label="optimum", **style.REFERENCE_LINES["optimum"]
-        )
+        axes.plot(throughput, point[frontier], label="optimum", **style.REFERENCE_LINES["optimum"])
         edge = "edge of feasibility"
         axes.axvline(float(throughput[-1]), label=edge, **style.REFERENCE_LINES[edge])
         page.set_title(axes, selection.title, options.width / columns)
-        axes.set_yscale("log")
-    style.plain_log_ticks(panels[0].yaxis)
+    # Energy and drops can start from 0, and the cost of a user model can be below it.
+    if frontier == "frontier_aoi" and ("energy" not in dataset or dataset[frontier].min() > 0):
+        panels[0].set_yscale("log")
+        style.plain_log_ticks(panels[0].yaxis)
     notes = [
         words.fixed_parameters(dataset),
         words.confidence_note(dataset, "bars"),

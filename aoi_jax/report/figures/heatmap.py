@@ -44,7 +44,7 @@ def _mark_cells(axes: Axes, data: xr.Dataset, shape: tuple[int, ...]) -> None:
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     keys = points.axis_keys(dataset, options.x)
-    if len(keys) < 2 or (options.y == "aoi" and not dataset.sizes["aoi_user"]):
+    if len(keys) < 2 or not quantities.can_show(dataset, options.y):
         return None
     x_key, y_key = keys[:2]
     dataset = dataset.sortby(x_key).sortby(y_key)

@@ -200,7 +200,9 @@ def _add_legend(figure: Figure, handles: dict[str, Any], new_labels: dict[str, s
         look: dict[str, Any] = {"marker": "o"} | FLAG_STYLES[flag]
         handles[flag] = Line2D([], [], color="0.3", **look)
     # Targets and budgets go after the other lines, and flags go last.
-    keys = sorted(handles, key=lambda key: (key in FLAG_STYLES, key in ("target", "budget")))
+    keys = sorted(
+        handles, key=lambda key: (key in FLAG_STYLES, key in ("target", "budget", "limit"))
+    )
     available_inches = figure.get_figwidth() - 0.1
     labels = [wrapped(new_labels.get(key, key), available_inches - 0.5) for key in keys]
 

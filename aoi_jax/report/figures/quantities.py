@@ -12,7 +12,7 @@ from aoi_jax.errors import InputError
 from aoi_jax.report.confidence import half_width
 from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
 from aoi_jax.report.figures import words
-from aoi_jax.report.netcdf import stored_config, swept_dims
+from aoi_jax.report.netcdf import objective_name, stored_config, swept_dims
 from aoi_jax.report.table import summary
 
 # The axis label of each metric. The braces stand for " of USER", or for nothing.
@@ -22,12 +22,14 @@ _LABELS = {
     "at_max_age": "Share of slots at the cap{}",
     "throughput": "Throughput{} (packets/frame)",
     "attempts": "Attempts{} (per frame)",
+    "energy": "Energy{} (per frame)",
+    "mean_cost": "Mean cost{}",
     "backlog": "Mean virtual queue Z{}",
     "drop_rate": "Drop rate{}",
 }
 _GAP_LABELS = {"gap": "Gap to optimum (%)", "gap_at_most": "Gap to lower bound (%)"}
 # For these metrics of one user, the dataset has a variable with the value in each replica.
-_REPLICA_VARIABLES = {"aoi": "mean_age", "peak_aoi": "mean_peak_age"}
+_REPLICA_VARIABLES = {"aoi": "mean_age", "peak_aoi": "mean_peak_age", "mean_cost": "mean_cost"}
 
 
 class Quantity(NamedTuple):
@@ -96,19 +98,20 @@ def _from_summary(dataset: xr.Dataset, column: str) -> xr.Dataset:
     return xr.Dataset({"mean": as_array(rows[column]), "band": as_array(band)})
 
 
-def _aoi_with_optimum(dataset: xr.Dataset) -> xr.Dataset:
-    """AoI with a line for the optimum, and one for the lower bound if some point has only that."""
-    values = mean_and_band(dataset["aoi"])
-    if "aoi_optimal" in dataset:
-        values["optimum"] = dataset["aoi_optimal"]
-        if (dataset["aoi_optimal"].isnull() & dataset["aoi_lower_bound"].notnull()).any():
-            values["lower bound"] = dataset["aoi_lower_bound"]
+def _with_optimum(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """A variable with lines for its optimum, and its lower bound if some point has only that."""
+    values = mean_and_band(dataset[name])
+    if f"{name}_optimal" in dataset:
+        optimum, lower_bound = dataset[f"{name}_optimal"], dataset[f"{name}_lower_bound"]
+        values["optimum"] = optimum
+        if (optimum.isnull() & lower_bound.notnull()).any():
+            values["lower bound"] = lower_bound
     return values
 
 
 def _label(dataset: xr.Dataset, column: str) -> str:
     name, user = split_metric(column)
-    of_user = f" of {user}" if user else ""
+    of_user = f" of {'all users' if user == '(all)' else user}" if user else ""
     if column == "peak_aoi":
         return words.aoi_label(dataset, "peak AoI")
     if column == "aoi_uncapped":
@@ -123,11 +126,22 @@ def _label(dataset: xr.Dataset, column: str) -> str:
 def metric(dataset: xr.Dataset, column: str) -> Quantity:
     """The quantity for a column of the summary, such as "aoi" or "age_p95.sensor"."""
     name, user = split_metric(column)
+    if column == "objective":
+        values = _with_optimum(dataset, objective_name(dataset))
+        return Quantity(words.objective_label(dataset), values)
     if column == "aoi":
-        return Quantity(words.aoi_label(dataset), _aoi_with_optimum(dataset))
+        return Quantity(words.aoi_label(dataset), _with_optimum(dataset, "aoi"))
     if name in _GAP_LABELS and name in dataset:
         return Quantity(_GAP_LABELS[name], _gap_in_percent(dataset, name))
-    if name in _REPLICA_VARIABLES and user in dataset["aoi_user"].values.tolist():
+    is_of_aoi_user = user in dataset["aoi_user"].values.tolist()
+    if (
+        name == "aoi"
+        and is_of_aoi_user
+        and "mean_cost" in dataset
+        and not words.has_age(dataset).sel(aoi_user=user)
+    ):
+        return metric(dataset, f"mean_cost.{user}")
+    if is_of_aoi_user and _REPLICA_VARIABLES.get(name, "") in dataset:
         values = mean_and_band(dataset[_REPLICA_VARIABLES[name]].sel(aoi_user=user, drop=True))
     else:
         values = _from_summary(dataset, column)
@@ -135,7 +149,7 @@ def metric(dataset: xr.Dataset, column: str) -> Quantity:
 
 
 def _usage(dataset: xr.Dataset, column: str, constraints: xr.Dataset) -> Quantity | None:
-    """The throughput or the attempts of one user, or the worst ratio to its bound among several.
+    """What one constraint counts, or the worst ratio to its bound among several.
 
     It is None if there are several, and all their bounds are 0.
     """
@@ -162,12 +176,19 @@ def _gaps(dataset: xr.Dataset) -> Iterator[Quantity]:
             yield Quantity(_GAP_LABELS[name], _gap_in_percent(dataset, name).where(is_shown))
 
 
+def can_show(dataset: xr.Dataset, column: str) -> bool:
+    """False if the column stands for AoI, and there is no AoI user."""
+    if column == "objective":
+        column = objective_name(dataset)
+    return column != "aoi" or dataset.sizes["aoi_user"] > 0
+
+
 def for_panels(dataset: xr.Dataset, options: PlotOptions) -> list[Quantity]:
     """The quantities that `options.panels` asks for, leaving out those that the results lack."""
     constraints = by_column(dataset)
     quantities = []
     for panel in dict.fromkeys(options.panels):
-        if panel == "aoi" and (dataset.sizes["aoi_user"] or options.y != "aoi"):
+        if panel == "aoi" and can_show(dataset, options.y):
             quantities.append(metric(dataset, options.y))
         elif panel in constraints:
             if usage := _usage(dataset, panel, constraints[panel]):

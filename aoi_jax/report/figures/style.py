@@ -51,7 +51,8 @@ REFERENCE_LINES: dict[str, dict[str, Any]] = {
     "optimum": _THIN_LINE,
     "lower bound": _THIN_LINE | {"linestyle": (0, (4, 2))},
     **dict.fromkeys(
-        ("target", "budget", "age cap", "edge of feasibility"), _THIN_LINE | {"linestyle": ":"}
+        ("target", "budget", "limit", "age cap", "edge of feasibility"),
+        _THIN_LINE | {"linestyle": ":"},
     ),
 }
 

@@ -20,7 +20,17 @@ _AXIS_LABELS = {
     "weight": "Weight",
     "arrival": "Arrival rate",
     "p": "Success probability p",
+    "period": "Period (slots)",
+    "offset": "Offset (slots)",
+    "deadline": "Deadline (slots)",
+    "size": "Packets an update",
+    "aoi_limit": "AoI limit",
+    "tracks stay": "Probability that the source stays",
+    "tracks states": "Values of the source",
+    "battery capacity": "Battery capacity",
+    "battery harvest": "Harvest rate (energy/slot)",
 }
+_OBJECTIVE_LABELS = {"energy": "Total energy (per frame)", "drops": "Weighted drops (per frame)"}
 # A group's parameter can run `from` one value `to` another over its users, and each can be swept.
 _RANGE_ENDS = {"from": "first user", "to": "last user"}
 
@@ -57,7 +67,12 @@ def per_slot(dataset: xr.Dataset, text: str) -> str:
 def axis_label(dataset: xr.Dataset, key: str) -> str:
     """The label for the axis of a swept key, such as "Target of video (packets/frame)"."""
     parameter, owner = _parameter_and_owner(dataset, key)
-    name, bracket, unit = per_slot(dataset, _AXIS_LABELS.get(parameter, parameter)).partition(" (")
+    label = _AXIS_LABELS.get(parameter, parameter)
+    if key == "budget":
+        label = "Shared budget (energy/frame)"
+    elif parameter == "budget" and "energy" in dataset:
+        label = "Budget (energy/frame)"
+    name, bracket, unit = per_slot(dataset, label).partition(" (")
     if owner:
         name += f' "{owner}"' if parameter == "count" else f" of {owner}"
     return name + bracket + unit
@@ -70,25 +85,55 @@ def setting(dataset: xr.Dataset, key: str, value: Any) -> str:
     return f"{name} = {as_text(value, '.4g')}"
 
 
+def _users_of_kind(dataset: xr.Dataset, *kinds: str) -> list[dict[str, Any]]:
+    return [user for user in stored_config(dataset)["users"].values() if user["kind"] in kinds]
+
+
+def has_age(dataset: xr.Dataset) -> xr.DataArray:
+    """Whether each AoI user has an age in some row. A chain has none."""
+    mean_age = dataset["mean_age"]
+    return mean_age.notnull().any([dim for dim in mean_age.dims if dim != "aoi_user"])
+
+
 def aoi_label(dataset: xr.Dataset, name: str = "AoI") -> str:
-    """The axis label for AoI or peak AoI, which says whether it is weighted, or a cost of age."""
+    """The axis label for AoI or peak AoI, which says whether it is weighted, or another cost."""
     weighted = bool((dataset["weight"].fillna(1) != 1).any())
-    if "mean_cost" in dataset and name == "AoI":
-        return f"{'Weighted' if weighted else 'Average'} cost of age"
+    average = "Weighted" if weighted else "Average"
+    if name == "AoI":
+        entries = stored_config(dataset)["users"]
+        if len(_users_of_kind(dataset, "aoi", "deadline", "flow")) < len(entries):
+            return f"{average} cost"  # of a chain, or of a researcher's own model
+        tracks = [bool(user.get("tracks")) for user in _users_of_kind(dataset, "aoi")]
+        if any(key.endswith(".tracks") for key in swept_keys(dataset)):
+            name = "AoI or AoII"
+        elif any(tracks):
+            name = "AoII" if all(tracks) else "AoI and AoII"
+        ages = dataset["mean_age"]
+        if (abs(dataset.get("mean_cost", ages) - ages) > 1e-9 * ages).any():
+            return f"{average} cost of {'AoII' if name == 'AoII' else 'age'}"
     return f"Weighted {name}" if weighted else f"Average {name} (slots)"
+
+
+def objective_label(dataset: xr.Dataset) -> str:
+    """The axis label for whatever was minimised."""
+    if "objective" not in dataset:
+        return aoi_label(dataset)
+    if "minimize" in swept_keys(dataset):
+        return "Objective"
+    return per_slot(dataset, _OBJECTIVE_LABELS[stored_config(dataset)["minimize"]])
 
 
 def fixed_parameters(dataset: xr.Dataset) -> str:
     """A footnote with V, the age cap and the transmissions, where they matter and do not vary."""
     config = stored_config(dataset)
-    has_aoi_users = dataset.sizes["aoi_user"] > 0
+    has_objective = dataset.sizes["aoi_user"] > 0 or "objective" in dataset
     policies_ignoring_v = json.loads(dataset.attrs.get("ignore_v", "[]"))
     policies_using_v = set(dataset["policy"].values.ravel()) - set(policies_ignoring_v)
     transmissions = config.get("transmissions", 1)
     texts = {}
-    if policies_using_v and has_constraints(dataset) and has_aoi_users:
+    if policies_using_v and has_constraints(dataset) and has_objective:
         texts["V"] = f"V = {config['V']:g}"
-    if has_aoi_users:
+    if dataset.sizes["aoi_user"] and _users_of_kind(dataset, "aoi"):
         texts["max_age"] = f"age cap {config['max_age']}"
     if transmissions > 1:
         texts["transmissions"] = f"{transmissions} transmissions a slot"
