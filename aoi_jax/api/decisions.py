@@ -17,12 +17,13 @@ from aoi_jax.api.arguments import (
     runnable_planner,
 )
 from aoi_jax.compiler.runtime import default_options, with_float64
-from aoi_jax.model.action_space import action_matrix
+from aoi_jax.model.action_space import joint_actions
 from aoi_jax.policies.base.action_table import check_table_size, tabulate
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.labelling import action_names, labelled
+from aoi_jax.solvers.user_models.tabulated import check_outcome_count, table_bytes
 from aoi_jax.sweep.loading import ConfigLike, read_sweep
 
 
@@ -38,6 +39,7 @@ def solve_frame(
     It minimises `E[sum_t (V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t))]` over the slots t of one frame.
     Here w_i and A_i are the weight and age of AoI user i, Z_j is the virtual queue of deadline user
     j, which is held fixed, and d_j(t) is 1 if that user has a delivery in slot t, and otherwise 0.
+    With user models, the terms are V times the objective, and Z times each constraint's usage.
 
     Args:
         config: A config of one system. It may sweep V, but no other parameter of the model.
@@ -48,7 +50,8 @@ def solve_frame(
 
     Returns:
         A dataset by slot and state. `value` is the expected cost until the end of the frame, and
-        `pick` is the best action, as the name of the user to serve.
+        `pick` is the best action, as the name of the user to serve. A user with several ways to
+        send is named with the way, as in "sensor:again".
 
     Raises:
         InputError: If `Z` or `V` is missing or negative, or the system is too large.
@@ -68,6 +71,7 @@ def solve_frame(
     axis_sizes = tuple(map(len, axes.values()))
     grid = Grid.full(system.shape)
     check_solver_fits(sweep, grid, math.prod(axis_sizes) * _bytes_per_solve(grid))
+    check_outcome_count(system)
 
     # Each column is one combination of values, with V in the first row and a Z in each other row.
     combinations = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
@@ -80,7 +84,7 @@ def solve_frame(
         """Turn the last axis, of combinations, into an axis for V and each Z after the slots."""
         return np.moveaxis(np.asarray(solved), -1, 1).reshape(-1, *axis_sizes, *grid.sizes)
 
-    names = np.array(action_names(scenario, action_matrix(system.shape)), object)
+    names = np.array(action_names(scenario, system.shape, joint_actions(system.shape)), object)
     frame = xr.Dataset(
         {
             "value": labelled(scenario, grid, unflatten(values), **axes),
@@ -94,7 +98,9 @@ def _bytes_per_solve(grid: Grid) -> int:
     """Estimate the memory that `solve_frame` needs for one combination of V and Z."""
     result_bytes = 26 * grid.cells
     bellman_step_bytes = grid.states * (8 * grid.action_count + 24)
-    return result_bytes + bellman_step_bytes
+    if grid.shape.has_models:  # Their backup keeps partial expectations for each user.
+        bellman_step_bytes *= 1 + grid.shape.users
+    return result_bytes + bellman_step_bytes + table_bytes(grid.shape)
 
 
 @default_options()
@@ -120,6 +126,7 @@ def action_table(
     Returns:
         An array by slot and state. Each entry is the name of the user who is served (or several
         names joined by "+"), "(idle)", or "(unreachable)" if the state cannot occur in that slot.
+        A user with several ways to send is named with the way, as in "sensor:again".
 
     Raises:
         InputError: If `Z` or `V` is missing or negative, or the table would be too large.

@@ -11,10 +11,11 @@ from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import RunError, SweepWarning
-from aoi_jax.model.action_space import action_matrix
+from aoi_jax.model.action_space import joint_actions
 from aoi_jax.model.cost_scales import frame_cost_per_aoi
-from aoi_jax.model.system import System, with_values
-from aoi_jax.solvers.feasibility.verdict import headroom
+from aoi_jax.model.system import System, with_bounds, with_values
+from aoi_jax.solvers.feasibility.limits import is_limit, raised_limits
+from aoi_jax.solvers.feasibility.verdict import Headroom, headroom, scaled_targets
 from aoi_jax.solvers.feasibility.workload import capacity_alone
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.labelling import FORMAT_VERSION, action_names, labelled, on_full_grid
@@ -37,18 +38,21 @@ def optimum(config: ConfigLike) -> xr.Dataset:
         A dataset with these variables.
 
         - `aoi` is the optimum. It comes with the bounds `aoi_lower` and `aoi_upper`, which are
-          within 1e-5 of each other.
+          within 1e-5 of each other. With `minimize: energy` or `drops`, the three are named
+          `objective`, `objective_lower` and `objective_upper`, and prices refer to that.
         - By `deadline_user`: `throughput` is the target, and `price` is its Lagrange multiplier,
           the rise in `aoi` for one more packet a frame. `backlog_per_v` is the same multiplier as
           the Z/V around which a virtual queue settles.
-        - By `constraint`, if there are budgets or AoI users with targets: `bound`, `usage_price`
+        - By `constraint`, for budgets, `aoi_limit`s and AoI users' targets: `bound`, `usage_price`
           and `usage_backlog_per_v` are the same three for those.
         - `policy` is the probability that the optimal policy serves each user, by slot and state.
           With several transmissions in a slot, `policy_by_set` gives that of each set of users.
+          If a user has several ways to send, `policy_by_action` takes its place, and names them.
         - `policy_is_stationary` says whether that stationary policy attains the optimum.
 
     Raises:
-        InputError: If the targets are infeasible, there is no AoI user, or the system is too large.
+        InputError: If the constraints are infeasible, there is nothing to minimise, or the system
+            is too large.
         RunError: If the lower and upper bounds do not converge.
 
     >>> round(float(optimum("fig2")["aoi"]), 4)
@@ -57,21 +61,23 @@ def optimum(config: ConfigLike) -> xr.Dataset:
     sweep = read_sweep(config)
     scenario, system = _solvable_system(sweep)
     # The solver leaves out unreachable states, but the policy is returned for all states.
-    solver_grid = Grid.reachable(system.shape)
     full_grid = Grid.full(system.shape)
     policy_bytes = 16 * full_grid.cells * (system.shape.users + full_grid.action_count)
     check_solver_fits(sweep, full_grid, policy_bytes)
 
     optimal = _feasible_solution(sweep, scenario, system)
     mixture = mix(system, optimal)
-    probabilities = on_full_grid(solver_grid, mixture.probabilities)
+    probabilities = on_full_grid(system, mixture.probabilities)
     dataset = _as_dataset(scenario, system, optimal)
-    if system.transmissions > 1:
-        user_sets = action_matrix(system.shape)[:-1]  # the last action is to idle
-        names = action_names(scenario, user_sets)
+    actions = joint_actions(system.shape)[:-1]  # the last action is to idle
+    names = action_names(scenario, system.shape, actions)
+    if actions.max() > 1:
+        dataset["policy_by_action"] = labelled(scenario, full_grid, probabilities, action=names)
+    elif system.transmissions > 1:
         dataset["policy_by_set"] = labelled(scenario, full_grid, probabilities, set=names)
-        # A user's probability is the sum over the sets that it belongs to.
-        probabilities = np.einsum("ts...,su->tu...", probabilities, user_sets)
+    if len(actions) > system.shape.users or system.transmissions > 1:
+        # A user's probability is the sum over the actions in which it sends.
+        probabilities = np.einsum("ts...,su->tu...", probabilities, actions > 0)
     policy = labelled(scenario, full_grid, probabilities, user=scenario.user_order())
     return dataset.assign(policy=policy, policy_is_stationary=mixture.stationary)
 
@@ -106,6 +112,9 @@ def frontier(config: ConfigLike, *, points: int = DEFAULT_POINTS) -> xr.Dataset:
         fix = "Add a user with 'kind: deadline', or give an AoI user a 'target'."
         raise sweep.origin.error("users", f"there is no throughput to trade. {fix}")
     points = checked_whole_number("points", points, 2, limits.MAX_POINTS)
+    if is_limit(system.shape).any():
+        without_targets = with_bounds(system, scaled_targets(system, system.bounds, 0))
+        _check_limits(sweep, scenario, system, headroom(without_targets, force_exact=True))
     curve = trace_frontier(system, points)
     solutions = [outcome for _, outcome in curve if isinstance(outcome, Solution)]
     if len(solutions) < len(curve):
@@ -155,7 +164,8 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     """
     sweep = read_sweep(config)
     scenario, system = _solvable_system(sweep)
-    if system.shape.deadline_users != 1 or system.shape.random_length or system.shape.features:
+    shape = system.shape
+    if shape.deadline_users != 1 or shape.random_length or shape.features or shape.has_models:
         fix = "Use the basic model, with one deadline user and a fixed frame_length."
         raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {fix}")
     if system.discount < 1:
@@ -166,10 +176,14 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     return theorem2_bounds(system, optimal.upper, float(capacity_alone(system)[0]))
 
 
+def _objective_name(system: System) -> str:
+    return "objective" if system.shape.objective in ("energy", "drops") else "aoi"
+
+
 def _solvable_system(sweep: Sweep) -> tuple[Scenario, System]:
-    """Return the sweep's only system, if it has an AoI user and is small enough to solve."""
+    """Return the sweep's only system, if it has an objective and is small enough to solve."""
     scenario, system = one_system(sweep)
-    if not system.shape.aoi_users:
+    if not system.shape.aoi_users and _objective_name(system) == "aoi":
         raise sweep.origin.error(
             "users", "there is no AoI to minimise. Add a user with 'kind: aoi'."
         )
@@ -180,6 +194,7 @@ def _solvable_system(sweep: Sweep) -> tuple[Scenario, System]:
 def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solution:
     """Solve for the optimum, or raise an `InputError` that lists the largest feasible targets."""
     feasibility = headroom(system, force_exact=True)
+    _check_limits(sweep, scenario, system, feasibility)
     if feasibility.infeasible:
         names = scenario.user_order()
         largest_bounds = system.bounds * feasibility.upper
@@ -194,6 +209,19 @@ def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solu
     return solution(system)
 
 
+def _check_limits(sweep: Sweep, scenario: Scenario, system: System, feasibility: Headroom) -> None:
+    """Raise an `InputError` that lists feasible `aoi_limit`s, if no policy keeps the given ones."""
+    if feasibility.limits_unmet:
+        names = scenario.user_order()
+        raised = raised_limits(system.shape, system.bounds, -feasibility.lower)
+        limits_by_user = ", ".join(
+            f"{names[system.shape.constraints[index].user]} {raised[index]:.8g}"
+            for index in np.flatnonzero(is_limit(system.shape))
+        )
+        fix = f"Raise them to at least: {limits_by_user}."
+        raise sweep.origin.error("users", f"no policy keeps every aoi_limit. {fix}")
+
+
 def _as_dataset(scenario: Scenario, system: System, optimal: Solution) -> xr.Dataset:
     """Label the optimal AoI, and the bound and the Lagrange multiplier of each constraint."""
     deadline_names = np.array(scenario.names("deadline"), str)
@@ -204,11 +232,12 @@ def _as_dataset(scenario: Scenario, system: System, optimal: Solution) -> xr.Dat
     backlog_per_v = optimal.cut.prices
     prices = backlog_per_v / frame_cost_per_aoi(system)
 
+    objective = _objective_name(system)
     coords = {"deadline_user": deadline_names}
     variables: dict[str, Any] = {
-        "aoi": optimal.upper,
-        "aoi_lower": optimal.lower,
-        "aoi_upper": optimal.upper,
+        objective: optimal.upper,
+        f"{objective}_lower": optimal.lower,
+        f"{objective}_upper": optimal.upper,
         "throughput": ("deadline_user", optimal.bounds[targets]),
         "price": ("deadline_user", prices[targets]),
         "backlog_per_v": ("deadline_user", backlog_per_v[targets]),

@@ -2,6 +2,9 @@
 
 An action is a set of users who transmit in the same slot. Actions are numbered by their position
 in `list_actions`, and the number after the last one stands for an idle slot.
+
+With user models, it also matters in which way each of them sends. The *joint actions* then give an
+action for each user, and are numbered by their rows in `joint_actions`.
 """
 
 import functools
@@ -12,7 +15,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Integer
+from jaxtyping import Array, Bool, Int, Integer, Shaped
 
 from aoi_jax.config import limits
 from aoi_jax.model.arrays import AnyArray
@@ -45,8 +48,40 @@ def list_actions(shape: Shape) -> list[Action]:
     ]
 
 
+@functools.lru_cache(64)
+def count_actions(shape: Shape) -> int:
+    """Return the number of actions other than idling, without listing any joint actions."""
+    if not shape.has_models or shape.users > limits.MAX_DP_USERS:
+        return len(list_actions(shape))
+    by_senders = [1] + [0] * shape.transmissions  # the joint actions of the users so far
+    for member in shape.members:
+        for senders in range(shape.transmissions, 0, -1):
+            by_senders[senders] += by_senders[senders - 1] * len(member.actions or ())
+    return sum(by_senders[1:])
+
+
+@functools.lru_cache(64)
+def joint_actions(shape: Shape) -> Int[np.ndarray, "actions users"]:
+    """Return a row for each action with each user's own, where 0 is idling. The last row idles.
+
+    The order breaks ties: more senders first, then earlier users, and then later ways to send. So
+    a user who gains nothing yet continues what it has begun.
+    """
+    if not shape.has_models:
+        return action_matrix(shape).astype(np.int32)
+    ways = [range(len(member.actions or ()), 0, -1) for member in shape.members]
+    rows = []
+    for size in range(shape.transmissions, -1, -1):
+        for senders in itertools.combinations(range(shape.users), size):
+            by_user = (ways[user] if user in senders else [0] for user in range(shape.users))
+            rows += itertools.product(*by_user)
+    return np.array(rows, np.int32)
+
+
 def action_matrix(shape: Shape) -> Bool[np.ndarray, "actions users"]:
     """Return a row for each action that marks its users, and a last row for an idle slot."""
+    if shape.has_models:
+        return joint_actions(shape) > 0
     idle: Action = ()
     actions = [*list_actions(shape), idle]
     return np.array([np.isin(range(shape.users), action) for action in actions])
@@ -77,8 +112,10 @@ def allowed_actions(shape: Shape, ready: Sequence[Bool[AnyArray, "..."]]) -> lis
     return [*masks, None if never_idles else where_allowed(())]
 
 
-def picked_users(shape: Shape, action: Integer[Array, ""]) -> Bool[Array, " users"]:
-    """Return a mask of the users who transmit, given the number of an action."""
+def picked_users(shape: Shape, action: Integer[Array, ""]) -> Shaped[Array, " users"]:
+    """Return a mask of the users who transmit, or with models their actions, given an action."""
+    if shape.has_models:
+        return jnp.asarray(joint_actions(shape))[action.astype(jnp.int32)]
     if shape.transmissions == 1:
         return jnp.arange(shape.users, dtype=jnp.int32) == action.astype(jnp.int32)
     return jnp.asarray(action_matrix(shape))[action]

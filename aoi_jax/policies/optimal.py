@@ -48,7 +48,7 @@ def _optimal_scheduler(system: System) -> Scheduler:
     if mixture.stationary:
         return _Stationary(cumulative)
     # `_CycleMixer` simulates ages only, and no other state variable of an AoI user.
-    if any(len(member.axes) > 1 for member in system.shape.members):
+    if system.shape.has_models or any(len(member.axes) > 1 for member in system.shape.members):
         raise NotConverged("no stationary policy attains this optimum. Use lookahead.")
     # The tiny addend avoids 0 / 0 in a state of the channels that never occurs.
     joint = mixture.start.reshape(grid.channel_states, -1) + 1e-300

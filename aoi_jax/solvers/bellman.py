@@ -10,6 +10,7 @@ over that, Q(x, idle) - Q(x, a). So J is the idle value less the largest advanta
 
 This module works out the slot's cost and takes the minimum, and `advantages.py` takes the
 expectation of J'. Arrays end with a batch axis, and a system's parameters may end with it too.
+`user_models/backup.py` does both jobs for a system of user models, which must come with its tables.
 """
 
 import functools
@@ -24,10 +25,13 @@ from aoi_jax.model import transitions
 from aoi_jax.model.action_space import action_matrix, allowed_actions
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.shape import Shape
+from aoi_jax.model.signals import priced_weights
 from aoi_jax.model.source import Source
 from aoi_jax.model.system import System
 from aoi_jax.solvers.advantages import SlotRewards, idle_expectation_and_advantages
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.user_models import backup as models
+from aoi_jax.solvers.user_models.tabulated import TabulatedSystem
 
 # Two actions tie if their costs differ by less than this share of a frame's largest possible cost.
 TIE_TOLERANCE = 1e-13
@@ -48,9 +52,11 @@ class Prices(NamedTuple):
 def tie_margin(system: System, prices: Prices) -> Float[AnyArray, " batch"]:
     """How close the costs of two actions must be to count as a tie.
 
-    A non-linear cost of age is left out. In most states it can be far below its largest value, so
-    `backup` adds a margin for it state by state.
+    A non-linear cost of age is left out, and so is a user model's. In most states it can be far
+    below its largest value, so `backup` adds a margin for it state by state.
     """
+    if system.shape.has_models:
+        return TIE_TOLERANCE * system.shape.frame_length * prices.backlog.sum(axis=0)
     largest_age_cost = prices.V * system.largest_cost * system.shape.linear_costs
     largest_slot_cost = largest_age_cost + prices.backlog.sum(axis=0)
     return TIE_TOLERANCE * system.shape.frame_length * largest_slot_cost
@@ -100,6 +106,9 @@ def idle_value_and_advantages(
 
     `next_values` is J', and `slots_left` counts the current slot. The results broadcast against J'.
     """
+    if isinstance(system, TabulatedSystem):
+        weights = priced_weights(system, prices.V, prices.backlog)
+        return models.idle_value_and_advantages(grid, system, weights, next_values, slots_left)
     sources = [source for source, _ in system.parts_by_user()]
     idle_costs, rewards = _slot_costs_and_rewards(grid, prices, sources, slots_left)
     after_idling, advantages = idle_expectation_and_advantages(
@@ -130,7 +139,10 @@ def backup(
     idle_value, advantages = idle_value_and_advantages(
         grid, system, prices, next_values, slots_left
     )
-    allowed = allowed_actions(grid.shape, can_send_on_grid(grid, system, slots_left))
+    if isinstance(system, TabulatedSystem):
+        allowed = models.allowed_actions(grid, system)
+    else:
+        allowed = allowed_actions(grid.shape, can_send_on_grid(grid, system, slots_left))
     # Idling comes last, with an advantage of 0. It is left out if no state allows it.
     with_idling: list[Any] = [*advantages, 0]
     advantages = [

@@ -18,7 +18,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from aoi_jax.config import limits
-from aoi_jax.model.action_space import list_actions
+from aoi_jax.config.units import format_count
+from aoi_jax.model.action_space import count_actions
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.link import at_state
 from aoi_jax.model.observation import Observation
@@ -135,8 +136,8 @@ class Grid:
 
     @property
     def action_count(self) -> int:
-        """The number of sets of users that can be picked in a slot. Idling is not counted."""
-        return len(list_actions(self.shape))
+        """The number of actions that the DP compares in a slot. Idling is not counted."""
+        return count_actions(self.shape)
 
     @property
     def channel_states(self) -> int:
@@ -216,6 +217,8 @@ class Grid:
 
 def too_many_actions_note(grid: Grid) -> str:
     """A sentence to append to an error message if the DP has too many actions, or else ""."""
+    if grid.shape.has_models and grid.action_count > limits.MAX_DP_ACTIONS:
+        return f" It would weigh {format_count(grid.action_count)} joint actions in each slot."
     if grid.shape.transmissions > 1 and grid.action_count > limits.MAX_DP_ACTIONS:
         return f" It would weigh {grid.action_count:,} sets of users in each slot."
     return ""

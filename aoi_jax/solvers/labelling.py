@@ -6,11 +6,13 @@ time, every queue by its length, and a name on each axis.
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.shape import Shape
+from aoi_jax.model.system import System
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.user_models.reachability import state_space
 
 FORMAT_VERSION = 1
 # These stand where a user's name would. No user can have a name with brackets.
@@ -18,11 +20,14 @@ IDLE = "(idle)"
 UNREACHABLE = "(unreachable)"
 
 
-def reachable_cells(shape: Shape) -> Bool[np.ndarray, " slots *sizes"]:
+def reachable_cells(system: System) -> Bool[np.ndarray, " slots *sizes"]:
     """Which cells of the full grid can occur, with 1, 2, ... slots left.
 
     A queue loses at most one packet a slot, so early in a frame it cannot be short.
     """
+    shape = system.shape
+    if shape.has_models:
+        return state_space(system).reachable[1:]
     grid = Grid.full(shape)
     elapsed_slots = np.arange(shape.frame_length)[::-1].reshape(-1, *[1] * len(grid.sizes))
     reachable = np.ones((shape.frame_length, *grid.sizes), bool)
@@ -34,12 +39,13 @@ def reachable_cells(shape: Shape) -> Bool[np.ndarray, " slots *sizes"]:
 
 
 def on_full_grid(
-    grid: Grid, cells: Shaped[np.ndarray, " slots *rest"]
+    system: System, cells: Shaped[np.ndarray, " slots *rest"]
 ) -> Shaped[np.ndarray, " slots *whole"]:
-    """Copy an array from `grid` to the full grid, with NaN in the unreachable cells.
+    """Copy an array from the reachable grid to the full one, with NaN in the unreachable cells.
 
-    The axes of `cells` are the slots left, then any others, and last those of `grid`.
+    The axes of `cells` are the slots left, then any others, and last those of the grid.
     """
+    grid = Grid.reachable(system.shape)
     by_slot = []
     for slots_left, values in enumerate(cells, start=1):
         for _, grid_axis in grid.layout:
@@ -48,7 +54,7 @@ def on_full_grid(
                 values = values.take(spare_slots, grid_axis.position + 1, mode="clip")
         by_slot.append(values)
     other_axes = tuple(range(1, cells.ndim - len(grid.sizes)))
-    reachable = np.expand_dims(reachable_cells(grid.shape), other_axes)
+    reachable = np.expand_dims(reachable_cells(system), other_axes)
     return np.where(reachable, np.stack(by_slot), np.nan)
 
 
@@ -84,7 +90,20 @@ def labelled(
     return array.transpose("slot", *sorted(state_axes, key=_display_rank), *other_axes)
 
 
-def action_names(scenario: Scenario, members: Bool[np.ndarray, "actions users"]) -> list[str]:
-    """A name for each action, from the users that it picks: `sensor`, `video+sensor` or `IDLE`."""
-    user_names = np.array(scenario.user_order())
-    return ["+".join(user_names[picked]) or IDLE for picked in members]
+def action_names(
+    scenario: Scenario, shape: Shape, actions: Int[np.ndarray, "actions users"]
+) -> list[str]:
+    """A name for each row of the users' actions: `sensor`, `video+sensor` or `IDLE`.
+
+    A user with several ways to send is named with the one that it takes, as in `sensor:again`.
+    """
+    names_by_user = [
+        [f"{name}:{way}" for way in member.actions or ()]
+        if len(member.actions or ()) > 1
+        else [name]
+        for name, member in zip(scenario.user_order(), shape.members, strict=True)
+    ]
+    return [
+        "+".join(names_by_user[user][row[user] - 1] for user in np.flatnonzero(row)) or IDLE
+        for row in actions
+    ]

@@ -3,12 +3,14 @@
 A cell, below, is one state in one slot of the frame.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.config.schema.scenario import Scenario
@@ -45,15 +47,27 @@ def tabulate(
     The scheduler is asked as if in a run's first frame, with the virtual queues held at `backlogs`
     and its random numbers fixed at one half.
     """
-    reachable = reachable_cells(system.shape)
+    reachable = reachable_cells(system)
     picked = _picked_in_every_cell(system, scheduler, backlogs, reachable)
-    # Few of the actions differ. Writing each as a bit mask finds those, so each is named only once.
-    users = np.arange(system.shape.users)
-    bit_masks, action_of_cell = np.unique(picked @ (1 << users), return_inverse=True)
-    actions = ((bit_masks[:, None] >> users) & 1) > 0
-    names = np.array(action_names(scenario, actions), object)
+    # Few of the actions differ. Reading each row as one string of bytes finds those quickly, so
+    # that each is named only once.
+    rows = np.ascontiguousarray(picked).view(f"V{picked[0].nbytes}").ravel()
+    _, example_cells, action_of_cell = np.unique(rows, return_index=True, return_inverse=True)
+    actions = picked[example_cells].astype(int)
+    names = np.array(action_names(scenario, system.shape, actions), object)
     table = np.where(reachable, names[action_of_cell].reshape(reachable.shape), UNREACHABLE)
     return labelled(scenario, Grid.full(system.shape), table).rename("pick")
+
+
+def _as_actions(
+    system: System, seen: Observation, picked: Shaped[Array, " users"]
+) -> Int[Array, " users"]:
+    """Return each user's action. As in a rollout, a mask stands for the first allowed ways."""
+    if picked.dtype != bool:
+        return picked
+    sources: list[Any] = [group.source for group in system.groups]
+    by_group = [s.first_allowed(state) for s, state in zip(sources, seen.variables, strict=True)]
+    return jnp.where(picked, system.gather_users(range(system.shape.users), by_group), 0)
 
 
 def _picked_in_every_cell(
@@ -61,13 +75,15 @@ def _picked_in_every_cell(
     scheduler: Scheduler,
     backlogs: Float[np.ndarray, " constraints"],
     reachable: Bool[np.ndarray, " slots *sizes"],
-) -> Bool[np.ndarray, "cells users"]:
-    """Return which users are picked in each cell. The rows of unreachable cells mean nothing."""
+) -> Shaped[np.ndarray, "cells users"]:
+    """Return who is picked in each cell, or with models how. Unreachable rows mean nothing."""
     shape = system.shape
     grid = Grid.full(shape)
     # Cells are ordered by the slots left, so the last one is in the frame's first slot. Its queues
     # are full, so it is always reachable.
     start_cell = grid.cells - 1
+    if shape.has_models:
+        start_cell = int(np.flatnonzero(reachable)[-1])
     (scheduler,), shared = scheduler.share([scheduler], shape, 1, 0)
     system_float32 = as_float32(system)
     arrays, static = eqx.partition(scheduler, eqx.is_array)
@@ -83,7 +99,7 @@ def _picked_in_every_cell(
         seen = observe(system_float32, variables, held_backlogs, slots_left, frame, coins)
         return seen.after(nobody, nobody)  # nobody was picked or delivered in the slot before
 
-    def decide_everywhere(arrays: PyTree, shared: PyTree) -> Bool[Array, "cells users"]:
+    def decide_everywhere(arrays: PyTree, shared: PyTree) -> Shaped[Array, "cells users"]:
         # As in a rollout, `start_frame` gets its numbers in float64, and `decide` in float32.
         traced_scheduler = eqx.combine(arrays, static)
         system_float64 = jax.tree.map(jnp.asarray, system)
@@ -91,12 +107,12 @@ def _picked_in_every_cell(
         memory = jax.tree.map(jnp.asarray, scheduler.init(system_float32))
         memory, shared = traced_scheduler.start_frame(system_float64, first_seen, memory, shared)
 
-        def decide(cell: Int[Array, ""]) -> Bool[Array, " users"]:
+        def decide(cell: Int[Array, ""]) -> Shaped[Array, " users"]:
             # A scheduler's tables may lack the unreachable cells, so it is not asked about them.
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, start_cell)
             seen = observe_cell(cell, jnp.float32)
             picked, _ = traced_scheduler.decide(system_float32, seen, memory, shared)
-            return picked
+            return _as_actions(system_float32, seen, picked) if shape.has_models else picked
 
         # JAX would compile a copy of a `jax.debug.print` for each cell in a batch. So a policy with
         # such side effects is asked about one cell at a time.

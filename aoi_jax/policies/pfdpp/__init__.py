@@ -5,7 +5,8 @@ At the start of each frame it freezes the virtual queues Z, and then follows the
     minimise E[ sum_t ( V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t) ) ]
 
 over the slots t of that frame. A_i is the age of AoI user i and w_i its weight, and d_j(t) is 1 if
-deadline user j delivers a packet in slot t.
+deadline user j delivers a packet in slot t. With user models, the terms are V times the objective,
+and Z times the usage of each constraint.
 
 There are three ways to follow it, and all use the backup of `solvers/bellman.py`. `table_reader.py`
 has the fastest, and `frame_solvers.py` the two that work on any system. `method_costs.py` estimates
@@ -28,6 +29,7 @@ from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver, ReusingSolver
 from aoi_jax.policies.pfdpp.table_reader import TableReader
 from aoi_jax.solvers.frame.table import GrowingTable, can_tabulate
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.user_models.tabulated import check_outcome_count
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 
@@ -71,6 +73,7 @@ class PfDPP(Planner):
         """A scheduler for any Z. That needs the whole table, which `auto` does not build."""
         if self.method == "table" and self._reads_table(system.shape):
             return self._table_reader(system, np.inf)
+        check_outcome_count(system)
         terminal, backlog = self.terminal_and_backlog(system)
         solver_class = EveryFrameSolver if self.method == "every_frame" else ReusingSolver
         return solver_class(terminal, first_backlog=backlog)

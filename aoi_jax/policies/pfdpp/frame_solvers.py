@@ -25,6 +25,7 @@ from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Decision, Schedule
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import UNROLLED_ON_A_GPU, backward_induction
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.user_models.tabulated import table_bytes
 
 # These limit what the cache holds beyond one frame for each rollout.
 _MAX_CACHE_BYTES = 200_000_000
@@ -37,7 +38,10 @@ _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 def _bytes_per_solve(grid: Grid) -> int:
     """The float64 arrays of one solve, and its int8 actions before and after rearranging them."""
-    return grid.states * 8 * (3 + grid.action_count) + 2 * grid.cells
+    arrays = 3 + grid.action_count
+    if grid.shape.has_models:  # Their backup keeps partial expectations for each user.
+        arrays *= 1 + grid.shape.users
+    return grid.states * 8 * arrays + 2 * grid.cells + table_bytes(grid.shape)
 
 
 def _solver_footprint(grid: Grid, needs_xla: bool, **memory_bytes: int) -> Footprint:

@@ -1,1 +1,1 @@
-"""Whether any policy can meet the throughput targets."""
+"""Whether any policy can meet the throughput targets, and keep the limits on costs."""

@@ -4,8 +4,12 @@ The answer is the headroom: the largest factor by which all targets can be multi
 while the budgets stay as they are. The targets are feasible if it is at least 1. Column generation
 finds it exactly where the DP of the users with a target is small enough. Otherwise, necessary
 conditions bound it from above.
+
+An `aoi_limit` stays as it is too, but it may be impossible to keep even with no targets. So
+`limits.py` looks at those first.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +21,17 @@ from aoi_jax.model.system import ByConstraint, System, with_bounds, with_values
 from aoi_jax.solvers.bound.relaxation import covers, most_of_targets
 from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
 from aoi_jax.solvers.feasibility import workload
+from aoi_jax.solvers.feasibility.limits import (
+    Excess,
+    is_among,
+    is_limit,
+    least_excess,
+    raised_limits,
+    sizes_of,
+)
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.best_response import Request, Response, respond
+from aoi_jax.solvers.optimum.best_response import Request, respond
+from aoi_jax.solvers.optimum.response import Response
 
 # A bound that is missed by less than this share of itself counts as met.
 FEASIBILITY_TOLERANCE = 1e-9
@@ -31,6 +44,9 @@ class Headroom(NamedTuple):
     """Bounds on the largest factor by which all targets together can be multiplied.
 
     Every lower bound on usage counts as a target here. Upper bounds on usage stay as they are.
+
+    If no policy keeps every `aoi_limit` even with no targets, both bounds are negative. Each limit
+    must then rise by a share of itself that lies between `-upper` and `-lower`.
     """
 
     lower: float
@@ -40,6 +56,11 @@ class Headroom(NamedTuple):
     def infeasible(self) -> bool:
         """Whether it is proved that no policy meets the targets."""
         return self.upper < 1 - FEASIBILITY_TOLERANCE
+
+    @property
+    def limits_unmet(self) -> bool:
+        """Whether it is proved that no policy keeps every `aoi_limit`, whatever the targets."""
+        return self.upper < 0
 
 
 class _Master(NamedTuple):
@@ -57,20 +78,24 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
     with the largest `prices @ usage`, where the usage of a budget is negated. That gives
 
         headroom <= (max(prices @ usage) + prices @ budgets) / (prices @ targets).
+
+    An `aoi_limit` counts as a budget here. Some mixture of the `known` usages must keep them all.
     """
 
-    def __init__(self, system: System, upper: float, enough: float) -> None:
+    def __init__(
+        self, system: System, upper: float, enough: float, known: Sequence[ByConstraint]
+    ) -> None:
         self.system = system
         self.bounds = system.bounds
         self.is_budget = system.shape.signs < 0
         self.is_target = ~self.is_budget & (self.bounds > 0)
         self.has_row = self.is_target | self.is_budget  # A target of 0 is always met.
-        self.row_scale = np.where(self.bounds > 0, self.bounds, 1)
+        self.row_scale = sizes_of(self.bounds)
         self.lower = 0.0
         self.upper = upper
         self.enough = enough
-        self.usage_by_policy: list[ByConstraint] = []
-        if self.is_budget.any():
+        self.usage_by_policy: list[ByConstraint] = list(known)
+        if self.is_budget.any() and not known:
             # Idling keeps every budget, so with it the master problem always has a solution.
             self.usage_by_policy.append(np.zeros(len(self.bounds)))
         self.max_rounds = _MAX_ROUNDS_PER_CONSTRAINT * self.has_row.sum()
@@ -78,7 +103,7 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
 
     def solve_master(self) -> _Master:
         shares = np.array(self.usage_by_policy).T / self.row_scale[:, None]
-        budget_surplus = shares + (self.bounds > 0)[:, None]
+        budget_surplus = shares + np.sign(self.bounds)[:, None]
         target_surplus = shares / self.upper - 1
         surplus = np.where(self.is_budget[:, None], budget_surplus, target_surplus)
         # The only cost is one shortfall, which all targets have in common.
@@ -105,21 +130,25 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
         return Request(self.system, prices)
 
     def add_columns(self, master: _Master | None, answer: Response) -> bool:
+        # With recurrent classes of different costs, the bounds can stay apart by their rounding.
+        is_stuck = self.system.shape.has_models and is_among(answer.usage, self.usage_by_policy)
         self.usage_by_policy.append(answer.usage)
         self.responses_seen += 1
         most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.lower_bound
         self.upper = min(self.upper, most_earned / (answer.prices @ (self.bounds * self.is_target)))
-        return self.upper > 0
+        return self.upper > 0 and not (is_stuck and master is not None)
 
 
 @with_float64
-def _exact_headroom(system: System, upper: float, enough: float) -> Headroom:
+def _exact_headroom(
+    system: System, upper: float, enough: float, known: Sequence[ByConstraint] = ()
+) -> Headroom:
     """Find the headroom, given an upper bound on it. Stop early if it is at least `enough`."""
 
     def best_response(request: Request) -> Response:
         return respond([request])[0]
 
-    search = _HeadroomSearch(system, upper, enough)
+    search = _HeadroomSearch(system, upper, enough, known)
     # The first prices give each whole target the same worth.
     first_response = best_response(Request(system, search.is_target / search.row_scale))
     if search.add_columns(None, first_response):
@@ -137,6 +166,8 @@ def has_closed_form(system: System) -> bool:
     """Return whether `headroom` needs no DP: with no target, or with one in the basic model."""
     shape = system.shape
     targets = np.count_nonzero(_is_positive_target(system))
+    if shape.has_models:
+        return targets == 0 and not is_limit(shape).any()
     has_features = bool(shape.system_features) or any(
         shape.members[constraint.user].features
         for constraint in shape.constraints
@@ -159,6 +190,8 @@ def headroom(system: System, *, precise: bool = False, force_exact: bool = False
         precise: Whether to go on after the targets are shown to be feasible.
         force_exact: Whether to run the exact test even where `is_exact` finds it too large.
     """
+    if system.shape.has_models:
+        return _headroom_of_models(system, precise, force_exact)
     if not _is_positive_target(system).any():
         return Headroom(np.inf, np.inf)
     system = with_values(constrained_subsystem(system), discount=1)
@@ -183,12 +216,44 @@ def headroom(system: System, *, precise: bool = False, force_exact: bool = False
     return Headroom(0.0, upper)
 
 
+def _headroom_of_models(system: System, precise: bool, force_exact: bool) -> Headroom:
+    """As `headroom`. No closed form holds for user models, so only the two searches are left."""
+    if has_closed_form(system):
+        return Headroom(np.inf, np.inf)
+    system = with_values(constrained_subsystem(system), discount=1)
+    if not (force_exact or is_exact(system)):
+        share = most_of_targets(system) if covers(system.shape) else 1.0
+        return Headroom(0.0, share if share < 1 else np.inf)
+    excess, feasibility = _with_limits_raised(system, enough=np.inf if precise else 1.0)
+    if excess.lower > FEASIBILITY_TOLERANCE:
+        return Headroom(-excess.upper, -excess.lower)
+    # If the limits had to be raised without proof of need, nothing is known to be feasible.
+    return feasibility if excess.upper <= FEASIBILITY_TOLERANCE else feasibility._replace(lower=0.0)
+
+
+def _with_limits_raised(subsystem: System, enough: float) -> tuple[Excess, Headroom]:
+    """Return the least excess over the limits, and the headroom once they are raised by that."""
+    excess = least_excess(subsystem)
+    if not _is_positive_target(subsystem).any():
+        return excess, Headroom(np.inf, np.inf)
+    raised = with_bounds(subsystem, raised_limits(subsystem.shape, subsystem.bounds, excess.upper))
+    return excess, _exact_headroom(raised, np.inf, enough, excess.usage_by_policy)
+
+
 def scaled_targets(system: System, bounds: ByConstraint, factor: float) -> ByConstraint:
     """Multiply the targets among the bounds by a factor, and leave the budgets as they are."""
     return np.where(system.shape.signs > 0, bounds * factor, bounds)
 
 
 def attainable(system: System, bounds: ByConstraint) -> ByConstraint:
-    """Return the bounds, with infeasible targets scaled back to the edge of the feasible region."""
+    """Return the bounds, with infeasible targets scaled back to the edge of the feasible region.
+
+    If the `aoi_limit`s cannot be kept even with no targets, they are first raised to that edge.
+    """
+    if is_limit(system.shape).any():
+        subsystem = with_values(constrained_subsystem(with_bounds(system, bounds)), discount=1)
+        excess, feasibility = _with_limits_raised(subsystem, enough=1.0)
+        raised = raised_limits(system.shape, bounds, excess.upper)
+        return scaled_targets(system, raised, min(1.0, feasibility.lower))
     factor = headroom(with_bounds(system, bounds), force_exact=True).lower
     return scaled_targets(system, bounds, min(1.0, factor))

@@ -15,6 +15,7 @@ from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, tie_margin
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.user_models.tabulated import with_tables
 
 # On a GPU, each iteration of a loop costs several kernel launches beyond those of its body. So this
 # many slots are written out in one iteration.
@@ -38,6 +39,7 @@ def backward_induction(
         The optimal costs to go, and the optimal actions. The axis of slots runs over 1, 2, ...
         slots left. The costs have that axis only with `keep_values`.
     """
+    system = with_tables(system)
     margin = tie_margin(system, prices)
 
     def one_slot(next_values: Array, slots_left: Int[Array, ""]) -> tuple[Array, Any]:

@@ -59,7 +59,7 @@ def can_tabulate(shape: Shape) -> bool:
     """Whether a table can be built: for a small basic model with at most one deadline user."""
     grid = Grid.reachable(shape)
     is_small = grid.within_limits and grid.states <= _MAX_STATES and grid.cells <= _MAX_CELLS
-    return is_small and shape.deadline_users <= 1 and not shape.features
+    return is_small and shape.deadline_users <= 1 and not (shape.features or shape.has_models)
 
 
 def locate(

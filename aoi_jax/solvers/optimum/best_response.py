@@ -9,7 +9,8 @@ which bounds the constrained optimum from below. The policy's cost and usage are
 be mixed with others, which bounds it from above.
 
 Value iteration is tried first. If it has not converged after a fixed amount of work, and the system
-is small enough for sparse direct solves, policy iteration takes over.
+is small enough for sparse direct solves, policy iteration takes over. For a system of user models,
+`model_response.py` does this job.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,8 @@ from aoi_jax.model.pytrees import stack, take_rows
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum import policy_iteration
+from aoi_jax.solvers.optimum import model_response, policy_iteration
+from aoi_jax.solvers.optimum.response import ONE_STEP, Response, as_prices, max_iterations
 from aoi_jax.solvers.optimum.value_iteration import (
     Actions,
     BetweenFrames,
@@ -36,44 +38,17 @@ from aoi_jax.solvers.optimum.value_iteration import (
     solve_batch,
     steady_state,
 )
+from aoi_jax.solvers.user_models.reachability import state_space
 
 # With fewer states, a GPU would spend longer launching a single solve than a CPU takes to do it.
 _MIN_STATES_FOR_A_GPU = 25_000
 _MAX_POLICY_ITERATIONS = 200
-# Value iteration may back up this many cells in all. The first is about a tenth of a second.
-_MAX_BACKUPS_BEFORE_DIRECT_SOLVES = 2e7
-_MAX_BACKUPS_WITHOUT_DIRECT_SOLVES = 2e10
 # The errors that the iterations aim for, relative to the scale of a frame's cost.
 _COST_TOLERANCE = 1e-9
 # The error that rounding leaves in the values, relative to their size.
 _ROUNDING_TOLERANCE = 1e-14
 # Without constraints, a span this small relative to the cost makes the steady state unnecessary.
 _UNCONSTRAINED_TOLERANCE = 1e-8
-# One step of value iteration leaves the values as they are, and gives their bounds and actions.
-_ONE_STEP = Limits(np.float64(0), np.int64(1))
-
-
-class Response(NamedTuple):
-    """The best response to some prices. Costs and usage are long-run averages per frame.
-
-    Attributes:
-        prices: The Lagrange multiplier of each constraint.
-        lower_bound: A lower bound on `cost - prices @ usage` for every policy.
-        cost: Some policy with this `usage` costs at most this much.
-        usage: What the policy uses of each constraint, negated for those with an upper bound.
-        values: The relative values. The policy is the one that is greedy for them.
-        start: The policy's steady state between frames, or None if it was not needed.
-        converges_slowly: Whether direct solves had to take over from iteration, for this response
-            or for one from which it started.
-    """
-
-    prices: ByConstraint
-    lower_bound: float
-    cost: float
-    usage: ByConstraint
-    values: BetweenFrames
-    start: BetweenFrames | None
-    converges_slowly: bool
 
 
 class IterationArguments(NamedTuple):
@@ -110,7 +85,7 @@ class Request(NamedTuple):
         tolerance = np.float64(_COST_TOLERANCE * system.mean_length * cost_scale(system) + rounding)
         drift_limits = steady_state_limits(system, self.converges_slowly)
         value_limits = Limits(tolerance, drift_limits.steps)
-        prices = _as_prices(self.prices)
+        prices = as_prices(self.prices)
         return IterationArguments(system, prices, guess, value_limits, drift_limits)
 
 
@@ -118,7 +93,11 @@ def respond(requests: Sequence[Request], width: int = 1) -> list[Response]:
     """Find the best response for each request. Their systems must have the same shape.
 
     With a `width` above 1, up to that many requests are solved side by side, which suits a GPU.
+    With user models they are solved one by one, and `NotConverged` may be raised.
     """
+    if requests[0].system.shape.has_models:
+        with on_suitable_device(Grid.reachable(requests[0].system.shape)):
+            return [model_response.best_response(*request) for request in requests]
     if width <= 1:
         return [_respond_to_one(request) for request in requests]
     grid = Grid.reachable(requests[0].system.shape, on_gpu=True)
@@ -157,7 +136,7 @@ def _finish(request: Request, solved: RelativeValues, steady: SteadyState) -> Re
             steady = steady._replace(drift=np.inf)
         if steady.drift > arguments.drift_limits.tolerance:
             is_slow = True
-        steady = finish_steady_state(system, solved.actions, steady)
+        steady = _finish_steady_state(system, solved.actions, steady)
     lower_bound = float(solved.lower_bound)
     cost = float(steady.cost + steady.drift * _cost_of_drift(system))
     return Response(
@@ -173,7 +152,7 @@ def _by_policy_iteration(arguments: IterationArguments, solved: RelativeValues) 
     for _ in range(_MAX_POLICY_ITERATIONS):
         solve = policy_iteration.factorise(system, solved.actions)
         values = policy_iteration.evaluate_policy(grid, solve, solved.values, solved.residual)
-        solved = jax.device_get(relative_values(grid, system, arguments.prices, values, _ONE_STEP))
+        solved = jax.device_get(relative_values(grid, system, arguments.prices, values, ONE_STEP))
         if solved.span < best.span:
             best = solved
         if best.span <= arguments.value_limits.tolerance:
@@ -181,7 +160,7 @@ def _by_policy_iteration(arguments: IterationArguments, solved: RelativeValues) 
     return best
 
 
-def finish_steady_state(system: System, policy: np.ndarray, steady: SteadyState) -> SteadyState:
+def _finish_steady_state(system: System, policy: np.ndarray, steady: SteadyState) -> SteadyState:
     """Solve for a policy's steady state directly, if iteration fell short and the system fits."""
     grid = Grid.reachable(system.shape)
     limits = steady_state_limits(system, converges_slowly=True)
@@ -192,10 +171,28 @@ def finish_steady_state(system: System, policy: np.ndarray, steady: SteadyState)
     return jax.device_get(steady_state(grid, system, policy, limits, distribution))
 
 
+def long_run(system: System, policy: np.ndarray, converges_slowly: bool) -> SteadyState:
+    """The steady state that a run reaches from its start, under a policy."""
+    if system.shape.has_models:
+        return model_response.long_run(system, policy, converges_slowly)
+    grid = Grid.reachable(system.shape)
+    limits = steady_state_limits(system, converges_slowly)
+    no_guess = np.zeros((*grid.sizes_between_frames, 1))
+    return _finish_steady_state(
+        system, policy, steady_state(grid, system, policy, limits, no_guess)
+    )
+
+
+def for_iteration(system: System) -> System:
+    """Return a system as the functions of `value_iteration.py` take it."""
+    return state_space(system).tabulated(system) if system.shape.has_models else system
+
+
 def greedy_actions(system: System, response: Response) -> Actions:
     """The policy of a response, worked out again from its relative values."""
     grid = Grid.reachable(system.shape)
-    solved = relative_values(grid, system, _as_prices(response.prices), response.values, _ONE_STEP)
+    prices = as_prices(response.prices)
+    solved = relative_values(grid, for_iteration(system), prices, response.values, ONE_STEP)
     return np.asarray(solved.actions)
 
 
@@ -225,12 +222,7 @@ def steady_state_limits(system: System, converges_slowly: bool) -> Limits:
 
 
 def _max_iterations(grid: Grid, converges_slowly: bool) -> np.int64:
-    """The most frames that an iteration may go through."""
-    if not policy_iteration.fits(grid):
-        return np.int64(np.clip(_MAX_BACKUPS_WITHOUT_DIRECT_SOLVES / grid.cells, 200, 200_000))
-    if converges_slowly:
-        return np.int64(2)  # direct solves will be needed anyway
-    return np.int64(np.clip(_MAX_BACKUPS_BEFORE_DIRECT_SOLVES / grid.cells, 200, 20_000))
+    return max_iterations(grid, policy_iteration.fits(grid), converges_slowly)
 
 
 def _cost_of_drift(system: System) -> float:
@@ -241,8 +233,3 @@ def _cost_of_drift(system: System) -> float:
     usage is then exact, and after each redraw the ages are wrong for at most `max_age` slots.
     """
     return float(system.largest_cost) * system.max_age
-
-
-def _as_prices(multipliers: ByConstraint) -> Prices:
-    """The backup's prices for V = 1 and Z = the Lagrange multipliers, as a batch of one."""
-    return Prices(np.ones(1), multipliers[:, None])

@@ -28,7 +28,9 @@ from aoi_jax.model.system import ByConstraint, System, with_values
 from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
 from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.best_response import Request, Response, respond
+from aoi_jax.solvers.optimum.best_response import Request, respond
+from aoi_jax.solvers.optimum.response import Response
+from aoi_jax.solvers.user_models.tabulated import table_bytes
 from aoi_jax.storage.memo import Memo
 
 # A larger relative gap between the lower and the upper bound is a failure.
@@ -50,7 +52,7 @@ solutions = Memo(8)
 
 
 class Problem(NamedTuple):
-    """Minimise a system's `aoi` under some bounds on usage, which must be feasible."""
+    """Minimise a system's objective under some bounds on usage, which must be feasible."""
 
     system: System
     bounds: ByConstraint
@@ -58,7 +60,7 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The least `aoi` under `bounds` lies between `lower` and `upper`."""
+    """The least `aoi`, or other objective, under `bounds` lies between `lower` and `upper`."""
 
     bounds: ByConstraint  # as asked for, or looser within the feasibility tolerance
     lower: float
@@ -77,7 +79,10 @@ def optimum_bytes(shape: Shape) -> int:
     responses = 16 * math.prod(grid.sizes_between_frames) * (1 + 30 * len(shape.constraints))
     working_arrays = grid.states * (64 + 24 * grid.action_count)
     policy = grid.cells * (26 + 16 * grid.action_count)
-    return responses + working_arrays + policy
+    if shape.has_models:
+        # The backup keeps more arrays for each action, and the reachable cells must be found.
+        working_arrays += grid.states * (64 + 24 * shape.users * grid.action_count) + 2 * grid.cells
+    return responses + working_arrays + policy + table_bytes(shape)
 
 
 class _Master(NamedTuple):
@@ -102,7 +107,7 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
         self.system = system
         self.responses = list(responses)
         self.required = system.shape.signs * bounds
-        self.row_scale = np.maximum(bounds, _MIN_ROW_SCALE)
+        self.row_scale = np.maximum(np.abs(bounds), _MIN_ROW_SCALE)
         self.typical_cost = float(cost_scale(system) * system.mean_length) or 1.0
         self.negligible_cost = _NEGLIGIBLE_COST_SHARE * self.typical_cost
         highest_price = max(response.prices.max(initial=0) for response in responses)
@@ -115,8 +120,13 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
         usage = np.array([response.usage for response in self.responses]).T
         surplus = (usage - self.required[:, None]) / self.row_scale[:, None]
         penalties = self.price_cap * self.row_scale
+        # The master problem needs costs of at least 0, and a constant does not change its solution.
         weights, scaled_prices = best_mixture(
-            costs, surplus, penalties, np.eye(len(penalties)), self.negligible_cost
+            costs - 2 * min(costs.min(), 0),
+            surplus,
+            penalties,
+            np.eye(len(penalties)),
+            self.negligible_cost,
         )
         prices = scaled_prices / self.row_scale
         meets_bounds = bool((surplus @ weights >= -FEASIBILITY_TOLERANCE).all())
@@ -144,7 +154,7 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
         cut = max(self.responses, key=dual_bound)
         lower = dual_bound(cut)
         upper = float(master.costs @ master.weights)
-        gap = abs(upper - lower) / max(upper, self.negligible_cost)
+        gap = abs(upper - lower) / max(abs(upper), self.negligible_cost)
         if gap < self.gap:
             cost_per_aoi = frame_cost_per_aoi(self.system)
             self.gap = gap
@@ -173,7 +183,7 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
             # Raise the cap once the prices under it have nearly converged. With one constraint
             # there is nothing to wait for, since its price is the cap itself.
             improvement = (master.costs - answer.prices @ master.usage).min() - answer.lower_bound
-            is_improving = improvement > _SMALL_IMPROVEMENT * answer.cost
+            is_improving = improvement > _SMALL_IMPROVEMENT * abs(answer.cost)
             if len(self.required) == 1 or not is_improving:
                 self.price_cap *= _PRICE_CAP_GROWTH
         return True
@@ -202,6 +212,8 @@ def solve_all(problems: Sequence[Problem], batch_size: int = 1) -> list[Solution
 
     Up to `batch_size` searches advance together, so that a GPU can price them in one batch.
     """
+    if problems and problems[0].system.shape.has_models:
+        batch_size = 1  # Their best responses are found one by one, and each can fail.
     waiting = deque(enumerate(problems))
     searches: dict[int, Search] = {}
     answers: dict[int, Any] = {}  # what to send to each running search next
@@ -219,8 +231,12 @@ def solve_all(problems: Sequence[Problem], batch_size: int = 1) -> list[Solution
                 results[number] = finished.value
             except NotConverged as failure:
                 results[number] = failure
-        responses = respond(list(requests.values()), batch_size) if requests else []
-        answers = dict(zip(requests, responses, strict=True))
+        try:
+            responses = respond(list(requests.values()), batch_size) if requests else []
+            answers = dict(zip(requests, responses, strict=True))
+        except NotConverged as failure:
+            results |= dict.fromkeys(requests, failure)
+            answers = {}
     return [results[number] for number in range(len(problems))]
 
 

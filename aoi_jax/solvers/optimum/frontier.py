@@ -6,8 +6,8 @@ from aoi_jax.config.schema import distributions
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.system import ByConstraint, System, with_bounds
 from aoi_jax.solvers.feasibility.verdict import headroom, scaled_targets
-from aoi_jax.solvers.optimum.best_response import Response
 from aoi_jax.solvers.optimum.constrained import Problem, Solution, solve_all
+from aoi_jax.solvers.optimum.response import Response
 
 DEFAULT_POINTS = 41  # on a frontier, by default
 # Each point starts from the latest responses of an earlier one, and keeps at most so many.
@@ -20,12 +20,15 @@ Curve = list[tuple[ByConstraint, Solution | NotConverged]]
 def with_normalised_targets(system: System) -> System:
     """Scale the targets so that the largest is 1, since a frontier depends only on their ratios.
 
-    If all targets are 0, they take the ratios of the users' arrivals in a frame.
+    If all targets are 0, they take the ratios of the users' arrivals in a frame. A user model
+    need not have arrivals, so with models they become equal.
     """
     shape = system.shape
     bounds = system.bounds
     is_target = shape.signs > 0
-    if not bounds[is_target].any():
+    if not bounds[is_target].any() and shape.has_models:
+        bounds[is_target] = 1
+    elif not bounds[is_target].any():
         aoi_users_with_target = [
             constraint.user - shape.deadline_users
             for constraint in shape.constraints
@@ -41,8 +44,10 @@ def with_normalised_targets(system: System) -> System:
 def trace_frontier(system: System, points: int = DEFAULT_POINTS, batch_size: int = 1) -> Curve:
     """Solve for the optimum at each point of the frontier, `batch_size` points at a time."""
     system = with_normalised_targets(system)
-    largest_factor = headroom(system, precise=True, force_exact=True).lower
-    edge = scaled_targets(system, system.bounds, largest_factor)
+    feasibility = headroom(system, precise=True, force_exact=True)
+    if feasibility.limits_unmet:
+        raise NotConverged("there is no frontier, since no policy meets every aoi_limit.")
+    edge = scaled_targets(system, system.bounds, feasibility.lower)
     # The curve steepens towards the edge, so the points lie closer together there.
     shares = 1 - np.linspace(1, 0, points) ** 2
     bounds_by_point = [scaled_targets(system, edge, share) for share in shares]

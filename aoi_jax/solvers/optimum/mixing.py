@@ -18,13 +18,13 @@ from aoi_jax.model.cost_scales import frame_cost_per_aoi
 from aoi_jax.model.system import System, with_values
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import (
-    finish_steady_state,
+    for_iteration,
     greedy_actions,
+    long_run,
     on_suitable_device,
-    steady_state_limits,
 )
 from aoi_jax.solvers.optimum.constrained import Solution
-from aoi_jax.solvers.optimum.value_iteration import steady_state, visits
+from aoi_jax.solvers.optimum.value_iteration import visits
 
 # Every cell counts as visited this often, so that those which no policy visits get an action too.
 _MIN_VISITS = 1e-200
@@ -74,25 +74,25 @@ def _mix_occupation_measures(grid: Grid, system: System, solution: Solution) -> 
     for weight, response in zip(solution.weights, solution.responses, strict=True):
         if weight > 0 and response.start is not None:
             actions = greedy_actions(system, response)
-            cell_visits = np.asarray(visits(grid, system, actions, response.start))
+            cell_visits = np.asarray(visits(grid, for_iteration(system), actions, response.start))
             cell_visits = np.maximum(cell_visits, _MIN_VISITS)
             occupation += (weight * cell_visits)[:, None] * _one_hot(grid, actions)
             start += weight * response.start
             usage += weight * response.usage
     probabilities = occupation[:, :-1] / np.maximum(occupation.sum(axis=1, keepdims=True), 1e-300)
-    stationary = _attains_optimum(grid, system, solution, probabilities, usage)
+    stationary = _attains_optimum(system, solution, probabilities, usage)
     return Mixture(probabilities[..., 0], np.maximum(start[..., 0], 0), stationary)
 
 
 def _attains_optimum(
-    grid: Grid, system: System, solution: Solution, probabilities: np.ndarray, usage: np.ndarray
+    system: System, solution: Solution, probabilities: np.ndarray, usage: np.ndarray
 ) -> bool:
     """Whether a run under these probabilities ends up with the optimum's cost and `usage`."""
     converges_slowly = any(response.converges_slowly for response in solution.responses)
-    limits = steady_state_limits(system, converges_slowly)
-    no_guess = np.zeros((*grid.sizes_between_frames, 1))
-    steady = steady_state(grid, system, probabilities, limits, no_guess)
-    steady = finish_steady_state(system, probabilities, steady)
+    steady = long_run(system, probabilities, converges_slowly)
     reached = np.append(steady.usage, steady.cost)
     planned = np.append(usage, solution.upper * frame_cost_per_aoi(system))
-    return bool(np.allclose(reached, planned, rtol=1e-6, atol=1e-9))
+    # `upper` may exceed the mixture's cost by as much as it exceeds `lower`, even at a cost of 0.
+    gap = (solution.upper - solution.lower) * frame_cost_per_aoi(system)
+    allowance = 1e-9 + np.append(0 * usage, gap if system.shape.has_models else 0)
+    return bool((np.abs(reached - planned) <= allowance + 1e-6 * np.abs(planned)).all())

@@ -35,6 +35,8 @@ from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, idle_value_and_advantages
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.user_models.backup import before_frame
+from aoi_jax.solvers.user_models.tabulated import TabulatedSystem
 
 BetweenFrames = Float[AnyArray, "*between 1"]
 # A deterministic policy: the number of the action in each cell, with 1, 2, ... slots left.
@@ -74,7 +76,7 @@ class SteadyState(NamedTuple):
 
     Attributes:
         start: The distribution of the state between frames.
-        cost: The AoI users' cost in the frame.
+        cost: The objective's total in the frame, which by default is the AoI users' cost.
         usage: What the frame uses of each constraint, negated for those with an upper bound.
         drift: The total variation distance from `start` to the distribution one frame later. It is
             0 in an exact steady state.
@@ -90,6 +92,8 @@ def _before_frame(
     grid: Grid, system: System, values: Float[Array, "*sizes 1"], length: Any
 ) -> BetweenFrames:
     """Average the values in the first slot of a frame of this length over the packets it gets."""
+    if isinstance(system, TabulatedSystem):
+        return before_frame(grid, system, values)
     for user, (source, _) in enumerate(system.parts_by_user()):
         values = transitions.expectation(source.at_frame_start(), values, grid.axes(user), length)
     return jnp.broadcast_to(values, (*grid.sizes_between_frames, 1))
@@ -162,12 +166,32 @@ def _relative_values(
     frame. The minimum and maximum in the bounds are therefore taken within each joint state of the
     channels, and then averaged. Each such state also has its own reference state. With that, the
     bounds also meet for channels that are periodic or that never change.
+
+    With user models, only the reachable states count, and the values of the others stay at 0.
     """
     channel_distribution = grid.channel_distribution(system).reshape(grid.channel_states)
     # Flattening the axes into (channels, others) would keep XLA from vectorising the backup.
     channel_axis_count = sum(grid_axis.axis.name == "channel" for _, grid_axis in grid.layout)
     other_axes = range(channel_axis_count, guess.ndim)
     reference_states = (..., *[slice(1)] * len(other_axes))
+
+    reachable = system.reachable if isinstance(system, TabulatedSystem) else None
+
+    def least(array: BetweenFrames) -> Array:
+        """The minimum over the reachable states, within each state of the channels."""
+        assert reachable is not None
+        minimum = jnp.where(reachable, array, jnp.inf).min(other_axes, keepdims=True)
+        return jnp.where(minimum < jnp.inf, minimum, 0)
+
+    def iterate_where_reachable(loop: _ValueLoop) -> _ValueLoop:
+        assert reachable is not None
+        values = loop.next_values
+        residual = _optimal_frame(grid, system, prices, values)[0] - values
+        updated = values + _step_size(loop.step) * residual
+        lower = channel_distribution @ least(residual).ravel()
+        upper = -channel_distribution @ least(-residual).ravel()
+        next_values = jnp.where(reachable, updated - least(updated), 0)
+        return _ValueLoop(loop.step + 1, values, next_values, lower, upper - lower)
 
     def iterate(loop: _ValueLoop) -> _ValueLoop:
         values = loop.next_values
@@ -187,7 +211,8 @@ def _relative_values(
         return (loop.span > limits.tolerance) & (loop.step < limits.steps)
 
     first = _ValueLoop(jnp.array(0), guess, guess, jnp.array(0.0), span=jnp.array(jnp.inf))
-    last = lax.while_loop(is_unfinished, iterate, first)
+    one_step = iterate if reachable is None else iterate_where_reachable
+    last = lax.while_loop(is_unfinished, one_step, first)
     backed_up, actions = _optimal_frame(grid, system, prices, last.values)
     residual = backed_up - last.values
     return RelativeValues(last.values, last.lower_bound, last.span, residual, actions)
@@ -238,6 +263,9 @@ def _zero_prices(grid: Grid) -> Prices:
 
 def _initial_distribution(grid: Grid, system: System) -> BetweenFrames:
     """Where a run starts: channels are stationary, and other variables at their first values."""
+    if isinstance(system, TabulatedSystem):
+        assert system.first_distribution is not None
+        return system.first_distribution
     distribution = grid.channel_distribution(system) * jnp.ones((*grid.sizes_between_frames, 1))
     for _, grid_axis in grid.layout:
         is_queue = grid_axis.axis.fewest is not None
