@@ -64,8 +64,7 @@ def test_every_other_policy_can_be_prepared_and_traced_for_each_key(policy):
 def test_a_key_that_changes_nothing_leaves_the_baselines_and_their_counts_as_they_are(users):
     """The two kinds of user share neither their steps nor their counts, but only their draws."""
     settings = config({3: 0.5, 4: 0.5}, 6, *users, warmup=20, **BASELINES)
-    results = aoi_jax.run(settings | {"sweep": {"budget": [None, 1000]}})
-    plain, models = (results.isel(budget=point) for point in (0, 1))
+    plain, models = aoi_jax.run(settings), aoi_jax.run(settings | {"budget": 1000})
     for name in ("aoi", "mean_peak_age", "age_histogram", "drop_rate", "schedule_share"):
         np.testing.assert_allclose(models[name], plain[name], rtol=1e-12, err_msg=name)
 

@@ -81,7 +81,7 @@ def test_drops_are_the_packets_that_expired():
 def test_a_policy_that_weighs_energy_against_a_limit_asks_for_v():
     settings = config(1, 9, aoi(0.8, aoi_limit=3), minimize="energy", **RUN)
     del settings["V"]
-    with pytest.raises(InputError, match="V.* is missing, and psdpp needs it"):
+    with pytest.raises(InputError, match=r"V.* is missing, and psdpp needs it"):
         aoi_jax.run(settings)
 
 
@@ -159,8 +159,9 @@ def test_a_bound_that_fails_leaves_empty_cells(monkeypatch):
 @pytest.mark.slow
 def test_a_sweep_that_mixes_points_with_and_without_models(tmp_path, monkeypatch, capsys):
     settings = config(2, 6, aoi(0.8, budget=0.8), deadline(1, 0.5, 0.7), warmup="auto", **RUN)
-    sweep = {"users.a.tracks": [None, {"states": 3, "stay": 0.8}], "minimize": ["aoi", "drops"]}
-    mixed = settings | {"sweep": sweep}
+    users = settings["users"] | {"c": aoi(0.8, tracks={"states": 3, "stay": 0.8}, count=1)}
+    sweep = {"users.c.count": [0, 1], "minimize": ["aoi", "drops"]}
+    mixed = settings | {"users": users, "sweep": sweep}
     path = write_config(tmp_path / "mixed.yaml", mixed)
     command([str(path), "--dry-run", "--out", str(tmp_path / "out")])
     assert "4 (0 already stored" in capsys.readouterr().out

@@ -104,9 +104,7 @@ def aoi_label(dataset: xr.Dataset, name: str = "AoI") -> str:
         if len(_users_of_kind(dataset, "aoi", "deadline", "flow")) < len(entries):
             return f"{average} cost"  # of a chain, or of a researcher's own model
         tracks = [bool(user.get("tracks")) for user in _users_of_kind(dataset, "aoi")]
-        if any(key.endswith(".tracks") for key in swept_keys(dataset)):
-            name = "AoI or AoII"
-        elif any(tracks):
+        if any(tracks):
             name = "AoII" if all(tracks) else "AoI and AoII"
         ages = dataset["mean_age"]
         if (abs(dataset.get("mean_cost", ages) - ages) > 1e-9 * ages).any():
