@@ -105,7 +105,7 @@ class Study:
         return shape.has_objective and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
-        if self.systems[point].shape.has_models or verdict.has_closed_form(self.systems[point]):
+        if verdict.has_closed_form(self.systems[point]):
             return None  # it is quicker to work out than to read from the store
         subsystem = constrained_subsystem(self.systems[point])
         test = "feasibility" if verdict.is_exact(subsystem) else "relaxed feasibility"
@@ -154,9 +154,7 @@ class Study:
         problem = self.problem_key(point)
         if problem not in self._headroom_by_problem:
             key = self.feasibility_key(point)
-            if self.systems[point].shape.has_models:
-                headroom = verdict.Headroom(0.0, np.inf)
-            elif key is None:
+            if key is None:
                 headroom = verdict.headroom(self.systems[point])
             else:
                 unknown = (0.0, np.inf)  # for a test that did not converge
