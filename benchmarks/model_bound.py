@@ -97,8 +97,8 @@ def _highs(system: System, bound: float) -> tuple[float, str]:
 def model_bound(users: int = 200, max_age: int = 100) -> Iterator[Result]:
     """Time the bound against HiGHS and with a quarter of the users, and measure its memory.
 
-    A twentieth of the users are compared too, so that HiGHS checks the value even if it cannot finish
-    the whole. Its time leaves out building the LP, while ours includes building the arms.
+    A twentieth of the users are compared too, so that HiGHS checks the value even if it cannot
+    finish the whole. Its time leaves out building the LP, while ours includes the arms.
     """
     our_times = {}
     for count in (max(users // 20, 1), users // 4, users):

@@ -18,9 +18,11 @@ from aoi_jax.solvers.bound.models.policy_iteration import (
     best_policy,
 )
 
-# An arm with more states than this passes several changes in a step, and interpolates them.
+# An arm with more states than this passes several changes in a step, and interpolates them, but
+# only if their prices are within this factor of each other.
 _MAX_EXACT_STATES = 256
-_MAX_STEPS = 20 * _MAX_EXACT_STATES
+_MAX_INTERPOLATED_RANGE = 1.02
+_MAX_STEPS = 20_000
 # These are shares of the price plus a typical step of the cost.
 _OVERSHOOT = 1e-9  # A step ends this far beyond a change.
 _TIE_TOLERANCE = 1e-6  # A smaller advantage counts as 0.
@@ -72,7 +74,8 @@ def _first_changes(
         if not len(ahead) or (direction < 0 and np.isfinite(first_change).all()):
             return first_change, is_monotone
         previous_distance, previous_root = distance, np.where(slope < 0, root, np.inf)
-        distance = max(distance, ahead[:changes_per_step][-1])
+        nearby = ahead[:changes_per_step].clip(distance)
+        distance = nearby[nearby <= _MAX_INTERPOLATED_RANGE * nearby[0]][-1]
         distance += _OVERSHOOT * (distance + unit)
         policy = best_policy(arm, objective + distance * per_distance, policy)
     raise NotConverged("the Whittle indices of a user did not converge. lagrangian needs no index.")
