@@ -4,4 +4,5 @@
 the DP on it. `frame/` repeats that step over one frame, and `optimum/` over an infinite horizon.
 `bound/` gives a lower bound for systems that are too large for those, and `feasibility/` says
 whether the targets can be met. `labelling.py` names the axes of the results for users.
+`user_models/` has what the DP and the optimum need if the users have `UserModel`s.
 """

@@ -37,6 +37,7 @@ from aoi_jax.solvers.optimum.value_iteration import (
     relative_values,
     solve_batch,
     steady_state,
+    visits,
 )
 from aoi_jax.solvers.user_models.reachability import state_space
 
@@ -183,16 +184,19 @@ def long_run(system: System, policy: np.ndarray, converges_slowly: bool) -> Stea
     )
 
 
-def for_iteration(system: System) -> System:
-    """Return a system as the functions of `value_iteration.py` take it."""
-    return state_space(system).tabulated(system) if system.shape.has_models else system
+def cell_visits(system: System, actions: Actions, start: BetweenFrames) -> np.ndarray:
+    """The probability that a frame passes through each cell, from the distribution `start`."""
+    if system.shape.has_models:
+        return model_response.cell_visits(system, actions, start)
+    return np.asarray(visits(Grid.reachable(system.shape), system, actions, start))
 
 
 def greedy_actions(system: System, response: Response) -> Actions:
     """The policy of a response, worked out again from its relative values."""
     grid = Grid.reachable(system.shape)
-    prices = as_prices(response.prices)
-    solved = relative_values(grid, for_iteration(system), prices, response.values, ONE_STEP)
+    if system.shape.has_models:
+        system = state_space(system).tabulated(system)
+    solved = relative_values(grid, system, as_prices(response.prices), response.values, ONE_STEP)
     return np.asarray(solved.actions)
 
 

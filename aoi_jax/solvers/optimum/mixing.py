@@ -18,13 +18,12 @@ from aoi_jax.model.cost_scales import frame_cost_per_aoi
 from aoi_jax.model.system import System, with_values
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import (
-    for_iteration,
+    cell_visits,
     greedy_actions,
     long_run,
     on_suitable_device,
 )
 from aoi_jax.solvers.optimum.constrained import Solution
-from aoi_jax.solvers.optimum.value_iteration import visits
 
 # Every cell counts as visited this often, so that those which no policy visits get an action too.
 _MIN_VISITS = 1e-200
@@ -74,9 +73,8 @@ def _mix_occupation_measures(grid: Grid, system: System, solution: Solution) -> 
     for weight, response in zip(solution.weights, solution.responses, strict=True):
         if weight > 0 and response.start is not None:
             actions = greedy_actions(system, response)
-            cell_visits = np.asarray(visits(grid, for_iteration(system), actions, response.start))
-            cell_visits = np.maximum(cell_visits, _MIN_VISITS)
-            occupation += (weight * cell_visits)[:, None] * _one_hot(grid, actions)
+            visits = np.maximum(cell_visits(system, actions, response.start), _MIN_VISITS)
+            occupation += (weight * visits)[:, None] * _one_hot(grid, actions)
             start += weight * response.start
             usage += weight * response.usage
     probabilities = occupation[:, :-1] / np.maximum(occupation.sum(axis=1, keepdims=True), 1e-300)

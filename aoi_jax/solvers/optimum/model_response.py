@@ -26,11 +26,14 @@ from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.response import ONE_STEP, Response, as_prices, max_iterations
 from aoi_jax.solvers.optimum.value_iteration import (
+    Actions,
+    BetweenFrames,
     Limits,
     RelativeValues,
     SteadyState,
     relative_values,
     steady_state,
+    visits,
 )
 from aoi_jax.solvers.user_models.backup import on_grid
 from aoi_jax.solvers.user_models.chain import Chain, PolicyChain, fits
@@ -38,6 +41,9 @@ from aoi_jax.solvers.user_models.reachability import StateSpace, state_space
 from aoi_jax.storage.memo import Memo
 
 _MAX_POLICY_ITERATIONS = 200
+# With few states, a step of value iteration is mostly overhead, and direct solves are quick.
+_FEW_STATES = 2000
+_MAX_STEPS_WITH_FEW_STATES = 500
 # The error that the iterations aim for, relative to the scale of a frame's cost.
 _COST_TOLERANCE = 1e-10
 # The error that rounding leaves in a residual, relative to the size of the values.
@@ -67,7 +73,10 @@ def best_response(system: System, prices: ByConstraint, near: Response | None) -
     if near is not None and not (is_slow and _chain(system, space).end_components.count > 1):
         guess = near.values
     tolerance = _tolerance(grid, system, space, prices)
-    limits = Limits(np.float64(tolerance), max_iterations(grid, has_direct_solves, is_slow))
+    steps = max_iterations(grid, has_direct_solves, is_slow)
+    if has_direct_solves and grid.states <= _FEW_STATES:
+        steps = np.minimum(steps, _MAX_STEPS_WITH_FEW_STATES)
+    limits = Limits(np.float64(tolerance), steps)
     solved = jax.device_get(
         relative_values(grid, space.tabulated(system), as_prices(prices), guess, limits)
     )
@@ -92,19 +101,36 @@ def best_response(system: System, prices: ByConstraint, near: Response | None) -
 
 
 def long_run(system: System, policy: Shaped[np.ndarray, "..."], is_slow: bool) -> SteadyState:
-    """The steady state that a run reaches under a policy, or raise `NotConverged`."""
+    """The steady state that a run reaches under a policy, or raise `NotConverged`.
+
+    Sparse matrices serve where they fit, since the gradient of the backup takes seconds to compile.
+    """
     grid, space = Grid.reachable(system.shape), state_space(system)
-    tabulated, has_direct_solves = space.tabulated(system), fits(system, space)
-    limits = Limits(np.float64(_DRIFT_TOLERANCE), max_iterations(grid, has_direct_solves, is_slow))
-    start = np.zeros((*grid.sizes, 1))  # This stands for the start of a run.
-    steady = steady_state(grid, tabulated, policy, limits, start)
-    if has_direct_solves and (is_slow or steady.drift > _DRIFT_TOLERANCE):
+    if fits(system, space):
         chain = _chain(system, space)
-        start = _on_whole_grid(grid, chain, PolicyChain(chain, policy).long_run_distribution())
-        steady = steady_state(grid, tabulated, policy, ONE_STEP, start)
+        policy_chain = PolicyChain(chain, policy)
+        start = None if is_slow else policy_chain.distribution_by_iteration()
+        if start is None:
+            start = policy_chain.long_run_distribution()
+        _, totals = chain.run_frame(policy, start)
+        on_whole_grid = _on_whole_grid(grid, chain, start)
+        return SteadyState(on_whole_grid, np.array(totals[0]), totals[1:], drift=np.zeros(()))
+    limits = Limits(np.float64(_DRIFT_TOLERANCE), max_iterations(grid, False, is_slow))
+    no_guess = np.zeros((*grid.sizes, 1))
+    steady = steady_state(grid, space.tabulated(system), policy, limits, no_guess)
     if steady.drift > _MAX_DRIFT:
         raise NotConverged("a policy's chain mixes too slowly to find its steady state.")
     return jax.device_get(steady)
+
+
+def cell_visits(system: System, actions: Actions, start: BetweenFrames) -> np.ndarray:
+    """The probability that a frame passes through each cell, from the distribution `start`."""
+    grid, space = Grid.reachable(system.shape), state_space(system)
+    if not fits(system, space):
+        return np.asarray(visits(grid, space.tabulated(system), actions, start))
+    chain = _chain(system, space)
+    by_cell, _ = chain.run_frame(np.asarray(actions), np.ravel(start)[chain.between])
+    return by_cell.reshape(actions.shape)
 
 
 def _chain(system: System, space: StateSpace) -> Chain:

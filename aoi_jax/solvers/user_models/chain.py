@@ -2,13 +2,15 @@
 
 import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.action_space import joint_actions
+from aoi_jax.model.signals import priced_weights
 from aoi_jax.model.system import System
 from aoi_jax.solvers.user_models.end_components import EndComponents, solve_until_absorbed
 from aoi_jax.solvers.user_models.reachability import Matrix, StateSpace
@@ -19,7 +21,9 @@ _MAX_MATRIX_ENTRIES = 3e7
 _MAX_FACTOR_ENTRIES = 1e8
 _DISCOUNT_RATE = 1e-8  # the e of `optimum/policy_iteration.py`
 _MAX_INVERSE_ITERATIONS = 1000
-_STATIONARITY_TOLERANCE = 1e-13  # of the change in one step of inverse iteration
+_MAX_POWER_ITERATIONS = 300
+_POWER_STEP = 0.7  # With whole steps, a periodic chain would never converge.
+_STATIONARITY_TOLERANCE = 1e-13  # of the change in a distribution over one step
 # A randomized policy's probabilities below this are rounding, and must not join its classes.
 _NEGLIGIBLE_PROBABILITY = 1e-13
 
@@ -44,6 +48,27 @@ def fits(system: System, space: StateSpace) -> bool:
     return (
         max(slot_entries, frame_entries) <= _MAX_MATRIX_ENTRIES
         and factor_entries <= _MAX_FACTOR_ENTRIES
+    )
+
+
+def _objective_and_usage(
+    system: System, space: StateSpace, numbers_by_user: Int[np.ndarray, " states"]
+) -> Float[np.ndarray, "actions states totals"]:
+    """Return what a slot adds to the objective, and then to the usage of each constraint."""
+    unit_prices = np.eye(1 + len(system.bounds))
+    # The priced cost is `V objective - prices @ usage`, so a price of -1 picks out one usage.
+    weights = np.array(priced_weights(system, unit_prices[0], -unit_prices[1:]))
+    sizes = [len(user.first_distribution) for user in space.matrices]
+    own_states = np.unravel_index(numbers_by_user, sizes)
+    by_user = [
+        np.einsum("axs,xt->ast", np.array(user.signals), weights[:, number])
+        for number, user in enumerate(space.matrices)
+    ]
+    return np.array(
+        [
+            sum(table[a, own] for table, a, own in zip(by_user, joint, own_states, strict=True))
+            for joint in joint_actions(system.shape)
+        ]
     )
 
 
@@ -77,6 +102,8 @@ class Chain:
             joint_matrix([user.by_action[a] for user, a in zip(space.matrices, joint, strict=True)])
             for joint in joint_actions(system.shape)
         ]
+        self._signals = _objective_and_usage(system, space, numbers_by_user)
+        self._all_states = reachable.shape[1]
 
     def frame_matrix(self, policy: Shaped[np.ndarray, "..."]) -> Matrix:
         """The transition matrix P from between two frames to between the next two.
@@ -95,6 +122,27 @@ class Chain:
         frame = reached[:, self._reachable[0]]
         frame.eliminate_zeros()
         return frame
+
+    def run_frame(
+        self, policy: Shaped[np.ndarray, "..."], start: ByState
+    ) -> tuple[Float[np.ndarray, "slots cells"], Float[np.ndarray, " totals"]]:
+        """Run one frame from a distribution, under a policy that is as in `frame_matrix`.
+
+        Returns:
+            The probability of passing through each state of the flattened grid, with 1, 2, ...
+            slots left. And the mean objective, followed by the usage as `Response` has it.
+        """
+        started = start @ self._start[self._reachable[0]]
+        distribution = 0 * started
+        visits = np.zeros((len(policy), self._all_states))
+        totals = np.zeros(self._signals.shape[-1])
+        for slots_left in range(len(policy), 0, -1):
+            distribution = distribution + self._length_probability[slots_left] * started
+            visits[slots_left - 1, self._states] = distribution
+            occupation = distribution * self._probabilities(policy[slots_left - 1])
+            totals += np.tensordot(occupation, self._signals, 2)
+            distribution = sum(map(operator.matmul, occupation, self._by_action))
+        return visits, totals
 
     def _probabilities(self, slot_policy: np.ndarray) -> Float[np.ndarray, "actions states"]:
         actions = len(self._by_action)
@@ -128,17 +176,29 @@ class PolicyChain:
     """The Markov chain that one policy makes of the states between frames."""
 
     def __init__(self, chain: Chain, policy: Shaped[np.ndarray, "..."]) -> None:
+        self._first_distribution = chain.first_distribution
+        self._frame = chain.frame_matrix(policy)
+
+    @functools.cached_property
+    def _solve(self) -> Any:
+        """A function that solves ((1 + e) I - P) x = b, or with "T" the transposed equations."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        self._first_distribution = chain.first_distribution
-        self._frame = chain.frame_matrix(policy)
-        matrix = (1 + _DISCOUNT_RATE) * sparse.eye_array(len(chain.between)) - self._frame
+        matrix = (1 + _DISCOUNT_RATE) * sparse.eye_array(self._frame.shape[0]) - self._frame
         # The matrix is diagonally dominant, so pivoting would only add entries to the factors.
         options = {"SymmetricMode": True}
-        self._solve: Any = splu(
-            sparse.csc_array(matrix), diag_pivot_thresh=0, options=options
-        ).solve
+        return splu(sparse.csc_array(matrix), diag_pivot_thresh=0, options=options).solve
+
+    def distribution_by_iteration(self) -> ByState | None:
+        """As `long_run_distribution`, by power iteration. It gives None if that is slow."""
+        distribution, backwards = self._first_distribution, self._frame.T.tocsr()
+        for _ in range(_MAX_POWER_ITERATIONS):
+            change = backwards @ distribution - distribution
+            if np.abs(change).sum() < _STATIONARITY_TOLERANCE:
+                return distribution
+            distribution = distribution + _POWER_STEP * change
+        return None
 
     def relative_values(self, values: ByState, residual: ByState) -> ByState:
         """The policy's relative values, from any `values` and the `residual` it leaves on them."""

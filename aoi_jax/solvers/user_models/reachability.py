@@ -20,7 +20,8 @@ from jaxtyping import Bool, Float, Int
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.link import Link
-from aoi_jax.model.mdp.tables import SparseKernel, UserTables
+from aoi_jax.model.mdp.source import Signals
+from aoi_jax.model.mdp.tables import ActionTables, SparseKernel, UserTables
 from aoi_jax.model.system import System
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.user_models.tabulated import (
@@ -45,6 +46,7 @@ class UserMatrices(NamedTuple):
     """One user's transitions. An action's matrix has empty rows where it is not allowed."""
 
     by_action: list[Matrix]
+    signals: list[Signals]  # for each action, its mean signals by state
     frame_start: Matrix
     first_distribution: Float[np.ndarray, " states"]
 
@@ -130,7 +132,8 @@ def _user_matrices(tables: UserTables, link: Link, channels: int) -> UserMatrice
         sparse.kron(matrix * (matrix > _ROUNDING_PROBABILITY), sparse.eye_array(states), "csr")
         for matrix in (success_matrix, failure_matrix)
     )
-    by_action = []
+    link_success = success_matrix.sum(axis=1).repeat(states)
+    by_action, signals = [], []
     for action in tables.actions:
         missed, delivered = of_kernel(action.if_not_delivered), of_kernel(action.if_delivered)
         decoding = np.asarray(action.success)
@@ -138,10 +141,20 @@ def _user_matrices(tables: UserTables, link: Link, channels: int) -> UserMatrice
         matrix = weighted(1.0 * action.allowed, missed @ failure + if_link_succeeds @ success)
         matrix.eliminate_zeros()
         by_action.append(sparse.csr_array(matrix))
+        signals.append(_mean_signals(tables, action, link_success.reshape(channels, states)))
     # A link lists its stationary probabilities from the last state to the first.
     first_channel = link.start.mass[::-1][:channels] if channels > 1 else np.ones(1)
     first = np.kron(first_channel, tables.first_distribution)
-    return UserMatrices(by_action, of_kernel(tables.frame_start), first)
+    return UserMatrices(by_action, signals, of_kernel(tables.frame_start), first)
+
+
+def _mean_signals(
+    tables: UserTables, action: ActionTables, link_success: Float[np.ndarray, "channels states"]
+) -> Signals:
+    success = link_success * action.success
+    drops = success * action.drops_if_delivered + (1 - success) * action.drops_if_not_delivered
+    by_state = tables.cost, action.energy, success * action.deliveries, drops
+    return Signals(*(np.broadcast_to(signal, success.shape).ravel() for signal in by_state))
 
 
 def _search(
