@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.errors import InputError
 from aoi_jax.model import transitions
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.transitions import Axes, Axis, Draw, Transition, Variables
+from aoi_jax.model.transitions import Axes, Axis, Draw, Maybe, Shift, Transition, Variables
+from aoi_jax.storage.source_version import is_built_in
 
 
 class Source(PytreeDataclass):
@@ -22,7 +24,8 @@ class Source(PytreeDataclass):
     user at a time, and the fields then lack that axis.
 
     A deadline user's source must have a state variable `queue`. An AoI user's must have one named
-    `age`, which grows by 1, up to `max_age`, in every slot without a delivery.
+    `age`, which grows by 1, up to `max_age`, in every slot without a delivery. The tally and the
+    bound rely on that, so `check_age` refuses any other source. Write that one as a `UserModel`.
 
     Attributes:
         weight: The weight of each user's cost. It is None for deadline users.
@@ -69,6 +72,38 @@ class Source(PytreeDataclass):
         """Return an AoI user's cost in a slot, before its weight. It must not fall with age."""
         return age
 
+    def check_age(self, axes: Sequence[Axis], max_age: int) -> None:
+        """Raise an `InputError` unless an AoI user's age rises by exactly 1 until a delivery.
+
+        The transitions are read and not sampled, since a sample could miss a rare one.
+        """
+        if self.weight is None:
+            return
+        by_name = {axis.name: axis for axis in axes}
+        users = len(self.weight)
+        in_a_slot = _changes_of_age(self.after_no_delivery(), by_name, users)
+        rises_by_one = [(type(change), change) for change in in_a_slot] == [(Shift, ("age", 1))]
+        at_starts = [*self.at_run_start(), *self.at_frame_start()]
+        replaced = [
+            method
+            for method in ("first_variables", "start_frame", "advance")
+            if getattr(type(self), method) is not getattr(Source, method)
+        ]
+        if "age" not in by_name or by_name["age"][1:3] != (1, max_age):
+            problem = "axes has no 'age' from 1 to max_age"
+        elif not rises_by_one:
+            problem = "after_no_delivery does not change the age by Shift('age', 1) alone"
+        elif _changes_of_age(at_starts, by_name, users):
+            problem = "at_run_start or at_frame_start changes the age"
+        elif replaced:
+            problem = f"{replaced[0]} replaces the transitions that the solvers read"
+        else:
+            return
+        raise InputError(
+            f"{type(self).__name__}.{problem}. A Source's age must rise by exactly 1 in each slot"
+            " without a delivery. Write this user as an aoi_jax.UserModel, which has no such limit."
+        )
+
     def first_variables(self, axes: Axes, draw: Draw) -> Variables:
         """Return the state variables before a run's first frame. The draws may be a batch's."""
         first = {name: np.full(draw.shape, axis.first, np.int32) for name, axis in axes.items()}
@@ -100,3 +135,17 @@ class Source(PytreeDataclass):
             if source_class := subclass.class_for(user):
                 return source_class
         return cls if cls.describes(user) else None
+
+
+def _changes_of_age(changes: Sequence[Transition], axes: Axes, users: int) -> list[Transition]:
+    """Return those of some transitions that set the variable `age`."""
+
+    def sets_age(change: Transition) -> bool:
+        if isinstance(change, Maybe):
+            return any(map(sets_age, change.transitions))
+        if is_built_in(type(change)):
+            return change.axis == "age"  # type: ignore[attr-defined]
+        first = {name: np.full(users, axis.first, np.int32) for name, axis in axes.items()}
+        return "age" in change.apply(first, axes, np.zeros(users, np.uint32))
+
+    return [change for change in changes if sets_age(change)]

@@ -61,6 +61,11 @@ Powers = Annotated[tuple[Power, ...], non_empty_list("[{energy: 1, success: 0.5}
 AnyChannel = Annotated[SerializeAsAny[Channel], BeforeValidator(read_channel)]
 
 
+def _without_unless_given(key: str, user: Section, keys: dict[str, Any]) -> dict[str, Any]:
+    """Return a user's keys as they are written out, without one that is left at its default."""
+    return {name: keys[name] for name in keys if name != key or key in user.model_fields_set}
+
+
 class User(Section):
     """The keys that every kind of user has. With `count`, it stands for that many equal users."""
 
@@ -147,6 +152,10 @@ class DeadlineUser(User):
     packets: distributions.CountOrDistribution
     target: Annotated[Number, Field(ge=0)]  # the least deliveries a frame, on average
 
+    @model_serializer(mode="wrap")
+    def _without_default_weight(self, write_keys: Any) -> Any:
+        return _without_unless_given("weight", self, write_keys(self))
+
     @model_validator(mode="after")
     def _check_target(self) -> Self:
         mean_packets = float(distributions.mean(distributions.probabilities(self.packets)))
@@ -188,10 +197,7 @@ class FlowUser(User):
     @model_serializer(mode="wrap")
     def _without_default_target(self, write_keys: Any) -> Any:
         """`users.*.target` passes over a flow without one, also if the config is loaded again."""
-        keys = write_keys(self)
-        if "target" not in self.model_fields_set:
-            keys.pop("target", None)
-        return keys
+        return _without_unless_given("target", self, write_keys(self))
 
 
 class ChainUser(User):

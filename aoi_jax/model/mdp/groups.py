@@ -1,24 +1,37 @@
 """Stack the users who share a `ModelProgram` into groups."""
 
+import contextlib
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_jax.config import limits
+from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.channels import Channel
 from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.users import AoIUser, DeadlineUser, OwnUser, User
+from aoi_jax.config.schema.values import BadKey, BadUser
+from aoi_jax.errors import InputError
 from aoi_jax.model.arrays import stack_padded
+from aoi_jax.model.constraints import Constraint
 from aoi_jax.model.costs import Costs
 from aoi_jax.model.link import Link
 from aoi_jax.model.mdp.program import ModelProgram, parameters_of, program_of, tracing_once
 from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.own_model.faults import Situation
+from aoi_jax.model.own_model.guard import mistake
+from aoi_jax.model.own_model.reachable import check_reachable_states
 from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import UserShape
+from aoi_jax.model.source import Source
 from aoi_jax.model.system import Group
 from aoi_jax.model.user_model import UserModel, as_pairs
 from aoi_jax.model.user_models.from_config import model_and_channel
+from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.storage.source_version import is_built_in
 
 
 class _IdenticalUsers(NamedTuple):
@@ -26,6 +39,7 @@ class _IdenticalUsers(NamedTuple):
     model: UserModel
     channel: Channel
     users: range
+    first_states: tuple[np.ndarray, np.ndarray]
 
 
 @tracing_once()
@@ -36,10 +50,17 @@ def build_groups(
     members: list[UserShape] = []
     alike: dict[tuple[ModelProgram, Hashable], list[_IdenticalUsers]] = defaultdict(list)
     for config, count in configs:
-        model, channel = model_and_channel(config, scenario)
-        program = program_of(model)
+        with _blaming(config, scenario):
+            _refuse_outside_parts(config)
+            model, channel = model_and_channel(config, scenario)
+            program = program_of(model)
+            first_states = _first_states(program, model)
+            if isinstance(config, OwnUser):
+                _check_own_model(config, program, model, channel, first_states, scenario)
         users = range(len(members), len(members) + count)
-        alike[program, config.role].append(_IdenticalUsers(config, model, channel, users))
+        alike[program, config.role].append(
+            _IdenticalUsers(config, model, channel, users, first_states)
+        )
         is_seen = channel.has_memory or scenario.knowledge == "current" or program.reads_channel
         channel_states = len(channel.matrix()) if is_seen else 1
         member = UserShape(program.axes, channel_states, False, config.features(), program.actions)
@@ -48,11 +69,75 @@ def build_groups(
     return tuple(groups), tuple(members)
 
 
+@contextlib.contextmanager
+def _blaming(config: User, scenario: Scenario) -> Iterator[None]:
+    """Within this context, make an error point at the entry of `users` that a config is from."""
+    try:
+        yield
+    except (InputError, BadKey) as error:
+        name = next(name for name, user, _ in scenario.distinct_users() if user is config)
+        text = str(error)
+        if isinstance(config, OwnUser):
+            fields = config.field_values(scenario.given_max_age()).items()
+            numbers = [
+                f"{key}={value:.10g}" for key, value in fields if isinstance(value, int | float)
+            ]
+            text += f" (With {', '.join(numbers)}.)" if numbers else ""
+        raise BadUser(("users", name, *getattr(error, "path", ())), text) from None
+
+
+def _refuse_outside_parts(config: User) -> None:
+    """Refuse a user whom a `Source` or `Constraint` from outside the package would apply to."""
+    parts: list[Any] = [
+        part for part in Constraint.__subclasses__() if getattr(config, part.key, None) is not None
+    ]
+    if isinstance(config, AoIUser | DeadlineUser):
+        parts.append(Source.class_for(config) or Source)
+    for part in parts:
+        if not is_built_in(part):
+            raise InputError(
+                f"{part.__name__} applies to this user, and would be ignored in a system that has"
+                " user models. Write this user as a UserModel."
+            )
+
+
+def _check_own_model(
+    config: OwnUser,
+    program: ModelProgram,
+    model: UserModel,
+    channel: Channel,
+    first_states: tuple[np.ndarray, np.ndarray],
+    scenario: Scenario,
+) -> None:
+    """Raise an `InputError` if a run of this user can meet a mistake in its model."""
+    own_model, actions = innermost(model), len(program.actions)
+    if actions > limits.MAX_WAYS_TO_SEND:
+        problem = f"the user has {actions} ways to send, and the limit is"
+        raise mistake(own_model, "actions", f"{problem} {limits.MAX_WAYS_TO_SEND}. Use fewer.")
+    if program.reads_channel and scenario.knowledge == "ack":
+        raise InputError(
+            f"{config.kind} reads state['channel'], which is not seen under 'knowledge: ack'."
+            " Use another knowledge."
+        )
+    channels = np.flatnonzero(channel.stationary())
+    success = Link.build([channel], scenario.knowledge == "current").success()[channels, 0]
+    # All that matters is whether a transmission can get through, and whether it can fail.
+    success = np.select([success <= 0, success >= 1 - 1e-12], [0.0, 1.0], 0.5)
+    if not program.reads_channel:
+        channels, success = np.zeros(1, int), np.array([(success.min() + success.max()) / 2])
+    largest_cost = np.array(limits.MAX_WEIGHTED_COST / max(config.weight, 1))
+    has_battery = np.array(config.battery is not None)
+    situation = Situation(parameters_of(model), channels, success, largest_cost, has_battery)
+    probabilities, values = first_states
+    lengths = np.flatnonzero(distributions.probabilities(scenario.frame_length))
+    check_reachable_states(program, situation, values[probabilities > 0], lengths)
+
+
 def _group(program: ModelProgram, variants: Sequence[_IdenticalUsers], scenario: Scenario) -> Group:
     configs = [variant.config for variant in variants]
     weight = np.array([config.weight for config in configs], float)
     parameters = zip(*(parameters_of(variant.model) for variant in variants), strict=True)
-    starts = [_first_states(program, variant.model) for variant in variants]
+    starts = [variant.first_states for variant in variants]
     age_costs = [config.cost if config.kind == "aoi" else "linear" for config in configs]
     source = ModelSource(
         weight=weight if configs[0].role == "aoi" else None,

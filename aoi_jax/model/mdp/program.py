@@ -18,9 +18,10 @@ from jax.extend import core
 
 from aoi_jax.compiler.frozen_trace import lowered_text, with_copied_constants
 from aoi_jax.compiler.runtime import default_options, trace_cache_scope
-from aoi_jax.errors import RunError
+from aoi_jax.errors import InputError, RunError
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.mdp.description import Describer, StateDescription
+from aoi_jax.model.own_model import code_checks
 from aoi_jax.model.transitions import Axis, Variables
 from aoi_jax.model.user_model import UserModel
 from aoi_jax.model.user_models.wrapper import innermost
@@ -101,6 +102,21 @@ def _trace_both(model: UserModel, structure: Structure) -> tuple[str, list[_Trac
     return digest(code, structure.axes, structure.actions), traces
 
 
+def _checked_trace(model: UserModel, structure: Structure) -> tuple[str, list[_Trace]]:
+    """As `_trace_both`, but refuse the code of a researcher's model that would mislead."""
+    own_model = innermost(model)
+    code_checks.refuse_misspelt_methods(own_model)
+    code_checks.refuse_inverted_delivered(own_model)
+    # This trace is also what shows a callback, which may not even be lowered to text.
+    first_trace = _trace(model, structure, in_float64=True).jaxpr
+    code_checks.refuse_impure_operations(own_model, first_trace)
+    key, traces = _trace_both(model, structure)
+    first, second = ((str(jaxpr), jaxpr.consts) for jaxpr in (first_trace, traces[1].jaxpr))
+    if digest(first) != digest(second):
+        raise code_checks.unrepeatable(own_model)
+    return key, traces
+
+
 def _class_names(model: UserModel) -> list[str]:
     inner = getattr(model, "inner", None)
     return [type(model).__name__, *([] if inner is None else _class_names(inner))]
@@ -112,7 +128,8 @@ class ModelProgram:
     def __init__(self, model: UserModel, structure: Structure) -> None:
         self.example = model
         self.axes, self.actions = structure.axes, structure.actions
-        self.key, traces = _trace_both(model, structure)
+        trace = _trace_both if is_built_in(type(innermost(model))) else _checked_trace
+        self.key, traces = trace(model, structure)
         self.reads_channel, self.always_decodes = traces[0].reads_channel, traces[0].always_decodes
         self._traces: list[_Trace] | None = traces
 
@@ -173,6 +190,13 @@ def program_of(model: UserModel) -> ModelProgram:
     if is_built_in(type(innermost(model))):
         return _built_in_programs.get(structure, lambda: ModelProgram(model, structure))
     programs = _programs_of_this_sweep.get({})
-    if structure not in programs:
+    try:
+        is_traced = structure in programs
+    except TypeError as error:
+        raise InputError(
+            f"{type(innermost(model)).__name__}: a field cannot be compared ({error})."
+            " Hold numbers, texts and arrays, alone or in tuples, lists and dicts."
+        ) from None
+    if not is_traced:
         programs[structure] = ModelProgram(model, structure)
     return programs[structure]

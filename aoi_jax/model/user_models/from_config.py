@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from aoi_jax.config import limits
 from aoi_jax.config.schema import distributions
 from aoi_jax.config.schema.channels import Bernoulli, Channel
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.config.schema.users import AoIUser, ChainUser, DeadlineUser, FlowUser, User
+from aoi_jax.config.schema.users import AoIUser, ChainUser, DeadlineUser, FlowUser, OwnUser, User
+from aoi_jax.config.schema.values import BadKey
 from aoi_jax.model.costs import Costs
+from aoi_jax.model.own_model.guard import Guarded
 from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.user_model import IDLE, UserModel
 from aoi_jax.model.user_models.acknowledgements import Acknowledgements, remembered_slots
@@ -34,7 +37,14 @@ def model_and_channel(user: User, scenario: Scenario) -> tuple[UserModel, Channe
         model = Battery(model, user.battery.capacity, np.array(user.battery.harvest))
     if scenario.knowledge == "ack" and user.channel.has_memory:
         (_, p01), (_, p11) = user.channel.matrix()
-        return Acknowledgements.around(model, p11, p01, remembered_slots(p11, p01)), Bernoulli(p=1)
+        slots = remembered_slots(p11, p01)
+        if 2 * slots + 1 > limits.MAX_BELIEFS:
+            raise BadKey(
+                "channel",
+                f"changes so slowly that 'knowledge: ack' needs {2 * slots + 1:,} beliefs, and the"
+                f" limit is {limits.MAX_BELIEFS:,}. Keep p11 - p01 between -0.9996 and 0.9996.",
+            )
+        return Acknowledgements.around(model, p11, p01, slots), Bernoulli(p=1)
     return model, user.channel
 
 
@@ -47,7 +57,16 @@ def _base_model(user: Any, scenario: Scenario) -> UserModel:
         return Flow(_clock(user), user.deadline)
     if isinstance(user, ChainUser):
         return _chain(user)
-    return user.model_class(**user.field_values(scenario.given_max_age()))
+    return _own_model(user, scenario)
+
+
+def _own_model(user: OwnUser, scenario: Scenario) -> UserModel:
+    reserved = {"channel": "the state of the user's channel"}
+    if user.battery is not None:
+        reserved["battery"] = "the user's key 'battery'"
+    if scenario.knowledge == "ack":
+        reserved["belief"] = "'knowledge: ack'"
+    return Guarded.around(user.model_class, user.field_values(scenario.given_max_age()), reserved)
 
 
 def _aoi_model(user: AoIUser, max_age: int) -> UserModel:

@@ -1,0 +1,290 @@
+"""Call the methods of a researcher's model, and check the form of what each returns."""
+
+import dis
+import pickle
+import random
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aoi_jax.config import limits
+from aoi_jax.config.code_lines import one_line_summary, user_line
+from aoi_jax.config.schema.own_models import defines
+from aoi_jax.config.schema.values import PROBABILITY_TOLERANCE, shortened, suggest
+from aoi_jax.errors import InputError
+from aoi_jax.model import code_mistakes
+from aoi_jax.model.code_mistakes import Location
+from aoi_jax.model.user_model import IDLE, Outcomes, State, UserModel, as_pairs
+from aoi_jax.model.user_models.wrapper import Wrapper
+
+# The parameters of each method.
+METHODS = {
+    "variables": "self",
+    "start": "self",
+    "actions": "self",
+    "allowed": "self, state, action",
+    "success": "self, state, action",
+    "outcomes": "self, state, action, delivered",
+    "frame_start": "self, state",
+    "cost": "self, state",
+    "energy": "self, state, action",
+    "deliveries": "self, state, action",
+    "drops": "self, state, action, delivered",
+}
+DRAWS_RANDOMLY = (
+    "it draws a random number, which happens only once, as the model is compiled. Return each"
+    " outcome with its probability, as in [(p, {...}), (1 - p, {...})]."
+)
+_OUTCOMES_FIX = "Return a dict of the variables that change, or a list of (probability, dict)."
+
+
+def mistake(model: UserModel, method: str, text: str, where: Location | None = None) -> InputError:
+    """Return the error for a method. Its default line is the `return`, or the `def` if several."""
+    if not defines(type(model), method):
+        return InputError(f"{type(model).__name__}: {text}")
+    code = code_mistakes.code_of(model, method)
+    if where is None and code and len(code_mistakes.return_lines(code)) > 1:
+        where = code.co_filename, code.co_firstlineno
+    return InputError(code_mistakes.message(model, method, text, where))
+
+
+def _explain(error: Exception, state: State | None) -> str:
+    if state is not None:
+        if isinstance(error, KeyError) and _was_raised_by(error, state):
+            return f"the state has no variable {error}. {suggest(error.args[0], state)}"
+        if isinstance(error, AttributeError) and error.obj is state:
+            return (
+                f"the state is a mapping that cannot be changed. Read it as state[{error.name!r}]."
+            )
+        if isinstance(error, TypeError) and type(state).__name__ in str(error):
+            return f"the state cannot be changed or merged. {_OUTCOMES_FIX}"
+    return code_mistakes.explain_error(error)
+
+
+def _was_raised_by(error: Exception, owner: Any) -> bool:
+    """Return whether the last frame of an error's traceback is a method of this object."""
+    trace: Any = error.__traceback__
+    while trace.tb_next is not None:
+        trace = trace.tb_next
+    return trace.tb_frame.f_locals.get("self") is owner
+
+
+def _random_state() -> bytes:
+    """Return the state of NumPy's and Python's global generators, in a form that `==` compares."""
+    return pickle.dumps((np.random.get_state(), random.getstate()))
+
+
+def _call(model: UserModel, method: str, *arguments: Any) -> Any:
+    """Call a method, and turn any error into an `InputError`."""
+    if method in ("variables", "outcomes", "cost") and not defines(type(model), method):
+        raise InputError(f"{type(model).__name__} needs a method {method}({METHODS[method]}).")
+    if not defines(type(model), method):
+        return getattr(model, method)(*arguments)
+    # Another thread may draw during one call, so only a draw during each of three calls counts.
+    for _ in range(3):
+        before = _random_state()
+        try:
+            returned = getattr(model, method)(*arguments)
+        except Exception as error:
+            code_mistakes.check_signature(model, method, arguments, METHODS[method])
+            text = _explain(error, arguments[0] if arguments else None)
+            raise mistake(model, method, text, user_line(error)) from None
+        if _random_state() == before:
+            return returned
+    raise mistake(model, method, DRAWS_RANDOMLY, line_that_draws(model, method))
+
+
+def line_that_draws(model: UserModel, method: str) -> Location | None:
+    """Return the first line of a method that names a generator of random numbers."""
+    code = code_mistakes.code_of(model, method)
+    for instruction in dis.get_instructions(code) if code else ():
+        name = str(instruction.argval)
+        if instruction.opname.startswith("LOAD") and ("random" in name or "rng" in name):
+            return code.co_filename, instruction.positions and instruction.positions.lineno
+    return None
+
+
+def _shape_of_numbers(value: Any) -> tuple[int, ...] | None:
+    """Return the shape of a number or an array of real numbers, and None for anything else."""
+    if isinstance(value, list | tuple):
+        is_vector = all(_shape_of_numbers(item) == () for item in value)
+        return (len(value),) if is_vector else None
+    if isinstance(value, int):
+        return () if abs(value) < 2**31 else None
+    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        return np.shape(value) if np.dtype(getattr(value, "dtype", float)).kind in "biuf" else None
+    return None
+
+
+def _in_words(value: Any) -> str:
+    shape = _shape_of_numbers(value)
+    if shape is None:
+        is_plain = value is None or isinstance(value, str | int)
+        return shortened(repr(value)) if is_plain else f"a {type(value).__name__}"
+    return f"an array of shape {list(shape)}" if shape else "a number"
+
+
+class Guarded(Wrapper):
+    """Behaves as the researcher's model does, but says what is wrong with a method that fails."""
+
+    ranges: tuple[tuple[str, int, int], ...]  # each variable's name, first value and last value
+
+    @classmethod
+    def around(
+        cls, model_class: type[UserModel], fields: Mapping[str, Any], reserved: Mapping[str, str]
+    ) -> Self:
+        """Make a model and wrap it. `reserved` says what takes each name that it must not use."""
+        try:
+            model = model_class(**fields)
+        except Exception as error:  # A class may check its fields in any way.
+            problem = f"{model_class.__name__} cannot be made: {one_line_summary(error)}."
+            raise InputError(f"{problem} Fix its fields.") from None
+        variables = _call(model, "variables")
+        if problem := _problem_with_variables(variables, reserved):
+            raise mistake(model, "variables", problem)
+        return cls(model, tuple((name, span[0], span[-1]) for name, span in variables.items()))
+
+    def variables(self) -> dict[str, range]:
+        return {name: range(first, last + 1) for name, first, last in self.ranges}
+
+    def actions(self) -> tuple[str, ...]:
+        actions = _call(self.inner, "actions")
+        is_list = isinstance(actions, list | tuple)
+        if not is_list or not all(isinstance(name, str) and name for name in actions):
+            problem = 'does not return a list of names. Return for example ["send"].'
+        elif IDLE in actions:
+            problem = f'names "{IDLE}", which every user has already. List only the ways to send.'
+        elif not actions or len(set(actions)) < len(actions):
+            problem = "returns no name, or one twice. Name each way to send once."
+        else:
+            return tuple(actions)
+        raise mistake(self.inner, "actions", problem)
+
+    def start(self) -> Outcomes:
+        """Return each first state that can happen, in plain numbers."""
+        pairs = []
+        for probabilities, changes in self._outcomes("start"):
+            columns = np.broadcast_arrays(*map(np.atleast_1d, [probabilities, *changes.values()]))
+            for probability, *values in zip(*(column.tolist() for column in columns), strict=True):
+                if probability != 0:
+                    pairs.append((probability, dict(zip(changes, values, strict=True))))
+        if problem := _problem_with_start(pairs, self.variables()):
+            raise mistake(self.inner, "start", problem)
+        total = sum(probability for probability, _ in pairs)
+        return [(probability / total, changes) for probability, changes in pairs]
+
+    def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
+        return self._outcomes("outcomes", state, action, delivered)
+
+    def frame_start(self, state: State) -> Outcomes:
+        return self._outcomes("frame_start", state)
+
+    def allowed(self, state: State, action: str) -> Any:
+        allowed = self._number("allowed", state, action)
+        if jnp.result_type(allowed).kind == "f":
+            problem = "returns a float. Return a condition, and put a probability in `success`."
+            raise mistake(self.inner, "allowed", problem)
+        return allowed
+
+    def success(self, state: State, action: str) -> Any:
+        return self._number("success", state, action)
+
+    def cost(self, state: State) -> Any:
+        return self._number("cost", state)
+
+    def energy(self, state: State, action: str) -> Any:
+        return self._number("energy", state, action)
+
+    def deliveries(self, state: State, action: str) -> Any:
+        return self._number("deliveries", state, action)
+
+    def drops(self, state: State, action: str, delivered: bool) -> Any:
+        return self._number("drops", state, action, delivered)
+
+    def _number(self, method: str, *arguments: Any) -> Any:
+        returned = _call(self.inner, method, *arguments)
+        if _shape_of_numbers(returned) != ():
+            wanted = "True or False" if method == "allowed" else "one number"
+            problem = f"returns {_in_words(returned)}. Return {wanted} on every path."
+            raise mistake(self.inner, method, problem)
+        return returned
+
+    def _outcomes(self, method: str, *arguments: Any) -> list[tuple[Any, dict[str, Any]]]:
+        returned = _call(self.inner, method, *arguments)
+        if problem := _problem_with_outcomes(returned, list(self.variables())):
+            is_slot = method == "outcomes"
+            case = f"for {describe_case(*arguments[1:])}, it " if is_slot else ""
+            raise mistake(self.inner, method, f"{case}{problem}")
+
+        def as_array(value: Any) -> Any:
+            return jnp.asarray(value) if isinstance(value, list | tuple) else value
+
+        return [
+            (as_array(probability), {name: as_array(value) for name, value in changes.items()})
+            for probability, changes in as_pairs(returned)
+        ]
+
+
+def describe_case(action: str, delivered: bool) -> str:
+    return f"'{action}'" if action == IDLE else f"'{action}' with delivered={delivered}"
+
+
+def _problem_with_variables(variables: Any, reserved: Mapping[str, str]) -> str | None:
+    if not isinstance(variables, Mapping) or not variables:
+        return 'returns no variables. Return for example {"age": range(1, 21)}.'
+    for name, values in variables.items():
+        if not isinstance(name, str) or not name.isidentifier():
+            return f"{shortened(name)!r} cannot name a variable. Use letters, digits and '_'."
+        if name in reserved:
+            return f"the name '{name}' is taken by {reserved[name]}. Rename the variable."
+        if not isinstance(values, range) or values.step != 1 or not values:
+            problem = f"'{name}' has {shortened(values)} for its values."
+            return f"{problem} Give a range in steps of 1 that is not empty, like range(4)."
+        if values[0] < 0 or values[-1] >= 2**limits.MAX_VARIABLE_BITS:
+            problem = f"'{name}' must lie from 0 to below 2**{limits.MAX_VARIABLE_BITS}."
+            return f"{problem} Shift or shorten its range."
+    return None
+
+
+def _problem_with_outcomes(returned: Any, names: Sequence[str]) -> str | None:
+    if not isinstance(returned, Mapping | list | tuple):
+        return f"returns {_in_words(returned)}. {_OUTCOMES_FIX}"
+    if not as_pairs(returned):
+        return "returns no outcome. Return {} if nothing changes."
+    for pair in as_pairs(returned):
+        if not isinstance(pair, list | tuple) or len(pair) != 2 or not isinstance(pair[1], Mapping):
+            return f"returns an item that is not (probability, dict). {_OUTCOMES_FIX}"
+        probability, changes = pair
+        for name in changes:
+            if name not in names:
+                if name == "channel":
+                    return "sets 'channel', which moves by itself. Return only your own variables."
+                return (
+                    f"sets {shortened(name)!r}, which is not its variable. {suggest(name, names)}"
+                )
+        lengths = set()
+        for name, value in [("the probability", probability), *changes.items()]:
+            shape = _shape_of_numbers(value)
+            if shape is None or len(shape) > 1 or shape == (0,):
+                return f"gives {_in_words(value)} for {name}. Give a number, or a flat array."
+            lengths |= set(shape)
+        if len(lengths) > 1:
+            return "returns a pair with arrays of different lengths. Make them equally long."
+    return None
+
+
+def _problem_with_start(
+    pairs: Sequence[tuple[float, Mapping[str, Any]]], variables: Mapping[str, range]
+) -> str | None:
+    probabilities = [probability for probability, _ in pairs]
+    if not abs(sum(probabilities) - 1) <= PROBABILITY_TOLERANCE or min(probabilities) < 0:
+        return f"has the probabilities {shortened(probabilities)}. Make them positive, with sum 1."
+    for _, changes in pairs:
+        for name, value in changes.items():
+            first, last = variables[name][0], variables[name][-1]
+            if not first <= value <= last or value != int(value):
+                return f"starts '{name}' at {value:g}. Use a whole number from {first} to {last}."
+    return None

@@ -1,0 +1,172 @@
+"""Each mistake in a researcher's own model is refused in one line, and nothing else is."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import aoi_jax
+from aoi_jax.model.mdp import program
+from tests.own_models import VersionAge, own
+from tests.systems import slow, system_of
+
+LOSSY = {"p": 0.5}
+
+
+class Age(aoi_jax.UserModel):
+    max_age: int
+    rate: float = 0.5
+
+    def variables(self):
+        return {"age": range(1, self.max_age + 1)}
+
+    def outcomes(self, state, action, delivered):
+        return {"age": 1 if delivered else jnp.minimum(state["age"] + 1, self.max_age)}
+
+    def cost(self, state):
+        return state["age"]
+
+
+def model(parent=Age, **methods):
+    return type("Mine", (parent,), methods | {"__module__": __name__})
+
+
+def refusal(run_config):
+    with pytest.raises(aoi_jax.InputError) as caught:
+        system_of(run_config)
+    assert "\n" not in str(caught.value)
+    assert caught.value.path[:2] == ("users", "a")
+    return str(caught.value)
+
+
+def overwrite(self, state, action, delivered):
+    state["age"] = 1
+
+
+def older(state):
+    return jnp.minimum(state["age"] + 1, 4)
+
+
+def python_cost(self, state):
+    return jax.pure_callback(np.float32, jax.ShapeDtypeStruct((), np.float32), state["age"])
+
+
+@pytest.mark.parametrize(
+    ("method", "function", "expected"),
+    [
+        ("cost", lambda _, s: 1 if s["age"] > 2 else 0, "Use jnp.where"),
+        ("cost", lambda _, s: np.log(s["age"]), "NumPy cannot take"),
+        ("cost", lambda _, s: None, "returns None. Return one number"),
+        ("cost", lambda _, s: jnp.ones(2), r"array of shape \[2\]"),
+        ("cost", lambda _, s: s["aeg"], "no variable 'aeg'. Did you mean 'age'"),
+        ("cost", lambda _, s: {}["age"], "KeyError: 'age'. Fix that line"),
+        ("cost", lambda _, s: s.age, r"Read it as state\['age'\]"),
+        ("cost", lambda _: 1, r"Define it as cost\(self, state\)"),
+        ("cost", lambda _, s: np.random.rand(), "draws a random number"),
+        ("cost", lambda _, s: np.random.default_rng().random(), "draws a random number"),
+        ("cost", lambda _, s: jax.random.uniform(jax.random.key(0)), "draws a random number"),
+        ("cost", python_cost, "calls back into Python"),
+        ("variables", lambda _: ["age"], "returns no variables"),
+        ("variables", lambda _: {"age": 4}, "Give a range"),
+        ("variables", lambda _: {"age": range(0, 8, 2)}, "Give a range"),
+        ("variables", lambda _: {"age": range(-1, 3)}, "Shift or shorten"),
+        ("variables", lambda _: {"channel": range(2)}, "'channel' is taken"),
+        ("actions", lambda _: "send", "list of names"),
+        ("actions", lambda _: ["idle", "send"], "List only the ways to send"),
+        ("actions", lambda _: [], "returns no name"),
+        ("start", lambda _: {"age": 0}, "starts 'age' at 0. Use a whole number from 1 to 4"),
+        ("start", lambda _: [(0.5, {"age": 1})], "with sum 1"),
+        ("allowed", lambda self, s, a: self.rate, "returns a float"),
+        ("allow", lambda _, s, a: False, "never called. Name it 'allowed'"),
+        ("outcomes", lambda _, s, a, d: None, "for 'idle', it returns None"),
+        ("outcomes", lambda _, s, a, d: [({}, 1)], r"not \(probability, dict\)"),
+        ("outcomes", lambda _, s, a, d: {"aeg": 1}, "Did you mean 'age'"),
+        ("outcomes", lambda _, s, a, d: {**s}, "sets 'channel'"),
+        ("outcomes", lambda _, s, a, d: [([1, 0], {"age": [1, 2, 3]})], "different lengths"),
+        ("outcomes", lambda _, s, a, d: {"age": jnp.where(~d, older(s), 1)}, "Use `not`"),
+        ("outcomes", overwrite, "cannot be changed"),
+        ("outcomes", lambda _, s, a, d: {"age": s["age"] + 1}, "age=4, .*'age' becomes 5, outs"),
+        slow("outcomes", lambda _, s, a, d: {"age": (s["age"] + 2) / 2}, "1.5, which is not a wh"),
+        slow("outcomes", lambda _, s, a, d: [(0.5, {}), (0.4, {})], "age=1, .*sum to 0.9"),
+        slow("outcomes", lambda _, s, a, d: [(1.5, {}), (-0.5, {})], "negative or NaN"),
+        slow("frame_start", lambda _, s: {"age": s["age"] - 1}, "age=1, 'age' becomes 0"),
+        slow("cost", lambda _, s: jnp.sqrt(2 - s["age"]), "age=3, it returns nan"),
+        slow("success", lambda _, s, a: s["age"] / 2, "age=3, for 'send', it returns 1.5"),
+        slow("energy", lambda _, s, a: -1, "it returns -1"),
+        slow("drops", lambda _, s, a, d: 1 / (s["age"] - 2), "age=2, .*it returns inf"),
+        slow("allowed", lambda _, s, a: s["age"] > 4, "no way to send is allowed"),
+    ],
+)
+def test_a_mistake_is_named_with_its_class_method_and_line(method, function, expected):
+    message = refusal(own(model(**{method: function}), channel=LOSSY))
+    place = re.match(rf"Mine\.{method}: test_own_model_mistakes.py:(\d+) `", message)
+    assert place, message
+    assert int(place[1]) - function.__code__.co_firstlineno in (0, 1)
+    assert re.search(expected, message.rpartition("`: ")[2]), message
+
+
+def test_mistakes_in_the_class_as_a_whole():
+    empty = model(aoi_jax.UserModel)
+    assert refusal(own(empty)) == "Mine needs a method variables(self)."
+    with_battery = model(variables=lambda _: {"battery": range(2)})
+    assert "'battery' is taken" in refusal(own(with_battery, battery={"capacity": 1, "harvest": 1}))
+    assert "Mine cannot be made: ZeroDiv" in refusal(own(model(__check_init__=lambda _: 1 / 0)))
+    peeks = model(cost=lambda _, state: state["channel"])
+    assert "not seen under" in refusal(own(peeks, system={"knowledge": "ack"}))
+
+
+@pytest.mark.slow
+def test_a_battery_needs_whole_energies():
+    half = model(energy=lambda _, state, action: 0.5)
+    message = refusal(own(half, battery={"capacity": 2, "harvest": 0.5}))
+    assert re.search(r"Mine\.energy.*returns 0.5. Return a whole number", message)
+
+
+@pytest.mark.slow
+def test_each_user_of_a_population_is_checked():
+    message = refusal(own(count=3, harvest=[0.2, 1.5, 0.4]))
+    assert "negative or NaN" in message
+    assert "harvest=1.5" in message
+
+
+@pytest.mark.slow
+def test_what_no_run_can_meet_is_not_a_mistake():
+    system_of(own(VersionAge))  # Sending without charge would leave the range.
+
+    def breaks_on_failure(self, state, action, delivered):
+        return {"age": 99 if action == "send" and not delivered else 1}
+
+    # Ages above 1 are never reached, and a perfect channel never fails.
+    fragile = model(outcomes=breaks_on_failure, cost=lambda _, state: jnp.sqrt(1 - state["age"]))
+    system_of(own(fragile))
+    assert "delivered=False, 'age' becomes 99" in refusal(own(fragile, channel=LOSSY))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unused_values", [1, 10**7], ids=["enumerated", "walked"])
+def test_the_search_knows_the_length_of_a_frame(unused_values):
+    counts_slots = model(
+        variables=lambda _: {"age": range(4), "unused": range(unused_values)},
+        outcomes=lambda _, state, action, delivered: {"age": state["age"] + 1},
+        frame_start=lambda _, state: {"age": 0},
+    )
+    system_of(own(counts_slots, system={"frame_length": 3}))
+    longer = {"frame_length": {2: 0.99, 4: 0.01}}
+    assert "'age' becomes 4" in refusal(own(counts_slots, system=longer))
+
+
+@pytest.mark.slow
+def test_a_model_too_large_to_enumerate_is_checked_along_walks():
+    huge = {"max_age": 20_000, "capacity": 5000}
+    system_of(own(VersionAge, **huge))
+    overflows = model(VersionAge, cost=lambda _, state: jnp.log(20_000 - state["lag"]))
+    assert re.search("lag=20000, .*it returns -inf", refusal(own(overflows, **huge)))
+
+
+def test_users_who_differ_in_floats_share_one_trace(monkeypatch):
+    traces, trace = [], program._checked_trace
+    monkeypatch.setattr(program, "_checked_trace", lambda *args: traces.append(1) or trace(*args))
+    system = system_of(own(count=20, change={"from": 0.1, "to": 0.9}))
+    assert len(traces) == len(system.groups) == 1
