@@ -1,6 +1,6 @@
 # AoI against the rate at which a sensor harvests energy, for three sizes of battery. `greedy` sends
 # whenever it has energy. The optimum waits until the age is high, and so gains from a large battery.
-max_age: 100
+max_age: 70
 users:
   sensor: {kind: aoi, channel: {p: 0.9}, battery: {capacity: 1, harvest: 0.2}}
 policies: [optimal, greedy]

@@ -142,7 +142,9 @@ def _trace(study: Study, row: Row) -> Record:
     """Simulate the first measured slots of replica 0 again, and return what happens in each."""
     compiles = "xla" not in made_by(study, row, "backend")  # as in the row's own run
     log = log_slots(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
-    return {f"trace_{name}": log[name] for name in ("age", "picked", "delivered")}
+    trace = {f"trace_{name}": log[name] for name in ("age", "picked", "delivered")}
+    lacks_age = np.isnan(_age_caps(row.system.shape))
+    return trace | {"trace_age": np.where(lacks_age, np.nan, log["age"])}
 
 
 def row_results(study: Study, row: Row) -> Record:

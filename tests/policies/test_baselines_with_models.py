@@ -72,8 +72,8 @@ def test_a_key_that_changes_nothing_leaves_the_baselines_and_their_counts_as_the
 def test_the_baselines_spend_their_budgets_whatever_the_unit_of_energy():
     users = aoi(1, powers=[{"energy": 1}], budget=0.1), aoi(1, powers=[{"energy": 1}])
     sweep = {
-        "users.a.powers": [[{"energy": 0.001}], [{"energy": 50}]],
-        "users.b.powers": [[{"energy": 0.003}], [{"energy": 150}]],
+        "users.a.powers.0.energy": [0.001, 50],
+        "users.b.powers.0.energy": [0.003, 150],
         "users.a.budget": [0.0001, 5],
         "budget": [0.0007, 35],
     }

@@ -135,6 +135,17 @@ def test_best_takes_the_least_objective():
 
 
 @pytest.mark.slow
+def test_figures_mistake_no_swept_budget_for_a_line_and_no_state_for_an_age():
+    plots = {"figures": ["aoi", "trace", "age_distribution"]}
+    settings = config(1, 1, machine([0, 1]), sweep={"budget": [0.2, 0.4]}, plots=plots, **RUN)
+    figures = aoi_jax.plot(aoi_jax.run(settings))
+    lines = [[line.get_label() for line in axes.lines] for axes in figures["aoi"].axes]
+    assert ["budget" in labels for labels in lines] == [False, True]
+    assert not any(axes.get_ylabel() for axes in figures["trace"].axes)
+    assert "age_distribution" not in figures
+
+
+@pytest.mark.slow
 def test_a_model_too_large_for_the_solvers_still_runs():
     user = aoi(0.8, battery={"capacity": 9999, "harvest": 0.3}, count=2)
     results, messages = run_with_warnings(config(1, 1000, user, optimum=True, **RUN))

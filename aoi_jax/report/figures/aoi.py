@@ -65,9 +65,9 @@ def _scale_y(axes: Axes, quantity: quantities.Quantity, is_top_panel: bool) -> N
 def _reference_lines(values: xr.Dataset) -> dict[str, xr.DataArray]:
     """The lines such as the optimum or the target that have at least one value to draw."""
     return {
-        name: values[name]
+        name: values[f"{name} line"]
         for name in style.REFERENCE_LINES
-        if name in values and values[name].count()
+        if f"{name} line" in values and values[f"{name} line"].count()
     }
 
 

@@ -36,7 +36,8 @@ class Quantity(NamedTuple):
     """What one panel shows.
 
     `values` has the variables `mean` and `band`, the half-width of the 95% confidence interval. It
-    may also have `first_replica`, and lines that are named in `style.REFERENCE_LINES`.
+    may also have `first_replica`, and "NAME line" for any name in `style.REFERENCE_LINES`. A bare
+    name could be taken for a swept key, such as `budget`.
     """
 
     label: str
@@ -103,9 +104,9 @@ def _with_optimum(dataset: xr.Dataset, name: str) -> xr.Dataset:
     values = mean_and_band(dataset[name])
     if f"{name}_optimal" in dataset:
         optimum, lower_bound = dataset[f"{name}_optimal"], dataset[f"{name}_lower_bound"]
-        values["optimum"] = optimum
+        values["optimum line"] = optimum
         if (optimum.isnull() & lower_bound.notnull()).any():
-            values["lower bound"] = lower_bound
+            values["lower bound line"] = lower_bound
     return values
 
 
@@ -156,7 +157,9 @@ def _usage(dataset: xr.Dataset, column: str, constraints: xr.Dataset) -> Quantit
     name, unit, bound_name = usage_words(column)
     if constraints.sizes["constraint"] == 1:
         constraint = constraints.isel(constraint=0, drop=True)
-        values = mean_and_band(constraint["usage"]).assign({bound_name: constraint["bound"]})
+        values = mean_and_band(constraint["usage"]).assign(
+            {f"{bound_name} line": constraint["bound"]}
+        )
         return Quantity(words.per_slot(dataset, f"{name}\n({unit})"), values)
     bound = constraints["bound"]
     if not (bound > 0).any():
@@ -164,7 +167,7 @@ def _usage(dataset: xr.Dataset, column: str, constraints: xr.Dataset) -> Quantit
     ratios = constraints["usage"] / bound.where(bound > 0)
     worst = ratios.isel(constraint=worst_constraint(column, constraints)).drop_vars("constraint")
     one_at_each_point = xr.ones_like(dataset["age_cap"])
-    values = mean_and_band(worst).assign({bound_name: one_at_each_point})
+    values = mean_and_band(worst).assign({f"{bound_name} line": one_at_each_point})
     return Quantity(f"{name} /\n{bound_name}, worst", values)
 
 

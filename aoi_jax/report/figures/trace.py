@@ -87,16 +87,21 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     aoi_users = dataset["aoi_user"].values.tolist()[:_MAX_USERS_PER_KIND]
     deadline_users = dataset["deadline_user"].values.tolist()[:_MAX_USERS_PER_KIND]
     shown_users = [user for user in users if user in aoi_users + deadline_users]
+    users_with_age = [
+        user
+        for user in aoi_users
+        if any(path["age"].sel(aoi_user=user).count() for path, _ in paths)
+    ]
     colours = {
-        user: style.in_order(number, len(aoi_users) + 1)["color"]
-        for number, user in enumerate(aoi_users)
+        user: style.in_order(number, len(users_with_age) + 1)["color"]
+        for number, user in enumerate(users_with_age)
     }
 
     strip_height = 0.2 + 0.13 * len(shown_users)
-    heights = [1.05, strip_height] if aoi_users else [strip_height]
+    heights = [1.05, strip_height] if users_with_age else [strip_height]
     figure, grid = page.panels(options, heights * len(paths), 1, sharex=True)
     for panels, (path, title) in zip(grid.reshape(len(paths), -1), paths, strict=True):
-        if aoi_users:
+        if users_with_age:
             _draw_ages(panels[0], path, colours)
         _draw_strip(panels[-1], path, shown_users, colours)
         panels[0].set_title(page.wrapped(title, options.width - 0.5))

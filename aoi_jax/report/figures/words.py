@@ -56,6 +56,8 @@ def _parameter_and_owner(dataset: xr.Dataset, key: str) -> tuple[str, str]:
         owners.append(user)
     if path[-1] in _RANGE_ENDS:
         owners.append(_RANGE_ENDS[path.pop()])
+    if len(path) == 2 and path[0] == "harq" and path[1].isdigit():
+        path = [f"decoding at try {int(path[1]) + 1}"]
     return " ".join(path), ", ".join(owners)
 
 
