@@ -54,6 +54,9 @@ _MAX_MEAN = 1e30  # A steep cost can give a larger one, which would overflow flo
 # This share of a target's price also enters as in psDPP. So a user whose virtual queue keeps
 # growing gains priority in every slot, even where its MDP would rather wait.
 _DRIFT_SHARE = 0.01
+# The steep term of a target's surcharge enters in that way in full. But one slot's drift never
+# starts an update of several packets, so the MDPs see this share of each constraint's steep term.
+_STEEP_SHARE = 0.1
 
 
 class GroupAdvantages(PytreeDataclass):
@@ -194,14 +197,15 @@ class ModelAdvantagePolicy(Policy):
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         prices = seen.backlogs * self.price_per_backlog
-        drift = prices * (_DRIFT_SHARE * (system.shape.signs > 0)).astype(np.float32)
+        drift = _DRIFT_SHARE * prices
         if self.surcharge is not None:
-            extra_prices, extra_drift = self.surcharge.at(seen.backlogs)
-            prices, drift = prices + extra_prices, drift + extra_drift
+            mild, steep = self.surcharge.at(seen.backlogs)
+            prices, drift = prices + mild + _STEEP_SHARE * steep, drift + steep
+        drift = jnp.where(system.shape.signs > 0, drift, 0)
         weights = priced_weights(system, 0, prices)
         by_group = zip(self.groups, system.groups, seen.variables, strict=True)
         by_way = [tables.at(group, state, seen, weights) for tables, group, state in by_group]
-        if system.shape.constraints:
+        if system.constraints[0].users:  # Some user has a target.
             in_this_slot = one_step_advantages(system, seen, priced_weights(system, 0, drift))
             by_way = jax.tree.map(jnp.add, by_way, in_this_slot)
         return best_actions(system, seen, by_way), memory
