@@ -70,7 +70,7 @@ def joint_actions(shape: Shape) -> Int[np.ndarray, "actions users"]:
     if not shape.has_models:
         return action_matrix(shape).astype(np.int32)
     ways = [range(len(member.actions or ()), 0, -1) for member in shape.members]
-    rows = []
+    rows: list[tuple[int, ...]] = []
     for size in range(shape.transmissions, -1, -1):
         for senders in itertools.combinations(range(shape.users), size):
             by_user = (ways[user] if user in senders else [0] for user in range(shape.users))

@@ -159,7 +159,7 @@ def _exact_headroom(
 
 
 def _is_positive_target(system: System) -> np.ndarray:
-    return system.bounds * system.shape.signs > 0
+    return (system.shape.signs > 0) & (system.bounds > 0)
 
 
 def has_closed_form(system: System) -> bool:

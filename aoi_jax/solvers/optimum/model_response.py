@@ -157,19 +157,23 @@ def _by_policy_iteration(
         # The values of classes with different costs lie 1 / e apart, which leaves fewer digits.
         rounding = _ROUNDING_TOLERANCE * np.abs(values).max()
         lower = components.lower_bound(residual, chain.first_distribution)
-        upper = float(policy.long_run_distribution() @ residual)
+        try:
+            upper = float(policy.long_run_distribution() @ residual)
+        except NotConverged:  # A later policy may well settle sooner.
+            upper = float(residual.max())
         if upper - lower + rounding < best.upper - best.lower:
             best = _Bounded(solved, float(lower - rounding / 2), float(upper + rounding / 2))
-        if upper - lower <= tolerance + rounding and (
-            components.count > 1 or rounding <= tolerance
-        ):
+        is_close = upper - lower <= tolerance + rounding
+        # With one end component, large values may be left over from an earlier policy's classes.
+        if is_close and (components.count > 1 or rounding <= tolerance):
             break
         improved = _on_whole_grid(grid, chain, policy.relative_values(values, residual))
         was_greedy = solved.actions
         solved = jax.device_get(
             relative_values(grid, space.tabulated(system), prices, improved, ONE_STEP)
         )
-        if upper - lower <= tolerance + rounding and np.array_equal(solved.actions, was_greedy):
+        is_as_large = np.abs(improved).max() > np.abs(values).max() / 2
+        if is_close and is_as_large and np.array_equal(solved.actions, was_greedy):
             break  # The values are large because the chain is slow, and they will stay so.
     return best
 
@@ -177,7 +181,7 @@ def _by_policy_iteration(
 def _tolerance(grid: Grid, system: System, space: StateSpace, prices: ByConstraint) -> float:
     """The span at which value iteration stops: a small share of the cost, plus rounding."""
     weights = priced_weights(system, 1.0, prices)
-    reachable = space.reachable.any(axis=0)[..., None]
+    reachable = np.expand_dims(space.reachable.any(axis=0), -1)
     largest_slot_cost = 0.0
     for user, tables in enumerate(space.tables):
         own_positions = {axis.position for axis in grid.axes(user).values()}

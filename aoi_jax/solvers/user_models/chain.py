@@ -118,7 +118,8 @@ class Chain:
             by_action = zip(
                 self._by_action, self._probabilities(policy[slots_left - 1]), strict=True
             )
-            reached = reached @ sum(matrix * share[:, None] for matrix, share in by_action).tocsr()
+            slot_matrix: Matrix = sum(matrix * share[:, None] for matrix, share in by_action)
+            reached = reached @ slot_matrix.tocsr()
         frame = reached[:, self._reachable[0]]
         frame.eliminate_zeros()
         return frame
