@@ -22,6 +22,7 @@ from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.sweep.grouping import group_by
+from aoi_jax.sweep.results import objective_column
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
@@ -118,15 +119,11 @@ def _unsettled(row: Row) -> Finding:
     return Finding(f"not settled{{at}}: {problem} {fix}.", row.point, row.key)
 
 
-def _column_prefix(shape: Shape) -> str:
-    return "aoi" if shape.minimises_aoi else "objective"
-
-
 def _failed_solves(study: Study) -> Iterator[Finding]:
     # Each result that may have failed, as its name in the message, its key and its point.
     results: list[tuple[str, str | None, int]] = []
     for point, system in enumerate(study.systems):
-        prefix = _column_prefix(system.shape)
+        prefix = objective_column(system.shape)
         results.append((f"{prefix}_optimal", study.optimum_key(point), point))
         results.append((f"{prefix}_lower_bound", study.bound_key(point), point))
         results.append(("the frontier", study.frontier_key(point), point))
@@ -154,7 +151,7 @@ def _optimum_too_large(study: Study) -> Iterator[Finding]:
     for shape, point in {system.shape: point for point, system in enumerate(study.systems)}.items():
         if shape.has_objective and not study.optimum_fits(shape):
             grid = Grid.reachable(shape)
-            instead = f"; see {_column_prefix(shape)}_lower_bound and gap_at_most"
+            instead = f"; see {objective_column(shape)}_lower_bound and gap_at_most"
             yield Finding(
                 f"the optimum of {shape.users} users needs {format_count(grid.states)} states and"
                 f" {format_bytes(optimum_bytes(shape))}, which is too large."
@@ -169,7 +166,7 @@ def _bound_too_large(study: Study) -> Iterator[Finding]:
     for point, system in enumerate(study.systems):
         if system.shape.has_objective and (reason := study.why_bound_is_too_large(point)):
             reason = reason.format(*study.sweep.points[point].scenario.user_order())
-            column = f"{_column_prefix(system.shape)}_lower_bound"
+            column = f"{objective_column(system.shape)}_lower_bound"
             yield Finding(f"{column} is left empty{{at}}: {reason}", point)
 
 

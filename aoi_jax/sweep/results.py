@@ -59,6 +59,11 @@ def row_status(study: Study, row: Row) -> str:
     return "unmet" if study.is_unmet(row) else "ok"
 
 
+def objective_column(shape: Shape) -> str:
+    """Return the column of what is minimised. Those of its optimum and bound start with this."""
+    return "aoi" if shape.minimises_aoi else "objective"
+
+
 def _age_caps(shape: Shape) -> np.ndarray:
     """Return each AoI user's highest age, or NaN for one without an age."""
     axes, (aoi_users, _) = shape.age_axes, shape.users_by_kind
@@ -84,23 +89,19 @@ def point_results(study: Study, point: int) -> Record:
         results["user_age_cap"] = _age_caps(system.shape)
     if has_other_constraints:
         results["bound"] = system.bounds[deadline_users:]
-    # In a sweep over `minimize`, a point that minimises AoI gives its results under both names.
-    names = ["aoi"] if system.shape.minimises_aoi else []
-    if study.reports_objective:
-        names.append("objective")
+    objective = objective_column(system.shape)
     if study.sweep.settings.optimum:
         optimum = study.record(study.optimum_key(point))
         bound = {} if headroom.infeasible else study.record(study.bound_key(point))
-        for name in names:
-            results[f"{name}_optimal"] = optimum.get("aoi", _NAN)
-            results[f"{name}_lower_bound"] = bound.get("aoi", _NAN)
+        results[f"{objective}_optimal"] = optimum.get("aoi", _NAN)
+        results[f"{objective}_lower_bound"] = bound.get("aoi", _NAN)
         prices = optimum.get("price", system.bounds * np.nan)
         results["price"] = prices[:deadline_users]
         if has_other_constraints:
             results["usage_price"] = prices[deadline_users:]
     frontier = study.record(study.frontier_key(point))
     if "aoi" in frontier:
-        results |= {f"frontier_{name}": frontier["aoi"] for name in names}
+        results[f"frontier_{objective}"] = frontier["aoi"]
         usages = frontier.keys() & {"throughput", "usage"}
         results |= {f"frontier_{name}": frontier[name] for name in usages}
     return results
@@ -154,8 +155,6 @@ def row_results(study: Study, row: Row) -> Record:
     results.setdefault("beyond_cap", np.nan * cost)  # records of format version 1 lack it
     results["aoi"] = _weighted_mean_over_users(row, cost)
     results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
-    if study.reports_objective:
-        results.setdefault("objective", results["aoi"])
     results["settled"] = np.array(study.settled(row))
     results["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     if row.replicas > 1 and row_status(study, row) == "unmet":
@@ -169,7 +168,7 @@ def row_results(study: Study, row: Row) -> Record:
             "gap": study.delivered_optimum_key(row),
             "gap_at_most": study.delivered_bound_key(row),
         }
-        objective = results.get("objective", results["aoi"])
+        objective = results[objective_column(row.system.shape)]
         for name, key in reference_keys.items():
             gap, gap_half_width = _gap(study, row, objective, study.record(key))
             results[name] = gap

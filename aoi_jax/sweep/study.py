@@ -48,7 +48,6 @@ class Study:
         store: The records by key. It is in memory only, until a caller replaces it.
         rows: Training and automatic warm-ups replace items of this list as the run goes on.
         systems: The system at each point.
-        reports_objective: Whether some point minimises something else than AoI.
         warning_messages: What the user should be told before the run starts.
     """
 
@@ -67,7 +66,6 @@ class Study:
         self.rows = plan_rows(sweep, pools[0], inspector)
         self.warning_messages += inspector.warning_messages
         self.systems = [row.system for row in self.rows[:: len(sweep.policies)]]
-        self.reports_objective = not all(system.shape.minimises_aoi for system in self.systems)
         # Points that pose the same optimisation problem, as those that differ only in V do, have
         # the same problem key. They share their optimum, lower bound and feasibility.
         self.problem_key = functools.cache(lambda point: problem_key(self.systems[point]))

@@ -171,7 +171,7 @@ def test_a_bound_that_fails_leaves_empty_cells(monkeypatch):
 def test_a_sweep_that_mixes_points_with_and_without_models(tmp_path, monkeypatch, capsys):
     settings = config(2, 6, aoi(0.8, budget=0.8), deadline(1, 0.5, 0.7), warmup="auto", **RUN)
     users = settings["users"] | {"c": aoi(0.8, tracks={"states": 3, "stay": 0.8}, count=1)}
-    sweep = {"users.c.count": [0, 1], "minimize": ["aoi", "drops"]}
+    sweep = {"users.c.count": [0, 1], "V": [10, 3]}
     mixed = settings | {"users": users, "sweep": sweep}
     path = write_config(tmp_path / "mixed.yaml", mixed)
     command([str(path), "--dry-run", "--out", str(tmp_path / "out")])
@@ -180,8 +180,8 @@ def test_a_sweep_that_mixes_points_with_and_without_models(tmp_path, monkeypatch
     results = aoi_jax.run(mixed, out=tmp_path / "out", plots=False)
     table, alone = aoi_jax.summary(results), table_of(settings).iloc[0]
     assert table.iloc[0][alone.index].equals(alone)
-    assert table["objective"][[0, 2]].equals(table["aoi"][[0, 2]])
-    np.testing.assert_allclose(table["objective"][[1, 3]], table["drop_rate.b"][[1, 3]])
+    assert table["energy.a"].isna().tolist() == [True, True, False, False]
+    assert table["attempts.a"][2:].equals(table["energy.a"][2:])
     assert {"aoi", "heatmap", "age_distribution", "convergence"} <= set(aoi_jax.plot(results))
 
     monkeypatch.delattr("aoi_jax.sweep.jobs.simulate")

@@ -118,8 +118,6 @@ def objective_label(dataset: xr.Dataset) -> str:
     """The axis label for whatever was minimised."""
     if "objective" not in dataset:
         return aoi_label(dataset)
-    if "minimize" in swept_keys(dataset):
-        return "Objective"
     return per_slot(dataset, _OBJECTIVE_LABELS[stored_config(dataset)["minimize"]])
 
 
