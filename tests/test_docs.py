@@ -53,13 +53,14 @@ def run_python_examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    [slow(page) if page.name == "api.md" else page for page in PAGES],
+    [slow(page) if page.stem in ("api", "own-model") else page for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     check_links(page)
-    if page.stem != "tutorial":  # Its config needs a policy file, so `test_the_tutorial` runs it.
+    # The configs of these two pages need a file of classes, so each has a test of its own.
+    if page.stem not in ("tutorial", "own-model"):
         load_configs(page)
     parse_commands(page)
     run_python_examples(page)
@@ -85,6 +86,29 @@ def test_the_tutorial(tmp_path):
         overrides = [] if "redraw" in flags else smaller_sweep
         finished = run_command(*arguments, *overrides, *shlex.split(flags), cwd=tmp_path)
         assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.slow
+def test_the_page_on_own_models(tmp_path):
+    page = ROOT / "docs/own-model.md"
+    model_source = code_blocks(page, "python")[0]
+    assert len([line for line in model_source.splitlines() if line]) <= 25
+    (tmp_path / "version.py").write_text(model_source)
+    (tmp_path / "version.yaml").write_text(code_blocks(page, "yaml")[0])
+    _, *arguments = shlex.split(code_blocks(page, "sh")[0])
+    finished = run_command(*arguments, "--set", "slots=20000", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    results = tmp_path / "results/version"
+    table = read_csv(results / "summary.csv")
+    assert (table["aoi"] + 3 * table["aoi_ci95"] > table["aoi_optimal"]).all()
+
+    # Neither drawing again nor opening the results needs the class.
+    (tmp_path / "version.py").unlink()
+    (results / "aoi.pdf").unlink()
+    finished = run_command("version.yaml", "--redraw", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    assert (results / "aoi.pdf").exists()
+    assert aoi_jax.load_results(results / "results.nc")["aoi"].size == len(table)
 
 
 def test_everything_public_is_documented():

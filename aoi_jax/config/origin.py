@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pydantic import ValidationError
 
 from aoi_jax.config.paths import Location
-from aoi_jax.config.schema.values import BadKey, KeyPath, explain
+from aoi_jax.config.schema.values import BadKey, BadUser, KeyPath, explain
 from aoi_jax.config.yaml_text import Lines
 from aoi_jax.errors import InputError
 
@@ -35,6 +35,8 @@ class Origin:
             yield
         except ValidationError as error:
             raise self.error(*explain(error)) from None
+        except BadUser as error:
+            raise self.error(error.path, error.problem) from None
         except BadKey as error:
             raise self.error(error.path, str(error)) from None
 

@@ -33,6 +33,21 @@ class Source(PytreeDataclass):
 
     weight: Float[AnyArray, "..."] | None
 
+    def __init_subclass__(cls) -> None:
+        """Make a source from outside the package check its age whenever it is built."""
+        super().__init_subclass__()
+        if is_built_in(cls):
+            return
+        build = cls.build.__func__  # type: ignore[attr-defined]
+
+        def build_and_check(source_class: Any, users: Sequence[Any], scenario: Scenario) -> Any:
+            source = build(source_class, users, scenario)
+            for axes in {tuple(source_class.axes(user, scenario)) for user in users}:
+                source.check_age(axes, scenario.max_age)
+            return source
+
+        cls.build = classmethod(build_and_check)  # type: ignore[assignment, method-assign]
+
     @classmethod
     def describes(cls, user: Any) -> bool:
         """Return whether a user's config asks for this source. Subclasses are asked first."""

@@ -38,7 +38,7 @@ def refusal(run_config):
         system_of(run_config)
     assert "\n" not in str(caught.value)
     assert caught.value.path[:2] == ("users", "a")
-    return str(caught.value)
+    return caught.value.problem
 
 
 def overwrite(self, state, action, delivered):

@@ -25,9 +25,10 @@ from aoi_jax.sweep.execution import cluster as cluster_module
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
+from aoi_jax.sweep.policy_entries import user_classes
 from aoi_jax.sweep.runner import open_study
 from aoi_jax.sweep.stages import compute_missing
-from tests import own_policies
+from tests import own_models, own_policies
 from tests.own_policies import assert_leans
 from tests.sample_policies import Power, policy_file
 from tests.systems import run_command, small, system_of, write_config
@@ -95,6 +96,17 @@ def worker_address(client, name):
     workers = client.scheduler_info()["workers"]
     assert all(worker["status"] == "running" for worker in workers.values())
     return next(address for address, worker in workers.items() if worker["name"] == name)
+
+
+@pytest.mark.slow
+def test_an_own_model_travels_to_the_workers(cluster, tmp_path):
+    (tmp_path / "mine.py").write_text(Path(own_models.__file__).read_text())
+    model_class = user_classes([str(tmp_path / "mine.py")])["VersionAge"]
+    (tmp_path / "mine.py").unlink()
+    settings = {"policies": ["psdpp"], "V": 1, "slots": 500, "replicas": 4, "optimum": True}
+    run_config = own_models.own(model_class, system=settings, channel={"p": 0.8})
+    on_cluster, here = aoi_jax.run(run_config, scheduler=cluster.client), aoi_jax.run(run_config)
+    xr.testing.assert_allclose(on_cluster[["aoi", "aoi_optimal"]], here[["aoi", "aoi_optimal"]])
 
 
 @pytest.mark.slow

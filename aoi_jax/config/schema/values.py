@@ -41,7 +41,14 @@ class UnknownKey(BadKey):
 
 
 class BadUser(BadKey, InputError):
-    """A problem with a user that shows only as its system is built. `path` starts at the top."""
+    """A problem with a user that shows only as its system is built. `path` starts at the top.
+
+    Its text names the key, in case no caller adds the file and the line.
+    """
+
+    def __init__(self, path: KeyPath, problem: str) -> None:
+        super().__init__(path, f"{'.'.join(map(str, path))}: {problem}")
+        self.problem = problem
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
