@@ -28,7 +28,7 @@ nesting of tuples, lists and dicts. The function passes through these modules:
 | `translation`, `control_flow`, `decompositions` | From JAX's jaxpr to a simpler `graph` |
 | `analysis` | Removes unused work, and finds which values vary and who reads each |
 | `generation`, `storage` | From the graph to LLVM IR: its loops, and which arrays they store |
-| `indexing`, `elementwise`, `elementary` | What one entry of each operation's result is |
+| `indexing`, `elementwise`, `elementary`, `special` | One entry of each operation's result |
 | `ir`, `arrays` | Numbers and arrays, as LLVM holds them |
 | `llvm`, `cpu`, `gpu` | From the IR to machine code or PTX, and how to run that |
 | `threefry` | The random number generator |

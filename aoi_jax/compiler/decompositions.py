@@ -296,6 +296,28 @@ def _erf_inv(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(jnp.abs(x64) < 0.01, series, quantile).astype(x.dtype)
 
 
+def _float_remainder(x: Numbers, y: Numbers) -> Numbers:
+    """C's `fmod`, by binary long division. No step rounds, so the result is exact."""
+    dividend, divisor = jnp.broadcast_arrays(jnp.abs(x), jnp.abs(y))
+    is_defined = jnp.isfinite(dividend) & (divisor > 0)
+    dividend, divisor = jnp.where(is_defined, dividend, 0), jnp.where(is_defined, divisor, 1)
+
+    def subtract(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        rest, multiple = state
+        rest = jnp.where(rest >= multiple, rest - multiple, rest)
+        return rest, jnp.where(multiple > divisor, multiple / 2, multiple)
+
+    largest_multiple = lax.while_loop(
+        lambda multiple: (2 * multiple <= dividend).any(),
+        lambda multiple: jnp.where(2 * multiple <= dividend, 2 * multiple, multiple),
+        divisor,
+    )
+    rest, _ = lax.while_loop(
+        lambda state: (state[0] >= divisor).any(), subtract, (dividend, largest_multiple)
+    )
+    return jnp.where(is_defined, jnp.copysign(rest, x), jnp.nan)
+
+
 def _polynomial(x: Numbers, *coefficients: Numbers, unroll: Any = None) -> Numbers:
     """Horner's rule. The constant term comes first."""
     return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
@@ -330,6 +352,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "iota_2x32_shape": _counters,
     "threefry2x32": lambda *words: threefry(words[:2], words[2:]),
     "erf_inv": _erf_inv,
+    "float_rem": _float_remainder,
     "log2": lambda x: (jnp.log(x.astype(float)) / math.log(2)).astype(x.dtype),
     "polynomial": _polynomial,
     "call_hi_primitive": _expanded,

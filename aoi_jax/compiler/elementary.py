@@ -23,7 +23,7 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _INTEGER_SHIFT = 2.0**_MANTISSA_BITS
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Horner's rule. The constant term comes first."""
     total = x.code.constant(coefficients[-1], FLOAT64)
     for coefficient in reversed(coefficients[:-1]):
@@ -37,7 +37,7 @@ def _sum_and_error(larger: Value, smaller: Value) -> tuple[Value, Value]:
     return total, (larger - total) + smaller
 
 
-def _product_error(x: Value, y: Value | float) -> Value:
+def product_error(x: Value, y: Value | float) -> Value:
     """Exactly what rounding takes from `x * y`."""
     return x.intrinsic("fma", y, -(x * y))
 
@@ -56,15 +56,15 @@ def exp(x: Value, precise: bool, correction: Value | float = 0.0) -> Value:
     k = (x * (1 / math.log(2))).intrinsic("roundeven")
     if not precise:
         series = [1 / math.factorial(n) for n in range(10)]
-        return _polynomial(k.intrinsic("fma", -math.log(2), x), series) * _power_of_two(k)
+        return polynomial(k.intrinsic("fma", -math.log(2), x), series) * _power_of_two(k)
     r, r_error = _sum_and_error(
         k.intrinsic("fma", -_LN2_HIGH, x), k.intrinsic("fma", -_LN2_LOW, correction)
     )
     square = r * r
     linear, linear_error = _sum_and_error(x.code.constant(1, FLOAT64), r)
     quadratic, quadratic_error = _sum_and_error(linear, square * 0.5)
-    errors = r_error * linear + _product_error(r, r) * 0.5 + linear_error + quadratic_error
-    higher_terms = square * r * _polynomial(r, [1 / math.factorial(n) for n in range(3, 16)])
+    errors = r_error * linear + product_error(r, r) * 0.5 + linear_error + quadratic_error
+    higher_terms = square * r * polynomial(r, [1 / math.factorial(n) for n in range(3, 16)])
     result = quadratic + (errors + higher_terms)
     half = (k * 0.5).intrinsic("floor")  # 2^k alone could overflow where the result does not
     return result * _power_of_two(half) * _power_of_two(k - half)
@@ -90,13 +90,13 @@ def _log_in_two_parts(x: Value, precise: bool) -> tuple[Value, Value | float]:
     square = s * s
     cube = square * s
     series = [2 / n for n in range(5, 27 if precise else 15, 2)]
-    higher_terms = cube * square * _polynomial(square, series)
+    higher_terms = cube * square * polynomial(square, series)
     error: Value | float = 0.0
     if precise:
         remainder = (-s).intrinsic("fma", denominator, numerator)
         s_error = (remainder - s * (mantissa - (denominator - 1))) / denominator
-        cube_error = _product_error(square, s) + _product_error(s, s) * s
-        cubic_error = _product_error(cube, 2 / 3) + cube * _TWO_THIRDS_LOW + cube_error * (2 / 3)
+        cube_error = product_error(square, s) + product_error(s, s) * s
+        cubic_error = product_error(cube, 2 / 3) + cube * _TWO_THIRDS_LOW + cube_error * (2 / 3)
         linear, linear_error = _sum_and_error(exponent * _LN2_HIGH, 2 * s)
         cubic, sum_error = _sum_and_error(linear, cube * (2 / 3))
         errors = linear_error + sum_error + cubic_error + 2 * s_error / (1 - square)
@@ -117,7 +117,7 @@ def power(x: Value, y: Value, precise: bool) -> Value:
     product = abs(x).equals(1).select(0, y * logarithm)
     correction: Value | float = 0.0
     if precise:
-        lost = _product_error(y, logarithm) + y * error
+        lost = product_error(y, logarithm) + y * error
         correction = (abs(lost) < 1e-9).select(lost, 0)  # it is larger only if the result overflows
     result = exp(product, precise, correction)
     is_whole = y.intrinsic("floor").equals(y)
@@ -140,7 +140,7 @@ def log1p(x: Value, precise: bool) -> Value:
 
 def expm1(x: Value, precise: bool) -> Value:
     """`e^x - 1`. Near 0 the subtraction would cancel, so there it is Taylor's series."""
-    series = x * _polynomial(x, [1 / math.factorial(n) for n in range(1, 16)])
+    series = x * polynomial(x, [1 / math.factorial(n) for n in range(1, 16)])
     return (abs(x) < 0.5).select(series, exp(x, precise) - 1)
 
 

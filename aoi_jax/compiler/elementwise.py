@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_jax.compiler import elementary
+from aoi_jax.compiler import elementary, special
 from aoi_jax.compiler.ir import BOOL, FLOAT64, Value
 
 
@@ -88,6 +88,14 @@ def _shift_right_arithmetic(x: Value, count: Value) -> Value:
     return (_as_integer(x, "i") >> _as_integer(count, "i")).cast("bitcast", x.dtype)
 
 
+def _leading_zeros(x: Value) -> Value:
+    """Set every bit below the highest that is set, and count the bits that are still clear."""
+    bits = _as_integer(x, "u")
+    for doubling in range((8 * x.dtype.itemsize - 1).bit_length()):
+        bits = bits | (bits >> 2**doubling)
+    return (~bits).intrinsic("ctpop").cast("bitcast", x.dtype)
+
+
 def _multiply_add(x: Value, y: Value, term: Value, signs: tuple[int, int] = (1, 1)) -> Value:
     """`x * y + term` with one rounding. `signs` are those of the product and of the term."""
     return (x if signs[0] > 0 else -x).intrinsic("fma", y, term if signs[1] > 0 else -term)
@@ -157,6 +165,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "shift_right_logical": functools.partial(_shift_logical, operator.rshift),
     "shift_right_arithmetic": _shift_right_arithmetic,
     "population_count": lambda x: x.intrinsic("ctpop"),
+    "clz": _leading_zeros,
     "eq": Value.equals,
     "ne": Value.differs_from,
     "lt": operator.lt,
@@ -181,6 +190,10 @@ RULES: dict[str, Callable[..., Value]] = {
     **{
         name: functools.partial(_in_float64, getattr(elementary, name))
         for name in ("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "asinh")
+    },
+    **{
+        name: functools.partial(_in_float64, getattr(special, name))
+        for name in ("sin", "cos", "erf", "erfc", "lgamma")
     },
     "any_lane": Value.in_any_lane,
 }

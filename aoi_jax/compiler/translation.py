@@ -169,6 +169,8 @@ class Translator(GraphBuilder):
             return self.call(params[_CALLS[name][0]], operands) if name in _CALLS else operands
         if unknown := [node for node in operands if node.op == "unsupported"]:
             raise Unsupported(unknown[0].params["name"])
+        if name == "rem" and operands[0].dtype.kind == "f":
+            name = "float_rem"
         if name in decompositions.RULES:
             _check_parameters(name, decompositions.RULES[name], *operands, **params)
             examples = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in operands]
@@ -192,8 +194,6 @@ class Translator(GraphBuilder):
         shape, dtype = result
         if set(params) != _PARAMETERS.get(name, set()):
             raise Unsupported(f"{name} with the parameters {', '.join(params)}")
-        if name == "rem" and dtype.kind == "f":
-            raise Unsupported("the remainder of a float")
         if name == "bitcast_convert_type" and dtype.itemsize != operands[0].dtype.itemsize:
             raise Unsupported("a bitcast to another width")
         if name == "gather" and params["mode"] not in _INDEXING_MODES:

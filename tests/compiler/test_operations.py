@@ -1,12 +1,14 @@
 """Each operation gives what XLA gives, on edge cases too."""
 
 import itertools
+import math
 from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 from aoi_jax.compiler.graph import Unsupported
@@ -45,8 +47,9 @@ def test_elementwise_operations(dtype):
         if kind in "iu":
             binary += [lax.rem, jnp.remainder, jnp.floor_divide]
             binary += [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic]
-            unary += [lax.population_count]
+            unary += [lax.population_count, lax.clz]
         if kind == "f":
+            binary += [lax.rem, jnp.remainder, jnp.floor_divide]
             unary += [lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite, lax.sqrt]
         results = {f"{n} {op.__name__}": op(x, y) for n, op in enumerate(binary)}
         results |= {f"{n} {op.__name__}": op(x) for n, op in enumerate(unary)}
@@ -96,6 +99,42 @@ def test_elementary_functions_are_within_rounding_of_numpy(dtype):
             on_vectors[name], wanted, ulps * info.eps, info.tiny, err_msg=name
         )
         np.testing.assert_array_equal(on_vectors[name], on_a_thread[name], err_msg=name)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_special_functions_are_within_rounding_of_scipy(dtype):
+    random = np.random.default_rng(2)
+    sizes = 10 ** np.append(random.uniform(-2, 1.5, 3000), random.uniform(-30, 13.9, 1000))
+    edges = [np.nan, np.inf, -np.inf, *np.arange(-12, 12, 0.5), *np.arange(9) * np.pi / 2]
+    x = np.append(sizes * random.choice([1, -1], len(sizes)), edges).astype(dtype)
+    references = {"sin": np.sin, "cos": np.cos, "erf": scipy.special.erf}
+    references |= {"erfc": np.vectorize(math.erfc), "lgamma": scipy.special.gammaln}
+
+    def function(_, x):
+        return {name: getattr(lax, name)(x) for name in references}
+
+    info = np.finfo(dtype)
+    on_vectors, on_a_thread = (compiled(function, (), x, lanes) for lanes in CPU_AND_GPU)
+    for name, reference in references.items():
+        with np.errstate(all="ignore"):
+            wanted = reference(x.astype(float)).astype(dtype)
+        near_zeros = info.tiny
+        if name == "lgamma":  # Its terms cancel near its zeros. SciPy alone gives -inf at -inf.
+            near_zeros, wanted = 2e-14, np.where(np.isinf(x), np.inf, wanted)
+        relative = (1 if dtype == "f4" else 4) * info.eps
+        np.testing.assert_allclose(on_vectors[name], wanted, relative, near_zeros, err_msg=name)
+        np.testing.assert_array_equal(on_vectors[name], on_a_thread[name], err_msg=name)
+    assert np.isnan(compiled(function, (), np.array([2e14], dtype), 8)["sin"])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_remainder_of_floats_of_any_size_is_exact(dtype):
+    random = np.random.default_rng(3)
+    shape = 2, 3, 200
+    x, y = (random.normal(size=shape) * 10 ** random.uniform(-42, 37, shape)).astype(dtype)
+    with np.errstate(all="ignore"):
+        wanted = np.fmod(x, y)
+    np.testing.assert_array_equal(compiled(lambda _, pair: lax.rem(*pair), (), (x, y), 8), wanted)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -231,9 +270,8 @@ def _printing(x):
 @pytest.mark.parametrize(
     ("function", "named"),
     [
-        (jnp.sin, "sin"),
-        (lambda x: lax.fori_loop(0, 3, lambda _, x: jnp.cos(x)[::-1] + 1, x), "cos"),
-        (lambda x: x % 2, "remainder of a float"),
+        (jnp.arctan, "atan"),
+        (lambda x: lax.fori_loop(0, 3, lambda _, x: jnp.tan(x)[::-1] + 1, x), "tan"),
         (lambda x: x.astype("f2").astype("f4"), "float16"),
         (lambda x: jnp.abs(jnp.fft.fft(x)), "complex"),
         (lambda x: x.at[0].apply(jnp.exp), "scatter"),
@@ -281,4 +319,4 @@ def test_a_new_parameter_is_refused(function, monkeypatch):
 
 def test_an_unknown_operation_that_is_not_used_does_no_harm():
     x = np.arange(4.0)
-    assert compiled(lambda _, x: (jnp.sin(x) + 1, x + 1)[1], (), x, 4).tolist() == [1, 2, 3, 4]
+    assert compiled(lambda _, x: (jnp.arctan(x) + 1, x + 1)[1], (), x, 4).tolist() == [1, 2, 3, 4]

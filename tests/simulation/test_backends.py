@@ -108,27 +108,27 @@ def test_what_users_usually_write_runs_on_the_kernel(sensors):
 
 
 class Wavy(aoi_jax.Policy):
-    """Uses `sin`, which our compiler does not support."""
+    """Uses `arctan`, which our compiler does not support."""
 
     def step(self, system, seen, memory):
-        return aoi_jax.Priorities(seen.age + jnp.sin(seen.frame), seen.backlog), memory
+        return aoi_jax.Priorities(seen.age + jnp.arctan(seen.frame), seen.backlog), memory
 
 
 class WavyByFrame(Wavy):
-    """Uses `sin` only in `start_frame`."""
+    """Uses `arctan` only in `start_frame`."""
 
     def init(self, system):
         return jnp.float32(0)
 
     def start_frame(self, system, seen, memory):
-        return jnp.sin(seen.backlog[0])
+        return jnp.arctan(seen.backlog[0])
 
     def step(self, system, seen, memory):
         return aoi_jax.Priorities(seen.age + memory, seen.backlog), memory
 
 
 class WavyPsDPP(policies.built_in_class("psdpp")):
-    """Uses `sin` in a subclass of a built-in policy."""
+    """Uses `arctan` in a subclass of a built-in policy."""
 
     step = Wavy.step
 
@@ -137,7 +137,7 @@ class WavyPsDPP(policies.built_in_class("psdpp")):
 def test_an_unsupported_operation_runs_on_xla_with_one_warning(policy):
     settings = small(policies=[policy], sweep={"V": [1, 2], "seed": [1, 2]})
     results, warned = run_and_xla_warnings(settings)
-    reason = "runs on XLA, which is slower, because the compiler does not support sin."
+    reason = "runs on XLA, which is slower, because the compiler does not support atan."
     assert warned == [f"{type(policy).__name__} {reason}"]
     assert (results["backend"] == "xla").all()
     forced, warned = run_and_xla_warnings(settings, backend="xla")
