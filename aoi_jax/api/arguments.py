@@ -47,7 +47,8 @@ def one_system(sweep: Sweep, uses_policy: bool = False) -> tuple[Scenario, Syste
                 fix = f"Choose a value: load_config(config, {{'{key}': {swept.values[0]!r}}})."
                 raise sweep.origin.error(("sweep", key), f"this function takes one system. {fix}")
     scenario = sweep.points[0].scenario
-    return scenario, build_system(scenario)
+    with sweep.origin.locating_errors():
+        return scenario, build_system(scenario)
 
 
 def one_policy(config: ConfigLike, policy: Any, V: float | None) -> tuple[Sweep, Scenario, System]:
@@ -113,8 +114,8 @@ def chosen_v(sweep: Sweep, system: System, V: Numbers | None, *, allow_list: boo
     if V is not None:
         return _checked_numbers("V", V, allow_list=allow_list)
     values = list(dict.fromkeys(point.scenario.V for point in sweep.points))
-    # V weighs AoI against the virtual queues, so it matters only in a system that has both.
-    v_matters = system.shape.aoi_users and system.shape.constraints
+    # V weighs the objective against the virtual queues, so it matters only in a system with both.
+    v_matters = system.shape.has_objective and system.shape.constraints
     if (len(values) > 1 and not allow_list) or (v_matters and not _config_gives_v(sweep)):
         raise sweep.origin.error("V", "needs one value here. Pass V=..., or set it in the config.")
     return np.array(values if len(values) > 1 else values[0])

@@ -12,7 +12,9 @@ def make_env(config: ConfigLike, *, num_envs: int | None = None) -> Any:
     """Make a Gymnasium environment in which an agent picks the users to serve in each slot.
 
     It needs the `rl` extra. The reward is minus the mean of `w cost(A)` over the AoI users after
-    the slot, so its long-run average is `-aoi`. Targets and budgets add nothing to it.
+    the slot, so its long-run average is `-aoi`. With `minimize`, that average is minus the
+    objective. Constraints add nothing to it. If users have several ways to send, the agent chooses
+    among those too.
 
     Args:
         config: A config of one system. An episode is truncated after its `slots`.

@@ -11,8 +11,10 @@ from aoi_jax.api.running import run
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.system import System, frames_in
-from aoi_jax.simulation.slot_log import log_slots
+from aoi_jax.model.user_model import IDLE
+from aoi_jax.simulation.slot_log import log_slots, variable_names
 from aoi_jax.solvers.labelling import FORMAT_VERSION
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
@@ -42,6 +44,8 @@ def trace(
         queue Z) and `channel` are what the policy sees at the start of each slot. `picked` says
         which users transmit in the slot, and `delivered` which of them succeed. Random arrivals add
         `waited`, and budgets and AoI users' targets add their virtual queues as `usage_backlog`.
+        User models add `state` (by user and variable), `action` (by name), and each slot's signals:
+        `cost`, `energy`, `deliveries` and `drops`.
 
     Raises:
         InputError: If the config, the policy or an argument cannot be used.
@@ -52,6 +56,8 @@ def trace(
     """
     sweep, scenario, system = one_policy(config, policy, V)
     max_slots = _MAX_SLOTS_TIMES_USERS // system.shape.users
+    if system.shape.has_models:
+        max_slots //= len(variable_names(system.shape)) + len(Signals._fields)
     slots = checked_whole_number("slots", slots, 1, max_slots)
     replica = checked_whole_number("replica", replica, 0, limits.MAX_REPLICAS - 1)
     with sweep.origin.locating_errors():
@@ -100,10 +106,33 @@ def _as_dataset(scenario: Scenario, system: System, log: dict[str, np.ndarray]) 
         "time": np.arange(len(log["slot"])),
         "user": scenario.user_order(),
     }
-    if "arrival" in system.shape.features:
+    if {"arrival", "period"} & set(system.shape.features):
         variables["waited"] = ("time", "aoi_user"), log["waited"]
     other_constraints = system.constraint_names(scenario.user_order())[deadline_users:]
     if other_constraints:
         coords["constraint"] = [f"{column}.{user}" for column, user in other_constraints]
         variables["usage_backlog"] = ("time", "constraint"), log["backlogs"][:, deadline_users:]
-    return xr.Dataset(variables, coords)
+    path = xr.Dataset(variables, coords)
+    return _with_models(path, system, log) if system.shape.has_models else path
+
+
+def _with_models(path: xr.Dataset, system: System, log: dict[str, np.ndarray]) -> xr.Dataset:
+    """Add the users' state variables, actions and signals. A variable that a user lacks is NaN."""
+    shape = system.shape
+    names = variable_names(shape)
+    has_variable = np.array(
+        [np.isin(names, [axis.name for axis in member.axes]) for member in shape.members]
+    )
+    action_names = [
+        np.array([IDLE, *actions])[log["action"][:, user]]
+        for user, actions in enumerate(system.deadline_actions + system.aoi_actions)
+    ]
+    path = path.assign_coords(variable=np.array(names, str)).assign(
+        state=(("time", "user", "variable"), np.where(has_variable, log["state"], np.nan)),
+        action=(("time", "user"), np.stack(action_names, axis=1)),
+        **{name: (("time", "user"), log[name].astype(float)) for name in Signals._fields},
+    )
+    has_age = has_variable[shape.deadline_users :, np.array(names) == "age"].any(axis=1)
+    if not has_age.all():
+        path["age"] = path["age"].where(xr.DataArray(has_age, dims="aoi_user"))
+    return path.drop_vars("channel") if system.knowledge == "ack" else path

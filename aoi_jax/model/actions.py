@@ -55,7 +55,7 @@ class Priorities(NamedTuple):
         """
         return Restricted(self, Priorities(aoi, deadline))
 
-    def using(self, aoi: Any = 0, deadline: Any = 0) -> "WithActions":
+    def using(self, aoi: Any = None, deadline: Any = None) -> "WithActions":
         """Say how each user sends if it is picked. By default it takes its first allowed way.
 
         Args:
@@ -67,7 +67,7 @@ class Priorities(NamedTuple):
             The priorities together with the actions. `Policy.step` can return this in their place.
 
         >>> Priorities(aoi=[3.0, 1.0], deadline=0).using(aoi=[0, 1]).actions
-        Priorities(aoi=[0, 1], deadline=0)
+        Priorities(aoi=[0, 1], deadline=None)
         """
         return self.only().using(aoi, deadline)
 
@@ -78,7 +78,7 @@ class Restricted(NamedTuple):
     priorities: Priorities
     allowed: Priorities
 
-    def using(self, aoi: Any = 0, deadline: Any = 0) -> "WithActions":
+    def using(self, aoi: Any = None, deadline: Any = None) -> "WithActions":
         """As `Priorities.using`."""
         return WithActions(self, Priorities(aoi, deadline))
 
@@ -89,9 +89,21 @@ class WithActions(NamedTuple):
     restricted: Restricted
     actions: Priorities
 
+    def only(self, aoi: Any = True, deadline: Any = True) -> "WithActions":
+        """As `Priorities.only`. A user must also pass any mask that was given before."""
+        priorities, earlier = self.restricted
+        masks = (
+            jnp.asarray(old, bool) & jnp.asarray(new, bool)
+            for old, new in zip(earlier, (aoi, deadline), strict=True)
+        )
+        return priorities.only(*masks).using(*self.actions)
+
+
+Choice = Priorities | Restricted | WithActions  # What a policy's `step` returns, with its memory.
+
 
 def choose_actions(
-    system: System, choice: Priorities | Restricted | WithActions, variables: Sequence[Variables]
+    system: System, choice: Choice, variables: Sequence[Variables]
 ) -> Shaped[Array, " users"]:
     """Return the argument `picked` of `step`, from what a policy's `step` returned.
 
@@ -100,11 +112,8 @@ def choose_actions(
     """
     if not isinstance(choice, WithActions):
         return select_users(system, choice, variables)
-    (priorities, masks), users_by_kind = choice.restricted, system.shape.users_by_kind
-    ways = [
-        jnp.broadcast_to(jnp.asarray(way).astype(jnp.int32), len(users))
-        for way, users in zip(choice.actions, users_by_kind, strict=True)
-    ]
+    priorities, masks = choice.restricted
+    ways = ways_by_user(system, choice.actions, variables)
     may_be_picked = []
     for way, mask, allowed in zip(ways, masks, allowed_ways(system, variables), strict=True):
         is_allowed = [(way == number) & column for number, column in enumerate(allowed)]
@@ -113,6 +122,20 @@ def choose_actions(
     if not system.shape.has_models:
         return picked
     return jnp.where(picked, jnp.concatenate(ways[::-1]) + 1, 0)
+
+
+def ways_by_user(
+    system: System, actions: Priorities, variables: Sequence[Variables]
+) -> list[Int[Array, " _"]]:
+    """Turn the arguments of `using` into a way to send for each user of each kind."""
+    ways = []
+    for kind, (way, users) in enumerate(zip(actions, system.shape.users_by_kind, strict=True)):
+        if way is None:
+            way = 0
+            for number, allowed in reversed(list(enumerate(allowed_ways(system, variables)[kind]))):
+                way = jnp.where(allowed, number, way)
+        ways.append(jnp.broadcast_to(jnp.asarray(way).astype(jnp.int32), len(users)))
+    return ways
 
 
 def allowed_ways(system: System, variables: Sequence[Variables]) -> list[list[Bool[Array, " _"]]]:

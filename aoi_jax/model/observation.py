@@ -3,19 +3,45 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aoi_jax.config.schema.values import suggest
 from aoi_jax.model.actions import allowed_ways
-from aoi_jax.model.constraints import Budget, Target
+from aoi_jax.model.constraints import Budget, CostLimit, SharedBudget, Target
 from aoi_jax.model.link import at_state
 from aoi_jax.model.mdp.source import ModelSource
-from aoi_jax.model.system import Group, System
+from aoi_jax.model.shape import EVERYONE
+from aoi_jax.model.system import Group, System, as_float32
 from aoi_jax.model.transitions import Variables
 from aoi_jax.model.user_models.flow import Flow
 from aoi_jax.model.user_models.updates import ArrivingUpdates
 from aoi_jax.model.user_models.wrapper import innermost
+
+UNKNOWN_STATE = -1  # This stands for the state of a channel under `knowledge: ack`.
+
+
+class Unavailable(LookupError):
+    """A policy asked for something that this system lacks. The message says what to use instead."""
+
+
+@jax.tree_util.register_pytree_node_class
+class VariablesByName(dict[str, Array]):
+    """Each state variable's values, for all users of one kind. It is 0 for a user who lacks it."""
+
+    def __missing__(self, name: str) -> Array:
+        if not self:  # There are no users of this kind, so every array over them is empty.
+            return jnp.zeros(0, jnp.int32)
+        raise Unavailable(f"no such user has a variable {name!r}. {suggest(str(name), self)}")
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], arrays: list[Array]) -> "VariablesByName":
+        return cls(zip(names, arrays, strict=True))
 
 
 class Observation(NamedTuple):
@@ -24,13 +50,14 @@ class Observation(NamedTuple):
     An array over "aoi" or "deadline" has an entry for each user of that kind, in config order.
     """
 
-    age: Int[Array, " aoi"]
-    queue: Int[Array, " deadline"]  # The packets that are left in this frame.
+    age: Int[Array, " aoi"]  # It is 0 for a user whose model has no variable of this name.
+    queue: Int[Array, " deadline"]  # The packets that are left in this frame, or that a flow holds.
     backlog: Float[Array, " deadline"]  # The virtual queue Z of the user's target.
-    # The probability that a transmission in this slot succeeds.
+    # The probability that a transmission in this slot succeeds, in the user's first allowed way.
     aoi_success: Float[Array, " aoi"]
     deadline_success: Float[Array, " deadline"]
-    # Whether the channel state that the scheduler sees is above 0.
+    # Whether the channel state that the scheduler sees is above 0. Under `knowledge: ack` it sees
+    # none, so these are false, and the states below are `UNKNOWN_STATE`.
     aoi_good: Bool[Array, " aoi"]
     deadline_good: Bool[Array, " deadline"]
     slots_left: Int[Array, ""]  # The slots left in this frame, including this one.
@@ -44,18 +71,15 @@ class Observation(NamedTuple):
     # These are for features beyond the basic model. A virtual queue that a user lacks is 0.
     aoi_state: Int[Array, " aoi"]  # The channel state that the scheduler sees.
     deadline_state: Int[Array, " deadline"]
-    has_update: Bool[Array, " aoi"]  # Whether the user holds an update to send.
+    has_update: Bool[Array, " aoi"]  # It is false only while the user waits for an arrival.
     waited: Int[Array, " aoi"]  # The number of slots since that update arrived.
     aoi_backlog: Float[Array, " aoi"]  # The virtual queue of the user's target.
     aoi_overspent: Float[Array, " aoi"]  # The virtual queue of the user's budget.
     deadline_overspent: Float[Array, " deadline"]
 
-    # Each state variable by name, for all users of a kind. It is 0 for a user who lacks it.
-    aoi_variables: dict[str, Int[Array, " aoi"]]
-    deadline_variables: dict[str, Int[Array, " deadline"]]
-    # Whether a user may take each of its ways to send, as `system.aoi_actions` lists them.
-    aoi_allowed: Bool[Array, "aoi actions"]
-    deadline_allowed: Bool[Array, "deadline actions"]
+    # The properties below compute their values from this, and only if a policy reads them. So they
+    # add nothing to the program of any other policy.
+    system: System
 
     # These say who transmitted in the previous slot, and who succeeded. `after` fills them in.
     aoi_picked: Bool[Array, " aoi"] | None = None
@@ -67,6 +91,51 @@ class Observation(NamedTuple):
     def levels(self) -> tuple[Variables, ...]:
         """Another name for `variables`, which users' policies may rely on."""
         return self.variables
+
+    @property
+    def aoi_variables(self) -> VariablesByName:
+        """The AoI users' state variables, by name."""
+        return self._variables_by_name(self.system.shape.users_by_kind[0])
+
+    @property
+    def deadline_variables(self) -> VariablesByName:
+        """The deadline users' state variables, by name."""
+        return self._variables_by_name(self.system.shape.users_by_kind[1])
+
+    @property
+    def aoi_allowed(self) -> Bool[Array, "aoi actions"]:
+        """Whether each AoI user may take each way to send, as `system.aoi_actions` lists them."""
+        return self._allowed(0, self.system.aoi_actions)
+
+    @property
+    def deadline_allowed(self) -> Bool[Array, "deadline actions"]:
+        """The same for the deadline users."""
+        return self._allowed(1, self.system.deadline_actions)
+
+    @property
+    def aoi_over_limit(self) -> Float[Array, " aoi"]:
+        """The virtual queue of each AoI user's `aoi_limit`."""
+        aoi, _ = self.system.shape.users_by_kind
+        return self.system.constraint_entries(CostLimit, aoi, self.backlogs, 0)
+
+    @property
+    def shared_overspent(self) -> Float[Array, ""]:
+        """The virtual queue of the system's `budget`."""
+        everyone = range(EVERYONE, EVERYONE + 1)
+        return self.system.constraint_entries(SharedBudget, everyone, self.backlogs, 0)[0]
+
+    def _variables_by_name(self, users: range) -> VariablesByName:
+        def gather(name: str) -> Array:
+            by_group = [_or_zeros(state, name) for state in self.variables]
+            return jnp.asarray(self.system.gather_users(users, by_group, jnp.int32))
+
+        members = self.system.shape.members
+        names = dict.fromkeys(axis.name for user in users for axis in members[user].axes)
+        return VariablesByName({name: gather(name) for name in names})
+
+    def _allowed(self, kind: int, names: Sequence[Sequence[str]]) -> Bool[Array, "users actions"]:
+        masks = allowed_ways(as_float32(self.system), self.variables)[kind]
+        return jnp.stack(masks[: max(map(len, names), default=1)], axis=-1)
 
     def after(
         self, picked: Bool[Array, " users"], delivered: Bool[Array, " users"]
@@ -99,16 +168,10 @@ def observe(
     def gather(users: range, by_group: Sequence[Any], dtype: Any = None) -> Array:
         return jnp.asarray(system.gather_users(users, by_group, dtype))
 
-    def by_name(users: range) -> dict[str, Array]:
-        return {
-            name: gather(users, [_or_zeros(state, name) for state in variables], jnp.int32)
-            for group, state in zip(system.groups, variables, strict=True)
-            if group.users[0] in users
-            for name in state
-        }
-
     # These lists have an array for each group.
     channel_states = [state["channel"] for state in variables]
+    if system.knowledge == "ack":
+        channel_states = [jnp.full_like(state, UNKNOWN_STATE) for state in channel_states]
     good = [state > 0 for state in channel_states]
     success, queues, updates = zip(*map(_in_common_terms, system.groups, variables), strict=True)
 
@@ -120,7 +183,6 @@ def observe(
     deadline_good = gather(deadline, good, bool)
     backlog = backlogs[: len(deadline)]
     update = gather(aoi, updates, jnp.int32)
-    aoi_allowed, deadline_allowed = allowed_ways(system, variables)
     return Observation(
         age=age,
         queue=queue,
@@ -141,10 +203,7 @@ def observe(
         aoi_backlog=system.constraint_entries(Target, aoi, backlogs, 0),
         aoi_overspent=system.constraint_entries(Budget, aoi, backlogs, 0),
         deadline_overspent=system.constraint_entries(Budget, deadline, backlogs, 0),
-        aoi_variables=by_name(aoi),
-        deadline_variables=by_name(deadline),
-        aoi_allowed=jnp.stack(aoi_allowed, axis=-1),
-        deadline_allowed=jnp.stack(deadline_allowed, axis=-1),
+        system=system,
     )
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, Shaped
 
 from aoi_jax.compiler.threefry import Words
-from aoi_jax.model.actions import can_send
+from aoi_jax.model.actions import allowed_ways, can_send
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.step import State, count_down, first_state, start_frame, step
 from aoi_jax.model.system import System
@@ -44,6 +44,13 @@ def ready_users(system: System, episode: Episode) -> Bool[Array, " users"]:
     return jnp.concatenate([deadline_ready, aoi_ready])
 
 
+def allowed_actions(system: System, episode: Episode) -> Bool[Array, "users actions"]:
+    """Return which actions each user may take. Action 0 is idling, which is always allowed."""
+    by_way = zip(*allowed_ways(system, episode.state.variables), strict=True)
+    columns = [jnp.concatenate([deadline, aoi]) for aoi, deadline in by_way]
+    return jnp.stack([jnp.ones_like(columns[0]), *columns], axis=-1)
+
+
 def observation(system: System, episode: Episode) -> Observation:
     """Return what a policy sees in the current slot."""
     state, keys, frame, slot, slots_left = episode
@@ -53,14 +60,20 @@ def observation(system: System, episode: Episode) -> Observation:
     return seen.after(state.picked, state.delivered)
 
 
-def advance(system: System, episode: Episode, requested: Bool[Array, " users"]) -> Episode:
+def advance(system: System, episode: Episode, requested: Shaped[Array, " users"]) -> Episode:
     """Return the episode one slot later.
 
-    Of the users who are requested and can send, the first `system.transmissions` are picked.
+    `requested` is a mask, or with user models each user's action. Of the users who are requested
+    and can send in that way, the first `system.transmissions` are picked.
     """
     state, keys, frame, slot, slots_left = episode
-    picked = requested & ready_users(system, episode)
-    picked &= picked.cumsum() <= system.transmissions
+    if requested.dtype == bool:
+        picked = requested & ready_users(system, episode)
+        picked &= picked.cumsum() <= system.transmissions
+    else:
+        allowed = allowed_actions(system, episode)[:, 1:]
+        sends = (allowed & (requested[:, None] == jnp.arange(1, allowed.shape[1] + 1))).any(axis=1)
+        picked = jnp.where(sends & (sends.cumsum() <= system.transmissions), requested, 0)
     slot_draws, _ = draws.for_slot(system, draws.slot_words(keys, frame, slot))
     next_frame_draws, _ = draws.for_frame(system, keys, frame + 1)
     frame_ends = slots_left == 1

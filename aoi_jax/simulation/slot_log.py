@@ -5,16 +5,19 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Int, Shaped
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.observation import Observation, observe
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.backends import Backend
 from aoi_jax.simulation.batch import build_batch
+from aoi_jax.simulation.dropped_packets import dropped_packets
 from aoi_jax.simulation.rollout import Slot, backlogs_in_packets
 from aoi_jax.storage.records import Record
 
@@ -23,6 +26,25 @@ _MAX_LOG_SLOTS = 1024  # The log on the device holds this many, but always at le
 # takes effect only between calls.
 _LOGS_PER_WARMUP_CALL = 64
 _SCHEDULER_CACHE_BYTES = 10**8
+
+
+def variable_names(shape: Shape) -> list[str]:
+    """List the state variables that any user has, in the order of the log's column `state`."""
+    return list(dict.fromkeys(axis.name for member in shape.members for axis in member.axes))
+
+
+def _model_entry(system: System, slot: Slot, frame_length: Int[Array, ""]) -> dict[str, Array]:
+    """Return the values of the columns that user models add. A variable that a user lacks is 0."""
+    names = variable_names(system.shape)
+    by_group = [
+        jnp.stack([state.get(name, 0 * state["channel"]) for name in names], axis=-1)
+        for state in slot.before.variables
+    ]
+    assert slot.after.actions is not None and slot.after.signals is not None
+    state = system.gather_users(range(system.shape.users), by_group)
+    drops = dropped_packets(system, slot.before, slot.after, slot.number == frame_length - 1)
+    signals = slot.after.signals._replace(drops=drops)
+    return {"state": state, "action": slot.after.actions, **signals._asdict()}
 
 
 def _log_entry(system: System, slot: Slot) -> dict[str, Array]:
@@ -48,6 +70,7 @@ class _Log(NamedTuple):
     """An `Observer` that keeps the latest frames in a ring buffer: frame f is in row f % frames."""
 
     columns: dict[str, Shaped[AnyArray, "frames slots ..."]]
+    frame_length: Int[AnyArray, ""]  # Of the current frame.
 
     @classmethod
     def empty(cls, system: System, frames: int) -> Self:
@@ -56,6 +79,11 @@ class _Log(NamedTuple):
         def column(dtype: type, *entry_shape: int) -> np.ndarray:
             return np.zeros((frames, shape.frame_length, *entry_shape), dtype)
 
+        model_columns = {}
+        if shape.has_models:
+            model_columns = {name: column(np.float32, shape.users) for name in Signals._fields}
+            model_columns["state"] = column(np.int32, shape.users, len(variable_names(shape)))
+            model_columns["action"] = column(np.int32, shape.users)
         return cls(
             {
                 "age": column(np.int32, shape.aoi_users),
@@ -68,17 +96,22 @@ class _Log(NamedTuple):
                 "happened": column(bool),
                 "frame": column(np.int32),
                 "slot": column(np.int32),
-            }
+                **model_columns,
+            },
+            frame_length=np.zeros((), np.int32),
         )
 
     def with_frame(self, seen: Observation) -> Self:
-        return self
+        return self._replace(frame_length=seen.slots_left)
 
     def with_slot(self, system: System, slot: Slot) -> Self:
         def write(column: Array, value: Array) -> Array:
             return column.at[slot.frame % len(column), slot.number].set(value)
 
-        return type(self)(jax.tree.map(write, self.columns, _log_entry(system, slot)))
+        entry = _log_entry(system, slot)
+        if system.shape.has_models:
+            entry |= _model_entry(system, slot, self.frame_length)
+        return self._replace(columns=jax.tree.map(write, self.columns, entry))
 
 
 def _read_slots(backend: Backend, replica_position: int, rows: np.ndarray) -> Record:

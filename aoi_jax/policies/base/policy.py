@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import PyTree
 
-from aoi_jax.model.actions import Priorities
+from aoi_jax.model.actions import Choice, Priorities  # noqa: F401 (the example uses it)
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
 
@@ -26,9 +26,12 @@ class Policy(eqx.Module):
 
     - `system` holds the parameters at one point of a sweep, such as `V`, `weight` and `target`.
     - `seen` is the state at the start of the slot, such as `age`, `queue`, `backlog` (the virtual
-      queue Z), and the success probabilities `aoi_success` and `deadline_success`.
+      queue Z), and the success probabilities `aoi_success` and `deadline_success`. The state
+      variables of any user model are in `aoi_variables` and `deadline_variables`, by name.
     - `memory` is whatever the policy carries from one slot to the next. It is a pytree, which means
       an array, None, or tuples and dicts of them. Its structure and shapes must not change.
+
+    If a user has several ways to send, `Priorities.using` chooses among them.
 
     A policy is tried before any work starts, and a mistake in it raises an `InputError`.
 
@@ -49,7 +52,7 @@ class Policy(eqx.Module):
         """Return the memory for a new frame, given what is `seen` in its first slot."""
         return memory
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Choice, PyTree]:
         """Return every user's priority given what is `seen` in this slot, and the new memory."""
         name = type(self).__name__
         raise NotImplementedError(f"{name} needs a method step(self, system, seen, memory).")

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from aoi_jax.model.actions import choose_actions
 from aoi_jax.model.observation import Observation
@@ -22,7 +22,8 @@ from aoi_jax.policies.base.policy import Policy
 POINTS = "points"
 REPLICAS = "replicas"
 
-Decision = tuple[Bool[Array, " users"], PyTree]  # which users are picked, and the new memory
+# A mask of the users who are picked, or with user models each user's action. Then the new memory.
+Decision = tuple[Shaped[Array, " users"], PyTree]
 
 
 class Scheduler(PytreeDataclass):

@@ -62,10 +62,7 @@ class StatefulEnvironments(PureEnvironment):
         self._observations: Fields = {}
         self._infos: Fields = {}
         self._one_observation_space = self._make_observation_space()
-        users = len(self.users)
-        self._one_action_space = (
-            spaces.MultiBinary(users) if self._picks_several else spaces.Discrete(users + 1)
-        )
+        self._one_action_space = self._rules.action_space()
 
     def _make_observation_space(self) -> spaces.Dict:
         # `eval_shape` finds the shapes without computing anything. That matters, because a process
@@ -73,7 +70,7 @@ class StatefulEnvironments(PureEnvironment):
         _, observation, _ = jax.eval_shape(lambda: self.pure_reset(jax.random.key(0)))
         return spaces.Dict(
             {
-                name: spaces.Box(0, self._upper_bounds[name], field.shape)
+                name: spaces.Box(*self._ranges[name], field.shape)
                 for name, field in observation.items()
             }
         )
@@ -121,8 +118,10 @@ class StatefulEnvironments(PureEnvironment):
 
     def _check_actions(self, actions: np.ndarray) -> None:
         expected_shape = self._count, *(self._one_action_space.shape or ())
-        largest = 1 if self._picks_several else len(self.users)
-        if actions.shape != expected_shape or not np.isin(actions, range(largest + 1)).all():
+        ways = np.array([len(names) for names in self.actions.values()])
+        largest = ways if self._rules.picks_several else ways.sum()
+        is_whole = np.isin(actions, range(largest.max() + 1)).all()
+        if actions.shape != expected_shape or not is_whole or (actions > largest).any():
             fix = f"Give one of {self._one_action_space}."
             raise InputError(f"action: {actions.tolist()} cannot be used. {fix}")
 
@@ -146,14 +145,7 @@ class StatefulEnvironments(PureEnvironment):
         return jax.tree.map(np.array, (self._observations, self._infos))
 
     def _action_masks(self) -> Bool[np.ndarray, "envs choices"]:
-        """Return which actions are allowed, in the form that sb3-contrib's MaskablePPO takes.
-
-        With several transmissions, each user has two entries: whether 0 is allowed, and whether 1
-        is.
-        """
+        """Return which actions are allowed, in the form that sb3-contrib's MaskablePPO takes."""
         if self._state is None:
             raise gymnasium.error.ResetNeeded("Call reset before action_masks.")
-        allowed = self._infos["action_mask"].astype(bool)
-        if not self._picks_several:
-            return allowed
-        return np.stack([np.ones_like(allowed), allowed], axis=-1).reshape(self._count, -1)
+        return self._rules.flat_masks(self._infos["action_mask"])

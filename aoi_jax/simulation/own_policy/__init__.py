@@ -5,6 +5,7 @@
 | `inspection.py` | The entry point, `Inspector`. It takes a policy through the steps below |
 | `preparation.py` | Calls the policy's `prepare` and `init`, in plain Python |
 | `traced_policy.py` | Records its `start_frame` and `step` as a program, and hashes that |
+| `model_views.py` | Keeps `system` and `seen` true for that policy if the users have models |
 | `trial.py` | Runs the program for a few slots, to find mistakes that raise no error |
 | `mistakes.py` | Turns the policy's errors and bad return values into messages of one line |
 """

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64, trace_cache_scope
-from aoi_jax.errors import RunError
+from aoi_jax.errors import InputError, RunError
+from aoi_jax.model import code_mistakes
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base import user_code
@@ -20,7 +21,6 @@ from aoi_jax.policies.base.planner import Footprint, Planner, WrappedPolicy
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import unsupported_warning
-from aoi_jax.simulation.own_policy import mistakes
 from aoi_jax.simulation.own_policy.preparation import Prepared, prepare, unwrap, user_defines
 from aoi_jax.simulation.own_policy.traced_policy import (
     ExampleObservations,
@@ -30,7 +30,7 @@ from aoi_jax.simulation.own_policy.traced_policy import (
     freeze,
     trace,
 )
-from aoi_jax.simulation.own_policy.trial import Trial, unsupported_operation
+from aoi_jax.simulation.own_policy.trial import Trial, UnknownAction, unsupported_operation
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
@@ -146,8 +146,11 @@ class Inspector:
         examined = self._examine(policy, traced, system)
         # Points with equal programs share one object, so that only one is kept in memory.
         traced = dataclasses.replace(traced, program=examined.program)
-        for problem in examined.trial.problems(traced, system):
-            self._warn(mistakes.message(policy, "step", problem))
+        try:
+            for problem in examined.trial.problems(traced, system):
+                self._warn(code_mistakes.message(policy, "step", problem))
+        except UnknownAction as error:
+            raise InputError(code_mistakes.message(policy, "step", str(error))) from None
         return Inspected(planner, prepared, traced, examined.needs_xla), examined.program.key
 
     def _warn(self, message: str) -> None:
@@ -185,7 +188,7 @@ class Inspector:
                 "it draws with NumPy or `random`. That happens once, as it is compiled, so every"
                 " slot gets the same number. Use seen.coins, or a jax.random key in the memory."
             )
-            self._warn(mistakes.message(policy, "step", problem))
+            self._warn(code_mistakes.message(policy, "step", problem))
         numpy_state, python_state = pickle.loads(state_before)
         np.random.set_state(numpy_state)
         random.setstate(python_state)

@@ -3,8 +3,6 @@
 Each message names the class, the method and the line, and suggests a fix.
 """
 
-import dis
-import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,80 +14,29 @@ from jaxtyping import PyTree
 from aoi_jax.compiler.frozen_trace import is_random_key
 from aoi_jax.config.schema.values import suggest
 from aoi_jax.errors import InputError, NotConverged
-from aoi_jax.model.actions import Priorities, Restricted
-from aoi_jax.model.observation import Observation
+from aoi_jax.model.actions import Choice, Priorities, Restricted, WithActions
+from aoi_jax.model.code_mistakes import check_signature, explain_error, message
+from aoi_jax.model.observation import Observation, Unavailable
 from aoi_jax.model.system import System
 from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.policy import Policy
-
-_Location = tuple[str, int | None]  # A file, and a line in it.
+from aoi_jax.simulation.own_policy.model_views import as_shown
+from aoi_jax.storage.source_version import is_built_in
 
 _MAX_MEMORY_DESCRIPTION = 80  # This is in characters.
 _RETURN_FIX = "End it with `return Priorities(aoi, deadline), memory`."
 
-# While JAX traces a method, its arrays are placeholders without values. These errors come from
-# code that needs a value. The first match is used, so a subclass must come before its parent.
-_TRACED = "a value that is only known as the run goes"
-_TRACING_ERRORS: dict[type, str] = {
-    jax.errors.TracerBoolConversionError: f"if, and, or, min and max cannot take {_TRACED}."
-    " Use jnp.where(condition, a, b), &, | or jnp.minimum.",
-    jax.errors.TracerArrayConversionError: f"NumPy cannot take {_TRACED}. Use jax.numpy for the"
-    " call, or jnp.asarray for an array that it indexes.",
-    jax.errors.TracerIntegerConversionError: f"a list or range cannot take {_TRACED}. Index a"
-    " jnp array, or use jax.lax.fori_loop.",
-    jax.errors.ConcretizationTypeError: f"this needs a plain number, and has {_TRACED}. Keep it"
-    " an array, or annotate the field as an int.",
-    jax.errors.NonConcreteBooleanIndexError: "a mask cannot change an array's length in a run."
-    " Use jnp.where(mask, values, 0).",
-}
-
 
 def _explain(error: Exception) -> str:
     """Say what an error in a policy's method means, and how to fix it."""
-    for error_type, explanation in _TRACING_ERRORS.items():
-        if isinstance(error, error_type):
-            return explanation
+    if isinstance(error, Unavailable):
+        return str(error)
     if isinstance(error, AttributeError) and isinstance(error.obj, System | Observation | Policy):
-        owner = {System: "system", Observation: "seen"}.get(type(error.obj), "the policy")
+        owners = {System: "system", Observation: "seen", Policy: "the policy"}
+        owner = next(name for cls, name in owners.items() if isinstance(error.obj, cls))
         fields = [name for name in dir(error.obj) if name[0] != "_" and name not in dir(tuple)]
         return f"{owner} has no field '{error.name}'. {suggest(error.name, fields)}"
-    return f"{user_code.one_line_summary(error)}. Fix that line."
-
-
-def _last_return(policy: Policy, method: str) -> _Location | None:
-    """Return where a method's last `return` is, or None if it is not a Python function."""
-    code = getattr(inspect.unwrap(getattr(policy, method)), "__code__", None)
-    if code is None:
-        return None
-    lines = [
-        instruction.positions.lineno or 0
-        for instruction in dis.get_instructions(code)
-        if instruction.opname.startswith("RETURN") and instruction.positions
-    ]
-    return code.co_filename, max(lines, default=code.co_firstlineno)
-
-
-def message(policy: Policy, method: str, text: str, location: _Location | None = None) -> str:
-    """Put the class, the method and a line before a text. The default line is the last `return`."""
-    location = location or _last_return(policy, method)
-    where = f"{user_code.describe_line(*location)}: " if location else ""
-    return f"{type(policy).__name__}.{method}: {where}{text}"
-
-
-def _check_signature(policy: Policy, method: str, arguments: tuple[Any, ...]) -> None:
-    """Raise an InputError if a method cannot be called with these arguments."""
-    function = getattr(type(policy), method)
-    if not inspect.isfunction(function):
-        return
-    if not isinstance(inspect.getattr_static(policy, method), staticmethod):
-        arguments = policy, *arguments
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        parameters = "system" if method in ("prepare", "init") else "system, seen, memory"
-        fix = f"Define it as {method}(self, {parameters})."
-        location = function.__code__.co_filename, function.__code__.co_firstlineno
-        raise InputError(message(policy, method, fix, location)) from None
+    return explain_error(error)
 
 
 def call(policy: Policy, method: str, *arguments: Any) -> Any:
@@ -98,7 +45,10 @@ def call(policy: Policy, method: str, *arguments: Any) -> Any:
         raise InputError(
             f"{type(policy).__name__} needs a method step(self, system, seen, memory)."
         )
-    _check_signature(policy, method, arguments)
+    parameters = "system" if method in ("prepare", "init") else "system, seen, memory"
+    check_signature(policy, method, arguments, f"self, {parameters}")
+    if not is_built_in(getattr(type(policy), method)):
+        arguments = tuple(map(as_shown, arguments))
     try:
         return getattr(policy, method)(*arguments)
     except (InputError, NotConverged):
@@ -179,12 +129,34 @@ def _check_lengths(policy: Policy, system: System, noun: str, by_kind: Any) -> N
         raise InputError(message(policy, "step", f"{problem} {fix}"))
 
 
+def _check_actions(policy: Policy, system: System, actions: Priorities) -> None:
+    """Raise an InputError unless the arguments of `using` are whole numbers, one for each user."""
+    for kind, ways in zip(Priorities._fields, actions, strict=True):
+        if any(isinstance(leaf, str) for leaf in jax.tree.leaves(ways)):
+            text = (
+                "`using` takes the positions of actions, and not their names."
+                f" Write for example system.{kind}_actions[0].index(name)."
+            )
+            raise InputError(message(policy, "step", text))
+    given = [0 if ways is None else ways for ways in actions]
+    _check_lengths(policy, system, "actions of `using`", given)
+    for kind, ways in zip(Priorities._fields, map(jnp.asarray, given), strict=True):
+        if ways.size and jnp.issubdtype(ways.dtype, jnp.inexact):
+            text = (
+                f"the {kind} actions of `using` are floats, which may not be whole."
+                f" Give positions in system.{kind}_actions, for example with .astype(int)."
+            )
+            raise InputError(message(policy, "step", text))
+
+
 def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
-def check_step(policy: Policy, system: System, first_memory: PyTree, returned: Any) -> Restricted:
-    """Check what `step` returned, and give its priorities with the masks of the allowed users.
+def check_step(
+    policy: Policy, system: System, first_memory: PyTree, returned: Any
+) -> tuple[Restricted, Priorities | None]:
+    """Check what `step` returned, and give its priorities and masks, and any actions of `using`.
 
     Raises:
         InputError: Unless it returned priorities for this system's users, and then a valid memory.
@@ -193,24 +165,27 @@ def check_step(policy: Policy, system: System, first_memory: PyTree, returned: A
     def bad_return(problem: str) -> InputError:
         return InputError(message(policy, "step", f"{problem} {_RETURN_FIX}"))
 
-    if isinstance(returned, Priorities | Restricted):
+    if isinstance(returned, Choice):
         raise bad_return("returns no memory.")
     if not _is_pair(returned):
         raise bad_return("does not return priorities and memory.")
     priorities, new_memory = returned
     has_two_rows = getattr(priorities, "shape", ())[:1] == (2,)
     if not _is_pair(priorities) and not has_two_rows:
-        if isinstance(new_memory, Priorities | Restricted):
+        if isinstance(new_memory, Choice):
             raise bad_return("returns the memory first.")
         raise bad_return("returns no Priorities.")
 
-    allowed = Priorities(aoi=True, deadline=True)
+    allowed, actions = Priorities(aoi=True, deadline=True), None
+    if isinstance(priorities, WithActions):
+        priorities, actions = priorities
+        _check_actions(policy, system, actions)
     if isinstance(priorities, Restricted):
         priorities, allowed = priorities
         _check_lengths(policy, system, "masks of `only`", allowed)
     _check_lengths(policy, system, "priorities", priorities)
     check_memory(policy, "step", first_memory, new_memory)
-    return Restricted(Priorities(*priorities), allowed)
+    return Restricted(Priorities(*priorities), allowed), actions
 
 
 def equal_priority_warnings(policy: Policy, system: System, returned: Any) -> Iterator[str]:
@@ -219,6 +194,8 @@ def equal_priority_warnings(policy: Policy, system: System, returned: Any) -> It
     `returned` is the priorities as `step` returned them. A constant for the deadline users is the
     usual way to ignore them, so it gets no warning.
     """
+    if isinstance(returned, WithActions):
+        returned = returned.restricted
     priorities, masks = returned if isinstance(returned, Restricted) else (returned, (True, True))
     by_kind = zip(Priorities._fields, system.shape.users_by_kind, priorities, masks, strict=True)
     for kind, users, priority, mask in by_kind:

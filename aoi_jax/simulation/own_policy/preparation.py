@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jaxtyping import PyTree
 
 from aoi_jax.errors import InputError, NotConverged
+from aoi_jax.model import code_mistakes
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.planner import Planner, WrappedPolicy
 from aoi_jax.policies.base.policy import Policy
@@ -57,7 +58,7 @@ def _refuse_overrides(planner: Planner, *uncalled_methods: str) -> None:
             parent = next(filter(is_built_in, type(planner).__mro__)).__name__
             problem = f"would never run, since {parent} picks from tables of its own here."
             fix = "Subclass aoi_jax.Policy instead."
-            raise InputError(mistakes.message(planner, method, f"{problem} {fix}"))
+            raise InputError(code_mistakes.message(planner, method, f"{problem} {fix}"))
 
 
 def _refuse_bypassed_methods(planner: Planner) -> None:

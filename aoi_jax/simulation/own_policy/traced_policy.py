@@ -23,7 +23,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from aoi_jax.compiler.frozen_trace import fresh_trace, is_random_key, lowered_text
-from aoi_jax.model.actions import Priorities, Restricted, select_users
+from aoi_jax.model.actions import Priorities, Restricted, WithActions, choose_actions, ways_by_user
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.system import System, as_float32
@@ -45,7 +45,9 @@ class Methods(NamedTuple):
     """
 
     start_frame: core.ClosedJaxpr  # It returns the memory.
-    step: core.ClosedJaxpr  # It returns two arrays of priorities, two masks, and then the memory.
+    # It returns two arrays of priorities, two masks, two arrays of actions if the policy calls
+    # `using`, and then the memory.
+    step: core.ClosedJaxpr
 
 
 class Program:
@@ -73,6 +75,11 @@ class Program:
         return Program, (self.key, self.text_hash)
 
 
+def _with_system(seen: Observation, system: Any) -> Observation:
+    """A trace takes the system once, as an argument of its own, and so `seen` enters without it."""
+    return seen._replace(system=system)
+
+
 def _evaluate(method: core.ClosedJaxpr, *arguments: PyTree) -> list[Array]:
     """Run a trace, with each argument cast to the type that it was traced for."""
     inputs = [
@@ -97,17 +104,22 @@ class Traced(Scheduler):
     ) -> tuple[PyTree, PyTree]:
         assert self.program.methods is not None
         method = self.program.methods.start_frame
-        return _evaluate(method, self.arrays, system, seen, memory), shared
+        return _evaluate(method, self.arrays, system, _with_system(seen, None), memory), shared
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Restricted, PyTree]:
+    def step(
+        self, system: System, seen: Observation, memory: PyTree
+    ) -> tuple[Restricted | WithActions, PyTree]:
         assert self.program.methods is not None
-        outputs = _evaluate(self.program.methods.step, self.arrays, system, seen, memory)
-        aoi, deadline, aoi_allowed, deadline_allowed, *new_memory = outputs
-        return Priorities(aoi, deadline).only(aoi_allowed, deadline_allowed), new_memory
+        method = self.program.methods.step
+        outputs = _evaluate(method, self.arrays, system, _with_system(seen, None), memory)
+        choice_size = len(outputs) - len(self.first_memory)
+        aoi, deadline, aoi_allowed, deadline_allowed, *actions = outputs[:choice_size]
+        restricted = Priorities(aoi, deadline).only(aoi_allowed, deadline_allowed)
+        return restricted.using(*actions) if actions else restricted, outputs[choice_size:]
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
-        priorities, memory = self.step(system, seen, memory)
-        return select_users(system, priorities, seen.variables), memory
+        choice, memory = self.step(system, seen, memory)
+        return choose_actions(system, choice, seen.variables), memory
 
 
 def _flatten(tree: PyTree) -> list[Any]:
@@ -159,7 +171,7 @@ def example_observations(system: System) -> ExampleObservations:
         backlogs = jnp.zeros(len(system.shape.constraints), backlog_type)
         coins = jnp.zeros(2, jnp.float32)
         seen = observe(system, state.variables, backlogs, slots_left, frame, coins)
-        return seen.after(state.picked, state.delivered)
+        return _with_system(seen.after(state.picked, state.delivered), None)
 
     def example(backlog_type: Any) -> Observation:
         function = functools.partial(first_observation, backlog_type)
@@ -189,7 +201,7 @@ def trace(
         return eqx.combine(_unflatten(fields, scheduler_arrays.policy), static.policy)
 
     def start_frame(fields: Any, system: System, seen: Observation, memory: Any) -> list[Array]:
-        policy = rebuild_policy(fields)
+        policy, seen = rebuild_policy(fields), _with_system(seen, system)
         new_memory = mistakes.call(
             policy, "start_frame", system, seen, _unflatten(memory, first_memory)
         )
@@ -197,15 +209,16 @@ def trace(
         return cast_like(_flatten(new_memory), memory)
 
     def step(fields: Any, system: System, seen: Observation, memory: Any) -> list[Array]:
-        policy = rebuild_policy(fields)
+        policy, seen = rebuild_policy(fields), _with_system(seen, system)
         returned = mistakes.call(policy, "step", system, seen, _unflatten(memory, first_memory))
-        priorities, masks = mistakes.check_step(policy, system, first_memory, returned)
+        (priorities, masks), actions = mistakes.check_step(policy, system, first_memory, returned)
         priorities_as_returned, new_memory = returned
         for warning in mistakes.equal_priority_warnings(policy, system, priorities_as_returned):
             warn(warning)
         return [
             *(jnp.asarray(priority, jnp.float32) for priority in priorities),
             *(jnp.asarray(mask, bool) for mask in masks),
+            *([] if actions is None else ways_by_user(system, actions, seen.variables)),
             *cast_like(_flatten(new_memory), memory),
         ]
 

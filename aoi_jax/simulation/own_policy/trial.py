@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import checkify
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import build
-from aoi_jax.model.actions import Priorities, Restricted, select_users
+from aoi_jax.model.actions import Priorities, Restricted, WithActions, can_send, choose_actions
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.simulation import episode
@@ -28,14 +28,25 @@ _INDEX_ERROR = re.compile(r"index (\d+) is out of bounds for axis \d+ with size 
 
 def _call_both_methods(
     scheduler: Traced, system: System, seen: Observation, memory: PyTree
-) -> tuple[Restricted, PyTree]:
+) -> tuple[Restricted | WithActions, PyTree]:
     """Call `start_frame` and then `step`, as in a frame's first slot, so that both are tried."""
     memory, _ = scheduler.start_frame(system, seen, memory, None)
     return scheduler.step(system, seen, memory)
 
 
+def _ways_asked_for(
+    system: System, seen: Observation, choice: Restricted | WithActions
+) -> list[Int[Array, " _"]]:
+    """Return the actions of `using` for each kind of user, with 0 for one who cannot be picked."""
+    if not isinstance(choice, WithActions):
+        return []
+    ready = can_send(system, seen.variables)
+    by_kind = zip(choice.actions, choice.restricted.allowed, ready, strict=True)
+    return [jnp.where(allowed & is_ready, ways, 0) for ways, allowed, is_ready in by_kind]
+
+
 def _run_trial(static: Traced, checks: frozenset[Any], arrays: PyTree, system: System) -> Any:
-    """Return each slot's index errors, and for each kind of user whether all priorities were NaN.
+    """Return each slot's index errors, whether a kind's priorities were all NaN, and the actions.
 
     JAX ignores an index that is out of bounds. `checkify` makes a function return it as an error.
     """
@@ -45,14 +56,33 @@ def _run_trial(static: Traced, checks: frozenset[Any], arrays: PyTree, system: S
     def run_slot(carry: Any, _: None) -> Any:
         state, memory = carry
         seen = episode.observation(system, state)
-        error, (restricted, memory) = decide(seen, memory)
-        state = episode.advance(system, state, select_users(system, restricted, seen.variables))
+        error, (choice, memory) = decide(seen, memory)
+        state = episode.advance(system, state, choose_actions(system, choice, seen.variables))
+        restricted = choice.restricted if isinstance(choice, WithActions) else choice
         all_nan = [jnp.isnan(priorities).all() for priorities in restricted.priorities]
-        return (state, memory), (error, all_nan)
+        return (state, memory), (error, all_nan, _ways_asked_for(system, seen, choice))
 
     start = episode.begin(system, (jnp.uint32(0), jnp.uint32(0))), scheduler.first_memory
     _, by_slot = lax.scan(run_slot, start, length=_TRIAL_SLOTS)
     return by_slot
+
+
+class UnknownAction(Exception):
+    """The policy asked for a way to send that a user does not have."""
+
+
+def _check_ways(system: System, ways_by_kind: list[Int[Array, "slots _"]]) -> None:
+    names_by_kind = system.aoi_actions, system.deadline_actions
+    for kind, names, ways in zip(Priorities._fields, names_by_kind, ways_by_kind, strict=False):
+        asked = np.asarray(ways)
+        is_unknown = (asked < 0) | (asked >= np.array([len(actions) for actions in names]))
+        if is_unknown.any():
+            slot, user = np.argwhere(is_unknown)[0]
+            numbered = ", ".join(f"{way} ({name})" for way, name in enumerate(names[user]))
+            raise UnknownAction(
+                f"`using` gives action {asked[slot, user]} to the {kind} user at position {user},"
+                f" who has only {numbered}. Give one of those, or leave the user out with `only`."
+            )
 
 
 class Trial:
@@ -71,9 +101,14 @@ class Trial:
             self._run = compile_with(frozenset())
 
     def problems(self, scheduler: Traced, system: System) -> Iterator[str]:
-        """Run the trial at one point, and yield a description of each likely mistake."""
+        """Run the trial at one point, and yield a description of each likely mistake.
+
+        Raises:
+            UnknownAction: If the policy gives an action that is out of range.
+        """
         arrays, _ = scheduler.split()
-        errors, all_nan = self._run(arrays, as_float32(system))
+        errors, all_nan, ways_by_kind = self._run(arrays, as_float32(system))
+        _check_ways(system, ways_by_kind)
         users_by_kind = system.shape.users_by_kind
         for kind, users, by_slot in zip(Priorities._fields, users_by_kind, all_nan, strict=True):
             if users and np.mean(np.asarray(by_slot)) > _MAX_NAN_SHARE:
@@ -95,14 +130,18 @@ def _decide_in_lane(static: Traced, inputs: PyTree, lane: PyTree) -> PyTree:
     """Decide a frame's first slot, in the form that our compiler takes: from state to state."""
     arrays, system = inputs
     seen, memory, _ = lane
-    restricted, memory = _call_both_methods(eqx.combine(arrays, static), system, seen, memory)
-    return seen, memory, select_users(system, restricted, seen.variables)
+    choice, memory = _call_both_methods(eqx.combine(arrays, static), system, seen, memory)
+    return (
+        seen,
+        memory,
+        choose_actions(as_float32(system), choice, seen.variables).astype(jnp.int32),
+    )
 
 
 def unsupported_operation(scheduler: Traced, system: System, seen: Observation) -> str:
     """Name an operation of the policy that our compiler does not support, or return ""."""
     arrays, static = scheduler.split()
-    picked = np.zeros(system.shape.users, bool)
+    picked = np.zeros(system.shape.users, np.int32)
     examples = (arrays, system), (seen, scheduler.first_memory, picked)
     try:
         build(functools.partial(_decide_in_lane, static), examples, lanes=1, pitch=1)
