@@ -77,7 +77,7 @@ class LagrangianDual:
         self.system = system
         # These five arrays have an entry for each entry of `system.bounds`.
         user, at_least, per_attempt, per_delivery = (
-            np.array(shape.constraints, int).reshape(-1, 4).T
+            np.array([usage[:4] for usage in shape.constraints], int).reshape(-1, 4).T
         )
         kinds = len(system.constraints)
         kind = np.arange(kinds).repeat([len(constraint.users) for constraint in system.constraints])
