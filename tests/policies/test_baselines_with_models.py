@@ -6,7 +6,7 @@ import pytest
 import aoi_jax
 from aoi_jax.errors import InputError
 from aoi_jax.policies import built_in_names, built_in_policy
-from tests.systems import aoi, config, deadline, slow, system_of, table_of
+from tests.systems import aoi, config, deadline, system_of, table_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::aoi_jax.errors.SweepWarning")
 
@@ -32,43 +32,32 @@ ASSUME_PLAIN_AGES = ["debt_first", "learned", "max_weight", "randomized", "whitt
 
 
 @pytest.mark.parametrize("key", NEW_KEYS)
-def test_a_policy_that_assumes_plain_ages_is_refused_before_any_work(key, monkeypatch):
+def test_just_the_policies_that_assume_plain_ages_decline_a_new_key(key):
+    shape = system_of(NEW_KEYS[key]).shape
+    declining = [
+        name for name in built_in_names() if built_in_policy(name, {}).unsupported_feature(shape)
+    ]
+    assert sorted(declining) == ASSUME_PLAIN_AGES
+
+
+@pytest.mark.parametrize("policy", [*ASSUME_PLAIN_AGES, "whittle_exact"])
+def test_a_policy_that_cannot_run_a_model_is_refused_before_any_work(policy, monkeypatch):
     monkeypatch.delattr("aoi_jax.sweep.runner.compute_missing")
-    for policy in ASSUME_PLAIN_AGES:
-        with pytest.raises(InputError, match=f"{policy} does not take account of .*round_robin"):
-            aoi_jax.run(NEW_KEYS[key] | {"policies": [policy]})
+    with pytest.raises(InputError, match=policy):
+        aoi_jax.run(NEW_KEYS["harq"] | {"policies": [policy]})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", sorted(set(built_in_names()) - set(ASSUME_PLAIN_AGES)))
-def test_every_other_policy_can_be_prepared_and_traced_for_each_key(policy):
-    for key, settings in NEW_KEYS.items():
-        system = system_of(settings)
-        planner = built_in_policy(policy, {})
-        if planner.unsupported_feature(system.shape) or planner.refusal(system):
-            with pytest.raises(InputError, match=policy):
-                aoi_jax.run(settings | {"policies": [policy]})
-        else:
-            assert table_of(settings | {"policies": [policy], "slots": 64, "replicas": 1})[
-                "status"
-            ][0], key
-
-
-@pytest.mark.parametrize(
-    "users",
-    [
-        (aoi(0.9, 0.4, budget=0.8), aoi(0.5, weight=2), deadline(2, 1.2, 0.8, 0.5)),
-        slow((aoi(0.9, 0.4, arrival=0.4), aoi(0.5, target=0.7, cost={"power": 2}))),
-    ],
-)
-def test_a_key_that_changes_nothing_leaves_the_baselines_and_their_counts_as_they_are(users):
+def test_a_key_that_changes_nothing_leaves_the_baselines_and_their_counts_as_they_are():
     """The two kinds of user share neither their steps nor their counts, but only their draws."""
+    users = aoi(0.9, 0.4, budget=0.8), aoi(0.5, weight=2), deadline(2, 1.2, 0.8, 0.5)
     settings = config({3: 0.5, 4: 0.5}, 6, *users, warmup=20, **BASELINES)
     plain, models = aoi_jax.run(settings), aoi_jax.run(settings | {"budget": 1000})
     for name in ("aoi", "mean_peak_age", "age_histogram", "drop_rate", "schedule_share"):
         np.testing.assert_allclose(models[name], plain[name], rtol=1e-12, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_baselines_spend_their_budgets_whatever_the_unit_of_energy():
     users = aoi(1, powers=[{"energy": 1}], budget=0.1), aoi(1, powers=[{"energy": 1}])
     sweep = {

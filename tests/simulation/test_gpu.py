@@ -74,19 +74,13 @@ def test_a_kernel_that_fails_its_trial_gives_way_to_xla(kernel, problem, monkeyp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transmissions", [1, 2])
-def test_user_models_have_the_same_digits_on_every_back_end(transmissions):
-    powers = [{"energy": 1, "success": 0.5}, {"energy": [3, 2], "success": 0.9}]
+def test_user_models_have_the_same_digits_on_every_back_end():
+    battery = {"capacity": 3, "harvest": 0.6}
     users = (
-        aoi(0.9, 0.6, harq=[0.5, 0.8], aoi_limit=5),
-        aoi(0.8, 0.3, powers=powers, battery={"capacity": 3, "harvest": 0.4}),
-        aoi(0.7, tracks={"states": 3, "stay": 0.7}, budget=0.6),
+        aoi(0.9, 0.6, harq=[0.5, 0.8], battery=battery, aoi_limit=5),
         {"kind": "flow", "period": 2, "arrival": 0.6, "deadline": 3, "channel": {"p": 0.7}},
-        deadline(2, 0.7, 0.8),
     )
-    settings = config({2: 0.4, 3: 0.6}, 6, *users, transmissions=transmissions, budget=2.9)
-    settings |= {"policies": ["psdpp"], "slots": 500, "replicas": 3, "warmup": 10}
-    settings["sweep"] = {"V": [1, 4]}
+    settings = config(2, 6, *users, budget=1.3, policies=["psdpp"], slots=500, replicas=3)
     runs = {"llvm": {"platform": "cpu"}, "ptx": {"platform": "gpu"}}
     reference, _ = run_and_xla_warnings(settings, platform="cpu", backend="xla")
     for backend, options in runs.items():

@@ -156,6 +156,7 @@ def test_a_model_too_large_for_the_solvers_still_runs():
     assert "aoi_lower_bound is left empty: the MDP of a1 alone has 10,000,000 states" in messages
 
 
+@pytest.mark.slow
 def test_a_bound_that_fails_leaves_empty_cells(monkeypatch):
     def fail(*arguments):
         raise NotConverged("It did not converge.")
