@@ -108,7 +108,7 @@ def test_the_page_on_own_models(tmp_path):
     finished = run_command("version.yaml", "--redraw", cwd=tmp_path)
     assert finished.returncode == 0, finished.stderr
     assert (results / "aoi.pdf").exists()
-    assert aoi_jax.load_results(results / "results.nc")["aoi"].size == len(table)
+    assert len(aoi_jax.summary(aoi_jax.load_results(results / "results.nc"))) == len(table)
 
 
 def test_everything_public_is_documented():

@@ -1,5 +1,6 @@
 """Each mistake in a researcher's own model is refused in one line, and nothing else is."""
 
+import itertools
 import re
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 
 import aoi_jax
 from aoi_jax.model.mdp import program
+from aoi_jax.model.own_model import guard
 from tests.own_models import VersionAge, own
 from tests.systems import slow, system_of
 
@@ -163,6 +165,17 @@ def test_a_model_too_large_to_enumerate_is_checked_along_walks():
     system_of(own(VersionAge, **huge))
     overflows = model(VersionAge, cost=lambda _, state: jnp.log(20_000 - state["lag"]))
     assert re.search("lag=20000, .*it returns -inf", refusal(own(overflows, **huge)))
+
+
+def test_a_draw_by_another_thread_changes_nothing(monkeypatch):
+    def key():
+        return program.program_of(guard.Guarded.around(Age, {"max_age": 4}, {})).key
+
+    undisturbed = key()
+    # The generator moves during each first call of a method, and not during the second.
+    states = itertools.cycle([b"0", b"1", b"1", b"1"])
+    monkeypatch.setattr(guard, "_random_state", lambda: next(states))
+    assert key() == undisturbed
 
 
 def test_users_who_differ_in_floats_share_one_trace(monkeypatch):

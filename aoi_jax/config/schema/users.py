@@ -118,11 +118,11 @@ class AoIUser(User):
 
     @model_validator(mode="after")
     def _check_update_model(self) -> Self:
-        first, *others = [key for key in _UPDATE_MODELS if getattr(self, key) is not None] or [None]
+        first, *others = [key for key in _UPDATE_MODELS if getattr(self, key) is not None] or [""]
         if others:
             fix = f"Keep only one of: {', '.join(_UPDATE_MODELS)}."
             raise BadKey(others[0], f"does not go with '{first}'. {fix}")
-        if first not in (None, "period") and (self.arrival < 1 or self.buffer != "latest"):
+        if first not in ("", "period") and (self.arrival < 1 or self.buffer != "latest"):
             key = "arrival" if self.arrival < 1 else "buffer"
             problem = f"does not go with '{first}', whose updates are sampled at will."
             raise BadKey(key, f"{problem} Remove one of the two.")

@@ -111,8 +111,9 @@ def _checked_trace(model: UserModel, structure: Structure) -> tuple[str, list[_T
     first_trace = _trace(model, structure, in_float64=True).jaxpr
     code_checks.refuse_impure_operations(own_model, first_trace)
     key, traces = _trace_both(model, structure)
-    first, second = ((str(jaxpr), jaxpr.consts) for jaxpr in (first_trace, traces[1].jaxpr))
-    if digest(first) != digest(second):
+    with jax.enable_x64(True):
+        is_repeatable = lowered_text(first_trace) == lowered_text(traces[1].jaxpr)
+    if not is_repeatable:
         raise code_checks.unrepeatable(own_model)
     return key, traces
 

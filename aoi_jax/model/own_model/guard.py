@@ -83,18 +83,29 @@ def _call(model: UserModel, method: str, *arguments: Any) -> Any:
         raise InputError(f"{type(model).__name__} needs a method {method}({METHODS[method]}).")
     if not defines(type(model), method):
         return getattr(model, method)(*arguments)
-    # Another thread may draw during one call, so only a draw during each of three calls counts.
-    for _ in range(3):
-        before = _random_state()
-        try:
-            returned = getattr(model, method)(*arguments)
-        except Exception as error:
-            code_mistakes.check_signature(model, method, arguments, METHODS[method])
-            text = _explain(error, arguments[0] if arguments else None)
-            raise mistake(model, method, text, user_line(error)) from None
-        if _random_state() == before:
-            return returned
-    raise mistake(model, method, DRAWS_RANDOMLY, line_that_draws(model, method))
+    before = _random_state()
+    try:
+        returned = getattr(model, method)(*arguments)
+    except Exception as error:
+        code_mistakes.check_signature(model, method, arguments, METHODS[method])
+        text = _explain(error, arguments[0] if arguments else None)
+        raise mistake(model, method, text, user_line(error)) from None
+    # Another thread may have drawn in the meantime, as a cluster's threads do.
+    if _random_state() != before and all(_draws(model, method, arguments) for _ in range(10)):
+        raise mistake(model, method, DRAWS_RANDOMLY, line_that_draws(model, method))
+    return returned
+
+
+def _draws(model: UserModel, method: str, arguments: tuple[Any, ...]) -> bool:
+    """Call a method again, and return whether a global generator has moved."""
+
+    def call() -> None:
+        getattr(model, method)(*arguments)
+
+    before = _random_state()
+    # A trace of its own keeps this call out of the model's trace, and so out of its key.
+    (jax.make_jaxpr(call) if arguments else call)()
+    return _random_state() != before
 
 
 def line_that_draws(model: UserModel, method: str) -> Location | None:
@@ -143,8 +154,8 @@ class Guarded(Wrapper):
             problem = f"{model_class.__name__} cannot be made: {one_line_summary(error)}."
             raise InputError(f"{problem} Fix its fields.") from None
         variables = _call(model, "variables")
-        if problem := _problem_with_variables(variables, reserved):
-            raise mistake(model, "variables", problem)
+        if text := _problem_with_variables(variables, reserved):
+            raise mistake(model, "variables", text)
         return cls(model, tuple((name, span[0], span[-1]) for name, span in variables.items()))
 
     def variables(self) -> dict[str, range]:
