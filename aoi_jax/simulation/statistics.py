@@ -61,7 +61,7 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, 
 def _join_replicas(parts: Sequence[Tally | ModelTally]) -> Tally | ModelTally:
     """Join tallies into contiguous arrays, so that sums over them always round the same way."""
     joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return parts[0]._make(map(np.ascontiguousarray, joined))
+    return type(parts[0])(*map(np.ascontiguousarray, joined))
 
 
 def _settled(tally: Tally | ModelTally, frames: int, warmup: int, reacts_to_backlog: bool) -> float:

@@ -86,7 +86,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
         )
         # The results of the rows and replicas that were added as padding are dropped here.
         for position, tally in zip(positions, group_tallies, strict=False):
-            tallies[position] = tally._make(array[..., :unpadded_replicas] for array in tally)
+            tallies[position] = type(tally)(*(array[..., :unpadded_replicas] for array in tally))
 
     all_positions = range(len(batch.rows))
     return ChunkResult(
