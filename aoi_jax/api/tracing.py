@@ -130,8 +130,9 @@ def _with_models(path: xr.Dataset, system: System, log: dict[str, np.ndarray]) -
     path = path.assign_coords(variable=np.array(names, str)).assign(
         state=(("time", "user", "variable"), np.where(has_variable, log["state"], np.nan)),
         action=(("time", "user"), np.stack(action_names, axis=1)),
-        **{name: (("time", "user"), log[name].astype(float)) for name in Signals._fields},
     )
+    for signal in Signals._fields:
+        path[signal] = ("time", "user"), log[signal].astype(float)
     has_age = has_variable[shape.deadline_users :, np.array(names) == "age"].any(axis=1)
     if not has_age.all():
         path["age"] = path["age"].where(xr.DataArray(has_age, dims="aoi_user"))

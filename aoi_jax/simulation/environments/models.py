@@ -109,4 +109,4 @@ class ModelRules(Rules):
             drops=dropped_packets(system, before.state, after.state, before.slots_left == 1),
         )
         weighted = zip(objective_weights(system), signals, strict=True)
-        return -self._reward_scale * sum(weight * signal for weight, signal in weighted).sum()
+        return -self._reward_scale * jnp.sum(sum(weight * signal for weight, signal in weighted))

@@ -136,8 +136,8 @@ def _refuse_channel_state(seen: Observation) -> NoReturn:
 class _SeenByAcknowledgements(Observation):
     """An `Observation` under `knowledge: ack`."""
 
-    aoi_good = deadline_good = property(_refuse_channel_state)  # type: ignore[assignment]
-    aoi_state = deadline_state = property(_refuse_channel_state)  # type: ignore[assignment]
+    aoi_good = deadline_good = property(_refuse_channel_state)
+    aoi_state = deadline_state = property(_refuse_channel_state)
 
 
 def as_shown(argument: Any) -> Any:
