@@ -155,12 +155,16 @@ BASES = {
 }
 
 
-@pytest.mark.parametrize("base", BASES)
+def bases(*quick):
+    return [base if base in quick else slow(base) for base in BASES]
+
+
+@pytest.mark.parametrize("base", bases("period", "size", "deadline", "chain"))
 def test_a_model(base):
     assert_same_users(alone(BASES[base], frame_length=2))
 
 
-@pytest.mark.parametrize("base", ["harq", *(slow(base) for base in BASES if base != "harq")])
+@pytest.mark.parametrize("base", bases("harq"))
 def test_powers_and_a_battery_on_any_model(base):
     user = BASES[base] | {"powers": POWERS_BY_STATE, "battery": BATTERY}
     if base == "chain":
