@@ -100,7 +100,7 @@ def model_bound(users: int = 200, max_age: int = 100) -> Iterator[Result]:
     A twentieth of the users are compared too, so that HiGHS checks the value even if it cannot
     finish the whole. Its time leaves out building the LP, while ours includes the arms.
     """
-    our_times = {}
+    our_times: dict[int, float] = {}
     for count in (max(users // 20, 1), users // 4, users):
         system = _unequal_users(count, max_age)
         if not our_times:
@@ -167,7 +167,7 @@ def _gap_config(case: str, is_crowd: bool) -> dict[str, Any]:
         video |= {"count": _CROWD}
         config |= {"transmissions": _CROWD, "slots": 50_000}
         if "budget" in system_keys:
-            config["budget"] *= _CROWD
+            config["budget"] = _CROWD * system_keys["budget"]
     return config
 
 

@@ -54,8 +54,9 @@ _MAX_MEAN = 1e30  # A steep cost can give a larger one, which would overflow flo
 # This share of a target's price also enters as in psDPP. So a user whose virtual queue keeps
 # growing gains priority in every slot, even where its MDP would rather wait.
 _DRIFT_SHARE = 0.01
-# The steep term of a target's surcharge enters in that way in full. But one slot's drift never
-# starts an update of several packets, so the MDPs see this share of each constraint's steep term.
+# A deadline user's target also enters in that way with the whole steep term of its surcharge, for
+# the reason that `pricing` gives. But one slot's drift never starts an update of several packets,
+# so the MDPs see this share of each constraint's steep term.
 _STEEP_SHARE = 0.1
 
 
@@ -200,7 +201,9 @@ class ModelAdvantagePolicy(Policy):
         drift = _DRIFT_SHARE * prices
         if self.surcharge is not None:
             mild, steep = self.surcharge.at(seen.backlogs)
-            prices, drift = prices + mild + _STEEP_SHARE * steep, drift + steep
+            prices += mild + _STEEP_SHARE * steep
+            is_deadline_target = np.arange(len(prices)) < system.shape.deadline_users
+            drift += jnp.where(is_deadline_target, 1, _DRIFT_SHARE * _STEEP_SHARE) * steep
         drift = jnp.where(system.shape.signs > 0, drift, 0)
         weights = priced_weights(system, 0, prices)
         by_group = zip(self.groups, system.groups, seen.variables, strict=True)
