@@ -119,6 +119,12 @@ def test_a_negative_limit_across_recurrent_classes():
     assert verdict.headroom(system).limits_unmet
 
 
+@pytest.mark.slow
+def test_a_limit_that_leaves_no_slot_for_a_target():
+    system = system_of(config(1, 6, aoi(1, aoi_limit=1), deadline(1, 0.8, 1)))
+    assert verdict.headroom(system) == pytest.approx((0, 0), abs=1e-9)
+
+
 def with_and_without_models():
     video = deadline({1: 0.4, 2: 0.6}, 1.1, 0.8)
     return [

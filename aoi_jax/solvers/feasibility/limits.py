@@ -24,6 +24,8 @@ from aoi_jax.solvers.optimum.best_response import Request, respond
 from aoi_jax.solvers.optimum.response import Response
 
 _EXCESS_TOLERANCE = 1e-10
+# Costs of both signs can cancel, so a limit that is this small is 0 but for rounding.
+_NEGLIGIBLE_LIMIT = 1e-9
 _MAX_ROUNDS_PER_CONSTRAINT = 150
 
 
@@ -45,14 +47,15 @@ def is_limit(shape: Shape) -> Bool[np.ndarray, " constraints"]:
     return np.array([usage.signal == "cost" for usage in shape.constraints], bool)
 
 
-def sizes_of(bounds: ByConstraint) -> ByConstraint:
+def sizes_of(shape: Shape, bounds: ByConstraint) -> ByConstraint:
     """Return what a share of each bound is a share of."""
-    return np.where(bounds != 0, np.abs(bounds), 1)
+    is_zero = np.abs(bounds) <= _NEGLIGIBLE_LIMIT * is_limit(shape)
+    return np.where(is_zero, 1, np.abs(bounds))
 
 
 def raised_limits(shape: Shape, bounds: ByConstraint, excess: float) -> ByConstraint:
     """Raise each `aoi_limit` among the bounds by this share of itself."""
-    return np.where(is_limit(shape), bounds + excess * sizes_of(bounds), bounds)
+    return np.where(is_limit(shape), bounds + excess * sizes_of(shape, bounds), bounds)
 
 
 def is_among(usage: ByConstraint, usage_by_policy: list[ByConstraint]) -> bool:
@@ -66,7 +69,7 @@ class _ExcessSearch(ColumnGeneration[_Master, Request, Response]):
         self.is_limit = is_limit(system.shape)
         self.has_row = system.shape.signs < 0
         self.required = -system.bounds
-        self.row_scale = sizes_of(system.bounds)
+        self.row_scale = sizes_of(system.shape, system.bounds)
         self.lower, self.upper = 0.0, np.inf
         self.usage_by_policy: list[ByConstraint] = []
 

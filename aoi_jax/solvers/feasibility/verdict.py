@@ -90,7 +90,7 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
         self.is_budget = system.shape.signs < 0
         self.is_target = ~self.is_budget & (self.bounds > 0)
         self.has_row = self.is_target | self.is_budget  # A target of 0 is always met.
-        self.row_scale = sizes_of(self.bounds)
+        self.row_scale = sizes_of(system.shape, self.bounds)
         self.lower = 0.0
         self.upper = upper
         self.enough = enough
@@ -103,7 +103,7 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
 
     def solve_master(self) -> _Master:
         shares = np.array(self.usage_by_policy).T / self.row_scale[:, None]
-        budget_surplus = shares + np.sign(self.bounds)[:, None]
+        budget_surplus = shares + (self.bounds / self.row_scale)[:, None]
         target_surplus = shares / self.upper - 1
         surplus = np.where(self.is_budget[:, None], budget_surplus, target_surplus)
         # The only cost is one shortfall, which all targets have in common.
@@ -136,7 +136,9 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
         self.responses_seen += 1
         most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.lower_bound
         self.upper = min(self.upper, most_earned / (answer.prices @ (self.bounds * self.is_target)))
-        return self.upper > 0 and not (is_stuck and master is not None)
+        # Rounding can also leave a headroom of 0 a little above 0, and the master divides by it.
+        negligible = FEASIBILITY_TOLERANCE if self.system.shape.has_models else 0
+        return self.upper > negligible and not (is_stuck and master is not None)
 
 
 @with_float64
