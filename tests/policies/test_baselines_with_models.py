@@ -37,7 +37,8 @@ def test_just_the_policies_that_assume_plain_ages_decline_a_new_key(key):
     declining = [
         name for name in built_in_names() if built_in_policy(name, {}).unsupported_feature(shape)
     ]
-    assert sorted(declining) == ASSUME_PLAIN_AGES
+    has_several_ways = key in ("harq", "size")
+    assert sorted(declining) == ASSUME_PLAIN_AGES + ["whittle_exact"] * has_several_ways
 
 
 @pytest.mark.parametrize("policy", [*ASSUME_PLAIN_AGES, "whittle_exact"])
