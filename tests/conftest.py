@@ -1,4 +1,7 @@
+"""Fixtures and settings that all tests share."""
+
 import gc
+import os
 
 import jax
 import psutil
@@ -17,9 +20,13 @@ gc.set_threshold(50_000)  # tracing makes many small objects, and few cycles
 
 @pytest.fixture(autouse=True, scope="session")
 def shared_compilations(tmp_path_factory, worker_id):
-    """All test processes share one new compilation cache, and leave the user's alone."""
+    """All test processes share one compilation cache, and leave the user's alone.
+
+    It is a new one, unless `AOI_JAX_TEST_CACHE` names a folder that several test runs share.
+    """
     base = tmp_path_factory.getbasetemp()
-    cache = (base if worker_id == "master" else base.parent) / "cache"
+    new_cache = (base if worker_id == "master" else base.parent) / "cache"
+    cache = os.environ.get("AOI_JAX_TEST_CACHE", new_cache)
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     with pytest.MonkeyPatch.context() as patch:
@@ -65,6 +72,6 @@ def kernels(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def nothing_kept(monkeypatch):
+def no_disk_cache(monkeypatch):
     """A test that calls the command would leave its cache on."""
     monkeypatch.setattr("aoi_jax.storage.disk_cache.folder", None)

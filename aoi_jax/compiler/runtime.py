@@ -24,8 +24,9 @@ _XLA_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # in bits
 _FIRST_UNTUNED_JAX_VERSION = (0, 13)
 
 # JAX traces a function (records its operations) once and caches the trace, so it does not notice
-# when a global variable that the function reads has changed. Inside `with trace_generation(value)`,
-# `value` is part of the cache's key, so a new value makes JAX trace every function again.
+# when a global variable that the function reads has changed. Inside `with
+# trace_cache_scope(value)`, `value` is part of the cache's key, so a new value makes JAX trace
+# every function again.
 trace_cache_scope = jax.make_user_context()
 
 

@@ -28,9 +28,8 @@ from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Variables
 
-DrawsByGroup = Sequence[
-    UInt32[AnyArray, "..."]
-]  # For each group, an array with a draw for each user.
+# For each group, this has an array with a draw for each user.
+DrawsByGroup = Sequence[UInt32[AnyArray, "..."]]
 
 
 class State(NamedTuple):
