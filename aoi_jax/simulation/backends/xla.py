@@ -72,7 +72,9 @@ class Xla(Backend):
             *EXAMPLE_FRAME_RANGE,
         )
         # Donating the rollouts and the shared arrays lets XLA update them in place.
-        return tuned_jit(rollouts, one_core=True, meets_nan=True, donate_argnums=(1, 2)), examples
+        return tuned_jit(
+            rollouts, one_core=True, propagate_nan=True, donate_argnums=(1, 2)
+        ), examples
 
     @classmethod
     def compile(cls, batch: Batch) -> Any:
