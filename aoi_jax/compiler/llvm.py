@@ -1,6 +1,7 @@
 """Hand IR to LLVM, through llvmlite."""
 
 import functools
+import weakref
 from typing import Any
 
 from llvmlite import binding
@@ -31,7 +32,11 @@ def optimised(ir: str, machine: Any) -> Any:
 
     The IR is already fused and on vectors. LLVM's full pipeline takes longer, and gains nothing.
     """
-    module = binding.parse_assembly(ir, binding.create_context())
+    context = binding.create_context()
+    module = binding.parse_assembly(ir, context)
+    # LLVM crashes if the context is freed before the module, and the garbage collector frees the
+    # members of a cycle in any order. This reference from outside keeps the context out of those.
+    weakref.finalize(module, lambda _context: None, context)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     module.verify()

@@ -46,8 +46,8 @@ def tuned_jit(
         function: The function to compile.
         one_core: Whether to stop XLA from splitting loops over several cores. Set it where each
             core already runs a call of its own, because splitting then only adds overhead.
-        propagate_nan: Whether a minimum or a maximum must be NaN if an operand is. Otherwise XLA uses
-            a faster form, which may drop the NaN.
+        propagate_nan: Whether a minimum or a maximum must be NaN if an operand is. Otherwise XLA
+            uses a faster form, which may drop the NaN.
         **jit_options: Further arguments of `jax.jit`, such as `static_argnums`.
     """
     xla_options: dict[str, Any] = _XLA_CPU_OPTIONS | {
