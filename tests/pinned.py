@@ -16,7 +16,7 @@ import numpy as np
 import aoi_jax
 
 V1 = Path(__file__).parent / "stored" / "v1"
-FOLDER = V1 / "pinned"  # for `SYSTEM_COUNT`
+FOLDER = V1 / "pinned"  # for `SYSTEMS`
 FEATURES_FOLDER = V1.parent / "v2" / "pinned"  # for `WITH_FEATURES`
 # The variables of the results that are pinned. The files in `FEATURES_FOLDER` hold both lists.
 _V1_VARIABLES = (

@@ -55,7 +55,7 @@ class Constraint(PytreeDataclass):
 
     @staticmethod
     def usage(attempts: Any, deliveries: Any) -> Any:
-        """Return what a user uses with so many transmissions, and so many successful ones.
+        """Return what a user uses with this many transmissions, and this many successful ones.
 
         It must be a sum of whole multiples of the two, and must never be negative.
         """
@@ -104,7 +104,7 @@ class Target(Constraint):
 
 
 class Budget(Constraint):
-    """A transmission budget: on average at most so many transmissions a frame."""
+    """A transmission budget: on average at most this many transmissions a frame."""
 
     key = "budget"
     column = "attempts"

@@ -158,5 +158,5 @@ def take_users(users: Sequence[int], array: Shaped[AnyArray, "*batch all"]) -> A
 
 
 def select(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
-    """Choose between two pytrees of the same structure, where a traced condition rules out `if`."""
+    """Apply `where` to each array of two nested tuples, since compiled code cannot use `if`."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)

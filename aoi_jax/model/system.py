@@ -325,7 +325,7 @@ def split_by_constraint(system: System, values: Any) -> list[Any]:
 
 
 def frames_in(slots: int, system: System) -> int:
-    """Return the number of frames of mean length that cover so many slots."""
+    """Return the number of frames of mean length that cover this many slots."""
     # Without this, a rounding error just above a whole number would add a frame.
     rounding_allowance = 1e-13
     return math.ceil(slots / float(system.mean_length) * (1 - rounding_allowance))

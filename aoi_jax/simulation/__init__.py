@@ -1,8 +1,8 @@
 """Simulate a policy on a system by Monte Carlo, and turn what is counted into statistics.
 
 A *rollout* is one run of one policy on one system, with the random draws of one *replica* (an
-independent repeat). A *point* is one setting of a sweep's parameters. A *batch* is the rollouts
-that run side by side: some points, times some replicas.
+independent repeat). Here a *point* is one system with its scheduler, which `sweep/` calls a row. A
+*batch* is the rollouts that run side by side: some points, times some replicas.
 
 A run uses the files in this order:
 

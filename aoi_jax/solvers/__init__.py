@@ -4,4 +4,7 @@
 the DP on it. `frame/` repeats that step over one frame, and `optimum/` over an infinite horizon.
 `bound/` gives a lower bound for systems that are too large for those, and `feasibility/` says
 whether the targets can be met. `labelling.py` names the axes of the results for users.
+
+`column_generation.py` is the loop that mixes policies, which the optimum, the bound and the
+feasibility test share.
 """

@@ -1,8 +1,9 @@
 """The functions that workers run, in a thread of this process or on a cluster.
 
-They touch no file: they return their results, and the sweep's own thread stores them. The last
-argument of each, `advance`, takes its progress. Each is decorated with `default_options`, since
-JAX's options are set for each thread, and a worker does not inherit those of the sweep.
+They never touch the output folder: they return their results, and the sweep's own thread stores
+them. The last argument of each, `advance`, takes its progress. Each is decorated with
+`default_options`, since JAX's options are set for each thread, and a worker does not inherit those
+of the sweep.
 
 A solve that does not converge does not stop the sweep. Its record gives the reason as "failure",
 and its cells in the results stay empty.

@@ -1,7 +1,8 @@
 """Pack the rows that must be simulated into batches that fit in memory and keep workers busy.
 
-A batch is a rectangle of rollouts: some rows, by a chunk of their replicas. JAX compiles a function
-anew for each size of its arrays, so all batches of one policy and shape get the same size.
+A batch is some rows that run together. Each job runs them on one chunk of their replicas. JAX
+compiles a function anew for each size of its arrays, so all batches of one policy and shape get the
+same size.
 """
 
 import functools

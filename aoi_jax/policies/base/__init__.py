@@ -15,6 +15,9 @@ So a policy reaches the simulator in two steps:
 
     Policy --as_planner(policy)--> Planner --planner.scheduler(system)--> Scheduler
 
+A sweep calls `extensible_scheduler`, which is `scheduler` except that pfDPP's table grows as
+needed.
+
 By default, `Planner.scheduler` returns a `ByPriority`, which calls `step` and picks the users with
 the largest priorities. A simple rule such as `psdpp` therefore defines only `step`. A policy that
 reads its actions from a table, such as `pfdpp` or `optimal`, overrides `scheduler` instead, and its

@@ -35,7 +35,7 @@ class Scheduler(PytreeDataclass):
 
     # Whether a run can go beyond its tables, so that the simulator must call `extended_for`.
     is_extensible: ClassVar[bool] = False
-    # Whether it uses the axes `DEFAULT_POINTS` and `MAX_REPLICAS`, which only the XLA back end has.
+    # Whether it uses the axes `POINTS` and `REPLICAS`, which only the XLA back end has.
     couples_rollouts: ClassVar[bool] = False
     # The size of the numbers that most of its work is on. It sets how many fit a vector register.
     item_bytes: ClassVar[int] = 4

@@ -30,7 +30,7 @@ from aoi_jax.solvers.bound.arms import relaxation_bytes, table_entries
 from aoi_jax.solvers.bound.relaxation import at_one_price
 from aoi_jax.storage.memo import Memo
 
-# If the relaxation's slots are free, this share of a rough price is used, to divide by.
+# The slot's price is a divisor. If it is 0, this share of a rough price stands in for it.
 _FREE_SLOT_PRICE_SHARE = 1e-3
 # V is raised until a backlog of this size gives at most the relaxation's price of the constraint
 # or of a slot, whichever is higher. That keeps `Z / V` finite at V = 0.

@@ -60,7 +60,7 @@ class AoIAdvantages(PytreeDataclass):
     def at(self, system: System, seen: Observation, prices: UserPrices) -> ByUser:
         """Return each user's advantage at these prices, before it pays for the slot."""
         shape = system.shape
-        # Each deadline user has a target, so here no AoI user can have a constraint.
+        # If the only constraints are the deadline users' targets, no AoI user's prices change.
         if len(shape.constraints) == shape.deadline_users or not shape.aoi_users:
             return self.table.at(seen, system.max_age)
         delivery_change = prices.delivery - self.relaxed_prices.delivery

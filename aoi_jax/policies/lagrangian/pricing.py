@@ -24,7 +24,7 @@ from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.system import ByConstraint, System
 
-# A constraint's margin is what its bound amounts to in so many slots, kept within two limits.
+# A constraint's margin is what its bound amounts to in this many slots, kept within two limits.
 _SLOTS_IN_A_MARGIN = 1000
 _MIN_MARGIN = 3
 _MAX_MARGIN = 200

@@ -68,7 +68,7 @@ class PfDPP(Planner):
         return dataclasses.replace(self, method="reuse")
 
     def scheduler(self, system: System) -> Scheduler:
-        """A scheduler for any Z. That needs the whole table, which `auto` does not build."""
+        """A scheduler for any Z. Only `table` builds the whole table for that; `auto` reuses."""
         if self.method == "table" and self._reads_table(system.shape):
             return self._table_reader(system, np.inf)
         terminal, backlog = self.terminal_and_backlog(system)

@@ -19,7 +19,7 @@ from aoi_jax.model.transitions import Axis, GridAxes, GridAxis
 _MAX_NUMBERS_PER_STEP = 2**11
 _MIN_BATCH_LIMIT = 8
 _MAX_BATCH_SIZE = 256
-# An arm that tells so many waiting times apart is not batched with others, since those waiting
+# An arm that tells this many waiting times apart is not batched with others, since those waiting
 # times already fill the CPU's vector registers.
 _LONG_BUFFER = 32
 
@@ -99,7 +99,7 @@ class Arms(PytreeDataclass):
         return boundary_values * phases * math.prod(self.layer_shape)
 
     def work(self, phases: int) -> int:
-        """Estimate the work of one step of policy iteration, with prices for so many phases."""
+        """Estimate the work of one step of policy iteration, with prices for this many phases."""
         if not self.has_ages:
             return 0
         return self.count * self.max_age * self._numbers_per_step(phases)
@@ -165,7 +165,7 @@ def _family(system: System, group: Group, labels: Float[np.ndarray, "users label
     states = max(system.shape.members[user].channel_states for user in group.users)
     transition = link.matrix(states, False)
     success_transition = link.matrix(states, True)
-    # A link lists its first states from the last to the first.
+    # `link.start` lists the states in reverse order.
     stationary = link.start.mass[:, ::-1][:, :states] if states > 1 else np.ones((len(distinct), 1))
     fields = source, transition, success_transition, stationary
     with_arms_last = jax.tree.map(lambda array: np.moveaxis(array, 0, -1), fields)

@@ -1,4 +1,4 @@
-"""The Lagrangian dual function of the relaxation, whose equations are in this package's docstring.
+"""The Lagrangian dual function of the relaxation, whose equations are in `bound/__init__.py`.
 
 Each relaxed constraint is a row that reads `usage >= required` per frame, so the rows of upper
 bounds are negated. The capacity of the slots comes first, in one row or in one for each phase. The
@@ -21,7 +21,7 @@ from aoi_jax.solvers.bound.arms import Arms, families
 from aoi_jax.solvers.bound.subproblems import ArmSolution, proven_costs, solve_arms
 
 ByRow = Float[np.ndarray, " rows"]
-# Arms without a constraint are pooled in so many blocks, which keeps the master problem small.
+# Arms without a constraint are pooled in this many blocks, which keeps the master problem small.
 _MAX_POOLED_BLOCKS = 32
 # Each phase gets a price of its own only within these limits. The second is on `Arms.work`.
 _MAX_PRICED_PHASES = 128

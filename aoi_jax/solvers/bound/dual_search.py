@@ -32,18 +32,18 @@ class Stage(NamedTuple):
 ONE_PRICE = Stage(by_phase=False, target_gap=3e-7, dual_smoothing=0.6)
 PRICE_BY_PHASE = Stage(by_phase=True, target_gap=2e-5, dual_smoothing=0.8)
 
-# A column that has had no weight for so many rounds is dropped.
+# A column that has had no weight for this many rounds is dropped.
 _MAX_UNUSED_ROUNDS = 25
 # Smoothing is off for one round after the new columns gained less than this share of the gap.
 _MIN_GAIN_FOR_SMOOTHING = 0.05
 # Below this share of a typical cost, the gap is absolute.
 _NEGLIGIBLE_COST_SHARE = 1e-3
 
-# In the linear program, costs are cut off at so many times a typical cost.
+# In the linear program, costs are cut off at this many times a typical cost.
 _MAX_RELATIVE_COST = 1e9
 # Each row is divided by its right-hand side, or by this if that is smaller.
 MIN_ROW_SCALE = 1e-4
-# From so many rows on, the interior-point method takes over from the dual simplex method.
+# From this many rows on, the interior-point method takes over from the dual simplex method.
 _MIN_ROWS_FOR_INTERIOR_POINT = 300
 _LP_TOLERANCE = 1e-9
 

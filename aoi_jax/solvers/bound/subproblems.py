@@ -1,7 +1,7 @@
 """The subproblems of the relaxation: each arm's best policy at given prices.
 
 A deadline user needs one pass of backward induction. An AoI user needs policy iteration, which
-takes only a few sweeps however long the time between its deliveries is.
+takes only a few sweeps (passes over its ages) however long the time between its deliveries is.
 """
 
 from collections.abc import Callable

@@ -198,7 +198,7 @@ def _go_back_one_slot(
     slots_left: int,
     latest_actions: Int8[np.ndarray, " states"],
 ) -> tuple[_Stretch, list[Switches]]:
-    """From a stretch with `slots_left - 1` slots left, find that with `slots_left`, and switches.
+    """Back a stretch up by one slot. Return it with `slots_left` slots left, and its switches.
 
     `latest_actions` holds each state's action just below the stretch. It is updated in place to
     the action on the stretch's last interval.

@@ -41,7 +41,7 @@ _MAX_ROUNDS_PER_CONSTRAINT = 150
 # Each row of the master problem is divided by its bound, or by this if the bound is smaller.
 _MIN_ROW_SCALE = 1e-3
 _PRICE_CAP_GROWTH = 4
-# The search gives up when the price cap is so many times a typical cost.
+# The search gives up when the price cap is this many times a typical cost.
 _MAX_RELATIVE_PRICE_CAP = 1e14
 # Prices count as converged under their cap if pricing gains no more than this share of the cost.
 _SMALL_IMPROVEMENT = 1e-2

@@ -10,7 +10,7 @@ from aoi_jax.solvers.optimum.best_response import Response
 from aoi_jax.solvers.optimum.constrained import Problem, Solution, solve_all
 
 DEFAULT_POINTS = 41  # on a frontier, by default
-# Each point starts from the latest responses of an earlier one, and keeps at most so many.
+# Each point starts from the latest responses of an earlier one, and keeps at most this many.
 _MAX_RESPONSES_PER_CONSTRAINT = 20
 
 # The bounds of each point, with its optimum or the reason why it has none.
