@@ -192,14 +192,16 @@ def test_a_cap_that_hides_rare_long_outages():
     results, (warning,) = run_and_warnings(settings)
     assert_agrees(results["aoi_uncapped"], 1 + 0.0001 / (0.01 * 0.0101))
     assert results["age_histogram"].sel(age=20).item() < 0.01
-    assert "cuts the AoI of max_weight by 4" in warning
+    uncapped, capped = (results[name].mean().item() for name in ("aoi_uncapped", "aoi"))
+    assert 0.4 <= 1 - capped / uncapped < 0.5
+    assert f"max_weight is {uncapped:.5g} (aoi_uncapped) and not {capped:.5g}" in warning
     pair = {
         "users": {"meter": aoi(1), **settings["users"]},
         "slots": 2e5,
         "policies": ["round_robin"],
     }
     _, warned = run_and_warnings(settings | pair)
-    assert "most of it at sensor" in warned[-1]
+    assert "mostly because of sensor" in warned[-1]
 
 
 def test_a_cap_that_hides_little_gives_no_warning():
