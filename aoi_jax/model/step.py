@@ -30,9 +30,8 @@ from aoi_jax.model.signals import usage_of
 from aoi_jax.model.system import Group, System, as_float32
 from aoi_jax.model.transitions import Variables
 
-DrawsByGroup = Sequence[
-    UInt32[AnyArray, "..."]
-]  # For each group, an array with a draw for each user.
+# For each group, this has an array with a draw for each user.
+DrawsByGroup = Sequence[UInt32[AnyArray, "..."]]
 
 
 class State(NamedTuple):
@@ -210,5 +209,5 @@ def take_users(users: Sequence[int], array: Shaped[AnyArray, "*batch all"]) -> A
 
 
 def select(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
-    """Choose between two pytrees of the same structure, where a traced condition rules out `if`."""
+    """Apply `where` to each array of two nested tuples, since compiled code cannot use `if`."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)

@@ -24,9 +24,9 @@ from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.system import ByConstraint, System
 
-# If the relaxation's slots are free, this share of a rough price is used, to divide by.
+# The slot's price is a divisor. If it is 0, this share of a rough price stands in for it.
 FREE_SLOT_PRICE_SHARE = 1e-3
-# A constraint's margin is what its bound amounts to in so many slots, kept within two limits.
+# A constraint's margin is what its bound amounts to in this many slots, kept within two limits.
 # These, and the resting backlog, are in steps of its usage, such as packets.
 _SLOTS_IN_A_MARGIN = 1000
 _MIN_MARGIN = 3
