@@ -1,6 +1,7 @@
 """Each mistake in a researcher's own model is refused in one line, and nothing else is."""
 
 import itertools
+import pickle
 import re
 
 import jax
@@ -176,6 +177,13 @@ def test_a_draw_by_another_thread_changes_nothing(monkeypatch):
     states = itertools.cycle([b"0", b"1", b"1", b"1"])
     monkeypatch.setattr(guard, "_random_state", lambda: next(states))
     assert key() == undisturbed
+
+
+def test_programs_that_compute_the_same_are_one_object():
+    first, second = (
+        program.program_of(guard.Guarded.around(Age, {"max_age": 4}, {})) for _ in "ab"
+    )
+    assert first is second is pickle.loads(pickle.dumps(first))
 
 
 def test_users_who_differ_in_floats_share_one_trace(monkeypatch):

@@ -6,7 +6,9 @@ the hash of that trace, and that trace is all that the simulator and the solvers
 
 import contextlib
 import contextvars
+import threading
 import uuid
+import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +31,8 @@ from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
 
+_shared_programs = weakref.WeakValueDictionary[Hashable, "ModelProgram"]()
+_sharing_lock = threading.Lock()
 _built_in_programs = Memo(256)
 _traces_on_this_worker = Memo(64)
 _programs_of_this_sweep = contextvars.ContextVar[dict[Hashable, "ModelProgram"]]("programs")
@@ -124,7 +128,11 @@ def _class_names(model: UserModel) -> list[str]:
 
 
 class ModelProgram:
-    """Describes any state of the models of one structure. Equal programs compute the same."""
+    """Describes any state of the models of one structure.
+
+    Programs that compute the same are one object; see `_shared`. JAX's caches then compare them by
+    identity, and run no Python code while another thread may change the cache.
+    """
 
     def __init__(self, model: UserModel, structure: Structure) -> None:
         self.example = model
@@ -134,19 +142,13 @@ class ModelProgram:
         self.reads_channel, self.always_decodes = traces[0].reads_channel, traces[0].always_decodes
         self._traces: list[_Trace] | None = traces
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ModelProgram) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
     def __repr__(self) -> str:
         """This is what the store's keys hold of a program."""
         return f"ModelProgram({self.key})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so a cluster's worker traces the example again."""
-        return vars(self) | {"_traces": None}
+        return _unpickled, (vars(self) | {"_traces": None},)
 
     def _trace_again(self) -> list[_Trace]:
         key, traces = _trace_both(self.example, Structure.of(self.example))
@@ -173,6 +175,23 @@ class ModelProgram:
         return jax.tree.unflatten(trace.results, [jnp.asarray(x, aval.dtype) for x, aval in typed])
 
 
+def _shared(program: ModelProgram) -> ModelProgram:
+    """Return the one object in this process that stands for a program."""
+    key = program.key, program.reads_channel, program.always_decodes
+    with _sharing_lock:
+        shared = _shared_programs.setdefault(key, program)
+        # Messages and workers need the latest code, even if it computes the same.
+        shared.example = program.example
+        shared._traces = shared._traces or program._traces
+    return shared
+
+
+def _unpickled(attributes: dict[str, Any]) -> ModelProgram:
+    program = ModelProgram.__new__(ModelProgram)
+    vars(program).update(attributes)
+    return _shared(program)
+
+
 @contextlib.contextmanager
 def tracing_once() -> Iterator[None]:
     """Within this context, a researcher's own models of one structure share one trace.
@@ -189,7 +208,7 @@ def tracing_once() -> Iterator[None]:
 def program_of(model: UserModel) -> ModelProgram:
     structure = Structure.of(model)
     if is_built_in(type(innermost(model))):
-        return _built_in_programs.get(structure, lambda: ModelProgram(model, structure))
+        return _built_in_programs.get(structure, lambda: _shared(ModelProgram(model, structure)))
     programs = _programs_of_this_sweep.get({})
     try:
         is_traced = structure in programs
@@ -199,5 +218,5 @@ def program_of(model: UserModel) -> ModelProgram:
             " Hold numbers, texts and arrays, alone or in tuples, lists and dicts."
         ) from None
     if not is_traced:
-        programs[structure] = ModelProgram(model, structure)
+        programs[structure] = _shared(ModelProgram(model, structure))
     return programs[structure]
