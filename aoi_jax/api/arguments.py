@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.config.schema.scenario import RUN_KEYS, Scenario
 from aoi_jax.config.schema.values import read_whole_number
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError, SweepWarning
@@ -28,7 +28,7 @@ from aoi_jax.sweep.rows import check_features
 Numbers = float | Sequence[float] | np.ndarray
 
 # A sweep over these keys runs the same users and channels at every point.
-_RUN_KEYS = ("V", "slots", "replicas", "seed", "warmup")
+_SWEEPABLE_KEYS = ("V", *RUN_KEYS)
 _MAX_V_OR_Z = 1e100
 _MAX_QUOTED_CHARACTERS = 40  # of a wrong argument, in an error message
 
@@ -39,7 +39,7 @@ def one_system(sweep: Sweep, uses_policy: bool = False) -> tuple[Scenario, Syste
     The config may still sweep V and the settings of the run. It may also sweep the options of its
     policies, unless the caller `uses_policy`.
     """
-    sweepable_keys = _RUN_KEYS if uses_policy else (*_RUN_KEYS, "policies")
+    sweepable_keys = _SWEEPABLE_KEYS if uses_policy else (*_SWEEPABLE_KEYS, "policies")
     for axis in sweep.axes:
         for swept in axis:
             key = swept.key

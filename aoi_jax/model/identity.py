@@ -37,6 +37,14 @@ def problem_key(system: System) -> str:
     return system_key(system, ignoring=("V", "discount"))
 
 
+def frame_table_key(system: System) -> str:
+    """Return a key that is equal for systems that can share one of pfDPP's tables.
+
+    The table is indexed by Z/V, so it is the same for every V and every bound of a constraint.
+    """
+    return system_key(system, ignoring=("V", "bound"))
+
+
 def named_values(node: Any, ignoring: tuple[str, ...] = (), path: str = "") -> Iterator[Any]:
     """Yield `(path, value)` for everything inside nested dataclasses, tuples, lists and dicts.
 

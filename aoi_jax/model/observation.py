@@ -224,5 +224,5 @@ def _in_common_terms(group: Group, state: Variables) -> tuple[Any, Any, Any]:
         success = success * source.decoding(state, jnp.maximum(source.first_allowed(state), 1))
     model = innermost(source.program.example)
     if isinstance(model, Flow):
-        queue = sum(state["packets"] >> bit & 1 for bit in range(model.most_packets))
+        queue = model.held_packets(state)
     return success, queue, state["update"] if isinstance(model, ArrivingUpdates) else fresh

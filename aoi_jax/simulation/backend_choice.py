@@ -10,7 +10,7 @@ import numpy as np
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.policies.base import user_code
 from aoi_jax.simulation.backends import Backend, CpuLanes, GpuThreads, Xla
-from aoi_jax.simulation.batch import Batch
+from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.storage.memo import Memo
 
 _BACKENDS = {backend.name: backend for backend in (Xla, CpuLanes, GpuThreads)}
@@ -36,7 +36,7 @@ def unsupported_warning(operation: str) -> str:
     return f"runs on XLA, which is slower, because the compiler does not support {operation}."
 
 
-def _agrees_with_xla(gpu_code: Any, batch: Batch) -> bool:
+def _agrees_with_xla(gpu_code: Any, batch: BatchArrays) -> bool:
     """Whether a short run gives XLA's results. Only floats may differ, and only by rounding."""
     keys, rollouts = jax.tree.map(
         lambda array: array[..., :_TRIAL_REPLICAS], (batch.keys, batch.rollouts)
@@ -56,7 +56,7 @@ def _agrees_with_xla(gpu_code: Any, batch: Batch) -> bool:
     return all(agree(*pair) for pair in zip(*results, strict=True))
 
 
-def _compile_for_gpu(batch: Batch) -> _Compiled:
+def _compile_for_gpu(batch: BatchArrays) -> _Compiled:
     """Compile a GPU kernel, and use it only if it agrees with XLA in a short trial.
 
     The trial is needed because the compiler's GPU code has never been tested on a real GPU.
@@ -74,7 +74,7 @@ def _compile_for_gpu(batch: Batch) -> _Compiled:
     return _Compiled(Xla, Xla.compile(batch), warning)
 
 
-def _compile(backend: type[Backend], batch: Batch) -> _Compiled:
+def _compile(backend: type[Backend], batch: BatchArrays) -> _Compiled:
     """Compile for a back end, or for XLA if the rollout has an operation that it does not know."""
     try:
         if backend is GpuThreads:
@@ -84,7 +84,7 @@ def _compile(backend: type[Backend], batch: Batch) -> _Compiled:
         return _Compiled(Xla, Xla.compile(batch), unsupported_warning(str(operation)))
 
 
-def load(batch: Batch, backend: str, policy_key: Hashable | None) -> tuple[Backend, str]:
+def load(batch: BatchArrays, backend: str, policy_key: Hashable | None) -> tuple[Backend, str]:
     """Compile a batch, and put it on its device.
 
     Args:

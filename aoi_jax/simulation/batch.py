@@ -20,7 +20,7 @@ from aoi_jax.simulation import draws
 from aoi_jax.simulation.rollout import Observer, Rollout
 
 
-class Batch(NamedTuple):
+class BatchArrays(NamedTuple):
     """All that a back end needs to run some points with some replicas.
 
     The first axis of an array is the points. If it differs by replica, its last is the replicas.
@@ -86,7 +86,7 @@ def build_batch(
     replicas: Sequence[int],
     observer: Observer,
     spare_bytes: int = 0,
-) -> Batch:
+) -> BatchArrays:
     """Build a batch as it is before its first frame.
 
     Args:
@@ -111,4 +111,6 @@ def build_batch(
         observer=for_every_rollout(observer, len(systems), len(replicas)),
     )
     arrays, statics = zip(*(scheduler.split() for scheduler in schedulers), strict=True)
-    return Batch(statics[0], stack(arrays), stack(systems), shared, replicas_last(keys), rollouts)
+    return BatchArrays(
+        statics[0], stack(arrays), stack(systems), shared, replicas_last(keys), rollouts
+    )

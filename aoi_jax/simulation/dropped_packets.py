@@ -19,9 +19,7 @@ from aoi_jax.model.user_models.wrapper import innermost
 
 def _earlier_packets(flow: Flow, variables: Variables) -> Int[Array, " users"]:
     """Count the packets that a flow holds from before this slot."""
-    packets = variables["packets"]
-    just_arrived = (flow.clock.countdown(variables) == 0) * (packets & 1)
-    return sum(packets >> bit & 1 for bit in range(flow.most_packets)) - just_arrived
+    return flow.held_packets(variables) - flow.just_arrived(variables)
 
 
 def dropped_packets(

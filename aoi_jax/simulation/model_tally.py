@@ -40,10 +40,8 @@ def _waiting_packets(system: System, state: State) -> Int[np.ndarray, "points us
         assert isinstance(group.source, ModelSource)
         model = innermost(group.source.program.example)
         if isinstance(model, Flow):
-            packets = variables["packets"]
-            held = sum(packets >> bit & 1 for bit in range(model.most_packets))
-            just_arrived = (model.clock.countdown(variables) == 0) * (packets & 1)
-            waiting[:, list(group.users)] = held - just_arrived
+            earlier = model.held_packets(variables) - model.just_arrived(variables)
+            waiting[:, list(group.users)] = earlier
     return waiting
 
 

@@ -14,7 +14,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import load
-from aoi_jax.simulation.batch import Batch, build_batch, for_every_rollout
+from aoi_jax.simulation.batch import BatchArrays, build_batch, for_every_rollout
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.simulation.model_counts import ModelCounts
 from aoi_jax.simulation.model_tally import ModelRecorder, ModelTally
@@ -59,7 +59,7 @@ class _Run:
     def __init__(
         self,
         schedulers: Sequence[Scheduler],
-        make_batch: Callable[[Sequence[Scheduler]], Batch],
+        make_batch: Callable[[Sequence[Scheduler]], BatchArrays],
         backend: str,
         code: str,
     ) -> None:
@@ -157,7 +157,7 @@ def simulate(
     has_models = systems[0].shape.has_models
     zero_counts = (ModelCounts if has_models else Counts).at_start(systems[0])
 
-    def make_batch(schedulers: Sequence[Scheduler]) -> Batch:
+    def make_batch(schedulers: Sequence[Scheduler]) -> BatchArrays:
         return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
 
     run = _Run(schedulers, make_batch, backend, code)

@@ -32,6 +32,7 @@ Master = TypeVar("Master")  # a solution of the restricted master problem
 Question = TypeVar("Question")  # a pricing problem
 Answer = TypeVar("Answer")  # its solution
 
+MAX_ROUNDS_PER_CONSTRAINT = 150  # The exact searches give up after this many rounds.
 # HiGHS's tolerances are absolute, and even the finest is too coarse at the edge of the feasible
 # region. So `best_mixture` multiplies its rows by this.
 _ROW_MAGNIFICATION = 1e3

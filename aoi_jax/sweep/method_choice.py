@@ -6,11 +6,11 @@ work shares it. All methods give the same digits, so the choice is no part of a 
 
 from collections.abc import Hashable, Iterable, Iterator
 
+from aoi_jax.model.identity import frame_table_key
 from aoi_jax.policies.base.planner import RowWorkload
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by
 from aoi_jax.sweep.memory import min_batch_bytes
-from aoi_jax.sweep.plan import table_key
 from aoi_jax.sweep.rows import Row
 
 
@@ -22,7 +22,7 @@ def with_fastest_methods(rows: Iterable[Row], workers: Workers) -> Iterator[Row]
 
     def group_key(row: Row) -> Hashable:
         has_choice = not workers.on_gpu and hasattr(row.policy, "method")
-        return id(row.policy), table_key(row) if has_choice else None
+        return id(row.policy), frame_table_key(row.system) if has_choice else None
 
     for group in group_by(rows, group_key).values():
         workloads = [

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterable
 from math import ceil
 from typing import NamedTuple
 
-from aoi_jax.model.identity import system_key
+from aoi_jax.model.identity import frame_table_key
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by, split
 from aoi_jax.sweep.memory import batch_bytes, min_batch_bytes
@@ -74,14 +74,6 @@ class _Division(NamedTuple):
 def program_key(row: Row) -> Hashable:
     """Return a key that is equal for rows that can share their compiled code."""
     return row.label, row.code, row.policy.variant, row.system.shape, row.replicas
-
-
-def table_key(row: Row) -> str:
-    """Return a key that is equal for rows that could share a pfDPP table.
-
-    The table is indexed by Z/V, so it is the same for every V and every bound of a constraint.
-    """
-    return system_key(row.system, ("V", "bound"))
 
 
 def _divide_to_fit(
@@ -161,7 +153,7 @@ def _batches_of_one_program(
     example = rows[0]
     # On a CPU, sharing one seed's draws saves more than a wider batch of mixed seeds would.
     groups = group_by(rows, lambda row: (row.frames, row.warmup, None if on_gpu else row.seed))
-    table_keys = {row.key: table_key(row) for row in rows}
+    table_keys = {row.key: frame_table_key(row.system) for row in rows}
     width, chunk_size, memory = _batch_size(
         example,
         row_count=max(len(group) for group in groups.values()),

@@ -11,7 +11,7 @@ from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.solvers.bound import arms, relaxation, subproblems, whittle_index
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound, closed_form_bound
 from aoi_jax.solvers.bound.dual import LagrangianDual
-from aoi_jax.solvers.bound.relaxation import at_one_price, most_of_targets, proven_bound
+from aoi_jax.solvers.bound.relaxation import at_one_price, max_share_of_targets, proven_bound
 from aoi_jax.solvers.bound.whittle_index import whittle_indices
 from aoi_jax.solvers.feasibility import verdict, workload
 from tests.brute_force import Model
@@ -104,9 +104,9 @@ def test_the_bound_on_random_systems(seed):
     expected = relaxed_optimum(settings, by_phase=True)
     if seed in INFEASIBLE_SEEDS:
         assert expected is None
-        assert most_of_targets(system_of(settings)) < 1
+        assert max_share_of_targets(system_of(settings)) < 1
         return
-    assert most_of_targets(system_of(settings)) > 1 - 1e-9
+    assert max_share_of_targets(system_of(settings)) > 1 - 1e-9
     assert expected * (1 - 1e-4) <= bound_of(settings) <= expected * (1 + 1e-7)
     assert bound_of(settings) <= Model(settings).optimal_aoi() * (1 + 1e-7)
     # If all users may send at once, nothing is relaxed, and the bound is the optimum.

@@ -8,7 +8,7 @@ from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.errors import InputError, NotConverged
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
 from aoi_jax.solvers.bound.models import arms, policy_iteration, proof, sizes, whittle_index
-from aoi_jax.solvers.bound.relaxation import most_of_targets
+from aoi_jax.solvers.bound.relaxation import max_share_of_targets
 from tests.model_oracle import Oracle
 from tests.systems import THREE_STATE, aoi, config, deadline, slow, system_of
 
@@ -123,21 +123,21 @@ def test_the_proof_holds_for_the_values_of_a_poor_policy():
 
 
 def test_the_share_of_the_targets_is_the_edge_of_the_relaxation():
-    share = most_of_targets(system_of(base(aoi_limit=1.5)))
+    share = max_share_of_targets(system_of(base(aoi_limit=1.5)))
     inside, outside = (
         Oracle(base(VIDEO | {"target": 2 * share * factor}, aoi_limit=1.5)).relaxed()
         for factor in (1 - 1e-4, 1 + 1e-4)
     )
     assert inside is not None
     assert outside is None
-    assert most_of_targets(system_of(base(aoi_limit=3.5))) == 1
+    assert max_share_of_targets(system_of(base(aoi_limit=3.5))) == 1
 
 
 def test_a_limit_that_nothing_can_meet_is_proved_infeasible():
     least = Oracle(config(1, 8, aoi(0.9, 0.6))).optimum()
     for factor, share in (0.999, 0), (1.001, 1):
         settings = config(1, 8, aoi(0.9, 0.6, aoi_limit=factor * least))
-        assert most_of_targets(system_of(settings)) == share
+        assert max_share_of_targets(system_of(settings)) == share
         assert bound_of(settings) == pytest.approx(least, rel=1e-5)
 
 
@@ -167,7 +167,7 @@ def test_arms_that_are_too_large_are_refused_before_they_are_built(
     monkeypatch.delattr(arms, "_tabulate")
     system = system_of(config(1, max_age, user | {"target": 0.001}, minimize="energy"))
     assert words in sizes.why_too_large(system)
-    assert most_of_targets(system) == 1
+    assert max_share_of_targets(system) == 1
     with pytest.raises(InputError, match=words):
         aoi_lower_bound(system)
 

@@ -24,7 +24,7 @@ from aoi_jax.config.schema.values import (
 
 _BASIC_KEYS = {"users", "frame_length", "max_age", "V", "discount"}  # those of the basic model
 # These describe the run. They are part of a row's store key, but not of its system.
-_RUN_KEYS = {"slots", "replicas", "seed", "warmup"}
+RUN_KEYS = {"slots", "replicas", "seed", "warmup"}
 
 
 def _read_warmup(written: Any) -> int | str:
@@ -91,7 +91,7 @@ class Scenario(Section):
 
     def features(self) -> dict[str, Any]:
         """Return the top-level keys in use that the basic model lacks, with their values."""
-        return self.model_dump(exclude=_BASIC_KEYS | _RUN_KEYS, exclude_defaults=True)
+        return self.model_dump(exclude=_BASIC_KEYS | RUN_KEYS, exclude_defaults=True)
 
     def needs_models(self) -> bool:
         """Return whether the system has a key that only `UserModel`s can describe."""

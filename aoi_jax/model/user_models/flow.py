@@ -48,6 +48,14 @@ class Flow(UserModel):
             (arrives, clock | {"packets": packets | (countdown == 0)}),
         ]
 
+    def held_packets(self, state: State) -> Any:
+        """Count the packets in the queue. This and `just_arrived` also work on NumPy arrays."""
+        return sum(state["packets"] >> bit & 1 for bit in range(self.most_packets))
+
+    def just_arrived(self, state: State) -> Any:
+        """Return 1 if a packet arrived in this slot, and otherwise 0."""
+        return (self.clock.countdown(state) == 0) * (state["packets"] & 1)
+
     def _without_oldest(self, packets: Any) -> Any:
         """Clear the highest bit that is set."""
         lower_bits = packets >> 1
@@ -63,5 +71,4 @@ class Flow(UserModel):
 
         Unlike a count of the packets that expire, this shows a policy what each delivery gains.
         """
-        has_arrival = (self.clock.countdown(state) == 0) * (state["packets"] & 1)
-        return has_arrival - int(delivered)
+        return self.just_arrived(state) - int(delivered)

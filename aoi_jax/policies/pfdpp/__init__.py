@@ -19,7 +19,7 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_jax.model.identity import system_key
+from aoi_jax.model.identity import frame_table_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Footprint, Planner, RowWorkload
@@ -90,7 +90,7 @@ class PfDPP(Planner):
     def _table_reader(self, system: System, max_ratio: float) -> Scheduler:
         terminal, backlog = self.terminal_and_backlog(system)
         # One table serves every V and every target.
-        key = digest(system_key(system, ignoring=("V", "bound")), terminal)
+        key = digest(frame_table_key(system), terminal)
         growing_table = tables.get(key, lambda: GrowingTable(system, terminal[..., None], key))
         return TableReader(
             **growing_table.up_to(max_ratio)._asdict(),

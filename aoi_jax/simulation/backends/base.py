@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from aoi_jax.simulation.batch import Batch
+from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.simulation.rollout import Rollout
 
 Frame = Int[Array, ""]
@@ -25,14 +25,14 @@ class Backend:
 
     name: ClassVar[str]
 
-    def __init__(self, compiled: Any, batch: Batch) -> None:
+    def __init__(self, compiled: Any, batch: BatchArrays) -> None:
         self._compiled = compiled
         # The rollouts live on the device from now on, so the host's copy can be freed.
         self._batch = batch._replace(rollouts=None)  # type: ignore[arg-type]
         self.write(batch.rollouts)
 
     @classmethod
-    def compile(cls, batch: Batch) -> Any:
+    def compile(cls, batch: BatchArrays) -> Any:
         """Compile code that serves every batch with the same shapes and the same policy."""
         raise NotImplementedError
 

@@ -18,7 +18,7 @@ from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.backends.base import Frame
 from aoi_jax.simulation.backends.kernel import KernelBackend, get_row, set_row
-from aoi_jax.simulation.batch import Batch
+from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.simulation.rollout import Rollout, run_frames
 
 # The table of draws has an entry for each slot and each pair of users (see `draws.pair_keys`).
@@ -55,13 +55,13 @@ class CpuLanes(KernelBackend):
     name = "llvm"
 
     @classmethod
-    def compile(cls, batch: Batch) -> Any:
+    def compile(cls, batch: BatchArrays) -> Any:
         function, examples = cls.traceable(batch)
         lanes = cpu.lanes_for(batch.replicas, batch.static.item_bytes)
         return cpu.CpuKernel(function, examples, lanes)
 
     @staticmethod
-    def _lane_states(batch: Batch, rollouts: Rollout) -> tuple[Words, Rollout]:
+    def _lane_states(batch: BatchArrays, rollouts: Rollout) -> tuple[Words, Rollout]:
         (first_words,), (second_words,) = batch.keys  # The axis of seeds has length 1.
         return (first_words, second_words), rollouts
 

@@ -11,7 +11,7 @@ from aoi_jax.compiler import gpu
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backends.base import Frame, Select
 from aoi_jax.simulation.backends.kernel import KernelBackend, get_row
-from aoi_jax.simulation.batch import Batch
+from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.simulation.rollout import Rollout, run_frames
 
 
@@ -21,11 +21,11 @@ class GpuThreads(KernelBackend):
     name = "ptx"
 
     @classmethod
-    def compile(cls, batch: Batch) -> Any:
+    def compile(cls, batch: BatchArrays) -> Any:
         return gpu.GpuKernel(*cls.traceable(batch))
 
     @staticmethod
-    def _lane_states(batch: Batch, rollouts: Rollout) -> tuple[Any, ...]:
+    def _lane_states(batch: BatchArrays, rollouts: Rollout) -> tuple[Any, ...]:
         def by_thread(array: np.ndarray) -> np.ndarray:
             """Reshape (points, ..., replicas) to (..., threads), repeating an axis of length 1."""
             inner_shape = array.shape[1:-1]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int, PyTree
 from aoi_jax.compiler.program import Lanes, one_lane_of
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backends.base import EXAMPLE_FRAME_RANGE, Backend, Frame, Select
-from aoi_jax.simulation.batch import Batch
+from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.simulation.rollout import Rollout
 
 
@@ -32,7 +32,7 @@ def set_row(arrays: PyTree, position: Int[Array, ""], rows: PyTree) -> PyTree:
     return jax.tree.map(lambda array, row: put(array, row, position), arrays, rows)
 
 
-def _common_inputs(batch: Batch) -> PyTree:
+def _common_inputs(batch: BatchArrays) -> PyTree:
     """Return the arrays that every lane reads, and none changes."""
     return batch.schedulers, batch.systems, batch.shared
 
@@ -41,7 +41,7 @@ class KernelBackend(Backend):
     """A back end that runs a kernel. A subclass says what one lane holds and computes."""
 
     @staticmethod
-    def _lane_states(batch: Batch, rollouts: Rollout) -> tuple[Any, ...]:
+    def _lane_states(batch: BatchArrays, rollouts: Rollout) -> tuple[Any, ...]:
         """Return the lanes' state, with the rollouts as its last entry.
 
         Each array in it ends with an axis of lanes.
@@ -56,7 +56,7 @@ class KernelBackend(Backend):
         raise NotImplementedError
 
     @classmethod
-    def traceable(cls, batch: Batch) -> tuple[Callable[..., PyTree], tuple[PyTree, ...]]:
+    def traceable(cls, batch: BatchArrays) -> tuple[Callable[..., PyTree], tuple[PyTree, ...]]:
         """Return the function of one lane, and examples of its arguments."""
         lane = one_lane_of(cls._lane_states(batch, batch.rollouts))
         examples = _common_inputs(batch), lane, *EXAMPLE_FRAME_RANGE

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.policies.base.scheduler import POINTS, REPLICAS
 from aoi_jax.simulation.backends.base import EXAMPLE_FRAME_RANGE, Backend, Select
-from aoi_jax.simulation.batch import Batch, replicas_last
+from aoi_jax.simulation.batch import BatchArrays, replicas_last
 from aoi_jax.simulation.rollout import Rollout, run_frames
 
 
@@ -23,7 +23,7 @@ def _replicas_second(arrays: PyTree) -> PyTree:
     return jax.tree.map(lambda array: np.moveaxis(array, -1, 1), arrays)
 
 
-def _constant_inputs(batch: Batch) -> PyTree:
+def _constant_inputs(batch: BatchArrays) -> PyTree:
     return batch.schedulers, batch.systems, _replicas_second(batch.keys)
 
 
@@ -32,12 +32,12 @@ class Xla(Backend):
 
     name = "xla"
 
-    def __init__(self, compiled: Any, batch: Batch) -> None:
+    def __init__(self, compiled: Any, batch: BatchArrays) -> None:
         self._inputs, self._shared = jax.device_put((_constant_inputs(batch), batch.shared))
         super().__init__(compiled, batch._replace(shared=None))
 
     @classmethod
-    def jitted(cls, batch: Batch) -> tuple[Any, tuple[PyTree, ...]]:
+    def jitted(cls, batch: BatchArrays) -> tuple[Any, tuple[PyTree, ...]]:
         """Return the function that advances a whole batch, and examples of its arguments."""
         static = batch.static
         has_one_seed = len(batch.keys[0]) == 1
@@ -77,7 +77,7 @@ class Xla(Backend):
         ), examples
 
     @classmethod
-    def compile(cls, batch: Batch) -> Any:
+    def compile(cls, batch: BatchArrays) -> Any:
         function, examples = cls.jitted(batch)
         return function.lower(*examples).compile()
 

@@ -102,7 +102,7 @@ def _max_rounds_by_phase(dual: LagrangianDual) -> int:
 
 
 @on_cpu_in_float64
-def most_of_targets(system: System) -> float:
+def max_share_of_targets(system: System) -> float:
     """Return an upper bound on the share of all targets that can be met together, at most 1.
 
     The search leaves out the cost of age, and minimises the share by which all targets are missed.
@@ -113,7 +113,7 @@ def most_of_targets(system: System) -> float:
     from scipy import sparse  # slow to import
 
     if system.shape.has_models:
-        return model_search.most_of_targets(system)
+        return model_search.max_share_of_targets(system)
     dual = LagrangianDual(constrained_subsystem(system))
     required = dual.required(dual.system.bounds)
     targets = required * dual.is_target
@@ -153,7 +153,7 @@ def _search_from(
     problem = MasterProblem(required, shortfalls, penalty * typical_cost, typical_cost)
     progress = maximise_dual(dual, problem, start.progress, stage, max_rounds)
     if progress.shortfall > _MAX_SHORTFALL and not checked:
-        share = most_of_targets(with_bounds(system, bounds))
+        share = max_share_of_targets(with_bounds(system, bounds))
         if share < 1:
             share *= _JUST_INSIDE_EDGE
         scaled_back = np.where(system.shape.signs > 0, bounds * share, bounds)

@@ -19,14 +19,17 @@ from jaxtyping import Bool, Float
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
+from aoi_jax.solvers.column_generation import (
+    MAX_ROUNDS_PER_CONSTRAINT,
+    ColumnGeneration,
+    best_mixture,
+)
 from aoi_jax.solvers.optimum.best_response import Request, respond
 from aoi_jax.solvers.optimum.response import Response
 
 _EXCESS_TOLERANCE = 1e-10
 # Costs of both signs can cancel, so a limit that is this small is 0 but for rounding.
 _NEGLIGIBLE_LIMIT = 1e-9
-_MAX_ROUNDS_PER_CONSTRAINT = 150
 
 
 class Excess(NamedTuple):
@@ -109,6 +112,6 @@ def least_excess(system: System) -> Excess:
     first_prices = (is_budget if is_budget.any() else search.is_limit) / search.row_scale
     (first,) = respond([Request(system, first_prices)])
     search.usage_by_policy.append(np.where(is_budget, 0, first.usage))
-    max_rounds = _MAX_ROUNDS_PER_CONSTRAINT * int(search.has_row.sum())
+    max_rounds = MAX_ROUNDS_PER_CONSTRAINT * int(search.has_row.sum())
     search.run(lambda request: respond([request])[0], max_rounds)
     return Excess(min(search.lower, search.upper), search.upper, search.usage_by_policy)

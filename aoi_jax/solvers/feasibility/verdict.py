@@ -18,8 +18,12 @@ from jaxtyping import Float
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.building import constrained_subsystem
 from aoi_jax.model.system import ByConstraint, System, with_bounds, with_values
-from aoi_jax.solvers.bound.relaxation import covers, most_of_targets
-from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
+from aoi_jax.solvers.bound.relaxation import covers, max_share_of_targets
+from aoi_jax.solvers.column_generation import (
+    MAX_ROUNDS_PER_CONSTRAINT,
+    ColumnGeneration,
+    best_mixture,
+)
 from aoi_jax.solvers.feasibility import workload
 from aoi_jax.solvers.feasibility.limits import (
     Excess,
@@ -37,7 +41,6 @@ from aoi_jax.solvers.optimum.response import Response
 FEASIBILITY_TOLERANCE = 1e-9
 # The exact test runs if states times slots times actions, of the users with a target, is at most:
 _MAX_EXACT_WORK = 1_000_000
-_MAX_ROUNDS_PER_CONSTRAINT = 150
 
 
 class Headroom(NamedTuple):
@@ -98,7 +101,7 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
         if self.is_budget.any() and not known:
             # Idling keeps every budget, so with it the master problem always has a solution.
             self.usage_by_policy.append(np.zeros(len(self.bounds)))
-        self.max_rounds = _MAX_ROUNDS_PER_CONSTRAINT * self.has_row.sum()
+        self.max_rounds = MAX_ROUNDS_PER_CONSTRAINT * self.has_row.sum()
         self.responses_seen = 0
 
     def solve_master(self) -> _Master:
@@ -213,7 +216,7 @@ def headroom(system: System, *, precise: bool = False, force_exact: bool = False
         return Headroom(1.0, upper)  # Even a policy that picks users at random meets the targets.
     if use_exact_test:
         return _exact_headroom(system, upper, enough=np.inf if precise else 1.0)
-    if covers(system.shape) and (share := most_of_targets(system)) < 1:
+    if covers(system.shape) and (share := max_share_of_targets(system)) < 1:
         upper = min(upper, share)
     return Headroom(0.0, upper)
 
@@ -224,7 +227,7 @@ def _headroom_of_models(system: System, precise: bool, force_exact: bool) -> Hea
         return Headroom(np.inf, np.inf)
     system = with_values(constrained_subsystem(system), discount=1)
     if not (force_exact or is_exact(system)):
-        share = most_of_targets(system) if covers(system.shape) else 1.0
+        share = max_share_of_targets(system) if covers(system.shape) else 1.0
         return Headroom(0.0, share if share < 1 else np.inf)
     excess, feasibility = _with_limits_raised(system, enough=np.inf if precise else 1.0)
     if excess.lower > FEASIBILITY_TOLERANCE:

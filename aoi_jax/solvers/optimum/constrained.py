@@ -25,7 +25,11 @@ from aoi_jax.model.cost_scales import cost_scale, frame_cost_per_aoi
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, with_values
-from aoi_jax.solvers.column_generation import ColumnGeneration, best_mixture
+from aoi_jax.solvers.column_generation import (
+    MAX_ROUNDS_PER_CONSTRAINT,
+    ColumnGeneration,
+    best_mixture,
+)
 from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import Request, respond
@@ -39,7 +43,6 @@ PROMISED_GAP = 1e-5
 _TARGET_GAP = 1e-7
 # Some costs have an optimum of 0. So below this share of a typical cost, gaps are absolute.
 _NEGLIGIBLE_COST_SHARE = 1e-3
-_MAX_ROUNDS_PER_CONSTRAINT = 150
 # Each row of the master problem is divided by its bound, or by this if the bound is smaller.
 _MIN_ROW_SCALE = 1e-3
 _PRICE_CAP_GROWTH = 4
@@ -196,7 +199,7 @@ def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -
         at_zero_prices = yield Request(system, np.zeros(len(bounds)))
         known = (at_zero_prices,)
     search = _OptimumSearch(system, bounds, known)
-    yield from search.rounds(_MAX_ROUNDS_PER_CONSTRAINT * (1 + len(bounds)))
+    yield from search.rounds(MAX_ROUNDS_PER_CONSTRAINT * (1 + len(bounds)))
     if search.best is None:
         reason = "no mixture of policies met the targets"
     elif search.gap > PROMISED_GAP:

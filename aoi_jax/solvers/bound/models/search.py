@@ -98,7 +98,7 @@ def _least_shortfall(
 
 
 @on_cpu_in_float64
-def most_of_targets(system: System) -> float:
+def max_share_of_targets(system: System) -> float:
     """Return an upper bound on the share of all targets that can be met together, at most 1.
 
     Budgets and limits stay as they are. If they alone cannot be met, the share is 0.
