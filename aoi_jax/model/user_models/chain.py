@@ -3,11 +3,24 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.user_model import Outcomes, State, UserModel
+
+_MAX_SELECTED_STATES = 6
+
+
+def _entry(by_state: Any, state: Any) -> Any:
+    """Return `by_state[state]`. On vectors, a few selects are quicker than a lookup."""
+    if len(by_state) > _MAX_SELECTED_STATES:
+        return by_state[state]
+    entry = by_state[0]
+    for other in range(1, len(by_state)):
+        entry = jnp.where(state == other, by_state[other], entry)
+    return entry
 
 
 class SparseRows(NamedTuple):
@@ -46,10 +59,16 @@ class Chain(UserModel):
 
     def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
         rows = (self.if_delivered if delivered else self.if_not_delivered)[action]
-        return [(rows.probabilities[state["state"]], {"state": rows.columns[state["state"]]})]
+        now = state["state"]
+        if len(self.state_costs) > _MAX_SELECTED_STATES:
+            return [(rows.probabilities[now], {"state": rows.columns[now]})]
+        return [
+            (_entry(probabilities, now), {"state": _entry(columns, now)})
+            for probabilities, columns in zip(rows.probabilities.T, rows.columns.T, strict=True)
+        ]
 
     def cost(self, state: State) -> Any:
-        return self.state_costs[state["state"]]
+        return _entry(self.state_costs, state["state"])
 
     def energy(self, state: State, action: str) -> Any:
         return self.energies[action]

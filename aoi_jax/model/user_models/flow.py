@@ -39,10 +39,11 @@ class Flow(UserModel):
         clock, arrives = self.clock.tick(state)
         countdown = self.clock.countdown(clock)
         # In the next slot, the packet of bit k has waited `newest_wait + k * period` slots.
-        newest_wait = jnp.maximum(period - countdown, 0) % period
+        newest_wait = jnp.where(countdown == 0, 0, jnp.maximum(period - countdown, 0))
         packets = jnp.where(countdown == 0, 2 * packets, packets)
-        bits_in_time = (self.deadline - newest_wait + period - 1) // period
-        packets &= (1 << bits_in_time) - 1
+        oldest_is_in_time = newest_wait + (self.most_packets - 1) * period < self.deadline
+        all_bits = 2**self.most_packets - 1
+        packets &= jnp.where(oldest_is_in_time, all_bits, all_bits >> 1)
         return [
             (1 - arrives, clock | {"packets": packets}),
             (arrives, clock | {"packets": packets | (countdown == 0)}),
