@@ -159,12 +159,12 @@ def bases(*quick):
     return [base if base in quick else slow(base) for base in BASES]
 
 
-@pytest.mark.parametrize("base", bases("period", "size", "deadline", "chain"))
+@pytest.mark.parametrize("base", bases("period", "chain"))
 def test_a_model(base):
     assert_same_users(alone(BASES[base], frame_length=2))
 
 
-@pytest.mark.parametrize("base", bases("harq"))
+@pytest.mark.parametrize("base", bases())
 def test_powers_and_a_battery_on_any_model(base):
     user = BASES[base] | {"powers": POWERS_BY_STATE, "battery": BATTERY}
     if base == "chain":

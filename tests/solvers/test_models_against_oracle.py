@@ -165,7 +165,8 @@ def random_system(seed, structure, minimize, transmissions=1):
 )
 def test_random_chains(structure, minimize, transmissions):
     feasible, infeasible = 0, 0
-    for seed in range(8):
+    # With the last two, a usage that is only rounding error must not set the scale of an LP's row.
+    for seed in [*range(8), *([12, 19] if structure == "sparse" else [])]:
         run_config = random_system(seed, structure, minimize, transmissions)
         oracle, from_start = Oracle(run_config), structure == "sparse"
         optimum = oracle.optimum(from_start)
@@ -195,7 +196,7 @@ TO_CHEAP, TO_DEAR, TO_EITHER = [0, 1, 0], [0, 0, 1], [0, 0.5, 0.5]
 @pytest.mark.parametrize(
     ("user", "value"),
     [
-        (fork(TO_EITHER, TO_EITHER, TO_EITHER), 3),
+        slow(fork(TO_EITHER, TO_EITHER, TO_EITHER), 3),
         slow(fork(TO_DEAR, TO_DEAR, TO_CHEAP), 0.6 * 1 + 0.4 * 5),
         slow(fork(TO_DEAR, TO_DEAR, TO_CHEAP, start=2), 5),
         slow(fork(TO_DEAR, [1, 0, 0], TO_CHEAP), 1),
