@@ -118,7 +118,7 @@ def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
 
 
 def test_an_optimum_that_did_not_converge_is_not_reported(monkeypatch):
-    monkeypatch.setattr(constrained, "_MAX_ROUNDS_PER_CONSTRAINT", 2)
+    monkeypatch.setattr(constrained, "MAX_ROUNDS_PER_CONSTRAINT", 2)
     system = paper(target=12.345)
     with pytest.raises(aoi_jax.RunError, match="did not converge"):
         aoi_jax.optimum(system)
