@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from aoi_jax.storage.source_version import __version__ as __version__
 
 if TYPE_CHECKING:  # type checkers and editors do not follow `__getattr__` below
+    from aoi_jax.api.channels import fit_channel
     from aoi_jax.api.decisions import action_table, solve_frame
     from aoi_jax.api.environment import make_env
     from aoi_jax.api.optima import frontier, optimum, theorem2
@@ -40,6 +41,7 @@ __all__ = [
     "UserModel",
     "action_table",
     "best",
+    "fit_channel",
     "frontier",
     "load_config",
     "load_results",
@@ -56,6 +58,7 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
+    "api.channels": ("fit_channel",),
     "api.decisions": ("action_table", "solve_frame"),
     "api.optima": ("frontier", "optimum", "theorem2"),
     "api.training": ("train",),

@@ -29,7 +29,9 @@ def history(system, policy, frames, seed):
 
     @jax.jit
     def one_slot(state, frame, slot, length):
-        slot_draws, coins = draws.for_slot(system, draws.slot_words(keys, frame, slot))
+        slot_draws, coins = draws.for_slot(
+            system, draws.slot_words(system.shape, keys, frame, slot)
+        )
         backlogs = jnp.concatenate(state.backlogs) / units_per_packet
         seen = observe(as_float32(system), state.variables, backlogs, length - slot, frame, coins)
         priorities, _ = policy.step(as_float32(system), seen, None)

@@ -44,6 +44,7 @@ def trace(
         queue Z) and `channel` are what the policy sees at the start of each slot. `picked` says
         which users transmit in the slot, and `delivered` which of them succeed. Random arrivals add
         `waited`, and budgets and AoI users' targets add their virtual queues as `usage_backlog`.
+        Random access adds `collided`, which says whose transmission met another.
         User models add `state` (by user and variable), `action` (by name), and each slot's signals:
         `cost`, `energy`, `deliveries` and `drops`.
 
@@ -106,6 +107,8 @@ def _as_dataset(scenario: Scenario, system: System, log: dict[str, np.ndarray]) 
         "time": np.arange(len(log["slot"])),
         "user": scenario.user_order(),
     }
+    if "collided" in log:
+        variables["collided"] = ("time", "user"), log["collided"]
     if {"arrival", "period"} & set(system.shape.features):
         variables["waited"] = ("time", "aoi_user"), log["waited"]
     other_constraints = system.constraint_names(scenario.user_order())[deadline_users:]

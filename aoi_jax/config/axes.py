@@ -36,12 +36,14 @@ _PATHS_COMPARED_IN_LARGE_CONFIGS = 40
 # Commas count as part of a number, so that `0,9` is refused as a decimal comma.
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+\d.,_eE]*\d[-+\d.,_eE]*")
 
+_TRACE_KEYS = ("channel", "trace"), ("channel", "column")
+
 
 class SweptKey(NamedTuple):
     """One swept key, with the values that it takes."""
 
     key: str  # as the user typed it, such as `users.*.weight`
-    values: list[Any]  # numbers; a policy's option may also take words
+    values: list[Any]  # numbers, or for a few keys and for a policy's option also words
     locations: list[Location]  # the places that it sets, which are several if the key has a `*`
     written_at: Location  # its own place under `sweep`, for error messages
 
@@ -116,13 +118,15 @@ def _read_swept_key(
     locations = paths.matching_locations(key, sweepable, model)
     if not locations:
         raise BadKey(written_at, f"matches no number of the model. {_suggest_path(key, sweepable)}")
-    takes_words = all(_is_own_field(location, model) for location in locations)
+    takes_words = all(_takes_words(location, model) for location in locations)
     read_values = _read_numbers_or_words if takes_words else _read_numbers
     return SweptKey(key, read_values(written, written_at), locations, written_at)
 
 
-def _is_own_field(location: Location, model: Mapping[str, Any]) -> bool:
-    """Return whether a location is a field of a researcher's own model."""
+def _takes_words(location: Location, model: Mapping[str, Any]) -> bool:
+    """Return whether a location can hold text, as a field of a researcher's own model can."""
+    if location == ("transmissions",) or location[2:] in _TRACE_KEYS:
+        return True
     kind = paths.value_at(model, (*location[:2], "kind"))
     return len(location) == 3 and is_model_class(kind) and location[2] in option_names(kind)
 

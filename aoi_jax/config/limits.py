@@ -17,6 +17,11 @@ MAX_COEFFICIENT = 1e12  # for V, weights and budgets, because priorities are com
 MAX_WEIGHTED_COST = 1e30  # for a user's weight times its cost at `max_age`
 MAX_CHANNEL_STATES = 16  # because the code for one slot grows as the square of this number
 
+# Measured channels. Their traces become part of the compiled code, at a byte for each slot.
+MAX_TRACE_SLOTS = 5_000_000
+MAX_SLOTS_OF_ALL_TRACES = 20_000_000  # the distinct ones of one system
+MAX_TRACE_FILE_BYTES = 200_000_000
+
 # The simulation.
 MAX_SLOTS = 1_000_000_000  # because the counters are int32
 MAX_REPLICAS = 1_000_000

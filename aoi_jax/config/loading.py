@@ -19,6 +19,7 @@ from aoi_jax.config.points import Point, expand_axes
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.settings import PlotOptions, Settings
 from aoi_jax.config.schema.values import BadKey, refuse_unknown
+from aoi_jax.config.traces import loading as traces
 from aoi_jax.config.user_list import lines_by_user_name, with_named_users
 from aoi_jax.errors import InputError
 
@@ -72,7 +73,8 @@ def check_config(
         axes = read_axes(config.get("sweep"), model)
         swept_keys = list(itertools.chain(*axes))
         _refuse_lost_overrides(swept_keys, overridden)
-        points = expand_axes(model, axes)
+        with traces.beside(origin.file):
+            points = expand_axes(model, axes)
         settings.check_against_sweep([swept.key for swept in swept_keys])
         settings.plots.check_y_user(point.scenario.user_order() for point in points)
     return CheckedConfig(origin, config, axes, points, settings)
@@ -110,6 +112,12 @@ def plot_options(
     return options
 
 
+def _is_place_of_trace(path: paths.Location) -> bool:
+    """An override's path is one dotted key, and a list with a value by user adds a position."""
+    keys = [key for key in ".".join(path).split(".") if not key.isdigit()]
+    return keys[-2:] == ["channel", "trace"] and keys[0] != "sweep"
+
+
 def _plain_copy(value: Any, path: paths.Location = ()) -> Any:
     """Return a deep copy whose containers are all lists, or dicts with text keys.
 
@@ -117,6 +125,11 @@ def _plain_copy(value: Any, path: paths.Location = ()) -> Any:
     """
     if len(path) > limits.MAX_YAML_DEPTH:
         raise BadKey(path[: yaml_text.KEYS_SHOWN_IF_TOO_DEEP], yaml_text.TOO_DEEP)
+    if _is_place_of_trace(path) and traces.is_array_of_slots(value):
+        try:
+            return traces.load_trace(value)  # As a list, it would be taken for values by user.
+        except ValueError as error:
+            raise BadKey(path, str(error)) from None
     if isinstance(value, Mapping):
         copy = {
             str(key).strip(): _plain_copy(item, (*path, str(key))) for key, item in value.items()

@@ -66,7 +66,7 @@ def _sets_an_axis(config: dict[str, Any], key: str, value: Any) -> bool:
 def _holds_a_list(config: dict[str, Any], key: str) -> bool:
     """Return whether the key's value is a list in this config, or is one by its nature."""
     if not key.startswith("users."):
-        return key == "users" or key.rpartition(".")[2] in LIST_DEPTHS
+        return key in ("users", "conflicts") or key.rpartition(".")[2] in LIST_DEPTHS
     found = paths.matching_locations(key, paths.locations(config), config)
     for location in found or [tuple(key.split("."))]:
         kind = standard_kind(paths.value_at(config, (*location[:2], "kind")))

@@ -37,7 +37,7 @@ _DECIMAL_COMMA = (
 
 
 def read_text(path: Path) -> str:
-    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with no-break spaces made plain."""
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32."""
     try:
         with path.open("rb") as file:
             content = file.read(limits.MAX_FILE_BYTES + 1)
@@ -49,7 +49,7 @@ def read_text(path: Path) -> str:
             f"{path}: is larger than {format_bytes(limits.MAX_FILE_BYTES)}, the limit for a "
             "config. Use 'count' for many users, and ranges for long axes."
         )
-    text = content.decode(_detect_encoding(content), errors="replace")
+    text = decode(content)
     # Characters from a legacy code page such as Windows-1252 cannot be decoded without guessing
     # the page. They do no harm in a comment, so they are refused only elsewhere.
     for line_number, line in enumerate(text.splitlines(), 1):
@@ -57,6 +57,12 @@ def read_text(path: Path) -> str:
         if "\N{REPLACEMENT CHARACTER}" in before_comment:
             problem = "is not UTF-8 or UTF-16 text."
             raise InputError(f"{path}:{line_number}: {problem} Save it as UTF-8.")
+    return text
+
+
+def decode(content: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and make no-break spaces plain. Bad bytes become U+FFFD."""
+    text = content.decode(_detect_encoding(content), errors="replace")
     return text.replace("\N{NO-BREAK SPACE}", " ").rstrip(_DOS_END_OF_FILE)
 
 

@@ -11,6 +11,14 @@ One user:
     link.py            A channel, as the scheduler sees it.
     costs.py           Costs that are not linear in the age.
     constraints.py     Throughput targets and transmission budgets, with their virtual queues.
+    replay.py          A measured channel, which a rollout replays.
+
+One user as any small MDP. If one user of a system needs this, all take it in place of a source:
+    user_model.py      `UserModel`, the public interface.
+    user_models/       The built-in models, such as HARQ and batteries.
+    own_model/         The checks of a model that a researcher has written.
+    mdp/               Derives the simulator's step and the solvers' tables from a model.
+    signals.py         Objectives and constraints as weights on a model's signals.
 
 All users together:
     system.py          `System`, which holds all parameters, and which policies read.
@@ -23,11 +31,14 @@ All users together:
 One slot:
     observation.py     What a policy sees.
     actions.py         How a policy's priorities decide who transmits.
+    selection.py       The search for the largest priorities.
+    conflicts.py       Users who may not send together, and collisions.
     action_space.py    The list of all actions, which the exact DP compares.
     step.py            The state, and how a slot changes it.
 
 Tools:
     sampling.py        Discrete distributions, and sampling from them.
+    code_mistakes.py   Messages about mistakes in a researcher's own policy or model.
     arrays.py          Helpers for code that runs on both NumPy and JAX arrays.
     pytrees.py         Dataclasses that can be passed to JAX functions.
 

@@ -5,17 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from aoi_jax.model.selection import HIGHEST_PRIORITY, LOWEST_PRIORITY, select_best
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Variables
-
-# Priorities whose relative difference is at most this are tied. It is a few float32 roundings.
-TIE_TOLERANCE = 1e-6
-# Priorities are clipped to this size, so that adding the tolerance cannot overflow.
-_MAX_PRIORITY = np.finfo(np.float32).max / 2
 
 
 class Priorities(NamedTuple):
@@ -24,7 +18,11 @@ class Priorities(NamedTuple):
     Among the users who have something to send, the simulator picks those with the largest
     priorities, up to `transmissions` of them. A user with a budget is picked only if its priority
     is above 0. Priorities are compared in float32, and NaN counts as the lowest. Ties go to
-    deadline users, and then follow the config's order.
+    deadline users, and then follow the config's order. With `conflicts`, the simulator goes down
+    that order, and passes over a user who conflicts with one that it has picked.
+
+    Under `access: random` nobody picks. Each number is then the probability, from 0 to 1, that the
+    user sends in this slot if it has something to send.
 
     Nothing is checked here. A run raises `InputError` if a policy returns priorities that are not
     numbers, or too many or too few of them.
@@ -103,22 +101,26 @@ Choice = Priorities | Restricted | WithActions  # What a policy's `step` returns
 
 
 def choose_actions(
-    system: System, choice: Choice, variables: Sequence[Variables]
+    system: System,
+    choice: Choice,
+    variables: Sequence[Variables],
+    send_coins: Float[Array, " users"] | None = None,
 ) -> Shaped[Array, " users"]:
     """Return the argument `picked` of `step`, from what a policy's `step` returned.
 
     It is a mask of the users who transmit. If the policy chose among the actions of user models, it
-    holds each user's action instead, where 0 is idling.
+    holds each user's action instead, where 0 is idling. The other arguments are as for
+    `select_users`.
     """
     if not isinstance(choice, WithActions):
-        return select_users(system, choice, variables)
+        return select_users(system, choice, variables, send_coins)
     priorities, masks = choice.restricted
     ways = ways_by_user(system, choice.actions, variables)
     may_be_picked = []
     for way, mask, allowed in zip(ways, masks, allowed_ways(system, variables), strict=True):
         is_allowed = [(way == number) & column for number, column in enumerate(allowed)]
         may_be_picked.append(functools.reduce(jnp.logical_or, is_allowed) & jnp.asarray(mask, bool))
-    picked = select_users(system, priorities.only(*may_be_picked), variables)
+    picked = select_users(system, priorities.only(*may_be_picked), variables, send_coins)
     if not system.shape.has_models:
         return picked
     return jnp.where(picked, jnp.concatenate(ways[::-1]) + 1, 0)
@@ -156,12 +158,15 @@ def allowed_ways(system: System, variables: Sequence[Variables]) -> list[list[Bo
 
 
 def select_users(
-    system: System, priorities: Priorities | Restricted, variables: Sequence[Variables]
+    system: System,
+    priorities: Priorities | Restricted,
+    variables: Sequence[Variables],
+    send_coins: Float[Array, " users"] | None = None,
 ) -> Bool[Array, " users"]:
     """Return a mask of the users with the largest priorities, among those who can send.
 
-    Priorities that differ only by rounding are tied, and then the user with the lower number wins.
-    `variables` holds the state variables of each group of users.
+    `variables` holds the state variables of each group of users. Under random access, a priority is
+    a probability instead, and a user sends if its number in `send_coins` is below that.
     """
     shape = system.shape
     ready_by_kind = can_send(system, variables)
@@ -178,16 +183,16 @@ def select_users(
     # These lists have the AoI users first, but users are numbered with the deadline users first.
     ready = jnp.concatenate(ready_by_kind[::-1])
     priority = jnp.concatenate(priority_by_kind[::-1])
+    if shape.random_access:
+        assert send_coins is not None
+        return ready & (send_coins < priority)
     # NaN fails the comparison, so it becomes the lowest priority.
     priority = jnp.where(
-        priority > -_MAX_PRIORITY, jnp.minimum(priority, _MAX_PRIORITY), -_MAX_PRIORITY
+        priority > LOWEST_PRIORITY, jnp.minimum(priority, HIGHEST_PRIORITY), LOWEST_PRIORITY
     )
     if shape.may_be_skipped.any():
         ready &= (priority > 0) | ~shape.may_be_skipped
-    priority = jnp.where(ready, priority, -_MAX_PRIORITY)
-    if shape.transmissions == 1:
-        return _select_one(ready, priority)
-    return _select_several(ready, priority, shape.transmissions)
+    return select_best(shape, ready, jnp.where(ready, priority, LOWEST_PRIORITY))
 
 
 def can_send(system: System, variables: Sequence[Variables]) -> list[Bool[Array, " _"]]:
@@ -200,44 +205,3 @@ def can_send(system: System, variables: Sequence[Variables]) -> list[Bool[Array,
         jnp.asarray(system.gather_users(users, by_group, bool))
         for users in system.shape.users_by_kind
     ]
-
-
-def user_indices(users: range) -> Int[Array, " users"]:
-    """Return a range of users' numbers as an int32 array."""
-    return jnp.arange(users.start, users.stop, dtype=jnp.int32)
-
-
-def _tie_range(priority: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Return the lowest and the highest priority that tie with this one."""
-    shrink = np.float32(1 - TIE_TOLERANCE)
-    enlarge = np.float32(1 + TIE_TOLERANCE)
-    lowest = priority * jnp.where(priority > 0, shrink, enlarge)
-    highest = priority * jnp.where(priority > 0, enlarge, shrink)
-    return lowest, highest
-
-
-def _select_one(
-    ready: Bool[Array, " users"], priority: Float[Array, " users"]
-) -> Bool[Array, " users"]:
-    """Select the first ready user who ties with the largest priority, if anyone is ready."""
-    nobody = len(priority)
-    users = user_indices(range(len(priority)))
-    lowest_tied, _ = _tie_range(priority.max())
-    return users == jnp.where(ready & (priority >= lowest_tied), users, nobody).min()
-
-
-def _select_several(
-    ready: Bool[Array, " users"], priority: Float[Array, " users"], count: int
-) -> Bool[Array, " users"]:
-    """Select up to `count` ready users.
-
-    The cutoff is the `count`-th largest priority. Everyone clearly above it is selected, and the
-    places that remain go to the first users who tie with it.
-    """
-    largest_priorities, _ = lax.top_k(priority, count)
-    lowest_tied, highest_tied = _tie_range(largest_priorities[-1])
-    above = ready & (priority > highest_tied)
-    tied = ready & (priority >= lowest_tied) & ~above
-    rank_among_tied = tied.cumsum(dtype=jnp.int32)
-    places_left = count - above.sum(dtype=jnp.int32)
-    return above | (tied & (rank_among_tied <= places_left))

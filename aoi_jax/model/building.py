@@ -16,6 +16,7 @@ from aoi_jax.model.constraints import Constraint, CostLimit, EnergyBudget, Share
 from aoi_jax.model.link import Link
 from aoi_jax.model.mdp.groups import build_groups
 from aoi_jax.model.pytrees import take_rows
+from aoi_jax.model.replay import trace_of
 from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import EVERYONE, Shape, Usage, UserShape
 from aoi_jax.model.source import Source
@@ -48,12 +49,13 @@ def build_system(scenario: Scenario) -> System:
         frame_length=len(length_probabilities) - 1,
         random_length=bool(np.count_nonzero(length_probabilities) > 1),
         max_age=scenario.max_age if deadline_users < len(members) else 1,
-        transmissions=min(scenario.transmissions, len(members)),
+        transmissions=scenario.most_senders(),
         deadline_users=deadline_users,
         members=members,
         constraints=(),
         system_features=_system_features(scenario),
         objective=scenario.minimize if has_models else None,
+        conflicts=_renumbered(scenario.users_in_conflict(), scenario.user_order()),
     )
     return System(
         shape=_complete_shape(shape, groups, constraints),
@@ -63,6 +65,20 @@ def build_system(scenario: Scenario) -> System:
         groups=groups,
         constraints=constraints,
     )
+
+
+def _renumbered(
+    conflicts: Sequence[Sequence[Any]], users: Sequence[Any]
+) -> tuple[tuple[int, ...], ...] | None:
+    """Give each user in the lists as its position in `users`, and leave out those who have none.
+
+    The result is sorted, so that the order in which a config lists them changes no key.
+    """
+    number_of = {user: number for number, user in enumerate(users)}
+    lists = {
+        tuple(sorted(number_of[user] for user in each if user in number_of)) for each in conflicts
+    }
+    return tuple(sorted(numbers for numbers in lists if len(numbers) > 1)) or None
 
 
 def _configs_in_user_order(scenario: Scenario) -> list[tuple[Any, int]]:
@@ -106,6 +122,7 @@ def _user_shape(source_class: type[Source], config: Any, scenario: Scenario) -> 
         # The method of the base class always returns true.
         always_ready=source_class.can_send is Source.can_send,
         features=config.features(),
+        trace=trace_of(config.channel),
     )
 
 
@@ -230,6 +247,7 @@ def _subsystem(system: System, kept_users: Sequence[int]) -> System:
         transmissions=max(1, min(shape.transmissions, len(kept_users))),
         deadline_users=deadline_users,
         members=tuple(shape.members[user] for user in kept_users),
+        conflicts=_renumbered(shape.conflicts or (), kept_users),
     )
     shape = _complete_shape(shape, groups, constraints)
     return dataclasses.replace(system, shape=shape, groups=groups, constraints=constraints)

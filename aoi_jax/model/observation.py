@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from aoi_jax.config.schema.values import suggest
 from aoi_jax.model.actions import allowed_ways
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.constraints import Budget, CostLimit, SharedBudget, Target
 from aoi_jax.model.link import at_state
 from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.replay import Replay
 from aoi_jax.model.shape import EVERYONE
 from aoi_jax.model.system import Group, System, as_float32
 from aoi_jax.model.transitions import Variables
@@ -56,8 +58,8 @@ class Observation(NamedTuple):
     # The probability that a transmission in this slot succeeds, in the user's first allowed way.
     aoi_success: Float[Array, " aoi"]
     deadline_success: Float[Array, " deadline"]
-    # Whether the channel state that the scheduler sees is above 0. Under `knowledge: ack` it sees
-    # none, so these are false, and the states below are `UNKNOWN_STATE`.
+    # Whether the channel state that the scheduler sees is above 0, or in a trace a success. Under
+    # `knowledge: ack` it sees none, so these are false, and the states below are `UNKNOWN_STATE`.
     aoi_good: Bool[Array, " aoi"]
     deadline_good: Bool[Array, " deadline"]
     slots_left: Int[Array, ""]  # The slots left in this frame, including this one.
@@ -86,6 +88,27 @@ class Observation(NamedTuple):
     aoi_delivered: Bool[Array, " aoi"] | None = None
     deadline_picked: Bool[Array, " deadline"] | None = None
     deadline_delivered: Bool[Array, " deadline"] | None = None
+
+    # These two exist only under random access. Policies read the first as `last_collision`. The
+    # simulator compares the second with the users' probabilities of sending.
+    collided: Bool[Array, " users"] | None = None
+    send_coins: Float[Array, " users"] | None = None
+
+    @property
+    def last_idle(self) -> Bool[Array, ""]:
+        """Whether nobody sent in the previous slot."""
+        assert self.aoi_picked is not None and self.deadline_picked is not None
+        return ~(self.aoi_picked.any() | self.deadline_picked.any())
+
+    @property
+    def last_collision(self) -> Bool[Array, ""]:
+        """Whether the previous slot had a collision."""
+        return jnp.array(False) if self.collided is None else self.collided.any()
+
+    @property
+    def last_success(self) -> Bool[Array, ""]:
+        """Whether someone sent in it without a collision. Its channel may still have lost that."""
+        return ~self.last_idle & ~self.last_collision
 
     @property
     def levels(self) -> tuple[Variables, ...]:
@@ -138,15 +161,19 @@ class Observation(NamedTuple):
         return jnp.stack(masks[: max(map(len, names), default=1)], axis=-1)
 
     def after(
-        self, picked: Bool[Array, " users"], delivered: Bool[Array, " users"]
+        self,
+        picked: Bool[Array, " users"],
+        delivered: Bool[Array, " users"],
+        collided: Bool[Array, " users"] | None = None,
     ) -> "Observation":
-        """Return a copy that also says who was picked in the previous slot, and who delivered."""
+        """Return a copy that also says who sent in the previous slot, and with what result."""
         deadline_users = len(self.queue)
         return self._replace(
             aoi_picked=picked[deadline_users:],
             aoi_delivered=delivered[deadline_users:],
             deadline_picked=picked[:deadline_users],
             deadline_delivered=delivered[:deadline_users],
+            collided=collided,
         )
 
 
@@ -172,7 +199,7 @@ def observe(
     channel_states = [state["channel"] for state in variables]
     if system.knowledge == "ack":
         channel_states = [jnp.full_like(state, UNKNOWN_STATE) for state in channel_states]
-    good = [state > 0 for state in channel_states]
+    good = [_is_good(system, *each) for each in zip(system.groups, channel_states, strict=True)]
     success, queues, updates = zip(*map(_in_common_terms, system.groups, variables), strict=True)
 
     age = gather(aoi, [_or_zeros(state, "age") for state in variables], jnp.int32)
@@ -205,6 +232,12 @@ def observe(
         deadline_overspent=system.constraint_entries(Budget, deadline, backlogs, 0),
         system=system,
     )
+
+
+def _is_good(system: System, group: Group, channel_state: Int[Array, " users"]) -> AnyArray:
+    if replay := Replay.of(system.shape, group.users):
+        return replay.or_sampled(channel_state == replay.success_state, channel_state > 0)
+    return channel_state > 0
 
 
 def _or_zeros(state: Variables, name: str) -> Any:

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from aoi_jax.config.traces.fitting import Trace
 from aoi_jax.model.transitions import Axes, Axis
 
 # A feature is a config key, in use, that the basic model lacks. These come with the package.
 BUILT_IN_FEATURES = frozenset(
     {"arrival", "buffer", "cost", "target", "budget", "transmissions", "knowledge", "weight: 0"}
-    | {"channel.transition", "channel.success", "channel.start"}
+    | {"channel.transition", "channel.success", "channel.start", "channel.trace"}
+    | {"conflicts", "access"}
 )
 
 
@@ -26,6 +28,7 @@ class UserShape(NamedTuple):
     always_ready: bool  # Whether it has something to send in every state.
     features: tuple[str, ...]
     actions: tuple[str, ...] | None = None  # The ways to send, for a user with a `UserModel`.
+    trace: Trace | None = None  # The measured channel that its rollouts replay.
 
 
 EVERYONE = -1  # This stands in `Usage.user` for a constraint on the sum over all users.
@@ -61,6 +64,7 @@ class Shape(NamedTuple):
         parts: The classes and array sizes of the sources, links and constraints. Nothing reads it.
             It makes two shapes unequal if their systems cannot share compiled code.
         objective: What `minimize` names, if the users have `UserModel`s, and otherwise None.
+        conflicts: Lists of users, of whom at most one is picked in a slot. It is None without any.
     """
 
     frame_length: int
@@ -73,6 +77,17 @@ class Shape(NamedTuple):
     system_features: tuple[str, ...]
     parts: Hashable = None
     objective: str | None = None
+    conflicts: tuple[tuple[int, ...], ...] | None = None
+
+    @property
+    def random_access(self) -> bool:
+        """Whether each user decides for itself. The solvers ignore this, and assume a scheduler."""
+        return "access" in self.system_features
+
+    @property
+    def access(self) -> str:
+        """The config's `access`."""
+        return "random" if self.random_access else "scheduled"
 
     @property
     def has_models(self) -> bool:

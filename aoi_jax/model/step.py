@@ -24,7 +24,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
 from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.conflicts import collisions
 from aoi_jax.model.mdp.source import ModelSource, Signals
+from aoi_jax.model.replay import Places, Replay
 from aoi_jax.model.sampling import as_fraction
 from aoi_jax.model.signals import usage_of
 from aoi_jax.model.system import Group, System, as_float32
@@ -45,6 +47,8 @@ class State(NamedTuple):
         delivered: Who transmitted successfully in the previous slot.
         actions: With user models, each user's action in the previous slot, where 0 is idling.
         signals: With user models, each user's signals in the previous slot.
+        collided: Under random access, whose transmission in the previous slot collided.
+        places: For each group that has a measured channel, where its users are in their traces.
     """
 
     variables: tuple[Variables, ...]
@@ -53,6 +57,8 @@ class State(NamedTuple):
     delivered: Bool[AnyArray, "*batch users"]
     actions: Int[AnyArray, "*batch users"] | None = None
     signals: Signals | None = None
+    collided: Bool[AnyArray, "*batch users"] | None = None
+    places: tuple[Places | None, ...] = ()
 
 
 class Draws(NamedTuple):
@@ -76,17 +82,25 @@ def first_state(system: System, draws: Draws, dtype: type = float) -> State:
     The draws may have leading axes for a batch of runs, and the state then has them too.
     """
     variables = []
+    places: list[Places | None] = []
     for group, link_draw, source_draw in zip(
         system.groups, draws.links, draws.sources, strict=True
     ):
         first = group.source.first_variables(system.shape.stacked_axes(group.users), source_draw)
-        variables.append(first | {"channel": group.link.first_state(link_draw)})
+        channel_state, group_places = group.link.first_state(link_draw), None
+        if replay := Replay.of(system.shape, group.users):
+            group_places = replay.first_places(link_draw)
+            channel_state = replay.or_sampled(replay.state_at(group_places), channel_state)
+        variables.append(first | {"channel": channel_state})
+        places.append(group_places)
     batch = draws.links[0].shape[:-1]
     backlogs = tuple(
         np.zeros((*batch, len(constraint.users)), dtype) for constraint in system.constraints
     )
     nobody = np.zeros((*batch, system.shape.users), bool)
-    state = State(tuple(variables), backlogs, picked=nobody, delivered=nobody)
+    state = State(tuple(variables), backlogs, nobody, nobody, places=tuple(places))
+    if system.shape.random_access:
+        state = state._replace(collided=nobody)
     if system.shape.has_models:
         zeros = nobody.astype(np.float32)
         return state._replace(actions=nobody.astype(np.int32), signals=Signals(*[zeros] * 4))
@@ -112,46 +126,107 @@ def step(system: System, state: State, picked: Shaped[Array, " users"], draws: D
 
     `picked` is a mask. With user models it can also hold each user's action, where 0 is idling.
     """
-    if system.shape.has_models:
-        return _step_models(system, state, picked, draws)
+    collided = collisions(system.shape, picked != 0) if system.shape.random_access else None
+    # Every channel changes state, whether its user transmits or not.
+    links = [
+        _step_link(system, group, variables["channel"], places, draw, collided)
+        for group, variables, places, draw in zip(
+            system.groups, state.variables, state.places, draws.links, strict=True
+        )
+    ]
+    step_users = _step_models if system.shape.has_models else _step_sources
+    after = step_users(system, state, picked, links, draws)
+    return after._replace(
+        backlogs=step_backlogs(system, state.backlogs, after),
+        collided=collided,
+        places=tuple(link.places for link in links),
+    )
+
+
+class _LinkStep(NamedTuple):
+    """What a slot does to the links of one group."""
+
+    would_succeed: Bool[AnyArray, " group"]
+    channel_state: Int[AnyArray, " group"]  # The one that is seen next.
+    places: Places | None
+    collided: Bool[AnyArray, " group"] | None
+
+
+def _step_link(
+    system: System,
+    group: Group,
+    seen: Int[Array, " group"],
+    places: Places | None,
+    draw: UInt32[AnyArray, " group"],
+    collided: Bool[Array, " users"] | None,
+) -> _LinkStep:
+    would_succeed: AnyArray
+    channel_state: AnyArray
+    would_succeed, channel_state = group.link.step(seen, draw)
+    if replay := Replay.of(system.shape, group.users):
+        assert places is not None
+        success, state, places = replay.step(places, seen, system.knowledge == "current")
+        would_succeed = replay.or_sampled(success, would_succeed)
+        channel_state = replay.or_sampled(state, channel_state)
+    if collided is None:
+        return _LinkStep(would_succeed, channel_state, places, None)
+    in_collision = take_users(group.users, collided)
+    return _LinkStep(would_succeed & ~in_collision, channel_state, places, in_collision)
+
+
+def _step_sources(
+    system: System,
+    state: State,
+    picked: Bool[Array, " users"],
+    links: Sequence[_LinkStep],
+    draws: Draws,
+) -> State:
     variables = []
     delivered_by_group = []
-    for group, before, link_draw, source_draw in zip(
-        system.groups, state.variables, draws.links, draws.sources, strict=True
+    for group, before, link, draw in zip(
+        system.groups, state.variables, links, draws.sources, strict=True
     ):
-        # Every channel changes state, whether its user transmits or not.
-        would_succeed, channel_state = group.link.step(before["channel"], link_draw)
-        group_delivered = take_users(group.users, picked) & would_succeed
+        group_delivered = take_users(group.users, picked) & link.would_succeed
         axes = system.shape.stacked_axes(group.users)
-        after = group.source.advance(before, axes, group_delivered, source_draw)
-        variables.append(after | {"channel": channel_state})
+        after = group.source.advance(before, axes, group_delivered, draw)
+        variables.append(after | {"channel": link.channel_state})
         delivered_by_group.append(group_delivered)
     delivered = system.gather_users(range(system.shape.users), delivered_by_group)
-    stepped = State(tuple(variables), state.backlogs, picked, delivered)
-    return stepped._replace(backlogs=step_backlogs(system, state.backlogs, stepped))
+    return State(tuple(variables), state.backlogs, picked, delivered)
 
 
 def _step_models(
-    system: System, state: State, picked: Shaped[Array, " users"], draws: Draws
+    system: System,
+    state: State,
+    picked: Shaped[Array, " users"],
+    links: Sequence[_LinkStep],
+    draws: Draws,
 ) -> State:
-    groups = zip(as_float32(system).groups, state.variables, *draws, strict=True)
+    groups = zip(
+        as_float32(system).groups,
+        state.variables,
+        links,
+        draws.sources,
+        draws.decoding,
+        strict=True,
+    )
     variables, *by_group = zip(
-        *(_step_group(picked, *arguments) for arguments in groups), strict=True
+        *(_step_group(system, picked, *arguments) for arguments in groups), strict=True
     )
     everyone = range(system.shape.users)
     actions, delivered, signals = (
         jax.tree.map(lambda *arrays: system.gather_users(everyone, arrays), *results)
         for results in by_group
     )
-    after = State(variables, state.backlogs, actions > 0, delivered, actions, signals)
-    return after._replace(backlogs=step_backlogs(system, state.backlogs, after))
+    return State(variables, state.backlogs, actions > 0, delivered, actions, signals)
 
 
 def _step_group(
+    system: System,
     picked: Shaped[Array, " users"],
     group: Group,
     before: Variables,
-    link_draw: UInt32[Array, " group"],
+    link: _LinkStep,
     source_draw: UInt32[Array, " group"],
     decoding_draw: UInt32[Array, " group"],
 ) -> tuple[Variables, Int[Array, " group"], Bool[Array, " group"], Signals]:
@@ -161,11 +236,15 @@ def _step_group(
     actions = take_users(group.users, picked)
     if actions.dtype == bool:
         actions = jnp.where(actions, source.first_allowed(before), 0)
-    would_succeed, channel_state = group.link.step(before["channel"], link_draw)
-    delivered = (actions > 0) & would_succeed
+    delivered = (actions > 0) & link.would_succeed
     if not source.program.always_decodes:
         delivered &= as_fraction(decoding_draw) < source.decoding(before, actions)
-    after = source.after_slot(before, actions, delivered, source_draw) | {"channel": channel_state}
+    after = source.after_slot(before, actions, delivered, source_draw)
+    after |= {"channel": link.channel_state}
+    if link.collided is not None and system.knowledge == "ack" and "belief" in after:
+        # A collision says nothing of the channel, so the belief changes as in an idle slot.
+        if_idle = source.after_slot(before, 0 * actions, jnp.zeros_like(delivered), source_draw)
+        after["belief"] = jnp.where(link.collided, if_idle["belief"], after["belief"])
     return after, actions, delivered, source.signals(before, actions, delivered)
 
 

@@ -64,6 +64,11 @@ class System(PytreeDataclass):
         return self.shape.transmissions
 
     @property
+    def access(self) -> str:
+        """Whether the users are "scheduled", or have "random" access."""
+        return self.shape.access
+
+    @property
     def knowledge(self) -> str:
         """Which slot's channel states the scheduler sees: "previous", "current" or "ack"."""
         if "knowledge: ack" in self.shape.system_features:

@@ -15,8 +15,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from aoi_jax.model.actions import TIE_TOLERANCE
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.baseline_sending import baseline_sending

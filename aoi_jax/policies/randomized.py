@@ -22,9 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from aoi_jax.model.actions import Priorities, user_indices
+from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.selection import user_indices
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
@@ -51,7 +52,7 @@ class Randomized(Planner):
     """
 
     ignores = ("V", "discount")
-    supported_features = BUILT_IN_FEATURES - {"cost", "knowledge"}
+    supported_features = BUILT_IN_FEATURES - {"cost", "knowledge", "conflicts"}
     reacts_to_backlog = False
     # None acts as True. It is the default because an option that is None is left out of the key
     # of a stored result, so results that were stored without this option are still found.

@@ -3,7 +3,8 @@
     N - ((i - n) mod N),
 
 where N is the number of users, and n is the user whose turn is next. After each slot, n moves to
-the user after the last one who was picked, whether or not the transmission succeeded.
+the user after the last one who was picked, whether or not the transmission succeeded. With
+`conflicts`, it moves to the first user who was passed over instead, so that none waits for ever.
 
 A user is skipped if it has nothing to send, is two transmissions over its budget, or has a channel
 that is seen to be off. Targets and limits on AoI are ignored. `base/baseline_sending.py` says how
@@ -16,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from aoi_jax.model.actions import Priorities, choose_actions, select_users, user_indices
+from aoi_jax.model.actions import Priorities, can_send, choose_actions, select_users
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.selection import user_indices
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.baseline_sending import baseline_sending
@@ -45,15 +47,20 @@ class RoundRobin(Planner):
         def places_in_line(users: range) -> Int[Array, " users"]:
             return (user_indices(users) - next_user) % user_count
 
-        def after_turns(picked: Bool[Array, " users"]) -> Int[Array, ""]:
-            turns_used = jnp.where(picked, places_in_line(range(user_count)) + 1, 0).max()
+        def after_turns(picked: Bool[Array, " users"], in_line: Bool[Array, " users"]) -> Array:
+            places = places_in_line(range(user_count))
+            turns_used = jnp.where(picked, places + 1, 0).max()
+            if system.shape.conflicts:
+                turns_used = jnp.where(in_line & ~picked, places, turns_used).min()
             return (next_user + turns_used) % user_count
 
         # The new memory depends on who is picked, so this repeats the simulator's selection.
         if system.shape.has_models:
             priority = user_count - places_in_line(range(user_count))
-            choice = baseline_sending(system, seen).by_priority(system, priority)
-            return choice, after_turns(choose_actions(system, choice, seen.variables) > 0)
+            sending = baseline_sending(system, seen)
+            choice = sending.by_priority(system, priority)
+            picked = choose_actions(system, choice, seen.variables) > 0
+            return choice, after_turns(picked, sending.is_possible)
 
         by_kind = []
         masks = may_transmit(system, seen)
@@ -62,8 +69,10 @@ class RoundRobin(Planner):
             by_kind.append(priority if allowed is None else priority * allowed)
         priorities = Priorities(*by_kind)
         picked = select_users(system, priorities, seen.variables)
+        is_allowed = jnp.append(priorities.deadline, priorities.aoi) > 0
         if system.knowledge == "current":
             # A user whose channel is off has priority 0. It may still be picked to fill a slot that
             # nobody else can use, but that does not count as a turn.
-            picked &= jnp.append(priorities.deadline, priorities.aoi) > 0
-        return priorities, after_turns(picked)
+            picked &= is_allowed
+        aoi_ready, deadline_ready = can_send(system, seen.variables)
+        return priorities, after_turns(picked, is_allowed & jnp.append(deadline_ready, aoi_ready))

@@ -148,6 +148,20 @@ def reliability(row: Row) -> Columns:
         yield "unmet_by_noise", np.nan if np.isnan(by_noise) else bool(by_noise)
 
 
+def collisions(row: Row) -> Columns:
+    if "collision_share" in row.data:
+        yield "collision_share", row.data["collision_share"].mean()
+        yield "collision_share_ci95", float(half_width(row.data["collision_share"]))
+
+
+def measured_channels(row: Row) -> Columns:
+    """For each user with a trace, a lone sender's AoI on it, and on the chain fitted to it."""
+    for column in ("lone_aoi_measured", "lone_aoi_fitted"):
+        if column in row.data:
+            cells = _by_user(column, row.users, row.data[column])
+            yield from (cell for cell in cells if not np.isnan(cell[1]))
+
+
 METRICS = (
     objective,
     aoi,
@@ -158,4 +172,6 @@ METRICS = (
     peak_aoi,
     age_distribution,
     reliability,
+    collisions,
+    measured_channels,
 )

@@ -21,6 +21,8 @@ POINT_DIMENSIONS = {
     "bound": ("constraint",),
     "age_cap": (),
     "user_age_cap": ("aoi_user",),
+    "lone_aoi_measured": ("user",),
+    "lone_aoi_fitted": ("user",),
     "aoi_optimal": (),
     "aoi_lower_bound": (),
     "objective_optimal": (),

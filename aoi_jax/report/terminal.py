@@ -1,5 +1,6 @@
 """The summary as a short table on the terminal."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.best import at_best, chosen_key
 from aoi_jax.report.constraints import by_column, mean_usage_over_bound, usage_words
 from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
+from aoi_jax.report.notes import has_random_access, notes
 from aoi_jax.report.table import summary
 
 Columns = dict[str, list[str]]  # the text of each cell, by heading
@@ -20,6 +22,7 @@ Columns = dict[str, list[str]]  # the text of each cell, by heading
 _MAX_ROWS = 48
 _MAX_USER_COLUMNS = 2  # with more targets, or more budgets, one column shows the worst of them
 _CONSOLE_WIDTH = 10_000  # so that rich never cuts a number short to fit a line
+_NOTE_WIDTH = 100
 _STATUS_STYLES = {"unmet": "yellow", "infeasible": "red"}
 
 
@@ -44,6 +47,8 @@ def summary_text(dataset: xr.Dataset) -> str:
         if key := chosen_key(dataset):
             console.print(f"\nEach policy at its best {key}:")
             _print_rows(console, at_best(dataset, key), [key], "best.csv")
+        for note in notes(dataset):
+            console.print(textwrap.fill(note, _NOTE_WIDTH))
     return captured.get()
 
 
@@ -124,6 +129,8 @@ def _print_rows(
     objective = objective_name(dataset)
     if objective != "aoi" or dataset.sizes["aoi_user"]:
         columns[objective] = list(map(_with_interval, rows[objective], rows[f"{objective}_ci95"]))
+    if has_random_access(dataset):
+        columns["collision_share"] = [_number(share, ".1%") for share in rows["collision_share"]]
     columns |= _gap_columns(rows, objective)
     columns |= _usage_columns(rows, shown)
 

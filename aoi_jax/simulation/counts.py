@@ -46,6 +46,12 @@ def add_at(counts: Int[Array, "rows ..."], rows: Int[Array, "*some"], added: Any
     return counts.at[rows.astype(jnp.uint32)].add(added, mode="clip")
 
 
+def count_collision(collisions: Int[AnyArray, ""] | None, slot: Slot) -> Int[AnyArray, ""] | None:
+    if collisions is None or slot.after.collided is None:
+        return None
+    return collisions + (slot.after.collided.any() & slot.happened).astype(jnp.int32)
+
+
 def _count_delivered_ages(
     system: System,
     histogram: Int[Array, " bins"],
@@ -110,6 +116,7 @@ class Counts(NamedTuple):
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
     beyond_cap: Float[AnyArray, " aoi"]  # The cost that the cap on age left out, summed over slots.
     uncapped_ages: Int[AnyArray, " aoi"]  # The current ages, as they would be without the cap.
+    collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
 
     @classmethod
     def at_start(cls, system: System) -> Self:
@@ -130,6 +137,7 @@ class Counts(NamedTuple):
             backlog_sums=tuple(np.zeros(users) for users in user_counts),
             beyond_cap=np.zeros(shape.aoi_users),
             uncapped_ages=np.array(first_ages, np.int32),
+            collisions=np.zeros((), np.int32) if shape.random_access else None,
         )
 
     def with_frame(self, seen: Observation) -> Self:
@@ -148,6 +156,7 @@ class Counts(NamedTuple):
         delivered = if_happened(slot.after.delivered, False)
         counts = self._replace(
             attempts=add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
+            collisions=count_collision(self.collisions, slot),
             deliveries=tuple(
                 total + take_users(constraint.users, delivered)
                 for total, constraint in zip(self.deliveries, system.constraints, strict=True)

@@ -35,6 +35,7 @@ _FIRST_LINKS_OFFSET = np.uint32(5 << 24)
 _SLOT_SOURCES_OFFSET = np.uint32(6 << 24)
 _FIRST_SOURCES_OFFSET = np.uint32(7 << 24)
 _DECODING_OFFSET = np.uint32(8 << 24)
+_SENDING_OFFSET = np.uint32(9 << 24)
 
 # With `jit`, JAX traces Threefry's many operations once for each shape, and not at every call.
 _jitted_threefry = jax.jit(threefry)
@@ -46,8 +47,8 @@ class SlotWords(NamedTuple):
     links: Words
     sources: Words
     coins: Words
-    decoding: Words
-    lone_decoding: Words  # It stands in for `decoding` if only one user can send in a slot.
+    decoding: Words | None  # Only user models need these.
+    sending: Words | None  # Only random access needs these.
 
 
 def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> Words:
@@ -111,15 +112,20 @@ def for_frame(system: System, keys: Words, frame: Any) -> tuple[FrameDraws, Floa
     return frame_draws, _coins(_words(_first_key(keys), frame, _FRAME_COINS_OFFSET))
 
 
-def slot_words(keys: Words, frame: Any, slot: Any) -> SlotWords:
+def slot_words(shape: Shape, keys: Words, frame: Any, slot: Any) -> SlotWords:
     """Generate a slot's words. `frame` and `slot` may be arrays that broadcast against the keys."""
     slot = slot.astype(np.uint32)
     coins = _words(_first_key(keys), frame, _SLOT_COINS_OFFSET + slot)
     links = _words(keys, frame, slot)
     sources = _words(keys, frame, _SLOT_SOURCES_OFFSET + slot)
-    decoding = _words(keys, frame, _DECODING_OFFSET + slot)
-    lone_decoding = _words(_first_key(keys), frame, _DECODING_OFFSET + slot)
-    return SlotWords(links, sources, coins, decoding, lone_decoding)
+    decoding = sending = None
+    if shape.has_models:
+        # If only one user can get through, one draw serves all, which saves much of the work.
+        decoding_keys = _first_key(keys) if shape.transmissions == 1 else keys
+        decoding = _words(decoding_keys, frame, _DECODING_OFFSET + slot)
+    if shape.random_access:
+        sending = _words(keys, frame, _SENDING_OFFSET + slot)
+    return SlotWords(links, sources, coins, decoding, sending)
 
 
 def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
@@ -127,13 +133,20 @@ def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"
 
     Those that nothing uses cost nothing, because a compiler removes them.
     """
-    if system.transmissions == 1:
-        # Only the sender's draw of decoding is read, so one serves all, and saves much of the work.
-        draw, _ = words.lone_decoding
-        decoding: DrawsByGroup = [
-            jnp.broadcast_to(draw, len(group.users)) for group in system.groups
-        ]
-    else:
+    decoding: DrawsByGroup = ()
+    if words.decoding and system.transmissions == 1:
+        draw, _ = words.decoding
+        decoding = [jnp.broadcast_to(draw, len(group.users)) for group in system.groups]
+    elif words.decoding:
         decoding = _by_group(system, words.decoding)
     slot_draws = Draws(_by_group(system, words.links), _by_group(system, words.sources), decoding)
     return slot_draws, _coins(words.coins)
+
+
+def send_coins(shape: Shape, words: SlotWords) -> Float[Array, " users"] | None:
+    """Return the coins by which users decide to send, or None if they are scheduled."""
+    if words.sending is None:
+        return None
+    aoi_words, deadline_words = words.sending
+    by_kind = deadline_words[: shape.deadline_users], aoi_words[: shape.aoi_users]
+    return as_fraction(jnp.concatenate(by_kind))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int, Shaped
 from aoi_jax.compiler.threefry import Words
 from aoi_jax.model.actions import allowed_ways, can_send
 from aoi_jax.model.observation import Observation, observe
+from aoi_jax.model.selection import LOWEST_PRIORITY, select_best
 from aoi_jax.model.step import State, count_down, first_state, start_frame, step
 from aoi_jax.model.system import System
 from aoi_jax.simulation import draws
@@ -54,27 +55,36 @@ def allowed_actions(system: System, episode: Episode) -> Bool[Array, "users acti
 def observation(system: System, episode: Episode) -> Observation:
     """Return what a policy sees in the current slot."""
     state, keys, frame, slot, slots_left = episode
-    _, coins = draws.for_slot(system, draws.slot_words(keys, frame, slot))
+    words = draws.slot_words(system.shape, keys, frame, slot)
+    _, coins = draws.for_slot(system, words)
     backlogs = backlogs_in_packets(system, state)
     seen = observe(system, state.variables, backlogs, slots_left, frame, coins)
-    return seen.after(state.picked, state.delivered)
+    seen = seen.after(state.picked, state.delivered, state.collided)
+    return seen._replace(send_coins=draws.send_coins(system.shape, words))
+
+
+def _admitted(system: System, asking: Bool[Array, " users"]) -> Bool[Array, " users"]:
+    """Return who sends, of those who ask to. A scheduler takes the first whom it can."""
+    if system.shape.random_access:
+        return asking
+    return select_best(system.shape, asking, jnp.where(asking, jnp.float32(0), LOWEST_PRIORITY))
 
 
 def advance(system: System, episode: Episode, requested: Shaped[Array, " users"]) -> Episode:
     """Return the episode one slot later.
 
     `requested` is a mask, or with user models each user's action. Of the users who are requested
-    and can send in that way, the first `system.transmissions` are picked.
+    and can send in that way, the first are picked, as far as `transmissions` and `conflicts` allow.
+    Under random access they all send.
     """
     state, keys, frame, slot, slots_left = episode
     if requested.dtype == bool:
-        picked = requested & ready_users(system, episode)
-        picked &= picked.cumsum() <= system.transmissions
+        picked = _admitted(system, requested & ready_users(system, episode))
     else:
         allowed = allowed_actions(system, episode)[:, 1:]
         sends = (allowed & (requested[:, None] == jnp.arange(1, allowed.shape[1] + 1))).any(axis=1)
-        picked = jnp.where(sends & (sends.cumsum() <= system.transmissions), requested, 0)
-    slot_draws, _ = draws.for_slot(system, draws.slot_words(keys, frame, slot))
+        picked = jnp.where(_admitted(system, sends), requested, 0)
+    slot_draws, _ = draws.for_slot(system, draws.slot_words(system.shape, keys, frame, slot))
     next_frame_draws, _ = draws.for_frame(system, keys, frame + 1)
     frame_ends = slots_left == 1
     state = step(system, state, picked, slot_draws)

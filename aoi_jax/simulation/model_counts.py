@@ -16,7 +16,7 @@ from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import take_users
 from aoi_jax.model.system import System
-from aoi_jax.simulation.counts import add_at
+from aoi_jax.simulation.counts import add_at, count_collision
 from aoi_jax.simulation.rollout import Slot
 
 
@@ -38,6 +38,7 @@ class ModelCounts(NamedTuple):
     # The queues in the first slots of frames, summed; None if no user's packets come by the frame.
     first_queues: Int[AnyArray, " deadline"] | None
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
+    collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
 
     @classmethod
     def at_start(cls, system: System) -> Self:
@@ -54,6 +55,7 @@ class ModelCounts(NamedTuple):
             if users_with_queue(shape)
             else None,
             backlog_sums=tuple(np.zeros(len(entry.users)) for entry in system.constraints),
+            collisions=np.zeros((), np.int32) if shape.random_access else None,
         )
 
     def with_frame(self, seen: Observation) -> Self:
@@ -77,6 +79,7 @@ class ModelCounts(NamedTuple):
         counts = self._replace(
             signal_sums=Signals(*summed(self.signal_sums, signals)),
             attempts=add_at(self.attempts, slot.number, picked),
+            collisions=count_collision(self.collisions, slot),
             backlog_sums=tuple(summed(self.backlog_sums, slot.before.backlogs)),
         )
         users, all_ages = system.shape.users_with_age, system.shape.ages

@@ -31,6 +31,7 @@ class ModelTally(NamedTuple):
     backlog_samples: Float[np.ndarray, "checkpoints constraints replicas"]
     cumulative_cost: Float[np.ndarray, "parts replicas"]  # The objective's total.
     cumulative_slots: Float[np.ndarray, "parts replicas"]
+    cumulative_collisions: Float[np.ndarray, "parts replicas"]
 
 
 def _waiting_packets(system: System, state: State) -> Int[np.ndarray, "points users replicas"]:

@@ -109,7 +109,7 @@ def run_frames(
     packets_per_unit = tuple(
         (1 / constraint.unit).astype(jnp.float32) for constraint in system.constraints
     )
-    slot_words = slot_words or functools.partial(draws.slot_words, keys)
+    slot_words = slot_words or functools.partial(draws.slot_words, shape, keys)
 
     def run_frame(frame: Int[Array, ""], carry: tuple[Rollout, PyTree]) -> tuple[Rollout, PyTree]:
         (state, memory, observer), shared = carry
@@ -117,20 +117,22 @@ def run_frames(
         state, length = start_frame(system_32, state, frame_draws)
         backlogs = backlogs_in_packets(system, state)
         seen = observe(system_32, state.variables, backlogs, length, frame, coins)
-        seen = seen.after(state.picked, state.delivered)
+        seen = seen.after(state.picked, state.delivered, state.collided)
         new_memory, shared = scheduler.start_frame(system, seen, memory, shared)
 
         def run_slot(
             carry: tuple[Rollout, PyTree], slot: Int[Array, ""]
         ) -> tuple[tuple[Rollout, PyTree], None]:
             (state, memory, observer), backlogs_32 = carry
-            slot_draws, coins = draws.for_slot(system, slot_words(frame, slot))
+            words = slot_words(frame, slot)
+            slot_draws, coins = draws.for_slot(system, words)
 
             # Observe, and decide.
             backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, backlogs_32, packets_per_unit))
             slots_left = jnp.maximum(length - slot, 1)
             seen = observe(system_32, state.variables, backlogs, slots_left, frame, coins)
-            seen = seen.after(state.picked, state.delivered)
+            seen = seen.after(state.picked, state.delivered, state.collided)
+            seen = seen._replace(send_coins=draws.send_coins(shape, words))
             picked, new_memory = scheduler.decide(system_32, seen, memory, shared)
 
             # Step.

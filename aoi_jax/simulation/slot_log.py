@@ -79,11 +79,13 @@ class _Log(NamedTuple):
         def column(dtype: type, *entry_shape: int) -> np.ndarray:
             return np.zeros((frames, shape.frame_length, *entry_shape), dtype)
 
-        model_columns = {}
+        optional = {}
         if shape.has_models:
-            model_columns = {name: column(np.float32, shape.users) for name in Signals._fields}
-            model_columns["state"] = column(np.int32, shape.users, len(variable_names(shape)))
-            model_columns["action"] = column(np.int32, shape.users)
+            optional = {name: column(np.float32, shape.users) for name in Signals._fields}
+            optional["state"] = column(np.int32, shape.users, len(variable_names(shape)))
+            optional["action"] = column(np.int32, shape.users)
+        if shape.random_access:
+            optional["collided"] = column(bool, shape.users)
         return cls(
             {
                 "age": column(np.int32, shape.aoi_users),
@@ -96,7 +98,7 @@ class _Log(NamedTuple):
                 "happened": column(bool),
                 "frame": column(np.int32),
                 "slot": column(np.int32),
-                **model_columns,
+                **optional,
             },
             frame_length=np.zeros((), np.int32),
         )
@@ -111,6 +113,8 @@ class _Log(NamedTuple):
         entry = _log_entry(system, slot)
         if system.shape.has_models:
             entry |= _model_entry(system, slot, self.frame_length)
+        if slot.after.collided is not None:
+            entry["collided"] = jnp.asarray(slot.after.collided)
         return self._replace(columns=jax.tree.map(write, self.columns, entry))
 
 

@@ -14,6 +14,7 @@ from aoi_jax.model.system import System
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation import settling
 from aoi_jax.simulation.model_tally import ModelTally
+from aoi_jax.simulation.modes import in_different_modes
 from aoi_jax.simulation.tally import Tally, checkpoints
 from aoi_jax.storage.records import Record
 
@@ -49,6 +50,7 @@ DIMENSIONS = {
     "deliveries": ("user", "replica"),
     "drops": ("user", "replica"),
     "objective": ("replica",),  # only if it is not AoI
+    "collision_share": ("replica",),  # of the slots, and only under random access
 }
 _ONLY_WITH_MODELS = ("mean_cost", "energy", "attempts", "deliveries", "drops")
 
@@ -133,6 +135,15 @@ def _model_statistics(tally: ModelTally, system: System, frames: int) -> tuple[R
     return record, for_all_aoi_users(tally.age_counts / slots)
 
 
+def _random_access_statistics(tally: Tally | ModelTally, frames: int) -> Record:
+    """Return the share of slots with a collision, and overrule `settled` if the modes differ."""
+    record = {"collision_share": tally.cumulative_collisions[-1] / tally.cumulative_slots[-1]}
+    totals = tally.cumulative_cost, tally.cumulative_collisions, tally.cumulative_slots
+    if frames >= settling.MIN_FRAMES and in_different_modes(*totals):
+        record |= {"settled": np.array(0.0), "different_modes": np.array(True)}
+    return record
+
+
 def summarise(
     parts: Sequence[Tally | ModelTally],
     system: System,
@@ -167,6 +178,8 @@ def summarise(
         "time": checkpoints(frames) * system.mean_length,
         "settled": np.array(_settled(tally, frames, warmup, reacts_to_backlog)),
     }
+    if system.shape.random_access:
+        record |= _random_access_statistics(tally, frames)
     # Of these larger arrays, only the mean over replicas and its confidence interval are stored.
     to_average = {
         "age_histogram": age_histogram,
@@ -203,6 +216,8 @@ def blank_record(system: System, frames: int, replicas: int) -> Record:
     absent = [] if shape.has_models else list(_ONLY_WITH_MODELS)
     if shape.minimises_aoi:
         absent.append("objective")
+    if not shape.random_access:
+        absent.append("collision_share")
     record = {
         name: np.full([sizes[dimension] for dimension in dimensions], np.nan)
         for name, dimensions in DIMENSIONS.items()

@@ -29,9 +29,10 @@ class Tally(NamedTuple):
     backlog_sum: Float[np.ndarray, "constraints replicas"]  # In packets, summed over slots.
     cumulative_usage: Int[np.ndarray, "checkpoints constraints replicas"]
     backlog_samples: Float[np.ndarray, "checkpoints constraints replicas"]
-    # These two are taken at the end of each early part that `settling` tests, and of the whole run.
+    # These three are taken at the end of each early part that `settling` tests, and of the run.
     cumulative_cost: Float[np.ndarray, "parts replicas"]  # Weighted, and summed over the users.
     cumulative_slots: Float[np.ndarray, "parts replicas"]
+    cumulative_collisions: Float[np.ndarray, "parts replicas"]  # The slots with one.
 
 
 def checkpoints(frames: int) -> Int[np.ndarray, " checkpoints"]:
@@ -79,9 +80,10 @@ class Recorder:
         self._units_per_packet = np.stack(units)[..., None]
         self._usage_samples: list[np.ndarray] = []
         self._backlog_samples: list[np.ndarray] = []
-        # These two are keyed by the index of the checkpoint.
+        # These three are keyed by the index of the checkpoint.
         self._cumulative_cost: dict[int, np.ndarray] = {}
         self._cumulative_slots: dict[int, np.ndarray] = {}
+        self._cumulative_collisions: dict[int, np.ndarray] = {}
 
     def sample(self, backend: Backend) -> None:
         """Take the samples of one checkpoint. Call it at each checkpoint in turn."""
@@ -90,6 +92,8 @@ class Recorder:
             state, counts = backend.read(state_and_counts)
             slots = frames_with_slot(counts.frame_lengths).sum(axis=1, dtype=float)
             self._cumulative_slots[checkpoint] = slots
+            collisions = 0 if counts.collisions is None else counts.collisions
+            self._cumulative_collisions[checkpoint] = np.zeros_like(slots) + collisions
             self._cumulative_cost[checkpoint] = self._total_cost(state, counts)
         backlogs = backend.read(lambda rollouts: rollouts.state.backlogs)
         self._usage_samples.append(self._usage(backend))
@@ -109,16 +113,19 @@ class Recorder:
 
     def _shared_fields(self, counts: Any) -> dict[str, np.ndarray]:
         """Return the fields that every kind of tally has."""
-        costs = [self._cumulative_cost[checkpoint] for checkpoint in self._part_ends]
-        slots = [self._cumulative_slots[checkpoint] for checkpoint in self._part_ends]
+
+        def by_part(samples: dict[int, np.ndarray]) -> np.ndarray:
+            return np.stack([samples[checkpoint] for checkpoint in self._part_ends], axis=1)
+
         return {
             "attempts": counts.attempts,
             "frames_with_slot": frames_with_slot(counts.frame_lengths),
             "backlog_sum": self._in_packets(counts.backlog_sums),
             "cumulative_usage": np.stack(self._usage_samples, axis=1),
             "backlog_samples": np.stack(self._backlog_samples, axis=1),
-            "cumulative_cost": np.stack(costs, axis=1),
-            "cumulative_slots": np.stack(slots, axis=1),
+            "cumulative_cost": by_part(self._cumulative_cost),
+            "cumulative_slots": by_part(self._cumulative_slots),
+            "cumulative_collisions": by_part(self._cumulative_collisions),
         }
 
     def _in_packets(

@@ -4,13 +4,11 @@ Each kind of warning has a function that makes `Finding`s. Findings that say the
 merged into one message, however many points share it.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
-from aoi_jax.config.points import describe_point
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.mdp.source import ModelSource
@@ -21,23 +19,15 @@ from aoi_jax.model.user_models.wrapper import innermost
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
-from aoi_jax.sweep.grouping import group_by
+from aoi_jax.sweep import medium_advice
+from aoi_jax.sweep.findings import Finding, messages
 from aoi_jax.sweep.results import objective_column
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
-_MAX_MESSAGES_PER_KIND = 5
 _MAX_AOI_BEYOND_CAP = 0.01  # the share by which `aoi_uncapped` may exceed `aoi` without a warning
 _MAX_SHARE_AT_CAP = 0.01  # of a user model's slots, without a warning
 _EXACT_HEADROOM_TOLERANCE = 1e-6  # bounds on the headroom that are this close count as its value
-
-
-class Finding(NamedTuple):
-    """One warning at one point. Those with the same text and subject become one message."""
-
-    text: str  # "{at}" in it is replaced by the swept values, as in " at V=10"
-    point: int = 0
-    subject: Hashable = None  # a row's key, to keep different rows with equal texts apart
 
 
 def _objective_word(shape: Shape) -> str:
@@ -271,27 +261,6 @@ def _policy_warnings(study: Study) -> Iterator[Finding]:
             yield Finding(f"{row.label}{{at}}: {warning.format(*users)}", row.point)
 
 
-def _where(study: Study, points: list[int]) -> str:
-    """Return the swept values that all these points share, as in " at V=10", or ""."""
-    first, *others = (study.sweep.points[point].swept for point in points)
-    shared = {
-        key: value for key, value in first.items() if all(other[key] == value for other in others)
-    }
-    return f" at {describe_point(shared)}" if shared else ""
-
-
-def _messages(study: Study, findings: Iterable[Finding]) -> Iterator[str]:
-    """Merge findings of one kind into messages. Yield the first few, and a count of the rest."""
-    texts = []
-    for group in group_by(findings, lambda finding: (finding.subject, finding.text)).values():
-        where = _where(study, [finding.point for finding in group])
-        texts.append(group[0].text.replace("{at}", where))
-    messages = list(dict.fromkeys(texts))
-    yield from messages[:_MAX_MESSAGES_PER_KIND]
-    if (omitted := len(messages) - _MAX_MESSAGES_PER_KIND) > 0:
-        yield f"... and {omitted:,} more like the last; see the summary."
-
-
 def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
     """Yield the warnings about a study's results, one kind after another."""
     infeasible_rows = []
@@ -305,7 +274,7 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
             continue
         if status == "unmet":
             unmet_rows.append(row)
-        if settled == 0:
+        if settled == 0 and not medium_advice.has_different_modes(study, row):
             unsettled_rows.append(row)
     infeasible_points = dict.fromkeys(row.point for row in infeasible_rows)
     findings_by_kind: list[Iterable[Finding]] = [
@@ -313,6 +282,11 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         (_unmet(study, row) for row in unmet_rows if not study.is_unmet_by_noise(row)),
         (_unmet(study, row) for row in unmet_rows if study.is_unmet_by_noise(row)),
         (_unsettled(row) for row in unsettled_rows),
+        medium_advice.different_modes(study),
+        medium_advice.congestion(study),
+        medium_advice.below_scheduled_optimum(study, dataset),
+        medium_advice.idle_conflicts(study),
+        medium_advice.poor_fits(dataset),
         _failed_solves(study),
         _optimum_too_large(study),
         _bound_too_large(study),
@@ -323,4 +297,4 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         _policy_warnings(study),
     ]
     for findings in findings_by_kind:
-        yield from _messages(study, findings)
+        yield from messages(study, findings)

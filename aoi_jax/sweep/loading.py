@@ -129,7 +129,8 @@ def read_sweep(
     origin, written, axes, points, settings = check_config(origin, unchecked, overrides, models)
     with origin.locating_errors():
         config_has_v = "V" in points[0].scenario.model_fields_set
-        section = written.get("policies", ["pfdpp", "psdpp"])
+        by_default = ["aloha"] if points[0].scenario.access == "random" else ["pfdpp", "psdpp"]
+        section = written.get("policies", by_default)
         policies = read_policies(section, policy_classes, config_has_v, origin.file)
         planners = planners_by_point(policies, axes, points, origin.file)
     return Sweep(origin, written, axes, points, policies, settings, planners)

@@ -29,6 +29,7 @@ ROW_DIMENSIONS = DIMENSIONS | {
     "trace_age": ("trace_time", "aoi_user"),
     "trace_picked": ("trace_time", "user"),
     "trace_delivered": ("trace_time", "user"),
+    "trace_collided": ("trace_time", "user"),
 }
 _TRACED_SLOTS = 60
 _NEGLIGIBLE_COST = 1e-9  # relative to the system's scale of costs
@@ -87,6 +88,12 @@ def point_results(study: Study, point: int) -> Record:
     }
     if system.shape.has_models:
         results["user_age_cap"] = _age_caps(system.shape)
+    traces = [member.trace for member in system.shape.members]
+    if any(traces):
+        by_user = [
+            (each.measured_aoi, each.fitted_aoi) if each else (_NAN, _NAN) for each in traces
+        ]
+        results["lone_aoi_measured"], results["lone_aoi_fitted"] = np.array(by_user).T
     if has_other_constraints:
         results["bound"] = system.bounds[deadline_users:]
     objective = objective_column(system.shape)
@@ -143,7 +150,7 @@ def _trace(study: Study, row: Row) -> Record:
     """Simulate the first measured slots of replica 0 again, and return what happens in each."""
     compiles = "xla" not in made_by(study, row, "backend")  # as in the row's own run
     log = log_slots(row.policy, row.system, row.seed, 0, row.warmup, _TRACED_SLOTS, compiles)
-    trace = {f"trace_{name}": log[name] for name in ("age", "picked", "delivered")}
+    trace = {f"trace_{name}": log[name] for name in log if f"trace_{name}" in ROW_DIMENSIONS}
     lacks_age = np.isnan(_age_caps(row.system.shape))
     return trace | {"trace_age": np.where(lacks_age, np.nan, log["age"])}
 

@@ -25,6 +25,13 @@ from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.memory import min_batch_bytes, result_bytes
 
 _MAX_TRACED_ROWS = 32
+# Why a policy cannot run, by the config's `access`.
+_WHY_NOT_UNDER = {
+    "random": "is a central scheduler, and under 'access: random' each user decides for itself."
+    " Use aloha or a policy of your own, or remove 'access'.",
+    "scheduled": "lets each user decide for itself, but this system has a scheduler."
+    " Add 'access: random'.",
+}
 
 
 class Row(NamedTuple):
@@ -63,13 +70,17 @@ def _built_ins_that_support(shape: Shape) -> dict[str, Planner]:
     """Return the built-in policies that take account of all of a system's features, by name."""
     policies = {name: built_in_policy(name, {}) for name in built_in_names()}
     return {
-        name: policy for name, policy in policies.items() if not policy.unsupported_feature(shape)
+        name: policy
+        for name, policy in policies.items()
+        if shape.access in policy.supported_access and not policy.unsupported_feature(shape)
     }
 
 
 def check_features(sweep: Sweep, shape: Shape) -> None:
     """Raise `BadKey` if one of the sweep's policies would ignore a feature of the system."""
     for position, entry in enumerate(sweep.policies):
+        if shape.access not in entry.policy.supported_access:
+            raise BadKey(("policies", position), f"{entry.label} {_WHY_NOT_UNDER[shape.access]}")
         if feature := entry.policy.unsupported_feature(shape):
             raise BadKey(
                 ("policies", position),

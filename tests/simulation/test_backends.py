@@ -10,7 +10,7 @@ from jax import lax
 import aoi_jax
 from aoi_jax import policies
 from aoi_jax.compiler import cpu, llvm, program
-from aoi_jax.model.actions import TIE_TOLERANCE
+from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.system import as_float32
 from aoi_jax.policies.lagrangian import Lagrangian
 from aoi_jax.simulation import episode

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float
-from pydantic import model_validator
+from pydantic import PrivateAttr, field_serializer, model_validator
 
 from aoi_jax.config import limits
 from aoi_jax.config.schema.section import Section
@@ -16,6 +16,8 @@ from aoi_jax.config.schema.values import (
     check_sum_is_one,
     non_empty_list,
 )
+from aoi_jax.config.traces.fitting import Trace
+from aoi_jax.config.traces.loading import load_trace
 
 ProbabilityByState = Annotated[tuple[Probability, ...], non_empty_list("[0.1, 0.9]")]
 
@@ -150,12 +152,46 @@ class Markov(Channel):
         return weights / weights.sum()
 
 
+class TraceChannel(Channel):
+    """A measured channel. Rollouts replay it, and all else uses the chain that is fitted to it."""
+
+    trace: Any  # a file's path, or from Python a `Trace`
+    column: str | int | None = None  # its name in the file's header, or its number from 1
+    _measured: Trace = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _load(self) -> Self:
+        try:
+            self._measured = load_trace(self.trace, self.column)
+        except ValueError as error:
+            raise BadKey("trace", str(error)) from None
+        return self
+
+    @field_serializer("trace")
+    def _as_given(self, trace: Any) -> Any:
+        return trace if isinstance(trace, Trace) else str(trace)
+
+    @property
+    def measured(self) -> Trace:
+        return self._measured
+
+    def matrix(self) -> Float[np.ndarray, "states states"]:
+        return self.measured.transition
+
+    def success_by_state(self) -> Sequence[float] | None:
+        success = self.measured.channel_keys()["success"]
+        return None if tuple(success) == _ON_OFF else success
+
+    def features(self) -> list[str]:
+        return ["trace"]
+
+
 def read_channel(written: Any) -> Channel:
     """Check a user's `channel` as the subclass of `Channel` that its keys belong to."""
     if isinstance(written, Channel):
         return written
     if not isinstance(written, Mapping) or not written:
-        forms = "{p: ...}, {p11: ..., p01: ...} or {transition: ..., success: ...}"
+        forms = "{p: ...}, {p11: ..., p01: ...}, {transition: ..., success: ...} or {trace: FILE}"
         raise ValueError(f"is not a channel. Write {forms}.")
     return Channel.read(written)
 

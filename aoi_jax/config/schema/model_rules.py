@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from aoi_jax.config import limits
 from aoi_jax.config.schema import own_models
+from aoi_jax.config.schema.channels import TraceChannel
 from aoi_jax.config.schema.users import (
     TARGET_TOLERANCE,
     USER_CLASSES,
@@ -115,6 +116,10 @@ def check_finite_beliefs(user: User) -> None:
     if not channel.has_memory:
         return
     consequence = "so under 'knowledge: ack' there is no finite set of beliefs."
+    if isinstance(channel, TraceChannel):
+        problem = "is a trace, whose bursts a success or a failure does not reveal,"
+        fix = "Use {p: ...} or {p11: ..., p01: ...}, or another knowledge."
+        raise BadKey("channel", f"{problem} {consequence} {fix}")
     matrix = channel.matrix()
     if len(matrix) != 2 or channel.success_by_state() is not None:
         problem = "has a state that a success or a failure does not reveal,"

@@ -8,6 +8,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from aoi_jax.config import limits
 from aoi_jax.config.schema import distributions, model_rules
+from aoi_jax.config.schema.channels import TraceChannel
+from aoi_jax.config.schema.conflicts import NameLists, read_conflicts, users_in_conflict
 from aoi_jax.config.schema.costs import cost_at
 from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.users import AoIUser, DeadlineUser, OwnUser, User, read_user
@@ -38,6 +40,18 @@ def _read_warmup(written: Any) -> int | str:
     raise ValueError(f"{shortened(written)} cannot be used here. {fix}")
 
 
+def _read_transmissions(written: Any) -> int | str:
+    if keyword(written) == "all":
+        return "all"
+    if isinstance(written, str) and written.isalpha():
+        raise ValueError(f"{shortened(written)!r} cannot be used. Write a whole number, or all.")
+    transmissions = read_whole_number(written)
+    if not 1 <= transmissions <= limits.MAX_USERS:
+        limit = "at least 1" if transmissions < 1 else f"at most {limits.MAX_USERS:,}"
+        raise ValueError(f"{transmissions} is out of range. Make it {limit}, or write all.")
+    return transmissions
+
+
 class Scenario(Section):
     """Everything that one row of a sweep depends on, except its policy.
 
@@ -48,7 +62,9 @@ class Scenario(Section):
     users: dict[Name, Annotated[Any, BeforeValidator(read_user)]]
     frame_length: distributions.CountOrDistribution = 1
     max_age: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_AGE_CAP)] = 1
-    transmissions: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_USERS)] = 1
+    transmissions: Annotated[int | Literal["all"], BeforeValidator(_read_transmissions)] = 1
+    conflicts: Annotated[NameLists, BeforeValidator(read_conflicts)] = ()
+    access: Annotated[str, one_of("scheduled", "random")] = "scheduled"
     knowledge: Annotated[str, one_of("previous", "current", "ack")] = "previous"
     minimize: Annotated[str, one_of("aoi", "energy", "drops")] = "aoi"
     # This is the most energy that all users together spend in a frame, on average.
@@ -60,15 +76,29 @@ class Scenario(Section):
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 0
     warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = 0
 
+    def _member_names(self, name: str) -> list[str]:
+        count = self.users[name].count
+        return [name] if count is None else [f"{name}{number}" for number in range(1, count + 1)]
+
     def members(self) -> list[tuple[str, str]]:
         """Return every user's name and role, in config order, with `count` expanded."""
-        members = []
-        for name, entry in self.users.items():
-            if entry.count is None:
-                members.append((name, entry.role))
-            else:
-                members += [(f"{name}{number}", entry.role) for number in range(1, entry.count + 1)]
-        return members
+        return [
+            (member, entry.role)
+            for name, entry in self.users.items()
+            for member in self._member_names(name)
+        ]
+
+    def users_in_conflict(self) -> list[list[str]]:
+        """Return the lists of `conflicts`, with the names of single users."""
+        if not self.conflicts:
+            return []
+        members_by_entry = {name: self._member_names(name) for name in self.users}
+        return users_in_conflict(self.conflicts, members_by_entry)
+
+    def most_senders(self) -> int:
+        """Return `transmissions` as a number, which is at most that of the users."""
+        users = self.user_count()
+        return users if self.transmissions == "all" else min(self.transmissions, users)
 
     def distinct_users(self) -> list[tuple[str, User, int]]:
         """Return (entry's name, user, number of copies) for each distinct user, in config order."""
@@ -122,6 +152,7 @@ class Scenario(Section):
         name, uses = Counter(name for name, _ in self.members()).most_common(1)[0]
         if uses > 1:
             raise BadKey("users", f"two users are called '{name}' after 'count'. Rename one.")
+        self.users_in_conflict()  # This refuses a name that no user has.
         # The defaults of these two keys serve only systems without the kind of user that needs one.
         for entry in self.users.values():
             needed = {"aoi": "max_age", "deadline": "frame_length"}.get(entry.kind)
@@ -173,6 +204,19 @@ class Scenario(Section):
                 "minimize",
                 "is drops, but no user with a weight above 0 has packets to drop. Add a deadline"
                 " user or a flow, or minimize something else.",
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_traces(self) -> Self:
+        channels = (user.channel for _, user, _ in self.distinct_users())
+        traces = {channel.measured for channel in channels if isinstance(channel, TraceChannel)}
+        total = sum(len(trace.states) for trace in traces)
+        if total > limits.MAX_SLOTS_OF_ALL_TRACES:
+            raise BadKey(
+                "users",
+                f"their traces have {total:,} slots together, and the limit is"
+                f" {limits.MAX_SLOTS_OF_ALL_TRACES:,}. Shorten them, or let users share one.",
             )
         return self
 

@@ -348,9 +348,17 @@ def read_user(entry: Any) -> User | Population:
     if not varies_by_user(entry, kind):
         return _read_single_user(entry)
     count = _read_count(entry.get("count"))
-    if kind not in USER_CLASSES:  # JSON cannot hold the class, nor all that its fields may.
+    # JSON cannot hold a class, nor all that its fields may, and a trace's file may have changed.
+    if kind not in USER_CLASSES or _has_trace(entry.get("channel")):
         return _read_population(entry, count)
     return _read_cached_population(json.dumps(entry, default=str), count)
+
+
+def _has_trace(channel: Any) -> bool:
+    """`channel` may also be a list, with one for each user."""
+    if isinstance(channel, list | tuple):
+        return any(map(_has_trace, channel))
+    return isinstance(channel, Mapping) and "trace" in channel
 
 
 @functools.lru_cache(maxsize=8)

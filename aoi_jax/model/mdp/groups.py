@@ -24,6 +24,7 @@ from aoi_jax.model.own_model.faults import Situation
 from aoi_jax.model.own_model.guard import mistake
 from aoi_jax.model.own_model.reachable import check_reachable_states
 from aoi_jax.model.pytrees import take_rows
+from aoi_jax.model.replay import trace_of
 from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import UserShape
 from aoi_jax.model.source import Source
@@ -64,7 +65,7 @@ def build_groups(
         is_seen = channel.has_memory or scenario.knowledge == "current" or program.reads_channel
         channel_states = len(channel.matrix()) if is_seen else 1
         member = UserShape(program.axes, channel_states, False, config.features(), program.actions)
-        members += [member] * count
+        members += [member._replace(trace=trace_of(channel))] * count
     groups = (_group(program, variants, scenario) for (program, _), variants in alike.items())
     return tuple(groups), tuple(members)
 

@@ -28,7 +28,13 @@ _CELLS_PER_BATCH = 4096
 
 
 def check_table_size(shape: Shape, key: str) -> None:
-    """Raise a `BadKey` that blames the config's `key` if an action table would be too large."""
+    """Raise a `BadKey` that blames the config's `key` if an action table would be too large.
+
+    There is no such table under random access either.
+    """
+    if shape.random_access:
+        problem = "an action table shows whom a scheduler picks, and 'access: random' has none."
+        raise BadKey(key, f"{problem} Use aoi_jax.trace, or the figure 'trace', to see who sends.")
     cells = Grid.full(shape).cells
     if cells > _MAX_CELLS:
         size = f"{format_count(cells)} entries, and the limit is {_MAX_CELLS:,}"

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aoi_jax.model.actions import TIE_TOLERANCE, Priorities, WithActions
+from aoi_jax.model.actions import Priorities, WithActions
 from aoi_jax.model.link import at_state
 from aoi_jax.model.mdp.description import StateDescription
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.step import take_users
 from aoi_jax.model.system import System
 

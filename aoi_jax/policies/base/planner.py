@@ -78,6 +78,8 @@ class Planner(Policy):
     supports_any_model: ClassVar[bool] = False
     # If it does not, these are the features beyond the basic model that it takes into account.
     supported_features: ClassVar[frozenset[str]] = frozenset()
+    # The values of the config's `access` under which it can run.
+    supported_access: ClassVar[tuple[str, ...]] = ("scheduled",)
     # Whether its AoI depends on the lengths of the virtual queues, so that they must settle first.
     reacts_to_backlog: ClassVar[bool] = True
     # The options that `identity` hashes in this order and without their names, as the keys of
@@ -160,6 +162,7 @@ class WrappedPolicy(Planner):
     """Makes a `Planner` of a plain `Policy`, such as one that a user wrote."""
 
     supports_any_model = True  # the policy's author decides what to do about each feature
+    supported_access = ("scheduled", "random")
     policy: Policy
 
     @property

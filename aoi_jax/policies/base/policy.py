@@ -31,7 +31,9 @@ class Policy(eqx.Module):
     - `memory` is whatever the policy carries from one slot to the next. It is a pytree, which means
       an array, None, or tuples and dicts of them. Its structure and shapes must not change.
 
-    If a user has several ways to send, `Priorities.using` chooses among them.
+    If a user has several ways to send, `Priorities.using` chooses among them. Under
+    `access: random`, each number in `Priorities` is the probability that its user sends, and `seen`
+    has `last_idle`, `last_success` and `last_collision`.
 
     A policy is tried before any work starts, and a mistake in it raises an `InputError`.
 

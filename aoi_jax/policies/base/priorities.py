@@ -5,8 +5,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from aoi_jax.model import transitions
-from aoi_jax.model.actions import TIE_TOLERANCE, Priorities
+from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.system import System
 
 # A user may transmit while the virtual queue of its budget is below this. A transmission adds 1,

@@ -121,7 +121,7 @@ class ByPriority(Scheduler):
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         priorities, memory = self.policy.step(system, seen, memory)
-        return choose_actions(system, priorities, seen.variables), memory
+        return choose_actions(system, priorities, seen.variables, seen.send_coins), memory
 
 
 def sample_categorical(

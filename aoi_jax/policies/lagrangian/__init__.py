@@ -2,7 +2,8 @@
 
 A user's priority is the advantage of an attempt in its own DP, before it pays for the slot. The
 price of a slot stays at the relaxation's. The price of a target or a budget is `Z / V`, so its
-virtual queue Z corrects that price as the run goes on.
+virtual queue Z corrects that price as the run goes on. With `conflicts`, a user's price of a slot
+includes those of its lists.
 
 `ages` and `queues` tabulate the advantages of AoI users and of deadline users over those prices.
 `models` does that for user models. `pricing` chooses V if none is given.
@@ -133,12 +134,16 @@ def _build_tables(system: System) -> _Tables:
     dual, _, progress = at_one_price(system)
     solution = progress.best
     rough_slot_price = dual.rough_slot_price()
-    slot_price = float(solution.prices[0]) or FREE_SLOT_PRICE_SHARE * rough_slot_price
-    relaxed = RelaxedPrices(dual.constraint_prices(solution.prices), slot_price, rough_slot_price)
+    slot_prices = solution.prices[0] + dual.conflict_prices(solution.prices)  # by arm
+    slot_prices = np.where(slot_prices > 0, slot_prices, FREE_SLOT_PRICE_SHARE * rough_slot_price)
+    constraint_prices = dual.constraint_prices(solution.prices)
+    relaxed = RelaxedPrices(constraint_prices, float(slot_prices.max()), rough_slot_price)
     first_family = dual.families[0]  # It holds the deadline users, if there are any.
     deadline = None
     if not first_family.arms.has_ages:
-        deadline = queues.tabulate(first_family, dual.lengths, slot_price)
+        deadline = queues.tabulate(
+            first_family, dual.lengths, slot_prices[first_family.arm_of_user]
+        )
     return _Tables(ages.tabulate(dual, solution, relaxed), deadline, relaxed)
 
 

@@ -115,6 +115,7 @@ def tabulate(
     tables = []
     parameters_by_group: list[Any] = []
     subproblems = dual.subproblems(solution.prices)
+    slot_prices = solution.prices[0] + dual.conflict_prices(solution.prices)
     for first_arm, family, (arms, _, prices), boundary in zip(
         dual.first_arm, dual.families, subproblems, solution.values, strict=True
     ):
@@ -130,7 +131,8 @@ def tabulate(
         knots_per_side = np.where(is_constrained, _KNOTS_PER_SIDE, 0)
 
         advantages, middle = _solve_at_knots(arms, prices, boundary, knots_per_side, shift_unit)
-        before_slot_price = advantages + solution.prices[0]
+        slot_price = slot_prices[first_arm : first_arm + arms.count]
+        before_slot_price = advantages + slot_price.repeat(2 * knots_per_side + 1)
         tables.append((family._replace(arm_of_user=middle[family.arm_of_user]), before_slot_price))
         parameters = np.stack([knots_per_side, shift_unit, mean_success], axis=1)
         parameters_by_group.append(parameters[family.arm_of_user].astype(np.float32))

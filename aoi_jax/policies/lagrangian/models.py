@@ -116,12 +116,13 @@ def table_entries(shape: Shape) -> int:
 
 def _other_weights(dual: ModelDual, prices: np.ndarray) -> list[list[BySignal]]:
     """Return each arm's weights with one of its constraints at each of the other prices."""
-    slot_worth = max(prices[0], dual.rough_slot_price()) / dual.row_units()
+    slot_price = prices[0] + dual.conflict_prices(prices).max()
+    slot_worth = max(slot_price, dual.rough_slot_price()) / dual.row_units()
     by_arm: list[list[BySignal]] = [[] for _ in dual.arms]
     # No arm has two rows with the same signal and scope, so all such rows can move together.
     kinds = 2 * dual.signal_of_row + (dual.arm_of_row == EVERYONE)
     weights = dual.weights(prices)
-    for kind in np.unique(kinds[1:]):
+    for kind in np.unique(kinds[dual.signal_of_row != ATTEMPTS]):
         changes = [(factor - 1) * prices for factor in _PRICE_FACTORS]
         changes += [rise * np.maximum(prices, slot_worth) for rise in _PRICE_RISES]
         for change in changes:
@@ -160,7 +161,8 @@ def build_tables(system: System) -> ModelTables:
     prices = progress.best.prices.copy()
     prices[0] = max(prices[0], FREE_SLOT_PRICE_SHARE * dual.rough_slot_price())
     weights, other_weights = dual.weights(prices), _other_weights(dual, prices)
-    fixed_weights = dual.objective + prices[0] * (np.arange(len(SIGNALS)) == ATTEMPTS)
+    slot_prices = prices[0] + dual.conflict_prices(prices)  # by arm
+    fixed_weights = dual.objective + np.outer(slot_prices, np.arange(len(SIGNALS)) == ATTEMPTS)
 
     groups = []
     for group in dual.groups:
@@ -173,7 +175,7 @@ def build_tables(system: System) -> ModelTables:
             candidates = _candidates(arm, all_weights, progress.best.values[number])
             to_terms = np.column_stack([fixed_weights[number], np.eye(len(SIGNALS))[:, priced]])
             terms = np.array([advantages(arm, policy) @ to_terms for policy in candidates])
-            terms[..., 0] += prices[0]
+            terms[..., 0] += slot_prices[number]
             tables.append(terms.swapaxes(1, 2).reshape(len(candidates), arm.states, -1))
             # Only differences matter, and they lose less in float32. Padding repeats the first.
             means.append([(policy.means - candidates[0].means) @ to_terms for policy in candidates])
@@ -185,7 +187,9 @@ def build_tables(system: System) -> ModelTables:
                 means=np.moveaxis(means_by_user, 0, -1).clip(-_MAX_MEAN, _MAX_MEAN).astype("f4"),
             )
         )
-    relaxed = RelaxedPrices(dual.constraint_prices(prices), prices[0], dual.rough_slot_price())
+    relaxed = RelaxedPrices(
+        dual.constraint_prices(prices), slot_prices.max(), dual.rough_slot_price()
+    )
     return ModelTables(tuple(groups), relaxed, _usage_sizes(dual))
 
 

@@ -41,7 +41,7 @@ class RelaxedPrices(NamedTuple):
     """The prices at the optimum of the relaxation."""
 
     constraints: ByConstraint
-    slot: float  # never 0
+    slot: float  # never 0; with conflicts, the most that any user pays
     busy_slot: float  # a rough price of a slot if the AoI users wanted more slots than there are
 
 

@@ -38,7 +38,7 @@ class DeadlineAdvantages(PytreeDataclass):
     shares: Float[AnyArray, "arms slots states queues knots"]
     arm: Int[AnyArray, " deadline"]
     first_knot: Float[AnyArray, " deadline"]
-    slot_price: Float[AnyArray, ""]
+    slot_price: Float[AnyArray, " deadline"]
 
     def at(self, seen: Observation, prices: UserPrices) -> Float[Array, " deadline"]:
         """Return each user's advantage at these prices, before it pays for the slot."""
@@ -53,7 +53,9 @@ class DeadlineAdvantages(PytreeDataclass):
         return prices.delivery * (below + (position - knot) * (above - below)) - prices.attempt
 
 
-def tabulate(family: Family, lengths: np.ndarray, slot_price: float) -> DeadlineAdvantages:
+def tabulate(
+    family: Family, lengths: np.ndarray, slot_price: Float[np.ndarray, " deadline"]
+) -> DeadlineAdvantages:
     """Solve each arm at every knot. `lengths` is the probability of each frame length."""
 
     def advantages(arms: Arms, prices: ArmPrices) -> Array:
@@ -70,5 +72,5 @@ def tabulate(family: Family, lengths: np.ndarray, slot_price: float) -> Deadline
         shares=np.moveaxis(by_arm_and_knot, -2, 0).astype(np.float32),
         arm=family.arm_of_user.astype(np.int32),
         first_knot=first_knot[family.arm_of_user].astype(np.float32),
-        slot_price=np.float32(slot_price),
+        slot_price=slot_price.astype(np.float32),
     )

@@ -24,9 +24,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from aoi_jax.model.actions import select_users, user_indices
+from aoi_jax.model.actions import select_users
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation, observe
+from aoi_jax.model.selection import user_indices
 from aoi_jax.model.step import Draws, FrameDraws, State, count_down, step, take_users
 from aoi_jax.model.system import System
 from aoi_jax.policies.learned.network import Network

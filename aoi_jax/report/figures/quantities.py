@@ -13,6 +13,7 @@ from aoi_jax.report.confidence import half_width
 from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
 from aoi_jax.report.figures import words
 from aoi_jax.report.netcdf import objective_name, stored_config, swept_dims
+from aoi_jax.report.notes import has_random_access
 from aoi_jax.report.table import summary
 
 # The axis label of each metric. The braces stand for " of USER", or for nothing.
@@ -26,6 +27,7 @@ _LABELS = {
     "mean_cost": "Mean cost{}",
     "backlog": "Mean virtual queue Z{}",
     "drop_rate": "Drop rate{}",
+    "collision_share": "Share of slots with a collision",
 }
 _GAP_LABELS = {"gap": "Gap to optimum (%)", "gap_at_most": "Gap to lower bound (%)"}
 # For these metrics of one user, the dataset has a variable with the value in each replica.
@@ -104,9 +106,10 @@ def _with_optimum(dataset: xr.Dataset, name: str) -> xr.Dataset:
     values = mean_and_band(dataset[name])
     if f"{name}_optimal" in dataset:
         optimum, lower_bound = dataset[f"{name}_optimal"], dataset[f"{name}_lower_bound"]
-        values["optimum line"] = optimum
+        prefix = "scheduled " if has_random_access(dataset) else ""
+        values[f"{prefix}optimum line"] = optimum
         if (optimum.isnull() & lower_bound.notnull()).any():
-            values["lower bound line"] = lower_bound
+            values[f"{prefix}lower bound line"] = lower_bound
     return values
 
 

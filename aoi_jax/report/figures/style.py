@@ -33,12 +33,13 @@ _PALETTE = (
     ("debt_first", "#8C510A", "P"),
     ("learned", "#44AA99", "H"),
     ("optimal", "#117733", "*"),
+    ("aloha", "#004488", "s"),
 )
 _PALETTE_POSITIONS = {name: position for position, (name, _, _) in enumerate(_PALETTE) if name}
 _ORDERED_MARKERS = "os^Dv<>ph"
 _DASHES = ("-", "--", "-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (2, 1)), (0, (8, 2)))
 HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----", "||||", "++++", "oo", "**")
-_POLICY_TITLES = {"pfdpp": "pfDPP", "psdpp": "psDPP"}
+_POLICY_TITLES = {"pfdpp": "pfDPP", "psdpp": "psDPP", "aloha": "ALOHA"}
 # A flag warns about a row. "mfc" is the marker's face colour, "ms" its size, "mew" the width of its
 # edge, and "ls" the line style.
 FLAG_STYLES: dict[str, dict[str, Any]] = {
@@ -48,8 +49,10 @@ FLAG_STYLES: dict[str, dict[str, Any]] = {
 }
 _THIN_LINE = {"color": "black", "linewidth": 0.7, "zorder": 1.8}
 REFERENCE_LINES: dict[str, dict[str, Any]] = {
-    "optimum": _THIN_LINE,
-    "lower bound": _THIN_LINE | {"linestyle": (0, (4, 2))},
+    **dict.fromkeys(("optimum", "scheduled optimum"), _THIN_LINE),
+    **dict.fromkeys(
+        ("lower bound", "scheduled lower bound"), _THIN_LINE | {"linestyle": (0, (4, 2))}
+    ),
     **dict.fromkeys(
         ("target", "budget", "limit", "age cap", "edge of feasibility"),
         _THIN_LINE | {"linestyle": ":"},

@@ -20,6 +20,7 @@ _MAX_NAME_LETTERS = 12
 _MARKS: dict[str, dict[str, Any]] = {
     "delivered": {"marker": "o", "ms": 2.8, "mew": 0, "ls": "none"},
     "lost": {"marker": "x", "ms": 3.6, "mew": 0.8, "ls": "none"},
+    "collided": {"marker": "s", "ms": 3, "mew": 0.6, "mfc": "white", "ls": "none"},
 }
 
 
@@ -31,7 +32,8 @@ def _paths(dataset: xr.Dataset, options: PlotOptions) -> tuple[list[tuple[xr.Dat
     policies = style.policies(dataset, options)
     if "status" not in dataset:
         return [(policy.data, policy.title) for policy in policies], ""
-    renames = {f"trace_{name}": name for name in ("age", "picked", "delivered")}
+    names = "age", "picked", "delivered", "collided"
+    renames = {f"trace_{name}": name for name in names if f"trace_{name}" in dataset}
     max_points = max(1, _MAX_PATHS // len(policies))
     paths = []
     left_out_note = ""
@@ -47,7 +49,11 @@ def _mark_attempts(axes: Axes, path: xr.Dataset, user: str, height: Any, colour:
     """Mark a user's transmissions in the middle of their slots. `height` may vary by slot."""
     picked = path["picked"].sel(user=user).to_numpy() == 1
     delivered = path["delivered"].sel(user=user).to_numpy() == 1
-    for outcome, mask in (("delivered", delivered), ("lost", picked & ~delivered)):
+    masks = {"delivered": delivered, "lost": picked & ~delivered}
+    if "collided" in path:
+        masks["collided"] = path["collided"].sel(user=user).to_numpy() == 1
+        masks["lost"] &= ~masks["collided"]
+    for outcome, mask in masks.items():
         x = path["time"][mask] + 0.5
         y = np.broadcast_to(height, len(mask))[mask]
         axes.plot(x, y, color=colour, gid=f"{outcome}.{user}", **_MARKS[outcome])
@@ -109,7 +115,8 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     edges = _slot_edges(last_path)
     grid[-1, 0].set(xlabel="Time (slots)", xlim=(edges[0], edges[-1]))
 
-    handles = [Line2D([], [], color="0.3", label=name, **look) for name, look in _MARKS.items()]
+    outcomes = [name for name in _MARKS if name != "collided" or name in last_path]
+    handles = [Line2D([], [], color="0.3", label=name, **_MARKS[name]) for name in outcomes]
     notes = [words.fixed_parameters(dataset)]
     if len(shown_users) < len(users):
         notes.append(f"{len(shown_users)} of {len(users)} users shown")

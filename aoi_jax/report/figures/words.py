@@ -8,6 +8,7 @@ import xarray as xr
 from aoi_jax.config.schema.values import as_text
 from aoi_jax.report.constraints import has_constraints
 from aoi_jax.report.netcdf import stored_config, swept_keys
+from aoi_jax.report.notes import fits, has_random_access
 
 _AXIS_LABELS = {
     "max_age": "Age cap (slots)",
@@ -70,6 +71,8 @@ def axis_label(dataset: xr.Dataset, key: str) -> str:
     """The label for the axis of a swept key, such as "Target of video (packets/frame)"."""
     parameter, owner = _parameter_and_owner(dataset, key)
     label = _AXIS_LABELS.get(parameter, parameter)
+    if key.startswith("policies."):  # An option may have the name of a key, as ALOHA's `p` has.
+        label = parameter
     if key == "budget":
         label = "Shared budget (energy/frame)"
     elif parameter == "budget" and "energy" in dataset:
@@ -122,7 +125,7 @@ def objective_label(dataset: xr.Dataset) -> str:
 
 
 def fixed_parameters(dataset: xr.Dataset) -> str:
-    """A footnote with V, the age cap and the transmissions, where they matter and do not vary."""
+    """A footnote with V, the age cap and the medium, where they matter and do not vary."""
     config = stored_config(dataset)
     has_objective = dataset.sizes["aoi_user"] > 0 or "objective" in dataset
     policies_ignoring_v = json.loads(dataset.attrs.get("ignore_v", "[]"))
@@ -133,8 +136,13 @@ def fixed_parameters(dataset: xr.Dataset) -> str:
         texts["V"] = f"V = {config['V']:g}"
     if dataset.sizes["aoi_user"] and _users_of_kind(dataset, "aoi"):
         texts["max_age"] = f"age cap {config['max_age']}"
-    if transmissions > 1:
+    if transmissions not in (1, "all"):
         texts["transmissions"] = f"{transmissions} transmissions a slot"
+    if has_random_access(dataset):
+        texts["access"] = "random access"
+    if fits(dataset):
+        has_optimum = "gap" in dataset or "frontier" in dataset.dims
+        texts["trace"] = "measured channels" + (", optimum of their fit" if has_optimum else "")
     # With each policy at its best V, V is no longer a swept key but a variable.
     varying = [*swept_keys(dataset), *dataset.data_vars]
     return "; ".join(text for key, text in texts.items() if key not in varying)

@@ -87,7 +87,7 @@ class CpuLanes(KernelBackend):
             start, rollouts = progress
             frames = start + jnp.arange(table_frames, dtype=jnp.int32)[:, None, None]
             slots = jnp.arange(frame_length, dtype=jnp.int32)[:, None]
-            table = draws.slot_words(keys, frames, slots)
+            table = draws.slot_words(systems.shape, keys, frames, slots)
 
             def look_up(frame: Frame, slot: Int[Array, ""]) -> draws.SlotWords:
                 return get_row(get_row(table, frame - start), slot)

@@ -59,8 +59,9 @@ class PureEnvironment:
         """Run one slot, and return the next state, its observation, the reward and the info.
 
         The action counts through all users' `actions`, and the number after the last idles. With
-        several transmissions, it has an entry for each user: 0 to idle, or a way to send, from 1.
-        The reward's long-run mean is minus the objective. The episode is never truncated.
+        several transmissions or random access, it has an entry for each user: 0 to idle, or a way
+        to send, from 1. The reward's long-run mean is minus the objective. The episode is never
+        truncated.
         """
         after = episode.advance(self.system, state, self._rules.requested(action))
         seen, observation, info = self._observe(after)
@@ -81,4 +82,6 @@ class PureEnvironment:
             "picked": current.state.picked,
             "delivered": current.state.delivered,
         }
+        if current.state.collided is not None:
+            info["collided"] = current.state.collided
         return seen, observation, info

@@ -22,7 +22,7 @@ class Rules:
 
     def __init__(self, system: System) -> None:
         self.system = as_float32(system)
-        self.picks_several = system.transmissions > 1
+        self.picks_several = system.transmissions > 1 or system.shape.random_access
 
     def _common_ranges(self) -> dict[str, Range]:
         """Return those `ranges` that are the same with user models."""
@@ -33,6 +33,8 @@ class Rules:
             "deadline_success": (0, 1),
             "slots_left": (0, shape.frame_length),
         }
+        if shape.random_access:
+            ranges |= dict.fromkeys(("last_idle", "last_success", "last_collision"), (0, 1))
         if "target" in shape.features:
             ranges["aoi_backlog"] = 0, UNBOUNDED
         budgets = [each for each in self.system.constraints if isinstance(each, Budget)]

@@ -30,7 +30,7 @@ from aoi_jax.simulation.own_policy.traced_policy import (
     freeze,
     trace,
 )
-from aoi_jax.simulation.own_policy.trial import Trial, UnknownAction, unsupported_operation
+from aoi_jax.simulation.own_policy.trial import ImpossibleChoice, Trial, unsupported_operation
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
@@ -149,7 +149,7 @@ class Inspector:
         try:
             for problem in examined.trial.problems(traced, system):
                 self._warn(code_mistakes.message(policy, "step", problem))
-        except UnknownAction as error:
+        except ImpossibleChoice as error:
             raise InputError(code_mistakes.message(policy, "step", str(error))) from None
         return Inspected(planner, prepared, traced, examined.needs_xla), examined.program.key
 

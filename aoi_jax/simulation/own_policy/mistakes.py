@@ -194,6 +194,8 @@ def equal_priority_warnings(policy: Policy, system: System, returned: Any) -> It
     `returned` is the priorities as `step` returned them. A constant for the deadline users is the
     usual way to ignore them, so it gets no warning.
     """
+    if system.shape.random_access:
+        return  # Users may well all have the same probability of sending.
     if isinstance(returned, WithActions):
         returned = returned.restricted
     priorities, masks = returned if isinstance(returned, Restricted) else (returned, (True, True))

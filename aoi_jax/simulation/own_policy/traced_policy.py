@@ -76,8 +76,11 @@ class Program:
 
 
 def _with_system(seen: Observation, system: Any) -> Observation:
-    """A trace takes the system once, as an argument of its own, and so `seen` enters without it."""
-    return seen._replace(system=system)
+    """A trace takes the system once, as an argument of its own, and so `seen` enters without it.
+
+    The coins by which users decide to send are left out too, since a policy may not foresee them.
+    """
+    return seen._replace(system=system, send_coins=None)
 
 
 def _evaluate(method: core.ClosedJaxpr, *arguments: PyTree) -> list[Array]:
@@ -119,7 +122,7 @@ class Traced(Scheduler):
 
     def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
         choice, memory = self.step(system, seen, memory)
-        return choose_actions(system, choice, seen.variables), memory
+        return choose_actions(system, choice, seen.variables, seen.send_coins), memory
 
 
 def _flatten(tree: PyTree) -> list[Any]:
@@ -171,7 +174,7 @@ def example_observations(system: System) -> ExampleObservations:
         backlogs = jnp.zeros(len(system.shape.constraints), backlog_type)
         coins = jnp.zeros(2, jnp.float32)
         seen = observe(system, state.variables, backlogs, slots_left, frame, coins)
-        return _with_system(seen.after(state.picked, state.delivered), None)
+        return _with_system(seen.after(state.picked, state.delivered, state.collided), None)
 
     def example(backlog_type: Any) -> Observation:
         function = functools.partial(first_observation, backlog_type)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import checkify
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import build
 from aoi_jax.model.actions import Priorities, Restricted, WithActions, can_send, choose_actions
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.own_policy.traced_policy import Traced
@@ -45,8 +46,18 @@ def _ways_asked_for(
     return [jnp.where(allowed & is_ready, ways, 0) for ways, allowed, is_ready in by_kind]
 
 
+def _probabilities(
+    system: System, seen: Observation, restricted: Restricted
+) -> list[Float[Array, " _"]]:
+    """Under random access, return each kind's priorities, with 0 for a user who cannot send."""
+    if not system.shape.random_access:
+        return []
+    by_kind = zip(*restricted, can_send(system, seen.variables), strict=True)
+    return [jnp.where(allowed & is_ready, values, 0) for values, allowed, is_ready in by_kind]
+
+
 def _run_trial(static: Traced, checks: frozenset[Any], arrays: PyTree, system: System) -> Any:
-    """Return each slot's index errors, whether a kind's priorities were all NaN, and the actions.
+    """Return each slot's index errors, whether a kind's priorities were all NaN, and the choices.
 
     JAX ignores an index that is out of bounds. `checkify` makes a function return it as an error.
     """
@@ -57,18 +68,31 @@ def _run_trial(static: Traced, checks: frozenset[Any], arrays: PyTree, system: S
         state, memory = carry
         seen = episode.observation(system, state)
         error, (choice, memory) = decide(seen, memory)
-        state = episode.advance(system, state, choose_actions(system, choice, seen.variables))
+        picked = choose_actions(system, choice, seen.variables, seen.send_coins)
+        state = episode.advance(system, state, picked)
         restricted = choice.restricted if isinstance(choice, WithActions) else choice
         all_nan = [jnp.isnan(priorities).all() for priorities in restricted.priorities]
-        return (state, memory), (error, all_nan, _ways_asked_for(system, seen, choice))
+        ways = _ways_asked_for(system, seen, choice)
+        return (state, memory), (error, all_nan, ways, _probabilities(system, seen, restricted))
 
     start = episode.begin(system, (jnp.uint32(0), jnp.uint32(0))), scheduler.first_memory
     _, by_slot = lax.scan(run_slot, start, length=_TRIAL_SLOTS)
     return by_slot
 
 
-class UnknownAction(Exception):
-    """The policy asked for a way to send that a user does not have."""
+class ImpossibleChoice(Exception):
+    """The policy gave a way to send that a user does not have, or a probability that is none."""
+
+
+def _check_probabilities(by_kind: list[Float[Array, "slots _"]]) -> None:
+    for kind, by_slot in zip(Priorities._fields, map(np.asarray, by_kind), strict=False):
+        wrong = by_slot[(by_slot < 0) | (by_slot > 1 + TIE_TOLERANCE)]
+        if len(wrong):
+            raise ImpossibleChoice(
+                f"gives {wrong[0]:g} to one of the {kind} users, but under 'access: random' no"
+                " scheduler compares priorities. Return each user's probability of sending, from 0"
+                " to 1; jnp.clip keeps it there."
+            )
 
 
 def _check_ways(system: System, ways_by_kind: list[Int[Array, "slots _"]]) -> None:
@@ -79,7 +103,7 @@ def _check_ways(system: System, ways_by_kind: list[Int[Array, "slots _"]]) -> No
         if is_unknown.any():
             slot, user = np.argwhere(is_unknown)[0]
             numbered = ", ".join(f"{way} ({name})" for way, name in enumerate(names[user]))
-            raise UnknownAction(
+            raise ImpossibleChoice(
                 f"`using` gives action {asked[slot, user]} to the {kind} user at position {user},"
                 f" who has only {numbered}. Give one of those, or leave the user out with `only`."
             )
@@ -104,10 +128,11 @@ class Trial:
         """Run the trial at one point, and yield a description of each likely mistake.
 
         Raises:
-            UnknownAction: If the policy gives an action that is out of range.
+            ImpossibleChoice: If the policy gives an action or a probability that is out of range.
         """
         arrays, _ = scheduler.split()
-        errors, all_nan, ways_by_kind = self._run(arrays, as_float32(system))
+        errors, all_nan, ways_by_kind, probabilities = self._run(arrays, as_float32(system))
+        _check_probabilities(probabilities)
         _check_ways(system, ways_by_kind)
         users_by_kind = system.shape.users_by_kind
         for kind, users, by_slot in zip(Priorities._fields, users_by_kind, all_nan, strict=True):
@@ -131,11 +156,9 @@ def _decide_in_lane(static: Traced, inputs: PyTree, lane: PyTree) -> PyTree:
     arrays, system = inputs
     seen, memory, _ = lane
     choice, memory = _call_both_methods(eqx.combine(arrays, static), system, seen, memory)
-    return (
-        seen,
-        memory,
-        choose_actions(as_float32(system), choice, seen.variables).astype(jnp.int32),
-    )
+    send_coins = jnp.broadcast_to(seen.coins[0], system.shape.users)  # Any numbers serve here.
+    picked = choose_actions(as_float32(system), choice, seen.variables, send_coins)
+    return seen, memory, picked.astype(jnp.int32)
 
 
 def unsupported_operation(scheduler: Traced, system: System, seen: Observation) -> str:

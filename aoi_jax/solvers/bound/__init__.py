@@ -10,7 +10,8 @@ Each user i then follows a policy of its own, and the relaxed problem is
 
 All of these are long-run means over frames. C_i is the user's cost of age, and D_i its deliveries.
 A slot's phase is the number of slots left in its frame. A frame has n_t slots of phase t on
-average, and the user makes A_it attempts in them.
+average, and the user makes A_it attempts in them. Each list of `conflicts` adds a row and a price
+in the same way as the slots do.
 
 The prices are Lagrange multipliers. For any prices >= 0, the Lagrangian dual function is
 
@@ -22,6 +23,7 @@ small MDP of one user, which is called an arm, as in a restless bandit. The sear
 g first gives every phase the same price, which is much cheaper and usually as good.
 
     arms           groups the users into arms
+    conflicts      the rows of the lists of `conflicts`
     arm_dp         the Bellman step of an arm; `age_dp` and `deadline_dp` build their DPs from it
     subproblems    solves each arm's minimum at given prices
     dual           sums those into g

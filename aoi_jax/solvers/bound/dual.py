@@ -2,7 +2,8 @@
 
 Each relaxed constraint is a row that reads `usage >= required` per frame, so the rows of upper
 bounds are negated. The capacity of the slots comes first, in one row or in one for each phase. The
-users' constraints follow. With a price for each row, the dual function is
+users' constraints follow, and then the lists of conflicts. With a price for each row, the dual
+function is
 
     g(prices) = sum over users of min(cost - prices @ usage) + prices @ required.
 """
@@ -17,6 +18,7 @@ from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bound.arm_dp import ArmPrices, phase_shares
 from aoi_jax.solvers.bound.arms import Arms, families
+from aoi_jax.solvers.bound.conflicts import arms_in_lists, conflict_labels
 from aoi_jax.solvers.bound.subproblems import ArmSolution, proven_costs, solve_arms
 
 ByRow = Float[np.ndarray, " rows"]
@@ -66,6 +68,7 @@ class LagrangianDual:
         row_of_constraint: The row of each entry of `system.bounds`, counted after the slots' rows.
         arm_of_row: The arm that each of those rows constrains.
         signs: For each of those rows, 1 if it is a lower bound and -1 if it is an upper bound.
+        arms_in_lists: A sparse array that marks the arms in each list of conflicts.
         ages_ignore_phase: If set, AoI users pay the mean price in every phase. That restricts their
             policies, so it is far quicker to solve but gives no lower bound.
     """
@@ -85,7 +88,7 @@ class LagrangianDual:
         # Users can share an arm only if they also have the same bounds. -1 stands for no bound.
         bounds_by_user = np.full((shape.users, kinds), -1.0)
         bounds_by_user[user, kind] = system.bounds
-        self.families = families(system, bounds_by_user)
+        self.families = families(system, np.column_stack([bounds_by_user, conflict_labels(shape)]))
         self.first_arm = np.cumsum([0, *(family.arms.count for family in self.families[:-1])])
         arm_of_user = np.zeros(shape.users, int)
         for first_arm, family in zip(self.first_arm, self.families, strict=True):
@@ -101,7 +104,8 @@ class LagrangianDual:
         self.usage_per_delivery = self.signs * per_delivery[constraint_of_row]
 
         arm = np.arange(len(self.users_per_arm))
-        is_constrained = np.isin(arm, self.arm_of_row)
+        self.arms_in_lists = arms_in_lists(shape, arm_of_user)
+        is_constrained = np.isin(arm, self.arm_of_row) | np.isin(arm, self.arms_in_lists.indices)
         block_labels = np.where(is_constrained, MAX_POOLED_BLOCKS + arm, arm % MAX_POOLED_BLOCKS)
         self.block_of_arm = np.unique(block_labels, return_inverse=True)[1]
 
@@ -118,12 +122,22 @@ class LagrangianDual:
         """Return the right-hand side of each row, under the given bounds on the users' usage."""
         capacity = self.system.transmissions * self.mean_length * self.phase_shares
         bound_of_row = np.bincount(self.row_of_constraint, bounds, len(self.signs))
-        return np.append(-capacity, self.signs * bound_of_row)
+        capacity_of_lists = np.full(self.lists, self.mean_length)
+        return np.concatenate([-capacity, self.signs * bound_of_row, -capacity_of_lists])
+
+    @property
+    def lists(self) -> int:
+        """The number of lists of conflicts."""
+        return self.arms_in_lists.shape[0]
+
+    def conflict_prices(self, prices: ByRow) -> Float[np.ndarray, " arms"]:
+        """Return what each arm pays its lists of conflicts for an attempt."""
+        return prices[len(prices) - self.lists :] @ self.arms_in_lists
 
     @property
     def is_target(self) -> np.ndarray:
         """Whether each row is a lower bound on a user's usage."""
-        return np.append(np.zeros(self.phases, bool), self.signs > 0)
+        return np.pad(self.signs > 0, (self.phases, self.lists))
 
     def constraint_prices(self, prices: ByRow) -> ByConstraint:
         """Return the price of each entry of `system.bounds`."""
@@ -144,13 +158,15 @@ class LagrangianDual:
 
     def subproblems(self, prices: ByRow) -> Iterator[Subproblem]:
         """Turn the prices of the rows into each family's prices of an attempt and a delivery."""
-        slot_prices, row_prices = np.split(prices, [self.phases])
+        slot_prices, row_prices, _ = np.split(prices, [self.phases, len(prices) - self.lists])
 
         def sum_by_arm(by_row: np.ndarray) -> np.ndarray:
             # Without any rows, `bincount` would return integers.
             return np.bincount(self.arm_of_row, by_row, len(self.users_per_arm)).astype(float)
 
-        attempt_earns = sum_by_arm(row_prices * self.usage_per_attempt)
+        attempt_earns = sum_by_arm(row_prices * self.usage_per_attempt) - self.conflict_prices(
+            prices
+        )
         delivery_earns = sum_by_arm(row_prices * self.usage_per_delivery)
         for first_arm, family in zip(self.first_arm, self.families, strict=True):
             arms = family.arms
@@ -191,7 +207,9 @@ class LagrangianDual:
         )
         places = np.arange(len(usage)), self.block_of_arm[self.arm_of_row]
         constraint_rows = sparse.csc_array((usage, places), (len(usage), slot_rows.shape[1]))
-        return sparse.vstack([sparse.csc_array(slot_rows), constraint_rows], "csc")
+        places = np.arange(len(self.block_of_arm)), self.block_of_arm
+        list_rows = self.arms_in_lists @ sparse.csc_array((-attempts.sum(axis=0), places))
+        return sparse.vstack([sparse.csc_array(slot_rows), constraint_rows, list_rows], "csc")
 
     def solve(self, prices: ByRow, near: SubproblemSolution | None = None) -> SubproblemSolution:
         """Solve every arm at these prices. A solution at `near` prices gives a warm start."""

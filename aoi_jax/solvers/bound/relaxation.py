@@ -16,6 +16,7 @@ from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
 from aoi_jax.model.system import ByConstraint, System, with_bounds
+from aoi_jax.solvers.bound.conflicts import rough_list_prices
 from aoi_jax.solvers.bound.dual import ByRow, LagrangianDual
 from aoi_jax.solvers.bound.dual_search import (
     MIN_ROW_SCALE,
@@ -87,6 +88,7 @@ def _initial_progress(dual: LagrangianDual, required: ByRow, slot_price: float) 
     """
     target_price = 4 * slot_price
     prices = np.append(np.full(dual.phases, slot_price), target_price * (dual.signs > 0))
+    prices = np.append(prices, rough_list_prices(dual.system.shape, slot_price))
     at_guess = dual.solve(prices)
     with_free_slots = dual.solve(prices * dual.is_target, near=at_guess)
     columns = Columns.for_each_block(_idle_cost(dual), 0 * at_guess.usage, permanent=True)

@@ -10,6 +10,7 @@ The search is breadth first. Here a user's state includes its channel, and joint
 
 import dataclasses
 import functools
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,10 +19,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.model.conflicts import neighbours
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.link import Link
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.mdp.tables import ActionTables, SparseKernel, UserTables
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.user_models.tabulated import (
@@ -182,21 +185,27 @@ def _search(
             if system.length.mass[slots_left] > 0:
                 frontier = np.append(frontier, started)
             frontier = newly_reached(slots_left, frontier)
-            frontier = _after_slot(frontier, moves, system.transmissions, total)
+            frontier = _after_slot(frontier, moves, system.shape, total)
         frontier = newly_reached(0, frontier)
     return reached
 
 
 def _after_slot(
-    states: States, moves: Sequence[tuple[Matrix, Matrix]], transmissions: int, total: int
+    states: States, moves: Sequence[tuple[Matrix, Matrix]], shape: Shape, total: int
 ) -> States:
     """Return the states that can follow. `moves` has each user's idling and its ways to send."""
-    by_senders = [states] + [states[:0]] * transmissions
-    for idling, sending in reversed(moves):
-        idled = [_move_last_user(some, idling, total) for some in by_senders]
-        sent = [_move_last_user(some, sending, total) for some in by_senders[:-1]]
-        by_senders = [idled[0], *map(np.union1d, idled[1:], sent)]
-    return np.concatenate(by_senders)
+    in_conflict = neighbours(shape)
+    # The states after the later users have moved, by how many of those sent, and whom they block.
+    reached: dict[tuple[int, frozenset[int]], States] = {(0, frozenset()): states}
+    for user, (idling, sending) in reversed(list(enumerate(moves))):
+        parts = defaultdict(list)
+        for (senders, blocked), some in reached.items():
+            parts[senders, blocked - {user}].append(_move_last_user(some, idling, total))
+            if senders < shape.transmissions and user not in blocked:
+                now_blocked = blocked | {other for other in in_conflict[user] if other < user}
+                parts[senders + 1, now_blocked].append(_move_last_user(some, sending, total))
+        reached = {key: functools.reduce(np.union1d, arrays) for key, arrays in parts.items()}
+    return np.concatenate(list(reached.values()))
 
 
 def _move_last_user(states: States, matrix: Matrix, total: int) -> States:

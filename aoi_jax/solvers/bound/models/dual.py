@@ -13,13 +13,15 @@ from jaxtyping import Float
 from aoi_jax.model.shape import EVERYONE
 from aoi_jax.model.signals import objective_weights, usage_scale
 from aoi_jax.model.system import ByConstraint, System
+from aoi_jax.solvers.bound.conflicts import arms_in_lists
 from aoi_jax.solvers.bound.dual import MAX_POOLED_BLOCKS, ByRow, SubproblemSolution
 from aoi_jax.solvers.bound.models.arms import ATTEMPTS, SIGNALS, build_arms
 from aoi_jax.solvers.bound.models.policy_iteration import ArmPolicy, always_idle, best_policy
 from aoi_jax.solvers.bound.models.proof import proven_cost
-from aoi_jax.solvers.bound.models.sizes import bounds_by_user
+from aoi_jax.solvers.bound.models.sizes import arm_labels
 
 ByArmAndSignal = Float[np.ndarray, "arms signals"]
+_SOME_ARMS = -2  # This stands in `arm_of_row` for the row of a list of conflicts.
 
 
 class ModelDual:
@@ -35,6 +37,8 @@ class ModelDual:
         row_of_constraint: The row of each entry of `system.bounds`.
         signs: For each row, 1 if it is a lower bound and -1 if it is an upper bound.
         signal_of_row: The position in `SIGNALS` of what each row counts.
+        arms_in_lists: A sparse array that marks the arms in each list of conflicts.
+        is_list: Marks the rows of those lists, which come last.
         block_of_arm: An arm with a constraint has a block to itself, and the others are pooled.
     """
 
@@ -43,7 +47,7 @@ class ModelDual:
     def __init__(self, system: System) -> None:
         self.system = system
         self.mean_length = float(system.mean_length)
-        self.groups = build_arms(system, bounds_by_user(system))
+        self.groups = build_arms(system, arm_labels(system))
         self.arms: list[Any] = []
         self.arm_of_user = np.zeros(system.shape.users, int)
         for group in self.groups:
@@ -60,12 +64,16 @@ class ModelDual:
             arm = EVERYONE if usage.user == EVERYONE else int(self.arm_of_user[usage.user])
             rows.append(row_of.setdefault((arm, SIGNALS.index(usage.signal), sign), len(row_of)))
         self.row_of_constraint = np.array(rows, int)
-        self.arm_of_row, self.signal_of_row, self.signs = map(np.array, zip(*row_of, strict=True))
+        self.arms_in_lists = arms_in_lists(system.shape, self.arm_of_user)
+        all_rows = [*row_of, *[(_SOME_ARMS, ATTEMPTS, -1.0)] * self.arms_in_lists.shape[0]]
+        self.arm_of_row, self.signal_of_row, self.signs = map(np.array, zip(*all_rows, strict=True))
+        self.is_list = self.arm_of_row == _SOME_ARMS
         self._usage = self._usage_matrix()
 
         arms = np.arange(len(self.arms))
         pools = len(arms) + arms * MAX_POOLED_BLOCKS // len(arms)
-        blocks = np.where(np.isin(arms, self.arm_of_row), arms, pools)
+        is_constrained = np.isin(arms, self.arm_of_row) | np.isin(arms, self.arms_in_lists.indices)
+        blocks = np.where(is_constrained, arms, pools)
         self.block_of_arm = np.unique(blocks, return_inverse=True)[1]
 
     def _usage_matrix(self) -> Any:
@@ -73,7 +81,10 @@ class ModelDual:
         from scipy import sparse  # slow to import
 
         every_arm = np.arange(len(self.arms))
-        arms_by_row = [every_arm if arm == EVERYONE else [arm] for arm in self.arm_of_row]
+        arms_by_row = [
+            every_arm if arm == EVERYONE else [arm] for arm in self.arm_of_row[~self.is_list]
+        ]
+        arms_by_row += list(self.arms_in_lists.tolil().rows)
         rows = np.arange(len(arms_by_row)).repeat([len(arms) for arms in arms_by_row])
         signals = self.signal_of_row[rows]
         scales = np.array([usage_scale(self.system, signal) for signal in SIGNALS], float)
@@ -85,7 +96,12 @@ class ModelDual:
         """Return the right-hand side of each row, under the given bounds on the users' usage."""
         amounts = np.bincount(self.row_of_constraint, bounds, len(self.signs)).astype(float)
         amounts[0] = self.system.transmissions * self.mean_length
+        amounts[self.is_list] = self.mean_length
         return self.signs * amounts
+
+    def conflict_prices(self, prices: ByRow) -> Float[np.ndarray, " arms"]:
+        """Return what each arm pays its lists of conflicts for an attempt."""
+        return prices[self.is_list] @ self.arms_in_lists
 
     def constraint_prices(self, prices: ByRow) -> ByConstraint:
         """Return the price of each entry of `system.bounds`."""

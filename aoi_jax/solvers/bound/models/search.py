@@ -13,6 +13,7 @@ from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.system import ByConstraint, System
+from aoi_jax.solvers.bound.conflicts import rough_list_prices
 from aoi_jax.solvers.bound.dual import ByRow, SubproblemSolution
 from aoi_jax.solvers.bound.dual_search import (
     MIN_ROW_SCALE,
@@ -162,6 +163,7 @@ def solved(system: System) -> ModelRelaxation:
         # Slots start at a rough price, and each target or limit at a price that outbids it.
         prices = 4 * dual.rough_slot_price() * _can_be_missed(dual) / dual.row_units()
         prices[0] = dual.rough_slot_price()
+        prices[dual.is_list] = rough_list_prices(system.shape, prices[0])
         start = ModelRelaxation(dual, system.bounds, _first_progress(dual, idling, prices), idling)
         return _search_from(start, system.bounds)
 

@@ -12,6 +12,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import Group, System
 from aoi_jax.model.user_models.flow import Flow
 from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.solvers.bound.conflicts import conflict_labels
 from aoi_jax.storage.memo import Memo
 
 # These count every combination of the variables' values, also those that no run reaches.
@@ -91,13 +92,13 @@ def distinct_users(
     return np.unique(arm_of_user, return_index=True)[1], arm_of_user
 
 
-def bounds_by_user(system: System) -> Float[np.ndarray, "users kinds"]:
-    """Return each user's bound for each kind of constraint, or infinity if it has none."""
+def arm_labels(system: System) -> Float[np.ndarray, "users labels"]:
+    """Return what users must have in common to share an arm: their bounds and their conflicts."""
     bounds = np.full((system.shape.users, len(system.constraints)), np.inf)
     for kind, constraint in enumerate(system.constraints):
         users = np.array(constraint.users, int)
         bounds[users[users >= 0], kind] = constraint.bound[users >= 0]
-    return bounds
+    return np.column_stack([bounds, conflict_labels(system.shape)])
 
 
 def why_too_large(system: System) -> str | None:
@@ -105,7 +106,7 @@ def why_too_large(system: System) -> str | None:
     if not system.shape.has_models:
         return None
     fix = "Lower max_age, or the range of another state variable."
-    bounds = bounds_by_user(system)
+    labels = arm_labels(system)
     all_states = 0
     for group in system.groups:
         layout, outline = layout_of(system, group), _outline(group.source)
@@ -127,7 +128,7 @@ def why_too_large(system: System) -> str | None:
                 f"{size} with {transitions:,} transitions, and the relaxation solves at most"
                 f" {_MAX_ARM_TRANSITIONS:,} transitions. {fix}"
             )
-        all_states += layout.states * len(distinct_users(group, bounds)[0])
+        all_states += layout.states * len(distinct_users(group, labels)[0])
     if all_states > _MAX_STATES_OF_ALL_ARMS:
         return (
             f"the MDPs of the distinct users have {all_states:,} states together, and the"

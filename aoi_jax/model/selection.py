@@ -1,0 +1,107 @@
+"""Select the users with the largest priorities: one, several, or several who do not conflict.
+
+Priorities that differ only by rounding are tied, and then the user with the lower number wins. In
+each function, a user who is not `ready` must have the priority `LOWEST_PRIORITY`.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from aoi_jax.model.conflicts import ConflictLists
+from aoi_jax.model.shape import Shape
+
+# Priorities whose relative difference is at most this are tied. It is a few float32 roundings.
+TIE_TOLERANCE = 1e-6
+# Priorities are clipped to this size, so that adding the tolerance cannot overflow.
+HIGHEST_PRIORITY = np.finfo(np.float32).max / 2
+LOWEST_PRIORITY = -HIGHEST_PRIORITY
+
+
+def select_best(
+    shape: Shape, ready: Bool[Array, " users"], priority: Float[Array, " users"]
+) -> Bool[Array, " users"]:
+    """Select ready users, the best first, as far as `transmissions` and `conflicts` allow."""
+    if shape.transmissions == 1:
+        return _select_one(ready, priority)
+    if shape.conflicts:
+        ready = _greedy_maximal_set(shape, ready, priority)
+        priority = jnp.where(ready, priority, LOWEST_PRIORITY)
+    if shape.transmissions == shape.users:
+        return ready
+    return _select_several(ready, priority, shape.transmissions)
+
+
+def user_indices(users: range) -> Int[Array, " users"]:
+    """Return a range of users' numbers as an int32 array."""
+    return jnp.arange(users.start, users.stop, dtype=jnp.int32)
+
+
+def _tie_range(priority: Float[Array, "..."]) -> tuple[Array, Array]:
+    """Return the lowest and the highest priority that tie with this one."""
+    shrink = np.float32(1 - TIE_TOLERANCE)
+    enlarge = np.float32(1 + TIE_TOLERANCE)
+    lowest = priority * jnp.where(priority > 0, shrink, enlarge)
+    highest = priority * jnp.where(priority > 0, enlarge, shrink)
+    return lowest, highest
+
+
+def _select_one(
+    ready: Bool[Array, " users"], priority: Float[Array, " users"]
+) -> Bool[Array, " users"]:
+    """Select the first ready user who ties with the largest priority, if anyone is ready."""
+    nobody = len(priority)
+    users = user_indices(range(len(priority)))
+    lowest_tied, _ = _tie_range(priority.max())
+    return users == jnp.where(ready & (priority >= lowest_tied), users, nobody).min()
+
+
+def _select_several(
+    ready: Bool[Array, " users"], priority: Float[Array, " users"], count: int
+) -> Bool[Array, " users"]:
+    """Select up to `count` ready users.
+
+    The cutoff is the `count`-th largest priority. Everyone clearly above it is selected, and the
+    places that remain go to the first users who tie with it.
+    """
+    largest_priorities, _ = lax.top_k(priority, count)
+    lowest_tied, highest_tied = _tie_range(largest_priorities[-1])
+    above = ready & (priority > highest_tied)
+    tied = ready & (priority >= lowest_tied) & ~above
+    rank_among_tied = tied.cumsum(dtype=jnp.int32)
+    places_left = count - above.sum(dtype=jnp.int32)
+    return above | (tied & (rank_among_tied <= places_left))
+
+
+def _greedy_maximal_set(
+    shape: Shape, ready: Bool[Array, " users"], priority: Float[Array, " users"]
+) -> Bool[Array, " users"]:
+    """Greedy maximal scheduling: take the best user, drop those in conflict with it, and repeat.
+
+    A user who is the best of all its lists would be taken whatever happens elsewhere. So each round
+    takes all such users at once, which gives the same set in far fewer rounds. The first
+    `transmissions` users of that set are known after as many rounds.
+    """
+    lists = ConflictLists.of(shape)
+
+    def has_work_left(progress: tuple[Array, Array, Array]) -> Bool[Array, ""]:
+        rounds, waiting, _ = progress
+        return waiting.any() & (rounds < shape.transmissions)
+
+    def one_round(progress: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, waiting, selected = progress
+        remaining = jnp.where(waiting, priority, LOWEST_PRIORITY)
+        lowest_tied, _ = _tie_range(lists.largest(remaining[lists.user], LOWEST_PRIORITY))
+        is_tied = waiting[lists.user] & (remaining[lists.user] >= lowest_tied[lists.list_number])
+        first_tied = -lists.largest(jnp.where(is_tied, -lists.user, -shape.users), -shape.users)
+        winners = waiting & ~lists.any_by_user(first_tied[lists.list_number] != lists.user)
+        # Ties are not transitive, so some users can beat each other in a circle.
+        winners = jnp.where(winners.any(), winners, _select_one(waiting, remaining))
+        blocked = lists.in_lists_with(winners, at_least=1)
+        return rounds + 1, waiting & ~winners & ~blocked, selected | winners
+
+    _, _, selected = lax.while_loop(
+        has_work_left, one_round, (jnp.int32(0), ready, jnp.zeros_like(ready))
+    )
+    return selected
