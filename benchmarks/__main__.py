@@ -17,6 +17,7 @@ BENCHMARKS = {
     "rollouts": ("cold", "pfdpp", "psdpp", "backends"),
     "model_rollouts": ("model_rollouts",),
     "model_bound": ("model_bound", "model_gaps"),
+    "conflicts": ("ring",),
     "optimum": ("optimum",),
     "long_run": ("long_run",),
     "release": ("crowds", "new_shape", "peak_memory"),

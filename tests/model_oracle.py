@@ -380,7 +380,10 @@ class Oracle:
         self.users = [User(keys, config) for keys in config["users"].values()]
         self.lengths = _distribution(config.get("frame_length", 1))
         self.mean_length = sum(length * p for length, p in self.lengths.items())
-        self.transmissions = config.get("transmissions", 1)
+        transmissions = config.get("transmissions", 1)
+        self.transmissions = len(self.users) if transmissions == "all" else transmissions
+        names = list(config["users"])
+        self.conflicts = [list(map(names.index, each)) for each in config.get("conflicts", [])]
 
     def mdp(self, users):
         """Explore the states (slots left in the frame, each user's state) from the start."""
@@ -392,7 +395,8 @@ class Oracle:
             pairs = zip(users, user_states, strict=True)
             each = [user.options(state, left == 1) for user, state in pairs]
             for options in itertools.product(*each):
-                if sum(option.signals[TRANSMISSIONS] for option in options) > self.transmissions:
+                sends = [option.signals[TRANSMISSIONS] for option in options]
+                if sum(sends) > self.transmissions or self.in_conflict(sends):
                     continue
                 for state, p in _product([clock, *(option.following for option in options)]):
                     if index.setdefault(state, len(states)) == len(states):
@@ -408,6 +412,10 @@ class Oracle:
             np.array(signals),
         )
 
+    def in_conflict(self, sends):
+        """Whether two users of one list send. A user of the relaxation is alone in `sends`."""
+        return len(sends) > 1 and any(sum(sends[n] for n in each) > 1 for each in self.conflicts)
+
     def objective(self, signals):
         weights = np.array([user.keys.get("weight", 1) for user in self.users])
         return {
@@ -420,6 +428,8 @@ class Oracle:
         """Yield (usage of each column, the most that its mean may be) for each constraint."""
         a_frame = signals * self.mean_length
         yield signals[..., TRANSMISSIONS].sum(1), self.transmissions
+        for users in self.conflicts:
+            yield signals[:, users, TRANSMISSIONS].sum(1), 1
         if "budget" in self.config:
             yield a_frame[..., ENERGY].sum(1), self.config["budget"]
         for number, user in enumerate(self.users):

@@ -228,8 +228,9 @@ def run_and_warnings(run_config, **options):
     return results, [str(warning.message) for warning in ours]
 
 
-# An entry of `policies` for each built-in policy. `learned` trains a small network briefly.
+SCHEDULER_NAMES = [name for name in policies.built_in_names() if name != "aloha"]
+# An entry of `policies` for each built-in scheduler. `learned` trains a small network briefly.
 EVERY_POLICY = [
     {"name": name} | ({"steps": 300, "width": 8} if name == "learned" else {})
-    for name in policies.built_in_names()
+    for name in SCHEDULER_NAMES
 ]

@@ -12,6 +12,8 @@ import xarray as xr
 from aoi_jax.errors import InputError
 
 FORMAT_VERSION = 1
+# Arrays this large are histograms of ages, which are mostly zeros or padding.
+_COMPRESSED_FROM_BYTES = 20_000_000
 # The variables that depend on the point but not on the policy. Each has the swept dimensions, and
 # then the ones listed here.
 POINT_DIMENSIONS = {
@@ -41,11 +43,19 @@ def encode(dataset: xr.Dataset) -> bytes:
 
     They are built in memory, because HDF5 does not fail cleanly on a full disk.
     """
+    # netCDF cannot mark a name with a space as a coordinate, so `load_results` does that.
+    spaced = [key for key in swept_keys(dataset) if " " in key and key not in dataset.dims]
+    dataset = dataset.reset_coords(spaced)
+    encoding = {
+        name: {"zlib": True, "complevel": 1, "shuffle": False}
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind == "f" and array.nbytes > _COMPRESSED_FROM_BYTES
+    }
     buffer = io.BytesIO()
     dask = sys.modules.get("dask")
     # While a dask client is open, xarray would ask it for a lock on the buffer, which fails.
     with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
-        dataset.to_netcdf(buffer, engine="h5netcdf")
+        dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
     return buffer.getvalue()
 
 
@@ -81,7 +91,7 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"{path}: was not written by an aoi_jax sweep. Give a results.nc.")
     if dataset.attrs["format_version"] > FORMAT_VERSION:
         raise InputError(f"{path}: was written by a newer aoi_jax. Upgrade to open it.")
-    return dataset
+    return dataset.set_coords(swept_keys(dataset))
 
 
 def stored_config(dataset: xr.Dataset) -> dict[str, Any]:

@@ -138,16 +138,22 @@ def _failed_solves(study: Study) -> Iterator[Finding]:
 def _optimum_too_large(study: Study) -> Iterator[Finding]:
     if not (study.sweep.settings.optimum or study.sweep.settings.frontier):
         return
-    for shape, point in {system.shape: point for point, system in enumerate(study.systems)}.items():
-        if shape.has_objective and not study.optimum_fits(shape):
-            grid = Grid.reachable(shape)
-            instead = f"; see {objective_column(shape)}_lower_bound and gap_at_most"
-            yield Finding(
-                f"the optimum of {shape.users} users needs {format_count(grid.states)} states and"
-                f" {format_bytes(optimum_bytes(shape))}, which is too large."
-                f"{too_many_actions_note(grid)}"
-                f" Its cells are empty{'' if study.why_bound_is_too_large(point) else instead}."
-            )
+    point_by_shape = {system.shape: point for point, system in enumerate(study.systems)}
+    too_large = [
+        each for each in point_by_shape if each.has_objective and not study.optimum_fits(each)
+    ]
+    if too_large:
+        shape = min(too_large, key=optimum_bytes)
+        grid = Grid.reachable(shape)
+        instead = f"; see {objective_column(shape)}_lower_bound and gap_at_most"
+        if study.why_bound_is_too_large(point_by_shape[shape]):
+            instead = ""
+        others = ", as are those of the larger systems" if len(too_large) > 1 else ""
+        yield Finding(
+            f"the optimum of {shape.users} users needs {format_count(grid.states)} states and"
+            f" {format_bytes(optimum_bytes(shape))}, which is too large."
+            f"{too_many_actions_note(grid)} Its cells are empty{others}{instead}."
+        )
 
 
 def _bound_too_large(study: Study) -> Iterator[Finding]:

@@ -14,6 +14,7 @@ from aoi_jax.policies.whittle import whittle_index
 from tests.systems import (
     EVERY_POLICY,
     RANDOM_TRAFFIC,
+    SCHEDULER_NAMES,
     TINY_SYSTEMS,
     aoi,
     assert_agrees,
@@ -34,7 +35,7 @@ POLICY_CASES = [
 WITHOUT_FEEDBACK = "round_robin", "randomized", "optimal"
 
 
-@pytest.mark.parametrize("policy", POLICY_CASES, ids=policies.built_in_names())
+@pytest.mark.parametrize("policy", POLICY_CASES, ids=SCHEDULER_NAMES)
 @pytest.mark.parametrize(
     "system",
     [RANDOM_TRAFFIC, slow(DEADLINE_ONLY), slow(AOI_ONLY)],
@@ -69,7 +70,7 @@ def run_in_both_orders(policy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(policies.built_in_names()) - {"learned"}))
+@pytest.mark.parametrize("name", sorted(set(SCHEDULER_NAMES) - {"learned"}))
 def test_a_policy_ignores_only_what_it_says(name):
     run_in_both_orders(name)
 
@@ -113,7 +114,7 @@ def test_a_policy_that_wrongly_says_it_ignores_v_is_caught(add_policy_file):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", EVERY_POLICY, ids=policies.built_in_names())
+@pytest.mark.parametrize("policy", EVERY_POLICY, ids=SCHEDULER_NAMES)
 def test_no_packet_is_sent_twice(policy):
     """Every attempt succeeds and frames have slots to spare, so a second attempt would show."""
     users = deadline(1, 1, 1.0), deadline({0: 0.5, 2: 0.5}, 1, 1.0)

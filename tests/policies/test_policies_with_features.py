@@ -10,7 +10,16 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax import policies
-from tests.systems import ALL_AT_ONCE, THREE_STATE, aoi, assert_agrees, config, deadline, system_of
+from tests.systems import (
+    ALL_AT_ONCE,
+    SCHEDULER_NAMES,
+    THREE_STATE,
+    aoi,
+    assert_agrees,
+    config,
+    deadline,
+    system_of,
+)
 
 # For each column of the table in docs/policies.md: the keys of a user, and those of the system,
 # that turn its feature on.
@@ -40,7 +49,7 @@ def test_the_docs_say_which_features_each_policy_supports():
         for user_keys, system_keys in FEATURE_COLUMNS.values()
     ]
     supported = {}
-    for name in policies.built_in_names():
+    for name in SCHEDULER_NAMES:
         planner = policies.built_in_policy(name, {})
         supported[name] = [not planner.unsupported_feature(shape) for shape in shapes]
     assert documented == supported

@@ -24,6 +24,7 @@ from tests.compiler.harness import by_xla, compiled
 from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import (
     ALL_AT_ONCE,
+    SCHEDULER_NAMES,
     TINY_SYSTEMS,
     aoi,
     config,
@@ -53,9 +54,7 @@ def test_the_reference_gives_the_pinned_digits(name, label):
 
 
 def test_each_built_in_policy_runs_where_the_dry_run_says(tmp_path, capsys):
-    names = [
-        name for name in policies.built_in_names() if name not in ("learned", "pfdpp", "lookahead")
-    ]
+    names = [name for name in SCHEDULER_NAMES if name not in ("learned", "pfdpp", "lookahead")]
     methods = ["table", "every_frame", "reuse"]
     solvers = [{"name": "pfdpp", "method": method, "label": method} for method in methods]
     settings = small(policies=[*names, *solvers], slots=8)

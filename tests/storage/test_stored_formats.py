@@ -107,3 +107,12 @@ def test_results_of_a_later_release_are_refused(tmp_path):
     results.assign_attrs(format_version=99).to_netcdf(tmp_path / "results.nc")
     with pytest.raises(aoi_jax.InputError, match="newer aoi_jax"):
         aoi_jax.load_results(tmp_path)
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
+def test_a_zipped_key_with_a_space_stays_a_coordinate(tmp_path):
+    users = {"my sensor": {"kind": "aoi", "channel": {"p": 0.5}}}
+    sweep = {"zip": {"seed": [1, 2], "users.my sensor.weight": [1, 2]}}
+    config = {"max_age": 5, "users": users, "sweep": sweep, "policies": "psdpp", "slots": 10}
+    results = aoi_jax.run(config, out=tmp_path, plots=False)
+    assert aoi_jax.load_results(tmp_path).equals(results)

@@ -25,10 +25,17 @@ _VALUES = "Write 1 or true for a success, and 0 or false for a loss."
 _WORDS = {"true": True, "false": False}
 # A first line with one of these holds a gap in the data, and is not a header.
 _MISSING_VALUES = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
-_COMMENT = re.compile(r"(#(?!N/A)|%|//)")
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?$', re.IGNORECASE)  # Excel reads and writes this line.
 # A comma comes after the first three, because beside those it can be a decimal mark.
 _SEPARATORS = "\t;|,"
+# In a line that starts with three values, any other mark can stand between them.
+_OTHER_SEPARATOR = re.compile(
+    r" *(?:[01]|true|false) *([^\w\s.,])(?: *(?:[01]|true|false) *\1){2}", re.I
+)
+_ONE_COLUMN = "\x1f"  # This is a separator that no text has.
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _MAX_LINES_BEFORE_VALUES = 20
 
 
@@ -44,7 +51,7 @@ class _BadLine(ValueError):
 
 def _number(cell: str) -> float | None:
     try:
-        return float(cell.replace(",", "."))
+        return float(cell)
     except ValueError:
         return None
 
@@ -57,19 +64,24 @@ def _success(cell: str) -> bool | None:
 
 
 def _is_text(line: _Line) -> bool:
-    """Return whether a line could be a title or a header, since it holds no value."""
-    return not any(
-        _number(cell) is not None or cell.lower() in _WORDS or cell.lower() in _MISSING_VALUES
-        for cell in line.cells
-    )
+    """Return whether a line could be a title or a header, since it is mostly words."""
+    cells = [cell.lower() for cell in line.cells if cell]
+    if any(
+        _success(cell) is not None or cell in _MISSING_VALUES or cell[0] == "#" for cell in cells
+    ):
+        return False
+    words = sum(_number(cell) is None and any(map(str.isalpha, cell)) for cell in cells)
+    return 2 * words > len(cells)
 
 
-def _separator(texts: Sequence[str]) -> str | None:
-    """Return the separator of the last of a file's first lines. None stands for spaces."""
+def _separator(texts: Sequence[str]) -> str:
+    """Return the separator of the last of a file's first lines. A space stands for any number."""
     if hint := _SEPARATOR_HINT.match(texts[0]):
         return hint[1]
     unquoted = re.sub(r'"[^"]*"', "", texts[-1])
-    return next((separator for separator in _SEPARATORS if separator in unquoted), None)
+    if other := _OTHER_SEPARATOR.match(unquoted):
+        return other[1]
+    return next((mark for mark in f"{_SEPARATORS} " if mark in unquoted.strip(" ")), _ONE_COLUMN)
 
 
 def _lines(text: str) -> Iterator[_Line]:
@@ -77,20 +89,20 @@ def _lines(text: str) -> Iterator[_Line]:
     numbered = (
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(f' "{_SEPARATORS}') and not _COMMENT.match(line.lstrip())
+        if line.strip(f" {_SEPARATORS}") and not _COMMENT.match(line.lstrip())
     )
     first_lines = list(itertools.islice(numbered, _MAX_LINES_BEFORE_VALUES + 1))
     if not first_lines:
         return
     separator = _separator([line for _, line in first_lines])
     for number, line in itertools.chain(first_lines, numbered):
+        if separator in "\t;|" and "," in line:
+            line = _DECIMAL_COMMA.sub(".", line)
         if '"' in line:
-            reader = csv.reader(
-                [line.strip(" ")], delimiter=separator or " ", skipinitialspace=True
-            )
+            reader = csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)
             cells = next(reader)
         else:
-            cells = line.split(separator)
+            cells = line.split(None if separator == " " else separator)
         yield _Line(number, [cell.strip().strip("'") for cell in cells])
 
 
@@ -130,7 +142,7 @@ def _column_position(column: str | int | None, header: _Line | None, first: _Lin
             choices = ", ".join(filter(None, names)) or f"a number from 1 to {len(first.cells)}"
             fix = f"Add 'column' with the one that holds the successes: {choices[:200]}."
             raise _BadLine(header or first, f"has several columns. {fix}")
-        return filled[0]
+        return filled[0] if filled else 0
     positions = [place for place, name in enumerate(names) if name.lower() == str(column).lower()]
     if len(positions) > 1:
         fix = f"Rename one, or give its number, as in 'column: {positions[0] + 1}'."
@@ -155,10 +167,13 @@ def _read_column(lines: Iterable[_Line], position: int, width: int) -> Iterator[
 
 
 def _read_text(text: str, column: str | int | None) -> Iterable[bool]:
+    if text.lstrip().startswith("[") and text.rstrip().endswith("]"):  # a list, as Python prints it
+        text = text.replace("[", "", 1).rstrip().removesuffix("]")
     lines = _lines(text)
     header = None
     for first in itertools.islice(lines, _MAX_LINES_BEFORE_VALUES + 1):
-        if not _is_text(first):
+        # Below a header, a line such as "about 1" is a spoilt value, and not another header.
+        if not _is_text(first) or (header and first.cells[-1].endswith((" 0", " 1"))):
             break
         header = first
     else:

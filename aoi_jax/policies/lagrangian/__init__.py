@@ -2,8 +2,8 @@
 
 A user's priority is the advantage of an attempt in its own DP, before it pays for the slot. The
 price of a slot stays at the relaxation's. The price of a target or a budget is `Z / V`, so its
-virtual queue Z corrects that price as the run goes on. With `conflicts`, a user's price of a slot
-includes those of its lists.
+virtual queue Z corrects that price as the run goes on. With `conflicts`, the prices of a user's
+lists are taken off its priority, so that a user who blocks many others must gain more to be picked.
 
 `ages` and `queues` tabulate the advantages of AoI users and of deadline users over those prices.
 `models` does that for user models. `pricing` chooses V if none is given.
@@ -32,6 +32,8 @@ from aoi_jax.policies.lagrangian.pricing import (
     Surcharge,
     UsageSizes,
     automatic_v,
+    conflict_prices,
+    less_conflict_prices,
     user_prices,
 )
 from aoi_jax.solvers.bound.arms import relaxation_bytes, table_entries
@@ -99,12 +101,16 @@ class Lagrangian(Planner):
         if system.shape.has_models:
             groups, relaxed, sizes = tables.get(key, lambda: models.build_tables(system))
             V, price_per_backlog, surcharge = self._pricing(system, relaxed, sizes)
-            policy = models.ModelAdvantagePolicy(groups, price_per_backlog, surcharge)
+            policy = models.ModelAdvantagePolicy(
+                groups, price_per_backlog, surcharge, relaxed.conflicts
+            )
         else:
             aoi, deadline, relaxed = tables.get(key, lambda: _build_tables(system))
             sizes = UsageSizes(system.bounds, steps=np.ones(len(system.bounds)))
             V, price_per_backlog, surcharge = self._pricing(system, relaxed, sizes)
-            policy = _AdvantagePolicy(aoi, deadline, price_per_backlog, surcharge)
+            policy = _AdvantagePolicy(
+                aoi, deadline, price_per_backlog, surcharge, relaxed.conflicts
+            )
         return ByPriority(policy, first_backlog=V * relaxed.constraints)
 
     def _pricing(
@@ -137,7 +143,10 @@ def _build_tables(system: System) -> _Tables:
     slot_prices = solution.prices[0] + dual.conflict_prices(solution.prices)  # by arm
     slot_prices = np.where(slot_prices > 0, slot_prices, FREE_SLOT_PRICE_SHARE * rough_slot_price)
     constraint_prices = dual.constraint_prices(solution.prices)
-    relaxed = RelaxedPrices(constraint_prices, float(slot_prices.max()), rough_slot_price)
+    conflicts = conflict_prices(system, dual.conflict_prices(solution.prices)[dual.arm_of_user])
+    relaxed = RelaxedPrices(
+        constraint_prices, float(slot_prices.max()), rough_slot_price, conflicts
+    )
     first_family = dual.families[0]  # It holds the deadline users, if there are any.
     deadline = None
     if not first_family.arms.has_ages:
@@ -154,6 +163,7 @@ class _AdvantagePolicy(Policy):
     deadline: queues.DeadlineAdvantages | None
     price_per_backlog: Float[AnyArray, " constraints"]  # 1 / V
     surcharge: Surcharge | None
+    conflicts: Priorities | None
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
         prices = seen.backlogs * self.price_per_backlog
@@ -167,4 +177,4 @@ class _AdvantagePolicy(Policy):
         priorities = Priorities(self.aoi.at(system, seen, aoi_prices), deadline)
         if self.surcharge is not None:
             priorities = add_queue_drift(system, seen._replace(backlogs=extra_drift), priorities)
-        return priorities, memory
+        return less_conflict_prices(priorities, self.conflicts), memory

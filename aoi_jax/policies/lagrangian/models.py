@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray, stack_padded
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.observation import Observation
@@ -37,6 +38,8 @@ from aoi_jax.policies.lagrangian.pricing import (
     RelaxedPrices,
     Surcharge,
     UsageSizes,
+    conflict_prices,
+    less_conflict_prices,
 )
 from aoi_jax.solvers.bound.models import search
 from aoi_jax.solvers.bound.models.arms import ATTEMPTS, COST, SIGNALS, Arm, BySignal
@@ -187,8 +190,9 @@ def build_tables(system: System) -> ModelTables:
                 means=np.moveaxis(means_by_user, 0, -1).clip(-_MAX_MEAN, _MAX_MEAN).astype("f4"),
             )
         )
+    conflicts = conflict_prices(system, dual.conflict_prices(prices)[dual.arm_of_user])
     relaxed = RelaxedPrices(
-        dual.constraint_prices(prices), slot_prices.max(), dual.rough_slot_price()
+        dual.constraint_prices(prices), slot_prices.max(), dual.rough_slot_price(), conflicts
     )
     return ModelTables(tuple(groups), relaxed, _usage_sizes(dual))
 
@@ -199,6 +203,7 @@ class ModelAdvantagePolicy(Policy):
     groups: tuple[GroupAdvantages, ...]
     price_per_backlog: Float[AnyArray, " constraints"]  # 1 / V
     surcharge: Surcharge | None
+    conflicts: Priorities | None
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         prices = seen.backlogs * self.price_per_backlog
@@ -215,4 +220,5 @@ class ModelAdvantagePolicy(Policy):
         if system.constraints[0].users:  # Some user has a target.
             in_this_slot = one_step_advantages(system, seen, priced_weights(system, 0, drift))
             by_way = jax.tree.map(jnp.add, by_way, in_this_slot)
-        return best_actions(system, seen, by_way), memory
+        (priorities, allowed), ways = best_actions(system, seen, by_way)
+        return less_conflict_prices(priorities, self.conflicts).only(*allowed).using(*ways), memory

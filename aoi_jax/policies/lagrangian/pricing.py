@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
@@ -43,6 +44,20 @@ class RelaxedPrices(NamedTuple):
     constraints: ByConstraint
     slot: float  # never 0; with conflicts, the most that any user pays
     busy_slot: float  # a rough price of a slot if the AoI users wanted more slots than there are
+    conflicts: Priorities | None  # what each user pays its lists of conflicts for an attempt
+
+
+def conflict_prices(system: System, by_user: Float[np.ndarray, " users"]) -> Priorities | None:
+    """Split the users' prices by their kind. Without conflicts, the result is None."""
+    if not system.shape.conflicts:
+        return None
+    return Priorities(*(by_user[users].astype(np.float32) for users in system.shape.users_by_kind))
+
+
+def less_conflict_prices(priorities: Priorities, prices: Priorities | None) -> Priorities:
+    if prices is None:
+        return priorities
+    return Priorities(priorities.aoi - prices.aoi, priorities.deadline - prices.deadline)
 
 
 class UsageSizes(NamedTuple):

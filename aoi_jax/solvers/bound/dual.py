@@ -61,6 +61,7 @@ class LagrangianDual:
     Attributes:
         families: The arms of each group of users.
         first_arm: The number of each family's first arm.
+        arm_of_user: The arm that stands for each user.
         users_per_arm: How many users each arm stands for.
         block_of_arm: An arm with a constraint has a block to itself, and the others are pooled.
         phases: The number of rows for the slots' capacity: 1, or one for each phase.
@@ -93,6 +94,7 @@ class LagrangianDual:
         arm_of_user = np.zeros(shape.users, int)
         for first_arm, family in zip(self.first_arm, self.families, strict=True):
             arm_of_user[family.users] = first_arm + family.arm_of_user
+        self.arm_of_user = arm_of_user
         self.users_per_arm = np.bincount(arm_of_user)
 
         _, constraint_of_row, self.row_of_constraint = np.unique(
