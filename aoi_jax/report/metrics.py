@@ -60,13 +60,16 @@ def throughput(row: Row) -> Columns:
 
 
 def signals(row: Row) -> Columns:
-    """Every user's throughput, energy and attempts a frame, in a sweep with user models."""
+    """Every user's throughput, energy and attempts a frame, and the energy of all together."""
     variables = {"throughput": "deliveries", "energy": "energy", "attempts": "attempts"}
     for column, variable in variables.items():
         samples = row.data.get(variable, np.zeros(0))
         if not np.isnan(samples).all():
             yield from _by_user(column, row.users, samples.mean(axis=1))
             yield from _by_user(f"{column}_ci95", row.users, half_width(samples))
+            if column == "energy":
+                yield "energy.(all)", samples.sum(axis=0).mean()
+                yield "energy_ci95.(all)", float(half_width(samples.sum(axis=0)))
 
 
 def usage(row: Row) -> Columns:
@@ -130,6 +133,21 @@ def age_distribution(row: Row) -> Columns:
         yield from _by_user(column, row.aoi_users, values[1:])
 
 
+def tail_intervals(row: Row) -> Columns:
+    """The intervals of the `age_above` columns. Rows of earlier releases have none."""
+    if not row.aoi_users or "age_above_ci95" not in row.data:
+        return
+    shares = dict(age_distribution(row))
+    intervals = np.vstack([row.data["pooled_age_above_ci95"], row.data["age_above_ci95"]])
+    for age in row.options.age_thresholds:
+        at_age = intervals[:, min(age, row.ages[-1]) - row.ages[0]]
+        for user, interval in zip(
+            ["", *(f".{user}" for user in row.aoi_users)], at_age, strict=True
+        ):
+            is_known = not np.isnan(shares[f"age_above_{age}{user}"])
+            yield f"age_above_{age}_ci95{user}", interval if is_known else np.nan
+
+
 def reliability(row: Row) -> Columns:
     """The columns that say how far the others can be trusted.
 
@@ -166,12 +184,13 @@ METRICS = (
     objective,
     aoi,
     throughput,
-    signals,
     usage,
     optimum,
     peak_aoi,
     age_distribution,
     reliability,
+    tail_intervals,
+    signals,
     collisions,
     measured_channels,
 )

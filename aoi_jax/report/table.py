@@ -72,6 +72,16 @@ def _rows(dataset: xr.Dataset, row_dims: list[str]) -> Iterator[Row]:
         )
 
 
+def _cells(row: Row) -> dict[str, float]:
+    """Return a row's columns. If two metrics give the same one, the first counts."""
+    cells: dict[str, float] = {}
+    for metric in METRICS:
+        for column, value in metric(row):
+            if np.isnan(cells.get(column, np.nan)):
+                cells[column] = value
+    return cells
+
+
 def summary(results: xr.Dataset) -> pd.DataFrame:
     """Make the table of `summary.csv`.
 
@@ -94,9 +104,7 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
         for key in [*swept_keys(dataset), "policy"]
     }
     statuses = [text or np.nan for text in status.values.ravel().tolist()]
-    cells_by_row = [
-        dict(cell for metric in METRICS for cell in metric(row)) for row in _rows(dataset, row_dims)
-    ]
+    cells_by_row = [_cells(row) for row in _rows(dataset, row_dims)]
     # Start from the row with the most users, so that each metric's columns stay together.
     widest_row = max(cells_by_row, key=len)
     columns = dict.fromkeys(column for cells in [widest_row, *cells_by_row] for column in cells)

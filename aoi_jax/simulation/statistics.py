@@ -24,6 +24,13 @@ DIMENSIONS = {
     "mean_peak_age": ("aoi_user", "replica"),
     "age_histogram": ("aoi_user", "age"),
     "age_histogram_ci95": ("aoi_user", "age"),
+    # The intervals of the share of slots above each age: for each user, and for all of them pooled.
+    "age_above_ci95": ("aoi_user", "age"),
+    "pooled_age_above_ci95": ("age",),
+    # These three are amounts a frame.
+    "energy": ("user", "replica"),
+    "attempts": ("user", "replica"),
+    "deliveries": ("user", "replica"),
     "throughput": ("deadline_user", "replica"),
     "backlog": ("deadline_user", "replica"),
     "drop_rate": ("deadline_user", "replica"),
@@ -44,15 +51,11 @@ DIMENSIONS = {
     "running_usage_ci95": ("checkpoint", "constraint"),
     "usage_backlog_trace": ("checkpoint", "constraint"),
     "usage_backlog_trace_ci95": ("checkpoint", "constraint"),
-    # These exist only with user models. The first four are amounts a frame.
-    "energy": ("user", "replica"),
-    "attempts": ("user", "replica"),
-    "deliveries": ("user", "replica"),
-    "drops": ("user", "replica"),
+    "drops": ("user", "replica"),  # a frame, and only with user models
     "objective": ("replica",),  # only if it is not AoI
     "collision_share": ("replica",),  # of the slots, and only under random access
 }
-_ONLY_WITH_MODELS = ("mean_cost", "energy", "attempts", "deliveries", "drops")
+_ONLY_WITH_MODELS = ("mean_cost", "drops")
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, "..."]:
@@ -88,8 +91,8 @@ def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
     return settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
 
 
-def _sawtooth_statistics(tally: Tally, system: System) -> tuple[Record, np.ndarray]:
-    """Return the statistics of ages and drops, and each replica's histogram of ages."""
+def _sawtooth_statistics(tally: Tally, system: System, frames: int) -> tuple[Record, np.ndarray]:
+    """Return the statistics of each user, and each replica's histogram of ages."""
     slots = tally.frames_with_slot.sum(axis=0)
     ages = np.arange(1, system.max_age + 1)
     deliveries = tally.cumulative_usage[-1, : system.shape.deadline_users]
@@ -98,6 +101,8 @@ def _sawtooth_statistics(tally: Tally, system: System) -> tuple[Record, np.ndarr
         "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
         "drop_rate": 1 - _ratio(deliveries, tally.arrivals),
         "beyond_cap": tally.beyond_cap / slots,
+        "energy": tally.attempts.sum(axis=0) / frames,  # Each attempt takes one unit.
+        "deliveries": np.vstack([deliveries, tally.peaks.sum(axis=1)]) / frames,
     }
     if not system.shape.linear_costs:
         total_cost = np.einsum("ua,uar->ur", costs_by_age(system), tally.age_counts)
@@ -126,13 +131,31 @@ def _model_statistics(tally: ModelTally, system: System, frames: int) -> tuple[R
         "drop_rate": _ratio(sums.drops, sums.drops + sums.deliveries)[: shape.deadline_users],
         "beyond_cap": np.nan * mean_cost,  # A model does not say how it would go on beyond its cap.
         "energy": sums.energy / frames,
-        "attempts": tally.attempts.sum(axis=0) / frames,
         "deliveries": sums.deliveries / frames,
         "drops": sums.drops / frames,
     }
     if not shape.minimises_aoi:
         record["objective"] = tally.cumulative_cost[-1] / frames
     return record, for_all_aoi_users(tally.age_counts / slots)
+
+
+def _tail_intervals(histograms: Float[np.ndarray, "aoi ages replicas"]) -> Record:
+    """Return the intervals of the shares of slots above each age.
+
+    The mean histogram gives the shares themselves, but not how they vary between replicas.
+    """
+    intervals = np.zeros(histograms.shape[:2])
+    pooled = np.zeros(histograms.shape[1:])
+    users_with_age = 0
+    for user, histogram in enumerate(histograms):  # One user at a time takes little memory.
+        above = np.zeros_like(histogram)
+        above[:-1] = histogram[:0:-1].cumsum(axis=0)[::-1]
+        intervals[user] = half_width(above)
+        if not np.isnan(histogram[0, 0]):
+            pooled += above
+            users_with_age += 1
+    pooled_intervals = half_width(pooled / max(users_with_age, 1))
+    return {"age_above_ci95": intervals, "pooled_age_above_ci95": pooled_intervals}
 
 
 def _random_access_statistics(tally: Tally | ModelTally, frames: int) -> Record:
@@ -171,8 +194,10 @@ def summarise(
     if isinstance(tally, ModelTally):
         record, age_histogram = _model_statistics(tally, system, frames)
     else:
-        record, age_histogram = _sawtooth_statistics(tally, system)
+        record, age_histogram = _sawtooth_statistics(tally, system, frames)
+    record |= _tail_intervals(age_histogram)
     record |= {
+        "attempts": tally.attempts.sum(axis=0) / frames,
         "throughput": deliveries[-1] / frames,
         "backlog": tally.backlog_sum[:deadline_users] / slots,
         "time": checkpoints(frames) * system.mean_length,

@@ -36,8 +36,8 @@ def min_batch_bytes(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) 
 
 
 def _numbers_per_row(shape: Shape, replicas: int) -> int:
-    by_replica = (9 if shape.has_models else 3) * shape.users * replicas
-    age_histograms = 2 * shape.aoi_users * len(shape.ages)
+    by_replica = (9 if shape.has_models else 6) * shape.users * replicas
+    age_histograms = (3 * shape.aoi_users + 1) * len(shape.ages)
     schedule_shares = 2 * shape.frame_length * shape.users
     by_checkpoint = 4 * CHECKPOINTS * (shape.deadline_users + 1)
     return by_replica + age_histograms + schedule_shares + by_checkpoint

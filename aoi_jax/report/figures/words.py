@@ -75,7 +75,7 @@ def axis_label(dataset: xr.Dataset, key: str) -> str:
         label = parameter
     if key == "budget":
         label = "Shared budget (energy/frame)"
-    elif parameter == "budget" and "energy" in dataset:
+    elif parameter == "budget" and "drops" in dataset:
         label = "Budget (energy/frame)"
     name, bracket, unit = per_slot(dataset, label).partition(" (")
     if owner:
