@@ -36,6 +36,7 @@ _PATHS_COMPARED_IN_LARGE_CONFIGS = 40
 # Commas count as part of a number, so that `0,9` is refused as a decimal comma.
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+\d.,_eE]*\d[-+\d.,_eE]*")
 
+_NEVER_SWEPT = ("access", "conflicts", "knowledge")
 _TRACE_KEYS = ("channel", "trace"), ("channel", "column")
 
 
@@ -118,6 +119,11 @@ def _read_swept_key(
     locations = paths.matching_locations(key, sweepable, model)
     if not locations:
         raise BadKey(written_at, f"matches no number of the model. {_suggest_path(key, sweepable)}")
+    if locations[0][0] in _NEVER_SWEPT:
+        raise BadKey(written_at, "cannot be swept. Run each of its values with --set and --out.")
+    is_of_traces = locations[0][2:] in _TRACE_KEYS and isinstance(written, list)
+    if is_of_traces and any(isinstance(item, list) for item in written):
+        raise BadKey(written_at, "cannot go over arrays. Save each in a file, and sweep the names.")
     takes_words = all(_takes_words(location, model) for location in locations)
     read_values = _read_numbers_or_words if takes_words else _read_numbers
     return SweptKey(key, read_values(written, written_at), locations, written_at)

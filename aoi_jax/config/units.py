@@ -47,3 +47,12 @@ def parse_bytes(text: str | int) -> int:
     base = 1024 if match["binary"] else 1000
     power = _PREFIXES.index(match["prefix"]) + 1 if match["prefix"] else 0
     return int(float(match["number"]) * base**power)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return a number with its noun, in the singular or the plural.
+
+    >>> counted(1, "point"), counted(1200, "policy", "policies")
+    ('1 point', '1,200 policies')
+    """
+    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"

@@ -28,15 +28,16 @@ class Priorities(NamedTuple):
     numbers, or too many or too few of them.
 
     Args:
-        aoi: A number for each AoI user, in config order, or one number for all of them.
+        aoi: A number for each AoI user, in config order, or one number for all of them. It can be
+            left out if the system has no such users.
         deadline: The same for the deadline users.
 
     >>> Priorities(aoi=[3.0, 1.0], deadline=2.0).deadline
     2.0
     """
 
-    aoi: Any
-    deadline: Any
+    aoi: Any = None
+    deadline: Any = None
 
     def only(self, aoi: Any = True, deadline: Any = True) -> "Restricted":
         """Allow only some users to be picked, even if the slot then stays idle.

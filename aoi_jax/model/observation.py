@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from aoi_jax.config.schema.values import suggest
 from aoi_jax.model.actions import allowed_ways
@@ -93,6 +93,15 @@ class Observation(NamedTuple):
     # simulator compares the second with the users' probabilities of sending.
     collided: Bool[Array, " users"] | None = None
     send_coins: Float[Array, " users"] | None = None
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """A key for `jax.random` that is new in each slot, and differs between replicas.
+
+        It is made of the 48 bits of `coins`. What is drawn with it is independent of their values.
+        """
+        bits = (self.coins * 2**24).astype(jnp.int32).astype(jnp.uint32)
+        return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
     @property
     def last_idle(self) -> Bool[Array, ""]:

@@ -39,6 +39,11 @@ class Aloha(Planner):
     threshold: Annotated[Number, Field(ge=0)] = 1.0
 
     def refusal(self, system: System) -> str | None:
+        if self.threshold > 1 and not system.shape.age_axes:
+            return (
+                "the threshold would have no effect, since no user has a state variable called"
+                " 'age'. Remove it, or give your model's variable that name."
+            )
         for user, axis in system.shape.age_axes.items():
             if self.threshold > max(axis.last, 1):
                 return (

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from aoi_jax.report.netcdf import (
 )
 from aoi_jax.report.table import summary
 
-_MAX_WARNINGS = 5
+_MAX_POLICIES_NAMED = 6
 
 
 def chosen_key(dataset: xr.Dataset) -> str | None:
@@ -72,33 +71,45 @@ def _table(dataset: xr.Dataset, key: str) -> pd.DataFrame:
     return rows
 
 
-def _problems(dataset: xr.Dataset, key: str) -> Iterator[str]:
-    """Yield a message wherever no row qualifies, or the best value is at an end of the grid."""
-    rows = _table(dataset, key)
-    grid = np.atleast_1d(dataset[key].values)
-    other_keys = list(rows)[: list(rows).index("policy")]
-    for _, row in rows.iterrows():
-        point = ", ".join(f"{name}={as_text(row[name], '.10g')}" for name in other_keys)
-        at_point = f" at {point}" if point else ""
-        subject = f"best {key}{at_point}: {row['policy']}"
-        if pd.isna(row["status"]):
-            yield f"{subject} has no row that is ok and settled. Lower V, or raise slots."
-        elif grid.dtype.kind in "if" and len(grid) > 1 and row[key] != 0:
-            for end, side in ((grid.min(), "lower"), (grid.max(), "higher")):
-                if row[key] == end:
-                    yield f"{subject} is best at {end:g}, the end of the grid. Add {side} values."
+def _where(rows: pd.DataFrame, other_keys: list[str]) -> str:
+    """Name the policies of some rows, each with its point if it has just one."""
+    names = []
+    for policy, own_rows in rows.groupby("policy", sort=False):
+        first = own_rows.iloc[0]
+        point = ", ".join(f"{key}={as_text(first[key], '.10g')}" for key in other_keys)
+        if len(own_rows) > 1:
+            point = f"{len(own_rows)} points"
+        names.append(f"{policy} at {point}" if point else str(policy))
+    if len(names) > _MAX_POLICIES_NAMED:
+        names[_MAX_POLICIES_NAMED:] = ["others"]
+    return "; ".join(names)
 
 
 def advise(dataset: xr.Dataset, key: str | None = None) -> list[str]:
-    """The warnings about the best values of `key`, which by default is the config's `best`."""
+    """The warnings about the best values of `key`, which by default is the config's `best`.
+
+    There is one if no row qualifies somewhere, and one if a best value is at an end of the grid.
+    """
     key = key or chosen_key(dataset)
     if not key:
         return []
-    messages = list(_problems(dataset, key))
-    left_out = len(messages) - _MAX_WARNINGS
-    if left_out <= 0:
-        return messages
-    return [*messages[:_MAX_WARNINGS], f"... and {left_out:,} more like the last; see the table."]
+    rows = _table(dataset, key)
+    other_keys = list(rows)[: list(rows).index("policy")]
+    messages = []
+    if rows["status"].isna().any():
+        where = _where(rows[rows["status"].isna()], other_keys)
+        fix = "Lower V, or raise slots." if key == "V" else "Raise slots, or add other values."
+        messages.append(f"best {key}: no row is ok and settled for {where}. {fix}")
+    grid = np.atleast_1d(dataset[key].values)
+    if grid.dtype.kind in "if" and len(grid) > 1:
+        sentences = [
+            f"Add {side} values than {end:g} for {_where(rows[rows[key] == end], other_keys)}."
+            for end, side in ((grid.min(), "lower"), (grid.max(), "higher"))
+            if end != 0 and (rows[key] == end).any()
+        ]
+        if sentences:
+            messages.append(f"best {key}: it lies at the end of the grid. {' '.join(sentences)}")
+    return messages
 
 
 def best_table(dataset: xr.Dataset) -> pd.DataFrame | None:

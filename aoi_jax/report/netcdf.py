@@ -23,6 +23,8 @@ POINT_DIMENSIONS = {
     "bound": ("constraint",),
     "age_cap": (),
     "user_age_cap": ("aoi_user",),
+    "measured_slots": ("user",),
+    "measured_success": ("user",),
     "lone_aoi_measured": ("user",),
     "lone_aoi_fitted": ("user",),
     "aoi_optimal": (),

@@ -1,6 +1,6 @@
 """What a reader must know about the optimum and the bound, if they are of another system."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,8 @@ class Fit(NamedTuple):
     """A lone sender's AoI on one user's trace, and on the chain that is fitted to it."""
 
     user: str
+    slots: float
+    success_share: float
     measured: float
     fitted: float
 
@@ -20,8 +22,9 @@ class Fit(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"A lone sender on the link of {self.user} has an AoI of {self.fitted:.4g} on the fit"
-            f" and {self.measured:.4g} on the trace ({self.error:+.1%})."
+            f"The trace of {self.user} has {self.slots:,.0f} slots, and {self.success_share:.1%} of"
+            f" them are successes. A lone sender has an AoI of {self.fitted:.4g} on the fit and"
+            f" {self.measured:.4g} on the trace ({self.error:+.1%})."
         )
 
 
@@ -33,13 +36,12 @@ def fits(dataset: xr.Dataset) -> list[Fit]:
     """Return the distinct fits of measured channels, the worst first."""
     if "lone_aoi_measured" not in dataset:
         return []
-    arrays = xr.broadcast(dataset["user"], dataset["lone_aoi_measured"], dataset["lone_aoi_fitted"])
-    distinct: dict[tuple[float, float], Fit] = {}
-    for user, measured, fitted in zip(
-        *(array.values.ravel().tolist() for array in arrays), strict=True
-    ):
-        if not np.isnan(measured):
-            distinct.setdefault((measured, fitted), Fit(user, measured, fitted))
+    names = "user", "measured_slots", "measured_success", "lone_aoi_measured", "lone_aoi_fitted"
+    arrays = xr.broadcast(*(dataset[name] for name in names))
+    distinct: dict[tuple[Any, ...], Fit] = {}
+    for fit in map(Fit, *(array.values.ravel().tolist() for array in arrays)):
+        if not np.isnan(fit.slots):
+            distinct.setdefault(fit[1:], fit)
     return sorted(distinct.values(), key=lambda fit: -abs(fit.error))
 
 

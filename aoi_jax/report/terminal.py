@@ -1,29 +1,35 @@
 """The summary as a short table on the terminal."""
 
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from aoi_jax.config.schema.values import as_text
+from aoi_jax.config.units import counted
 from aoi_jax.report.best import at_best, chosen_key
-from aoi_jax.report.constraints import by_column, mean_usage_over_bound, usage_words
+from aoi_jax.report.constraints import (
+    by_column,
+    has_constraints,
+    mean_usage_over_bound,
+    usage_words,
+)
+from aoi_jax.report.gaps import is_meaningful
 from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
 from aoi_jax.report.notes import has_random_access, notes
 from aoi_jax.report.table import summary
-
-Columns = dict[str, list[str]]  # the text of each cell, by heading
+from aoi_jax.report.terminal_layout import WIDTH, Column, print_table
 
 _MAX_ROWS = 48
 _MAX_USER_COLUMNS = 2  # with more targets, or more budgets, one column shows the worst of them
-_CONSOLE_WIDTH = 10_000  # so that rich never cuts a number short to fit a line
-_NOTE_WIDTH = 100
+_NO_GAP = "-"
 _STATUS_STYLES = {"unmet": "yellow", "infeasible": "red"}
+# If a table is too wide, the columns with the lowest of these go first.
+_ZIPPED_KEY, _REFERENCE, _USAGE, _GAP = range(4)
 
 
 def _number(value: float, format_spec: str) -> str:
@@ -41,15 +47,36 @@ def _cell(value: Any) -> str:
 
 def summary_text(dataset: xr.Dataset) -> str:
     """The text to print: the summary, and the best rows if the config asks for them."""
-    console = Console(markup=False, emoji=False, highlight=False, width=_CONSOLE_WIDTH)
+    console = Console(markup=False, emoji=False, highlight=False, width=WIDTH)
     with console.capture() as captured:
-        _print_rows(console, dataset, [], "summary.csv")
+        shown = _print_rows(console, dataset, [], "summary.csv")
         if key := chosen_key(dataset):
             console.print(f"\nEach policy at its best {key}:")
-            _print_rows(console, at_best(dataset, key), [key], "best.csv")
-        for note in notes(dataset):
-            console.print(textwrap.fill(note, _NOTE_WIDTH))
+            shown += _print_rows(console, at_best(dataset, key), [key], "best.csv")
+        for note in [*_gap_notes(dataset, shown), *notes(dataset)]:
+            console.print(textwrap.fill(note, WIDTH))
     return captured.get()
+
+
+def _gap_notes(dataset: xr.Dataset, columns: list[Column]) -> Iterator[str]:
+    """Explain the gaps among the columns that were printed."""
+    objective = objective_name(dataset)
+    usage = "throughput" if set(by_column(dataset)) == {"throughput"} else "throughput and energy"
+    gaps = {"gap": ("optimal", "the optimum"), "gap_at_most": ("lower_bound", "the lower bound")}
+    for name, (suffix, reference) in gaps.items():
+        if not any(column.heading == name for column in columns):
+            continue
+        note = f"{name} is how far {objective} lies above {reference}"
+        if has_constraints(dataset):
+            note += f" at the {usage} that the row itself had, and not at its targets."
+            yield f"{note} So it is not measured from {objective}_{suffix}."
+        else:
+            yield f"{note}."
+    if any(column.heading in gaps and _NO_GAP in column.cells for column in columns):
+        yield (
+            f"A gap is shown as {_NO_GAP} where it would mean nothing: the targets are infeasible,"
+            " or the row is at the very edge of what is feasible."
+        )
 
 
 def _first_points(dataset: xr.Dataset) -> xr.Dataset:
@@ -61,44 +88,77 @@ def _first_points(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _status_columns(rows: pd.DataFrame) -> Columns:
+def _measured(heading: str, means: Any, half_widths: Any, importance: int | None = None) -> Column:
+    cells = list(map(_with_interval, means, half_widths))
+    return Column(heading, cells, importance, short_cells=[_number(mean, ".4f") for mean in means])
+
+
+def _key_columns(dataset: xr.Dataset, rows: pd.DataFrame, best_keys: list[str]) -> Iterator[Column]:
+    """The swept keys and the policy, and then the keys that `at_best` has turned into variables."""
+    all_keys = [*swept_keys(dataset), *best_keys]
+
+    def short_heading(key: str) -> str:
+        """The fewest last parts of a dotted key that no other key ends with."""
+        parts = key.split(".")
+        endings = (".".join(parts[start:]) for start in reversed(range(len(parts))))
+        others = [f".{other}" for other in all_keys if other != key]
+        return next((end for end in endings if not any(o.endswith(f".{end}") for o in others)), key)
+
+    for key in swept_keys(dataset):
+        importance = None if key in dataset.dims else _ZIPPED_KEY
+        yield Column(key, list(map(_cell, rows[key])), importance, short_heading(key))
+    yield Column("policy", list(map(_cell, rows["policy"])), is_text=True)
+    for key in best_keys:
+        yield Column(key, list(map(_cell, dataset[key].values.ravel())), None, short_heading(key))
+
+
+def _status_columns(rows: pd.DataFrame) -> Iterator[Column]:
     """The status, and whether each row has settled if any has not."""
     status = rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), "unmet (noise)")
-    columns = {"status": list(status)}
+    yield Column("status", list(status), is_text=True)
     if rows["settled"].eq(False).any():
-        columns["settled"] = list(rows["settled"].map({True: "yes", False: "NO"}).fillna("?"))
-    return columns
+        settled = rows["settled"].map({True: "yes", False: "NO"}).fillna("?")
+        yield Column("settled", list(settled), is_text=True)
 
 
-def _gap_columns(rows: pd.DataFrame, objective: str) -> Columns:
+def _gap_column(dataset: xr.Dataset, rows: pd.DataFrame, gap: str) -> Column:
+    is_left_out = rows[gap].notna() & ~is_meaningful(dataset, gap).values.ravel()
+    cells = [
+        _with_interval(*pair, ".2%") for pair in zip(rows[gap], rows[f"{gap}_ci95"], strict=True)
+    ]
+    short_cells = [_number(mean, ".2%") for mean in rows[gap]]
+    cells, short_cells = (
+        np.where(is_left_out, _NO_GAP, each).tolist() for each in (cells, short_cells)
+    )
+    return Column(gap, cells, _GAP, short_cells=short_cells)
+
+
+def _gap_columns(dataset: xr.Dataset, rows: pd.DataFrame) -> Iterator[Column]:
     """The optimum and the gap to it. The lower bound is added if some row has only that."""
-    columns: Columns = {}
     if "gap" not in rows:
-        return columns
+        return
     needs_gap = rows["status"].notna()
     needs_reference = needs_gap.copy()  # an optimum of 0 has no gap, but is still shown
     for suffix, gap in (("optimal", "gap"), ("lower_bound", "gap_at_most")):
-        reference = f"{objective}_{suffix}"
+        reference = f"{objective_name(dataset)}_{suffix}"
         has_gaps = gap in rows and rows[gap][needs_gap].notna().any()
         if has_gaps or rows[reference][needs_reference].notna().any():
-            columns[reference] = [_number(value, ".4f") for value in rows[reference]]
+            cells = [_number(value, ".4f") for value in rows[reference]]
+            yield Column(reference, cells, _REFERENCE, suffix)
             needs_reference &= rows[reference].isna()
         if has_gaps:
-            gaps = zip(rows[gap], rows[f"{gap}_ci95"], strict=True)
-            columns[gap] = [_with_interval(mean, half_width, ".2%") for mean, half_width in gaps]
+            yield _gap_column(dataset, rows, gap)
             needs_gap &= rows[gap].isna()
-    return columns
 
 
-def _usage_columns(rows: pd.DataFrame, dataset: xr.Dataset) -> Columns:
+def _usage_columns(dataset: xr.Dataset, rows: pd.DataFrame) -> Iterator[Column]:
     """What each constraint counts, or the worst ratio to its bound among many."""
-    columns = {}
     for column, constraints in by_column(dataset).items():
         names = [name for name in constraints["constraint"].values.tolist() if name in rows]
         if len(names) <= _MAX_USER_COLUMNS:
             for name in names:
-                half_widths = rows[name.replace(".", "_ci95.", 1)]
-                columns[name] = list(map(_with_interval, rows[name], half_widths))
+                measured = _measured(name, rows[name], rows[name.replace(".", "_ci95.", 1)], _USAGE)
+                yield measured._replace(short_heading=name.replace(".", ".\n", 1))
             continue
         if not (constraints["bound"] > 0).any():  # as for flows without targets
             continue
@@ -109,38 +169,32 @@ def _usage_columns(rows: pd.DataFrame, dataset: xr.Dataset) -> Columns:
         else:
             heading = f"most {column}/{usage_words(column).bound_name}"
             worst = ratios.max("constraint")
-        columns[heading] = [_number(ratio, ".2%") for ratio in worst.to_numpy().ravel()]
-    return columns
+        cells = [_number(ratio, ".2%") for ratio in worst.to_numpy().ravel()]
+        yield Column(heading, cells, _USAGE, heading.replace(" ", "\n").replace("/", "\n/"))
 
 
 def _print_rows(
     console: Console, dataset: xr.Dataset, best_keys: list[str], file_name: str
-) -> None:
-    """Print the first rows, and name the file that has the rest.
-
-    `best_keys` are the swept keys that `at_best` has turned into variables. Each gets a column.
-    """
+) -> list[Column]:
+    """Print the first rows, name the file that has the rest, and return the columns that fitted."""
     shown = _first_points(dataset)
     rows = summary(shown)
     shown = shown.transpose(*swept_dims(dataset), "policy", ...)  # into the order of the rows
-    columns = {key: list(map(_cell, rows[key])) for key in [*swept_keys(dataset), "policy"]}
-    columns |= {key: list(map(_cell, shown[key].values.ravel())) for key in best_keys}
-    columns |= _status_columns(rows)
+    status, *settled = _status_columns(rows)
+    columns = [*_key_columns(shown, rows, best_keys), status, *settled]
     objective = objective_name(dataset)
     if objective != "aoi" or dataset.sizes["aoi_user"]:
-        columns[objective] = list(map(_with_interval, rows[objective], rows[f"{objective}_ci95"]))
+        columns.append(_measured(objective, rows[objective], rows[f"{objective}_ci95"]))
     if has_random_access(dataset):
-        columns["collision_share"] = [_number(share, ".1%") for share in rows["collision_share"]]
-    columns |= _gap_columns(rows, objective)
-    columns |= _usage_columns(rows, shown)
+        shares = [_number(share, ".1%") for share in rows["collision_share"]]
+        columns.append(Column("collision_share", shares, _USAGE, "collision_\nshare"))
+    columns += [*_gap_columns(shown, rows), *_usage_columns(shown, rows)]
 
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for heading in columns:
-        is_text = heading in ("policy", "status", "settled")
-        table.add_column(heading, justify="left" if is_text else "right")
-    for status, *cells in zip(columns["status"], *columns.values(), strict=True):
-        table.add_row(*cells, style=_STATUS_STYLES.get(status))
-    console.print(table)
-    left_out = dataset["status"].size - len(rows)
-    if left_out > 0:
-        console.print(f"... and {left_out:,} more rows in {file_name}")
+    printed = print_table(console, columns, list(map(_STATUS_STYLES.get, status.cells)))
+    counts = {
+        "more row": dataset["status"].size - len(rows),
+        "more column": len(columns) - len(printed),
+    }
+    if left_out := [counted(count, noun) for noun, count in counts.items() if count]:
+        console.print(f"... and {' and '.join(left_out)} in {file_name}")
+    return printed

@@ -56,12 +56,12 @@ class Folder:
                     " will not be overwritten. Move it away, or choose another folder with --out."
                 )
 
-    def discard(self, names: Iterable[str]) -> None:
-        """Delete those of these files that are ours."""
-        for name in names:
-            path = self.path / name
-            if self._is_ours(path):
-                path.unlink()
+    def discard(self, names: Iterable[str]) -> list[str]:
+        """Delete those of these files that are ours, and return their names."""
+        ours = [name for name in names if self._is_ours(self.path / name)]
+        for name in ours:
+            (self.path / name).unlink()
+        return ours
 
     def replace(self, files: Mapping[Path, bytes], *, durable: bool) -> None:
         """Write files atomically, without checking whether they are ours.

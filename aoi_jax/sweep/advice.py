@@ -1,7 +1,7 @@
 """Warn about the results of a finished sweep that are missing or could mislead.
 
-Each kind of warning has a function that makes `Finding`s. Findings that say the same thing are
-merged into one message, however many points share it.
+Each cause has a function that makes `Finding`s. All findings of one cause become one warning, which
+describes the worst of them and counts the rest.
 """
 
 from collections.abc import Iterable, Iterator
@@ -9,18 +9,19 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
-from aoi_jax.config.units import format_bytes, format_count
+from aoi_jax.config.units import counted, format_bytes, format_count
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.mdp.source import ModelSource
 from aoi_jax.model.shape import EVERYONE, Shape
 from aoi_jax.model.system import System
 from aoi_jax.model.user_models.aging import Aging
 from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.report.tails import drawn_tails, few_events_warning
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.solvers.grid import Grid, too_many_actions_note
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.sweep import medium_advice
-from aoi_jax.sweep.findings import Finding, messages
+from aoi_jax.sweep.findings import Finding, one_warning
 from aoi_jax.sweep.results import objective_column
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
@@ -59,7 +60,7 @@ def _infeasible(study: Study, point: int) -> Finding:
         if headroom.infeasible:  # otherwise only the optimum's test proved it, and gave no figure
             share = f"{headroom.upper:.4%}" if is_exact else f"at most {headroom.upper:.4%}"
             text += f" Together they reach {share} of their values."
-    return Finding(f"infeasible{{at}}: {text}", point)
+    return Finding(f"infeasible{{at}}: {text}", point, severity=-headroom.upper)
 
 
 def _unmet(study: Study, row: Row) -> Finding:
@@ -91,7 +92,8 @@ def _unmet(study: Study, row: Row) -> Finding:
         text += f", so its {_objective_word(row.system.shape)} looks better than it is."
         if row.policy.needs_v:
             text += " Raise slots or lower V."
-    return Finding(f"unmet{{at}}: {text}", row.point, row.key)
+    severity = 0.0 if study.is_unmet_by_noise(row) else row.relative_to_bounds(shortfalls)[worst]
+    return Finding.of_row(row, f"unmet{{at}}: {text}", severity)
 
 
 def _unsettled(row: Row) -> Finding:
@@ -106,7 +108,7 @@ def _unsettled(row: Row) -> Finding:
     problem = (
         f"{row.label} has not reached its steady state, so its {word} is not the long-run one."
     )
-    return Finding(f"not settled{{at}}: {problem} {fix}.", row.point, row.key)
+    return Finding.of_row(row, f"not settled{{at}}: {problem} {fix}.", severity=float(row.system.V))
 
 
 def _failed_solves(study: Study) -> Iterator[Finding]:
@@ -135,25 +137,38 @@ def _failed_solves(study: Study) -> Iterator[Finding]:
             yield Finding(text, point)
 
 
+def _why_optimum_is_too_large(study: Study, points: list[int]) -> str | None:
+    """Describe the smallest system among these points whose optimum does not fit, if any."""
+    shapes = dict.fromkeys(study.systems[point].shape for point in points)
+    too_large = [shape for shape in shapes if shape.has_objective and not study.optimum_fits(shape)]
+    if not too_large:
+        return None
+    shape = min(too_large, key=optimum_bytes)
+    grid = Grid.reachable(shape)
+    return (
+        f"optimum of {counted(shape.users, 'user')} needs {format_count(grid.states)} states and"
+        f" {format_bytes(optimum_bytes(shape))}, which is too large.{too_many_actions_note(grid)}"
+    )
+
+
+def note_on_optimum(study: Study) -> str | None:
+    """Say where the lower bound stands in for the optimum. This is expected, and no warning."""
+    points = [point for point in range(len(study.systems)) if study.bound_key(point)]
+    reason = _why_optimum_is_too_large(study, points)
+    return reason and f"The {reason} From that size on, the lower bound stands in for it."
+
+
 def _optimum_too_large(study: Study) -> Iterator[Finding]:
-    if not (study.sweep.settings.optimum or study.sweep.settings.frontier):
-        return
-    point_by_shape = {system.shape: point for point, system in enumerate(study.systems)}
-    too_large = [
-        each for each in point_by_shape if each.has_objective and not study.optimum_fits(each)
+    """Find an optimum or a frontier that is asked for, and that nothing stands in for."""
+    settings = study.sweep.settings
+    points = [
+        point
+        for point in range(len(study.systems))
+        if settings.frontier or (settings.optimum and not study.bound_key(point))
     ]
-    if too_large:
-        shape = min(too_large, key=optimum_bytes)
-        grid = Grid.reachable(shape)
-        instead = f"; see {objective_column(shape)}_lower_bound and gap_at_most"
-        if study.why_bound_is_too_large(point_by_shape[shape]):
-            instead = ""
-        others = ", as are those of the larger systems" if len(too_large) > 1 else ""
-        yield Finding(
-            f"the optimum of {shape.users} users needs {format_count(grid.states)} states and"
-            f" {format_bytes(optimum_bytes(shape))}, which is too large."
-            f"{too_many_actions_note(grid)} Its cells are empty{others}{instead}."
-        )
+    if reason := _why_optimum_is_too_large(study, points):
+        left_out = "the frontier is left out" if settings.frontier else "its cells are empty"
+        yield Finding(f"the {reason} From that size on, {left_out}.")
 
 
 def _bound_too_large(study: Study) -> Iterator[Finding]:
@@ -178,9 +193,10 @@ def _age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     beyond_cap_by_user = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
     user = study.sweep.points[row.point].scenario.names("aoi")[beyond_cap_by_user.argmax()]
     text = (
-        f"max_age is reached often, so AoI is understated in {count} of {len(aoi)} rows. Without"
-        f" the cap, that of {row.label}{{at}} is {uncapped[worst]:.5g} (aoi_uncapped) and not"
-        f" {aoi[worst]:.5g}, mostly because of {user}. Raise max_age if ages should be unbounded."
+        f"max_age is reached often, so AoI is understated in {count} of {counted(len(aoi), 'row')}."
+        f" Without the cap, that of {row.label}{{at}} is {uncapped[worst]:.5g} (aoi_uncapped) and"
+        f" not {aoi[worst]:.5g}, mostly because of {user}."
+        " Raise max_age if ages should be unbounded."
     )
     # The same result stands at several points if the policy ignores a swept key.
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
@@ -207,9 +223,9 @@ def _age_cap_of_models(study: Study) -> Iterator[Finding]:
     row = study.rows[position]
     name = study.sweep.points[row.point].scenario.user_order()[user]
     text = (
-        f"ages often reach their cap in {len(worst_by_row)} of {len(study.rows)} rows. Under"
-        f" {row.label}{{at}}, that of {name} is at its cap of {cap} in {share:.1%} of slots, so its"
-        " AoI is understated. Raise max_age if ages should be unbounded."
+        f"ages often reach their cap in {len(worst_by_row)} of {counted(len(study.rows), 'row')}."
+        f" Under {row.label}{{at}}, that of {name} is at its cap of {cap} in {share:.1%} of slots,"
+        " so its AoI is understated. Raise max_age if ages should be unbounded."
     )
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
 
@@ -217,8 +233,8 @@ def _age_cap_of_models(study: Study) -> Iterator[Finding]:
 def _old_records(study: Study) -> Iterator[Finding]:
     if count := sum("settled" not in study.store[row.key] for row in study.rows):
         yield Finding(
-            f"{count} rows were stored by version 0.1.0, and lack settled and aoi_uncapped."
-            " To get them, run into another folder."
+            f"settled and aoi_uncapped are empty in {counted(count, 'row')} that version 0.1.0"
+            " stored. To get them, run into another folder."
         )
 
 
@@ -242,11 +258,13 @@ def _rare_ages(study: Study) -> Iterator[Finding]:
         first_age = row.system.shape.ages.start
         costs = np.pad(costs, [(0, 0), (1 - first_age, 0)])  # an age of 0 costs nothing
         if costs.any() and (counts * costs).sum() == 0:
+            share_of_cost = 1.0
             text = (
                 "no age that has a cost was reached, so aoi is 0 +/- 0."
                 " If such ages can occur, raise slots or replicas until they do."
             )
         elif rare := rare_ages(counts, costs, first_age):
+            share_of_cost = rare.share_of_cost
             times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
             text = (
                 f"ages from {rare.first_age} up were reached only {times}, but carry"
@@ -255,7 +273,17 @@ def _rare_ages(study: Study) -> Iterator[Finding]:
             )
         else:
             continue
-        yield Finding(f"rare ages{{at}}: under {row.label}, {text}", row.point, row.key)
+        yield Finding.of_row(row, f"rare ages{{at}}: under {row.label}, {text}", share_of_cost)
+
+
+def _thin_tails(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
+    """Check the tail shares that the config asks for. Few will read the one that is the default."""
+    settings = study.sweep.settings
+    columns = drawn_tails(settings.plots)
+    if "age_thresholds" in settings.metrics.model_fields_set:
+        columns += [f"age_above_{age}" for age in settings.metrics.age_thresholds]
+    if warning := few_events_warning(dataset, columns):
+        yield Finding(warning)
 
 
 def _policy_warnings(study: Study) -> Iterator[Finding]:
@@ -268,7 +296,7 @@ def _policy_warnings(study: Study) -> Iterator[Finding]:
 
 
 def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
-    """Yield the warnings about a study's results, one kind after another."""
+    """Yield the warnings about a study's results, one for each cause, the most serious first."""
     infeasible_rows = []
     unmet_rows = []
     unsettled_rows = []
@@ -283,24 +311,27 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         if settled == 0 and not medium_advice.has_different_modes(study, row):
             unsettled_rows.append(row)
     infeasible_points = dict.fromkeys(row.point for row in infeasible_rows)
-    findings_by_kind: list[Iterable[Finding]] = [
+    findings_by_cause: list[Iterable[Finding]] = [
+        # These results are missing, or mean nothing.
         (_infeasible(study, point) for point in infeasible_points),
-        (_unmet(study, row) for row in unmet_rows if not study.is_unmet_by_noise(row)),
-        (_unmet(study, row) for row in unmet_rows if study.is_unmet_by_noise(row)),
-        (_unsettled(row) for row in unsettled_rows),
-        medium_advice.different_modes(study),
-        medium_advice.congestion(study),
-        medium_advice.below_scheduled_optimum(study, dataset),
-        medium_advice.idle_conflicts(study),
-        medium_advice.poor_fits(dataset),
         _failed_solves(study),
-        _optimum_too_large(study),
-        _bound_too_large(study),
+        medium_advice.different_modes(study),
+        # These are not what they seem to be.
+        (_unmet(study, row) for row in unmet_rows),
+        (_unsettled(row) for row in unsettled_rows),
+        _rare_ages(study),
+        _thin_tails(study, dataset),
+        medium_advice.congestion(study),
+        medium_advice.default_p_with_conflicts(study),
         _age_cap(study, dataset),
         _age_cap_of_models(study),
-        _old_records(study),
-        _rare_ages(study),
+        medium_advice.idle_conflicts(study),
+        # These results are right, but what they are compared with is doubtful or missing.
+        medium_advice.below_scheduled_optimum(study, dataset),
+        medium_advice.poor_fits(dataset),
         _policy_warnings(study),
+        _optimum_too_large(study),
+        _bound_too_large(study),
+        _old_records(study),
     ]
-    for findings in findings_by_kind:
-        yield from messages(study, findings)
+    yield from filter(None, (one_warning(study, findings) for findings in findings_by_cause))

@@ -15,6 +15,7 @@ from aoi_jax.config.origin import Origin
 from aoi_jax.config.points import Point
 from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.settings import Settings
+from aoi_jax.config.units import counted
 from aoi_jax.sweep.policy_entries import PolicyEntry, UserClasses, planners_by_point, read_policies
 
 
@@ -32,6 +33,12 @@ class Sweep(NamedTuple):
     @property
     def swept_keys(self) -> list[str]:
         return [swept.key for axis in self.axes for swept in axis]
+
+    @property
+    def size(self) -> str:
+        """Such as "9 points x 1 policy"."""
+        policies = counted(len(self.policies), "policy", "policies")
+        return f"{counted(len(self.points), 'point')} x {policies}"
 
     def resolved(self) -> dict[str, Any]:
         """Return the config with every default filled in and every range written out."""
@@ -67,9 +74,9 @@ class Config:
 
     >>> config = load_config("fig2")
     >>> config
-    <Config fig2: 9 points, 1 policies>
+    <Config fig2: 9 points x 1 policy>
     >>> load_config(config, {"V": [1, 10]})
-    <Config fig2: 2 points, 1 policies>
+    <Config fig2: 2 points x 1 policy>
     """
 
     _sweep: Sweep
@@ -83,9 +90,7 @@ class Config:
         return self._sweep.resolved()
 
     def __repr__(self) -> str:
-        sweep = self._sweep
-        size = f"{len(sweep.points)} points, {len(sweep.policies)} policies"
-        return f"<Config {sweep.origin.name}: {size}>"
+        return f"<Config {self._sweep.origin.name}: {self._sweep.size}>"
 
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import xarray as xr
 
+from aoi_jax.config.units import counted
 from aoi_jax.policies.aloha import Aloha
 from aoi_jax.report.notes import fits
 from aoi_jax.sweep.findings import Finding
@@ -29,7 +31,7 @@ def different_modes(study: Study) -> Iterator[Finding]:
                 f" collisions in {shares.min():.0%} to {shares.max():.0%} of slots. Their mean is"
                 " not the long-run one. Lower the probability of sending, or raise slots."
             )
-            yield Finding(text, row.point, row.key)
+            yield Finding.of_row(row, text, severity=np.ptp(shares))
 
 
 def congestion(study: Study) -> Iterator[Finding]:
@@ -44,7 +46,20 @@ def congestion(study: Study) -> Iterator[Finding]:
                 " collisions. All users start at the same age, and can stay congested for the"
                 " whole run even if a better mode exists. Lower p, or raise the threshold."
             )
-            yield Finding(text, row.point)
+            yield Finding.of_row(row, text)
+
+
+def default_p_with_conflicts(study: Study) -> Iterator[Finding]:
+    for row in study.rows:
+        shape = row.system.shape
+        if isinstance(row.policy, Aloha) and row.policy.p is None and shape.conflicts:
+            p, most_users = shape.transmissions / shape.users, max(map(len, shape.conflicts))
+            if p > 1 / most_users:
+                text = (
+                    f"{row.label}{{at}} has the default p = {p:.3g}, which takes no account of"
+                    f" conflicts. A list has {most_users} users, so try 'p: {1 / most_users:.3g}'."
+                )
+                yield Finding.of_row(row, text)
 
 
 def below_scheduled_optimum(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
@@ -65,7 +80,7 @@ def below_scheduled_optimum(study: Study, dataset: xr.Dataset) -> Iterator[Findi
                 " collided attempt is of use, and the scheduled optimum is no lower bound. Check"
                 " what follows an attempt that is not delivered."
             )
-            yield Finding(text, row.point)
+            yield Finding.of_row(row, text)
 
 
 def idle_conflicts(study: Study) -> Iterator[Finding]:
@@ -78,9 +93,9 @@ def idle_conflicts(study: Study) -> Iterator[Finding]:
 
 
 def poor_fits(dataset: xr.Dataset) -> Iterator[Finding]:
-    for fit in fits(dataset):
-        if abs(fit.error) > _MAX_FIT_ERROR:
-            yield Finding(
-                f"a Markov chain fits a trace poorly. {fit} The runs replay the trace itself, but"
-                " the optimum and the bound may be as far off."
-            )
+    poor = [fit for fit in fits(dataset) if abs(fit.error) > _MAX_FIT_ERROR]
+    if poor:
+        yield Finding(
+            f"a Markov chain fits {counted(len(poor), 'trace')} poorly. {poor[0]} The runs replay"
+            " the trace itself, but the optimum and the bound may be as far off."
+        )

@@ -56,8 +56,8 @@ def write_origin(folder: Folder, sweep: Sweep) -> None:
     folder.replace({_origin_file(folder): records.encode(record, version=1)}, durable=False)
 
 
-def write_tables(folder: Folder, dataset: xr.Dataset) -> None:
-    """Write the dataset and its tables.
+def write_tables(folder: Folder, dataset: xr.Dataset) -> list[str]:
+    """Write the dataset and its tables, and return the names of the files that this deleted.
 
     If the summary has changed, the figures and other tables of the earlier results are deleted,
     since they would now mislead.
@@ -74,6 +74,5 @@ def write_tables(folder: Folder, dataset: xr.Dataset) -> None:
     summary_file = folder.path / "summary.csv"
     has_changed = not summary_file.is_file() or summary_file.read_bytes() != files["summary.csv"]
     folder.publish(files)
-    if has_changed:
-        outdated = [*_figure_file_names(FIGURES), "decisions.csv", "best.csv"]
-        folder.discard(name for name in outdated if name not in files)
+    outdated = [*_figure_file_names(FIGURES), "decisions.csv", "best.csv"] if has_changed else []
+    return folder.discard(name for name in outdated if name not in files)

@@ -7,6 +7,7 @@ import json
 
 import numpy as np
 
+from aoi_jax.config.traces.fitting import Trace
 from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.shape import Shape
 from aoi_jax.report.confidence import half_width
@@ -71,6 +72,21 @@ def _age_caps(shape: Shape) -> np.ndarray:
     return np.array([axes[user].last if user in axes else np.nan for user in aoi_users], float)
 
 
+def _trace_facts(traces: list[Trace | None]) -> Record:
+    """Return what is reported of each user's measured channel, with NaN for a user without one."""
+    names = "measured_slots", "measured_success", "lone_aoi_measured", "lone_aoi_fitted"
+    facts = np.full((len(names), len(traces)), np.nan)
+    for user, trace in enumerate(traces):
+        if trace:
+            facts[:, user] = (
+                len(trace.states),
+                trace.success_share,
+                trace.measured_aoi,
+                trace.fitted_aoi,
+            )
+    return dict(zip(names, facts, strict=True))
+
+
 def point_results(study: Study, point: int) -> Record:
     """Return a point's parameters, and its optimum, lower bound and frontier if they are wanted."""
     system = study.systems[point]
@@ -90,10 +106,7 @@ def point_results(study: Study, point: int) -> Record:
         results["user_age_cap"] = _age_caps(system.shape)
     traces = [member.trace for member in system.shape.members]
     if any(traces):
-        by_user = [
-            (each.measured_aoi, each.fitted_aoi) if each else (_NAN, _NAN) for each in traces
-        ]
-        results["lone_aoi_measured"], results["lone_aoi_fitted"] = np.array(by_user).T
+        results |= _trace_facts(traces)
     if has_other_constraints:
         results["bound"] = system.bounds[deadline_users:]
     objective = objective_column(system.shape)

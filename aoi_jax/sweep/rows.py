@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_jax.config.schema.values import BadKey
-from aoi_jax.config.units import format_bytes, format_count
+from aoi_jax.config.units import counted, format_bytes, format_count
 from aoi_jax.errors import InputError
 from aoi_jax.model.building import build_system
 from aoi_jax.model.identity import system_key
@@ -118,8 +118,8 @@ def _too_large_error(
         )
     return BadKey(
         "replicas",
-        f"{replicas:,} replicas of this system need {needed}, and the limit is {limit}."
-        " Lower replicas, max_age or the number of users, or raise --memory.",
+        f"with {counted(replicas, 'replica')}, this system needs {needed}, and the limit is"
+        f" {limit}. Lower replicas, max_age or the number of users, or raise --memory.",
     )
 
 

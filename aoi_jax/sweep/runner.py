@@ -12,7 +12,7 @@ from aoi_jax.report.fonts import undrawable_labels
 from aoi_jax.storage.folder import open_folder
 from aoi_jax.storage.store import Store
 from aoi_jax.sweep import outputs
-from aoi_jax.sweep.advice import advise
+from aoi_jax.sweep.advice import advise, note_on_optimum
 from aoi_jax.sweep.dataset import build_dataset
 from aoi_jax.sweep.execution.cluster import cluster_workers
 from aoi_jax.sweep.execution.devices import cuda_failure, local_workers
@@ -68,6 +68,8 @@ def run_sweep(
                 )
 
         trained_files = compute_missing(study, reporter)
+        if note := note_on_optimum(study):
+            reporter.tell(note)
         dataset = build_dataset(study)
 
         # The figures are begun first, since a second process may draw them in the meantime.
@@ -75,11 +77,17 @@ def run_sweep(
         for message in [*advise(study, dataset), *best.advise(dataset)]:
             reporter.warn(message)
         if folder is not None:
-            outputs.write_tables(folder, dataset)
+            deleted = outputs.write_tables(folder, dataset)
             outputs.write_origin(folder, sweep)
             folder.publish(trained_files)
             if wait_for_figures:
                 for message in undrawable_labels(dataset, sweep.settings.plots):
                     reporter.warn(message)
                 folder.publish(wait_for_figures())
+            if gone := [name for name in deleted if not (folder.path / name).exists()]:
+                reporter.warn(
+                    f"{out}: removed {', '.join(gone)}, which showed the results of an earlier run."
+                    " That run's work is kept, so repeating its command brings them back at once."
+                    " To keep both, use --out."
+                )
         return dataset

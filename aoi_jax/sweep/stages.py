@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_jax.config.units import counted
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Training
@@ -46,9 +47,9 @@ _MAX_POLICY_SECONDS_PER_USER_SLOT = 1e-7  # a policy that solves frames reuses m
 
 def compute_missing(study: Study, reporter: Reporter) -> dict[str, bytes]:
     """Run all the stages, and return the contents of the trained policies' files by name."""
-    message = f"{len(study.systems):,} points x {len(study.sweep.policies)} policies"
+    message = study.sweep.size
     if stored_count := len(study.rows) - len(study.missing_rows()):
-        message += f"; {stored_count:,} of {len(study.rows):,} rows are already stored"
+        message += f"; already stored: {stored_count:,} of {counted(len(study.rows), 'row')}"
     reporter.tell(message)
 
     execute("Training", list(training_jobs(study)), reporter)

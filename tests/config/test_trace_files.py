@@ -38,6 +38,7 @@ def read(tmp_path, content, column=None):
         "   1.0000000e+00\n   1.0000000e+00\n   0.0000000e+00\n   0\n   1\n",
         '# measured on the roof\n"got through"\n"1"\n"1"\n\n"0"\n"0"\n"1"\n',
         ",ok\n0,1\n1,1\n2,0\n3,0\n4,1\n",
+        ",0\n0,1\n1,1\n2,0\n3,0\n4,1\n",
         "sep=;\nok;\n1;\n1;\n0;\n0;\n1;\n",
         "1\n1\n0\n0\n1\n".encode("utf-8-sig"),
         "ok\n1\n1\n0\n0\n1\n".encode("utf-16"),
@@ -66,6 +67,7 @@ def test_a_column_is_chosen_among_several(tmp_path, separator, column):
         ("ok\n#DIV/0!\n1\n", None, "link.csv:2: '#DIV/0!' is not 0 or 1"),
         ("ok\nabout 1\n1\n", None, "link.csv:2: 'about 1' is not 0 or 1"),
         ('ok\n""\n1\n', None, "link.csv:2: a value is missing"),
+        pytest.param(("1," * 200 + "\n") * 2, 1, "as if each held a link", id="rows"),
         ("1,0,,1", None, "link.csv:1: a value in column 3 is missing"),
         ("t,ok\n0,1\n1,\n2,0\n", "ok", "link.csv:3: a value is missing"),
         ("t,ok\n0,1\n1,1\n", None, "link.csv:1: has several columns. Add 'column'.*: t, ok"),
@@ -82,6 +84,11 @@ def test_a_column_is_chosen_among_several(tmp_path, separator, column):
 def test_anything_else_gets_the_line_and_the_cause(tmp_path, content, column, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content, column)
+
+
+def test_the_headers_of_numpy_and_pandas_are_no_slots(tmp_path):
+    assert read(tmp_path, "# a,b\n1,0\n1,1\n", "b") == [0, 1]
+    assert read(tmp_path, "0,1,2\n1,0,0\n1,1,0\n", 1) == [0, 1]
 
 
 def test_a_trace_beyond_the_limit_is_refused(tmp_path, monkeypatch):

@@ -30,14 +30,16 @@ def test_the_command_writes_prints_and_draws_the_best_rows(tmp_path, capsys):
     np.testing.assert_array_equal(best["V"][:4], expected["V"].where(expected["policy"] == "psdpp"))
     assert best[["V", "status", "aoi"]][4:].isna().all(axis=None)
     assert "Each policy at its best V" in printed.out
-    assert "best V at users.b.target=2.9: psdpp has no row that is ok" in printed.err
+    assert "best V: no row is ok and settled for psdpp at users.b.target=2.9" in printed.err
     assert "end of the grid" not in printed.err
     pd.testing.assert_series_equal(aoi_jax.best(results)["aoi"], best["aoi"])
     curve = aoi_jax.plot(results)["best"].axes[0].lines[0]
     np.testing.assert_array_equal(curve.get_ydata(), best["aoi"][::2])
     assert (tmp_path / "best.pdf").exists()
 
-    with pytest.warns(aoi_jax.SweepWarning, match="psdpp is best at 0.3, the end .* Add higher"):
+    with pytest.warns(
+        aoi_jax.SweepWarning, match="end of the grid. Add higher values than 0.3 for ps"
+    ):
         aoi_jax.best(results.isel({"V": [0, 1], "users.b.target": 0}))
 
 

@@ -37,6 +37,7 @@ def test_whole_rounds_of_a_trace_give_its_aoi(user_keys):
         [measured, fitted]
     )
     text = " ".join(summary_text(results).split())
+    assert f"has {len(SLOTS):,} slots, and {SLOTS.mean():.1%}" in text
     assert f"{fitted:.4g} on the fit and {measured:.4g} on the trace" in text
 
 
@@ -117,7 +118,7 @@ def test_files_can_be_swept_and_listed_by_user(tmp_path, monkeypatch):
 def test_a_poor_fit_gets_a_warning():
     """No chain of 16 states has bursts that all last exactly 300 slots."""
     _, messages = run_and_warnings(lone_sender([1] * 10 + [0] * 300, slots=620))
-    assert any("fits a trace poorly" in message for message in messages)
+    assert any("fits 1 trace poorly" in message for message in messages)
 
 
 def test_acknowledgements_alone_do_not_go_with_a_trace():

@@ -121,12 +121,22 @@ class OldestFirst(aoi_jax.Policy):
         ({"policies": [OldestFirst]}, r"OldestFirst.step.*gives 2 .*probability of sending"),
         ({"policies": [{"name": "aloha", "p": 2}]}, r"p: 2 is not a probability"),
         ({"policies": [{"name": "aloha", "threshold": 500}]}, r"s1 would never send"),
+        (
+            {"users": {"m": MACHINE}, "policies": [{"name": "aloha", "threshold": 5}]},
+            "no user has a state variable called 'age'",
+        ),
+        ({"sweep": {"access": ["random", "scheduled"]}}, "sweep.access: cannot be swept"),
         ({"decisions": True}, r"decisions: an action table shows whom a scheduler picks"),
     ],
 )
 def test_what_does_not_suit_the_access_is_refused(keys, message):
     with pytest.raises(aoi_jax.InputError, match=message):
         aoi_jax.run(crowd(3) | keys)
+
+
+def test_a_default_p_that_jams_a_list_gets_a_warning():
+    _, messages = run_and_warnings(crowd(2, transmissions="all", conflicts=[["s"]], slots=10))
+    assert any("try 'p: 0.5'" in message for message in messages)
 
 
 def test_the_environment_lets_every_user_send():

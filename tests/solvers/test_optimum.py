@@ -222,14 +222,13 @@ def test_the_workload_condition_is_exact_for_single_packets_on_bernoulli_channel
 
 
 @pytest.mark.slow
-def test_a_system_too_large_for_exact_answers():
+def test_a_system_too_large_for_exact_answers(capsys):
     users = aoi(0.9, count=20), deadline(1, 0.1, 0.5, count=30)
     system = config(
         10, 400, *users, policies=["whittle"], V=0.001, slots=200, replicas=2, optimum=True
     )
-    with pytest.warns(aoi_jax.SweepWarning) as caught:
-        rows = table_of(system | {"sweep": {"users.b.target": [0.1, 0.166, 0.168]}})
-    assert any("too large" in str(warning.message) for warning in caught)
+    rows = table_of(system | {"sweep": {"users.b.target": [0.1, 0.166, 0.168]}}, progress=True)
+    assert "too large" in capsys.readouterr().err
     # The deadline users need 30 q / 0.5 of the 10 slots, so q can be at most 1/6.
     assert (rows["status"] == "infeasible").tolist() == [False, False, True]
     assert rows["aoi_optimal"].isna().all()

@@ -81,7 +81,7 @@ def test_resuming_after_ctrl_c_and_kill(tmp_path):
         assert process.returncode == exit_status
     write_times = {path: path.stat().st_mtime_ns for path in record_files(out)}
     assert 0 < len(write_times) < 32
-    assert f"{len(write_times)} of 32 rows are already stored" in run_command(*arguments).stderr
+    assert f"already stored: {len(write_times)} of 32 rows" in run_command(*arguments).stderr
     assert write_times == {path: path.stat().st_mtime_ns for path in write_times}
     uninterrupted = tmp_path / "uninterrupted"
     run(LONG, uninterrupted)

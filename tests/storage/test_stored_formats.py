@@ -74,7 +74,7 @@ def test_a_run_with_features_resumes_without_computing(tmp_path, monkeypatch):
 
 
 def test_a_run_of_version_1_resumes_without_computing(tmp_path, monkeypatch):
-    with pytest.warns(aoi_jax.SweepWarning, match="2 rows were stored by version 0.1.0"):
+    with pytest.warns(aoi_jax.SweepWarning, match="2 rows that version 0.1.0 stored"):
         results = resume_without_computing(V1, tmp_path, monkeypatch)
     assert results["settled"].isnull().all()
     # These records name no device, and the one that resumed them must not be reported instead.

@@ -181,11 +181,11 @@ def test_a_dry_run_plans_for_the_cluster(cluster, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_optimum_must_fit_one_worker(cluster):
+def test_an_optimum_must_fit_one_worker(cluster, capsys):
     scenario = small(optimum=True, policies=["psdpp"], max_age=150, replicas=1)
     needed = optimum_bytes(system_of(scenario).shape)
-    with pytest.warns(aoi_jax.SweepWarning, match="too large"):
-        results = aoi_jax.run(scenario, scheduler=cluster.client, memory=needed - 1)
+    results = aoi_jax.run(scenario, scheduler=cluster.client, memory=needed - 1, progress=True)
+    assert "too large" in capsys.readouterr().err
     assert results["aoi_optimal"].isnull()
 
 

@@ -8,6 +8,7 @@ import pytest
 import aoi_jax
 from aoi_jax.sweep.execution import progress
 from tests.systems import (
+    aoi,
     command_line,
     config,
     deadline,
@@ -37,9 +38,9 @@ def test_warnings_do_not_mention_aoi_without_an_aoi_user():
 
 def test_the_warning_says_if_a_miss_is_within_noise():
     results, messages = run_and_warnings(small(policies=["randomized"], sweep={"seed": range(6)}))
-    unmet = [text for text in messages if text.startswith("unmet")]
-    assert len(unmet) == (results["status"] == "unmet").sum() > 0
-    assert all("within noise" in text for text in unmet)
+    (unmet,) = [text for text in messages if text.startswith("unmet")]
+    assert "within noise" in unmet
+    assert f"{(results['status'] == 'unmet').sum().item() - 1} of randomized" in unmet
     assert not any("within noise" in text for text in run_and_warnings(small(V=1000))[1])
 
 
@@ -97,3 +98,45 @@ def test_the_time_left_is_not_judged_by_the_start(monkeypatch):
         monkeypatch.setattr(progress.time, "monotonic", lambda now=now: now)
         text_at[now] = forecast.time_left(0 if now < 8 else 0.01 + 0.99 * (now - 8) / 24)
     assert [text_at[now] for now in (8, 10, 12, 20)] == ["", "", "0:00:20 left", "0:00:12 left"]
+
+
+def test_each_cause_gets_one_warning_and_the_most_serious_come_first():
+    sweep = {"V": [100, 300, 1000], "users.b.target": [1.8, 2.8, 2.9]}
+    _, messages = run_and_warnings(small(sweep=sweep, replicas=32))
+    causes = [message.split(" at ")[0] for message in messages if "max_age" not in message]
+    assert causes == ["infeasible", "unmet", "not settled"]
+    assert "target=2.9" in messages[0]
+    assert "V=1000" in messages[1]
+
+
+def test_the_bound_stands_in_for_a_large_optimum_without_a_warning(capsys):
+    users = {"s": {"kind": "aoi", "count": 16, "channel": {"p": 1}}}
+    crowd = {"max_age": 20, "users": users, "policies": ["psdpp"], "slots": 30, "optimum": True}
+    _, messages = run_and_warnings(crowd, progress=True)
+    assert not any("too large" in message for message in messages)
+    progress_text = capsys.readouterr().err
+    assert "the lower bound stands in" in progress_text
+    assert "1 point x 1 policy" in progress_text
+
+
+def test_a_run_names_the_earlier_outputs_that_it_removes(tmp_path):
+    def removals(**keys):
+        _, messages = run_and_warnings(small(**keys), out=tmp_path, plots=False)
+        return [text for text in messages if "removed" in text]
+
+    assert removals(best="V", sweep={"V": [1, 2]}) == removals(best="V", sweep={"V": [1, 3]}) == []
+    (warning,) = removals()
+    assert "removed best.csv" in warning
+
+
+def test_a_tail_share_that_rests_on_a_few_events_gets_a_warning():
+    def warnings_of(**keys):
+        lone_sender = config(1, 30, aoi(0.5), policies=["psdpp"], slots=2000, replicas=4, **keys)
+        return [text for text in run_and_warnings(lone_sender)[1] if "age_above" in text]
+
+    # In 8,000 slots, the age passes 10 about 4 times, and 3 about 500 times.
+    assert warnings_of() == warnings_of(metrics={"age_thresholds": [3]}) == []
+    (asked_for,) = warnings_of(metrics={"age_thresholds": [10]})
+    (drawn,) = warnings_of(plots={"y": "age_above_10.a"})
+    assert "age_above_10 " in asked_for
+    assert "age_above_10.a " in drawn

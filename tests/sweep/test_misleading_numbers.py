@@ -43,8 +43,8 @@ def test_rare_ages_that_carry_the_mean_get_a_warning():
     samples = results["aoi"].values[:, 0]
     interval_covers = abs(samples.mean(axis=1) - true_aoi) < half_width(samples)
     assert interval_covers.mean() < 0.8  # far from the 95% that the intervals claim
-    assert sum(text.startswith("rare ages") for text in messages) == 5
-    assert any(text.startswith("... and 95 more") for text in messages)
+    (message,) = [text for text in messages if text.startswith("rare ages")]
+    assert "The same goes for 99 more rows" in message
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_which_other_runs_warn_of_rare_ages(slots, cost, expected):
         assert expected in message
 
 
-def test_clear_misses_are_reported_before_those_within_noise():
+def test_a_clear_miss_is_described_rather_than_one_within_noise():
     scenario = small(policies=["randomized", "psdpp"], V=1000, sweep={"seed": range(24)})
     results, messages = run_and_warnings(scenario)
     rows = aoi_jax.summary(results).query("status == 'unmet'")
@@ -73,7 +73,7 @@ def test_clear_misses_are_reported_before_those_within_noise():
         "psdpp": False,
     }
     within_noise = ["within noise" in text for text in messages if text.startswith("unmet")]
-    assert within_noise == [False] * 5 + [True] * 5
+    assert within_noise == [False]
     assert "unmet (noise)" in summary_text(results)
     assert any("With one replica" in text for text in run_and_warnings(small(V=1e3, replicas=1))[1])
 

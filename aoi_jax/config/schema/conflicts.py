@@ -41,6 +41,8 @@ def users_in_conflict(
         for place, name in enumerate(names):
             if name not in meanings:
                 fix = suggest(name, [*members_by_entry, *meanings][:_MAX_NAMES_SUGGESTED])
+                if (entry := name.rstrip("0123456789")) in members_by_entry:
+                    fix = f"Raise the count of '{entry}', which is {len(members_by_entry[entry])}."
                 raise BadKey(("conflicts", position, place), f"there is no user '{name}'. {fix}")
             if name in names[:place]:
                 raise BadKey(

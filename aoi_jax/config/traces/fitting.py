@@ -12,6 +12,7 @@ until that age has nearly the same distribution on the fit as on the trace.
 """
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
@@ -59,6 +60,10 @@ class Trace:
     @property
     def success_state(self) -> int:
         return len(self.transition) - 1
+
+    @functools.cached_property
+    def success_share(self) -> float:
+        return float(np.mean(self.states == self.success_state))
 
     def channel_keys(self) -> dict[str, Any]:
         """Return the fitted chain as the keys of a `channel`."""

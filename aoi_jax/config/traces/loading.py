@@ -39,7 +39,9 @@ def load_trace(source: Any, column: str | int | None = None) -> Trace:
     """Return the trace in a file or an array, with its fit. Bad input raises `ValueError`."""
     if not isinstance(source, str | os.PathLike):
         if column is not None:
-            raise ValueError("is an array, which has no named columns. Remove 'column'.")
+            raise ValueError(
+                "is not a file, so it takes no 'column'. Give just that column's values."
+            )
         return source if isinstance(source, Trace) else fit(read_array(source))
     name = os.fspath(source)
     folder, traces = _current_files.get() or _Files(Path(), {})

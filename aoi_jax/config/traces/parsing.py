@@ -37,6 +37,7 @@ _OTHER_SEPARATOR = re.compile(
 _ONE_COLUMN = "\x1f"  # This is a separator that no text has.
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _MAX_LINES_BEFORE_VALUES = 20
+_MAX_COLUMNS = 100  # of a table that has no header
 
 
 class _Line(NamedTuple):
@@ -166,14 +167,32 @@ def _read_column(lines: Iterable[_Line], position: int, width: int) -> Iterator[
         yield _checked(line.cells[position] if position < len(line.cells) else "", line)
 
 
+def _is_numbered_header(line: _Line) -> bool:
+    """pandas numbers the columns that have no names. "0" and "0,1" could just as well be values."""
+    has_index = line.cells[0] == ""
+    names = line.cells[has_index:]
+    is_numbered = names == [str(number) for number in range(len(names))]
+    return is_numbered and len(names) >= (1 if has_index else 3)
+
+
+def _with_commented_header(text: str, column: str | int | None) -> str:
+    """NumPy writes a header as a comment. Uncomment the first line if it names the column."""
+    comment = re.match(r"[#%] *([^\r\n]*)", text)
+    if comment and isinstance(column, str) and column in re.split(r"[,;|\s]+", comment[1]):
+        return text[comment.start(1) :]
+    return text
+
+
 def _read_text(text: str, column: str | int | None) -> Iterable[bool]:
+    text = _with_commented_header(text, column)
     if text.lstrip().startswith("[") and text.rstrip().endswith("]"):  # a list, as Python prints it
         text = text.replace("[", "", 1).rstrip().removesuffix("]")
     lines = _lines(text)
     header = None
     for first in itertools.islice(lines, _MAX_LINES_BEFORE_VALUES + 1):
         # Below a header, a line such as "about 1" is a spoilt value, and not another header.
-        if not _is_text(first) or (header and first.cells[-1].endswith((" 0", " 1"))):
+        is_spoilt_value = header and first.cells[-1].endswith((" 0", " 1"))
+        if is_spoilt_value or not (_is_text(first) or _is_numbered_header(first)):
             break
         header = first
     else:
@@ -185,6 +204,10 @@ def _read_text(text: str, column: str | int | None) -> Iterable[bool]:
     second = next(lines, None)
     if second is None and (column is None or header is None):
         return _read_row(first)
+    is_wide = header is None and len(first.cells) > _MAX_COLUMNS
+    if is_wide and None not in map(_success, filter(None, first.cells)):
+        problem = f"has {len(first.cells):,} values, and more lines follow, as if each held a link."
+        raise _BadLine(first, f"{problem} Save each link in a column, or in a file of its own.")
     position = _column_position(column, header, first)
     rest = itertools.chain(filter(None, [first, second]), lines)
     return _read_column(rest, position, len(first.cells))

@@ -28,6 +28,7 @@ class Policy(eqx.Module):
     - `seen` is the state at the start of the slot, such as `age`, `queue`, `backlog` (the virtual
       queue Z), and the success probabilities `aoi_success` and `deadline_success`. The state
       variables of any user model are in `aoi_variables` and `deadline_variables`, by name.
+      To draw random numbers, pass `seen.key` to a function of `jax.random`.
     - `memory` is whatever the policy carries from one slot to the next. It is a pytree, which means
       an array, None, or tuples and dicts of them. Its structure and shapes must not change.
 

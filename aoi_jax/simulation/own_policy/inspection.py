@@ -22,6 +22,7 @@ from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import unsupported_warning
 from aoi_jax.simulation.own_policy.preparation import Prepared, prepare, unwrap, user_defines
+from aoi_jax.simulation.own_policy.shared_draws import has_shared_draws
 from aoi_jax.simulation.own_policy.traced_policy import (
     ExampleObservations,
     Program,
@@ -186,7 +187,7 @@ class Inspector:
         if state_before != _global_random_state() or program.text_hash != second_program.text_hash:
             problem = (
                 "it draws with NumPy or `random`. That happens once, as it is compiled, so every"
-                " slot gets the same number. Use seen.coins, or a jax.random key in the memory."
+                " slot gets the same number. Draw with jax.random and seen.key."
             )
             self._warn(code_mistakes.message(policy, "step", problem))
         numpy_state, python_state = pickle.loads(state_before)
@@ -198,7 +199,15 @@ class Inspector:
         """Find whether our compiler takes a program, and compile its trial, if not yet done."""
         key = traced.batch_key(), system.shape
         if key not in self._examined:
-            operation = unsupported_operation(traced, system, self._examples[system.shape].step)
+            seen = self._examples[system.shape].step
+            assert traced.program.methods is not None
+            if has_shared_draws(traced.program.methods, seen, len(traced.first_memory)):
+                problem = (
+                    "it draws with a key that is the same in every replica, as one from init is. So"
+                    " the mean can be wrong, and its interval too narrow. Draw with seen.key."
+                )
+                self._warn(code_mistakes.message(policy, "step", problem))
+            operation = unsupported_operation(traced, system, seen)
             if operation and self._wants_kernel:
                 self._warn(f"{type(policy).__name__} {unsupported_warning(operation)}")
             self._examined[key] = _Examined(traced.program, bool(operation), Trial(traced, system))

@@ -149,6 +149,19 @@ def _check_actions(policy: Policy, system: System, actions: Priorities) -> None:
             raise InputError(message(policy, "step", text))
 
 
+def _with_both_kinds(policy: Policy, system: System, priorities: Any) -> Priorities:
+    """Fill in a kind that `Priorities` was not given. The system must have no users of it."""
+    by_kind = zip(Priorities._fields, system.shape.users_by_kind, priorities, strict=True)
+    for kind, users, values in by_kind:
+        if values is None and users:
+            text = (
+                f"gives no priorities to the {kind} users, and this system has {len(users)}."
+                f" Add them, as in Priorities(..., {kind}=0)."
+            )
+            raise InputError(message(policy, "step", text))
+    return Priorities(*(0 if values is None else values for values in priorities))
+
+
 def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
@@ -183,6 +196,7 @@ def check_step(
     if isinstance(priorities, Restricted):
         priorities, allowed = priorities
         _check_lengths(policy, system, "masks of `only`", allowed)
+    priorities = _with_both_kinds(policy, system, priorities)
     _check_lengths(policy, system, "priorities", priorities)
     check_memory(policy, "step", first_memory, new_memory)
     return Restricted(Priorities(*priorities), allowed), actions
@@ -201,6 +215,8 @@ def equal_priority_warnings(policy: Policy, system: System, returned: Any) -> It
     priorities, masks = returned if isinstance(returned, Restricted) else (returned, (True, True))
     by_kind = zip(Priorities._fields, system.shape.users_by_kind, priorities, masks, strict=True)
     for kind, users, priority, mask in by_kind:
+        if priority is None:  # There are no users of this kind.
+            continue
         is_one_number = jnp.asarray(priority).size == jnp.asarray(mask).size == 1
         is_ignored = kind == "deadline" and not isinstance(priority, jax.core.Tracer)
         if is_one_number and len(users) > system.transmissions and not is_ignored:
