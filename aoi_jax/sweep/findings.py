@@ -53,10 +53,13 @@ def _other_cases(others: list[Finding]) -> str:
     if rows_by_policy.total() < len(others):
         points = {finding.point for finding in others}
         return f" The summary shows more such cases, at {counted(len(points), 'point')}."
+    more_rows = counted(len(others), "more row")
+    if len(rows_by_policy) == 1:
+        return f" The same goes for {more_rows} of {next(iter(rows_by_policy))}."
     shares = [f"{rows} of {label}" for label, rows in rows_by_policy.most_common()]
     if len(shares) > _MAX_POLICIES_NAMED:
         shares[_MAX_POLICIES_NAMED:] = ["and others"]
-    return f" The same goes for {counted(len(others), 'more row')}: {', '.join(shares)}."
+    return f" The same goes for {more_rows}: {', '.join(shares)}."
 
 
 def one_warning(study: Study, findings: Iterable[Finding]) -> str | None:

@@ -191,3 +191,11 @@ def test_users_who_differ_in_floats_share_one_trace(monkeypatch):
     monkeypatch.setattr(program, "_checked_trace", lambda *args: traces.append(1) or trace(*args))
     system = system_of(own(count=20, change={"from": 0.1, "to": 0.9}))
     assert len(traces) == len(system.groups) == 1
+
+
+def test_a_key_for_an_attribute_without_an_annotation_gets_a_hint():
+    class Unannotated(aoi_jax.UserModel):
+        rate = 0.5
+
+    with pytest.raises(aoi_jax.InputError, match=r"users.s.rate: .*'rate: float = 0.5'"):
+        aoi_jax.load_config({"users": {"s": {"kind": Unannotated, "rate": 0.6}}})

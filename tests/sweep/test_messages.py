@@ -40,7 +40,7 @@ def test_the_warning_says_if_a_miss_is_within_noise():
     results, messages = run_and_warnings(small(policies=["randomized"], sweep={"seed": range(6)}))
     (unmet,) = [text for text in messages if text.startswith("unmet")]
     assert "within noise" in unmet
-    assert f"{(results['status'] == 'unmet').sum().item() - 1} of randomized" in unmet
+    assert f"{(results['status'] == 'unmet').sum().item() - 1} more rows of randomized" in unmet
     assert not any("within noise" in text for text in run_and_warnings(small(V=1000))[1])
 
 
@@ -106,7 +106,7 @@ def test_each_cause_gets_one_warning_and_the_most_serious_come_first():
     causes = [message.split(" at ")[0] for message in messages if "max_age" not in message]
     assert causes == ["infeasible", "unmet", "not settled"]
     assert "target=2.9" in messages[0]
-    assert "V=1000" in messages[1]
+    assert messages[1].endswith("The same goes for 2 more rows of psdpp.")
 
 
 def test_the_bound_stands_in_for_a_large_optimum_without_a_warning(capsys):

@@ -52,6 +52,14 @@ def check_field_names(model_class: type, user_keys: Collection[str]) -> None:
         raise BadKey("kind", f"{problem} Rename the field.")
 
 
+def refuse_unannotated_fields(model_class: type, keys: Collection[str]) -> None:
+    """Refuse a key for a class attribute that lacks an annotation, and so is no field."""
+    for key in set(keys) - set(option_names(model_class)):
+        if isinstance(default := vars(model_class).get(key), int | float):
+            fix = f"Write '{key}: {type(default).__name__} = {default}' in {model_class.__name__}."
+            raise BadKey(key, f"is not a field, since it has no annotation. {fix}")
+
+
 def has_default(model_class: type, name: str) -> bool:
     (field,) = (field for field in dataclasses.fields(model_class) if field.name == name)
     missing = dataclasses.MISSING

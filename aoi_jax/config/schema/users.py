@@ -344,6 +344,8 @@ def read_user(entry: Any) -> User | Population:
     _check_kind(entry["kind"])
     kind = standard_kind(entry["kind"])
     entry = {**entry, "kind": kind}
+    if kind not in USER_CLASSES:
+        own_models.refuse_unannotated_fields(kind, entry)
     refuse_unknown(entry, keys_of(kind))
     if not varies_by_user(entry, kind):
         return _read_single_user(entry)
