@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 NEW_ENOUGH = -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 
-.PHONY: fig2 test test-slow test-a100 verify-source lint bench launches
+.PHONY: fig2 test test-slow test-a100 verify-source lint docs gallery bench launches
 fig2: $(VENV)/has-core
 	$(BIN)/python -m aoi_jax.sweep configs/fig2.yaml
 
@@ -27,6 +27,13 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Every warning is an error, so a broken link, anchor or picture fails the build.
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+
+gallery: $(VENV)/has-core
+	$(BIN)/python docs/draw_gallery.py $(ONLY)
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m pip install --quiet --no-deps mdpax

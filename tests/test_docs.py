@@ -15,7 +15,7 @@ from aoi_jax.sweep import cli
 from tests.systems import paper, read_csv, run_command, slow, small
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ALL_TEXT = "\n".join(page.read_text() for page in PAGES)
 
 
@@ -26,8 +26,15 @@ def code_blocks(page, language):
 
 
 def check_links(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    """The README is not part of the site, so only this checks its links."""
+    links = re.findall(r'(?:\]\(|src=")(?!http)([^)"#]*)#?([^)"]*)', page.read_text())
+    for file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+            assert anchor in anchors, f"{file}#{anchor}"
 
 
 def load_configs(page):
@@ -53,7 +60,7 @@ def run_python_examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    [slow(page) if page.stem in ("api", "own-model") else page for page in PAGES],
+    [slow(page) if page.stem in ("api", "own-model", "own-policy") else page for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_a_page(page, tmp_path, monkeypatch):
@@ -128,5 +135,14 @@ def test_everything_public_is_documented():
         *columns,
         *results,
     ]
-    assert [name for name in names if f"`{name}" not in ALL_TEXT] == []
+    # The docs mark a column that has an interval with a star.
+    starred = {
+        f"{name}_ci95" for name in re.findall(r"`(\w+?)(?:_\d+)?[.`]\S*(?: \+)? \*", ALL_TEXT)
+    }
+    missing = [
+        name
+        for name in names
+        if f"`{name}" not in ALL_TEXT and name.replace("__", "_") not in starred
+    ]
+    assert missing == []
     assert all(getattr(aoi_jax, name) for name in aoi_jax.__all__)

@@ -1,6 +1,6 @@
 """A source, a link and a constraint that are defined outside the package.
 
-They extend the model in the way that docs/architecture.md describes. Defining a class registers it,
+They extend the model as docs/contributing/architecture.md describes. Defining a class registers it,
 so importing this module lets configs use the keys `periodic`, `best` and `losses`.
 """
 

@@ -3,7 +3,8 @@
 `pools` is always one pool of workers, which then gets everything, or the CPU's and the GPUs'.
 
 The numbers of kernel launches are counted from compiled programs, and the CPU's times are measured.
-The GPU's times are assumptions, which docs/gpu.md explains: none of this has run on a GPU.
+The GPU's times are assumptions, which docs/contributing/compiler.md explains. None of this has run
+on a GPU.
 """
 
 from collections.abc import Sequence

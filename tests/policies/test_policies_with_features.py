@@ -31,6 +31,8 @@ FEATURE_COLUMNS = {
     "`transmissions`": ({}, {"transmissions": 2}),
     "`knowledge`": ({}, {"knowledge": "current"}),
     "Markov channels": ({"channel": THREE_STATE}, {}),
+    "Traces": ({"channel": {"trace": [1, 0, 0]}}, {}),
+    "`conflicts`": ({}, {"conflicts": [["a", "b"]]}),
 }
 
 
