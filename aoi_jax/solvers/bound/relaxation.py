@@ -116,11 +116,11 @@ def max_share_of_targets(system: System) -> float:
 
     if system.shape.has_models:
         return model_search.max_share_of_targets(system)
+    if not system.bounds[system.shape.signs > 0].any():
+        return 1.0
     dual = LagrangianDual(constrained_subsystem(system))
     required = dual.required(dual.system.bounds)
     targets = required * dual.is_target
-    if not targets.any():
-        return 1.0
     problem = MasterProblem(required, sparse.csc_array(targets[:, None]), penalty=1, typical_cost=1)
     # This guess starts the search at `prices @ targets = 1`, which is the penalty.
     start = _initial_progress(dual, required, slot_price=0.25 / targets.sum())
