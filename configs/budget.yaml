@@ -1,4 +1,4 @@
-# AoI against a budget: two sensors on fading channels, each with so many transmissions a slot.
+# AoI against a budget: two sensors on fading channels, each with a limit on its mean attempts.
 max_age: 60
 users:
   near: {kind: aoi, channel: {p11: 0.9, p01: 0.3}}

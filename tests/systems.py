@@ -72,6 +72,15 @@ FOUR_USERS = config(
 RANDOM_TRAFFIC = config(
     {2: 0.3, 4: 0.7}, 4, aoi(0.8, 0.4), deadline({0: 0.2, 1: 0.3, 3: 0.5}, 1.0, 0.9, 0.3)
 )
+# Five users in a line of conflicts, one of them on a measured channel.
+SHARED_MEDIUM = config(
+    2,
+    9,
+    aoi(1, channel={"trace": [1, 1, 0, 1, 0, 0, 0, 1, 1]}),
+    *(aoi(0.7), aoi(0.9, 0.4), aoi(0.6), deadline(1, 0.3, 0.8)),
+    transmissions=2,
+    conflicts=[["a", "b"], ["b", "c"], ["c", "d"], ["d", "e"]],
+)
 # These are small enough for the reference model in `brute_force.py`.
 TINY_SYSTEMS = [
     config(3, 3, aoi(0.9, 0.6), deadline(2, 1.0, 0.8, 0.3)),

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from aoi_jax.errors import InputError
 
@@ -56,3 +57,12 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     ('1 point', '1,200 policies')
     """
     return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+
+
+def first_few(names: Sequence[str], most: int, separator: str = ", ") -> str:
+    """Join names for a message, and leave out those beyond the first few.
+
+    >>> first_few(["a", "b", "c"], 2)
+    'a, b and others'
+    """
+    return separator.join(names[:most]) + (" and others" if len(names) > most else "")

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.selection import TIE_TOLERANCE
-from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
+from aoi_jax.model.shape import BUILT_IN_FEATURES
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.baseline_sending import baseline_sending
 from aoi_jax.policies.base.planner import Planner
@@ -50,10 +50,8 @@ class Greedy(Planner):
 
     ignores = ("V", "discount")
     supported_features = BUILT_IN_FEATURES
+    supports_user_models = True
     reacts_to_backlog = False
-
-    def unsupported_feature(self, shape: Shape) -> str | None:
-        return None if shape.has_models else super().unsupported_feature(shape)
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         if system.shape.has_models:

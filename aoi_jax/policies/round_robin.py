@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from aoi_jax.model.actions import Priorities, can_send, choose_actions, select_users
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.selection import user_indices
-from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
+from aoi_jax.model.shape import BUILT_IN_FEATURES
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.baseline_sending import baseline_sending
 from aoi_jax.policies.base.planner import Planner
@@ -32,10 +32,8 @@ class RoundRobin(Planner):
 
     ignores = ("V", "discount")
     supported_features = BUILT_IN_FEATURES
+    supports_user_models = True
     reacts_to_backlog = False
-
-    def unsupported_feature(self, shape: Shape) -> str | None:
-        return None if shape.has_models else super().unsupported_feature(shape)
 
     def init(self, system: System) -> PyTree:
         return np.int32(0)

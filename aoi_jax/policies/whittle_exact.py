@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.config.units import first_few
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.observation import Observation
@@ -105,9 +106,7 @@ def _indexability_warning(users: list[int]) -> str:
     """Return a warning in which `{0}`, `{1}`, ... stand for users' names, or "" without users."""
     if not users:
         return ""
-    names = ", ".join(f"{{{user}}}" for user in users[:_MAX_USERS_IN_WARNING])
-    if len(users) > _MAX_USERS_IN_WARNING:
-        names += " and others"
+    names = first_few([f"{{{user}}}" for user in users], _MAX_USERS_IN_WARNING)
     return (
         f"the arm of {names} is not indexable, so each state gets the lowest price at which an"
         " attempt stops paying. lagrangian needs no index."

@@ -9,6 +9,7 @@ import xarray as xr
 
 from aoi_jax.config.schema.settings import check_best
 from aoi_jax.config.schema.values import BadKey, as_text
+from aoi_jax.config.units import first_few
 from aoi_jax.errors import InputError, SweepWarning
 from aoi_jax.report.netcdf import (
     POINT_DIMENSIONS,
@@ -80,9 +81,7 @@ def _where(rows: pd.DataFrame, other_keys: list[str]) -> str:
         if len(own_rows) > 1:
             point = f"{len(own_rows)} points"
         names.append(f"{policy} at {point}" if point else str(policy))
-    if len(names) > _MAX_POLICIES_NAMED:
-        names[_MAX_POLICIES_NAMED:] = ["others"]
-    return "; ".join(names)
+    return first_few(names, _MAX_POLICIES_NAMED, "; ")
 
 
 def advise(dataset: xr.Dataset, key: str | None = None) -> list[str]:

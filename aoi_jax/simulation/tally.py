@@ -53,7 +53,7 @@ def _part_ends(frames: int) -> list[int]:
 def frames_with_slot(
     frame_lengths: Int[np.ndarray, "points slots replicas"],
 ) -> Int[np.ndarray, "points slots replicas"]:
-    """Return how many frames had at least 1, 2, ... slots, given how many had exactly so many."""
+    """Return how many frames had at least 1, 2, ... slots, given how many had exactly that many."""
     return frame_lengths[:, ::-1].cumsum(axis=1, dtype=np.int64)[:, ::-1]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from aoi_jax.config.axes import Axis
 from aoi_jax.config.points import describe_point
-from aoi_jax.config.units import counted
+from aoi_jax.config.units import counted, first_few
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
@@ -57,9 +57,7 @@ def _other_cases(others: list[Finding]) -> str:
     if len(rows_by_policy) == 1:
         return f" The same goes for {more_rows} of {next(iter(rows_by_policy))}."
     shares = [f"{rows} of {label}" for label, rows in rows_by_policy.most_common()]
-    if len(shares) > _MAX_POLICIES_NAMED:
-        shares[_MAX_POLICIES_NAMED:] = ["and others"]
-    return f" The same goes for {more_rows}: {', '.join(shares)}."
+    return f" The same goes for {more_rows}: {first_few(shares, _MAX_POLICIES_NAMED)}."
 
 
 def one_warning(study: Study, findings: Iterable[Finding]) -> str | None:

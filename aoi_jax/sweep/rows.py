@@ -54,7 +54,7 @@ class Row(NamedTuple):
     key: str = ""
 
     def with_warmup(self, warmup: int) -> "Row":
-        """Return the same row with a warm-up of so many frames, and the key that it then has."""
+        """Return the same row with a warm-up of this many frames, and the key that it then has."""
         # Users' stored rows are found by these parts in this order, so they must not change.
         parts = ["run", self.identity, self.frames, self.seed, self.replicas, self.features]
         if warmup:

@@ -26,6 +26,7 @@ from tests.systems import (
     ALL_AT_ONCE,
     FOUR_USERS,
     RANDOM_TRAFFIC,
+    SHARED_MEDIUM,
     TINY_SYSTEMS,
     aoi,
     config,
@@ -73,14 +74,28 @@ def test_a_kernel_that_fails_its_trial_gives_way_to_xla(kernel, problem, monkeyp
     assert_same_results(results, aoi_jax.run(settings, platform="cpu"))
 
 
+USER_MODELS = config(
+    2,
+    6,
+    aoi(0.9, 0.6, harq=[0.5, 0.8], battery={"capacity": 3, "harvest": 0.6}, aoi_limit=5),
+    {"kind": "flow", "period": 2, "arrival": 0.6, "deadline": 3, "channel": {"p": 0.7}},
+    budget=1.3,
+    policies=["psdpp"],
+)
+
+
 @pytest.mark.slow
-def test_user_models_have_the_same_digits_on_every_back_end():
-    battery = {"capacity": 3, "harvest": 0.6}
-    users = (
-        aoi(0.9, 0.6, harq=[0.5, 0.8], battery=battery, aoi_limit=5),
-        {"kind": "flow", "period": 2, "arrival": 0.6, "deadline": 3, "channel": {"p": 0.7}},
-    )
-    settings = config(2, 6, *users, budget=1.3, policies=["psdpp"], slots=500, replicas=3)
+@pytest.mark.parametrize(
+    "system",
+    [
+        USER_MODELS,
+        SHARED_MEDIUM | {"policies": ["psdpp"]},
+        SHARED_MEDIUM | {"policies": ["aloha"], "access": "random"},
+    ],
+    ids=["models", "conflicts", "random access"],
+)
+def test_models_and_the_medium_have_the_same_digits_on_every_back_end(system):
+    settings = system | {"slots": 500, "replicas": 3}
     runs = {"llvm": {"platform": "cpu"}, "ptx": {"platform": "gpu"}}
     reference, _ = run_and_xla_warnings(settings, platform="cpu", backend="xla")
     for backend, options in runs.items():

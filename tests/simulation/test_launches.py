@@ -10,7 +10,7 @@ import pytest
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.simulation.tally import CHECKPOINTS
 from benchmarks import a100, launches
-from tests.systems import aoi, config, deadline
+from tests.systems import SHARED_MEDIUM, aoi, config, deadline
 
 pytestmark = pytest.mark.a100
 
@@ -37,7 +37,14 @@ def test_the_count_of_known_programs():
 
 
 @pytest.mark.parametrize(
-    ("name", "policy"), [("fig2", "psdpp"), ("fig2", "pfdpp"), ("many_users", "psdpp")]
+    ("name", "policy"),
+    [
+        ("fig2", "psdpp"),
+        ("fig2", "pfdpp"),
+        ("many_users", "psdpp"),
+        (SHARED_MEDIUM, "psdpp"),
+        (SHARED_MEDIUM | {"access": "random"}, "aloha"),
+    ],
 )
 def test_a_call_of_the_kernel_is_one_launch(name, policy):
     kernel = launches.rollouts(name, policy)

@@ -26,7 +26,7 @@ from aoi_jax.config.traces.parsing import Successes
 # this share of the AoI. That distance also bounds the error of the AoI, under any cap on ages.
 _TOLERANCE = 0.01
 _SPLITS_TO_TRY = 24  # lengths at which a range may be split, evenly spaced on a log scale
-# The distributions are compared at so many lengths or fewer, up to a multiple of the longest burst.
+# The distributions are compared at up to this many lengths, up to a multiple of the longest one.
 _LENGTHS_TO_COMPARE = 256
 _COMPARED_BEYOND_LONGEST = 8
 

@@ -47,7 +47,7 @@ class Acknowledgements(Wrapper):
 
     @classmethod
     def around(cls, inner: UserModel, p11: float, p01: float, slots: int) -> Self:
-        """Wrap a model, with beliefs for so many slots after a result."""
+        """Wrap a model, with beliefs for this many slots after a result."""
         stationary = float(stationary_good_probability(p11, p01))
         decay = (p11 - p01) ** np.arange(1, slots + 2)[:, None]
         *kept, beyond_cut = stationary + decay * (np.array([0, 1]) - stationary)

@@ -78,6 +78,8 @@ class Planner(Policy):
     supports_any_model: ClassVar[bool] = False
     # If it does not, these are the features beyond the basic model that it takes into account.
     supported_features: ClassVar[frozenset[str]] = frozenset()
+    # Whether it also takes every system whose users have `UserModel`s, whatever their features.
+    supports_user_models: ClassVar[bool] = False
     # The values of the config's `access` under which it can run.
     supported_access: ClassVar[tuple[str, ...]] = ("scheduled",)
     # Whether its AoI depends on the lengths of the virtual queues, so that they must settle first.
@@ -106,7 +108,7 @@ class Planner(Policy):
 
     def unsupported_feature(self, shape: Shape) -> str | None:
         """Return a feature of the system that the policy would ignore, or None if there is none."""
-        if self.supports_any_model:
+        if self.supports_any_model or (self.supports_user_models and shape.has_models):
             return None
         for feature in shape.features:
             if feature not in self.supported_features:

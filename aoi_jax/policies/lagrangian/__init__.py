@@ -58,6 +58,7 @@ class Lagrangian(Planner):
     """
 
     supported_features = BUILT_IN_FEATURES
+    supports_user_models = True
     V: Literal["auto"] | None = None
 
     @property
@@ -67,9 +68,6 @@ class Lagrangian(Planner):
     @property
     def missed_targets_before_0_4(self) -> bool:
         return self.V == "auto"
-
-    def unsupported_feature(self, shape: Shape) -> str | None:
-        return None if shape.has_models else super().unsupported_feature(shape)
 
     def refusal(self, system: System) -> str | None:
         return why_too_large(system)
