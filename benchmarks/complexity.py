@@ -7,7 +7,7 @@ import pandas as pd
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.policies import pfdpp
-from aoi_jax.report.figures import page, style
+from aoi_jax.report.figures import page, scales, style
 from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.run import simulate
 from aoi_jax.solvers.grid import Grid
@@ -77,9 +77,9 @@ def _report(name: str, rows: list[dict[str, Any]], width: float, log_x: bool) ->
                 line_style = style.in_order(number, len(curves))
                 panel.plot(curve["value"], curve["ns"], label=policy, **line_style)
             panel.set(xlabel=x_label, yscale="log", xscale="log" if log_x else "linear")
-            style.plain_log_ticks(panel.yaxis)
+            scales.plain_log_ticks(panel.yaxis)
             if log_x:
-                style.plain_log_ticks(panel.xaxis)
+                scales.plain_log_ticks(panel.xaxis)
         panels[0, 0].set_ylabel("Time a slot and replica (ns)")
         note = f"One batch of {REPLICAS} replicas, compiled and prepared"
         page.finish(figure, options, [note]).savefig(OUTPUT_FOLDER / f"{name}.png", dpi=180)

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -12,7 +11,7 @@ from aoi_jax.config.schema.values import as_text
 from aoi_jax.errors import InputError, SweepWarning
 from aoi_jax.report import figures, netcdf
 from aoi_jax.report.figures.decisions import draw_tables
-from aoi_jax.report.figures.page import STYLE
+from aoi_jax.report.figures.page import styled
 from aoi_jax.report.fonts import undrawable_labels
 
 
@@ -28,7 +27,8 @@ def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:
         Matplotlib figures by name. A figure is left out if the results lack the data for it.
 
     Raises:
-        InputError: If an option is unknown, or the option `x` names a key that was not swept.
+        InputError: If an option is unknown or has a bad value, or if `x` or `y` names something
+            that the results lack.
 
     >>> import aoi_jax
     >>> config = aoi_jax.load_config("fig2", {"slots": 2000, "V": [1], "optimum": False})
@@ -43,13 +43,17 @@ def plot(results: xr.Dataset, **options: Any) -> dict[str, Figure]:
     return figures.draw(results, merged_options)
 
 
-def plot_decisions(table: xr.DataArray, *, width: float = 3.5) -> Figure:
+def plot_decisions(
+    table: xr.DataArray, *, width: float = 3.5, font: str | None = None, footnote: bool | str = True
+) -> Figure:
     """Draw which user is served at each age and queue length, for a few slots of the frame.
 
     Args:
         table: What `action_table` returned, or the variable `pick` of `solve_frame`. Select from it
             first to choose the slots, channel states or other users' states that are shown.
         width: The figure's width in inches.
+        font: The name of an installed font family. The default is Matplotlib's.
+        footnote: False removes the footnote, and a text replaces it.
 
     Returns:
         A Matplotlib figure.
@@ -66,13 +70,14 @@ def plot_decisions(table: xr.DataArray, *, width: float = 3.5) -> Figure:
     if "slot" not in table.coords or not has_age_or_queue:
         fix = "Pass what action_table returns."
         raise InputError(f"plot_decisions: the table needs a slot and an age or queue axis. {fix}")
-    options = plot_options({"width": width}, {}, [], "plot_decisions")
+    section = {"width": width, "font": font, "footnote": footnote}
+    options = plot_options(section, {}, [], "plot_decisions")
     for message in undrawable_labels(table, options):
         warnings.warn(message, SweepWarning, stacklevel=2)
     fixed_v_and_z = "; ".join(
-        f"{name} = {as_text(coordinate.item(), 'g')}"
+        f"${str(name)[0]}${str(name)[1:].replace('.', ' of ')} = {as_text(coordinate.item(), 'g')}"
         for name, coordinate in table.coords.items()
         if str(name).startswith(("V", "Z")) and not coordinate.ndim
     )
-    with mpl.rc_context(STYLE):
+    with styled(options.font):
         return draw_tables({"": table}, options, fixed_v_and_z)

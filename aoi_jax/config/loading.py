@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_jax.config import limits, paths, yaml_text
+from aoi_jax.config import limits, paths, plot_checks, yaml_text
 from aoi_jax.config.axes import Axis, SweptKey, read_axes
 from aoi_jax.config.bundled import find_config
 from aoi_jax.config.model_classes import own_kinds, refuse_unknown_kinds, with_model_classes
@@ -76,7 +76,10 @@ def check_config(
         with traces.beside(origin.file):
             points = expand_axes(model, axes)
         settings.check_against_sweep([swept.key for swept in swept_keys])
-        settings.plots.check_y_user(point.scenario.user_order() for point in points)
+        plot_checks.check_columns(settings.plots, [swept.key for swept in swept_keys], points)
+        # A run of only some of a config's policies leaves the styles of the others unused.
+        if config.get("policies") and ("policies",) not in origin.overridden:
+            settings.plots.check_styles(plot_checks.written_labels(config["policies"]))
     return CheckedConfig(origin, config, axes, points, settings)
 
 
@@ -108,7 +111,7 @@ def plot_options(
                 raise BadKey(key, f"cannot change when redrawing. {fix}")
             config = paths.with_value(config, tuple(key.split(".")), value)
         options = Settings.model_validate(config).plots
-        options.check_x_is_swept(swept_keys)
+        options.check_x(swept_keys)
     return options
 
 

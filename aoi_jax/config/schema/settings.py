@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from aoi_jax.config.schema.plot_styles import PolicyStyle, read_font
 from aoi_jax.config.schema.section import Section
 from aoi_jax.config.schema.values import (
     BadKey,
@@ -43,7 +44,7 @@ _COLUMN_PATTERNS = (
     re.compile(rf"(?P<metric>{_SYSTEM_OR_USER_METRIC})(?:\.(?P<user>.+))?"),
 )
 _ZEROTH_PERCENTILE = re.compile(r"age_p[0.]+")
-_MAX_USERS_SUGGESTED = 20
+_MAX_FOOTNOTE_LENGTH = 500
 
 
 def split_metric(column: str) -> tuple[str, str | None]:
@@ -95,9 +96,35 @@ def _check_column(column: str) -> str:
     return column
 
 
+def _is_column(text: str) -> bool:
+    try:
+        split_metric(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _read_footnote(written: Any) -> bool | str:
+    if isinstance(written, bool):
+        return written
+    footnote = written.strip() if isinstance(written, str) else None
+    if footnote is None or not footnote.replace("\n", "").isprintable():
+        fix = "Write false to remove it, or a text in quotes to replace it."
+        raise ValueError(f"{shortened(written)!r} cannot be a footnote. {fix}")
+    if len(footnote) > _MAX_FOOTNOTE_LENGTH:
+        raise ValueError(f"is too long. Write at most {_MAX_FOOTNOTE_LENGTH} characters.")
+    return footnote
+
+
+def _label_key(label: str) -> str:
+    """A policy's label without case or punctuation, so that "Round robin" finds `round_robin`."""
+    return re.sub(r"[-_ ()]", "", label.lower())
+
+
 Item = TypeVar("Item")
 OneOrMore = Annotated[tuple[Item, ...], BeforeValidator(_wrap_single_value)]
 Label = Annotated[str, BeforeValidator(read_label)]
+ScaleName = Annotated[str, one_of("auto", "linear", "log", "symlog")]
 FigureName = Annotated[Any, AfterValidator(_read_figure_name)]
 
 
@@ -113,35 +140,65 @@ class PlotOptions(Section):
 
     figures: Annotated[tuple[FigureName, ...] | None, BeforeValidator(_wrap_single_value)] = None
     width: Annotated[Number, Field(ge=2, le=30)] = 3.5  # in inches
-    x: str | None = None  # a swept key
+    x: str | None = None  # a swept key, or a measured column
     y: Annotated[str, AfterValidator(_check_column)] = "objective"  # whatever is minimised
     panels: Annotated[OneOrMore[Annotated[str, one_of(*PANELS)]], Field(min_length=1)] = PANELS
     xlabel: Label | None = None
     ylabel: Label | None = None
     labels: dict[str, Label] = Field(default_factory=dict)  # new texts for entries of the legend
     one_path: bool = False  # whether to draw the first replica beside the mean
+    xscale: ScaleName = "auto"
+    yscale: ScaleName = "auto"
+    footnote: Annotated[bool | str, BeforeValidator(_read_footnote)] = True  # or a text of its own
+    font: Annotated[str, BeforeValidator(read_font)] | None = None
+    # These are by the policy's label.
+    styles: Annotated[dict[str, PolicyStyle], BeforeValidator(_defaults_if_empty)] = Field(
+        default_factory=dict
+    )
 
     @property
     def needs_traces(self) -> bool:
         """Whether the `trace` figure is wanted, for which a sweep logs some slots of each row."""
         return "trace" in (self.figures or ())
 
-    def check_x_is_swept(self, swept_keys: list[str]) -> None:
-        if self.x is not None and self.x not in swept_keys:
-            fix = suggest(self.x, swept_keys) if swept_keys else "Remove it."
-            raise BadKey(("plots", "x"), f"'{self.x}' is not swept. {fix}")
+    def measured_x(self, swept_keys: list[str]) -> str | None:
+        """The column of the summary that `x` names, or None if it names a swept key or nothing."""
+        return self.x if self.x and self.x not in swept_keys and _is_column(self.x) else None
 
-    def check_y_user(self, names_by_point: Iterable[list[str]]) -> None:
-        """Check that the user whom `y` names, if any, exists at some point of the sweep."""
-        _, user = split_metric(self.y)
-        if user is None or self.y == "energy.(all)":
+    def columns(self, swept_keys: list[str]) -> dict[str, str]:
+        """The columns of the summary that are on the axes, by the keys `y` and `x`."""
+        measured = self.measured_x(swept_keys)
+        return {"y": self.y, "x": measured} if measured else {"y": self.y}
+
+    def style_of(self, label: str) -> dict[str, Any]:
+        """What `styles` sets for a policy, as Matplotlib's keyword arguments for a line."""
+        matches = [key for key in self.styles if _label_key(key) == _label_key(label)]
+        if not matches:
+            return {}
+        return dict(self.styles[label if label in matches else matches[-1]].keywords())
+
+    def check_x(self, swept_keys: list[str]) -> None:
+        """Check that `x` is a swept key, or a measured column that the figures can show."""
+        if self.x is None or self.x in swept_keys:
             return
-        names: list[str] = []
-        for names in names_by_point:
-            if user in names:
-                return
-        fix = suggest(user, names[:_MAX_USERS_SUGGESTED])
-        raise BadKey(("plots", "y"), f"there is no user '{user}'. {fix}")
+        if not _is_column(self.x):
+            fix = f"{suggest(self.x, swept_keys)} Or name" if swept_keys else "Remove it, or name"
+            fix += " a measured column, such as energy.(all) or throughput.USER."
+            raise BadKey(("plots", "x"), f"'{shortened(self.x)}' is not swept. {fix}")
+        if self.x == self.y:
+            fix = "Change plots.x or plots.y."
+            raise BadKey(("plots", "x"), f"'{self.x}' is on the vertical axis too. {fix}")
+        if "heatmap" in (self.figures or ()) and not {"aoi", "best"} & set(self.figures or ()):
+            fix = "Name a swept key, or draw the figure 'aoi'."
+            raise BadKey(("plots", "x"), f"a heatmap cannot have a measured axis. {fix}")
+
+    def check_styles(self, labels: list[str], exempt: Iterable[str] = ()) -> None:
+        """Check that each key of `styles`, unless it is `exempt`, is the label of a policy."""
+        known = set(map(_label_key, [*labels, *exempt]))
+        for key in self.styles:
+            if _label_key(key) not in known:
+                fix = suggest(key, labels)
+                raise BadKey(("plots", "styles", key), f"no policy has this label. {fix}")
 
 
 class Settings(Section):
@@ -158,8 +215,9 @@ class Settings(Section):
 
     def check_against_sweep(self, swept_keys: list[str]) -> None:
         """Check that the sweep computes everything that `plots` and `best` refer to."""
-        self.plots.check_x_is_swept(swept_keys)
+        self.plots.check_x(swept_keys)
         if self.best is not None:
             check_best(self.best, swept_keys)
-        if self.plots.y.startswith("gap") and not self.optimum:
-            raise BadKey(("plots", "y"), "needs the optimum. Add 'optimum: true'.")
+        for key, column in self.plots.columns(swept_keys).items():
+            if column.startswith("gap") and not self.optimum:
+                raise BadKey(("plots", key), "needs the optimum. Add 'optimum: true'.")

@@ -6,34 +6,51 @@ the dataset lacks what that figure shows. The other modules are shared by the fi
 | Module | Job |
 |---|---|
 | `page` | The size of a figure, and its panels, legend and footnote |
-| `style` | Colours, markers, confidence bands and ticks |
+| `palette` | The name, colour and marker of each policy |
+| `style` | Reference lines, confidence bands and the marks of a row's status |
+| `scales` | Linear and log scales, and their ticks |
+| `curves` | Draws one panel of the `aoi` figure |
 | `points` | Chooses which points of a sweep to show |
-| `quantities` | Computes what a vertical axis shows |
+| `quantities` | Computes what an axis shows |
 | `words` | The text of labels, titles and footnotes |
+| `gap_words` | The text that explains a gap |
+| `text` | Wraps text, and keeps names from being read as math |
 """
 
 import importlib
 import io
 import warnings
 
-import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import FIGURE_FORMATS, FIGURES, PlotOptions
-from aoi_jax.report.figures.page import STYLE, Page
-from aoi_jax.report.netcdf import with_all_dims
+from aoi_jax.config.schema.values import BadKey
+from aoi_jax.errors import InputError
+from aoi_jax.report.figures import palette
+from aoi_jax.report.figures.page import Page, styled
+from aoi_jax.report.netcdf import stored_config, with_all_dims
+
+
+def _check_styles(dataset: xr.Dataset, options: PlotOptions) -> None:
+    """Refuse a style for an unknown policy, unless the sweep itself was run with that style."""
+    stored_styles = stored_config(dataset)["plots"].get("styles", {})
+    try:
+        options.check_styles(list(palette.names_by_label(dataset)), exempt=stored_styles)
+    except BadKey as error:
+        raise InputError(f"{'.'.join(error.path)}: {error}") from None
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:
     """Draw the figures that `options` asks for, leaving out those that the dataset cannot give."""
     dataset = with_all_dims(dataset)
+    _check_styles(dataset, options)
     names = FIGURES if options.figures is None else options.figures
     if "status" not in dataset:  # it is from `aoi_jax.trace`, and not from a sweep
         names = ("trace",)
     elif (dataset["status"] == "").all():  # every row failed
         return {}
-    with mpl.rc_context(STYLE):
+    with styled(options.font):
         modules = {name: importlib.import_module(f"{__name__}.{name}") for name in names}
         drawn = {name: module.draw(dataset, options) for name, module in modules.items()}
     return {name: figure for name, figure in drawn.items() if figure is not None}
@@ -64,5 +81,5 @@ def warm_up() -> None:
     for name in FIGURES:
         importlib.import_module(f"{__name__}.{name}")
     figure = Page((1, 1), layout="constrained")
-    figure.subplots()
+    figure.subplots().set_xlabel("$V$")
     render(figure)

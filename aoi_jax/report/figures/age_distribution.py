@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.figures import page, points, style, words
+from aoi_jax.report.figures import page, points, scales, style, text, words
 
 _MAX_POINTS = 6
 _MAX_BARS_PER_INCH = 16  # a denser histogram is drawn as lines
@@ -94,16 +94,18 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             as_bars,
         )
         age_cap = float(point.data["age_cap"])
-        for axes, label in ((histogram_axes, "Share of slots"), (tail_axes, "P(age > x)")):
+        tail_label = scales.LOG.label("P(age > $x$)")
+        for axes, label in ((histogram_axes, "Share of slots"), (tail_axes, tail_label)):
             if age_cap <= ages[-1]:
                 axes.axvline(age_cap, label="age cap", **style.REFERENCE_LINES["age cap"])
-            axes.set_ylabel(label)
+            page.set_ylabel(axes, label, height)
             page.integer_ticks(axes.xaxis)
-        histogram_axes.set_title(page.wrapped(point.title_with_status(), panel_width - 0.2), y=1)
+        title = text.wrapped(point.title_with_status(), panel_width - 0.2)
+        histogram_axes.set_title(title, y=1, parse_math=True)
         tail_axes.set(yscale="log", ylim=(lowest_tail, 1.5))
-        style.plain_log_ticks(tail_axes.yaxis, decades_only=True)
+        scales.plain_log_ticks(tail_axes.yaxis, decades_only=True)
     for axes in grid[-1]:
-        axes.set_xlabel("Age x (slots)")
+        page.set_xlabel(axes, "Age $x$ (slots)", panel_width)
     notes = [
         words.fixed_parameters(dataset),
         "mean over AoI users" if users_with_age > 1 else "",

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.best import at_best, chosen_key
-from aoi_jax.report.figures import aoi
+from aoi_jax.report.figures import aoi, words
 from aoi_jax.report.netcdf import swept_keys
 
 
@@ -18,9 +18,9 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     has_no_best = reduced["status"] == ""
     if has_no_best.all():
         return None
-    note = f"Each policy at its best {key.rpartition('.')[2]}"
+    note = words.best_of(key)
     if has_no_best.any():
-        note += ", if one is ok"
-    if options.x == key:  # the user's label is for the axis that is now gone
-        options = options.model_copy(update={"xlabel": None})
+        note += ", if one meets the constraints and settles"
+    if options.x == key:  # The user's label and scale are for the axis that is now gone.
+        options = options.model_copy(update={"xlabel": None, "xscale": "auto"})
     return aoi.draw(reduced, options, note)

@@ -15,9 +15,10 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
-from aoi_jax.report.figures import page, points, style, words
+from aoi_jax.report.figures import page, points, scales, style, text, words
 
 _MAX_POINTS = 9
+_BACKLOG_SCALE = scales.symlog(1)
 
 
 def _draw_row(
@@ -56,11 +57,11 @@ def _draw_row(
 
 
 def _scale_backlog_axes(axes: Axes, largest_backlog: float, max_time_ticks: int) -> None:
-    axes.set_yscale("symlog", linthresh=1)
+    axes.set_yscale("symlog", linthresh=_BACKLOG_SCALE.linear_up_to)
     axes.set_ylim(0, 2 * np.fmax(largest_backlog, 1))
     axes.xaxis.set(major_locator=LogLocator(numticks=max_time_ticks), minor_locator=NullLocator())
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(lambda value, _: style.short_number(value))
+        axis.set_major_formatter(lambda value, _: scales.short_number(value))
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
@@ -72,27 +73,29 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     is_one_point = not points.axis_keys(dataset)
     pair_count = 1 if is_one_point else len(policies)
     columns = page.columns_for(options, pair_count)
-    heights = [1.35 if pair_count == 1 else 1.1, 0.95] * math.ceil(pair_count / columns)
+    heights = [1.35 if pair_count == 1 else 1.15, 1.15] * math.ceil(pair_count / columns)
     figure, grid = page.panels(options, heights, columns, sharex=True, sharey="row")
     # Each pair is a panel and the one below it.
     pairs = grid.reshape(-1, 2, columns).swapaxes(1, 2).reshape(-1, 2)
 
     left_out_note = ""
+    legend_texts = {}
     for policy_number, policy in enumerate(policies):
         usage_axes, backlog_axes = pairs[0 if is_one_point else policy_number]
         selections, left_out_note = points.some_points(policy.data, _MAX_POINTS)
         for point_number, point in enumerate(selections):
+            legend_texts[point.label] = point.title
             _draw_row(
                 usage_axes,
                 backlog_axes,
                 point.data,
                 column,
-                label=policy.title if is_one_point else point.title,
+                label=policy.title if is_one_point else point.label,
                 look=policy.look if is_one_point else style.in_order(point_number, len(selections)),
                 number=policy_number if is_one_point else point_number,
                 is_relative=has_several_users,
             )
-        title = selections[0].title if is_one_point else policy.title
+        title = selections[0].title if is_one_point else text.literal(policy.title)
         page.set_title(usage_axes, title, options.width / columns)
         usage_axes.set_xscale("log")
 
@@ -106,15 +109,15 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             continue
         _scale_backlog_axes(backlog_axes, largest_backlog, int(2.2 * options.width / columns))
         if position + columns >= pair_count:  # no pair is below it
-            backlog_axes.set_xlabel("Time (slots)")
+            page.set_xlabel(backlog_axes, scales.LOG.label("Time (slots)"), options.width / columns)
             backlog_axes.tick_params(labelbottom=True)
         if position % columns == 0:
             usage_axes.set_ylabel(words.per_slot(dataset, f"{name} so far\n{scale_text}"))
-            backlog_axes.set_ylabel("Virtual queue Z")
+            page.set_ylabel(backlog_axes, _BACKLOG_SCALE.label("Virtual queue $Z$"), 1.3)
     notes = [
         words.fixed_parameters(dataset),
         words.confidence_note(dataset, "bands"),
         "each run's worst user" if has_several_users else "",
         left_out_note,
     ]
-    return page.finish(figure, options, notes)
+    return page.finish(figure, options, notes, texts=legend_texts)

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.figures import page, style, words
+from aoi_jax.report.figures import page, style, text, words
 
 _IMAGE_STYLE: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
 _PANEL_INCHES = 1.15  # the least width, unless that would leave fewer than two panels in a row
@@ -31,7 +31,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             if name in policy.data
         ]
         backlogs = ", ".join(f"{backlog:.3g}" for backlog in np.concatenate(mean_backlogs))
-        title = f"{policy.title}, Z = {backlogs}" if backlogs else policy.title
+        title = words.joined(text.literal(policy.title), f"$Z$ = {backlogs}" if backlogs else "")
         tables[title] = policy.data["decisions"]
     return draw_tables(tables, options, words.fixed_parameters(dataset))
 
@@ -106,13 +106,14 @@ def draw_tables(tables: dict[str, xr.DataArray], options: PlotOptions, note: str
             plane = table.isel(held | {"slot": slot}).transpose(*reversed(shown))
             _draw_plane(axes, plane, actions, colours)
             heading = f"{title}\n" if title and axes is middle_axes else ""
-            axes.set_title(f"{heading}slot {int(plane['slot']) + 1}")
+            axes.set_title(f"{heading}slot {int(plane['slot']) + 1}", parse_math=True)
         row[0].set_ylabel(_in_words(shown[1]).capitalize() if len(shown) > 1 else "")
     for axes in grid[-1]:
         axes.set_xlabel(_in_words(shown[0]).capitalize())
 
     held_notes = [
-        f"{_in_words(dim)}: {first_table[dim].values[position]}" for dim, position in held.items()
+        text.literal(f"{_in_words(dim)}: {first_table[dim].values[position]}")
+        for dim, position in held.items()
     ]
     patches = [
         Patch(facecolor=colour, edgecolor="0.5", label=action)

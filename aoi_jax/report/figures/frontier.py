@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.constraints import by_column
-from aoi_jax.report.figures import page, points, style, words
+from aoi_jax.report.figures import page, points, scales, style, words
 from aoi_jax.report.figures.quantities import mean_and_band
 from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
 
@@ -43,15 +43,7 @@ def _draw_policy(axes: Axes, policy: style.Series) -> None:
     throughput = mean_and_band(_total_throughput(policy.data, "usage"))
     aoi = mean_and_band(policy.data[objective_name(policy.data)])
     x, y = np.ravel(throughput["mean"]), np.ravel(aoi["mean"])
-    axes.errorbar(
-        x,
-        y,
-        xerr=np.ravel(throughput["band"]),
-        yerr=np.ravel(aoi["band"]),
-        ls="none",
-        color=policy.look["color"],
-        linewidth=0.6,
-    )
+    style.error_bars(axes, x, y, np.ravel(throughput["band"]), np.ravel(aoi["band"]), policy.look)
     axes.plot(x, y, label=policy.title, **style.as_dots(policy.look))
     style.mark_status(axes, x, y, policy.data, policy.look)
 
@@ -64,9 +56,12 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     has_several_users = by_column(dataset)["throughput"].sizes["constraint"] > 1
     name = "Total throughput" if has_several_users else "Throughput"
     xlabel = words.per_slot(dataset, f"{name} (packets/frame)")
+    # Energy and drops can start from 0, and the cost of a user model can be below it.
+    is_positive = frontier == "frontier_aoi" and dataset[frontier].min() > 0
+    scale = scales.LOG if is_positive else scales.Scale()
     columns = page.columns_for(options, len(selections))
     figure, panels = page.small_multiples(
-        options, len(selections), columns, xlabel, words.objective_label(dataset)
+        options, len(selections), columns, xlabel, scale.label(words.objective_label(dataset))
     )
     figure.set_figheight(figure.get_figheight() + 0.4)
     for axes, selection in zip(panels, selections, strict=True):
@@ -79,10 +74,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         edge = "edge of feasibility"
         axes.axvline(float(throughput[-1]), label=edge, **style.REFERENCE_LINES[edge])
         page.set_title(axes, selection.title, options.width / columns)
-    # Energy and drops can start from 0, and the cost of a user model can be below it.
-    if frontier == "frontier_aoi" and ("energy" not in dataset or dataset[frontier].min() > 0):
-        panels[0].set_yscale("log")
-        style.plain_log_ticks(panels[0].yaxis)
+    scale.apply(panels[0], "y")
     notes = [
         words.fixed_parameters(dataset),
         words.confidence_note(dataset, "bars"),

@@ -1,6 +1,7 @@
 """AoI, or the metric `plots.y`, as a colour over two swept keys.
 
-Each policy gets a panel for each setting of the other keys, and all share one colour scale.
+Each policy gets a panel for each setting of the other keys, and all share one colour scale. A
+measured `plots.x` forms no grid, so the two longest axes are shown then.
 """
 
 from typing import Any
@@ -8,12 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.config.schema.values import as_text
-from aoi_jax.report.figures import page, points, quantities, style, words
+from aoi_jax.report.figures import gap_words, page, points, quantities, scales, style, text, words
+from aoi_jax.report.netcdf import swept_keys
 
 _MAX_PANELS = 12
 _POINTS_PER_INCH = 72  # Matplotlib gives the sizes of markers in points
@@ -25,9 +28,26 @@ def _ticks(values: np.ndarray, inches: float, is_vertical: bool) -> tuple[range,
     Cells are equally large whatever their values, so a tick's position is the number of its cell.
     """
     labels = [as_text(value, ".3g") for value in values.tolist()]
-    label_inches = 0.15 if is_vertical else page.LETTER_INCHES * (1.2 + max(map(len, labels)))
+    label_inches = 0.15 if is_vertical else text.LETTER_INCHES * (1.2 + max(map(len, labels)))
     step = int(np.ceil(len(labels) * label_inches / inches))
     return range(0, len(labels), step), labels[::step]
+
+
+def _axis_label(dataset: xr.Dataset, key: str) -> tuple[str, str]:
+    """The label for an axis of cells, and a note if their values are not evenly spaced."""
+    values = dataset[key].to_numpy()
+    note = ""
+    if values.dtype.kind in "if" and len(values) > 2:
+        steps = np.diff(values)
+        note = "" if np.allclose(steps, steps[0], rtol=0.01, atol=0) else "not to scale"
+    return text.with_note(words.axis_label(dataset, key), note), note
+
+
+def _colour_norm(scale: scales.Scale, values: xr.DataArray) -> Normalize:
+    low, high = (float(values.min()), float(values.max())) if values.count() else (0, 1)
+    if scale.name == "symlog":
+        return SymLogNorm(scale.linear_up_to, vmin=low, vmax=high)
+    return LogNorm(low, high) if scale.name == "log" else Normalize(low, high)
 
 
 def _mark_cells(axes: Axes, data: xr.Dataset, shape: tuple[int, ...]) -> None:
@@ -36,8 +56,10 @@ def _mark_cells(axes: Axes, data: xr.Dataset, shape: tuple[int, ...]) -> None:
     # Marks shrink once a cell of a panel of about 1.3 inches is smaller than 10 points.
     shrinkage = min(1, 1.3 / max(shape) * _POINTS_PER_INCH / 10)
     for flag, is_flagged in style.flags(data).items():
-        look: dict[str, Any] = {"marker": "o", "color": "0.3" if flag == "unmet" else "white"}
-        look |= style.FLAG_STYLES[flag]
+        # A white outline keeps a mark visible on dark, light and empty cells alike.
+        outline = withStroke(linewidth=2 * shrinkage, foreground="white")
+        look: dict[str, Any] = {"marker": "o", "color": "black", "path_effects": [outline]}
+        look |= style.CENTRED_FLAG_STYLES[flag]
         look["ms"] *= shrinkage
         axes.plot(x[is_flagged], y[is_flagged], label=flag, **look)
 
@@ -49,11 +71,13 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     x_key, y_key = keys[:2]
     dataset = dataset.sortby(x_key).sortby(y_key)
     image_dims = dataset[y_key].dims[0], dataset[x_key].dims[0]
-    label, values = quantities.metric(dataset, options.y)
-    if not values["mean"].count():
+    quantity = quantities.metric(dataset, options.y)
+    left_out_count = quantities.left_out_count(quantity.values)
+    if not quantity.values["mean"].count() and not left_out_count:
         return None
-    low, high = float(values["mean"].min()), float(values["mean"].max())
-    scale = LogNorm(low, high) if 0 < 10 * low < high else Normalize(low, high)
+    scale = scales.for_y(options.yscale, quantity.values["mean"], log_from_ratio=10)
+    quantity = quantity.on(scale)
+    norm = _colour_norm(scale, quantity.values["mean"])
 
     max_settings = max(1, _MAX_PANELS // dataset.sizes["policy"])
     selections, left_out_note = points.some_points(dataset, max_settings, x_key, y_key)
@@ -63,25 +87,39 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         for number, policy in enumerate(style.policies(selection.data, options))
     ]
     columns = page.columns_for(options, len(contents))
-    xlabel, ylabel = words.axis_label(dataset, x_key), words.axis_label(dataset, y_key)
+    (xlabel, x_note), (ylabel, _) = _axis_label(dataset, x_key), _axis_label(dataset, y_key)
     figure, panels = page.small_multiples(options, len(contents), columns, xlabel, ylabel)
     x_ticks = _ticks(dataset[x_key].values, (options.width - 0.6) / columns, is_vertical=False)
     y_ticks = _ticks(dataset[y_key].values, 0.9, is_vertical=True)
     for axes, (selection, number, policy) in zip(panels, contents, strict=True):
-        mean = values["mean"].isel(selection.positions | {"policy": number}).transpose(*image_dims)
+        values = selection.of(quantity).isel(policy=number)
+        mean = values["mean"].transpose(*image_dims)
         image = axes.imshow(
-            mean, "viridis", scale, aspect="auto", origin="lower", interpolation="nearest"
+            mean, "viridis", norm, aspect="auto", origin="lower", interpolation="nearest"
         )
         _mark_cells(axes, policy.data.transpose(*image_dims, ...), mean.shape)
-        page.set_title(axes, words.joined(policy.title, selection.title), options.width / columns)
+        missing_gaps = gap_words.left_out(quantities.left_out_count(values))
+        title = words.joined(text.literal(policy.title), selection.title, missing_gaps)
+        page.set_title(axes, title, options.width / columns)
         axes.set_xticks(*x_ticks)
         axes.set_yticks(*y_ticks)
         axes.grid(False)
 
-    bar = figure.colorbar(image, ax=panels, location="bottom", aspect=35, pad=0.02, label=label)
-    if isinstance(scale, LogNorm):
-        style.plain_log_ticks(bar.ax.xaxis)
+    bar = figure.colorbar(image, ax=panels, location="bottom", aspect=35, pad=0.02)
+    page.set_xlabel(bar.ax, scale.label(quantity.label), options.width - 0.3)
+    if scale.name == "log":
+        scales.plain_log_ticks(bar.ax.xaxis)
+    elif scale.name == "symlog":
+        bar.ax.xaxis.set_major_formatter(lambda value, _: scales.short_number(value))
     figure.set_figheight(figure.get_figheight() + 0.5)  # for the colour bar
-    page.relabel(panels, "x", options.xlabel)
+    own_xlabel = None if options.measured_x(swept_keys(dataset)) else options.xlabel
+    page.relabel(panels, "x", own_xlabel)
     page.relabel([bar.ax], "x", options.ylabel)  # `ylabel` names the metric, which the bar shows
-    return page.finish(figure, options, [words.fixed_parameters(dataset), left_out_note])
+    notes = [
+        words.fixed_parameters(dataset),
+        f"horizontal axis: {x_note}" if own_xlabel and x_note else "",
+        f"colours: {scale.note}" if options.ylabel and scale.note else "",
+        *gap_words.footnotes(dataset, quantity.is_gap, is_any_left_out=left_out_count > 0),
+        left_out_note,
+    ]
+    return page.finish(figure, options, notes)

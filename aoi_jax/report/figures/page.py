@@ -4,9 +4,9 @@ All lengths are in inches.
 """
 
 import math
-import re
-import textwrap
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
@@ -15,11 +15,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
-from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.figures.style import FLAG_STYLES
+from aoi_jax.report.figures.style import CENTRED_FLAG_STYLES
+from aoi_jax.report.figures.text import LETTER_INCHES, is_valid_math, letters, literal, wrapped
+from aoi_jax.report.fonts import font_settings
 
 STYLE: dict[Any, Any] = {
     "font.size": 8,
@@ -28,6 +29,7 @@ STYLE: dict[Any, Any] = {
     "axes.labelpad": 2,
     "axes.linewidth": 0.6,
     "axes.grid": True,
+    "axes.ymargin": 0.08,
     "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -44,44 +46,56 @@ STYLE: dict[Any, Any] = {
     "legend.borderpad": 0,
     "legend.borderaxespad": 0.2,
     "hatch.linewidth": 0.4,
-    "text.parse_math": False,  # labels are free text
+    "text.parse_math": False,  # Names are free text, so math is turned on text by text.
     "savefig.dpi": 300,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "ps.fonttype": 42,
 }
-LETTER_INCHES = 0.066  # the usual width of a letter
 _LINE_INCHES = 0.14  # the height of a line of text
 _MIN_PANEL_INCHES = 1.35  # in width
 _Y_AXIS_INCHES = 0.45  # the width left for the ticks and the label of the vertical axis
 _X_AXIS_INCHES = 0.35  # the height left for those of the horizontal axis
 _LEGEND_HANDLE_INCHES = 0.36  # the width of a legend's sample line, with the spaces around it
 _USUAL_WIDTH_INCHES = 3.5  # one column of a journal's page
+# A paper's reader does not know the names of the summary's statuses.
+_FLAG_TEXTS = {"unmet": "constraint unmet"}
+
+
+@contextmanager
+def styled(font: str | None) -> Iterator[None]:
+    """Within this context, Matplotlib uses `STYLE` and the font, if one is given."""
+    with mpl.rc_context(STYLE | font_settings(font)), warnings.catch_warnings():
+        # This advice is about the minus sign, which `font_settings` takes care of.
+        warnings.filterwarnings("ignore", "cmr10 font should ideally")
+        yield
 
 
 class _Layout(ConstrainedLayoutEngine):
-    """Matplotlib's constrained layout, computed under `STYLE`."""
+    """Matplotlib's constrained layout, computed in the style of the page."""
 
-    def execute(self, fig: Figure) -> Any:
-        with mpl.rc_context(STYLE):
+    def execute(self, fig: Any) -> Any:
+        with styled(fig.font):
             return super().execute(fig)
 
 
 class Page(Figure):
-    """A figure that applies `STYLE` whenever it is drawn or saved.
+    """A figure that applies `STYLE` and its font whenever it is drawn or saved.
 
     Matplotlib chooses ticks and fonts only at that time, which may be in the user's own code.
     """
 
+    font: str | None = None
+
     def draw(self, renderer: Any) -> None:
-        with mpl.rc_context(STYLE):
+        with styled(self.font):
             super().draw(renderer)
 
     def savefig(self, fname: Any, **options: Any) -> None:
-        style = dict(STYLE)
-        if hasattr(fname, "infodict"):
-            # It is a `PdfPages`, which embeds its fonts later, under the caller's font type.
-            style["pdf.fonttype"] = mpl.rcParams["pdf.fonttype"]
-        with mpl.rc_context(style):
+        callers_font_type = mpl.rcParams["pdf.fonttype"]
+        with styled(self.font):
+            if hasattr(fname, "infodict"):
+                # It is a `PdfPages`, which embeds its fonts later, under the caller's font type.
+                mpl.rcParams["pdf.fonttype"] = callers_font_type
             super().savefig(fname, **options)
 
 
@@ -106,6 +120,7 @@ def panels(
     scale = max(options.width / columns / _USUAL_WIDTH_INCHES, 1) ** 0.5
     size = options.width, scale * sum(heights) + _X_AXIS_INCHES
     figure = Page(size, layout=_Layout(w_pad=0.025, h_pad=0.025))
+    figure.font = options.font
     grid = figure.subplots(len(heights), columns, squeeze=False, height_ratios=heights, **sharing)
     # By default the number of ticks depends on a panel's final size, so the ticks could change
     # after the layout has made room for them.
@@ -139,7 +154,7 @@ def small_multiples(
             set_xlabel(axes, xlabel, options.width / columns)
             axes.tick_params(labelbottom=True)
         if position % columns == 0:
-            axes.set_ylabel(wrapped(ylabel, heights[0]))
+            set_ylabel(axes, ylabel, heights[0])
     return figure, list(grid.flat[:count])
 
 
@@ -147,29 +162,19 @@ def integer_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
-def wrapped(text: str, inches: float) -> str:
-    """Break text into lines of about this length, preferably between phrases."""
-    max_letters = max(8, int(inches / LETTER_INCHES))
-    lines: list[str] = []
-    for paragraph in text.split("\n"):
-        lines.append("")
-        # A phrase ends after a comma or a semicolon, or before a bracket.
-        for phrase in re.split(r"(?<=[,;]) | (?=\()", paragraph):
-            if len(f"{lines[-1]} {phrase}") <= max_letters:
-                lines[-1] = f"{lines[-1]} {phrase}".strip()
-            else:
-                lines += textwrap.wrap(phrase, max_letters, break_long_words=False)
-    return "\n".join(filter(None, lines))
-
-
 def set_title(axes: Axes, text: str, column_inches: float) -> None:
     """Set a panel's title, wrapped to fit a column of the grid that is so wide."""
-    axes.set_title(wrapped(text, column_inches - 0.3))
+    axes.set_title(wrapped(text, column_inches - 0.3), parse_math=True)
 
 
 def set_xlabel(axes: Axes, text: str, column_inches: float) -> None:
     """Label a panel's horizontal axis, wrapped to fit a column of the grid that is so wide."""
-    axes.set_xlabel(wrapped(text, column_inches - 0.2))
+    axes.set_xlabel(wrapped(text, column_inches - 0.2), parse_math=True)
+
+
+def set_ylabel(axes: Axes, text: str, row_inches: float) -> None:
+    """Label a panel's vertical axis, wrapped to fit a row of the grid that is so tall."""
+    axes.set_ylabel(wrapped(text, row_inches), parse_math=True)
 
 
 def relabel(axes_list: Iterable[Axes], axis_name: str, text: str | None) -> None:
@@ -179,35 +184,38 @@ def relabel(axes_list: Iterable[Axes], axis_name: str, text: str | None) -> None
     """
     if text is None:
         return
-    try:
-        MathTextParser("path").parse(text)
-        is_math = True
-    except ValueError:
-        is_math = False
+    is_math = is_valid_math(text)
     for axes in axes_list:
         axis = getattr(axes, f"{axis_name}axis")
         if axis.get_label_text():
             axis.set_label_text(text, parse_math=is_math)
 
 
-def _add_legend(figure: Figure, handles: dict[str, Any], new_labels: dict[str, str]) -> None:
+def _add_legend(
+    figure: Figure, handles: dict[str, Any], texts: Mapping[str, str], new_labels: dict[str, str]
+) -> None:
     """Add a legend above the panels, in as many columns as fit, and make the figure taller for it.
 
-    `handles` has a line or a patch for each label, and `new_labels` has the user's replacements.
+    `handles` has a line or a patch for each label. `texts` has the typeset form of some labels, and
+    `new_labels` has the user's replacements, which are shown as typed.
     """
     # In the panels a flag has its policy's colour, so the legend shows it in a neutral grey.
-    for flag in FLAG_STYLES.keys() & handles.keys():
-        look: dict[str, Any] = {"marker": "o"} | FLAG_STYLES[flag]
+    for flag in CENTRED_FLAG_STYLES.keys() & handles.keys():
+        look: dict[str, Any] = {"marker": "o"} | CENTRED_FLAG_STYLES[flag]
         handles[flag] = Line2D([], [], color="0.3", **look)
     # Targets and budgets go after the other lines, and flags go last.
     keys = sorted(
-        handles, key=lambda key: (key in FLAG_STYLES, key in ("target", "budget", "limit"))
+        handles, key=lambda key: (key in CENTRED_FLAG_STYLES, key in ("target", "budget", "limit"))
     )
     available_inches = figure.get_figwidth() - 0.1
-    labels = [wrapped(new_labels.get(key, key), available_inches - 0.5) for key in keys]
+    typeset = {key: text for key, text in texts.items() if key not in new_labels}
+    labels = [
+        wrapped(typeset.get(key) or new_labels.get(key, key), available_inches - 0.5)
+        for key in keys
+    ]
 
     def fits(columns: int) -> bool:
-        lengths_by_column = np.array_split(np.array(list(map(len, labels))), columns)
+        lengths_by_column = np.array_split(np.array(list(map(letters, labels))), columns)
         widths = (
             _LEGEND_HANDLE_INCHES + LETTER_INCHES * lengths.max() for lengths in lengths_by_column
         )
@@ -218,21 +226,32 @@ def _add_legend(figure: Figure, handles: dict[str, Any], new_labels: dict[str, s
     legend = figure.legend(
         [handles[key] for key in keys], ["-"] * len(keys), loc="outside upper center", ncols=columns
     )
-    for text, label in zip(legend.texts, labels, strict=True):
-        text.set_text(label)
+    for text, key, label in zip(legend.texts, keys, labels, strict=True):
+        text.set(text=label, parse_math=key in typeset)
     figure.set_figheight(figure.get_figheight() + _LINE_INCHES * math.ceil(len(keys) / columns))
 
 
+def _footnote(options: PlotOptions, notes: Iterable[str]) -> str:
+    if isinstance(options.footnote, str):
+        return options.footnote if is_valid_math(options.footnote) else literal(options.footnote)
+    return "; ".join(filter(None, notes)) if options.footnote else ""
+
+
 def finish(
-    figure: Figure, options: PlotOptions, notes: Iterable[str] = (), handles: Sequence[Any] = ()
+    figure: Figure,
+    options: PlotOptions,
+    notes: Iterable[str] = (),
+    handles: Sequence[Any] = (),
+    texts: Mapping[str, str] | None = None,
 ) -> Figure:
     """Add one legend above all panels and a footnote below them, and return the figure.
 
     Args:
         figure: Its labelled lines go into the legend, once for each label.
-        options: They give the user's own labels for the legend.
+        options: They give the user's own labels for the legend, and may replace the footnote.
         notes: The parts of the footnote. Empty ones are left out.
         handles: Further entries for the legend, which go before the lines.
+        texts: What the legend shows for some labels, unless the user replaces them.
     """
     handles_by_label: dict[str, Any] = {}
     lines = (line for axes in figure.axes for line in axes.lines)
@@ -242,10 +261,10 @@ def finish(
         if label and not label.startswith(("_child", "_nolegend")):
             handles_by_label.setdefault(label, handle)
     if handles_by_label:
-        _add_legend(figure, handles_by_label, options.labels)
-    footnote = wrapped("; ".join(filter(None, notes)), figure.get_figwidth())
+        _add_legend(figure, handles_by_label, _FLAG_TEXTS | dict(texts or {}), options.labels)
+    footnote = wrapped(_footnote(options, notes), figure.get_figwidth())
     if footnote:
-        figure.supxlabel(footnote, fontsize=8, color="0.3")
+        figure.supxlabel(footnote, fontsize=8, color="0.3", parse_math=True)
         figure.set_figheight(figure.get_figheight() + _LINE_INCHES * (1 + footnote.count("\n")))
     figure.align_ylabels()
     return figure

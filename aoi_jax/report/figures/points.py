@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from aoi_jax.report.figures import style, words
+from aoi_jax.report.figures import style, text, words
+from aoi_jax.report.figures.quantities import Quantity
 from aoi_jax.report.netcdf import swept_dims, swept_keys
 
 
@@ -15,12 +16,17 @@ class Selection(NamedTuple):
     """The results at one setting of some swept keys."""
 
     data: xr.Dataset
-    title: str  # the setting in words, such as "V = 3"
+    title: str  # the setting in words, such as "$V$ = 3"
+    label: str  # the same as plain text, by which `plots.labels` finds it in a legend
     positions: dict[str, int]  # the argument of `isel` that selected it
+
+    def of(self, quantity: Quantity) -> xr.Dataset:
+        """The variables of a quantity at this setting."""
+        return quantity.values.isel(self.positions, missing_dims="ignore")
 
     def title_with_status(self, prefix: str = "") -> str:
         """The title, followed by any flags of its rows, as in "V = 3 (some unmet)"."""
-        title = words.joined(prefix, self.title)
+        title = words.joined(text.literal(prefix), self.title)
         flags = style.flags(self.data)
         if not flags:
             return title
@@ -80,8 +86,10 @@ def some_points(
     for index in itertools.product(*choices):
         positions = dict(zip(sizes, index, strict=True))
         data = dataset.isel(positions)
-        title = ", ".join(words.setting(dataset, key, data[key].item()) for key in title_keys)
-        selections.append(Selection(data, title, positions))
+        values = {key: data[key].item() for key in title_keys}
+        title = ", ".join(words.setting(dataset, *item) for item in values.items())
+        label = ", ".join(words.plain_setting(dataset, *item) for item in values.items())
+        selections.append(Selection(data, title, label, positions))
     total = math.prod(sizes.values())
     note = f"{len(selections)} of {total:,} settings shown"
     return selections, note if len(selections) < total else ""

@@ -1,4 +1,4 @@
-"""Compute what a figure's vertical axis shows, for every point and policy."""
+"""Compute what a figure's axis shows, for every point and policy."""
 
 import json
 from collections.abc import Iterator
@@ -11,8 +11,9 @@ from aoi_jax.config.schema.settings import PlotOptions, split_metric
 from aoi_jax.errors import InputError
 from aoi_jax.report.confidence import half_width
 from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
-from aoi_jax.report.figures import words
-from aoi_jax.report.netcdf import objective_name, stored_config, swept_dims
+from aoi_jax.report.figures import gap_words, scales, words
+from aoi_jax.report.gaps import is_meaningful
+from aoi_jax.report.netcdf import objective_name, stored_config, swept_dims, swept_keys
 from aoi_jax.report.notes import has_random_access
 from aoi_jax.report.table import summary
 
@@ -25,11 +26,10 @@ _LABELS = {
     "attempts": "Attempts{} (per frame)",
     "energy": "Energy{} (per frame)",
     "mean_cost": "Mean cost{}",
-    "backlog": "Mean virtual queue Z{}",
+    "backlog": "Mean virtual queue $Z${}",
     "drop_rate": "Drop rate{}",
     "collision_share": "Share of slots with a collision",
 }
-_GAP_LABELS = {"gap": "Gap to optimum (%)", "gap_at_most": "Gap to lower bound (%)"}
 # For these metrics of one user, the dataset has a variable with the value in each replica.
 _REPLICA_VARIABLES = {"aoi": "mean_age", "peak_aoi": "mean_peak_age", "mean_cost": "mean_cost"}
 
@@ -39,7 +39,8 @@ class Quantity(NamedTuple):
 
     `values` has the variables `mean` and `band`, the half-width of the 95% confidence interval. It
     may also have `first_replica`, and "NAME line" for any name in `style.REFERENCE_LINES`. A bare
-    name could be taken for a swept key, such as `budget`.
+    name could be taken for a swept key, such as `budget`. A gap has `is_left_out`, which marks the
+    rows whose gap means nothing and is NaN here.
     """
 
     label: str
@@ -47,7 +48,26 @@ class Quantity(NamedTuple):
 
     @property
     def is_gap(self) -> bool:
-        return self.label in _GAP_LABELS.values()
+        return "is_left_out" in self.values
+
+    @property
+    def is_all_left_out(self) -> bool:
+        return self.is_gap and not self.values["mean"].count()
+
+    @property
+    def has_band(self) -> bool:
+        return bool((self.values["band"].where(self.values["mean"].notnull()) > 0).any())
+
+    def on(self, scale: scales.Scale) -> "Quantity":
+        """This quantity without the values that have no place on the scale."""
+        positions = [name for name in self.values.data_vars if name not in ("band", "is_left_out")]
+        shown = {name: scale.shown(self.values[name]) for name in positions}
+        return self._replace(values=self.values.assign(shown))
+
+
+def left_out_count(values: xr.Dataset) -> int:
+    """How many gaps the variables of a quantity leave out."""
+    return int(values["is_left_out"].sum()) if "is_left_out" in values else 0
 
 
 def mean_and_band(samples: xr.DataArray) -> xr.Dataset:
@@ -70,13 +90,23 @@ def mean_and_band(samples: xr.DataArray) -> xr.Dataset:
     )
 
 
-def _gap_in_percent(dataset: xr.Dataset, name: str) -> xr.Dataset:
+def _gap(
+    dataset: xr.Dataset,
+    name: str,
+    is_wanted: xr.DataArray | bool = True,
+    names_objective: bool = False,
+) -> Quantity:
+    """`gap` or `gap_at_most` in percent, for the rows where it is wanted and means something."""
+    gap = dataset[name].where(is_wanted)
     # Results that version 0.1.0 stored lack the interval.
-    band = dataset.get(f"{name}_ci95", np.nan * dataset[name])
-    return 100 * xr.Dataset({"mean": dataset[name], "band": band})
+    band = dataset.get(f"{name}_ci95", np.nan * gap)
+    is_shown = is_meaningful(dataset, name) & gap.notnull()
+    values = 100 * xr.Dataset({"mean": gap, "band": band}).where(is_shown)
+    values["is_left_out"] = gap.notnull() & ~is_shown
+    return Quantity(gap_words.label(dataset, name, names_objective), values)
 
 
-def _from_summary(dataset: xr.Dataset, column: str) -> xr.Dataset:
+def _from_summary(dataset: xr.Dataset, column: str, option: str) -> xr.Dataset:
     """The `mean` and `band` of a column of the summary.
 
     A quantile or a threshold of age need not be among those that the config asked for.
@@ -90,7 +120,7 @@ def _from_summary(dataset: xr.Dataset, column: str) -> xr.Dataset:
     rows = summary(dataset.assign_attrs(config=json.dumps(config)))
     if column not in rows:
         raise InputError(
-            f"plots.y: these results have no '{column}'. Name a column of the summary."
+            f"plots.{option}: these results have no '{column}'. Name a column of the summary."
         )
     template = dataset["status"].transpose(*swept_dims(dataset), "policy")
 
@@ -127,16 +157,21 @@ def _label(dataset: xr.Dataset, column: str) -> str:
     return words.per_slot(dataset, _LABELS[name].format(of_user))
 
 
-def metric(dataset: xr.Dataset, column: str) -> Quantity:
-    """The quantity for a column of the summary, such as "aoi" or "age_p95.sensor"."""
+def metric(dataset: xr.Dataset, column: str, option: str = "y") -> Quantity:
+    """The quantity for a column of the summary, such as "aoi" or "age_p95.sensor".
+
+    If the results lack the column, the error names `option`, the key of `plots` that asked for it.
+    """
     name, user = split_metric(column)
     if column == "objective":
         values = _with_optimum(dataset, objective_name(dataset))
         return Quantity(words.objective_label(dataset), values)
     if column == "aoi":
         return Quantity(words.aoi_label(dataset), _with_optimum(dataset, "aoi"))
-    if name in _GAP_LABELS and name in dataset:
-        return Quantity(_GAP_LABELS[name], _gap_in_percent(dataset, name))
+    if name in gap_words.REFERENCES and name in dataset:
+        if not dataset[name].count() and "gap_at_most" in dataset:
+            name = "gap_at_most"  # The system is too large for the exact optimum.
+        return _gap(dataset, name, names_objective=option == "x")
     is_of_aoi_user = user in dataset["aoi_user"].values.tolist()
     if (
         name == "aoi"
@@ -144,12 +179,25 @@ def metric(dataset: xr.Dataset, column: str) -> Quantity:
         and "mean_cost" in dataset
         and not words.has_age(dataset).sel(aoi_user=user)
     ):
-        return metric(dataset, f"mean_cost.{user}")
+        return metric(dataset, f"mean_cost.{user}", option)
     if is_of_aoi_user and _REPLICA_VARIABLES.get(name, "") in dataset:
         values = mean_and_band(dataset[_REPLICA_VARIABLES[name]].sel(aoi_user=user, drop=True))
     else:
-        values = _from_summary(dataset, column)
+        values = _from_summary(dataset, column, option)
     return Quantity(_label(dataset, column), values)
+
+
+def measured_x(dataset: xr.Dataset, column: str) -> Quantity:
+    """The quantity for a measured horizontal axis. If a constraint counts it, it has a `bound`."""
+    quantity = metric(dataset, column, "x")
+    if not quantity.values["mean"].count() and not quantity.is_gap:
+        fix = "Name another column of the summary."
+        raise InputError(f"plots.x: '{column}' is empty in these results. {fix}")
+    for constraints in by_column(dataset).values():
+        if column in constraints["constraint"]:
+            bound = constraints["bound"].sel(constraint=column, drop=True)
+            return quantity._replace(values=quantity.values.assign(bound=bound))
+    return quantity
 
 
 def _usage(dataset: xr.Dataset, column: str, constraints: xr.Dataset) -> Quantity | None:
@@ -171,15 +219,15 @@ def _usage(dataset: xr.Dataset, column: str, constraints: xr.Dataset) -> Quantit
     worst = ratios.isel(constraint=worst_constraint(column, constraints)).drop_vars("constraint")
     one_at_each_point = xr.ones_like(dataset["age_cap"])
     values = mean_and_band(worst).assign({f"{bound_name} line": one_at_each_point})
-    return Quantity(f"{name} /\n{bound_name}, worst", values)
+    return Quantity(f"{name} / {bound_name}, worst user", values)
 
 
-def _gaps(dataset: xr.Dataset) -> Iterator[Quantity]:
+def _gaps(dataset: xr.Dataset, names_objective: bool) -> Iterator[Quantity]:
     """Yield the gap to the optimum, and the gap to the lower bound for the rows that lack that."""
     has_exact_gap = dataset["gap"].notnull()
-    for name, is_shown in (("gap", has_exact_gap), ("gap_at_most", ~has_exact_gap)):
-        if name in dataset and (dataset[name].notnull() & is_shown).any():
-            yield Quantity(_GAP_LABELS[name], _gap_in_percent(dataset, name).where(is_shown))
+    for name, is_wanted in (("gap", has_exact_gap), ("gap_at_most", ~has_exact_gap)):
+        if name in dataset and (dataset[name].notnull() & is_wanted).any():
+            yield _gap(dataset, name, is_wanted, names_objective)
 
 
 def can_show(dataset: xr.Dataset, column: str) -> bool:
@@ -192,13 +240,19 @@ def can_show(dataset: xr.Dataset, column: str) -> bool:
 def for_panels(dataset: xr.Dataset, options: PlotOptions) -> list[Quantity]:
     """The quantities that `options.panels` asks for, leaving out those that the results lack."""
     constraints = by_column(dataset)
+    on_axes = list(options.columns(swept_keys(dataset)).values())
+    objective_columns = ("objective", objective_name(dataset))
+    if len(on_axes) > 1 and set(on_axes) <= set(objective_columns):
+        raise InputError("plots.x: AoI is on the vertical axis too. Change plots.x or plots.y.")
     quantities = []
     for panel in dict.fromkeys(options.panels):
         if panel == "aoi" and can_show(dataset, options.y):
             quantities.append(metric(dataset, options.y))
         elif panel in constraints:
-            if usage := _usage(dataset, panel, constraints[panel]):
+            # A panel of what the horizontal axis shows would only be a diagonal line.
+            repeats_x = constraints[panel]["constraint"].values.tolist() == on_axes[1:]
+            if not repeats_x and (usage := _usage(dataset, panel, constraints[panel])):
                 quantities.append(usage)
-        elif panel == "gap" and "gap" in dataset and not options.y.startswith("gap"):
-            quantities.extend(_gaps(dataset))
+        elif panel == "gap" and "gap" in dataset and not gap_words.REFERENCES.keys() & on_axes:
+            quantities.extend(_gaps(dataset, options.y not in objective_columns))
     return quantities

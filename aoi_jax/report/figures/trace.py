@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.figures import page, points, style, words
+from aoi_jax.report.figures import page, points, style, text, words
 
 _MAX_USERS_PER_KIND = 4
 _MAX_PATHS = 4  # but every policy gets at least one
@@ -31,7 +31,7 @@ def _paths(dataset: xr.Dataset, options: PlotOptions) -> tuple[list[tuple[xr.Dat
     """
     policies = style.policies(dataset, options)
     if "status" not in dataset:
-        return [(policy.data, policy.title) for policy in policies], ""
+        return [(policy.data, text.literal(policy.title)) for policy in policies], ""
     names = "age", "picked", "delivered", "collided"
     renames = {f"trace_{name}": name for name in names if f"trace_{name}" in dataset}
     max_points = max(1, _MAX_PATHS // len(policies))
@@ -41,7 +41,7 @@ def _paths(dataset: xr.Dataset, options: PlotOptions) -> tuple[list[tuple[xr.Dat
         selections, left_out_note = points.some_points(policy.data, max_points)
         for point in selections:
             path = point.data[list(renames)].rename(renames | {"trace_time": "time"})
-            paths.append((path, words.joined(policy.title, point.title)))
+            paths.append((path, words.joined(text.literal(policy.title), point.title)))
     return paths, left_out_note
 
 
@@ -110,7 +110,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
         if users_with_age:
             _draw_ages(panels[0], path, colours)
         _draw_strip(panels[-1], path, shown_users, colours)
-        panels[0].set_title(page.wrapped(title, options.width - 0.5))
+        page.set_title(panels[0], title, options.width - 0.2)
     last_path, _ = paths[-1]
     edges = _slot_edges(last_path)
     grid[-1, 0].set(xlabel="Time (slots)", xlim=(edges[0], edges[-1]))

@@ -6,25 +6,41 @@ from typing import Any
 import xarray as xr
 
 from aoi_jax.config.schema.values import as_text
-from aoi_jax.report.constraints import has_constraints
+from aoi_jax.report.constraints import by_column, has_constraints, usage_words
+from aoi_jax.report.figures import palette, text
 from aoi_jax.report.netcdf import stored_config, swept_keys
 from aoi_jax.report.notes import fits, has_random_access
 
+_SYMBOLS = {"V": "$V$", "p": "$p$", "p11": "$p_{11}$", "p01": "$p_{01}$"}
+# What a title calls the parameters whose keys would puzzle a reader of the figure.
+_TITLE_NAMES = {
+    "count": "users",
+    "max_age": "age cap",
+    "frame_length": "frame length",
+    "aoi_limit": "AoI limit",
+    "arrival": "arrival rate",
+    "tracks stay": "P(source stays)",
+    "tracks states": "source values",
+    "battery harvest": "harvest rate",
+}
 _AXIS_LABELS = {
+    "V": "$V$",
+    "p11": "Channel transition probability $p_{11}$",
+    "p01": "Channel transition probability $p_{01}$",
     "max_age": "Age cap (slots)",
     "frame_length": "Frame length (slots)",
-    "transmissions": "Transmissions a slot",
+    "transmissions": "Transmissions per slot",
     "count": "Number of users",
     "target": "Target (packets/frame)",
     "budget": "Budget (transmissions/frame)",
-    "packets": "Packets a frame",
+    "packets": "Packets per frame",
     "weight": "Weight",
     "arrival": "Arrival rate",
-    "p": "Success probability p",
+    "p": "Success probability $p$",
     "period": "Period (slots)",
     "offset": "Offset (slots)",
     "deadline": "Deadline (slots)",
-    "size": "Packets an update",
+    "size": "Packets per update",
     "aoi_limit": "AoI limit",
     "tracks stay": "Probability that the source stays",
     "tracks states": "Values of the source",
@@ -62,17 +78,24 @@ def _parameter_and_owner(dataset: xr.Dataset, key: str) -> tuple[str, str]:
     return " ".join(path), ", ".join(owners)
 
 
-def per_slot(dataset: xr.Dataset, text: str) -> str:
-    """Replace "frame" by "slot" in the text if every frame has just one slot."""
-    return text.replace("frame", "slot") if dataset.sizes.get("slot") == 1 else text
+def _typeset_owner(dataset: xr.Dataset, key: str, owner: str) -> str:
+    if key.startswith("policies."):
+        owner = palette.titles(dataset).get(owner, owner)
+    return text.literal(owner)
+
+
+def per_slot(dataset: xr.Dataset, label: str) -> str:
+    """Replace "frame" by "slot" in the label if every frame has just one slot."""
+    return label.replace("frame", "slot") if dataset.sizes.get("slot") == 1 else label
 
 
 def axis_label(dataset: xr.Dataset, key: str) -> str:
     """The label for the axis of a swept key, such as "Target of video (packets/frame)"."""
     parameter, owner = _parameter_and_owner(dataset, key)
+    owner = _typeset_owner(dataset, key, owner)
     label = _AXIS_LABELS.get(parameter, parameter)
     if key.startswith("policies."):  # An option may have the name of a key, as ALOHA's `p` has.
-        label = parameter
+        label = _SYMBOLS.get(parameter, parameter)
     if key == "budget":
         label = "Shared budget (energy/frame)"
     elif parameter == "budget" and "drops" in dataset:
@@ -83,11 +106,52 @@ def axis_label(dataset: xr.Dataset, key: str) -> str:
     return name + bracket + unit
 
 
+def _short_name(dataset: xr.Dataset, key: str) -> str:
+    """A swept key in a few words, such as "video $p_{11}$"."""
+    parameter, owner = _parameter_and_owner(dataset, key)
+    names = _SYMBOLS if key.startswith("policies.") else _SYMBOLS | _TITLE_NAMES
+    return f"{_typeset_owner(dataset, key, owner)} {names.get(parameter, parameter)}".strip()
+
+
 def setting(dataset: xr.Dataset, key: str, value: Any) -> str:
-    """One value of a swept key for a title, such as "video target = 12"."""
+    """One value of a swept key for a title, such as "video $p_{11}$ = 0.9"."""
+    return f"{_short_name(dataset, key)} = {text.literal(as_text(value, '.4g'))}"
+
+
+def plain_setting(dataset: xr.Dataset, key: str, value: Any) -> str:
+    """The same in the words of the config, such as "video p11 = 0.9"."""
     parameter, owner = _parameter_and_owner(dataset, key)
     name = f"{owner} {'users' if parameter == 'count' else parameter}".strip()
     return f"{name} = {as_text(value, '.4g')}"
+
+
+def traced_along(dataset: xr.Dataset, key: str) -> str:
+    """A footnote on the swept key that varies along each curve, for an axis that does not show it."""
+    first, last = (text.literal(as_text(value, ".4g")) for value in dataset[key].values[[0, -1]])
+    if dataset[key].size == 1:
+        return f"{_short_name(dataset, key)} = {first}"
+    return f"along each curve, {_short_name(dataset, key)} goes from {first} to {last}"
+
+
+def best_of(key: str) -> str:
+    """A footnote on the key over which each policy's best row was chosen."""
+    parameter = key.rpartition(".")[2]
+    return f"Each policy at its best {_SYMBOLS.get(parameter, parameter)}"
+
+
+def bound_name(dataset: xr.Dataset) -> str:
+    """What to call the bounds of the system's constraints, such as "target" or "budgets"."""
+    constraints = by_column(dataset)
+    names = {usage_words(column).bound_name for column in constraints}
+    count = sum(group.sizes["constraint"] for group in constraints.values())
+    return (names.pop() if len(names) == 1 else "constraint") + "s" * (count > 1)
+
+
+def reference_texts(dataset: xr.Dataset) -> dict[str, str]:
+    """The legend's texts for the optimum and the bound, which a row that is unmet can beat."""
+    if not has_constraints(dataset):
+        return {}
+    return {name: f"{name} at {bound_name(dataset)}" for name in ("optimum", "lower bound")}
 
 
 def _users_of_kind(dataset: xr.Dataset, *kinds: str) -> list[dict[str, Any]]:
@@ -133,11 +197,11 @@ def fixed_parameters(dataset: xr.Dataset) -> str:
     transmissions = config.get("transmissions", 1)
     texts = {}
     if policies_using_v and has_constraints(dataset) and has_objective:
-        texts["V"] = f"V = {config['V']:g}"
+        texts["V"] = f"$V$ = {config['V']:g}"
     if dataset.sizes["aoi_user"] and _users_of_kind(dataset, "aoi"):
         texts["max_age"] = f"age cap {config['max_age']}"
     if transmissions not in (1, "all"):
-        texts["transmissions"] = f"{transmissions} transmissions a slot"
+        texts["transmissions"] = f"{transmissions} transmissions per slot"
     if has_random_access(dataset):
         texts["access"] = "random access"
     if fits(dataset):
@@ -145,7 +209,7 @@ def fixed_parameters(dataset: xr.Dataset) -> str:
         texts["trace"] = "measured channels" + (", optimum of their fit" if has_optimum else "")
     # With each policy at its best V, V is no longer a swept key but a variable.
     varying = [*swept_keys(dataset), *dataset.data_vars]
-    return "; ".join(text for key, text in texts.items() if key not in varying)
+    return "; ".join(note for key, note in texts.items() if key not in varying)
 
 
 def confidence_note(dataset: xr.Dataset, marks: str) -> str:
