@@ -21,3 +21,4 @@ sweep:
 plots:
   figures: [aoi]
   panels: [aoi]
+  yscale: linear

@@ -11,3 +11,4 @@ sweep:
   users.sensor.count: [6, 12, 20, 30]
 plots:
   figures: [aoi]
+  yscale: linear

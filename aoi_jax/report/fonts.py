@@ -16,10 +16,11 @@ _MATH_FONTS = {"STIXGeneral": "stix", "cmr10": "cm"}
 def _load(family: str) -> Any:
     from matplotlib import font_manager
 
-    return font_manager.get_font(font_manager.findfont(font_manager.FontProperties([family])))
+    properties = font_manager.FontProperties(family=[family])
+    return font_manager.get_font(font_manager.findfont(properties))
 
 
-def font_settings(family: str | None) -> dict[str, Any]:
+def font_settings(family: str | None) -> dict[Any, Any]:
     """Matplotlib's `rcParams` that set both text and math in a font. None changes nothing."""
     if family is None:
         return {}

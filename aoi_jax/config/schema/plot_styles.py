@@ -3,13 +3,14 @@
 Matplotlib is slow to import, so each reader imports it only when it has a value to check.
 """
 
+import difflib
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, model_serializer
 
 from aoi_jax.config.schema.section import Section
-from aoi_jax.config.schema.values import keyword, read_number, shortened, suggest
+from aoi_jax.config.schema.values import keyword, read_number, shortened
 
 DashPattern = tuple[float, tuple[float, ...]]  # an offset, and the lengths of dashes and spaces
 
@@ -25,9 +26,9 @@ def read_font(written: Any) -> str:
     for family in families:
         if family.lower() == str(written).strip().lower():
             return family
-    fix = suggest(written, families)
-    if not fix.startswith("Did you mean"):  # A list of all fonts would be too long.
-        fix = "Install it, or write serif, or STIXGeneral, which looks like Times."
+    fix = "Install it, or write serif, or STIXGeneral, which looks like Times."
+    if nearest := difflib.get_close_matches(str(written), families, n=1, cutoff=0.75):
+        fix = f"Did you mean '{nearest[0]}'?"
     raise ValueError(f"Matplotlib finds no font {shortened(written)!r}. {fix}")
 
 

@@ -94,7 +94,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             as_bars,
         )
         age_cap = float(point.data["age_cap"])
-        tail_label = scales.LOG.label("P(age > $x$)")
+        tail_label = scales.LOG.label("P(age$>x$)")
         for axes, label in ((histogram_axes, "Share of slots"), (tail_axes, tail_label)):
             if age_cap <= ages[-1]:
                 axes.axvline(age_cap, label="age cap", **style.REFERENCE_LINES["age cap"])

@@ -75,8 +75,8 @@ def _limit_gap_axis(axes: Axes, row: _Row) -> None:
     mean, band = row.quantity.values["mean"], row.quantity.values["band"]
     if row.scale.name == "log" or not band.where(mean.notnull()).count():
         return
-    margin = band.clip(max=3 * band.median()).fillna(0) + 0.1 + 0.12 * (mean.max() - mean.min())
-    low, high = float((mean - margin).min()), float((mean + margin).max())
+    margin = band.clip(max=3 * band.median()).fillna(0) + 0.1 + 0.18 * (mean.max() - mean.min())
+    low, high = min(float((mean - margin).min()), 0), float((mean + margin).max())
     if row.scale.name == "symlog":
         low, high = 1.5 * min(float(mean.min()), 0) - 0.4 * row.scale.linear_up_to, 1.8 * abs(high)
     axes.set_ylim(low, high)
@@ -162,10 +162,12 @@ def draw(dataset: xr.Dataset, options: PlotOptions, note: str = "") -> Figure | 
             unplaced_lines += _draw_panel(axes, selection, x, values, options)
             missing_gaps = max(
                 quantities.left_out_count(selection.of(quantity))
-                for quantity in (row.quantity, *measured)
+                for quantity in (row.quantity, *(measured if is_top else ()))
             )
             title = words.joined(selection.title * is_top, gap_words.left_out(missing_gaps))
             page.set_title(axes, title, options.width / columns)
+            if not is_top:
+                axes.title.set_color(page.NOTE_COLOUR)
 
     x.scale.apply(grid[0, 0], "x")
     if x.scale.name == "linear" and x.key and not x.measured and dataset[x.key].dtype.kind == "i":

@@ -58,7 +58,7 @@ def _draw_row(
 
 def _scale_backlog_axes(axes: Axes, largest_backlog: float, max_time_ticks: int) -> None:
     axes.set_yscale("symlog", linthresh=_BACKLOG_SCALE.linear_up_to)
-    axes.set_ylim(0, 2 * np.fmax(largest_backlog, 1))
+    axes.set_ylim(0, 4 * np.fmax(largest_backlog, 1))
     axes.xaxis.set(major_locator=LogLocator(numticks=max_time_ticks), minor_locator=NullLocator())
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(lambda value, _: scales.short_number(value))

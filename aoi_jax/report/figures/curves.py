@@ -87,11 +87,16 @@ def against_measured_column(
             path = (source["first_replica"].isel(policy=number) for source in (x_values, values))
             axes.plot(*path, **_SAMPLE_PATH_STYLE)
         style.mark_status(axes, x, y, policy.data, policy.look)
-    bound = x_values.get("bound")
+    swept_bound = None
+    for name, line in reference_lines(x_values).items():
+        if _is_constant(line):
+            axes.axvline(float(line.min()), label=name, **style.REFERENCE_LINES[name])
+        elif name in style.BOUND_NAMES:
+            swept_bound = line
     unplaced = []
     for name, line in reference_lines(values).items():
-        if bound is not None and bound.count() and not _is_constant(bound):
-            _draw_reference(axes, bound, line, name)
+        if swept_bound is not None:
+            _draw_reference(axes, swept_bound, line, name)
         elif _is_constant(line):
             axes.axhline(float(line.min()), label=name, **style.REFERENCE_LINES[name])
         else:

@@ -61,5 +61,5 @@ def footnotes(dataset: xr.Dataset, is_drawn: bool, is_any_left_out: bool) -> lis
             f" not at the {words.bound_name(dataset)}"
         )
     if is_any_left_out:
-        notes.append("no gap is drawn at or beyond the edge of feasibility")
+        notes.append("gaps are left out where infeasible or too uncertain")
     return notes

@@ -55,13 +55,15 @@ def _mark_cells(axes: Axes, data: xr.Dataset, shape: tuple[int, ...]) -> None:
     y, x = np.indices(shape).reshape(2, -1)
     # Marks shrink once a cell of a panel of about 1.3 inches is smaller than 10 points.
     shrinkage = min(1, 1.3 / max(shape) * _POINTS_PER_INCH / 10)
-    for flag, is_flagged in style.flags(data).items():
-        # A white outline keeps a mark visible on dark, light and empty cells alike.
-        outline = withStroke(linewidth=2 * shrinkage, foreground="white")
-        look: dict[str, Any] = {"marker": "o", "color": "black", "path_effects": [outline]}
-        look |= style.CENTRED_FLAG_STYLES[flag]
+    flags = style.flags(data)
+    for flag, is_flagged in flags.items():
+        look: dict[str, Any] = {"marker": "o", "color": "black"} | style.CENTRED_FLAG_STYLES[flag]
         look["ms"] *= shrinkage
-        axes.plot(x[is_flagged], y[is_flagged], label=flag, **look)
+        if flag != "unmet":  # A white outline keeps thin strokes visible on dark cells.
+            look["path_effects"] = [withStroke(linewidth=2 * shrinkage, foreground="white")]
+        # A cell that is unmet too has that mark in its middle.
+        shift = 0.33 * flags.get("unmet", 0) if flag == "not settled" else 0
+        axes.plot((x + shift)[is_flagged], y[is_flagged], label=flag, **look)
 
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:

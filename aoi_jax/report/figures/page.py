@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.figures.style import CENTRED_FLAG_STYLES
+from aoi_jax.report.figures.style import BOUND_NAMES, CENTRED_FLAG_STYLES
 from aoi_jax.report.figures.text import LETTER_INCHES, is_valid_math, letters, literal, wrapped
 from aoi_jax.report.fonts import font_settings
 
@@ -51,6 +51,7 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "ps.fonttype": 42,
 }
+NOTE_COLOUR = "0.3"
 _LINE_INCHES = 0.14  # the height of a line of text
 _MIN_PANEL_INCHES = 1.35  # in width
 _Y_AXIS_INCHES = 0.45  # the width left for the ticks and the label of the vertical axis
@@ -70,11 +71,21 @@ def styled(font: str | None) -> Iterator[None]:
         yield
 
 
+def _typeset_powers_of_ten(figure: Figure) -> None:
+    """Turn math on for the ticks of log axes, which Matplotlib makes anew as limits change."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() != "linear":
+                for tick in axis.get_major_ticks():
+                    tick.label1.set_parse_math(True)
+
+
 class _Layout(ConstrainedLayoutEngine):
     """Matplotlib's constrained layout, computed in the style of the page."""
 
     def execute(self, fig: Any) -> Any:
         with styled(fig.font):
+            _typeset_powers_of_ten(fig)
             return super().execute(fig)
 
 
@@ -88,6 +99,7 @@ class Page(Figure):
 
     def draw(self, renderer: Any) -> None:
         with styled(self.font):
+            _typeset_powers_of_ten(self)
             super().draw(renderer)
 
     def savefig(self, fname: Any, **options: Any) -> None:
@@ -204,9 +216,7 @@ def _add_legend(
         look: dict[str, Any] = {"marker": "o"} | CENTRED_FLAG_STYLES[flag]
         handles[flag] = Line2D([], [], color="0.3", **look)
     # Targets and budgets go after the other lines, and flags go last.
-    keys = sorted(
-        handles, key=lambda key: (key in CENTRED_FLAG_STYLES, key in ("target", "budget", "limit"))
-    )
+    keys = sorted(handles, key=lambda key: (key in CENTRED_FLAG_STYLES, key in BOUND_NAMES))
     available_inches = figure.get_figwidth() - 0.1
     typeset = {key: text for key, text in texts.items() if key not in new_labels}
     labels = [
@@ -264,7 +274,7 @@ def finish(
         _add_legend(figure, handles_by_label, _FLAG_TEXTS | dict(texts or {}), options.labels)
     footnote = wrapped(_footnote(options, notes), figure.get_figwidth())
     if footnote:
-        figure.supxlabel(footnote, fontsize=8, color="0.3", parse_math=True)
+        figure.supxlabel(footnote, fontsize=8, color=NOTE_COLOUR, parse_math=True)
         figure.set_figheight(figure.get_figheight() + _LINE_INCHES * (1 + footnote.count("\n")))
     figure.align_ylabels()
     return figure

@@ -43,12 +43,14 @@ BUILT_IN = {
 }
 # Any other policy takes the first colour and the first marker that set it apart.
 _SPARE_COLOURS = (
-    *("#CC0033", "#0044FF", "#009900", "#CC00CC", "#7700EE", "#00AAAA"),
+    *("#CC0033", "#CC00CC", "#0044FF", "#009900", "#7700EE", "#00AAAA"),
     *("#FF7700", "#663300", "#FF66AA", "#88BB00", "#005555", "#9988FF"),
 )
 _SPARE_MARKERS = "oDs^vPp<>hX"
 _SPARE_DASHES = ("-", "--", "-.", _SHORT_DASHES, _LONG_DASHES, _DASH_DOT_DOT)
-_DISTINCT_COLOURS = 0.2  # a distance in Oklab, in which black and white are 1 apart
+_DISTINCT_COLOURS = 0.19  # a distance in Oklab, in which red and green are about 0.4 apart
+# Two shades of one hue look alike in thin lines, so lightness counts for less than hue.
+_OKLAB_WEIGHTS = np.array([0.4, 1, 1])
 _ON_TOP = {"zorder": 3, "linewidth": 1.4}  # Matplotlib's lines have a zorder of 2.
 # These two matrices define Oklab, a colour space in which distances match what the eye sees.
 _RGB_TO_CONES = np.array(
@@ -67,7 +69,7 @@ def _oklab(colours: Sequence[str]) -> np.ndarray:
 def _colour_unlike(taken: list[str]) -> str:
     """The first spare colour that is far from all that are taken, or else the farthest."""
     differences = _oklab(_SPARE_COLOURS)[:, None] - _oklab([*taken, "black"])
-    distances = np.linalg.norm(differences, axis=-1).min(axis=1)
+    distances = np.linalg.norm(differences * _OKLAB_WEIGHTS, axis=-1).min(axis=1)
     if not distances.any():  # All are taken, so they repeat.
         return _SPARE_COLOURS[len(taken) % len(_SPARE_COLOURS)]
     return _SPARE_COLOURS[np.minimum(distances, _DISTINCT_COLOURS).argmax()]

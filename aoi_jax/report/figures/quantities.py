@@ -153,7 +153,7 @@ def _label(dataset: xr.Dataset, column: str) -> str:
     if name.startswith("age_p"):
         return f"{name.removeprefix('age_p')}% quantile of age{of_user} (slots)"
     if name.startswith("age_above_"):
-        return f"P(age{of_user} > {name.removeprefix('age_above_')})"
+        return f"P(age{of_user}$>{name.removeprefix('age_above_')}$)"
     return words.per_slot(dataset, _LABELS[name].format(of_user))
 
 
@@ -188,15 +188,16 @@ def metric(dataset: xr.Dataset, column: str, option: str = "y") -> Quantity:
 
 
 def measured_x(dataset: xr.Dataset, column: str) -> Quantity:
-    """The quantity for a measured horizontal axis. If a constraint counts it, it has a `bound`."""
+    """The quantity for a measured horizontal axis. A constraint on it gives it a line."""
     quantity = metric(dataset, column, "x")
     if not quantity.values["mean"].count() and not quantity.is_gap:
         fix = "Name another column of the summary."
         raise InputError(f"plots.x: '{column}' is empty in these results. {fix}")
-    for constraints in by_column(dataset).values():
+    for kind, constraints in by_column(dataset).items():
         if column in constraints["constraint"]:
             bound = constraints["bound"].sel(constraint=column, drop=True)
-            return quantity._replace(values=quantity.values.assign(bound=bound))
+            line = {f"{usage_words(kind).bound_name} line": bound}
+            return quantity._replace(values=quantity.values.assign(line))
     return quantity
 
 

@@ -9,6 +9,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 from aoi_jax.report.figures import text
 
 _MAX_SYMLOG_DECADES = 6
+# The ticks within each decade, by the largest ratio of an axis's two ends that they suit.
+_LOG_TICKS = {4: (1, 1.5, 2, 3, 5, 7), 45: (1, 2, 3, 5), 200: (1, 3)}
 
 
 class Scale(NamedTuple):
@@ -101,23 +103,28 @@ def for_gap(name: str, percent: Any) -> Scale:
 def plain_log_ticks(axis: Any, decades_only: bool = False) -> None:
     """Label a log axis with plain numbers.
 
-    If the data span less than a factor of 30, there are ticks at 1, 2, 3 and 5 times each power of
-    ten, unless `decades_only`.
+    If the axis spans about two decades or less, there are ticks between the powers of ten too,
+    unless `decades_only`.
     """
-    low, high = axis.get_data_interval()
-    fine = high < 30 * low and not decades_only
-    axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if fine else LogLocator(numticks=6))
+    low, high = axis.get_view_interval()  # It covers all panels that share the axis.
+    if decades_only or not high < max(_LOG_TICKS) * low:
+        axis.set_major_locator(LogLocator(numticks=6))
+    else:
+        factors = next(factors for span, factors in _LOG_TICKS.items() if high < span * low)
+        axis.set_major_locator(LogLocator(subs=factors))
     axis.set_major_formatter(FuncFormatter(lambda value, _: short_number(value)))
     axis.set_minor_formatter(NullFormatter())
 
 
 def short_number(value: float) -> str:
-    """A tick's label, with an exponent if the number is very large or very small.
+    r"""A tick's label, with a power of ten if the number is very large or very small.
 
     >>> [short_number(value) for value in (0.05, 300, 1e5, 25000)]
-    ['0.05', '300', '1e5', '2.5e4']
+    ['0.05', '300', '$10^{5}$', '$2.5{\\times}10^{4}$']
     """
     if value == 0 or 0.001 <= abs(value) < 1e4:
         return f"{value:g}"
     digits, _, power = f"{value:.4e}".partition("e")
-    return f"{float(digits):g}e{int(power)}"
+    mantissa = f"{float(digits):g}"
+    factor = mantissa[:-1] if mantissa in ("1", "-1") else rf"{mantissa}{{\times}}"
+    return f"${factor}10^{{{int(power)}}}$"

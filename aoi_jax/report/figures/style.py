@@ -7,6 +7,7 @@ hatching as well as in colour, so that they can be told apart when printed in gr
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -39,13 +40,14 @@ CENTRED_FLAG_STYLES = FLAG_STYLES | {
     "not settled": FLAG_STYLES["not settled"] | {"marker": _dagger(0, -3), "ms": 6}
 }
 _THIN_LINE = {"color": "black", "linewidth": 0.7, "zorder": 1.8}
+BOUND_NAMES = ("target", "budget", "limit")
 REFERENCE_LINES: dict[str, dict[str, Any]] = {
     **dict.fromkeys(("optimum", "scheduled optimum"), _THIN_LINE),
     **dict.fromkeys(
         ("lower bound", "scheduled lower bound"), _THIN_LINE | {"linestyle": (0, (4, 2))}
     ),
     **dict.fromkeys(
-        ("target", "budget", "limit", "age cap", "edge of feasibility"),
+        (*BOUND_NAMES, "age cap", "edge of feasibility"),
         _THIN_LINE | {"linestyle": ":"},
     ),
 }
@@ -122,7 +124,10 @@ def mark_status(axes: Axes, x: Any, y: Any, data: xr.Dataset, look: dict[str, An
     }
     for flag, mask in flags(data).items():
         # The legend must not explain a flag whose points are all missing from the figure.
-        mask = mask & ~np.isnan(np.ravel(y))
+        mask = mask & ~np.isnan(np.ravel(y)) & pd.notna(np.ravel(x))
         if mask.any():
             flag_look = base_look | FLAG_STYLES[flag]
             axes.plot(np.ravel(x)[mask], np.ravel(y)[mask], label=flag, **flag_look)
+            if flag == "not settled":  # Its mark needs room above the highest point.
+                for panel in axes.get_shared_y_axes().get_siblings(axes):
+                    panel.set_ymargin(0.15)

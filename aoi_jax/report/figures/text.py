@@ -12,7 +12,7 @@ LETTER_INCHES = 0.066  # the usual width of a letter
 _MATH = re.compile(r"(?<!\\)\$.+?(?<!\\)\$")
 # Removing this leaves one letter for each symbol, also for a command such as \lambda.
 _MARKUP = re.compile(r"\\[a-zA-Z]+(?=[a-zA-Z])|[$_^{}]")
-_SPACE_IN_MATH = "\0"  # It stands in for a space at which a line must not break.
+_UNBREAKABLE_SPACE = "\0"  # It stands in for a space within math, or around "=".
 
 
 def literal(text: str) -> str:
@@ -66,12 +66,14 @@ def _filled(parts: list[str], max_letters: int) -> list[str]:
 def wrapped(text: str, inches: float) -> str:
     """Break text into few lines of about this length, between phrases where that costs no line."""
     max_letters = max(8, int(inches / LETTER_INCHES))
-    text = _MATH.sub(lambda math: math[0].replace(" ", _SPACE_IN_MATH), text)
+    text = _MATH.sub(lambda math: math[0].replace(" ", _UNBREAKABLE_SPACE), text)
+    text = text.replace(" = ", f"{_UNBREAKABLE_SPACE}={_UNBREAKABLE_SPACE}")
     lines: list[str] = []
     for paragraph in text.split("\n"):
         by_word = _filled(paragraph.split(" "), max_letters)
         # A phrase ends after a comma or a semicolon outside brackets, or before a bracket.
         phrases = re.split(r"(?<=[,;]) (?![^(]*\))| (?=\()", paragraph)
         parts = [part for phrase in phrases for part in _filled(phrase.split(" "), max_letters)]
-        lines += min(_filled(parts, max_letters), by_word, key=len)
-    return "\n".join(filter(None, lines)).replace(_SPACE_IN_MATH, " ")
+        by_phrase = _filled(parts, max_letters)
+        lines += by_phrase if len(by_phrase) <= len(by_word) else by_word
+    return "\n".join(filter(None, lines)).replace(_UNBREAKABLE_SPACE, " ")

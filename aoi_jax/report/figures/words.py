@@ -11,6 +11,7 @@ from aoi_jax.report.figures import palette, text
 from aoi_jax.report.netcdf import stored_config, swept_keys
 from aoi_jax.report.notes import fits, has_random_access
 
+_DECODING = "decoding at try"
 _SYMBOLS = {"V": "$V$", "p": "$p$", "p11": "$p_{11}$", "p01": "$p_{01}$"}
 # What a title calls the parameters whose keys would puzzle a reader of the figure.
 _TITLE_NAMES = {
@@ -74,7 +75,7 @@ def _parameter_and_owner(dataset: xr.Dataset, key: str) -> tuple[str, str]:
     if path[-1] in _RANGE_ENDS:
         owners.append(_RANGE_ENDS[path.pop()])
     if len(path) == 2 and path[0] == "harq" and path[1].isdigit():
-        path = [f"decoding at try {int(path[1]) + 1}"]
+        path = [f"{_DECODING} {int(path[1]) + 1}"]
     return " ".join(path), ", ".join(owners)
 
 
@@ -96,7 +97,9 @@ def axis_label(dataset: xr.Dataset, key: str) -> str:
     label = _AXIS_LABELS.get(parameter, parameter)
     if key.startswith("policies."):  # An option may have the name of a key, as ALOHA's `p` has.
         label = _SYMBOLS.get(parameter, parameter)
-    if key == "budget":
+    if parameter.startswith(_DECODING):
+        label = f"P({parameter})"
+    elif key == "budget":
         label = "Shared budget (energy/frame)"
     elif parameter == "budget" and "drops" in dataset:
         label = "Budget (energy/frame)"
@@ -110,7 +113,8 @@ def _short_name(dataset: xr.Dataset, key: str) -> str:
     """A swept key in a few words, such as "video $p_{11}$"."""
     parameter, owner = _parameter_and_owner(dataset, key)
     names = _SYMBOLS if key.startswith("policies.") else _SYMBOLS | _TITLE_NAMES
-    return f"{_typeset_owner(dataset, key, owner)} {names.get(parameter, parameter)}".strip()
+    name = f"P({parameter})" if parameter.startswith(_DECODING) else names.get(parameter, parameter)
+    return f"{_typeset_owner(dataset, key, owner)} {name}".strip()
 
 
 def setting(dataset: xr.Dataset, key: str, value: Any) -> str:
@@ -126,11 +130,11 @@ def plain_setting(dataset: xr.Dataset, key: str, value: Any) -> str:
 
 
 def traced_along(dataset: xr.Dataset, key: str) -> str:
-    """A footnote on the swept key that varies along each curve, for an axis that does not show it."""
+    """A footnote on the swept key that varies along each curve, if no axis shows that key."""
     first, last = (text.literal(as_text(value, ".4g")) for value in dataset[key].values[[0, -1]])
     if dataset[key].size == 1:
         return f"{_short_name(dataset, key)} = {first}"
-    return f"along each curve, {_short_name(dataset, key)} goes from {first} to {last}"
+    return f"along each curve, {_short_name(dataset, key)} = {first} to {last}"
 
 
 def best_of(key: str) -> str:
