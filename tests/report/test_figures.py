@@ -2,51 +2,20 @@
 
 import contextlib
 import io
-import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from matplotlib.text import Text
 
 import aoi_jax
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report import figure_process, figures
+from tests.report.figure_checks import assert_fit_to_print, lines_by_label, one_line
 from tests.systems import TINY_SYSTEMS, aoi, config, deadline, slow, small
 
 SHORT_RUN = {"policies": ["psdpp"], "slots": 300, "replicas": 3}
 USUAL_FIGURES = {"aoi", "convergence", "age_distribution", "schedule"}
-
-
-def visible_texts(figure):
-    """The texts that a figure draws. Matplotlib also keeps labels for ticks outside the axes."""
-    figure.draw_without_rendering()
-    hidden = set()
-    for axes in figure.axes:
-        for axis in (axes.xaxis, axes.yaxis):
-            unused_ticks = {*axis.majorTicks, *axis.minorTicks} - set(axis._update_ticks())
-            hidden |= {label for tick in unused_ticks for label in (tick.label1, tick.label2)}
-    texts = dict.fromkeys(figure.findobj(Text))
-    return [text for text in texts if text.get_visible() and text.get_text() and text not in hidden]
-
-
-def assert_fit_to_print(figure, width=3.5):
-    """Assert that all text has a size of 8 points, lies on the page, and overlaps no other text."""
-    texts = visible_texts(figure)
-    assert figure.get_figwidth() == width
-    assert {text.get_fontsize() for text in texts} == {8}
-    boxes = {text: text.get_window_extent().padded(-0.5) for text in texts}
-    off_page = [text for text in texts if figure.bbox.count_contains(boxes[text].get_points()) < 2]
-    assert off_page == []
-    # The boxes of tilted labels overlap even where their letters do not.
-    untilted = [text for text in texts if text.get_rotation() % 90 == 0]
-    pairs = itertools.combinations(untilted, 2)
-    assert [(one, other) for one, other in pairs if boxes[one].overlaps(boxes[other])] == []
-
-
-def lines_by_label(axes):
-    return {line.get_label(): line for line in axes.lines}
 
 
 def test_curves_show_the_results_and_mark_their_status():
@@ -179,16 +148,16 @@ def test_two_axes_get_a_heat_map_and_lose_no_value(two_axes):
         ("peak_aoi", "Weighted peak AoI"),
         ("aoi.a", "Average AoI of a (slots)"),
         ("age_p95", "95% quantile of age (slots)"),
-        ("backlog.b", "Mean virtual queue Z of b"),
+        ("backlog.b", "Mean virtual queue $Z$ of b"),
     ],
 )
 def test_the_metric_on_the_y_axis(two_axes, y, label):
     selection = two_axes.sel({"users.a.weight": 2})
     (axes,) = aoi_jax.plot(selection, figures="aoi", y=y, panels="aoi")["aoi"].axes
     np.testing.assert_allclose(
-        lines_by_label(axes)["greedy"].get_ydata(), aoi_jax.summary(selection)[y][1::2]
+        lines_by_label(axes)["Greedy"].get_ydata(), aoi_jax.summary(selection)[y][1::2]
     )
-    assert axes.get_ylabel() == label
+    assert one_line(axes.get_ylabel()).removesuffix(" (log scale)") == label
 
 
 def test_labels_are_free_text_and_the_fixed_parameters_are_stated(two_axes):
@@ -197,9 +166,9 @@ def test_labels_are_free_text_and_the_fixed_parameters_are_stated(two_axes):
     assert_fit_to_print(figure, 7)
     texts = figure.legends[0].texts
     assert [text.get_text() for text in texts[:2]] == ["_psDPP ($ours$)", "MAF"]
-    assert not any(text.get_parse_math() for text in [*texts, figure.axes[0].yaxis.label])
+    assert not any(text.get_parse_math() for text in [*texts[:2], figure.axes[0].yaxis.label])
     assert figure.axes[-1].xaxis.label.get_parse_math()
-    assert (figure.axes[0].get_title(), figure.get_supxlabel()[:9]) == ("V = 3", "age cap 5")
+    assert (figure.axes[0].get_title(), figure.get_supxlabel()[:9]) == ("$V$ = 3", "age cap 5")
 
 
 def test_a_policy_keeps_its_look(two_axes):
@@ -212,9 +181,9 @@ def test_a_policy_keeps_its_look(two_axes):
 
     one_point = two_axes.isel({"V": 0, "users.a.weight": 0})
     other_sweep = aoi_jax.run(small(policies="greedy"))
-    expected = look(two_axes.sel(policy=["greedy"]), "aoi", "greedy")
-    assert look(other_sweep, "convergence", "greedy") == expected
-    assert look(one_point, "age_distribution", "greedy") == expected
+    expected = look(two_axes.sel(policy=["greedy"]), "aoi", "Greedy")
+    assert look(other_sweep, "convergence", "Greedy") == expected
+    assert look(one_point, "age_distribution", "Greedy") == expected
 
 
 def test_the_tail_probability_of_age_and_the_age_cap(two_axes):
@@ -222,7 +191,7 @@ def test_the_tail_probability_of_age_and_the_age_cap(two_axes):
     axes = aoi_jax.plot(row, figures="age_distribution")["age_distribution"].axes[1]
     above = 1 - row["age_histogram"].values.ravel().cumsum()
     np.testing.assert_allclose(
-        lines_by_label(axes)["greedy"].get_ydata()[:-1], above[:-1], atol=1e-12
+        lines_by_label(axes)["Greedy"].get_ydata()[:-1], above[:-1], atol=1e-12
     )
     assert (axes.get_yscale(), lines_by_label(axes)["age cap"].get_xdata()[0]) == ("log", 5)
 
@@ -243,7 +212,7 @@ def test_the_gap_to_the_bound_stands_in_for_the_exact_one(two_axes):
     assert "optimum" in exact.get_ylabel()
     assert "bound" in at_most.get_ylabel()
     expected = 100 * results["gap_at_most"].sel(policy="greedy").where(results["V"] > 2)
-    np.testing.assert_allclose(lines_by_label(at_most)["greedy"].get_ydata(), expected)
+    np.testing.assert_allclose(lines_by_label(at_most)["Greedy"].get_ydata(), expected)
 
 
 def test_the_trace_figure():
