@@ -12,10 +12,12 @@ through these files in order:
 6. `schema/settings.py` checks the keys that say what to compute and report.
 7. `axes.py` reads the `sweep` section.
 8. `points.py` forms the product of the axes, and checks each point with `schema/scenario.py`.
+   `traces/` reads the file of any measured channel.
+9. `plot_checks.py` checks the options of the figures against the sweep.
 
 The `policies` section is checked afterwards, by `aoi_jax.sweep.loading`, because policies need JAX.
 
 The other files serve several steps. `paths.py` finds and sets values by dotted path. A check that
 fails raises `BadKey` with the path of the key, and `origin.py` turns that into an `InputError` with
-the file and line. `limits.py` holds the limits on input, and `units.py` reads and writes sizes.
+the file and line. `limits.py` holds the limits on input, and `units.py` formats sizes and counts.
 """

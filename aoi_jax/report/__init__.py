@@ -8,7 +8,8 @@ policy at one point. Points may differ in their users, ages or replicas, and NaN
 | `netcdf` | Writes and opens `results.nc`, and reads the dataset's attributes |
 | `table`, `metrics` | The summary table, and the functions that compute its columns |
 | `best` | Each policy at its best V |
-| `terminal` | The short table that the command prints |
+| `terminal`, `terminal_layout` | The short table that the command prints; fitting it into a line |
+| `gaps`, `notes`, `tails` | Which gaps to show; notes on the optimum; tails with few events |
 | `confidence` | Confidence intervals over replicas |
 | `constraints` | Targets and budgets in one form, for tables and figures |
 | `figures` | The figures, with a module for each |

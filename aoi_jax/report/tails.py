@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import xarray as xr
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.config.units import counted
+from aoi_jax.config.units import counted, first_few
 
 # With fewer events than this, the replicas' shares are far from normally distributed.
 _MIN_EVENTS = 30
+_MAX_COLUMNS_NAMED = 6
 _PREFIX = "age_above_"
 
 
@@ -31,14 +32,17 @@ def _events(dataset: xr.Dataset, column: str) -> xr.DataArray | None:
 
 
 def few_events_warning(dataset: xr.Dataset, columns: Iterable[str]) -> str | None:
-    """Return one warning about the first of these tail shares that has too few events in a row."""
+    """Return one warning about all those tail shares that have too few events in some row."""
+    fewest_events = {}
     for column in columns:
         events = _events(dataset, column)
         if events is not None and (events < _MIN_EVENTS).any():
-            rows = counted(int((events < _MIN_EVENTS).sum()), "row")
-            return (
-                f"{column} rests on fewer than {_MIN_EVENTS} events in {rows}, and on"
-                f" {int(events.min())} at the least. So it may be far off, and its interval too"
-                " narrow. Raise slots or replicas, or lower the threshold."
-            )
-    return None
+            fewest_events[column] = int(events.min())
+    if not fewest_events:
+        return None
+    names = [f"{column} ({counted(count, 'event')})" for column, count in fewest_events.items()]
+    return (
+        f"few events: in at least one row, an age passed the threshold under {_MIN_EVENTS} times"
+        f" for {first_few(names, _MAX_COLUMNS_NAMED)}. Such a share may be far off, and its"
+        " interval too narrow. Raise slots or replicas, or lower the threshold."
+    )

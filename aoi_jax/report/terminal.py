@@ -27,9 +27,10 @@ from aoi_jax.report.terminal_layout import WIDTH, Column, print_table
 _MAX_ROWS = 48
 _MAX_USER_COLUMNS = 2  # with more targets, or more budgets, one column shows the worst of them
 _NO_GAP = "-"
+_UNMET_BY_NOISE = "unmet (noise)"
 _STATUS_STYLES = {"unmet": "yellow", "infeasible": "red"}
 # If a table is too wide, the columns with the lowest of these go first.
-_ZIPPED_KEY, _REFERENCE, _USAGE, _GAP = range(4)
+_REDUNDANT, _REFERENCE, _USAGE, _GAP = range(4)
 
 
 def _number(value: float, format_spec: str) -> str:
@@ -53,9 +54,17 @@ def summary_text(dataset: xr.Dataset) -> str:
         if key := chosen_key(dataset):
             console.print(f"\nEach policy at its best {key}:")
             shown += _print_rows(console, at_best(dataset, key), [key], "best.csv")
-        for note in [*_gap_notes(dataset, shown), *notes(dataset)]:
+        for note in [*_status_notes(shown), *_gap_notes(dataset, shown), *notes(dataset)]:
             console.print(textwrap.fill(note, WIDTH))
     return captured.get()
+
+
+def _status_notes(columns: list[Column]) -> Iterator[str]:
+    cells = {cell for column in columns if column.is_text for cell in column.cells}
+    if _UNMET_BY_NOISE in cells:
+        yield f"{_UNMET_BY_NOISE}: a constraint was missed, but only within the noise of the run."
+    if any(column.heading == "settled" for column in columns):
+        yield "settled: NO if the start of the run still biases it, and ? if that is not known."
 
 
 def _gap_notes(dataset: xr.Dataset, columns: list[Column]) -> Iterator[str]:
@@ -67,7 +76,9 @@ def _gap_notes(dataset: xr.Dataset, columns: list[Column]) -> Iterator[str]:
         if not any(column.heading == name for column in columns):
             continue
         note = f"{name} is how far {objective} lies above {reference}"
-        if has_constraints(dataset):
+        if has_constraints(dataset) and objective != "aoi":
+            yield f"{note}. For a row that missed a constraint, that is solved again at its usage."
+        elif has_constraints(dataset):
             note += f" at the {usage} that the row itself had, and not at its targets."
             yield f"{note} So it is not measured from {objective}_{suffix}."
         else:
@@ -93,28 +104,27 @@ def _measured(heading: str, means: Any, half_widths: Any, importance: int | None
     return Column(heading, cells, importance, short_cells=[_number(mean, ".4f") for mean in means])
 
 
-def _key_columns(dataset: xr.Dataset, rows: pd.DataFrame, best_keys: list[str]) -> Iterator[Column]:
+def _short_heading(key: str) -> str:
+    """Put the parts of a dotted key on lines of their own, without those that say little."""
+    parts = [part for part in key.split(".") if part not in ("users", "policies", "channel", "*")]
+    return ".\n".join(parts)
+
+
+def _key_columns(
+    dataset: xr.Dataset, rows: pd.DataFrame, best_keys: list[str], varying_keys: list[str]
+) -> Iterator[Column]:
     """The swept keys and the policy, and then the keys that `at_best` has turned into variables."""
-    all_keys = [*swept_keys(dataset), *best_keys]
-
-    def short_heading(key: str) -> str:
-        """The fewest last parts of a dotted key that no other key ends with."""
-        parts = key.split(".")
-        endings = (".".join(parts[start:]) for start in reversed(range(len(parts))))
-        others = [f".{other}" for other in all_keys if other != key]
-        return next((end for end in endings if not any(o.endswith(f".{end}") for o in others)), key)
-
     for key in swept_keys(dataset):
-        importance = None if key in dataset.dims else _ZIPPED_KEY
-        yield Column(key, list(map(_cell, rows[key])), importance, short_heading(key))
+        importance = None if key in varying_keys else _REDUNDANT
+        yield Column(key, list(map(_cell, rows[key])), importance, _short_heading(key))
     yield Column("policy", list(map(_cell, rows["policy"])), is_text=True)
     for key in best_keys:
-        yield Column(key, list(map(_cell, dataset[key].values.ravel())), None, short_heading(key))
+        yield Column(key, list(map(_cell, dataset[key].values.ravel())), None, _short_heading(key))
 
 
 def _status_columns(rows: pd.DataFrame) -> Iterator[Column]:
     """The status, and whether each row has settled if any has not."""
-    status = rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), "unmet (noise)")
+    status = rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), _UNMET_BY_NOISE)
     yield Column("status", list(status), is_text=True)
     if rows["settled"].eq(False).any():
         settled = rows["settled"].map({True: "yes", False: "NO"}).fillna("?")
@@ -158,7 +168,7 @@ def _usage_columns(dataset: xr.Dataset, rows: pd.DataFrame) -> Iterator[Column]:
         if len(names) <= _MAX_USER_COLUMNS:
             for name in names:
                 measured = _measured(name, rows[name], rows[name.replace(".", "_ci95.", 1)], _USAGE)
-                yield measured._replace(short_heading=name.replace(".", ".\n", 1))
+                yield measured._replace(short_heading=_short_heading(name))
             continue
         if not (constraints["bound"] > 0).any():  # as for flows without targets
             continue
@@ -181,7 +191,8 @@ def _print_rows(
     rows = summary(shown)
     shown = shown.transpose(*swept_dims(dataset), "policy", ...)  # into the order of the rows
     status, *settled = _status_columns(rows)
-    columns = [*_key_columns(shown, rows, best_keys), status, *settled]
+    varying_keys = [key for key in swept_dims(dataset) if dataset.sizes[key] > 1]
+    columns = [*_key_columns(shown, rows, best_keys, varying_keys), status, *settled]
     objective = objective_name(dataset)
     if objective != "aoi" or dataset.sizes["aoi_user"]:
         columns.append(_measured(objective, rows[objective], rows[f"{objective}_ci95"]))
@@ -191,10 +202,10 @@ def _print_rows(
     columns += [*_gap_columns(shown, rows), *_usage_columns(shown, rows)]
 
     printed = print_table(console, columns, list(map(_STATUS_STYLES.get, status.cells)))
-    counts = {
-        "more row": dataset["status"].size - len(rows),
-        "more column": len(columns) - len(printed),
-    }
-    if left_out := [counted(count, noun) for noun, count in counts.items() if count]:
-        console.print(f"... and {' and '.join(left_out)} in {file_name}")
+    headings = {column.heading for column in printed}
+    left_out = [column.heading for column in columns if column.heading not in headings]
+    if more_rows := dataset["status"].size - len(rows):
+        left_out.insert(0, counted(more_rows, "more row"))
+    if left_out:
+        console.print(textwrap.fill(f"... {file_name} also has {', '.join(left_out)}", WIDTH))
     return printed

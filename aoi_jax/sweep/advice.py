@@ -27,8 +27,17 @@ from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
 _MAX_AOI_BEYOND_CAP = 0.01  # the share by which `aoi_uncapped` may exceed `aoi` without a warning
+_MAX_USERS_CHECKED = 50  # With more, only the pooled tail shares are checked for few events.
 _MAX_SHARE_AT_CAP = 0.01  # of a user model's slots, without a warning
 _EXACT_HEADROOM_TOLERANCE = 1e-6  # bounds on the headroom that are this close count as its value
+
+# What a constraint counts, and what its bound is called, by its column.
+_USAGE_WORDS = {
+    "throughput": ("deliveries a frame", "target"),
+    "attempts": ("attempts a frame", "budget"),
+    "energy": ("of energy a frame", "budget"),
+    "mean_cost": ("as its mean cost", "limit"),
+}
 
 
 def _objective_word(shape: Shape) -> str:
@@ -60,6 +69,8 @@ def _infeasible(study: Study, point: int) -> Finding:
         if headroom.infeasible:  # otherwise only the optimum's test proved it, and gave no figure
             share = f"{headroom.upper:.4%}" if is_exact else f"at most {headroom.upper:.4%}"
             text += f" Together they reach {share} of their values."
+    if any(not usage.at_least and usage.signal != "cost" for usage in system.shape.constraints):
+        text += " That is with every budget kept."
     return Finding(f"infeasible{{at}}: {text}", point, severity=-headroom.upper)
 
 
@@ -70,15 +81,10 @@ def _unmet(study: Study, row: Row) -> Finding:
     worst = np.lexsort((row.relative_to_bounds(shortfalls), shortfalls > noise))[-1]
     column, user = study.constraint_names(row.point)[worst]
     usage, bound = study.usage(row)[worst], row.system.bounds[worst]
-    if column == "mean_cost":
-        text = (
-            f"{row.label} gave {user} a mean cost of {usage:.5g}, over its aoi_limit of {bound:g}"
-        )
-    else:
-        unit = {"throughput": "packets", "attempts": "transmissions"}.get(column, "units of energy")
-        is_shared = row.system.shape.constraints[worst].user == EVERYONE
-        receiver = "all users together" if is_shared else user
-        text = f"{row.label} gave {receiver} {usage:.5g} of {bound:g} {unit} a frame"
+    is_shared = row.system.shape.constraints[worst].user == EVERYONE
+    who = "all users together" if is_shared else f"'{user}'"
+    unit, limit = _USAGE_WORDS.get(column, (f"of {column} a frame", "limit"))
+    text = f"under {row.label}, {who} had {usage:.5g} {unit}, against a {limit} of {bound:g}"
     if study.is_unmet_by_noise(row):
         text += f", which is within noise (+/- {noise[worst]:.2g}) of what unmet_tolerance allows."
         text += " Raise replicas or slots."
@@ -86,10 +92,12 @@ def _unmet(study: Study, row: Row) -> Finding:
         text += ". With one replica, that may be noise. Raise replicas."
     elif not row.system.shape.has_objective:
         text += "."
-        if row.policy.reacts_to_backlog:
+        if row.code:
+            text += " If the policy reacts to its virtual queues, raise slots."
+        elif row.policy.reacts_to_backlog:
             text += " Raise slots."
     else:
-        text += f", so its {_objective_word(row.system.shape)} looks better than it is."
+        text += f", so the {_objective_word(row.system.shape)} looks better than it is."
         if row.policy.needs_v:
             text += " Raise slots or lower V."
     severity = 0.0 if study.is_unmet_by_noise(row) else row.relative_to_bounds(shortfalls)[worst]
@@ -281,7 +289,10 @@ def _thin_tails(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     settings = study.sweep.settings
     columns = drawn_tails(settings.plots)
     if "age_thresholds" in settings.metrics.model_fields_set:
-        columns += [f"age_above_{age}" for age in settings.metrics.age_thresholds]
+        users = dataset["aoi_user"].values.tolist()
+        suffixes = ["", *(f".{user}" for user in users if 1 < len(users) <= _MAX_USERS_CHECKED)]
+        ages = settings.metrics.age_thresholds
+        columns += [f"age_above_{age}{suffix}" for age in ages for suffix in suffixes]
     if warning := few_events_warning(dataset, columns):
         yield Finding(warning)
 

@@ -143,7 +143,13 @@ def _redraw(arguments: argparse.Namespace, out: Path) -> None:
     for message in undrawable_labels(dataset, options):
         warn(message)
     with open_folder(arguments.out or results_file.parent, warn) as folder:
-        folder.publish(figure_files(dataset, options))
+        files = figure_files(dataset, options)
+        folder.publish(files)
+    if missing := [name for name in options.figures or () if f"{name}.pdf" not in files]:
+        warn(
+            f"these results lack what is needed to draw {', '.join(missing)}. For trace, frontier"
+            " and decisions, run the sweep again with that figure or key."
+        )
     print(f"Figures are in {folder.path}")
 
 

@@ -34,7 +34,8 @@ class Finding(NamedTuple):
 def _where(study: Study, points: list[int]) -> str:
     """Return the swept values that all these points share, as in " at V=10", or ""."""
     first, *others = (study.sweep.points[point].swept for point in points)
-    keys = [swept.key for axis in study.sweep.axes for swept in _telling_keys(axis)]
+    axes = [axis for axis in study.sweep.axes if len(axis[0].values) > 1]
+    keys = [swept.key for axis in axes for swept in _telling_keys(axis)]
     shared = {key: first[key] for key in keys if all(other[key] == first[key] for other in others)}
     return f" at {describe_point(shared)}" if shared else ""
 
@@ -55,9 +56,9 @@ def _other_cases(others: list[Finding]) -> str:
         return f" The summary shows more such cases, at {counted(len(points), 'point')}."
     more_rows = counted(len(others), "more row")
     if len(rows_by_policy) == 1:
-        return f" The same goes for {more_rows} of {next(iter(rows_by_policy))}."
+        return f" The same problem shows in {more_rows} of {next(iter(rows_by_policy))}."
     shares = [f"{rows} of {label}" for label, rows in rows_by_policy.most_common()]
-    return f" The same goes for {more_rows}: {first_few(shares, _MAX_POLICIES_NAMED)}."
+    return f" The same problem shows in {more_rows}: {first_few(shares, _MAX_POLICIES_NAMED)}."
 
 
 def one_warning(study: Study, findings: Iterable[Finding]) -> str | None:

@@ -28,7 +28,7 @@ def test_a_wide_table_fits_100_columns_with_its_numbers_whole(wide_results):
     assert max(map(len, text.splitlines())) <= 100
     for _, row in aoi_jax.summary(wide_results).iterrows():
         assert f"{row['aoi']:.4f} +/- {row['aoi_ci95']:.4f}" in text
-    assert "more columns in summary.csv" in text
+    assert "summary.csv also has users.b.channel.p11" in text
 
 
 def test_the_gap_is_explained_and_left_out_where_it_means_nothing():

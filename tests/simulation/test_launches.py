@@ -37,14 +37,7 @@ def test_the_count_of_known_programs():
 
 
 @pytest.mark.parametrize(
-    ("name", "policy"),
-    [
-        ("fig2", "psdpp"),
-        ("fig2", "pfdpp"),
-        ("many_users", "psdpp"),
-        (SHARED_MEDIUM, "psdpp"),
-        (SHARED_MEDIUM | {"access": "random"}, "aloha"),
-    ],
+    ("name", "policy"), [("fig2", "psdpp"), ("fig2", "pfdpp"), ("many_users", "psdpp")]
 )
 def test_a_call_of_the_kernel_is_one_launch(name, policy):
     kernel = launches.rollouts(name, policy)
@@ -52,6 +45,12 @@ def test_a_call_of_the_kernel_is_one_launch(name, policy):
     assert kernel.launches < 0.01
     assert kernel.thread.spilled_bytes == 0
     assert kernel.device_bytes <= kernel.planned_bytes
+
+
+@pytest.mark.parametrize(("access", "policy"), [("scheduled", "psdpp"), ("random", "aloha")])
+def test_the_shared_medium_is_one_launch_too(access, policy):
+    kernel = launches.rollouts(SHARED_MEDIUM | {"access": access}, policy)
+    assert (kernel.counts.launches, kernel.counts.waits, kernel.counts.open_loops) == (1, 0, 0)
 
 
 @pytest.mark.parametrize(("name", "policy"), [("many_users", "learned"), ("four_users", "pfdpp")])

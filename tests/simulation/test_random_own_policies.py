@@ -68,5 +68,5 @@ def test_a_kind_can_be_left_out_only_if_it_has_no_users():
     users = deadline(1, 0.5, 1), deadline(1, 0, 1)
     results = aoi_jax.run(config(1, 1, *users, slots=10), policies=[LongestQueue])
     assert results["throughput"].mean("replica").values.ravel().tolist() == [1, 0]
-    with pytest.raises(aoi_jax.InputError, match=r"no priorities to the aoi users.*aoi=0"):
+    with pytest.raises(aoi_jax.InputError, match=r"no priorities to the aoi users.*aoi="):
         aoi_jax.run(config(1, 3, *users, aoi(1)), policies=[LongestQueue])

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import aoi_jax
+from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.execution import progress
 from tests.systems import (
     aoi,
@@ -106,7 +107,7 @@ def test_each_cause_gets_one_warning_and_the_most_serious_come_first():
     causes = [message.split(" at ")[0] for message in messages if "max_age" not in message]
     assert causes == ["infeasible", "unmet", "not settled"]
     assert "target=2.9" in messages[0]
-    assert messages[1].endswith("The same goes for 2 more rows of psdpp.")
+    assert messages[1].endswith("The same problem shows in 2 more rows of psdpp.")
 
 
 def test_the_bound_stands_in_for_a_large_optimum_without_a_warning(capsys):
@@ -136,7 +137,13 @@ def test_a_tail_share_that_rests_on_a_few_events_gets_a_warning():
 
     # In 8,000 slots, the age passes 10 about 4 times, and 3 about 500 times.
     assert warnings_of() == warnings_of(metrics={"age_thresholds": [3]}) == []
-    (asked_for,) = warnings_of(metrics={"age_thresholds": [10]})
+    (asked_for,) = warnings_of(metrics={"age_thresholds": [10, 20]})
     (drawn,) = warnings_of(plots={"y": "age_above_10.a"})
-    assert "age_above_10 " in asked_for
+    assert "age_above_10 " in asked_for and "age_above_20 (0 events)" in asked_for
     assert "age_above_10.a " in drawn
+
+
+def test_redrawing_says_which_figures_the_results_cannot_give(tmp_path, capsys):
+    aoi_jax.run(small(), out=tmp_path, plots=False)
+    assert command([str(tmp_path), "--redraw", "--set", "plots.figures=[trace]"]) == 0
+    assert "lack what is needed to draw trace" in capsys.readouterr().err

@@ -44,7 +44,7 @@ def test_rare_ages_that_carry_the_mean_get_a_warning():
     interval_covers = abs(samples.mean(axis=1) - true_aoi) < half_width(samples)
     assert interval_covers.mean() < 0.8  # far from the 95% that the intervals claim
     (message,) = [text for text in messages if text.startswith("rare ages")]
-    assert "The same goes for 99 more rows" in message
+    assert "The same problem shows in 99 more rows" in message
 
 
 @pytest.mark.parametrize(

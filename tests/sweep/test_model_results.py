@@ -96,7 +96,7 @@ def test_limits_and_the_shared_budget_can_be_unmet_or_infeasible():
     assert "no policy keeps every aoi_limit. Together they must rise by at least 25.0" in messages
 
     _, messages = run_with_warnings(config(1, 20, aoi(1), budget=0.5, **RUN) | {"V": 1e6})
-    assert "psdpp gave all users together 1 of 0.5 units of energy a frame" in messages
+    assert "all users together had 1 of energy a frame, against a budget of 0.5" in messages
 
 
 @pytest.mark.slow

@@ -7,5 +7,6 @@
 | `traced_policy.py` | Records its `start_frame` and `step` as a program, and hashes that |
 | `model_views.py` | Keeps `system` and `seen` true for that policy if the users have models |
 | `trial.py` | Runs the program for a few slots, to find mistakes that raise no error |
+| `shared_draws.py` | Finds random draws that would be the same in every replica |
 | `mistakes.py` | Turns the policy's errors and bad return values into messages of one line |
 """

@@ -99,6 +99,7 @@ class _Examined(NamedTuple):
 
     program: Program
     needs_xla: bool
+    has_shared_draws: bool
     trial: Trial
 
 
@@ -147,6 +148,12 @@ class Inspector:
         examined = self._examine(policy, traced, system)
         # Points with equal programs share one object, so that only one is kept in memory.
         traced = dataclasses.replace(traced, program=examined.program)
+        if examined.has_shared_draws:
+            problem = (
+                "it draws with a key that is the same in every replica, as one from init is. So the"
+                " mean can be wrong, and its interval too narrow. Draw with seen.key."
+            )
+            self._warn(code_mistakes.message(policy, "step", problem))
         try:
             for problem in examined.trial.problems(traced, system):
                 self._warn(code_mistakes.message(policy, "step", problem))
@@ -200,15 +207,11 @@ class Inspector:
         key = traced.batch_key(), system.shape
         if key not in self._examined:
             seen = self._examples[system.shape].step
-            assert traced.program.methods is not None
-            if has_shared_draws(traced.program.methods, seen, len(traced.first_memory)):
-                problem = (
-                    "it draws with a key that is the same in every replica, as one from init is. So"
-                    " the mean can be wrong, and its interval too narrow. Draw with seen.key."
-                )
-                self._warn(code_mistakes.message(policy, "step", problem))
             operation = unsupported_operation(traced, system, seen)
             if operation and self._wants_kernel:
                 self._warn(f"{type(policy).__name__} {unsupported_warning(operation)}")
-            self._examined[key] = _Examined(traced.program, bool(operation), Trial(traced, system))
+            assert traced.program.methods is not None
+            shares_draws = has_shared_draws(traced.program.methods, seen, len(traced.first_memory))
+            trial = Trial(traced, system)
+            self._examined[key] = _Examined(traced.program, bool(operation), shares_draws, trial)
         return self._examined[key]

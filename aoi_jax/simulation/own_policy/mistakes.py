@@ -156,7 +156,7 @@ def _with_both_kinds(policy: Policy, system: System, priorities: Any) -> Priorit
         if values is None and users:
             text = (
                 f"gives no priorities to the {kind} users, and this system has {len(users)}."
-                f" Add them, as in Priorities(..., {kind}=0)."
+                f" Give them by name, as in Priorities({kind}=...)."
             )
             raise InputError(message(policy, "step", text))
     return Priorities(*(0 if values is None else values for values in priorities))
