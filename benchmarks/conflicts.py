@@ -30,7 +30,7 @@ def ring() -> Iterator[Result]:
         runs = [
             functools.partial(aoi_jax.run, _ring(*size), devices=1) for size in (larger, smaller)
         ]
-        seconds, smaller_seconds = best_times(*runs, rounds=2)
+        seconds, smaller_seconds = best_times(*runs, rounds=4)
         yield Result(
             "A ring of {} users with {} transmissions".format(*larger),
             format_seconds(seconds),

@@ -124,7 +124,7 @@ def _key_columns(
 
 def _status_columns(rows: pd.DataFrame) -> Iterator[Column]:
     """The status, and whether each row has settled if any has not."""
-    status = rows["status"].fillna("").mask(rows["unmet_by_noise"].eq(True), _UNMET_BY_NOISE)
+    status = rows["status"].map(_cell).mask(rows["unmet_by_noise"].eq(True), _UNMET_BY_NOISE)
     yield Column("status", list(status), is_text=True)
     if rows["settled"].eq(False).any():
         settled = rows["settled"].map({True: "yes", False: "NO"}).fillna("?")

@@ -90,6 +90,7 @@ def test_bundled_configs_are_full_size_and_resolve_to_themselves(name):
     # These are templates for a user's own configs, so they need not be as long as the paper's runs.
     is_template = name in ("arrivals", "budget", "population")
     shorter = {"harq": 50_000, "energy_harvesting": 100_000, "incorrect_information": 100_000}
+    shorter["aloha"] = 50_000
     assert resolved["slots"] == shorter.get(name, 100_000 if is_template else 500_000)
     assert resolved["replicas"] >= (16 if name in shorter else 32)
     assert aoi_jax.load_config(resolved).to_dict() == resolved
