@@ -81,13 +81,18 @@ def _greedy_maximal_set(
 
     A user who is the best of all its lists would be taken whatever happens elsewhere. So each round
     takes all such users at once, which gives the same set in far fewer rounds. The first
-    `transmissions` users of that set are known after as many rounds.
+    `transmissions` users of that set are known after as many rounds, or once as many selected users
+    rank above all who still wait.
     """
     lists = ConflictLists.of(shape)
 
     def has_work_left(progress: tuple[Array, Array, Array]) -> Bool[Array, ""]:
-        rounds, waiting, _ = progress
-        return waiting.any() & (rounds < shape.transmissions)
+        rounds, waiting, selected = progress
+        if shape.transmissions == shape.users:
+            return waiting.any()
+        _, highest_tied = _tie_range(jnp.where(waiting, priority, LOWEST_PRIORITY).max())
+        ahead_of_all_waiting = (selected & (priority > highest_tied)).sum(dtype=jnp.int32)
+        return waiting.any() & (jnp.maximum(rounds, ahead_of_all_waiting) < shape.transmissions)
 
     def one_round(progress: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, waiting, selected = progress

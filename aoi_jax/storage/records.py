@@ -11,6 +11,9 @@ import numpy as np
 
 Record = dict[str, np.ndarray]
 
+# A record this large holds histograms of ages, which are mostly zeros.
+_COMPRESSED_FROM_BYTES = 20_000_000
+
 
 class DamagedRecord(ValueError):
     """The bytes are not a complete, readable record."""
@@ -18,7 +21,9 @@ class DamagedRecord(ValueError):
 
 def encode(record: Mapping[str, np.ndarray], version: int) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, format_version=np.int64(version), **record)
+    is_large = sum(np.asarray(array).nbytes for array in record.values()) > _COMPRESSED_FROM_BYTES
+    save = np.savez_compressed if is_large else np.savez
+    save(buffer, allow_pickle=False, format_version=np.int64(version), **record)
     return buffer.getvalue()
 
 

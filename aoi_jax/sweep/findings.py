@@ -52,8 +52,7 @@ def _other_cases(others: list[Finding]) -> str:
         return ""
     rows_by_policy = Counter(finding.row.label for finding in others if finding.row)
     if rows_by_policy.total() < len(others):
-        points = {finding.point for finding in others}
-        return f" The summary shows more such cases, at {counted(len(points), 'point')}."
+        return f" The summary shows {counted(len(others), 'more such case')}."
     more_rows = counted(len(others), "more row")
     if len(rows_by_policy) == 1:
         return f" The same problem shows in {more_rows} of {next(iter(rows_by_policy))}."

@@ -91,8 +91,10 @@ def test_bundled_configs_are_full_size_and_resolve_to_themselves(name):
     is_template = name in ("arrivals", "budget", "population")
     shorter = {"harq": 50_000, "energy_harvesting": 100_000, "incorrect_information": 100_000}
     shorter["aloha"] = 50_000
+    # With up to 500 users to average over, a few replicas give narrow intervals.
+    least_replicas = dict.fromkeys(shorter, 16) | {"aloha": 8}
     assert resolved["slots"] == shorter.get(name, 100_000 if is_template else 500_000)
-    assert resolved["replicas"] >= (16 if name in shorter else 32)
+    assert resolved["replicas"] >= least_replicas.get(name, 32)
     assert aoi_jax.load_config(resolved).to_dict() == resolved
 
 

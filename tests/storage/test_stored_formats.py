@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.storage import keys
+from aoi_jax.storage import keys, records
 from aoi_jax.sweep import jobs
 from tests.pinned import V1
 from tests.systems import read_csv
@@ -116,3 +116,10 @@ def test_a_zipped_key_with_a_space_stays_a_coordinate(tmp_path):
     config = {"max_age": 5, "users": users, "sweep": sweep, "policies": "psdpp", "slots": 10}
     results = aoi_jax.run(config, out=tmp_path, plots=False)
     assert aoi_jax.load_results(tmp_path).equals(results)
+
+
+def test_a_large_record_is_compressed_and_opens_unchanged():
+    histogram = np.eye(2000)
+    content = records.encode({"age_histogram": histogram}, version=2)
+    assert len(content) < histogram.nbytes / 100
+    np.testing.assert_array_equal(records.decode(content)[0]["age_histogram"], histogram)
