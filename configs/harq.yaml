@@ -1,5 +1,5 @@
 # AoI against an energy budget, for one sensor with hybrid ARQ and with plain retries. Entry r of
-# `harq` is the chance of decoding after r failed tries, so equal entries are plain retries.
+# `harq` is the probability of decoding after r failed tries, so equal entries are plain retries.
 max_age: 80
 users:
   sensor: {kind: aoi, channel: {p: 1}, harq: [0.3, 0.7, 0.9]}

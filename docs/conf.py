@@ -16,6 +16,7 @@ release = aoi_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_show_copyright = False
+smartquotes = False  # They would turn the two hyphens of a flag into a dash.
 myst_enable_extensions = ["attrs_inline", "dollarmath"]
 myst_heading_anchors = 3
 default_role = "literal"  # Docstrings put code between single backticks, as Markdown does.
