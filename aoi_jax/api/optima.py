@@ -30,6 +30,9 @@ from aoi_jax.sweep.loading import ConfigLike, Sweep, read_sweep
 def optimum(config: ConfigLike) -> xr.Dataset:
     """Find the least long-run `aoi` of any policy that meets the targets and keeps the budgets.
 
+    Under `access: random`, it is that of the same users with a scheduler. With a measured channel,
+    it is that of the Markov chain which `fit_channel` gives.
+
     Args:
         config: A config of one system. It may sweep V, which plays no part here, but no other
             parameter of the model.

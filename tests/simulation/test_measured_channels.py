@@ -124,3 +124,11 @@ def test_a_poor_fit_gets_a_warning():
 def test_acknowledgements_alone_do_not_go_with_a_trace():
     with pytest.raises(aoi_jax.InputError, match=r"users.a.channel: is a trace.*finite set"):
         aoi_jax.load_config(lone_sender(knowledge="ack"))
+
+
+@pytest.mark.parametrize("user_keys", [{}, {"count": 2, "weight": [1, 2]}])
+def test_a_config_with_an_array_resolves_to_itself(user_keys):
+    resolved = aoi_jax.load_config(lone_sender(SLOTS, user_keys)).to_dict()
+    assert aoi_jax.load_config(resolved).to_dict() == resolved
+    changed = aoi_jax.load_config(resolved, {"users.a.channel.trace": [1, 1, 0]})
+    assert changed.to_dict() != resolved

@@ -11,7 +11,6 @@ burst. With one range, the fit is a Gilbert-Elliott channel. Ranges are then spl
 until that age has nearly the same distribution on the fit as on the trace.
 """
 
-import dataclasses
 import functools
 import hashlib
 from typing import Any
@@ -35,9 +34,10 @@ _COMPARED_BEYOND_LONGEST = 8
 LengthCounts = Int[np.ndarray, " lengths"]
 
 
-@dataclasses.dataclass(frozen=True)
 class Trace:
     """A trace and its fit. Two are equal, and have the same store key, if their slots are equal.
+
+    It is no dataclass, because pydantic and the store's keys would take one apart.
 
     Attributes:
         digest: The hash of the successes and losses.
@@ -47,15 +47,19 @@ class Trace:
         fitted_aoi: The same on the fitted chain.
     """
 
-    digest: str
-    states: Int8[np.ndarray, " slots"] = dataclasses.field(
-        compare=False, repr=False, metadata={"follows": "digest"}
-    )
-    transition: Float[np.ndarray, "states states"] = dataclasses.field(
-        compare=False, repr=False, metadata={"follows": "digest"}
-    )
-    measured_aoi: float = dataclasses.field(compare=False, metadata={"follows": "digest"})
-    fitted_aoi: float = dataclasses.field(compare=False, metadata={"follows": "digest"})
+    def __init__(
+        self,
+        digest: str,
+        states: Int8[np.ndarray, " slots"],
+        transition: Float[np.ndarray, "states states"],
+        measured_aoi: float,
+        fitted_aoi: float,
+    ) -> None:
+        self.digest = digest
+        self.states = states
+        self.transition = transition
+        self.measured_aoi = measured_aoi
+        self.fitted_aoi = fitted_aoi
 
     @property
     def success_state(self) -> int:
@@ -69,8 +73,15 @@ class Trace:
         """Return the fitted chain as the keys of a `channel`."""
         return {"transition": self.transition.tolist(), "success": [0] * self.success_state + [1]}
 
-    def __str__(self) -> str:
-        return f"<array of {len(self.states):,} slots, {self.digest[:12]}>"
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Trace) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        """Store keys hash this text, so it must not change."""
+        return f"<trace of {len(self.states)} slots, {self.digest}>"
 
 
 def _burst_lengths(successes: Successes) -> Int[np.ndarray, " slots"]:
