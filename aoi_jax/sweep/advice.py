@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
-from aoi_jax.config.units import counted, format_bytes, format_count
+from aoi_jax.config.units import counted, first_few, format_bytes, format_count
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.mdp.source import ModelSource
 from aoi_jax.model.shape import EVERYONE, Shape
@@ -28,6 +28,7 @@ from aoi_jax.sweep.study import Study
 
 _MAX_AOI_BEYOND_CAP = 0.01  # the share by which `aoi_uncapped` may exceed `aoi` without a warning
 _MAX_USERS_CHECKED = 50  # With more, only the pooled tail shares are checked for few events.
+_MAX_FAILURES_NAMED = 6
 _MAX_SHARE_AT_CAP = 0.01  # of a user model's slots, without a warning
 _EXACT_HEADROOM_TOLERANCE = 1e-6  # bounds on the headroom that are this close count as its value
 
@@ -135,13 +136,21 @@ def _failed_solves(study: Study) -> Iterator[Finding]:
         if row.system.shape.constraints:  # otherwise it rests on the point's own bound
             bound_key = study.delivered_bound_key(row)
             results.append((f"gap_at_most of {row.label}", bound_key, row.point))
-    for name, key, point in results:
-        record = study.record(key)
-        if "failure" in record:
-            how_empty = "partly empty" if "aoi" in record else "empty"
-            text = f"{name} is left {how_empty}{{at}}: {record['failure']}"
-            if (shape := study.systems[point].shape).has_models:
-                text += f" The system has {format_count(Grid.full(shape).states)} states."
+    failed = [(name, key, point) for name, key, point in results if "failure" in study.record(key)]
+    if not failed:
+        return
+    first_name, first_key, first_point = failed[0]
+    record = study.record(first_key)
+    how_empty = "partly empty" if "aoi" in record else "empty"
+    text = f"{first_name} is left {how_empty}{{at}}: {record['failure']}"
+    if (shape := study.systems[first_point].shape).has_models:
+        text += f" The system has {format_count(Grid.full(shape).states)} states."
+    others = [name for name, key, _ in failed if (name, key) != (first_name, first_key)]
+    if others:
+        names = first_few(list(dict.fromkeys(others)), _MAX_FAILURES_NAMED)
+        text += f" Failed solves also leave empty cells in: {names}."
+    for name, key, point in failed:
+        if (name, key) == (first_name, first_key):
             yield Finding(text, point)
 
 

@@ -53,7 +53,7 @@ def test_a_toy_constraint_can_make_a_target_infeasible():
     """At p = 0.8 there are 4 deliveries for each loss, so 0.25 losses allow only 1 delivery."""
     users = aoi(0.9), deadline(3, 2, 0.8, losses=0.25)
     system_config = config(4, 3, *users, policies=["pfdpp"], slots=400)
-    with pytest.warns(aoi_jax.SweepWarning, match="largest feasible target is 1.$"):
+    with pytest.warns(aoi_jax.SweepWarning, match=r"feasible target is 1\. .*budget kept"):
         assert aoi_jax.run(system_config)["status"].item() == "infeasible"
 
 

@@ -121,8 +121,8 @@ def test_a_failure_empties_only_the_results_that_need_it(fail_targets_between, t
     assert results_of_failed.isna().all(axis=None)
     assert rows[~failed][["status", "aoi", "gap"]].notna().all(axis=None)
     assert [message for message in warned if "converge" in message] == [
-        f"{cell} is left empty at users.b.target=1.234: it did not converge."
-        for cell in ("aoi_optimal", "the row of lookahead", "the row of optimal")
+        "aoi_optimal is left empty at users.b.target=1.234: it did not converge."
+        " Failed solves also leave empty cells in: the row of lookahead, the row of optimal."
     ]
     assert (tmp_path / "aoi.pdf").exists()
     # The failure was not stored, so the next run fills the gaps. No target is 9.

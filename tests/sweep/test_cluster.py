@@ -5,9 +5,10 @@ one cluster, and the last ones kill its workers, so their order matters.
 """
 
 import json
+import os
+import signal
 import subprocess
 import sys
-import threading
 import time
 import types
 from contextlib import ExitStack
@@ -247,23 +248,22 @@ def test_paused_workers_are_reported_once(monkeypatch):
 @pytest.mark.slow
 def test_a_worker_killed_midway_changes_no_result(cluster):
     client = cluster.client
-    address = worker_address(client, "node0")
-    killed = threading.Event()
 
     class Mine(aoi_jax.Policy):  # workers cannot import a local class, so its code must be sent
         def step(self, system, seen, memory):
             return aoi_jax.Priorities(system.V * seen.age, seen.backlog), memory
 
-    def kill_when_busy():
-        for _ in range(3000):
-            if any("simulate" in key for key in client.processing().get(address, ())):
-                cluster.worker_processes[0].kill()
-                return killed.set()
-            time.sleep(0.02)
+    class DiesAtItsFirstBatch(distributed.WorkerPlugin):
+        def setup(self, worker):
+            self.is_victim = worker.name == "node0"
 
-    threading.Thread(target=kill_when_busy, daemon=True).start()
+        def transition(self, key, start, finish, **_):
+            if self.is_victim and finish == "executing" and "simulate" in str(key):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    client.register_plugin(DiesAtItsFirstBatch())
     remote_results = aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"], scheduler=client)
-    assert killed.is_set()
+    assert cluster.worker_processes[0].wait(timeout=10) == -signal.SIGKILL
     assert len(client.nthreads()) == 1
     xr.testing.assert_equal(remote_results, aoi_jax.run(SWEEP, policies=[Mine(), "psdpp"]))
 

@@ -13,6 +13,7 @@ from tests.systems import (
     command_line,
     config,
     deadline,
+    read_csv,
     run_and_warnings,
     run_command,
     small,
@@ -61,7 +62,7 @@ def test_a_run_finishes_after_its_output_pipe_is_closed(tmp_path):
         run.stdout.close()
     assert run.returncode == 0
     # The row has not settled, so the run had a warning to print.
-    assert (tmp_path / "results/small/summary.csv").read_text().count(",false,") == 1
+    assert read_csv(tmp_path / "results/small/summary.csv")["settled"].tolist() == [False]
 
 
 @pytest.mark.slow

@@ -91,7 +91,7 @@ def test_limits_and_the_shared_budget_can_be_unmet_or_infeasible():
     sweep = {"V": [1, 1e6, 1], "users.a.aoi_limit": [2, 2, 1.2]}
     results, messages = run_with_warnings(settings | {"sweep": {"zip": sweep}})
     assert results["status"].values.ravel().tolist() == ["ok", "unmet", "infeasible"]
-    assert "over its aoi_limit of 2, so its energy looks better than it is" in messages
+    assert "mean cost, against a limit of 2, so the energy looks better than it is" in messages
     # Sending in every other slot gives 1.5, which is 25% more.
     assert "no policy keeps every aoi_limit. Together they must rise by at least 25.0" in messages
 
@@ -131,7 +131,7 @@ def test_best_takes_the_least_objective():
     results = aoi_jax.run(settings | {"sweep": {"V": [0, 30]}})
     assert results["aoi"].mean("replica").argmin("V") == 0
     assert aoi_jax.best(results)["V"].tolist() == [30]
-    assert y_labels(results) == ["Total energy (per slot)", "Mean cost (per slot)"]
+    assert y_labels(results) == ["Total energy (per slot, log scale)", "Mean cost (per slot)"]
 
 
 @pytest.mark.slow
@@ -181,8 +181,8 @@ def test_a_sweep_that_mixes_points_with_and_without_models(tmp_path, monkeypatch
     results = aoi_jax.run(mixed, out=tmp_path / "out", plots=False)
     table, alone = aoi_jax.summary(results), table_of(settings).iloc[0]
     assert table.iloc[0][alone.index].equals(alone)
-    assert table["energy.a"].isna().tolist() == [True, True, False, False]
-    assert table["attempts.a"][2:].equals(table["energy.a"][2:])
+    assert table["energy.c1"].isna().tolist() == [True, True, False, False]
+    assert np.allclose(table["attempts.a"], table["energy.a"])
     assert {"aoi", "heatmap", "age_distribution", "convergence"} <= set(aoi_jax.plot(results))
 
     monkeypatch.delattr("aoi_jax.sweep.jobs.simulate")
