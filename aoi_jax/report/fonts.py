@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from aoi_jax.config.schema.settings import PlotOptions
+from aoi_jax.config.units import first_few
 
 _MAX_LABELS_NAMED = 3  # in the warning
 # Matplotlib comes with a whole set of math symbols for these fonts.
@@ -60,9 +61,7 @@ def undrawable_labels(results: xr.Dataset | xr.DataArray, options: PlotOptions) 
     drawable = {chr(code) for font in fonts for code in font.get_charmap()}
     undrawable = [label for label in non_ascii if not drawable.issuperset(label)]
     if undrawable:
-        named = ", ".join(f"'{label}'" for label in undrawable[:_MAX_LABELS_NAMED])
-        if len(undrawable) > _MAX_LABELS_NAMED:
-            named += " and others"
+        named = first_few([f"'{label}'" for label in undrawable], _MAX_LABELS_NAMED)
         yield (
             f"the font {fonts[0].family_name} cannot draw {named}, so the figures show boxes there."
             " Use other letters, or set plots.font to a font that has them."
