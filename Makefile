@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 NEW_ENOUGH = -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 
-.PHONY: fig2 test test-slow test-a100 verify-source lint docs gallery bench launches
+.PHONY: fig2 test test-slow test-a100 lint docs gallery bench launches
 fig2: $(VENV)/has-core
 	$(BIN)/python -m aoi_jax.sweep configs/fig2.yaml
 
@@ -16,11 +16,6 @@ test-slow: $(VENV)/has-dev
 
 test-a100: $(VENV)/has-dev $(VENV)/a100
 	PYTHONPATH=$(VENV)/a100 JAX_PLATFORMS=cpu $(PYTEST) -m a100
-
-# Declare that the edited source gives the released digits, so that it reuses stored results.
-verify-source: $(VENV)/has-dev
-	$(PYTEST) tests/simulation/test_pinned.py
-	$(BIN)/python -c 'from aoi_jax.storage.source_version import record_as_verified; record_as_verified()'
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -28,8 +28,8 @@ class Costs(PytreeDataclass):
 
     forms: tuple[str, ...] = field(metadata={"static": True})
     tables: tuple[tuple[float, ...], ...] = field(metadata={"static": True})
-    form_index: Int[AnyArray, "..."] = field(metadata={"keyed_as": "form"})
-    parameter: Float[AnyArray, "..."] = field(metadata={"keyed_as": "number"})
+    form_index: Int[AnyArray, "..."]
+    parameter: Float[AnyArray, "..."]
 
     @classmethod
     def build(cls, costs: Sequence[str | AgeCost]) -> Self | None:

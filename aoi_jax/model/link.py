@@ -34,7 +34,7 @@ class Link(PytreeDataclass):
     """
 
     outcomes: tuple[Outcome, ...] = field(metadata={"static": True})
-    outcome_distribution: Categorical = field(metadata={"keyed_as": "law"})
+    outcome_distribution: Categorical
     start: Categorical
 
     @classmethod

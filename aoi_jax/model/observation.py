@@ -120,11 +120,6 @@ class Observation(NamedTuple):
         return ~self.last_idle & ~self.last_collision
 
     @property
-    def levels(self) -> tuple[Variables, ...]:
-        """Another name for `variables`, which users' policies may rely on."""
-        return self.variables
-
-    @property
     def aoi_variables(self) -> VariablesByName:
         """The AoI users' state variables, by name."""
         return self._variables_by_name(self.system.shape.users_by_kind[0])

@@ -150,11 +150,6 @@ class System(PytreeDataclass):
                 return group.source.packets.mass
         return np.zeros((0, 1))
 
-    @property
-    def packet_law(self) -> Float[AnyArray, "deadline counts"]:
-        """Another name for `packet_distribution`, which users' policies may rely on."""
-        return self.packet_distribution
-
     # Constraints
 
     @property

@@ -12,6 +12,7 @@ import xarray as xr
 from aoi_jax.errors import InputError
 
 FORMAT_VERSION = 1
+NUMERICS_VERSION = 2  # It rises in each release in which a config and a seed give other results.
 # Arrays this large are histograms of ages, which are mostly zeros or padding.
 _COMPRESSED_FROM_BYTES = 20_000_000
 # The variables that depend on the point but not on the policy. Each has the swept dimensions, and

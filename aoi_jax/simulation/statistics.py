@@ -81,10 +81,7 @@ def _settled(tally: Tally | ModelTally, frames: int, warmup: int, reacts_to_back
 
 
 def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
-    """Whether some virtual queue grows linearly to the end of the run.
-
-    It reads only arrays that every version of the stored format has.
-    """
+    """Whether some virtual queue grows linearly to the end of the run."""
     if frames < settling.MIN_FRAMES:
         return False
     traces = [record[name] for name in ("backlog_trace", "usage_backlog_trace") if name in record]

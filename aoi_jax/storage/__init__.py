@@ -8,10 +8,10 @@ There are four kinds of cache:
 - A `Memo` keeps a few results in memory, such as solutions and compiled kernels, so that the rows
   and threads of one process share them.
 - The disk cache keeps small results that are slow to compute, such as pfDPP's tables, in the user's
-  cache folder. Only the command turns it on. It serves any output folder, but only the same source
-  code, and it can be deleted at any time.
+  cache folder. Only the command turns it on. It serves any output folder, and it can be deleted at
+  any time.
 - The store keeps a sweep's finished work inside its output folder, so that an interrupted or
-  extended sweep resumes. Later releases can read it.
+  extended sweep resumes. Nothing in it is ever deleted.
 - JAX's own compilation cache keeps the programs that XLA has compiled, in the user's cache folder.
   JAX makes its keys. The command turns it on, in `sweep/execution/compile_cache.py`.
 

@@ -8,7 +8,7 @@ import os
 import uuid
 from pathlib import Path
 
-from aoi_jax.storage import records, source_version
+from aoi_jax.storage import records
 from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
 
@@ -16,17 +16,12 @@ FORMAT_VERSION = 1
 folder: Path | None = None  # The cache is off while this is None. Only the command sets it.
 
 
-def _file_name(key: str) -> str:
-    """Name a file by the key and the exact source code, so that releases share no entries."""
-    return f"{key_for(source_version.running(), key)}.npz"
-
-
 def read(key: str) -> Record | None:
     """Return the cached record, or None if it is missing, damaged or in another format."""
     if folder is None:
         return None
     try:
-        record, version = records.decode((folder / _file_name(key)).read_bytes())
+        record, version = records.decode((folder / f"{key_for(key)}.npz").read_bytes())
     except (OSError, records.DamagedRecord):
         return None
     return record if version == FORMAT_VERSION else None
@@ -41,6 +36,6 @@ def write(key: str, record: Record) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         try:
             temporary.write_bytes(records.encode(record, FORMAT_VERSION))
-            os.replace(temporary, folder / _file_name(key))
+            os.replace(temporary, folder / f"{key_for(key)}.npz")
         finally:
             temporary.unlink(missing_ok=True)

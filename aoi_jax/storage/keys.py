@@ -12,9 +12,6 @@ import numpy as np
 
 from aoi_jax.storage import source_version
 
-# Raise this in a release that changes any result, so that results stored before are not reused.
-NUMERICS_VERSION = 1
-
 
 def digest(*trees: Any) -> str:
     """Hash the arrays and plain values in some nested containers, alike in every process.
@@ -30,17 +27,6 @@ def digest(*trees: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
-def code_version() -> tuple[int | str, ...]:
-    """Return the part of a key that stands for the package's code.
-
-    Releases with the same `NUMERICS_VERSION` share their results. Source code that has been edited
-    adds its own hash, so it shares none.
-    """
-    if source_version.is_verified():
-        return (NUMERICS_VERSION,)
-    return NUMERICS_VERSION, source_version.running()
-
-
 def key_for(*parts: Any) -> str:
     """Return the key of a result that the package computes from some arrays and plain values."""
-    return digest(*code_version(), *parts)
+    return digest(source_version.running(), *parts)

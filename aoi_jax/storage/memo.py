@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from aoi_jax.storage.keys import code_version
+from aoi_jax.storage import source_version
 
 Result = TypeVar("Result")
 
@@ -27,7 +27,7 @@ class Memo:
 
     def get(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Return the result for a key, and call `compute` for it if it is not in the cache."""
-        key = *code_version(), key
+        key = source_version.running(), key
         latest = getattr(self._latest, "entry", {})
         with self._lock:
             entry_if_missing = latest.get(key, (threading.Lock(), []))

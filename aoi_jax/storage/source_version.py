@@ -1,9 +1,7 @@
 """Find out which source code of the package is running, so that edited code reuses no old result.
 
 Users with an editable install may change the package without changing its version number. So the
-source files are hashed when the package is imported. `verified_source.txt` holds the hash of the
-source that is known to reproduce the numbers in `tests/simulation/test_pinned.py`. That source
-shares stored results with other releases. Any other source has its hash added to every key.
+source files are hashed when the package is imported, and that hash is a part of every key.
 """
 
 import hashlib
@@ -15,7 +13,6 @@ from typing import Any
 __version__ = "0.4.0"
 
 _PACKAGE = Path(__file__).parents[1]
-_VERIFIED = _PACKAGE / "verified_source.txt"
 
 
 def _hash_of(file: Path) -> str:
@@ -48,14 +45,12 @@ class _Source:
         hashes: The hash of each module's file at the time of the snapshot.
         version: The hash of all those hashes. It is replaced by a random value when an edit is
             noticed, so that this process then shares results with no other.
-        verified: The version that `verified_source.txt` names.
     """
 
     def __init__(self) -> None:
         self.files = _files_by_module()
         self.hashes = {module: _hash_of(file) for module, file in self.files.items()}
         self.version = hashlib.sha256(repr(sorted(self.hashes.items())).encode()).hexdigest()[:32]
-        self.verified = _VERIFIED.read_text("utf-8").strip() if _VERIFIED.exists() else ""
         self._checked_imports: dict[str, object] = {}
 
     def check_new_imports(self) -> None:
@@ -82,11 +77,6 @@ def running() -> str:
     return _source.version
 
 
-def is_verified() -> bool:
-    """Return whether the running source is the one that `verified_source.txt` names."""
-    return running() == _source.verified
-
-
 def check_for_edits() -> list[Path]:
     """Return the files that were edited, added or removed since the package was imported.
 
@@ -99,14 +89,6 @@ def check_for_edits() -> list[Path]:
     if edited:
         _source.version = uuid.uuid4().hex
     return edited
-
-
-def record_as_verified() -> None:
-    """Write the running version to `verified_source.txt`.
-
-    `make verify-source` calls this once `tests/simulation/test_pinned.py` has passed.
-    """
-    _VERIFIED.write_text(running() + "\n", "utf-8")
 
 
 def is_built_in(class_or_function: Any) -> bool:

@@ -13,7 +13,7 @@ from aoi_jax.storage import records
 from aoi_jax.storage.folder import Folder
 from aoi_jax.storage.records import Record
 
-FORMAT_VERSION = 2  # Records of version 1 can be read too. They only lack some arrays.
+FORMAT_VERSION = 2
 
 
 class Store:
@@ -54,8 +54,7 @@ class Store:
                 advice = "Upgrade, or choose another folder with --out."
                 raise InputError(f"{path}: was stored by a newer aoi_jax. {advice}")
             if record.pop("key", None) == key:
-                # A folder from version 0.1.0 can hold failures. Their work is tried again.
-                return None if "failure" in record else record
+                return record
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (records.DamagedRecord, OSError):
@@ -65,7 +64,7 @@ class Store:
         return None
 
     def put(self, key: str, record: Record) -> None:
-        """Keep a record. A failure is not written to disk, since another release may succeed."""
+        """Keep a record. A failure is not written to disk, so that a later run tries again."""
         self._records[key] = record
         if self._folder is not None and "failure" not in record:
             content = records.encode({**record, "key": np.array(key)}, FORMAT_VERSION)

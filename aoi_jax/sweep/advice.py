@@ -247,14 +247,6 @@ def _age_cap_of_models(study: Study) -> Iterator[Finding]:
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
 
 
-def _old_records(study: Study) -> Iterator[Finding]:
-    if count := sum("settled" not in study.store[row.key] for row in study.rows):
-        yield Finding(
-            f"settled and aoi_uncapped are empty in {counted(count, 'row')} that version 0.1.0"
-            " stored. To get them, run into another folder."
-        )
-
-
 def _costs_follow_ages(system: System) -> bool:
     """Whether there are AoI users, and `costs_by_age` holds for all, as it does not for a chain."""
     sources = [group.source for group in system.groups if group.source.weight is not None]
@@ -352,6 +344,5 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         _policy_warnings(study),
         _optimum_too_large(study),
         _bound_too_large(study),
-        _old_records(study),
     ]
     yield from filter(None, (one_warning(study, findings) for findings in findings_by_cause))

@@ -13,8 +13,7 @@ import numpy as np
 import xarray as xr
 
 from aoi_jax.policies.base.action_table import tabulate
-from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
-from aoi_jax.storage.keys import NUMERICS_VERSION
+from aoi_jax.report.netcdf import FORMAT_VERSION, NUMERICS_VERSION, POINT_DIMENSIONS
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep.results import ROW_DIMENSIONS, made_by, point_results, row_results, row_status
 from aoi_jax.sweep.rows import Row

@@ -3,8 +3,6 @@
 The names of the arrays here are the names of the dataset's variables.
 """
 
-import json
-
 import numpy as np
 
 from aoi_jax.config.traces.fitting import Trace
@@ -35,17 +33,11 @@ ROW_DIMENSIONS = DIMENSIONS | {
 _TRACED_SLOTS = 60
 _NEGLIGIBLE_COST = 1e-9  # relative to the system's scale of costs
 _NAN = np.array(np.nan)
-# Records of earlier releases may not say what computed them. These values hold for them.
-_MADE_BY_DEFAULTS = {
-    "versions": json.dumps({"aoi_jax": "0.1.0"}),
-    "device": "unknown",
-    "backend": "xla",
-}
 
 
 def made_by(study: Study, row: Row, name: str) -> list[str]:
     """Return a row's "versions", "device" or "backend". Its chunks may have had different ones."""
-    return study.store[row.key].get(name, np.array([_MADE_BY_DEFAULTS[name]])).tolist()
+    return study.store[row.key][name].tolist()
 
 
 def row_status(study: Study, row: Row) -> str:
@@ -172,7 +164,6 @@ def row_results(study: Study, row: Row) -> Record:
     """Return a row's stored statistics, with its AoI, its gaps and the rest of `ROW_DIMENSIONS`."""
     results = {name: array for name, array in study.store[row.key].items() if name in DIMENSIONS}
     cost = results.get("mean_cost", results["mean_age"])
-    results.setdefault("beyond_cap", np.nan * cost)  # records of format version 1 lack it
     results["aoi"] = _weighted_mean_over_users(row, cost)
     results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
     results["settled"] = np.array(study.settled(row))

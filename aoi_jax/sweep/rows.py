@@ -55,11 +55,8 @@ class Row(NamedTuple):
 
     def with_warmup(self, warmup: int) -> "Row":
         """Return the same row with a warm-up of this many frames, and the key that it then has."""
-        # Users' stored rows are found by these parts in this order, so they must not change.
-        parts = ["run", self.identity, self.frames, self.seed, self.replicas, self.features]
-        if warmup:
-            parts.append(warmup)
-        return self._replace(warmup=warmup, key=key_for(*parts))
+        parts = self.identity, self.frames, self.seed, self.replicas, self.features, warmup
+        return self._replace(warmup=warmup, key=key_for("run", *parts))
 
     def relative_to_bounds(self, amounts: ByConstraint) -> ByConstraint:
         """Divide an amount for each constraint by the size of its bound, which may be 0."""

@@ -1,8 +1,4 @@
-"""A sweep in progress: the key of each result that it needs, and what the store has under it.
-
-The texts in the keys, such as "optimum", and the names of the records' arrays are stored formats.
-Changing one would lose the results that users have stored.
-"""
+"""A sweep in progress: the key of each result that it needs, and what the store has under it."""
 
 import functools
 from collections.abc import Sequence
@@ -216,25 +212,15 @@ class Study:
         backlog_matters = row.policy.reacts_to_backlog and row.system.shape.has_objective
         if backlog_matters and has_growing_backlog(record, row.frames, row.warmup):
             return 0.0
-        return float(record.get("settled", np.nan))  # records of format version 1 lack it
+        return float(record["settled"])
 
     # What is left to simulate
 
     def has_automatic_warmup(self, row: Row) -> bool:
         return self.sweep.points[row.point].scenario.warmup == "auto"
 
-    def _must_simulate(self, row: Row) -> bool:
-        """Return whether the row is not stored, or only in an old record that cannot be used."""
-        record = self.store.get(row.key)
-        if not record:
-            return True
-        if self.has_automatic_warmup(row) and "settled" not in record:
-            return True  # the warm-up is chosen by `settled`, which records of release 0.1.0 lack
-        is_from_before_0_4 = "backend" not in record
-        return is_from_before_0_4 and row.policy.missed_targets_before_0_4 and self.is_unmet(row)
-
     def missing_rows(self) -> list[Row]:
-        return [row for row in self.rows if self._must_simulate(row)]
+        return [row for row in self.rows if self.lacks(row.key)]
 
     def plan(self) -> list[tuple[Workers, list[Batch]]]:
         """Return each pool with the batches of missing rows that it should simulate."""

@@ -55,12 +55,3 @@ def test_only_a_field_that_is_declared_to_follow_is_left_out():
     # A class from outside the package may be edited, so its name must not serve as its key.
     assert values_by_path.pop("") != "Part"
     assert values_by_path == {".size": 1}
-
-
-def test_a_renamed_field_can_keep_its_key():
-    @dataclasses.dataclass
-    class Part:
-        new_name: int = dataclasses.field(metadata={"keyed_as": "old_name"})
-
-    _class_name, *fields = named_values(Part(1))
-    assert fields == [(".old_name", 1)]

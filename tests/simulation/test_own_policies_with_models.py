@@ -32,7 +32,7 @@ MISTAKES = [
     (lambda _, system, seen, m: valid(seen).using(0), "returns no memory"),
     (lambda _, system, seen, m: (seen.aoi_good, m), "no channel's state is seen"),
     (lambda _, system, seen, m: (system.aoi_links, m), "no channel's state is seen"),
-    (lambda _, system, seen, m: (system.packet_law, m), "do not come by frames"),
+    (lambda _, system, seen, m: (system.packet_distribution, m), "do not come by frames"),
     (lambda _, system, seen, m: (seen.aoi_alowed, m), "seen has no .* mean 'aoi_allowed'"),
     slow(lambda _, system, seen, m: (valid(seen).using(None, -seen.queue), m), "-1 to the deadl"),
 ]

@@ -13,7 +13,6 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.storage import keys
 from aoi_jax.storage.folder import open_folder
 from aoi_jax.sweep import jobs
 from tests.systems import run_command, small, write_config
@@ -116,10 +115,10 @@ def test_a_changed_parameter_is_computed_anew(tmp_path, simulated, change):
     assert simulated
 
 
-def test_new_numerics_are_computed_anew(tmp_path, simulated, monkeypatch):
+def test_another_source_computes_anew(tmp_path, simulated, monkeypatch):
     run(small(), tmp_path)
     simulated.clear()
-    monkeypatch.setattr(keys, "NUMERICS_VERSION", keys.NUMERICS_VERSION + 1)
+    monkeypatch.setattr("aoi_jax.storage.source_version.running", lambda: "another")
     run(small(), tmp_path)
     assert simulated
 

@@ -1,9 +1,8 @@
-"""What a release has stored must open and resume in every later release.
+"""What a release has stored must open, whole, in every later release.
 
 Never regenerate the samples in `tests/stored/`. When a format changes, add a new version there.
 """
 
-import json
 import shutil
 
 import numpy as np
@@ -12,85 +11,57 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.storage import keys, records
-from aoi_jax.sweep import jobs
+from aoi_jax.storage import records
+from aoi_jax.storage.folder import Folder
+from aoi_jax.storage.store import Store
 from tests.pinned import V1
 from tests.systems import read_csv
 
-
-def saved_summary():
-    return read_csv(V1 / "run/summary.csv")
-
-
-def test_stored_results_give_their_summary_and_figures():
-    results = aoi_jax.load_results(V1 / "run")
-    pd.testing.assert_frame_equal(
-        aoi_jax.summary(results)[saved_summary().columns], saved_summary()
-    )
-    assert set(aoi_jax.plot(results)) >= {
-        "aoi",
-        "convergence",
-        "age_distribution",
-        "schedule",
-        "frontier",
-        "decisions",
-    }
+# Each has a `config.yaml`, and in `run/` the output folder that a release made of it.
+SAMPLES = {
+    "0.1.0": V1,
+    "0.3.0": V1.parent / "v2",
+    "0.3.0 with features": V1.parent / "v2" / "features",
+    "0.4.0": V1.parent / "v2" / "models",
+}
+every_sample = pytest.mark.parametrize("sample", SAMPLES.values(), ids=SAMPLES)
 
 
-def assert_as_saved(current, saved, **tolerance):
-    """Compare two summaries. Only the lower bound may differ, because a release may tighten it."""
-    assert current["aoi_lower_bound"].between(saved["aoi_lower_bound"], saved["aoi_optimal"]).all()
-    saved = saved.drop(columns="aoi_lower_bound")
-    pd.testing.assert_frame_equal(current[saved.columns], saved, **tolerance)
+@every_sample
+def test_stored_results_give_their_summary(sample):
+    saved = read_csv(sample / "run/summary.csv")
+    summary = aoi_jax.summary(aoi_jax.load_results(sample / "run"))
+    # A file has no types, so an empty column, or one of truth values, reads back as another.
+    numbers = saved.select_dtypes("number").dropna(axis=1, how="all").columns
+    pd.testing.assert_frame_equal(summary[numbers], saved[numbers], check_dtype=False)
+    pd.testing.assert_frame_equal(summary[["policy", "status"]], saved[["policy", "status"]])
+    assert set(saved) <= set(summary)
 
 
-def resume_without_computing(sample, tmp_path, monkeypatch):
-    """Run a sample's config on a copy of its folder, and fail if any of its work is done again."""
-    shutil.copytree(sample / "run", tmp_path / "run")
-    monkeypatch.setattr(keys, "NUMERICS_VERSION", 1)
-    solves = "solve_optima", "solve_delivered_optima", "solve_frontier", "judge_feasibility"
-    for name in ("simulate_chunk", "train", *solves):
-        monkeypatch.setattr(jobs, name, lambda *_, name=name: pytest.fail(f"{name} ran again"))
-    results = aoi_jax.run(sample / "config.yaml", out=tmp_path / "run", plots=False)
-    assert_as_saved(aoi_jax.summary(results), read_csv(sample / "run/summary.csv"))
-    return results
+def test_stored_results_give_their_figures():
+    figures = {"aoi", "convergence", "age_distribution", "schedule", "frontier", "decisions"}
+    assert set(aoi_jax.plot(aoi_jax.load_results(V1 / "run"))) >= figures
+    assert "aoi" in aoi_jax.plot(aoi_jax.load_results(SAMPLES["0.4.0"] / "run"), figures=["aoi"])
 
 
-def test_a_run_of_version_2_resumes_without_computing(tmp_path, monkeypatch):
-    results = resume_without_computing(V1.parent / "v2", tmp_path, monkeypatch)
-    assert results["warmup_slots"] > 0
-    assert results["device"] == "cpu"
+@every_sample
+def test_every_stored_record_opens(sample):
+    store = Store(Folder(sample / "run"), warn=pytest.fail)
+    files = list(sample.glob("run/.aoi_jax/store/*/*.npz"))
+    assert files
+    for file in files:
+        assert set(store[file.stem]) == set(np.load(file)) - {"format_version", "key"}
 
 
-def test_a_run_with_features_resumes_without_computing(tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "solve_bounds", lambda *_: pytest.fail("a bound was solved again"))
-    sample = V1.parent / "v2" / "features"
-    results = resume_without_computing(sample, tmp_path, monkeypatch)
-    saved = aoi_jax.load_results(sample / "run")
-    # These are worked out anew, and the last digits of a t quantile depend on SciPy's release.
-    intervals = ["gap_ci95", "gap_at_most_ci95"]
-    xr.testing.assert_allclose(results[intervals], saved[intervals], rtol=1e-8, atol=0)
-    xr.testing.assert_equal(results[list(saved)].drop_vars(intervals), saved.drop_vars(intervals))
-
-
-def test_a_run_of_version_1_resumes_without_computing(tmp_path, monkeypatch):
-    with pytest.warns(aoi_jax.SweepWarning, match="2 rows that version 0.1.0 stored"):
-        results = resume_without_computing(V1, tmp_path, monkeypatch)
-    assert results["settled"].isnull().all()
-    # These records name no device, and the one that resumed them must not be reported instead.
-    assert (results["device"] == "unknown").all()
-    assert json.loads(results.attrs["versions"])["aoi_jax"] == "0.1.0"
-
-
-def test_the_numerics_are_those_of_their_version():
-    """If results are meant to change, raise NUMERICS_VERSION, so that old rows are not reused."""
-    config = aoi_jax.load_config(
-        V1 / "config.yaml", {"policies": "psdpp", "frontier": False, "decisions": False}
-    )
-    current = aoi_jax.summary(aoi_jax.run(config))
-    saved = saved_summary().head(1)
-    assert aoi_jax.load_results(V1 / "run").attrs["numerics_version"] == keys.NUMERICS_VERSION
-    assert_as_saved(current, saved, atol=1e-6)
+def test_a_run_in_an_old_folder_gives_the_old_means_and_keeps_the_old_records(tmp_path):
+    out = shutil.copytree(V1 / "run", tmp_path / "run")
+    old_records = {file: file.read_bytes() for file in out.glob(".aoi_jax/store/*/*.npz")}
+    changes = {"policies": "psdpp", "frontier": False, "decisions": False, "warmup": 0}
+    results = aoi_jax.run(aoi_jax.load_config(V1 / "config.yaml", changes), out=out, plots=False)
+    assert old_records == {file: file.read_bytes() for file in old_records}
+    columns = ["aoi", "aoi_optimal", "gap"]
+    saved = read_csv(V1 / "run/summary.csv").head(1)
+    pd.testing.assert_frame_equal(aoi_jax.summary(results)[columns], saved[columns], atol=1e-6)
 
 
 def test_a_trained_policy_decides_as_it_did():

@@ -21,7 +21,6 @@ import xarray as xr
 
 import aoi_jax
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
-from aoi_jax.storage import keys
 from aoi_jax.sweep.execution import cluster as cluster_module
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Machine
@@ -191,25 +190,25 @@ def test_an_optimum_must_fit_one_worker(cluster, capsys):
 
 
 @pytest.mark.parametrize("name", ["node0", "node1"])
-def test_every_worker_needs_the_same_numerics(cluster, name):
-    def shift_numerics_version(amount):
-        from aoi_jax.storage import keys
+def test_every_worker_needs_the_same_source(cluster, name):
+    def reverse_the_hash():
+        from aoi_jax.storage.source_version import _source
 
-        keys.NUMERICS_VERSION += amount
+        _source.version = _source.version[::-1]
 
     client = cluster.client
     address = worker_address(client, name)
-    client.run(shift_numerics_version, 1, workers=[address])
+    client.run(reverse_the_hash, workers=[address])
     try:
-        with pytest.raises(aoi_jax.InputError, match=f"{address} has .*numerics 2"):
+        with pytest.raises(aoi_jax.InputError, match=f"{address} has .*source"):
             aoi_jax.run(small(), scheduler=client)
     finally:
-        client.run(shift_numerics_version, -1, workers=[address])
+        client.run(reverse_the_hash, workers=[address])
 
 
 def test_a_worker_that_joins_later_is_checked_too(planned_study, monkeypatch):
     """Once this process has another version, the workers are like unchecked new ones."""
-    monkeypatch.setattr(keys, "NUMERICS_VERSION", 7)
+    monkeypatch.setattr("aoi_jax.sweep.execution.cluster.__version__", "0.0.1")
     with pytest.raises(aoi_jax.InputError, match="a new worker has"):
         compute_missing(planned_study, Reporter(progress=False))
 

@@ -84,19 +84,11 @@ class Planner(Policy):
     supported_access: ClassVar[tuple[str, ...]] = ("scheduled",)
     # Whether its AoI depends on the lengths of the virtual queues, so that they must settle first.
     reacts_to_backlog: ClassVar[bool] = True
-    # The options that `identity` hashes in this order and without their names, as the keys of
-    # results from version 0.1.0 require. A new option does not belong here.
-    fields_keyed_by_value: ClassVar[tuple[str, ...]] = ()
 
     @property
     def needs_v(self) -> bool:
         """Whether a config must give V, if its system has both AoI users and virtual queues."""
         return "V" not in self.ignores
-
-    @property
-    def missed_targets_before_0_4(self) -> bool:
-        """Whether a row stored by a release before 0.4 is reused only if it met its targets."""
-        return False
 
     @property
     def variant(self) -> Hashable:
@@ -127,15 +119,10 @@ class Planner(Policy):
         return Footprint()
 
     def identity(self, system: System) -> str:
-        """Hash all that determines the policy's runs on a system, except their length and draws.
-
-        The hash includes the name of the class and those of its fields, so renaming one of them
-        would lose the results that users have stored.
-        """
+        """Hash all that determines the policy's runs on a system, except their length and draws."""
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        unnamed = [options.pop(name) for name in self.fields_keyed_by_value]
-        named = list(named_values(options))
-        return digest(type(self).__name__, unnamed, named, system_key(system, self.ignores))
+        system_part = system_key(system, self.ignores)
+        return digest(type(self).__name__, list(named_values(options)), system_part)
 
     def training(self, system: System, seed: int) -> Training | None:
         """Return the training that the policy needs for this system, or None if it needs none."""

@@ -65,10 +65,6 @@ class Lagrangian(Planner):
     def ignores(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("V", "discount") if self.V else ("discount",)
 
-    @property
-    def missed_targets_before_0_4(self) -> bool:
-        return self.V == "auto"
-
     def refusal(self, system: System) -> str | None:
         return why_too_large(system)
 

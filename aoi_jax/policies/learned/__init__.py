@@ -51,7 +51,6 @@ class Learned(Planner):
         file: A file that training wrote. If it is given, nothing is trained.
     """
 
-    fields_keyed_by_value = ("steps", "width", "seed", "file")
     steps: Annotated[WholeNumber, Field(ge=1, le=10**8)] = 30_000
     width: Annotated[WholeNumber, Field(ge=1, le=saved.MAX_WIDTH)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] | None = None
@@ -95,19 +94,14 @@ class Learned(Planner):
         def finish(record: Record) -> tuple[Planner, bytes]:
             return _Greedy(*saved.from_record(record)), records.encode(record, saved.FORMAT_VERSION)
 
-        # Any option beyond the four above enters the key by name. The first item is the class name.
-        _, *other_options = named_values(self, ignoring=self.fields_keyed_by_value)
-        key = digest(self.steps, self.width, seed, saved.describe(system), other_options)
+        _class_name, *options = named_values(self, ignoring=("seed",))
+        key = digest(options, seed, saved.describe(system))
         return Training(key, run, finish)
 
 
 class _Greedy(Planner):
-    """The trained policy, which is greedy with respect to the network's values.
+    """The trained policy, which is greedy with respect to the network's values."""
 
-    The name of this class is hashed into the keys of stored results, so it must not change.
-    """
-
-    fields_keyed_by_value = ("network", "scale")
     network: Network
     scale: Float[AnyArray, ""]  # the `slot_price` of the system that it was trained on
 

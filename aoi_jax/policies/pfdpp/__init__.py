@@ -48,7 +48,6 @@ class PfDPP(Planner):
     """
 
     supports_any_model = True
-    fields_keyed_by_value = ("method",)
     method: Literal["auto", "table", "reuse", "every_frame"] = "auto"
 
     def terminal_and_backlog(self, system: System) -> tuple[np.ndarray, np.ndarray]:

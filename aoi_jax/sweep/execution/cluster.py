@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from aoi_jax.config.units import format_bytes, parse_bytes
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.policies.base import user_code
-from aoi_jax.storage import keys, source_version
+from aoi_jax.storage import source_version
 from aoi_jax.storage.source_version import __version__
 from aoi_jax.sweep.execution import host
 from aoi_jax.sweep.execution.workers import Machine, Workers
@@ -31,7 +31,7 @@ _UNLIMITED_BYTES = 2**62
 def _release() -> str:
     """Return a description of the code that this process runs, to compare with another's."""
     source_hash = source_version.running()[:12]
-    return f"aoi_jax {__version__} (numerics {keys.NUMERICS_VERSION}, source {source_hash})"
+    return f"aoi_jax {__version__} (source {source_hash})"
 
 
 def _mismatch_error(worker: str, worker_release: str, our_release: str) -> InputError:
