@@ -31,6 +31,15 @@ class NotConverged(RunError):
     """A solver has no result to give, as when the bounds on an optimum did not meet."""
 
 
+class GpuFailed(RunError):
+    """A GPU raised an error, or its kernel gave wrong results. A sweep then goes on on the CPU."""
+
+    @classmethod
+    def because_of(cls, error: Exception) -> "GpuFailed":
+        """Return a failure with another error's whole text, which ends with the driver's words."""
+        return cls(" ".join(str(error).split()).rstrip(".") or type(error).__name__)
+
+
 class SweepWarning(UserWarning):
     """A sweep or another computation finished, but some of its results need care.
 

@@ -5,8 +5,7 @@ import importlib
 import os
 import platform
 import warnings
-
-import jax
+from importlib import metadata
 
 from aoi_jax.errors import InputError, SweepWarning
 from benchmarks.measure import CORES, markdown_header, markdown_row
@@ -60,11 +59,15 @@ def main() -> None:
     names = parser.parse_args().names or default_names
     if unknown := set(names) - set(_MODULE_OF):
         parser.error(f"no benchmark is called {unknown.pop()}")
-    # Without this, XLA's compiler for GPUs logs again and again that the machine has no GPU.
-    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    if "gpu" in names and len(names) > 1:
+        parser.error("run gpu alone")
     warnings.simplefilter("ignore", SweepWarning)
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {len(CORES)} cores\n")
-    if names != ["launches"]:  # That benchmark prints a table with other columns.
+    if names != ["gpu"]:
+        # Without this, XLA's compiler for GPUs logs again and again that the machine has no GPU.
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+        versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
+        print(f"{versions}, {len(CORES)} cores\n")
+    if set(names).difference(_ONLY_ON_REQUEST):  # Those two print tables with other columns.
         print(markdown_header(["Work", "aoi_jax", "Peer", "Ratio", "Target", "Notes"]))
     for name in names:
         try:

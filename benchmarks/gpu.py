@@ -1,68 +1,164 @@
-"""Time a GPU against this machine's CPU. This runs only on request: `python -m benchmarks gpu`."""
+"""Check and time an NVIDIA GPU in under eight minutes: `python -m benchmarks gpu`.
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+Each part runs in a process of its own, with a limit on its time. A process cannot use CUDA again
+after some errors, and this way the other parts still run. This process never starts JAX.
+"""
 
-import jax
-import numpy as np
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
-import aoi_jax
-from aoi_jax.compiler.runtime import with_float64
-from aoi_jax.solvers.bellman import Prices
-from aoi_jax.solvers.frame.induction import solve_frames
-from aoi_jax.solvers.grid import Grid
-from aoi_jax.sweep.execution import devices
-from aoi_jax.sweep.execution.workers import Machine
-from benchmarks.measure import Result, best_times, format_seconds, require
-from benchmarks.systems import config, system
+from benchmarks.measure import CORES, OUTPUT_FOLDER, markdown_header, markdown_row
 
-
-def _compare_platforms(work: str, run: Callable[[str], Any], rtol: float) -> Result:
-    """Check that `run("gpu")` and `run("cpu")` agree within `rtol`, and then time them."""
-    on_gpu = functools.partial(run, "gpu")
-    on_cpu = functools.partial(run, "cpu")
-    require(np.allclose(np.asarray(on_gpu()), np.asarray(on_cpu()), rtol=rtol), work)
-    gpu_time, cpu_time = best_times(on_gpu, on_cpu, rounds=2)
-    return Result(
-        work,
-        f"GPU {format_seconds(gpu_time)}",
-        f"CPU {format_seconds(cpu_time)}",
-        cpu_time / gpu_time,
-    )
-
-
-def _mean_aoi(run_config: dict[str, Any], platform: str) -> np.ndarray:
-    return aoi_jax.run(run_config, platform=platform)["aoi"].mean("replica").to_numpy()
-
-
-@with_float64
-def _frame_values(batch: int, platform: str) -> jax.Array:
-    """Solve the paper's frame for V = 5 and `batch` values of Z, and return the optimal costs."""
-    (workers,) = devices.local_workers(Machine(1, platform))
-    paper_system = system()
-    prices = Prices(np.full(batch, 5.0), np.linspace(0.1, 66, batch)[None])
-    grid = Grid.reachable(paper_system.shape, workers.on_gpu)
-    terminal_value = np.zeros(())
-    keep_values = False
-    solve = functools.partial(solve_frames, grid, paper_system, prices, terminal_value, keep_values)
-    with workers.executor(1) as executor:
-        # The executor has a thread of its own, where float64 has to be turned on again.
-        values, _ = executor.submit(with_float64(solve)).result()
-        return values
+_ROOT = Path(__file__).parents[1]
+_TOTAL_SECONDS = 460
+# Each part's share of the time. What one part leaves unused goes to those after it.
+_SHARES = {
+    "Frame DP": 2,
+    "Optimum": 2,
+    "2 users": 2,
+    "pfDPP": 2,
+    "16 users": 2,
+    "Tests": 5,
+    "100 users": 4,
+}
+_MAX_TEST_PROCESSES = 6
+_HEADINGS = "Work", "On the GPU", "The host's share", "Against XLA", "Against all cores"
+_METHOD = (
+    "Times leave out compiling. XLA runs on the same GPU. Its time is scaled up from a part of the"
+    " slots, and the CPU's from a part of the replicas. The targets against the CPU stand for ten"
+    " times sixteen cores."
+)
+_EXIT_FAILED = 1
+_EXIT_NO_GPU = 2
 
 
-def gpu(slots: int = 50_000, replicas: int = 1024, batch: int = 4096) -> Iterator[Result]:
-    """Compare the platforms on a small and a large batch, of rollouts and of frame solves.
+class Sizes(NamedTuple):
+    """How much work is timed."""
 
-    `replicas` and `batch` set the sizes of the large batches.
+    narrow: int = 288  # rollouts, as many as fig2 has
+    wide: int = 2**17  # rollouts, which fill an H100
+    user_slots: int = 10**6  # users times slots in one rollout
+    frame_batches: Sequence[int] = (1, 16, 256, 4096)
+    optimum_age: int = 100  # Three users have this many states, cubed.
+
+
+class Row(NamedTuple):
+    """One row of the table. The last two cells say how many times faster the GPU was."""
+
+    work: str
+    on_gpu: str = ""
+    host_share: str = ""
+    against_xla: str = ""
+    against_cpu: str = ""
+
+    @property
+    def has_failed(self) -> bool:
+        return self.on_gpu.startswith("FAILED")
+
+
+class _Finished(NamedTuple):
+    stdout: str
+    stderr: str
+    problem: str  # why it failed, or ""
+
+
+def _run(command: Sequence[str], seconds: float) -> _Finished:
+    # The test processes share the card, and so may other people.
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    try:
+        process = subprocess.run(
+            command, capture_output=True, cwd=_ROOT, env=environment, timeout=seconds
+        )
+    except subprocess.TimeoutExpired as stopped:
+        stdout, stderr = (
+            (text or b"").decode(errors="replace") for text in (stopped.stdout, stopped.stderr)
+        )
+        return _Finished(stdout, stderr, f"it was stopped after {seconds:.0f} s")
+    stdout, stderr = (text.decode(errors="replace") for text in (process.stdout, process.stderr))
+    if not process.returncode:
+        return _Finished(stdout, stderr, "")
+    return _Finished(stdout, stderr, _last_line(stderr) or f"exit status {process.returncode}")
+
+
+def _last_line(text: str) -> str:
+    return text.strip().rpartition("\n")[2]
+
+
+def _timing_command(python: Sequence[str], part: str, sizes: Sizes) -> list[str]:
+    return [*python, "-m", "benchmarks.gpu_timings", part, json.dumps(sizes)]
+
+
+def _test_command(python: Sequence[str]) -> list[str]:
+    processes = min(len(CORES), _MAX_TEST_PROCESSES)
+    tests = "tests/simulation/test_on_a_gpu.py"
+    return [*python, "-m", "pytest", "-q", "-m", "gpu", f"--numprocesses={processes}", tests]
+
+
+def _timed_rows(part: str, finished: _Finished) -> Iterator[Row]:
+    """Yield the rows that a part printed, and then its failure if it had one."""
+    for line in finished.stdout.splitlines():
+        if line.startswith('["'):
+            yield Row(*json.loads(line))
+    if finished.problem:
+        yield Row(part, f"FAILED: {finished.problem}".replace("|", "/"))
+
+
+def _test_row(finished: _Finished) -> Row:
+    """A test that is skipped has checked nothing, so it counts as a failure."""
+    counts = _last_line(finished.stdout).strip("= ")
+    if " in " not in counts:  # pytest did not get as far as its summary.
+        return Row("Tests", f"FAILED: {finished.problem}")
+    has_failed = finished.problem or "skipped" in counts
+    return Row("Tests", f"FAILED: {counts}" if has_failed else counts)
+
+
+def check(
+    sizes: Sizes,
+    folder: Path = OUTPUT_FOLDER,
+    python: Sequence[str] = (sys.executable,),
+    total_seconds: float = _TOTAL_SECONDS,
+) -> int:
+    """Print the table, save it and a log in `folder`, and return the exit status.
+
+    `python` is the command that starts each part's process.
     """
-    for policy in ("psdpp", "pfdpp"):
-        for points, replica_count in ((9, 32), (64, replicas)):
-            sweep = {"V": {"start": 1, "stop": 100, "num": points}}
-            run_config = config(policies=policy, slots=slots, replicas=replica_count, sweep=sweep)
-            work = f"{policy}, {points} V x {replica_count:,} replicas"
-            yield _compare_platforms(work, functools.partial(_mean_aoi, run_config), rtol=1e-4)
-    for size in (1, batch):
-        work = f"Frame DP, batch {size:,}"
-        yield _compare_platforms(work, functools.partial(_frame_values, size), rtol=1e-11)
+    deadline = time.monotonic() + total_seconds
+    machine = _run(_timing_command(python, "machine", sizes), total_seconds)
+    if machine.problem:
+        print(f"No GPU can be used, so nothing was checked. {machine.problem}", file=sys.stderr)
+        return _EXIT_NO_GPU
+    (description,) = _timed_rows("machine", machine)
+    lines = [description.work, "", markdown_header(_HEADINGS)]
+    print("\n".join(lines), flush=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    table_file = folder / f"gpu-{time.strftime('%Y-%m-%d-%H%M%S')}.md"
+    log_file = table_file.with_suffix(".log")
+    rows: list[Row] = []
+    shares_left = sum(_SHARES.values())
+    for part, share in _SHARES.items():
+        seconds = max(deadline - time.monotonic(), 0) * share / shares_left
+        shares_left -= share
+        if part == "Tests":
+            finished = _run(_test_command(python), seconds)
+            new_rows = [_test_row(finished)]
+        else:
+            finished = _run(_timing_command(python, part, sizes), seconds)
+            new_rows = list(_timed_rows(part, finished))
+        rows += new_rows
+        print("\n".join(map(markdown_row, new_rows)), flush=True)
+        table = [*lines, *map(markdown_row, rows), "", _METHOD, ""]
+        table_file.write_text("\n".join(table), "utf-8")
+        with log_file.open("a", encoding="utf-8") as log:
+            log.write(f"== {part}\n{finished.stdout}{finished.stderr}\n")
+    print(f"\n{_METHOD}\n\nThe table is in {table_file}, and each part's output in {log_file}.")
+    return _EXIT_FAILED if any(row.has_failed for row in rows) else 0
+
+
+def gpu() -> None:
+    sys.exit(check(Sizes()))

@@ -1,4 +1,4 @@
-"""Compile the programs that dominate a run for an A100, and print what each one needs.
+"""Compile the programs that dominate a run for an H100, and print what each one needs.
 
 The counts are read from the compiled programs, so no GPU is needed and no program is timed.
 """
@@ -33,32 +33,35 @@ from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
-from benchmarks import a100
+from benchmarks import h100
 from benchmarks.measure import OUTPUT_FOLDER, markdown_header, markdown_row
 
-_GPU_MEMORY_BYTES = 40 * 10**9
-# The planner is told of one A100. No job is run, so there is no executor.
-_A100 = Workers(
+_HOST_MEMORY_BYTES = 64 * 10**9
+_GPU_MEMORY_BYTES = 30 * 10**9
+# The planner is told of one H100. No job is run, so there is no executor.
+_H100 = Workers(
     size=1,
-    memory=_GPU_MEMORY_BYTES,
-    job_memory=_GPU_MEMORY_BYTES,
+    memory=_HOST_MEMORY_BYTES,
+    job_memory=_HOST_MEMORY_BYTES,
     on_gpu=True,
-    description="A100",
+    description="H100",
     executor=lambda _: None,
+    gpu_memory=_GPU_MEMORY_BYTES,
 )
 _DP_BATCH = 4096
 
 
 class ProgramReport(NamedTuple):
-    """What one call of a compiled program needs from an A100."""
+    """What one call of a compiled program needs from an H100."""
 
     steps: int  # the slots, Bellman backups or iterations in one call
-    counts: a100.Counts
+    counts: h100.Counts
     device_bytes: int  # the memory that the compiler says it needs
     planned_bytes: int  # the memory that a sweep's planner sets aside for it
     compile_seconds: float
     hlo: str  # the compiled program as text
-    thread: a100.ThreadResources | None = None  # only for a kernel from `aoi_jax.compiler`
+    ptx: str = ""  # this and the next only for a kernel from `aoi_jax.compiler`
+    thread: h100.ThreadResources | None = None
 
     @property
     def launches(self) -> float:
@@ -70,17 +73,17 @@ def _compile_and_count(
     jitted: Any, *arguments: Any, steps: int, planned_bytes: int, static: int = 0
 ) -> ProgramReport:
     began = time.perf_counter()
-    program = a100.compile_for_a100(jitted, *arguments, static=static)
+    program = h100.compile_for_h100(jitted, *arguments, static=static)
     compile_seconds = time.perf_counter() - began
     hlo = program.as_text()
-    device_bytes = a100.device_bytes(program)
-    return ProgramReport(steps, a100.count(hlo), device_bytes, planned_bytes, compile_seconds, hlo)
+    device_bytes = h100.device_bytes(program)
+    return ProgramReport(steps, h100.count(hlo), device_bytes, planned_bytes, compile_seconds, hlo)
 
 
 def _rows(config: Any, policy: Any, **overrides: Any) -> list[Row]:
     # How long `learned` trains does not change its program, so one step is enough.
     entry = {"name": policy, "steps": 1} if policy == "learned" else policy
-    return plan_rows(read_sweep(config, {"policies": [entry], **overrides}), _A100)
+    return plan_rows(read_sweep(config, {"policies": [entry], **overrides}), _H100)
 
 
 def _system(config: str) -> System:
@@ -89,7 +92,7 @@ def _system(config: str) -> System:
 
 def rollouts(config: Any, policy: Any, **overrides: Any) -> ProgramReport:
     """Report on the first batch of rollouts that a sweep would give to a GPU. A step is a slot."""
-    batch = plan_batches(_rows(config, policy, **overrides), _A100)[0]
+    batch = plan_batches(_rows(config, policy, **overrides), _H100)[0]
     first_row = batch.rows[0]
     frame_length = first_row.system.shape.frame_length
     systems = [row.system for row in batch.rows]
@@ -106,7 +109,7 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> ProgramReport:
             jitted, examples = Xla.jitted(arrays)
             # The loop over frames is counted as one iteration, so the counts are for one frame.
             return _compile_and_count(
-                jitted, *examples, steps=frame_length, planned_bytes=batch.memory
+                jitted, *examples, steps=frame_length, planned_bytes=batch.need.gpu
             )
         kernel = GpuThreads.compile(arrays)
     warps = math.ceil(arrays.points * arrays.replicas / WARP)
@@ -119,9 +122,9 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> ProgramReport:
     # A run makes one call for each checkpoint, and more only if a call would outlast 0.25 s.
     slots_per_call = first_row.frames * frame_length // len(checkpoints(first_row.frames))
     report = _compile_and_count(
-        kernel.jitted, *buffers, steps=slots_per_call, planned_bytes=batch.memory
+        kernel.jitted, *buffers, steps=slots_per_call, planned_bytes=batch.need.gpu
     )
-    return report._replace(thread=a100.thread_resources(kernel.ptx))
+    return report._replace(ptx=kernel.ptx, thread=h100.thread_resources(kernel.ptx))
 
 
 @with_float64
@@ -138,7 +141,7 @@ def frame_dp() -> ProgramReport:
         prices,
         terminal_value,
         steps=grid.shape.frame_length,
-        planned_bytes=_DP_BATCH * footprint.per_rollout,
+        planned_bytes=_DP_BATCH * (footprint.per_rollout + footprint.working),
     )
 
 
@@ -233,7 +236,7 @@ def _print_row(name: str, report: ProgramReport) -> None:
 
 def launches() -> None:
     """Print a table with a row for each case, and save the programs of `ROLLOUT_CASES` as text."""
-    a100.require_compiler()
+    h100.require_compiler()
     folder = OUTPUT_FOLDER / "hlo"
     folder.mkdir(parents=True, exist_ok=True)
     print(markdown_header(_HEADINGS))

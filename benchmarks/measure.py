@@ -10,8 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
 OUTPUT_FOLDER = Path("results", "benchmarks")
 # The numbers of the CPU cores that this process may use.
 CORES = (
@@ -54,6 +52,8 @@ class Process(NamedTuple):
 
 def timed(work: Callable[[], Any]) -> float:
     """Return the seconds that one call of `work` takes."""
+    import jax  # The GPU check imports this module before it knows that JAX is installed.
+
     began = time.perf_counter()
     jax.block_until_ready(work())  # JAX may return an array before it has computed it.
     return time.perf_counter() - began
@@ -73,7 +73,7 @@ def on_all_cores(work: Callable[[], Any]) -> Callable[[], Any]:
 
     def run() -> None:
         with ThreadPoolExecutor(len(CORES)) as pool:
-            list(pool.map(lambda _: jax.block_until_ready(work()), CORES))
+            list(pool.map(lambda _: timed(work), CORES))
 
     return run
 

@@ -56,7 +56,7 @@ def _measure(name: str) -> None:
     threading.Thread(target=sample_memory).start()
     aoi_jax.run(case, devices=1, platform="cpu")
     finished.set()
-    print(json.dumps([max(resident_bytes) - resident_bytes[0], batches[0].memory]))
+    print(json.dumps([max(resident_bytes) - resident_bytes[0], batches[0].need.host]))
 
 
 def memory() -> Iterator[Result]:

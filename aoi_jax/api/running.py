@@ -37,9 +37,10 @@ def run(
         plots: Whether to draw the figures into `out`.
         progress: Whether to show progress on stderr.
         devices: How many CPU cores or GPUs to use. The default is all of them.
-        platform: "cpu" or "gpu". By default, each piece of work goes where it should be faster.
-        memory: How much memory the running simulations may use, like "2GB". The default is half of
-            what there is.
+        platform: "cpu" or "gpu". By default, a piece of work goes to a GPU if it can fill one. A
+            cluster's workers use their GPUs only with "gpu".
+        memory: How much of the host's memory the running simulations may use, like "2GB". The
+            default is half of what there is.
         scheduler: To run on a cluster, the address of a dask.distributed scheduler, or a
             `distributed.Client`.
         backend: With "xla", every simulation runs through XLA, which is JAX's own compiler. That is

@@ -1,6 +1,7 @@
 """Run a program on an NVIDIA GPU, with a lane in each thread. This has never run on a GPU.
 
-LLVM writes PTX, NVIDIA's assembly language. XLA assembles and launches that, and owns the memory.
+LLVM writes PTX, NVIDIA's assembly language. The driver assembles that. XLA launches it, and owns
+the memory.
 """
 
 import functools

@@ -92,6 +92,11 @@ def with_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+# XLA launches a GPU kernel for each operation on an array. With fewer numbers than this in the
+# arrays, the GPU mostly waits for those launches.
+NUMBERS_THAT_FILL_A_GPU = 1_000_000
+
+
 def on_the_cpu() -> AbstractContextManager[Any]:
     """Return a context in which this thread computes on the CPU, even if there is a GPU.
 

@@ -1,6 +1,7 @@
 """Load a batch on the back end that was asked for, or on XLA if that one cannot run it."""
 
 import functools
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -8,16 +9,16 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.graph import Unsupported
-from aoi_jax.policies.base import user_code
+from aoi_jax.errors import GpuFailed
 from aoi_jax.simulation.backends import Backend, CpuLanes, GpuThreads, Xla
 from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.storage.memo import Memo
 
 _BACKENDS = {backend.name: backend for backend in (Xla, CpuLanes, GpuThreads)}
 
-# The size of the trial run in which a GPU kernel is compared with XLA.
+# The size of the trial run in which a GPU kernel is compared with the CPU's.
 _TRIAL_SLOTS = 128
-_TRIAL_REPLICAS = 48
+_TRIAL_ROLLOUTS = 200  # This is several warps, and leaves the last of them partly empty.
 
 # The compiled code of recent batches, which later batches of the same shapes reuse.
 code_cache = Memo(64)
@@ -36,50 +37,49 @@ def unsupported_warning(operation: str) -> str:
     return f"runs on XLA, which is slower, because the compiler does not support {operation}."
 
 
-def _agrees_with_xla(gpu_code: Any, batch: BatchArrays) -> bool:
-    """Whether a short run gives XLA's results. Only floats may differ, and only by rounding."""
-    keys, rollouts = jax.tree.map(
-        lambda array: array[..., :_TRIAL_REPLICAS], (batch.keys, batch.rollouts)
+def _agrees_with_the_cpu(gpu_code: Any, batch: BatchArrays) -> bool:
+    """Whether a short run at every point gives exactly what the CPU's kernel gives.
+
+    The two kernels round alike. XLA does not, so it could not tell a fault from a broken tie.
+    """
+    replicas = math.ceil(_TRIAL_ROLLOUTS / batch.points)
+    sample = batch._replace(
+        # The CPU's kernel takes one seed for all points.
+        keys=jax.tree.map(lambda words: words[:1, ..., :replicas], batch.keys),
+        rollouts=jax.tree.map(lambda array: array[..., :replicas], batch.rollouts),
     )
-    sample = batch._replace(keys=keys, rollouts=rollouts)
-    frames = -(-_TRIAL_SLOTS // batch.systems.shape.frame_length)  # The quotient is rounded up.
+    frames = math.ceil(_TRIAL_SLOTS / batch.systems.shape.frame_length)
     results = []
-    for backend in (GpuThreads(gpu_code, sample), Xla(Xla.compile(sample), sample)):
+    for backend in (GpuThreads(gpu_code, sample), CpuLanes(CpuLanes.compile(sample), sample)):
         backend.advance(0, frames)
         results.append(jax.tree.leaves(backend.read()))
-
-    def agree(from_kernel: np.ndarray, from_xla: np.ndarray) -> bool:
-        if from_kernel.dtype.kind == "f":
-            return np.allclose(from_kernel, from_xla, rtol=1e-4, atol=1e-6, equal_nan=True)
-        return np.array_equal(from_kernel, from_xla)
-
-    return all(agree(*pair) for pair in zip(*results, strict=True))
+    pairs = zip(*results, strict=True)
+    return all(np.array_equal(on_gpu, on_cpu, equal_nan=True) for on_gpu, on_cpu in pairs)
 
 
-def _compile_for_gpu(batch: BatchArrays) -> _Compiled:
-    """Compile a GPU kernel, and use it only if it agrees with XLA in a short trial.
+def _compile_for_gpu(batch: BatchArrays) -> Any:
+    """Compile a GPU kernel, and raise `GpuFailed` unless it passes a short trial.
 
-    The trial is needed because the compiler's GPU code has never been tested on a real GPU.
+    The driver assembles the kernel, and XLA launches it through an internal call. Either can differ
+    from the releases that the kernel was tested with.
     """
     try:
         code = GpuThreads.compile(batch)
-        if _agrees_with_xla(code, batch):
-            return _Compiled(GpuThreads, code)
-        problem = "gave other results than XLA in a short trial"
+        agrees = _agrees_with_the_cpu(code, batch)
     except Unsupported:
         raise
     except Exception as error:  # LLVM, XLA and the driver each raise their own types.
-        problem = f"failed in a short trial ({user_code.one_line_summary(error)})"
-    warning = f"runs on XLA, which is slower, because its GPU kernel {problem}."
-    return _Compiled(Xla, Xla.compile(batch), warning)
+        raise GpuFailed.because_of(error) from error
+    if not agrees:
+        raise GpuFailed("its kernel gave other results than the CPU's in a short trial")
+    return code
 
 
 def _compile(backend: type[Backend], batch: BatchArrays) -> _Compiled:
     """Compile for a back end, or for XLA if the rollout has an operation that it does not know."""
     try:
-        if backend is GpuThreads:
-            return _compile_for_gpu(batch)
-        return _Compiled(backend, backend.compile(batch))
+        code = _compile_for_gpu(batch) if backend is GpuThreads else backend.compile(batch)
+        return _Compiled(backend, code)
     except Unsupported as operation:
         return _Compiled(Xla, Xla.compile(batch), unsupported_warning(str(operation)))
 
@@ -95,7 +95,10 @@ def load(batch: BatchArrays, backend: str, policy_key: Hashable | None) -> tuple
             None, the code is compiled anew and is not kept.
 
     Returns:
-        The loaded batch, and a warning if our compiler refused it or failed, or else "".
+        The loaded batch, and a warning if our compiler refused it, or else "".
+
+    Raises:
+        GpuFailed: If a GPU's kernel fails its trial.
     """
     if batch.static.couples_rollouts:
         backend = Xla.name

@@ -24,7 +24,8 @@ from aoi_jax.simulation.tally import CHECKPOINTS, SawtoothRecorder, Tally, check
 _SEGMENT_SECONDS = 0.25
 
 # Estimates of a rollout's memory.
-_BYTES_PER_COUNT = 20  # This includes the copies on the device and on the host.
+_HOST_BYTES_PER_COUNT = 20  # The host makes several copies as it reads and sums them.
+_GPU_BYTES_PER_COUNT = 8  # A GPU makes one copy of what the host reads.
 _STATE_BYTES_PER_USER = 160
 _COUNTS_PER_MODEL = 15  # A user model also has signals, and their sums in float64.
 _BYTES_PER_SAMPLE = 32  # A sample is one constraint's usage and virtual queue at one checkpoint.
@@ -38,19 +39,17 @@ class Outcome(NamedTuple):
     warning: str  # Why that is not the back end that was asked for, or "".
 
 
-def bytes_per_rollout(shape: Shape) -> int:
-    """Estimate the memory that one rollout needs for its counts, its state and its samples."""
+def bytes_per_rollout(shape: Shape) -> tuple[int, int]:
+    """Estimate the memory for one rollout: that of the host, and that of a GPU if it runs there."""
     histogram_bins = len(shape.users_with_age) * len(shape.ages)
     counts = histogram_bins + shape.frame_length * (shape.users + 2)
     if shape.has_models:
         counts += sum(_COUNTS_PER_MODEL + len(user.axes) for user in shape.members)
     elif any(len(user.axes) > 1 for user in shape.members):
         counts += histogram_bins  # An update can wait in a buffer, so troughs are counted too.
-    return (
-        _BYTES_PER_COUNT * counts
-        + _STATE_BYTES_PER_USER * shape.users
-        + _BYTES_PER_SAMPLE * CHECKPOINTS * len(shape.constraints)
-    )
+    state = _STATE_BYTES_PER_USER * shape.users
+    samples = _BYTES_PER_SAMPLE * CHECKPOINTS * len(shape.constraints)
+    return _HOST_BYTES_PER_COUNT * counts + state + samples, _GPU_BYTES_PER_COUNT * counts + state
 
 
 class _Run:

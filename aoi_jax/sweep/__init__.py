@@ -14,7 +14,7 @@ The files, in the order in which a run uses them:
     rows.py            Makes the rows, and refuses those that cannot run.
     memory.py          Estimates how much memory they need.
     stages.py          Makes jobs for what is missing: training, rollouts and solves, then gaps.
-    placement.py       Chooses between the CPU and a GPU.
+    placement.py       Gives a GPU the work that fills it, and the CPU the rest.
     method_choice.py   Chooses pfDPP's fastest method.
     plan.py            Packs rows into batches that fit in memory.
     execution/         Runs the jobs on threads or on a cluster.

@@ -63,7 +63,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--no-plots", action="store_true", help="write no figures")
     add("--devices", metavar="N", type=int, help="CPU cores or GPUs to use (default: all)")
-    add("--platform", choices=["cpu", "gpu"], type=str.lower, help="default: the faster, by job")
+    add(
+        "--platform",
+        choices=["cpu", "gpu"],
+        type=str.lower,
+        help="default: a GPU if it can be filled",
+    )
     add(
         "--backend",
         choices=["auto", "xla"],
@@ -170,11 +175,12 @@ def _run_config(arguments: argparse.Namespace, out: Path, figure_process: Figure
     from aoi_jax.sweep.loading import read_sweep
     from aoi_jax.sweep.policy_entries import user_classes
 
+    platform = "cpu" if arguments.scheduler else arguments.platform  # of this process
     if arguments.policies:  # the user's files may compute with JAX as they are imported
-        _configure_jax(arguments.platform)
+        _configure_jax(platform)
     overrides = _overrides(arguments.set)
     sweep = read_sweep(arguments.config, overrides, user_classes(arguments.policies))
-    _configure_jax(arguments.platform)
+    _configure_jax(platform)
 
     from aoi_jax.report.terminal import summary_text
     from aoi_jax.sweep.dry_run import describe_plan
@@ -197,6 +203,14 @@ def _run_config(arguments: argparse.Namespace, out: Path, figure_process: Figure
     )
     print(summary_text(dataset), end="")
     reporter.tell(f"Results are in {out}")
+
+
+def _hide_xla_log() -> None:
+    """On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real failures raise."""
+    # A level of 1 is no choice of the user's: importing JAX sets it, and this process may have
+    # inherited it from a parent that did so.
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 
 
 def _dispatch(arguments: argparse.Namespace, standalone: bool) -> None:
@@ -224,6 +238,9 @@ def command(argv: Sequence[str] | None = None, standalone: bool = False) -> int:
             process to draw the figures.
     """
     arguments = _parser().parse_args(argv)
+    # Only XLA's log says why a GPU's driver refuses a kernel.
+    if standalone and arguments.platform != "gpu":
+        _hide_xla_log()
     try:
         _dispatch(arguments, standalone)
     except (InputError, RunError) as error:
@@ -265,11 +282,6 @@ def main() -> NoReturn:
     gc.set_threshold(50_000)
     # A thread that returns from compiled code waits up to this many seconds for the GIL.
     sys.setswitchinterval(5e-4)
-    # On each cache hit, jaxlib 0.10 logs a false alarm about CPU features. Real failures raise, so
-    # its log is silenced. A level of 1 is no choice of the user's: importing JAX sets it, and this
-    # process may have inherited it from a parent that did so.
-    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
-        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     status = command(standalone=True)
     with contextlib.suppress(OSError):
         sys.stdout.flush()

@@ -37,7 +37,7 @@ def _describe_states(shapes: Iterable[Shape]) -> str:
 
 def _describe_batches(workers: Workers, batches: list[Batch]) -> str:
     job_count = sum(len(batch.chunks) for batch in batches)
-    at_once = workers.jobs_at_once(max(batch.memory for batch in batches))
+    at_once = workers.jobs_at_once(max(batch.need.host for batch in batches))
     return f"{job_count:,}, {at_once} at a time on {workers.description} ({_labels(batches)})"
 
 
@@ -67,12 +67,20 @@ def _describe_memory(
     largest = 0
     for workers, batches in plans:
         for batch in batches:
-            if batch.memory > largest:
+            if batch.need.host > largest:
                 pool = workers
-                largest = batch.memory
+                largest = batch.need.host
     running = format_bytes(largest * pool.jobs_at_once(largest or 1))
     results = format_bytes(result_bytes(study.sweep, shapes))
     return f"{running} for batches, of {format_bytes(pool.memory)} allowed; {results} for results"
+
+
+def _describe_gpu_memory(plans: list[tuple[Workers, list[Batch]]]) -> str:
+    for workers, batches in plans:
+        if workers.on_gpu:
+            largest = format_bytes(max(batch.need.gpu for batch in batches))
+            return f"{largest} for a batch, of {format_bytes(workers.gpu_memory)} allowed"
+    return ""
 
 
 @default_options()
@@ -96,5 +104,6 @@ def describe_plan(sweep: Sweep, machine: Machine, reporter: Reporter, out: Path)
         "trains": _describe_jobs(training_jobs(study)),
         "slots": format_count(_total_slots(all_batches)),
         "memory": _describe_memory(study, plans, shapes),
+        "gpu": _describe_gpu_memory(plans),
     }
     return "\n".join(f"{name + ':':9}{fact}" for name, fact in facts.items() if fact)

@@ -6,6 +6,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.run import bytes_per_rollout
 from aoi_jax.simulation.tally import CHECKPOINTS
+from aoi_jax.sweep.execution.workers import Need
 from aoi_jax.sweep.loading import Sweep
 
 _COPIES_OF_RESULTS = 3  # in the records, in the dataset and in its file
@@ -13,26 +14,31 @@ _BYTES_PER_NUMBER = 8
 _OVERHEAD_BYTES_PER_ROW = 8000
 
 
-def batch_bytes(
+def batch_need(
     policy: Planner, shape: Shape, replicas: int, on_gpu: bool, width: int, chunk_size: int
-) -> int:
-    """Return the bytes for a batch of `width` rows, which runs `chunk_size` replicas at a time.
+) -> Need:
+    """Return the memory for a batch of `width` rows, which runs `chunk_size` replicas at a time.
 
-    Besides the running rollouts, that covers the counts of the replicas that are done, which wait
-    for the rest of their row, and the copies that are made when one row is summarised.
+    Besides the running rollouts, the host holds the counts of the replicas that are done, which
+    wait for the rest of their row, and the copies that are made when one row is summarised.
     """
     footprint = policy.footprint(shape, on_gpu)
-    rollout_bytes = bytes_per_rollout(shape)
-    running = chunk_size * (footprint.per_rollout + rollout_bytes)
-    waiting = replicas // 3 * rollout_bytes
-    summarising = 2 * replicas * rollout_bytes
-    return footprint.fixed + width * (footprint.per_point + running + waiting) + summarising
+    rollouts = width * chunk_size
+    on_host, on_device = bytes_per_rollout(shape)
+    policy_bytes = footprint.fixed + width * footprint.per_point + rollouts * footprint.per_rollout
+    waiting = width * (replicas // 3)
+    summarising = 2 * replicas
+    host = policy_bytes + (rollouts + waiting + summarising) * on_host
+    working = rollouts * footprint.working
+    if on_gpu:
+        return Need(host, gpu=policy_bytes + working + rollouts * on_device)
+    return Need(host + working)
 
 
-def min_batch_bytes(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) -> int:
-    """Return the bytes for the smallest batch: one row, with as few replicas at once as it can."""
+def min_batch_need(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) -> Need:
+    """Return the memory for the smallest batch: one row, with as few replicas at once as it can."""
     chunk_size = policy.footprint(shape, on_gpu).fixed_replicas or 1
-    return batch_bytes(policy, shape, replicas, on_gpu, 1, chunk_size)
+    return batch_need(policy, shape, replicas, on_gpu, 1, chunk_size)
 
 
 def _numbers_per_row(shape: Shape, replicas: int) -> int:

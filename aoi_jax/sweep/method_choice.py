@@ -10,7 +10,7 @@ from aoi_jax.model.identity import frame_table_key
 from aoi_jax.policies.base.planner import RowWorkload
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by
-from aoi_jax.sweep.memory import min_batch_bytes
+from aoi_jax.sweep.memory import min_batch_need
 from aoi_jax.sweep.rows import Row
 
 
@@ -30,8 +30,8 @@ def with_fastest_methods(rows: Iterable[Row], workers: Workers) -> Iterator[Row]
         ]
         fastest = group[0].policy.fastest_variant(workloads)
         max_replicas = max(row.replicas for row in group)
-        needed_bytes = min_batch_bytes(fastest, group[0].system.shape, max_replicas, on_gpu=False)
-        if workers.on_gpu or needed_bytes > workers.job_memory:
+        need = min_batch_need(fastest, group[0].system.shape, max_replicas, on_gpu=False)
+        if workers.on_gpu or not workers.has_room_for(need):
             yield from group
         else:
             yield from (row._replace(policy=fastest) for row in group)

@@ -11,18 +11,21 @@ from math import ceil
 from typing import NamedTuple
 
 from aoi_jax.model.identity import frame_table_key
-from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.execution.workers import Need, Workers
 from aoi_jax.sweep.grouping import group_by, split
-from aoi_jax.sweep.memory import batch_bytes, min_batch_bytes
+from aoi_jax.sweep.memory import batch_need, min_batch_need
 from aoi_jax.sweep.rows import Row
 
-# The number of users times rollouts that a batch aims for.
-_CPU_USER_ROLLOUTS = 4096  # this fits in a core's cache
-_GPU_USER_ROLLOUTS = 2**19  # this fills a GPU
+# The most users times rollouts in a batch.
+_CPU_USER_ROLLOUTS = 4096  # This fits in a core's cache.
+_XLA_GPU_USER_ROLLOUTS = 2**22
+# On the GPU's kernel a thread is a rollout, however many users it has. Cutting a sweep evenly
+# leaves at least half of this number in a batch, which is about what an H100 holds at once.
+_KERNEL_GPU_ROLLOUTS = 2**18
 
 REPLICAS_PER_VECTOR = 16  # the lanes of the widest vector registers, each of which runs a replica
-# The rows of a batch share their replicas' random draws, so several rows with few replicas cost
-# less than one row with many. The replicas are cut into chunks that leave room for this many rows.
+# On a CPU, the rows of a batch share their replicas' random draws, so several rows with few
+# replicas cost less than one row with many. The chunks of replicas leave room for this many rows.
 _ROWS_SHARING_DRAWS = 8
 # With fewer jobs than this for each worker, workers that idle at the end waste much of the time.
 _FEW_JOBS_PER_WORKER = 4
@@ -35,7 +38,7 @@ class Batch(NamedTuple):
         rows: They share their compiled code, and have the same frames and warm-up.
         width: The number of rows that the code is compiled for. A batch with fewer is padded.
         chunk_size: The number of replicas in one job.
-        memory: The bytes that one job needs.
+        need: The memory that one job needs.
         seed_count: How many seeds the simulator is given: 1 if the rows share one, or `width`.
         on_gpu: Whether it is laid out for a GPU.
         backend: The name of the back end that should run it.
@@ -45,7 +48,7 @@ class Batch(NamedTuple):
     rows: list[Row]
     width: int
     chunk_size: int
-    memory: int
+    need: Need
     seed_count: int
     on_gpu: bool
     backend: str
@@ -61,7 +64,7 @@ class Batch(NamedTuple):
 class _BatchSize(NamedTuple):
     width: int
     chunk_size: int
-    memory: int
+    need: Need
 
 
 class _Division(NamedTuple):
@@ -77,10 +80,17 @@ def program_key(row: Row) -> Hashable:
 
 
 def _divide_to_fit(
-    row_count: int, replicas: int, max_rollouts: int, fits: Callable[[int, int], bool]
+    row_count: int,
+    replicas: int,
+    max_rollouts: int,
+    min_width: int,
+    fits: Callable[[int, int], bool],
 ) -> _Division:
-    """Cut the work into jobs of up to about `max_rollouts`, for which `fits(width, chunk_size)`."""
-    max_chunk_size = max(max_rollouts // min(row_count, _ROWS_SHARING_DRAWS), REPLICAS_PER_VECTOR)
+    """Cut the work into jobs of up to about `max_rollouts`, for which `fits(width, chunk_size)`.
+
+    The chunks leave room for `min_width` rows, if there are that many.
+    """
+    max_chunk_size = max(max_rollouts // min(row_count, min_width), REPLICAS_PER_VECTOR)
     chunk_count = ceil(replicas / max_chunk_size)
     while not fits(1, ceil(replicas / chunk_count)) and chunk_count < replicas:
         chunk_count = min(2 * chunk_count, replicas)
@@ -110,8 +120,19 @@ def _divide_evenly(
     return _Division(batch_count, chunk_count)
 
 
+def _backend(row: Row, workers: Workers) -> str:
+    return workers.backend_for(row.policy.footprint(row.system.shape, workers.on_gpu).needs_xla)
+
+
+def _max_rollouts(row: Row, workers: Workers) -> int:
+    if _backend(row, workers) == "ptx":
+        return _KERNEL_GPU_ROLLOUTS
+    user_rollouts = _XLA_GPU_USER_ROLLOUTS if workers.on_gpu else _CPU_USER_ROLLOUTS
+    return max(user_rollouts // row.system.shape.users, REPLICAS_PER_VECTOR)
+
+
 def _batch_size(
-    example: Row, row_count: int, table_count: int, worker_count: int, memory: int, on_gpu: bool
+    example: Row, row_count: int, table_count: int, worker_count: int, workers: Workers
 ) -> _BatchSize:
     """Choose the size of the batches for some rows that could all run together.
 
@@ -120,21 +141,19 @@ def _batch_size(
         row_count: How many rows there are.
         table_count: How many different pfDPP tables they would need.
         worker_count: How many workers they should keep busy.
-        memory: The bytes that one job may use.
-        on_gpu: Whether they run on a GPU.
+        workers: The pool, with the memory that one job may use.
     """
     shape = example.system.shape
     replicas = example.replicas
-    bytes_for = functools.partial(batch_bytes, example.policy, shape, replicas, on_gpu)
-    if fixed_replicas := example.policy.footprint(shape, on_gpu).fixed_replicas:
-        return _BatchSize(1, fixed_replicas, bytes_for(1, fixed_replicas))
+    need_for = functools.partial(batch_need, example.policy, shape, replicas, workers.on_gpu)
+    if fixed_replicas := example.policy.footprint(shape, workers.on_gpu).fixed_replicas:
+        return _BatchSize(1, fixed_replicas, need_for(1, fixed_replicas))
 
     def fits(width: int, chunk_size: int) -> bool:
-        return bytes_for(width, chunk_size) <= memory
+        return workers.has_room_for(need_for(width, chunk_size))
 
-    user_rollouts = _GPU_USER_ROLLOUTS if on_gpu else _CPU_USER_ROLLOUTS
-    max_rollouts = max(user_rollouts // shape.users, REPLICAS_PER_VECTOR)
-    division = _divide_to_fit(row_count, replicas, max_rollouts, fits)
+    min_width = 1 if workers.on_gpu else _ROWS_SHARING_DRAWS
+    division = _divide_to_fit(row_count, replicas, _max_rollouts(example, workers), min_width, fits)
     division = _divide_evenly(division, row_count, replicas, table_count, worker_count)
     width = ceil(row_count / division.batch_count)
     chunk_size = ceil(replicas / division.chunk_count)
@@ -142,35 +161,30 @@ def _batch_size(
     in_whole_vectors = REPLICAS_PER_VECTOR * ceil(chunk_size / REPLICAS_PER_VECTOR)
     if REPLICAS_PER_VECTOR < chunk_size < replicas and fits(width, in_whole_vectors):
         chunk_size = in_whole_vectors
-    return _BatchSize(width, chunk_size, bytes_for(width, chunk_size))
+    return _BatchSize(width, chunk_size, need_for(width, chunk_size))
 
 
-def _batches_of_one_program(
-    rows: list[Row], workers: Workers, at_once: int, job_memory: int
-) -> list[Batch]:
+def _batches_of_one_program(rows: list[Row], workers: Workers, at_once: int) -> list[Batch]:
     """Pack rows that have the same `program_key` into batches of one size."""
     on_gpu = workers.on_gpu
     example = rows[0]
     # On a CPU, sharing one seed's draws saves more than a wider batch of mixed seeds would.
     groups = group_by(rows, lambda row: (row.frames, row.warmup, None if on_gpu else row.seed))
     table_keys = {row.key: frame_table_key(row.system) for row in rows}
-    width, chunk_size, memory = _batch_size(
+    width, chunk_size, need = _batch_size(
         example,
         row_count=max(len(group) for group in groups.values()),
         table_count=len(set(table_keys.values())),
         worker_count=ceil(at_once / len(groups)),
-        memory=job_memory,
-        on_gpu=on_gpu,
+        workers=workers,
     )
-    backend = workers.backend_for(example.policy.footprint(example.system.shape, on_gpu).needs_xla)
+    backend = _backend(example, workers)
     batches = []
     for group in groups.values():
         group.sort(key=lambda row: table_keys[row.key])  # so that a batch needs few tables
         seed_count = 1 if len({row.seed for row in group}) == 1 else width
         for batch_rows in split(group, width):
-            batches.append(
-                Batch(batch_rows, width, chunk_size, memory, seed_count, on_gpu, backend)
-            )
+            batches.append(Batch(batch_rows, width, chunk_size, need, seed_count, on_gpu, backend))
     return batches
 
 
@@ -179,13 +193,14 @@ def plan_batches(rows: Iterable[Row], workers: Workers) -> list[Batch]:
     programs = group_by(rows, program_key).values()
     # The program that needs the most memory decides how many jobs run at once.
     min_job_bytes = [
-        min_batch_bytes(row.policy, row.system.shape, row.replicas, workers.on_gpu)
+        min_batch_need(row.policy, row.system.shape, row.replicas, workers.on_gpu).host
         for row, *_ in programs
     ]
     at_once = workers.jobs_at_once(max(min_job_bytes, default=1))
     job_memory = min(workers.memory // at_once, workers.job_memory)
+    workers = workers._replace(job_memory=job_memory)
     batches = []
     for program_rows in programs:
-        batches += _batches_of_one_program(program_rows, workers, at_once, job_memory)
-    spare_bytes = max(0, job_memory - max((batch.memory for batch in batches), default=0))
+        batches += _batches_of_one_program(program_rows, workers, at_once)
+    spare_bytes = max(0, job_memory - max((batch.need.host for batch in batches), default=0))
     return [batch._replace(spare_bytes=spare_bytes) for batch in batches]

@@ -22,7 +22,7 @@ from aoi_jax.storage.keys import key_for
 from aoi_jax.sweep.execution.host import host_memory
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.loading import Sweep
-from aoi_jax.sweep.memory import min_batch_bytes, result_bytes
+from aoi_jax.sweep.memory import min_batch_need, result_bytes
 
 _MAX_TRACED_ROWS = 32
 # Why a policy cannot run, by the config's `access`.
@@ -90,7 +90,7 @@ def _fits(policy: Planner, shape: Shape, replicas: int, workers: Workers) -> boo
     has_dp = policy.footprint(shape, workers.on_gpu).states > 0
     if has_dp and not Grid.reachable(shape).within_limits:
         return False
-    return min_batch_bytes(policy, shape, replicas, workers.on_gpu) <= workers.job_memory
+    return workers.has_room_for(min_batch_need(policy, shape, replicas, workers.on_gpu))
 
 
 def _too_large_error(
@@ -98,8 +98,10 @@ def _too_large_error(
 ) -> BadKey:
     """Blame the policy if it has a DP and another policy would fit, and otherwise the replicas."""
     states = policy.footprint(shape, workers.on_gpu).states
-    needed = f"{format_bytes(min_batch_bytes(policy, shape, replicas, workers.on_gpu))} of memory"
-    limit = format_bytes(workers.job_memory)
+    need = min_batch_need(policy, shape, replicas, workers.on_gpu)
+    needed, limit = f"{format_bytes(need.host)} of memory", format_bytes(workers.job_memory)
+    if need.gpu > workers.gpu_memory:
+        needed, limit = f"{format_bytes(need.gpu)} on the GPU", format_bytes(workers.gpu_memory)
     alternatives = [
         name
         for name, built_in in _built_ins_that_support(shape).items()

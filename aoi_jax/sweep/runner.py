@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import xarray as xr
 
-from aoi_jax.compiler.runtime import default_options
+from aoi_jax.compiler.runtime import default_options, on_the_cpu
 from aoi_jax.report import best
 from aoi_jax.report.figure_process import FigureProcess
 from aoi_jax.report.fonts import undrawable_labels
@@ -25,14 +25,15 @@ from aoi_jax.sweep.study import Study
 
 def open_study(stack: ExitStack, sweep: Sweep, machine: Machine, reporter: Reporter) -> Study:
     """Find the workers and plan the rows. A connection to a cluster is closed with `stack`."""
-    compiles = machine.compiles  # a bad name of a back end is refused before anything is started
+    machine.check()
     if machine.scheduler is not None:
         pools = stack.enter_context(cluster_workers(machine, reporter.warn))
     else:
         pools = local_workers(machine)
         if machine.platform is None and (failure := cuda_failure()):
             reporter.warn(failure)
-    study = Study(sweep, [pool._replace(compiles=compiles) for pool in pools])
+    stack.enter_context(on_the_cpu())  # Only the jobs that are placed on a GPU may touch one.
+    study = Study(sweep, [pool._replace(compiles=machine.backend == "auto") for pool in pools])
     for message in study.warning_messages:
         reporter.warn(message)
     return study

@@ -17,12 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_jax.config.units import counted
+from aoi_jax.errors import GpuFailed, RunError
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Training
 from aoi_jax.simulation.statistics import blank_record, summarise
 from aoi_jax.solvers.bound.arms import relaxation_bytes
-from aoi_jax.solvers.optimum.constrained import GPU_BATCH_SIZE, optimum_bytes
+from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS
 from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
@@ -31,7 +32,7 @@ from aoi_jax.sweep.execution.execute import Job, execute
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by, split
-from aoi_jax.sweep.memory import min_batch_bytes
+from aoi_jax.sweep.memory import min_batch_need
 from aoi_jax.sweep.plan import Batch, program_key
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
@@ -51,7 +52,26 @@ def compute_missing(study: Study, reporter: Reporter) -> dict[str, bytes]:
     if stored_count := len(study.rows) - len(study.missing_rows()):
         message += f"; already stored: {stored_count:,} of {counted(len(study.rows), 'row')}"
     reporter.tell(message)
+    rows = list(study.rows)
+    try:
+        return _run_stages(study, reporter)
+    except GpuFailed as failure:
+        gpus = study.pools[-1]
+        if gpus.fallback is None:
+            raise RunError(
+                f"the GPU failed: {failure}. Unset JAX_PLATFORMS to use the CPU."
+            ) from None
+        # After some errors a process cannot use CUDA again, so XLA on the GPU is no way out.
+        reporter.warn(
+            f"the GPU failed, so the remaining work runs on the CPU. The cause: {failure}."
+            " To find out more, run 'make gpu-check' in a clone."
+        )
+        study.pools = [gpus.fallback._replace(compiles=gpus.compiles)]
+        study.rows = rows
+        return _run_stages(study, reporter)
 
+
+def _run_stages(study: Study, reporter: Reporter) -> dict[str, bytes]:
     execute("Training", list(training_jobs(study)), reporter)
     trained_files = _use_trained_policies(study)
 
@@ -101,9 +121,9 @@ def training_jobs(study: Study) -> Iterator[Job]:
     for key, (training, row_positions) in _trainings_by_key(study).items():
         if study.lacks(key):
             row = study.rows[row_positions[0]]
-            workers = placement.for_training(study.pools)
-            memory = min_batch_bytes(row.policy, row.system.shape, row.replicas, workers.on_gpu)
-            yield Job(jobs.train, (training,), workers, memory, 1, _saver(study, [key]))
+            workers = study.pools[0]  # Its arrays are too small to fill a GPU.
+            need = min_batch_need(row.policy, row.system.shape, row.replicas, workers.on_gpu)
+            yield Job(jobs.train, (training,), workers, need.host, 1, _saver(study, [key]))
 
 
 def _use_trained_policies(study: Study) -> dict[str, bytes]:
@@ -180,7 +200,7 @@ def _batch_jobs(
             seconds += _COMPILE_SECONDS
         finish_chunk = functools.partial(finish, chunk_number)
         yield Job(
-            jobs.simulate_chunk, (batch, replicas), workers, batch.memory, seconds, finish_chunk
+            jobs.simulate_chunk, (batch, replicas), workers, batch.need.host, seconds, finish_chunk
         )
 
 
@@ -207,10 +227,8 @@ class _SolverPlan(NamedTuple):
 
 def _plan_solver(study: Study, shape: Shape, count: int) -> _SolverPlan:
     workers = placement.for_optima(study.pools, shape, count)
-    bytes_per_solve = optimum_bytes(shape)
-    max_width = GPU_BATCH_SIZE if workers.on_gpu else 1
-    width = int(np.clip(workers.job_memory // bytes_per_solve, 1, max_width))
-    return _SolverPlan(workers, width, width * bytes_per_solve)
+    width = placement.optima_side_by_side(workers, shape)
+    return _SolverPlan(workers, width, width * optimum_bytes(shape))
 
 
 def _bound_job(study: Study, system: System, usages: dict[str, ByConstraint | None]) -> Job:

@@ -40,7 +40,7 @@ class Study:
     Attributes:
         sweep: The checked config.
         pools: One or two pools of workers. All work must fit the first. A second one has GPUs,
-            and takes the work that it should do faster.
+            and takes the work that fills one.
         store: The records by key. It is in memory only, until a caller replaces it.
         rows: Training and automatic warm-ups replace items of this list as the run goes on.
         systems: The system at each point.
@@ -91,7 +91,7 @@ class Study:
     # The keys of what is solved for each point and row
 
     def optimum_fits(self, shape: Shape) -> bool:
-        fits_in_memory = optimum_bytes(shape) <= self.pools[0].job_memory
+        fits_in_memory = optimum_bytes(shape) <= self.pools[0].solver_memory
         return fits_in_memory and Grid.reachable(shape).within_limits
 
     def _can_solve_optimum(self, point: int) -> bool:

@@ -1,4 +1,7 @@
-"""The code for a GPU gives the same digits as the code for a CPU. A CPU runs both of them here."""
+"""The code for a GPU gives the same digits as the code for a CPU. A CPU runs both of them here.
+
+This also tests where work is placed, and what happens if a GPU fails.
+"""
 
 import warnings
 
@@ -10,32 +13,28 @@ import xarray as xr
 import aoi_jax
 from aoi_jax.compiler import gpu
 from aoi_jax.policies.learned.network import Network
-from aoi_jax.simulation import backend_choice
 from aoi_jax.solvers.optimum import best_response, value_iteration
+from aoi_jax.sweep import placement
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.execution import devices
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
-from tests import pinned
+from tests import emulated_gpu, pinned
 from tests.checks import assert_same_results
 from tests.compiler.harness import GpuKernelOnTheHost
-from tests.sample_policies import Persistent
 from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import (
-    ALL_AT_ONCE,
     FOUR_USERS,
-    RANDOM_TRAFFIC,
-    SHARED_MEDIUM,
     TINY_SYSTEMS,
     aoi,
     config,
-    crowd,
     deadline,
     paper,
-    random_features,
+    run_and_warnings,
     slow,
     small,
+    system_of,
     write_config,
 )
 from tests.toys import ALL_TOYS
@@ -43,10 +42,7 @@ from tests.toys import ALL_TOYS
 
 @pytest.fixture(autouse=True)
 def cpu_in_place_of_gpu(monkeypatch):
-    """Make a sweep find the CPU when it looks for GPUs, and run GPU kernels on it."""
-    monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
-    monkeypatch.setattr(gpu, "GpuKernel", GpuKernelOnTheHost)
-    backend_choice.code_cache.clear()
+    emulated_gpu.emulate(monkeypatch)
 
 
 class Miscompiled(GpuKernelOnTheHost):
@@ -57,51 +53,45 @@ class Miscompiled(GpuKernelOnTheHost):
         return state
 
 
+class OffByOneBit(GpuKernelOnTheHost):
+    """Changes the last bit of one float, as an instruction with another rounding would."""
+
+    def launch(self, shared, arguments, state):
+        super().launch(shared, arguments, state)
+        layout = self.program.state
+        floats = [place for place, (_, dtype) in enumerate(layout.types) if dtype == np.float64]
+        state[0, layout.offsets[floats[-1]]] ^= 1
+        return state
+
+
+class FailsAfterItsTrial(GpuKernelOnTheHost):
+    launches = 0
+
+    def launch(self, shared, arguments, state):
+        self.launches += 1
+        if self.launches > 3:
+            raise jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS")
+        return super().launch(shared, arguments, state)
+
+
 @pytest.mark.parametrize(
-    ("kernel", "problem"),
+    ("kernel", "cause"),
     [
-        (gpu.GpuKernel, "failed in a short trial"),  # XLA cannot launch PTX on a CPU.
-        (Miscompiled, "gave other results than XLA"),
+        (gpu.GpuKernel, "xla.gpu.ptx"),  # XLA cannot launch PTX on a CPU.
+        (Miscompiled, "gave other results than the CPU's"),
+        (OffByOneBit, "gave other results than the CPU's"),
+        (FailsAfterItsTrial, "CUDA_ERROR_ILLEGAL_ADDRESS"),
     ],
 )
-def test_a_kernel_that_fails_its_trial_gives_way_to_xla(kernel, problem, monkeypatch):
+def test_if_the_gpu_fails_the_work_goes_on_on_the_cpu(kernel, cause, monkeypatch):
     monkeypatch.setattr(gpu, "GpuKernel", kernel)
     settings = small(replicas=20, sweep={"V": [1, 2]})
-    results, (warning,) = run_and_xla_warnings(settings, platform="gpu")
-    expected = f"psdpp runs on XLA, which is slower, because its GPU kernel {problem}"
-    assert warning.startswith(expected)
-    assert (results["backend"] == "xla").all()
-    assert_same_results(results, aoi_jax.run(settings, platform="cpu"))
-
-
-USER_MODELS = config(
-    2,
-    6,
-    aoi(0.9, 0.6, harq=[0.5, 0.8], battery={"capacity": 3, "harvest": 0.6}, aoi_limit=5),
-    {"kind": "flow", "period": 2, "arrival": 0.6, "deadline": 3, "channel": {"p": 0.7}},
-    budget=1.3,
-    policies=["psdpp"],
-)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "system",
-    [
-        USER_MODELS,
-        SHARED_MEDIUM | {"policies": ["psdpp"]},
-        SHARED_MEDIUM | {"policies": ["aloha"], "access": "random"},
-    ],
-    ids=["models", "conflicts", "random access"],
-)
-def test_models_and_the_medium_have_the_same_digits_on_every_back_end(system):
-    settings = system | {"slots": 500, "replicas": 3}
-    runs = {"llvm": {"platform": "cpu"}, "ptx": {"platform": "gpu"}}
-    reference, _ = run_and_xla_warnings(settings, platform="cpu", backend="xla")
-    for backend, options in runs.items():
-        results, _ = run_and_xla_warnings(settings, **options)
-        assert (results["backend"] == backend).all()
-        assert_same_results(results, reference)
+    results, messages = run_and_warnings(settings, platform="gpu")
+    (warning,) = [message for message in messages if "GPU" in message]
+    assert warning.startswith("the GPU failed, so the remaining work runs on the CPU.")
+    assert cause in warning
+    assert (results["backend"] == "llvm").all()
+    xr.testing.assert_equal(results, aoi_jax.run(settings, platform="cpu"))
 
 
 @pytest.mark.slow
@@ -222,41 +212,61 @@ def test_a_gpu_gets_all_points_and_seeds_in_one_batch():
     ] * 2
 
 
-def test_each_piece_of_work_goes_where_it_should_be_faster(tmp_path, capsys, monkeypatch):
-    assert set(plan_of(paper(replicas=288))) == {False}
-    assert set(plan_of(paper(replicas=50_000))) == {True}
-    assert set(plan_of(paper(replicas=50_000), platform="cpu")) == {False}
-    mixed = plan_of(FOUR_USERS | {"policies": ["psdpp", "pfdpp"], "replicas": 128})
-    first_labels = {on_gpu: batches[0].rows[0].label for on_gpu, batches in mixed.items()}
-    assert first_labels == {False: "psdpp", True: "pfdpp"}
+def threads(batches):
+    return {batch.width * batch.chunk_size for batch in batches}
+
+
+@pytest.mark.parametrize("users", [2, 16, 100])
+def test_a_batch_on_the_kernel_fills_the_gpu_however_many_users_it_has(users, monkeypatch):
+    monkeypatch.setattr(devices, "_gpu_budget", lambda device: 30 * 10**9)
+    monkeypatch.setattr("aoi_jax.sweep.rows.host_memory", lambda: 10**12)
+    settings = config(1, 20, aoi(0.8, count=users), policies=["psdpp"], replicas=2**15)
+    settings["sweep"] = {"V": list(range(1, 33))}
+    assert threads(plan_of(settings, memory="64GB")[True]) == {2**18}
+
+
+def test_the_memory_of_the_gpu_and_of_the_host_are_budgeted_apart(monkeypatch):
+    def batch_with(host, on_gpu):
+        monkeypatch.setattr(devices, "_gpu_budget", lambda device: on_gpu)
+        settings = paper(policies=["psdpp"], replicas=4096, sweep={"V": list(range(1, 65))})
+        batch, *_ = plan_of(settings, platform="gpu", memory=host)[True]
+        assert batch.need.host <= host
+        assert batch.need.gpu <= on_gpu
+        return batch
+
+    whole = batch_with(10**10, 10**10)
+    assert len(whole.rows) == 64
+    assert whole.need.gpu < whole.need.host / 3  # The host's copies are not charged to the GPU.
+    assert len(batch_with(whole.need.host, whole.need.gpu).rows) == 64
+    assert len(batch_with(whole.need.host, whole.need.gpu - 1).rows) == 32
+    assert len(batch_with(whole.need.host - 1, whole.need.gpu).rows) == 32
+
+
+def test_a_gpu_gets_only_the_work_that_fills_it(tmp_path, capsys, monkeypatch):
+    assert set(plan_of(paper(replicas=288, slots=10**9))) == {False}
+    assert set(plan_of(paper(replicas=29_999))) == {False}
+    assert set(plan_of(paper(replicas=30_000))) == {True}
+    assert set(plan_of(paper(replicas=30_000), platform="cpu")) == {False}
+    # Here the memory has no room for a batch that would fill it.
+    many_users = config(1, 2000, aoi(0.8, count=400), policies=["psdpp"], replicas=32)
+    assert set(plan_of(many_users | {"sweep": {"seed": list(range(100))}})) == {False}
+    mixed = FOUR_USERS | {"policies": ["psdpp", "pfdpp"], "replicas": 512}
+    labels = {on_gpu: batches[0].rows[0].label for on_gpu, batches in plan_of(mixed).items()}
+    assert labels == {False: "psdpp", True: "pfdpp"}
     # The command must not set JAX's global options in the process that runs the tests.
     monkeypatch.setattr("aoi_jax.sweep.cli._configure_jax", lambda platform: None)
-    path = write_config(
-        tmp_path / "four.yaml", FOUR_USERS | {"policies": ["psdpp", "pfdpp"], "replicas": 128}
-    )
+    path = write_config(tmp_path / "four.yaml", mixed)
     assert command([str(path), "--dry-run", "--devices", "2"]) == 0
-    assert "on 2 x cpu (psdpp); 1, 1 at a time on 1 x cpu (pfdpp)" in capsys.readouterr().out
+    plan = capsys.readouterr().out
+    assert "on 2 x cpu (psdpp); 1, 1 at a time on 1 x cpu (pfdpp)" in plan
+    assert "for a batch, of" in plan
 
 
-@pytest.mark.slow
-def test_the_gpu_benchmark_runs():
-    from benchmarks.gpu import gpu
-
-    assert len(list(gpu(slots=40, replicas=2, batch=4))) == 6
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("settings", "policy"),
-    [
-        (ALL_AT_ONCE, "psdpp"),
-        (crowd(5), "round_robin"),
-        (random_features(2), "pfdpp"),
-        (ALL_AT_ONCE, "lagrangian"),
-        (RANDOM_TRAFFIC, Persistent()),
-    ],
-)
-def test_features_beyond_the_basic_model(settings, policy, monkeypatch):
-    monkeypatch.setattr("aoi_jax.solvers.frame.induction.UNROLLED_ON_A_GPU", 1)
-    settings = settings | {"slots": 900, "replicas": 3, "policies": [policy]}
-    assert_same_results(*(aoi_jax.run(settings, platform=platform) for platform in ("gpu", "cpu")))
+def test_only_large_optima_go_to_a_gpu():
+    pools = devices.local_workers(Machine(devices=1))
+    small_shape, large_shape = (
+        system_of(config(1, cap, aoi(0.8, count=3))).shape for cap in (20, 50)
+    )
+    assert not placement.for_optima(pools, small_shape, count=1000).on_gpu
+    assert not placement.for_optima(pools, large_shape, count=1).on_gpu
+    assert placement.for_optima(pools, large_shape, count=8).on_gpu

@@ -1,23 +1,24 @@
-"""Count the kernel launches, waits and memory of programs that are compiled for an A100.
+"""Count the kernel launches, waits and memory of programs that are compiled for an H100.
 
-The tests need no GPU. Run them with `make test-a100`.
+The tests need no GPU. Run them with `make test-h100`.
 """
+
+import re
 
 import jax
 import numpy as np
 import pytest
 
 from aoi_jax.compiler.graph import Unsupported
-from aoi_jax.simulation.tally import CHECKPOINTS
-from benchmarks import a100, launches
+from benchmarks import h100, launches
 from tests.systems import SHARED_MEDIUM, aoi, config, deadline
 
-pytestmark = pytest.mark.a100
+pytestmark = pytest.mark.h100
 
 
 def test_the_count_of_known_programs():
     def count(function, *arguments):
-        return a100.count(a100.compile_for_a100(jax.jit(function), *arguments).as_text())
+        return h100.count(h100.compile_for_h100(jax.jit(function), *arguments).as_text())
 
     def fixed_loop(x):
         return jax.lax.fori_loop(0, 50, lambda _, x: x * x + 1, x)
@@ -26,7 +27,7 @@ def test_the_count_of_known_programs():
         return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + 1, x)
 
     ones = np.ones(1000, np.float32)
-    assert count(lambda x: x * x + 1, ones) == a100.Counts(
+    assert count(lambda x: x * x + 1, ones) == h100.Counts(
         launches=1, waits=0, open_loops=0, bytes_written=4000, bytes_read=4000
     )
     counts = count(fixed_loop, ones)
@@ -61,13 +62,20 @@ def test_rollouts_on_xla_wait_only_between_frames(name, policy):
     assert kernel.device_bytes <= kernel.planned_bytes
 
 
-def test_the_planner_estimates_the_memory_of_a_gpu_batch_within_a_factor_of_eight():
+def test_the_planner_estimates_the_memory_on_a_gpu_within_a_factor_of_four():
     kernel = launches.rollouts("fig2", "psdpp", replicas=1024, seed=[0, 1])
     rollouts = 9 * 2 * 1024  # The 9 values of V and both seeds are in one batch.
     assert f"grid_x = {rollouts // 32}" in kernel.hlo  # A block has 32 threads.
-    samples_on_the_host = rollouts * CHECKPOINTS * 16  # A count and a backlog take 8 bytes each.
-    assert kernel.device_bytes <= kernel.planned_bytes
-    assert kernel.planned_bytes <= 8 * (kernel.device_bytes + samples_on_the_host)
+    assert kernel.device_bytes <= kernel.planned_bytes <= 4 * kernel.device_bytes
+
+
+def test_the_kernel_rounds_as_the_cpu_does_and_assembles_for_other_cards():
+    """The trial demands equal results. The driver may fuse an operation that names no rounding."""
+    ptx = launches.rollouts("many_users", "lagrangian").ptx
+    assert "mul.rn.f32" in ptx
+    assert not re.search(r"\.approx|\.full|\.ftz|\b(add|sub|mul|div)\.f(32|64)", ptx)
+    for architecture in ("sm_75", "sm_80", "sm_100"):
+        assert h100.thread_resources(ptx, architecture).registers > 0
 
 
 def test_the_frame_dp():

@@ -213,6 +213,24 @@ def test_a_worker_that_joins_later_is_checked_too(planned_study, monkeypatch):
         compute_missing(planned_study, Reporter(progress=False))
 
 
+def test_workers_use_a_gpu_only_on_request(cluster):
+    """With a missing GPU as their default device, any work that they gave to it would raise."""
+
+    def set_default_device(device):
+        import jax
+
+        jax.config.update("jax_default_device", device)
+
+    cluster.client.run(set_default_device, "gpu")
+    try:
+        results = aoi_jax.run(small(optimum=True), scheduler=cluster.client)
+    finally:
+        cluster.client.run(set_default_device, None)
+    assert (results["device"] == "cpu").all()
+    with pytest.raises(aoi_jax.InputError, match="on a worker, platform: JAX has no CUDA plugin"):
+        aoi_jax.run(small(), scheduler=cluster.client, platform="gpu")
+
+
 def test_results_are_written_while_a_default_client_is_open(cluster, tmp_path):
     with distributed.Client(cluster.address):
         results = aoi_jax.run(small(), out=tmp_path, plots=False)

@@ -13,7 +13,6 @@ import pytest
 import xarray as xr
 
 import aoi_jax
-from aoi_jax.policies import pfdpp
 from aoi_jax.policies.learned import training
 from aoi_jax.simulation.backends import Xla
 from aoi_jax.simulation.batch import build_batch
@@ -21,14 +20,15 @@ from aoi_jax.simulation.counts import Counts
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame import induction, switches
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum import constrained, value_iteration
+from aoi_jax.solvers.optimum import value_iteration
 from aoi_jax.storage.memo import Memo
 from aoi_jax.sweep.loading import read_sweep
+from tests.sample_policies import Power
 from tests.systems import (
     EVERY_POLICY,
     RANDOM_TRAFFIC,
-    TINY_SYSTEMS,
-    paper,
+    aoi,
+    config,
     run_command,
     small,
     system_of,
@@ -139,17 +139,26 @@ def test_dp_and_training_kernels_export_for_cuda():
     )
 
 
-@pytest.mark.gpu
-@pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
-@pytest.mark.parametrize("scenario", [paper(), TINY_SYSTEMS[1], RANDOM_TRAFFIC])
-def test_a_gpu_agrees_with_the_cpu(scenario):
-    scenario = scenario | {"policies": ["pfdpp", "psdpp"], "slots": 5000, "optimum": True}
-    runs = []
-    for platform in ("gpu", "cpu"):
-        pfdpp.tables.clear()
-        constrained.solutions.clear()
-        runs.append(aoi_jax.run(scenario, platform=platform))
-    xr.testing.assert_allclose(*(run.drop_vars("device") for run in runs), rtol=1e-4, atol=1e-5)
+@pytest.fixture
+def no_default_device():
+    """Make a missing GPU the default device, so that any work which is not placed raises."""
+    jax.config.update("jax_default_device", "gpu")
+    yield
+    jax.config.update("jax_default_device", None)
+
+
+@pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
+@pytest.mark.parametrize("system", [small(), config(2, 4, aoi(0.8, harq=[0.5, 0.9]))])
+def test_environments_and_small_sweeps_put_nothing_on_a_gpu(system, no_default_device):
+    with pytest.raises(RuntimeError, match="gpu"):
+        jax.numpy.ones(1)
+    for env in (aoi_jax.make_env(system), aoi_jax.make_env(system, num_envs=2)):
+        env.reset(seed=0)
+        _, reward, *_ = env.step(env.action_space.sample())
+        assert np.all(reward < 0)
+    settings = system | {"slots": 400, "optimum": True, "decisions": True}
+    results = aoi_jax.run(settings, policies=["psdpp", Power()])
+    assert (results["device"] == "cpu").all()
 
 
 def test_other_threads_do_not_evict_the_table_that_a_thread_is_using():

@@ -172,7 +172,7 @@ def test_a_small_budget_gives_more_batches_and_the_same_results():
     roomy, tight = (plan_batches(plan_rows(read_sweep(scenario), pool), pool) for pool in pools)
     assert (len(roomy), len(tight)) == (1, 5)
     assert len(tight[0].chunks) > 1
-    assert max(batch.memory for batch in tight) <= 80_000
+    assert max(batch.need.host for batch in tight) <= 80_000
     xr.testing.assert_equal(aoi_jax.run(scenario, memory="80kB"), aoi_jax.run(scenario))
 
 
@@ -189,4 +189,4 @@ def test_ten_thousand_points_are_planned_within_the_budget():
     planned = [row.key for batch in batches for row in batch.rows]
     assert sorted(planned) == sorted({row.key for row in rows})
     assert len({(batch.width, batch.chunk_size) for batch in batches}) == 1
-    assert 2 * max(batch.memory for batch in batches) <= 5e8
+    assert 2 * max(batch.need.host for batch in batches) <= 5e8

@@ -23,7 +23,8 @@ class Footprint(NamedTuple):
     Attributes:
         fixed: Bytes for a batch of rollouts, whatever its size.
         per_point: Bytes for each point of the sweep in the batch.
-        per_rollout: Bytes for each rollout in the batch.
+        per_rollout: Bytes for what each rollout remembers.
+        working: Bytes for each rollout's temporary arrays, which only its device ever holds.
         states: The number of states in the policy's dynamic program, if it has one.
         fixed_replicas: If not 0, every batch runs exactly this many replicas. This is for a policy
             whose rounding depends on the size of the batch.
@@ -35,6 +36,7 @@ class Footprint(NamedTuple):
     fixed: int = 0
     per_point: int = 0
     per_rollout: int = 0
+    working: int = 0
     states: int = 0
     fixed_replicas: int = 0
     seconds: float = 0

@@ -62,7 +62,7 @@ class Learned(Planner):
         weight_bytes = 200 * self.width**2
         return Footprint(
             fixed=activation_bytes + weight_bytes,
-            per_rollout=(48 if on_gpu else 24) * shape.users * self.width,
+            working=(48 if on_gpu else 24) * shape.users * self.width,
             # A fixed size would leave a GPU idle, so there the last bits may depend on the batch.
             fixed_replicas=0 if on_gpu else _CPU_REPLICAS_PER_BATCH,
             seconds=3e-9 * shape.users * self.width,

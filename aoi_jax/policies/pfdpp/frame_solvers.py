@@ -83,12 +83,14 @@ class EveryFrameSolver(_FrameSolver):
     @staticmethod
     def footprint(shape: Shape, on_gpu: bool) -> Footprint:
         grid = Grid(shape, skips_unreachable=on_gpu)
-        per_rollout = _bytes_per_solve(grid) + 2 * grid.cells
+        working = _bytes_per_solve(grid)
         if on_gpu:
             # XLA keeps the advantages of all unrolled slots until it writes their actions.
             unrolled_slots = min(shape.frame_length, UNROLLED_ON_A_GPU)
-            per_rollout += 16 * grid.states * grid.action_count * unrolled_slots
-        return _solver_footprint(grid, needs_xla=on_gpu, per_rollout=per_rollout)
+            working += 16 * grid.states * grid.action_count * unrolled_slots
+        return _solver_footprint(
+            grid, needs_xla=on_gpu, per_rollout=2 * grid.cells, working=working
+        )
 
     def _grid(self, system: System) -> Grid:
         return Grid(system.shape, skips_unreachable=self.on_gpu, on_gpu=self.on_gpu)

@@ -1,4 +1,8 @@
-"""Keep the state of several episodes between calls, as Gymnasium's interfaces require."""
+"""Keep the state of several episodes between calls, as Gymnasium's interfaces require.
+
+They are stepped on the CPU. Each step returns NumPy arrays, so a GPU would gain nothing, and JAX
+would take most of its memory from the user's own learner.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +15,7 @@ import numpy as np
 from gymnasium import spaces
 from jaxtyping import Array, Bool, Float, PyTree
 
-from aoi_jax.compiler.runtime import default_options, is_forked_from_jax
+from aoi_jax.compiler.runtime import default_options, is_forked_from_jax, on_the_cpu
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.model.system import System
@@ -107,8 +111,9 @@ class StatefulEnvironments(PureEnvironment):
         assert self._seeds is not None
         seeds, seed_positions = np.unique(self._seeds, return_inverse=True)
         words = np.concatenate(draws.replica_keys(seeds.tolist(), self._next_replicas), axis=-1)
-        key_data = jnp.asarray(words[seed_positions, np.arange(self._count)])
-        started = self._compiled.reset(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
+        with on_the_cpu():
+            key_data = jnp.asarray(words[seed_positions, np.arange(self._count)])
+            started = self._compiled.reset(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
         if not to_restart.all():
             started = _merge(to_restart, started, (self._state, self._observations, self._infos))
         self._state, observations, infos = started
@@ -132,7 +137,8 @@ class StatefulEnvironments(PureEnvironment):
         if self._state is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         self._check_actions(actions)
-        self._state, *outputs = self._compiled.step(self._state, actions.astype(np.int32))
+        with on_the_cpu():
+            self._state, *outputs = self._compiled.step(self._state, actions.astype(np.int32))
         self._observations, rewards, self._infos = jax.tree.map(np.asarray, outputs)
         self._elapsed_slots += 1
         return np.array(rewards)

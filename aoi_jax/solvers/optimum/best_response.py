@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from aoi_jax.compiler.runtime import on_the_cpu
+from aoi_jax.compiler.runtime import NUMBERS_THAT_FILL_A_GPU, on_the_cpu
 from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.pytrees import stack, take_rows
 from aoi_jax.model.system import ByConstraint, System
@@ -41,8 +41,7 @@ from aoi_jax.solvers.optimum.value_iteration import (
 )
 from aoi_jax.solvers.user_models.reachability import state_space
 
-# With fewer states, a GPU would spend longer launching a single solve than a CPU takes to do it.
-_MIN_STATES_FOR_A_GPU = 25_000
+# DEL
 _MAX_POLICY_ITERATIONS = 200
 # The errors that the iterations aim for, relative to the scale of a frame's cost.
 _COST_TOLERANCE = 1e-9
@@ -202,7 +201,7 @@ def greedy_actions(system: System, response: Response) -> Actions:
 
 def on_suitable_device(grid: Grid) -> AbstractContextManager[Any]:
     """A context in which a single solve runs on the CPU if it is too small for a GPU."""
-    return on_the_cpu() if grid.states < _MIN_STATES_FOR_A_GPU else nullcontext()
+    return on_the_cpu() if grid.states < NUMBERS_THAT_FILL_A_GPU else nullcontext()
 
 
 def steady_state_limits(system: System, converges_slowly: bool) -> Limits:

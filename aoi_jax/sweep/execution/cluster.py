@@ -2,6 +2,9 @@
 
 Jobs and results travel as messages, so the workers need no shared file system. Every worker must
 run the same source of aoi_jax as this process, since its results are stored under our keys.
+
+Workers compute on their CPUs unless the GPU is asked for. Several may share a machine, and JAX
+takes most of a GPU's memory in each process that uses it.
 """
 
 import functools
@@ -10,9 +13,10 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
+from aoi_jax.compiler.runtime import on_the_cpu
 from aoi_jax.config.units import format_bytes, parse_bytes
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.policies.base import user_code
@@ -53,7 +57,8 @@ class _CheckingExecutor(Executor):
     dask decides how many jobs run at a time.
     """
 
-    def __init__(self, client: Any, sweep_id: str, at_once: int) -> None:
+    def __init__(self, client: Any, sweep_id: str, on_gpu: bool, at_once: int) -> None:
+        self._on_gpu = on_gpu
         self._policy_files = user_code.pack(sweep_id)
         self._executor = client.get_executor(pure=False)
 
@@ -62,7 +67,7 @@ class _CheckingExecutor(Executor):
 
         # `run_on_worker` is pickled with the variables that it uses, so it must not use `self`.
         our_release = _release()
-        policy_files = self._policy_files
+        policy_files, on_gpu = self._policy_files, self._on_gpu
 
         def run_on_worker(pickled_job: bytes) -> Any:
             # This worker may have joined after the others were checked.
@@ -71,13 +76,15 @@ class _CheckingExecutor(Executor):
             try:
                 # The user's classes can be unpickled only once their code is installed. That is
                 # why the job is pickled here, and not by dask.
-                user_code.install(policy_files)
-                job_function, job_arguments = cloudpickle.loads(pickled_job)
+                with on_the_cpu():
+                    user_code.install(policy_files)
+                    job_function, job_arguments = cloudpickle.loads(pickled_job)
             except ImportError as error:
                 raise InputError(
                     f"scheduler: a worker lacks {error.name}. Install it on every worker."
                 ) from None
-            result = job_function(*job_arguments)
+            with nullcontext() if on_gpu else on_the_cpu():
+                result = job_function(*job_arguments)
             if _release() != our_release:  # the job itself may have imported an edited module
                 raise _mismatch_error("a worker", _release(), our_release)
             return result
@@ -89,32 +96,35 @@ class _CheckingExecutor(Executor):
 class _WorkerMachine(NamedTuple):
     """What a worker process found out about the machine that it runs on."""
 
-    has_gpu: bool
     memory_budget: int
+    gpu_memory: int
 
 
-def _check_workers(client: Any) -> list[_WorkerMachine]:
+def _check_workers(client: Any, platform: str) -> list[_WorkerMachine]:
     """Raise unless every worker runs our release, and return what each one's machine offers."""
 
-    def describe_worker() -> tuple[str, bool, int]:
+    def describe_worker() -> tuple[str, int, int]:
         # A nested function is pickled with its code, so this also runs on a worker where aoi_jax is
         # older or missing. For the same reason it returns plain values.
         try:
             installed = importlib.import_module("aoi_jax")
         except ImportError:
-            return "no aoi_jax", False, 0
+            return "no aoi_jax", 0, 0
         try:
             from aoi_jax.sweep.execution import cluster, devices, workers
         except ImportError:
-            return f"aoi_jax {installed.__version__}", False, 0
-        pool = devices.local_workers(workers.Machine(devices=1))[-1]  # the GPU's, if there is one
-        return cluster._release(), pool.on_gpu, pool.memory
+            return f"aoi_jax {installed.__version__}", 0, 0
+        try:
+            (pool,) = devices.local_workers(workers.Machine(devices=1, platform=platform))
+        except InputError as error:
+            raise InputError(f"scheduler: on a worker, {error}") from None
+        return cluster._release(), pool.memory, pool.gpu_memory
 
     machines = []
-    for address, (release, has_gpu, memory_budget) in client.run(describe_worker).items():
+    for address, (release, *budgets) in client.run(describe_worker).items():
         if release != _release():
             raise _mismatch_error(f"the worker at {address}", release, _release())
-        machines.append(_WorkerMachine(has_gpu, memory_budget))
+        machines.append(_WorkerMachine(*budgets))
     return machines
 
 
@@ -191,25 +201,37 @@ def _default_job_memory(
     return min(thread_budgets)
 
 
-def _pool(client: Any, memory: str | int | None, warn: Callable[[str], None]) -> Workers:
-    """Wait for a first worker, and return the pool. `memory` is the user's limit for one job."""
+def _pool(client: Any, machine: Machine, warn: Callable[[str], None]) -> Workers:
+    """Wait for a first worker, and return the pool. `machine.memory` is the limit for one job."""
     watch = _StallWatch(client, warn)
     while not (processes := _worker_processes(client)):
         watch()
         time.sleep(0.1)
     _check_memory_limits(processes)
-    machines = _check_workers(client)
-    job_memory = _default_job_memory(processes, machines) if memory is None else parse_bytes(memory)
-    thread_count = sum(process["nthreads"] for process in processes.values())
-    on_gpu = all(machine.has_gpu for machine in machines)
-    return Workers(
-        size=thread_count,
-        memory=thread_count * job_memory,
+    machines = _check_workers(client, machine.platform or "cpu")
+    if machine.memory is None:
+        job_memory = _default_job_memory(processes, machines)
+    else:
+        job_memory = parse_bytes(machine.memory)
+    threads = [process["nthreads"] for process in processes.values()]
+    executor = functools.partial(_CheckingExecutor, client, uuid.uuid4().hex)
+    on_cpus = Workers(
+        size=sum(threads),
+        memory=sum(threads) * job_memory,
         job_memory=job_memory,
-        on_gpu=on_gpu,
-        description=f"{thread_count} x {'gpu' if on_gpu else 'cpu'} (dask)",
-        executor=functools.partial(_CheckingExecutor, client, uuid.uuid4().hex),
+        on_gpu=False,
+        description=f"{sum(threads)} x cpu (dask)",
+        executor=functools.partial(executor, False),
         watch=watch,
+    )
+    if machine.platform != "gpu":
+        return on_cpus
+    return on_cpus._replace(
+        on_gpu=True,
+        description=f"{sum(threads)} x gpu (dask)",
+        executor=functools.partial(executor, True),
+        gpu_memory=min(each.gpu_memory for each in machines) // max(threads),
+        fallback=on_cpus,
     )
 
 
@@ -219,14 +241,11 @@ def cluster_workers(machine: Machine, warn: Callable[[str], None]) -> Iterator[l
 
     `machine.scheduler` is an address, or a `distributed.Client`, which is left open afterwards.
     """
-    if machine.devices is not None or machine.platform is not None:
-        raise InputError(
-            "scheduler: a cluster's workers choose their own devices."
-            " Remove --devices and --platform."
-        )
+    if machine.devices is not None:
+        raise InputError("scheduler: a cluster's workers choose their own cores. Remove --devices.")
     client = _connect(machine.scheduler)
     try:
-        yield [_pool(client, machine.memory, warn)]
+        yield [_pool(client, machine, warn)]
     finally:
         if client is not machine.scheduler:
             client.close()

@@ -93,8 +93,8 @@ def _thread_pool(devices: list[Any], thread_count: int) -> Executor:
     return ThreadPoolExecutor(thread_count, thread_name_prefix="aoi_jax", initializer=take_device)
 
 
-def _memory_budget(devices: list[Any], on_gpu: bool, count: int, memory: str | int | None) -> int:
-    """Return the bytes that `count` workers may use together. `memory` is the user's choice."""
+def _host_budget(memory: str | int | None) -> int:
+    """Return the bytes of the host's memory that jobs may use. `memory` is the user's choice."""
     if memory is not None:
         return parse_bytes(memory)
     host_limit = host.host_memory()
@@ -104,10 +104,12 @@ def _memory_budget(devices: list[Any], on_gpu: bool, count: int, memory: str | i
             f"memory: this process may use {format_bytes(host_limit)}, and JAX alone needs most of"
             " that. Ask for 1GB or more, or set --memory."
         )
-    if on_gpu:
-        bytes_per_gpu = (devices[0].memory_stats() or {}).get("bytes_limit", host_limit)
-        budget = min(budget, count * bytes_per_gpu // 2)
     return budget
+
+
+def _gpu_budget(device: Any) -> int:
+    """Return half of what JAX may allocate on a GPU. The rest allows for errors of estimate."""
+    return (device.memory_stats() or {}).get("bytes_limit", host.host_memory()) // 2
 
 
 def _pool(devices: list[Any], on_gpu: bool, count: int | None, memory: str | int | None) -> Workers:
@@ -120,32 +122,35 @@ def _pool(devices: list[Any], on_gpu: bool, count: int | None, memory: str | int
     max_count = len(devices) if on_gpu else limits.MAX_CPU_DEVICES
     if not isinstance(count, int) or not 1 <= count <= max_count:
         raise InputError(f"devices: {count} is out of range. Use 1 to {max_count}.")
-    budget = _memory_budget(devices, on_gpu, count, memory)
+    budget = _host_budget(memory)
     return Workers(
         size=count,
         memory=budget,
-        job_memory=budget // count if on_gpu else budget,
+        job_memory=budget,
         on_gpu=on_gpu,
         description=f"{count} x {devices[0].device_kind}",
         executor=functools.partial(_thread_pool, devices),
+        gpu_memory=min(map(_gpu_budget, devices)) if on_gpu else 0,
     )
 
 
 def local_workers(machine: Machine) -> list[Workers]:
     """Return the pool of the chosen platform, or if none is chosen, the CPU's and any GPUs'."""
-    if machine.platform not in (None, "cpu", "gpu"):
-        raise InputError(f"platform: {machine.platform!r} is not a kind of device. Use cpu or gpu.")
-    platforms = [machine.platform] if machine.platform else ["cpu", "gpu"]
-    answers = {platform: _devices(platform) for platform in platforms}
-    usable = {name: answer for name, answer in answers.items() if not isinstance(answer, str)}
-    if not usable:
-        raise _no_device_error(platforms[0], str(answers[platforms[0]]))
-    pools = []
-    for platform, devices in usable.items():
-        on_gpu = platform == "gpu"
-        count = machine.devices
-        if on_gpu and "cpu" in usable and isinstance(count, int):
-            # One number serves both pools, so it may be more than there are GPUs.
-            count = min(count, len(devices))
-        pools.append(_pool(devices, on_gpu, count, machine.memory))
-    return pools
+    platform, count = machine.platform, machine.devices
+    cpus = _devices("cpu")
+    gpus = "" if platform == "cpu" else _devices("gpu")
+    if isinstance(gpus, str):
+        if platform == "gpu":
+            raise _no_device_error("gpu", gpus)
+        if isinstance(cpus, str):
+            raise _no_device_error("cpu", cpus)
+        return [_pool(cpus, False, count, machine.memory)]
+    if isinstance(cpus, str):  # `JAX_PLATFORMS` can leave the CPU out.
+        return [_pool(gpus, True, count, machine.memory)]
+    if platform == "gpu":
+        cpu_pool = _pool(cpus, False, None, machine.memory)
+        return [_pool(gpus, True, count, machine.memory)._replace(fallback=cpu_pool)]
+    cpu_pool = _pool(cpus, False, count, machine.memory)
+    # One number serves both pools, so it may be more than there are GPUs.
+    gpu_pool = _pool(gpus, True, count and min(count, len(gpus)), machine.memory)
+    return [cpu_pool, gpu_pool._replace(fallback=cpu_pool)]

@@ -7,7 +7,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from typing import Any, NamedTuple
 
-from aoi_jax.errors import RunError
+import jax
+
+from aoi_jax.errors import GpuFailed, RunError
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by
@@ -27,7 +29,7 @@ class Job(NamedTuple):
         function: A function of `sweep/jobs.py`. It is given `arguments`, and then an `Advance`.
         arguments: They must be picklable, so that they can be sent to a cluster.
         workers: The pool that runs it.
-        memory: The bytes that it needs.
+        memory: The bytes of the host's memory that it needs.
         work: Its duration relative to the other jobs, for showing progress.
         finish: Called with the result, in the thread that called `execute`.
     """
@@ -116,11 +118,13 @@ def _has_failed(future: Future[Any]) -> bool:
 
 
 def _result(future: Future[Any], workers: Workers) -> Any:
-    """Return a job's result. Lack of memory, or a failure of the cluster, raises a `RunError`."""
+    """Return a job's result. Lack of memory, or a failed GPU or cluster, raises a `RunError`."""
     advice = "Finished work is kept if there is an output folder: run the same command again"
     try:
         return future.result()
     except Exception as error:
+        if workers.on_gpu and isinstance(error, jax.errors.JaxRuntimeError):
+            raise GpuFailed.because_of(error) from error
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
             raise RunError(f"a batch ran out of memory. {advice} with a lower --memory.") from error
         is_from_dask = type(error).__module__.startswith("distributed")

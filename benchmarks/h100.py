@@ -1,4 +1,4 @@
-"""Compile JAX functions for an NVIDIA A100 on a machine without one, and count what they need.
+"""Compile JAX functions for an NVIDIA H100 on a machine without one, and count what they need.
 
 This needs jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12, but no driver.
 """
@@ -19,11 +19,11 @@ from jax.experimental import topologies
 from aoi_jax.errors import InputError
 from aoi_jax.sweep.execution import devices
 
-# These describe an A100-SXM4-80GB to XLA, which would otherwise ask the driver.
+# These describe an H100 (sm_90) to XLA, which would otherwise ask the driver.
 _DEVICE_PROPERTIES = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
@@ -36,11 +36,11 @@ _DEVICE_PROPERTIES = {
     "registers_per_core_limit": 65_536,
     "registers_per_block_limit": 65_536,
     "shared_memory_per_block": 49_152,
-    "shared_memory_per_block_optin": 166_912,
-    "shared_memory_per_core": 167_936,
-    "l2_cache_size": 41_943_040,
-    "device_memory_size": 85_100_068_864,
-    "memory_bandwidth": 2_039_040_000_000,
+    "shared_memory_per_block_optin": 232_448,
+    "shared_memory_per_core": 233_472,
+    "l2_cache_size": 52_428_800,
+    "device_memory_size": 84_978_434_048,
+    "memory_bandwidth": 3_352_320_000_000,
 }
 
 
@@ -50,28 +50,25 @@ def require_compiler() -> None:
     Call this before anything is computed, because JAX chooses its platforms only once.
     """
     if not devices.has_cuda_plugin():
-        plugin = " ".join(f"jax-cuda12-{part}=={jax.__version__}" for part in ("plugin", "pjrt"))
-        raise InputError(
-            f"XLA's GPU compiler is missing: pip install {plugin} nvidia-cuda-nvcc-cu12"
-        )
+        raise InputError("XLA's GPU compiler is missing. 'make launches' installs it.")
     jax.config.update("jax_platforms", "cpu")
     devices.cuda_failure()  # This starts JAX, and hides its traceback about the missing driver.
 
 
 @functools.cache
-def _a100_sharding() -> jax.sharding.NamedSharding:
-    """Return the sharding (JAX's word for where an array lives) of an array on one A100."""
+def _h100_sharding() -> jax.sharding.NamedSharding:
+    """Return the sharding (JAX's word for where an array lives) of an array on one H100."""
     properties = " ".join(f"{name}: {value}" for name, value in _DEVICE_PROPERTIES.items())
     target = (
-        f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {properties} }}"
-        ' platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"'
+        f"gpu_device_info {{ cuda_compute_capability {{ major: 9 }} {properties} }}"
+        ' platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"'
     )
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     mesh = jax.sharding.Mesh(topology.devices[:1], "device")
     return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
 
 
-def compile_for_a100(jitted: Any, *arguments: Any, static: int = 0) -> jax.stages.Compiled:
+def compile_for_h100(jitted: Any, *arguments: Any, static: int = 0) -> jax.stages.Compiled:
     """Compile a function that `jax.jit` returned. The result can be inspected but not run.
 
     The first `static` arguments are passed as they are. Of the arrays in the others, only the
@@ -79,7 +76,7 @@ def compile_for_a100(jitted: Any, *arguments: Any, static: int = 0) -> jax.stage
     """
 
     def placeholder(array: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=_a100_sharding())
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=_h100_sharding())
 
     placeholders = jax.tree.map(placeholder, arguments[static:])
     return jitted.lower(*arguments[:static], *placeholders).compile()
@@ -93,12 +90,12 @@ class ThreadResources(NamedTuple):
     spilled_bytes: int  # for values that did not fit in the registers
 
 
-def thread_resources(ptx: str) -> ThreadResources:
+def thread_resources(ptx: str, architecture: str = "sm_90") -> ThreadResources:
     """Assemble a kernel, given in NVIDIA's assembly language PTX, and read the report."""
     ptxas = next(path for folder in sys.path for path in Path(folder).glob("nvidia/*/bin/ptxas"))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
-        command = [ptxas.resolve(), "--verbose", "--gpu-name=sm_80", "kernel.ptx"]
+        command = [ptxas.resolve(), "--verbose", f"--gpu-name={architecture}", "kernel.ptx"]
         report = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
 
     def number_before(unit: str) -> int:
