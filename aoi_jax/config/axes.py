@@ -37,7 +37,7 @@ _PATHS_COMPARED_IN_LARGE_CONFIGS = 40
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+\d.,_eE]*\d[-+\d.,_eE]*")
 
 _NEVER_SWEPT = ("access", "conflicts", "knowledge")
-_TRACE_KEYS = ("channel", "trace"), ("channel", "column")
+_TRACE_KEYS = [("channel", key) for key in ("trace", "column", "holds", "header")]
 
 
 class SweptKey(NamedTuple):

@@ -130,7 +130,7 @@ def _plain_copy(value: Any, path: paths.Location = ()) -> Any:
         raise BadKey(path[: yaml_text.KEYS_SHOWN_IF_TOO_DEEP], yaml_text.TOO_DEEP)
     if _is_place_of_trace(path) and traces.is_array_of_slots(value):
         try:
-            return traces.load_trace(value)  # As a list, it would be taken for values by user.
+            return traces.TraceArray(value)
         except ValueError as error:
             raise BadKey(path, str(error)) from None
     if isinstance(value, Mapping):

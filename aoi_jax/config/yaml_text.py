@@ -1,9 +1,8 @@
-"""Decode and parse YAML 1.2 within limits on its size, and note the line of each key.
+"""Read and parse YAML 1.2 within limits on its size, and note the line of each key.
 
 Only YAML's safe loader is used, so a config file cannot run code.
 """
 
-import codecs
 import itertools
 import re
 import warnings
@@ -22,14 +21,6 @@ Lines = dict[tuple[str, ...], int]  # from the keys that lead to a value, to its
 TOO_DEEP = f"is nested more than {limits.MAX_YAML_DEPTH} deep. Flatten it."
 KEYS_SHOWN_IF_TOO_DEEP = 3  # the whole path would swamp the message
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_DOS_END_OF_FILE = "\x1a"
 _DECIMAL_COMMA = (
     "looks like a decimal comma. Write decimals with a point (0.9), and put a space after each"
     " comma between values."
@@ -37,7 +28,7 @@ _DECIMAL_COMMA = (
 
 
 def read_text(path: Path) -> str:
-    """Return the text of a file in UTF-8, UTF-16 or UTF-32."""
+    """Return the text of a file in UTF-8, with its no-break spaces made plain."""
     try:
         with path.open("rb") as file:
             content = file.read(limits.MAX_FILE_BYTES + 1)
@@ -49,21 +40,11 @@ def read_text(path: Path) -> str:
             f"{path}: is larger than {format_bytes(limits.MAX_FILE_BYTES)}, the limit for a "
             "config. Use 'count' for many users, and ranges for long axes."
         )
-    text = decode(content)
-    # Characters from a legacy code page such as Windows-1252 cannot be decoded without guessing
-    # the page. They do no harm in a comment, so they are refused only elsewhere.
-    for line_number, line in enumerate(text.splitlines(), 1):
-        before_comment = re.split(r"(?:^|\s)#", line)[0]
-        if "\N{REPLACEMENT CHARACTER}" in before_comment:
-            problem = "is not UTF-8 or UTF-16 text."
-            raise InputError(f"{path}:{line_number}: {problem} Save it as UTF-8.")
-    return text
-
-
-def decode(content: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and make no-break spaces plain. Bad bytes become U+FFFD."""
-    text = content.decode(_detect_encoding(content), errors="replace")
-    return text.replace("\N{NO-BREAK SPACE}", " ").rstrip(_DOS_END_OF_FILE)
+    try:
+        return content.decode("utf-8-sig").replace("\N{NO-BREAK SPACE}", " ")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}:{line}: is not UTF-8 text. Save it as UTF-8.") from None
 
 
 def parse(text: str, name: str) -> tuple[Any, Lines]:
@@ -88,19 +69,8 @@ def parse(text: str, name: str) -> tuple[Any, Lines]:
     except (YAMLError, ValueError, KeyError, TypeError, AssertionError) as error:
         where = name
         problem = str(error).partition("\n")[0][:100]
-        fix = "Give a plain text file of 'key: value' lines."
+        fix = "Give a plain text file of 'key: value' lines, saved as UTF-8."
     raise InputError(f"{where}: is not valid YAML: {problem}. {fix}")
-
-
-def _detect_encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
-    # This is YAML's rule for UTF-16 without a mark: the first character is ASCII, so one of its
-    # two bytes is zero.
-    if 0 in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
 
 
 def _parse(text: str, name: str) -> tuple[Any, Lines]:

@@ -38,12 +38,9 @@ def save_and_load(folder, content, overrides=None):
             CLEAN.replace("500000", number)
             for number in ("5e5", "500_000", "500000.0", "5.0E+5", "'500000'", "0500000")
         ),
-        *(
-            CLEAN.encode(encoding)
-            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-        ),
+        CLEAN.encode("utf-8-sig"),
         CLEAN.replace("\n", "\r\n"),
-        ("# Müller\n" + CLEAN).encode("cp1252"),
+        "# Müller\n" + CLEAN,
         CLEAN.replace(": ", ":\N{NO-BREAK SPACE}"),
         WITH_ALIAS,
         "x-link: &link {channel: {p11: 0.9, p01: 0.6}}\n"
@@ -152,6 +149,8 @@ BAD_FILES = [
     ),
     (CLEAN.replace("  sensor", "\tsensor"), "Indent with spaces"),
     (CLEAN.replace("sensor", "Müller").encode("cp1252"), ":4: is not UTF-8"),
+    (CLEAN.encode("utf-16"), ":1: is not UTF-8 text. Save it as UTF-8."),
+    (CLEAN.encode("utf-16-le"), "saved as UTF-8."),
     (bytes(range(1, 128)), "is not valid YAML"),
     (CLEAN + "seed: !!python/object/apply:os.getpid []", "is not valid YAML"),
     ("", "is empty."),

@@ -1,21 +1,26 @@
 """Reading a measured channel from a file or an array, and the chain that is fitted to it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import aoi_jax
 from aoi_jax.config import limits
-from aoi_jax.config.traces.parsing import read_file
+from aoi_jax.config.traces.loading import beside, load_trace
 
 SLOTS = [1, 1, 0, 0, 1]
 
 
-def read(tmp_path, content, column=None):
-    path = tmp_path / "link.csv"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_file(path, column, "link.csv").astype(int).tolist()
+def slots_of(trace):
+    return (trace.states == trace.success_state).astype(int).tolist()
+
+
+def read(tmp_path, content, column=None, **keys):
+    (tmp_path / "link.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    with beside(str(tmp_path / "my.yaml")):
+        return slots_of(load_trace("link.csv", column, **keys))
 
 
 @pytest.mark.parametrize(
@@ -41,7 +46,9 @@ def read(tmp_path, content, column=None):
         ",0\n0,1\n1,1\n2,0\n3,0\n4,1\n",
         "sep=;\nok;\n1;\n1;\n0;\n0;\n1;\n",
         "1\n1\n0\n0\n1\n".encode("utf-8-sig"),
-        "ok\n1\n1\n0\n0\n1\n".encode("utf-16"),
+        'Link report\n""\nreceived\n1\n1\n0\n0\n1\n',
+        "a line of text\n" * 19 + "ok\n1\n1\n0\n0\n1\n",
+        "% 1 = success, 0 = loss\n1\n1\n// a break\n0\n0\n1\n",
         "reçu\n1\n1\n0\n0\n1\n".encode("cp1252"),
     ],
 )
@@ -66,19 +73,26 @@ def test_a_column_is_chosen_among_several(tmp_path, separator, column):
         ("ok\n1\nlost\n", None, "link.csv:3: 'lost' is not 0 or 1"),
         ("ok\n#DIV/0!\n1\n", None, "link.csv:2: '#DIV/0!' is not 0 or 1"),
         ("ok\nabout 1\n1\n", None, "link.csv:2: 'about 1' is not 0 or 1"),
-        ('ok\n""\n1\n', None, "link.csv:2: a value is missing"),
+        ('ok\n""\n1\n', None, "link.csv:2: an empty cell is not 0 or 1"),
         pytest.param(("1," * 200 + "\n") * 2, 1, "as if each held a link", id="rows"),
-        ("1,0,,1", None, "link.csv:1: a value in column 3 is missing"),
-        ("t,ok\n0,1\n1,\n2,0\n", "ok", "link.csv:3: a value is missing"),
+        ("1,0,,1", None, "link.csv:1: an empty cell in column 3 is not 0 or 1"),
+        ("t,ok\n0,1\n1,\n2,0\n", "ok", "link.csv:3: an empty cell is not 0 or 1"),
         ("t,ok\n0,1\n1,1\n", None, "link.csv:1: has several columns. Add 'column'.*: t, ok"),
         ("t,okay\n0,1\n1,1\n", "oky", "link.csv:1: has no column 'oky'. Did you mean 'okay'"),
-        ("0,1\n1,1\n", "ok", "It has no header, so give a number from 1 to 2"),
+        ("1,1\n1,1\n", "ok", "It has no header.*, so give a number from 1 to 2"),
         ("ok,ok\n0,1\n1,1\n", "ok", "several columns called 'ok'"),
         ("t,ok\n0,1\n0,5,1\n", "ok", "link.csv:3: has 3 columns"),
         ("1\n1,0\n1\n", None, "link.csv:2: '1,0' is not 0 or 1"),
-        ("\n\n", None, "link.csv is empty"),
-        ("ok\n", None, "link.csv:1: 'ok' is not 0 or 1"),
+        ("\n\n", None, "link.csv:1: has no values"),
+        ("ok\n", None, "link.csv:1: has no values"),
         (b"PK\x03\x04\x00\x00", None, "not a text file"),
+        ("ok\n1\n0\n".encode("utf-16"), None, "link.csv is not .* UTF-8. Save it as CSV in UTF-8"),
+        ('ok,note\n1,a\n0,"b\n1,c\n', "ok", "link.csv:3: cannot be read as CSV.*quote is closed"),
+        ('note,ok\n"a\nb",1\nc,2\n', "ok", "link.csv:4: '2' is not 0 or 1"),
+        ("t,ok\n0,1\n1,0\n2,1\nend\n", "ok", "link.csv:5: an empty cell is not 0 or 1"),
+        ("ok\nyes\nno\nyes\n", None, "link.csv:2: 'yes' is not 0 or 1"),
+        ('"a" "b"\n"1" 0 1\n"2" 1 1\n', "b", "no header with a name for each column"),
+        ("0,1,2\n1,0,0\n1,1,0\n", 3, "has no column '3'. Use one of: 0, 1, 2"),
     ],
 )
 def test_anything_else_gets_the_line_and_the_cause(tmp_path, content, column, message):
@@ -91,9 +105,87 @@ def test_the_headers_of_numpy_and_pandas_are_no_slots(tmp_path):
     assert read(tmp_path, "0,1,2\n1,0,0\n1,1,0\n", 1) == [0, 1]
 
 
+@pytest.mark.parametrize("note", ["north\nwall", "north\n\n# 2; east", "ok", "a; b"])
+def test_a_note_does_not_disturb_the_table(tmp_path, note):
+    for row in range(len(SLOTS)):
+        table = pd.DataFrame({"note": "roof", "ok": SLOTS})
+        table.loc[row, "note"] = note
+        assert read(tmp_path, table.to_csv(index=False), "ok") == SLOTS
+
+
+def test_a_header_that_could_be_values_needs_a_word(tmp_path):
+    content = pd.DataFrame(np.array([[1] * 5, SLOTS]).T).to_csv(index=False)
+    with pytest.raises(ValueError, match=r"csv:1: '0,1' could be values.*pandas.*'header: false'"):
+        read(tmp_path, content, 1)
+    assert read(tmp_path, content, 1, header=True) == SLOTS
+    assert read(tmp_path, content, 2, header=False) == [1, *SLOTS]
+    assert read(tmp_path, "0\n1\n0\n") == [0, 1, 0]
+    assert read(tmp_path, "0\n1\n0\n", header=True) == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "content", ["0\nTrue\nFalse\n", "0\n500\n501\n", "0,1,2\n1,1,0\n2,0,3\n", "Run,\n0,1\n1,1\n"]
+)
+def test_other_doubtful_headers_are_refused(tmp_path, content):
+    with pytest.raises(ValueError, match="could be values, or the header"):
+        read(tmp_path, content, 1)
+
+
+@pytest.mark.parametrize(
+    "name",
+    "lost,Loss,dropped,error,FAILED,pktLost,packetloss,is_dropped,CRCError,rx err,timed_out,missed,"
+    "NACK,not_received,undelivered,no_ack,PER,lost1,no_errors".split(","),
+)
+def test_a_column_whose_name_says_loss_needs_holds(tmp_path, name):
+    content = pd.DataFrame({"seq": range(5), name: SLOTS}).to_csv(index=False)
+    for column in (name, 2):
+        with pytest.raises(
+            ValueError, match=rf"csv:1: the column is called '{name}'.*holds: losses"
+        ):
+            read(tmp_path, content, column)
+    assert read(tmp_path, content, name, holds="losses") == [0, 0, 1, 1, 0]
+    assert read(tmp_path, content, name, holds="successes") == SLOTS
+
+
+@pytest.mark.parametrize(
+    "name",
+    "lossless,error_free,not_lost,no_loss,transmission,backdrop,Sierra,ack,ok per slot".split(","),
+)
+def test_other_names_do_not(tmp_path, name):
+    assert read(tmp_path, f"lost,{name}\n0,1\n1,0\n", name) == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "content", ["lost\n0\n1\n", "# lost\n0\n1\n", "# packet lost\n0\n1\n", "lost,0,1", "lost\n0 1"]
+)
+def test_a_name_that_says_loss_is_seen_in_any_layout(tmp_path, content):
+    with pytest.raises(ValueError, match="holds: losses"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, holds="losses") == [1, 0]
+
+
+def test_holds_applies_to_arrays():
+    expected = aoi_jax.fit_channel(SLOTS)
+    lost = pd.Series([0, 0, 1, 1, 0], name="lost")
+    assert aoi_jax.fit_channel(lost, holds="losses") == expected
+    assert aoi_jax.fit_channel([3, 4, 7], holds="Sequence numbers") == expected
+    for named in (lost, lost.to_frame()):
+        with pytest.raises(aoi_jax.InputError, match="trace: the array is called 'lost'"):
+            aoi_jax.fit_channel(named)
+    with pytest.raises(
+        aoi_jax.InputError, match=r"holds: 'lost' cannot be used. Write successes or"
+    ):
+        aoi_jax.fit_channel(lost, holds="lost")
+
+
+@pytest.mark.parametrize("separator", ["", ":"])
+def test_a_long_row_may_be_one_cell(tmp_path, separator):
+    assert read(tmp_path, separator.join(map(str, SLOTS * 30_000))) == SLOTS * 30_000
+
+
 def test_a_trace_beyond_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_TRACE_SLOTS", 4)
-    with pytest.raises(ValueError, match="csv has more than 4 slots"):
+    with pytest.raises(ValueError, match="csv:1: the row has more than 4 slots"):
         read(tmp_path, "1,1,0,0,1")
     with pytest.raises(aoi_jax.InputError, match="more than 4 slots"):
         aoi_jax.fit_channel(SLOTS)

@@ -115,6 +115,23 @@ def test_files_can_be_swept_and_listed_by_user(tmp_path, monkeypatch):
         aoi_jax.load_config(lone_sender(users=users))
 
 
+def test_holds_says_how_an_array_or_a_file_is_read(tmp_path):
+    """Ages run 1, 1, 2, 3, 1, 1, 1, 2, 3, 1 on the trace 1100111001, so their mean is 1.6."""
+    arrived = [0, 1, 4, 5, 6, 9]
+    (tmp_path / "log.txt").write_text("".join(f"{number} -70\n" for number in arrived))
+    channels = {
+        "numbers": {"trace": arrived, "holds": "sequence_numbers"},
+        "flags": {"trace": ~np.isin(range(10), arrived)},
+        "file": {"trace": tmp_path / "log.txt", "column": 1, "holds": "sequence_numbers"},
+    }
+    users = {name: aoi(1, channel=channel) for name, channel in channels.items()}
+    system = lone_sender(users=users, transmissions="all", slots=100, warmup=10)
+    written_out = aoi_jax.load_config(system, {"users.flags.channel.holds": "losses"}).to_dict()
+    assert aoi_jax.load_config(written_out).to_dict() == written_out
+    row = aoi_jax.summary(aoi_jax.run(written_out)).iloc[0]
+    assert [row[f"aoi.{name}"] for name in users] == pytest.approx([1.6] * 3)
+
+
 def test_a_poor_fit_gets_a_warning():
     """No chain of 16 states has bursts that all last exactly 300 slots."""
     _, messages = run_and_warnings(lone_sender([1] * 10 + [0] * 300, slots=620))

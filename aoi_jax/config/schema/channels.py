@@ -15,9 +15,11 @@ from aoi_jax.config.schema.values import (
     Probability,
     check_sum_is_one,
     non_empty_list,
+    one_of,
 )
+from aoi_jax.config.traces.columns import HOLDS
 from aoi_jax.config.traces.fitting import Trace
-from aoi_jax.config.traces.loading import load_trace
+from aoi_jax.config.traces.loading import TraceArray, load_trace
 
 ProbabilityByState = Annotated[tuple[Probability, ...], non_empty_list("[0.1, 0.9]")]
 
@@ -155,21 +157,23 @@ class Markov(Channel):
 class TraceChannel(Channel):
     """A measured channel. Rollouts replay it, and all else uses the chain that is fitted to it."""
 
-    trace: Any  # a file's path, or from Python a `Trace`
+    trace: Any  # a file's path, or from Python an array
     column: str | int | None = None  # its name in the file's header, or its number from 1
+    holds: Annotated[str, one_of(*HOLDS)] | None = None  # successes, unless its name says loss
+    header: bool | None = None  # whether the file has one, if that cannot be told
     _measured: Trace = PrivateAttr()
 
     @model_validator(mode="after")
     def _load(self) -> Self:
         try:
-            self._measured = load_trace(self.trace, self.column)
+            self._measured = load_trace(self.trace, self.column, self.holds, self.header)
         except ValueError as error:
             raise BadKey("trace", str(error)) from None
         return self
 
     @field_serializer("trace")
     def _as_given(self, trace: Any) -> Any:
-        return trace if isinstance(trace, Trace) else str(trace)
+        return trace if isinstance(trace, TraceArray) else str(trace)
 
     @property
     def measured(self) -> Trace:

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float, Int, Int8
 
 from aoi_jax.config import limits
-from aoi_jax.config.traces.parsing import Successes
+from aoi_jax.config.traces.columns import Successes
 
 # The fit is good enough if the Wasserstein distance between the two distributions of age is at most
 # this share of the AoI. That distance also bounds the error of the AoI, under any cap on ages.
