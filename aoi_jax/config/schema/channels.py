@@ -16,6 +16,7 @@ from aoi_jax.config.schema.values import (
     check_sum_is_one,
     non_empty_list,
     one_of,
+    rounding_errors,
 )
 from aoi_jax.config.traces.columns import HOLDS
 from aoi_jax.config.traces.fitting import Trace
@@ -135,7 +136,9 @@ class Markov(Channel):
                     "has several stationary distributions, since some states never reach each "
                     f"other. Choose one, for example with {example}.",
                 )
-        elif np.abs(stationary - self.start).max() > _START_TOLERANCE:
+        elif np.abs(stationary - self.start).max() > _START_TOLERANCE + sum(
+            rounding_errors(self.start)
+        ):
             problem = "is not a stationary distribution of the matrix, and runs start in one."
             raise BadKey("start", f"{problem} Write {example}, the one that it converges to.")
         return self

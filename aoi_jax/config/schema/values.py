@@ -8,7 +8,8 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from decimal import Decimal
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, ValidationError
@@ -17,7 +18,9 @@ from aoi_jax.errors import InputError
 
 KeyPath = tuple[Any, ...]  # the keys (text) and list positions (int) that lead to a value
 
-PROBABILITY_TOLERANCE = 1e-6  # allows for probabilities that were rounded when they were typed
+PROBABILITY_TOLERANCE = 1e-6  # allows for the error of arithmetic, even in float32
+_MAX_ROUNDING_OF_A_SUM = 0.02  # Beyond it, a long row may as well lack an entry.
+_NOISE = 1e-12  # is more than the error of arithmetic in float64
 _MAX_QUOTED_LENGTH = 40  # of a bad value that a message repeats
 _MAX_QUOTED_NAME_LENGTH = 50
 _MAX_NAME_LENGTH = 40
@@ -177,14 +180,34 @@ def as_text(value: Any, number_format: str) -> str:
 
 
 def _check_probability(value: float) -> float:
-    if not 0 <= value <= 1:
-        raise ValueError(f"{value:g} is not a probability. Write a number from 0 to 1.")
-    return value
+    """Arithmetic can leave a probability just outside its range, as in 1 - 0.9 - 0.1."""
+    if not -PROBABILITY_TOLERANCE <= value <= 1 + PROBABILITY_TOLERANCE:
+        raise ValueError(f"{value:.8g} is not a probability. Write a number from 0 to 1.")
+    return min(max(value, 0.0), 1.0)
 
 
-def check_sum_is_one(path: KeyPath, probabilities: Iterable[float]) -> None:
-    total = sum(probabilities)
-    if abs(total - 1) > PROBABILITY_TOLERANCE:
+def rounding_errors(probabilities: Iterable[float]) -> list[float]:
+    """Return how far printing may have moved each entry of a row, apart from its zeros.
+
+    The row may have been printed to a number of decimals, or of significant digits. Trailing zeros
+    are lost, so the longest entry shows how many. At least 2 decimals, or 3 digits, are assumed.
+
+    >>> rounding_errors([0.5, 0.167, 0.333, 0])
+    [0.0005, 0.0005, 0.0005]
+    """
+    entries = [Decimal(str(entry)) for entry in probabilities if entry > _NOISE]
+    digits = max([3, *(len(entry.as_tuple().digits) for entry in entries)])
+    decimals = max([2, *(-int(entry.as_tuple().exponent) for entry in entries)])
+    return [10.0 ** max(-decimals, entry.adjusted() + 1 - digits) / 2 for entry in entries]
+
+
+def check_sum_is_one(path: KeyPath, probabilities: Collection[float]) -> None:
+    """Refuse a row that is further off than its rounding explains. Its users rescale any other."""
+    total = math.fsum(probabilities)
+    error = abs(total - 1)
+    if error <= PROBABILITY_TOLERANCE + _NOISE:
+        return
+    if error > min(sum(rounding_errors(probabilities)) - _NOISE, _MAX_ROUNDING_OF_A_SUM + _NOISE):
         raise BadKey(path, f"sums to {total:.8g}. Make it sum to 1.")
 
 
