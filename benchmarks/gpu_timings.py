@@ -150,7 +150,7 @@ def rollouts(users: int, sizes: Sizes) -> Iterator[Row]:
     """psDPP with as many deadline users as AoI users. Two users are the paper's system."""
     pairs = users // 2
     traffic = {} if pairs == 1 else {"packets": 1, "load": 4 / pairs, "max_age": 50}
-    base = config(sensors=pairs, videos=pairs, **traffic, policies="psdpp", warmup=0)
+    base = config(sensors=pairs, videos=pairs, **traffic, policies="psdpp")
     for replicas in (sizes.narrow, sizes.wide):
         run_config = base | {"slots": _slots(users, sizes), "replicas": replicas}
         row, _ = _rollouts_row(f"psDPP, {users} users", run_config, replicas == sizes.wide)
@@ -159,7 +159,7 @@ def rollouts(users: int, sizes: Sizes) -> Iterator[Row]:
 
 def pfdpp(sizes: Sizes) -> Iterator[Row]:
     """pfDPP with its table built, on the paper's system, and its time relative to psDPP's."""
-    base = config(slots=_slots(2, sizes), replicas=sizes.wide, warmup=0)
+    base = config(slots=_slots(2, sizes), replicas=sizes.wide)
     _, psdpp_seconds = _run_on_gpu(base | {"policies": "psdpp"}, "ptx")
     with_table = base | {"policies": [{"name": "pfdpp", "method": "table"}]}
     row, seconds = _rollouts_row("pfDPP, 2 users", with_table, is_wide=True)

@@ -34,7 +34,8 @@ def config(
             "channel": CHANNEL,
         },
     }
-    return {"frame_length": frame_length, "max_age": max_age, "users": users, "V": 5, **other_keys}
+    sizes = {"frame_length": frame_length, "max_age": max_age}
+    return {**sizes, "users": users, "V": 5, "warmup": 0, **other_keys}
 
 
 def system(**sizes: Any) -> System:
@@ -56,5 +57,6 @@ def crowd(
         "users": {"sensor": {"kind": "aoi", "count": count, "channel": channel, **user_keys}},
         "policies": [policy],
         "slots": 10**7 // count,
+        "warmup": 0,
         "replicas": 32,
     }

@@ -6,7 +6,6 @@ users:
   video: {kind: deadline, packets: 15, target: 12, channel: {p: 0.8}}
 policies: [pfdpp, psdpp]
 slots: 5e5
-warmup: auto
 replicas: 32
 seed: 0
 optimum: true

@@ -6,6 +6,7 @@ users:
   video: {kind: deadline, packets: 15, target: 12, channel: {p11: 0.9, p01: 0.6}}
 policies: [pfdpp]
 slots: 5e5
+warmup: 0  # as in the paper
 replicas: 32
 seed: 0
 sweep:

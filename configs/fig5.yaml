@@ -7,6 +7,7 @@ users:
 policies: [pfdpp, psdpp]
 V: 200
 slots: 5e5
+warmup: 0  # as in the paper
 replicas: 32
 seed: 0
 optimum: true

@@ -7,7 +7,6 @@ users:
 policies: [lookahead, pfdpp, psdpp, debt_first, randomized]
 V: 10
 slots: 5e5
-warmup: auto
 replicas: 32
 seed: 0
 optimum: true

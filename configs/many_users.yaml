@@ -21,7 +21,6 @@ users:
   stream8: {kind: deadline, packets: 2, target: 1.2, channel: {p11: 0.6, p01: 0.3}}
 policies: [psdpp, max_weight, whittle, debt_first, randomized, round_robin, learned, lagrangian]
 slots: 5e5
-warmup: auto
 replicas: 32
 seed: 0
 optimum: true

@@ -50,6 +50,7 @@ def _system(frame_length, max_age, *users, **other_keys):
         "slots": 3000,
         "replicas": 3,
         "seed": 11,
+        "warmup": 0,
         "sweep": {"V": [0, 0.7, 6]},
         **other_keys,
     }

@@ -15,6 +15,9 @@ from aoi_jax.model.building import build_system
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.sweep.loading import read_sweep
 
+# Most tests compare with what happens from the first slot on, so they have no warm-up.
+_RUN = {"V": 10, "warmup": 0}
+
 
 def slow(*case):
     """Mark one case of a parametrised test as slow."""
@@ -45,13 +48,13 @@ def deadline(packets, target, *p, **keys):
 def config(frame_length, max_age, *users, **keys):
     """Return a config whose users are named a, b, c and so on."""
     named = dict(zip("abcdefgh", users, strict=False))
-    return {"frame_length": frame_length, "max_age": max_age, "users": named, "V": 10, **keys}
+    return {"frame_length": frame_length, "max_age": max_age, "users": named} | _RUN | keys
 
 
 def paper(p11=0.9, target=12, **keys):
     """Return the config of the paper's system."""
     users = {"sensor": aoi(p11, 0.6), "video": deadline(15, target, p11, 0.6)}
-    return {"frame_length": 20, "max_age": 20, "users": users, "V": 5, **keys}
+    return {"frame_length": 20, "max_age": 20, "users": users} | _RUN | {"V": 5} | keys
 
 
 def small(**keys):

@@ -1,6 +1,7 @@
 """`trace`: one replica's sample path, slot by slot. It is unrelated to JAX's tracing."""
 
 import json
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from aoi_jax.api.running import run
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.errors import SweepWarning
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.system import System, frames_in
 from aoi_jax.model.user_model import IDLE
@@ -31,6 +33,8 @@ def trace(
     """Record one replica of a simulation, slot by slot.
 
     This is the same sample path that `run` averages for that replica, from the end of any warm-up.
+    Under `warmup: auto`, the default, all replicas are first simulated to find its length. To see
+    a run from its first slot, and at once, set `warmup: 0`.
 
     Args:
         config: A config of one system. It may sweep V, but no other parameter of the model.
@@ -84,7 +88,9 @@ def _automatic_warmup(sweep: Sweep) -> int:
     """Return the slots that `warmup: auto` discards. Only running the simulation can tell."""
     overrides = {"optimum": False, "frontier": False, "decisions": False}
     simulation_only = read_sweep(Config(sweep), overrides)
-    return int(run(Config(simulation_only))["warmup_slots"].values.flat[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SweepWarning)  # They are about means, which a trace lacks.
+        return int(run(Config(simulation_only))["warmup_slots"].values.flat[0])
 
 
 def _as_dataset(scenario: Scenario, system: System, log: dict[str, np.ndarray]) -> xr.Dataset:

@@ -14,6 +14,7 @@ too, and any user's budget subtracts its own virtual queue.
 
 With user models, each way to send has such a priority: by how much it lowers the slot's expected
 drift plus penalty, compared with idling. A user sends in its best way, unless idling is better.
+Each packet of an update with a `size` gets an equal share of what the rest of that update gains.
 """
 
 from typing import Any

@@ -9,7 +9,9 @@ and no buffer, p includes the probability of an arrival.
 
 Deadline users are drawn first, each with the least probability that meets its target. If those
 probabilities sum to more than 1, they are scaled down. The AoI users get the remaining slots, and
-those in which the deadline user who was drawn has an empty queue.
+those in which the deadline user who was drawn has an empty queue. Without AoI users, the
+probabilities are scaled to sum to 1. If the user who is drawn has nothing to send, the slot idles,
+as in Kadota and Modiano (2019).
 
 A system without deadline users may also have M transmissions in a slot, targets and budgets. Each
 user's share of the slots is then `c sqrt(w / p)`, clipped to what its target needs and its budget
@@ -18,9 +20,10 @@ allows, with the largest constant c for which the shares sum to at most M.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
@@ -46,17 +49,14 @@ class Randomized(Planner):
     """Draws the users to serve with fixed probabilities.
 
     Attributes:
-        work_conserving: What happens if the user who is drawn has nothing to send. By default, the
-            first user who has something gets the slot. If it is False, the slot idles instead,
-            which is the policy of Kadota and Modiano (2019).
+        work_conserving: Whether a slot that would idle goes to another user, at random among those
+            who have something to send. That lowers AoI, but it is not the published policy.
     """
 
     ignores = ("V", "discount")
     supported_features = BUILT_IN_FEATURES - {"cost", "knowledge", "conflicts"}
     reacts_to_backlog = False
-    # None acts as True. It is the default because an option that is None is left out of the key
-    # of a stored result, so results that were stored without this option are still found.
-    work_conserving: bool | None = None
+    work_conserving: bool = False
 
     def unsupported_feature(self, shape: Shape) -> str | None:
         if feature := super().unsupported_feature(shape):
@@ -76,15 +76,38 @@ class Randomized(Planner):
             success = system.aoi_links.mean_success() * np.where(system.buffered, 1, system.arrival)
         # A user who can never succeed gets a proportion of 0.
         proportions = np.sqrt(system.weight / np.where(success > 0, success, np.inf))
-        may_idle = self.work_conserving is False
         if _FEATURES_THAT_CLIP_SHARES & set(system.shape.features):
             edges = np.append(0, _clipped_shares(system, proportions).cumsum())
-            return _SystematicSampler(edges.astype(np.float32), may_idle)
+            return _SystematicSampler(edges.astype(np.float32), self.work_conserving)
         aoi_cumulative = proportions.cumsum() / (proportions.sum() or 1)
-        deadline_cumulative = deadline_shares.cumsum() / max(deadline_shares.sum(), 1)
+        total_share = deadline_shares.sum()
+        if system.shape.aoi_users or not total_share:
+            total_share = max(total_share, 1)
+        deadline_cumulative = deadline_shares.cumsum() / total_share
         return _CategoricalSampler(
-            aoi_cumulative.astype(np.float32), deadline_cumulative.astype(np.float32), may_idle
+            aoi_cumulative.astype(np.float32),
+            deadline_cumulative.astype(np.float32),
+            self.work_conserving,
         )
+
+
+def _share_for_attempts(
+    system: System, attempts: Float[np.ndarray, " aoi"]
+) -> Float[np.ndarray, " aoi"]:
+    """Return the share s of the slots, at most 1, that gives each user these attempts a slot.
+
+    A user who is drawn has an update with the probability a of an arrival. With a buffer, it has
+    one with the probability a / (a + (1 - a) s p), for its success probability p.
+    """
+    arrival, success = system.arrival, system.aoi_links.mean_success()
+    with_buffer = 1 - attempts * success * (1 - arrival) / np.maximum(arrival, _MIN_DIVISOR)
+    has_update = np.where(system.buffered, with_buffer, arrival)
+    return np.minimum(attempts / np.maximum(has_update, _MIN_DIVISOR), 1)
+
+
+def _random_ranks(seen: Observation, users: int) -> Float[Array, " users"]:
+    """Return a number from 0 to 1/2 for each user, which breaks ties without favouring any."""
+    return jax.random.uniform(seen.key, (users,), jnp.float32, maxval=0.5)
 
 
 def _clipped_shares(
@@ -95,12 +118,12 @@ def _clipped_shares(
     The shares follow `proportions`, except that each is at least what the user's target needs, at
     most what its budget allows, and at most 1. They sum to at most the transmissions in a slot.
     """
-    delivery_probability = system.arrival * system.aoi_links.mean_success()
-    # These two are what a user would get in a frame if it were drawn in every slot.
-    full_attempts = np.maximum(system.arrival * system.mean_length, _MIN_DIVISOR)
-    full_deliveries = np.maximum(delivery_probability * system.mean_length, _MIN_DIVISOR)
-    max_shares = np.minimum(system.aoi_budget / full_attempts, 1)
-    min_shares = np.minimum(system.aoi_target / full_deliveries, max_shares)
+    success = system.aoi_links.mean_success()
+    budget = system.aoi_budget / system.mean_length
+    target = system.aoi_target / system.mean_length
+    max_shares = _share_for_attempts(system, np.minimum(budget, 1))
+    attempts_for_target = np.minimum(target / np.maximum(success, _MIN_DIVISOR), 1)
+    min_shares = np.minimum(_share_for_attempts(system, attempts_for_target), max_shares)
 
     low = _MIN_CONSTANT
     high = _MAX_CONSTANT
@@ -124,15 +147,14 @@ class _SystematicSampler(Policy):
     """
 
     edges: Float[AnyArray, " aoi+1"]  # of the intervals, from 0
-    may_idle: bool  # whether only the users who are drawn may send
+    work_conserving: bool
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         points_below_edge = jnp.ceil(self.edges - seen.coins[1])
         drawn = points_below_edge[1:] > points_below_edge[:-1]
-        priorities = Priorities(aoi=drawn, deadline=0)
-        if self.may_idle:
-            return priorities.only(aoi=drawn), memory
-        return priorities, memory
+        if self.work_conserving:
+            return Priorities(aoi=drawn + _random_ranks(seen, len(drawn)), deadline=0), memory
+        return Priorities(aoi=drawn, deadline=0).only(aoi=drawn), memory
 
 
 class _CategoricalSampler(Policy):
@@ -140,7 +162,7 @@ class _CategoricalSampler(Policy):
 
     aoi_cumulative: Float[AnyArray, " aoi"]
     deadline_cumulative: Float[AnyArray, " deadline"]
-    may_idle: bool  # whether only the users who are drawn may send
+    work_conserving: bool
 
     def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
         aoi_users = jnp.arange(len(self.aoi_cumulative))
@@ -151,6 +173,7 @@ class _CategoricalSampler(Policy):
         # The slot goes to the first of these who has something to send: the deadline user who is
         # drawn (3), the AoI user who is drawn (2), other AoI users (1), other deadline users (0).
         priorities = Priorities(aoi=1 + aoi_drawn, deadline=3 * deadline_drawn)
-        if self.may_idle:
+        if not self.work_conserving:
             return priorities.only(aoi_drawn, deadline_drawn), memory
-        return priorities, memory
+        ranks = jnp.split(_random_ranks(seen, system.shape.users), [len(aoi_users)])
+        return Priorities(*map(jnp.add, priorities, ranks)), memory

@@ -1,6 +1,9 @@
-"""The Whittle index in closed form. It is exact for channels without memory and ages without a cap.
+"""The Whittle index policy, with the index in closed form wherever that form holds.
 
-Each slot goes to the user with the largest priority:
+It holds for ages without a cap, on channels without memory, if no update waits in a buffer. For any
+other system this policy is `whittle_exact`, which computes the index from each user's MDP.
+
+With the closed form, each slot goes to the user with the largest priority:
 
     V W(A) + Z p - Y     for an AoI user,
     Z p - Y              for a deadline user,
@@ -14,7 +17,7 @@ it has none.
 
 For a linear cost, `W(A) = w p A (A + (2 - p) / p) / 2`, which is the index of Kadota et al. (2018).
 For other costs it is that of Tripathi and Modiano (2019), and for random arrivals with no buffer it
-is that of Hsu (2018). The policy `whittle_exact` also allows for channel memory and the cap.
+is that of Hsu (2018).
 """
 
 import jax.numpy as jnp
@@ -25,11 +28,13 @@ from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.planner import Footprint, Planner
+from aoi_jax.policies.base.planner import Footprint
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.priorities import drift_plus_penalty
+from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
+from aoi_jax.policies.whittle_exact import WhittleExact
 
 # With any of these features the formula for a linear cost does not hold, so the index is tabulated.
 _FEATURES_THAT_NEED_A_TABLE = {"cost", "arrival", "knowledge"}
@@ -38,25 +43,20 @@ _MAX_INDEX = 1e37  # keeps the table finite in float32
 _BYTES_PER_TABLE_ENTRY = 40  # including the float64 arrays that the table is computed from
 
 
-class Whittle(Planner):
-    """Compares V times each AoI user's closed-form Whittle index with the deadline users' `Z p`."""
-
-    supported_features = BUILT_IN_FEATURES
-
-    def unsupported_feature(self, shape: Shape) -> str | None:
-        for member in shape.members:
-            # A user has the feature "buffer" only with `buffer: none`, since `latest` is the
-            # default. The closed form does not cover an update that waits in a buffer.
-            if "arrival" in member.features and "buffer" not in member.features:
-                return "buffer: latest"
-        return super().unsupported_feature(shape)
+class Whittle(WhittleExact):
+    """Compares V times each AoI user's Whittle index with the deadline users' `Z p`."""
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
+        if _may_need_exact_index(shape):
+            return super().footprint(shape, on_gpu)
         if not _needs_table(shape):
             return Footprint()
-        channel_states = max(2, *(member.channel_states for member in shape.members))
-        entries = shape.aoi_users * channel_states * shape.max_age
-        return Footprint(per_point=_BYTES_PER_TABLE_ENTRY * entries)
+        return Footprint(per_point=_BYTES_PER_TABLE_ENTRY * 2 * shape.aoi_users * shape.max_age)
+
+    def scheduler(self, system: System) -> Scheduler:
+        if _has_closed_form(system):
+            return ByPriority(self.prepare(system))
+        return super().scheduler(system)
 
     def prepare(self, system: System) -> Policy:
         if not _needs_table(system.shape):
@@ -86,6 +86,23 @@ def whittle_index(
     return jnp.where(success > 0, weight * age * (success * (age - 1) + 2) / 2, 0)
 
 
+def _may_need_exact_index(shape: Shape) -> bool:
+    """Whether the closed form can fail for some system of this shape."""
+    members = shape.members[shape.deadline_users :]
+    return shape.has_models or any(
+        member.channel_states > 1 or "arrival" in member.features for member in members
+    )
+
+
+def _has_closed_form(system: System) -> bool:
+    if system.shape.has_models or system.buffered.any():
+        return False
+    # A channel has no memory if each of its states is followed by the stationary distribution.
+    links = system.aoi_links
+    is_a_state = links.transition.any(axis=-1)  # Channels with fewer states are padded.
+    return np.allclose((links.transition - links.stationary[:, None])[is_a_state], 0)
+
+
 def _needs_table(shape: Shape) -> bool:
     return bool(shape.aoi_users and _FEATURES_THAT_NEED_A_TABLE & set(shape.features))
 
@@ -94,14 +111,8 @@ def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
     """Return W(A) for each AoI user, each channel state that can be seen, and each age from 1."""
     links = system.aoi_links
     costs = costs_by_age(system)[:, None]
-    # The wait D needs one success probability for all later slots. If the scheduler sees the
-    # current channel state, this is the long-run mean. Otherwise it is that of this slot.
-    if system.knowledge == "current":
-        later_success = links.mean_success()[:, None]
-    else:
-        later_success = links.success
     # A delivery takes both an arrival and a success.
-    delivery = np.maximum(system.arrival[:, None] * later_success, _MIN_DELIVERY_PROBABILITY)
+    delivery = np.maximum(system.arrival * links.mean_success(), _MIN_DELIVERY_PROBABILITY)[:, None]
 
     # Compute E[cost(A + D)] backwards from the cap. Beyond the cap, a linear cost keeps growing, by
     # the mean wait E[D] = 1 / delivery, and any other cost stays constant.

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from aoi_jax.config.schema.settings import MetricOptions
 from aoi_jax.report.confidence import half_width
+from aoi_jax.report.netcdf import FITTED, GAPS, REFERENCES
 
 Columns = Iterator[tuple[str, float]]
 # To allow for rounding, a cumulative share this close to a quantile counts as reaching it.
@@ -125,8 +126,6 @@ def age_distribution(row: Row) -> Columns:
         columns[f"age_above_{age}"] = is_known * shares[:, age + 1 - row.ages[0] :].sum(axis=1)
     at_cap = by_user[np.arange(len(caps)), caps.astype(int) - row.ages[0]]
     columns["at_max_age"] = pooled(at_cap)
-    if (caps == row.ages[-1]).all():
-        columns["at_max_age"] = shares[:, -1]  # the same but for rounding, as earlier releases gave
     for column, values in columns.items():
         values = np.where(np.isnan(shares[:, 0]), np.nan, values)
         yield column, values[0]
@@ -173,11 +172,14 @@ def collisions(row: Row) -> Columns:
 
 
 def measured_channels(row: Row) -> Columns:
-    """For each user with a trace, a lone sender's AoI on it, and on the chain fitted to it."""
+    """A lone sender's AoI on each trace and on its fit, and the references of the fits."""
     for column in ("lone_aoi_measured", "lone_aoi_fitted"):
         if column in row.data:
             cells = _by_user(column, row.users, row.data[column])
             yield from (cell for cell in cells if not np.isnan(cell[1]))
+    for column in (name + FITTED for name in REFERENCES + GAPS):
+        if column in row.data:
+            yield column, float(row.data[column])
 
 
 METRICS = (

@@ -15,6 +15,10 @@ FORMAT_VERSION = 1
 NUMERICS_VERSION = 2  # It rises in each release in which a config and a seed give other results.
 # Arrays this large are histograms of ages, which are mostly zeros or padding.
 _COMPRESSED_FROM_BYTES = 20_000_000
+REFERENCES = ("aoi_optimal", "aoi_lower_bound", "objective_optimal", "objective_lower_bound")
+GAPS = ("gap", "gap_ci95", "gap_at_most", "gap_at_most_ci95")
+# With a measured channel those are of a chain that is fitted to it, and their names end like this.
+FITTED = "_fitted"
 # The variables that depend on the point but not on the policy. Each has the swept dimensions, and
 # then the ones listed here.
 POINT_DIMENSIONS = {
@@ -28,10 +32,7 @@ POINT_DIMENSIONS = {
     "measured_success": ("user",),
     "lone_aoi_measured": ("user",),
     "lone_aoi_fitted": ("user",),
-    "aoi_optimal": (),
-    "aoi_lower_bound": (),
-    "objective_optimal": (),
-    "objective_lower_bound": (),
+    **{name + suffix: () for suffix in ("", FITTED) for name in REFERENCES},
     "price": ("deadline_user",),
     "usage_price": ("constraint",),
     "frontier_usage": ("frontier", "constraint"),

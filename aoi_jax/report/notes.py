@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from aoi_jax.report.netcdf import FITTED, GAPS, REFERENCES
+
 
 class Fit(NamedTuple):
     """A lone sender's AoI on one user's trace, and on the chain that is fitted to it."""
@@ -32,6 +34,21 @@ def has_random_access(dataset: xr.Dataset) -> bool:
     return "collision_share" in dataset
 
 
+def has_fitted_references(dataset: xr.Dataset) -> bool:
+    return f"gap{FITTED}" in dataset
+
+
+def with_fitted_references(dataset: xr.Dataset) -> xr.Dataset:
+    """Fill the references and gaps in from those of the fit, for a table or figure that says so."""
+    names = [name for name in REFERENCES + GAPS if name + FITTED in dataset]
+    return dataset.assign({name: dataset[name].fillna(dataset[name + FITTED]) for name in names})
+
+
+def reference_prefix(dataset: xr.Dataset) -> str:
+    """Return the words that go before "optimum" and "lower bound" in a figure."""
+    return "fitted " * has_fitted_references(dataset) + "scheduled " * has_random_access(dataset)
+
+
 def fits(dataset: xr.Dataset) -> list[Fit]:
     """Return the distinct fits of measured channels, the worst first."""
     if "lone_aoi_measured" not in dataset:
@@ -56,7 +73,7 @@ def notes(dataset: xr.Dataset) -> list[str]:
     if all_fits := fits(dataset):
         text = (
             "Runs replay the measured traces. Policies, the optimum and the bound use a Markov"
-            f" chain that is fitted to each. {all_fits[0]}"
+            f" chain that is fitted to each, so a run can do better than those two. {all_fits[0]}"
         )
         if len(all_fits) > 1:
             text += f" That is the worst of {len(all_fits)} fits."

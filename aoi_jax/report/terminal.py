@@ -19,8 +19,13 @@ from aoi_jax.report.constraints import (
     usage_words,
 )
 from aoi_jax.report.gaps import is_meaningful
-from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
-from aoi_jax.report.notes import has_random_access, notes
+from aoi_jax.report.netcdf import FITTED, objective_name, swept_dims, swept_keys
+from aoi_jax.report.notes import (
+    has_fitted_references,
+    has_random_access,
+    notes,
+    with_fitted_references,
+)
 from aoi_jax.report.table import summary
 from aoi_jax.report.terminal_layout import WIDTH, Column, print_table
 
@@ -49,6 +54,7 @@ def _cell(value: Any) -> str:
 def summary_text(dataset: xr.Dataset) -> str:
     """The text to print: the summary, and the best rows if the config asks for them."""
     console = Console(markup=False, emoji=False, highlight=False, width=WIDTH)
+    dataset = with_fitted_references(dataset)
     with console.capture() as captured:
         shown = _print_rows(console, dataset, [], "summary.csv")
         if key := chosen_key(dataset):
@@ -67,11 +73,20 @@ def _status_notes(columns: list[Column]) -> Iterator[str]:
         yield "settled: NO if the start of the run still biases it, and ? if that is not known."
 
 
+def _mark(dataset: xr.Dataset) -> str:
+    """The end of the names of the references and the gaps."""
+    return FITTED if has_fitted_references(dataset) else ""
+
+
 def _gap_notes(dataset: xr.Dataset, columns: list[Column]) -> Iterator[str]:
     """Explain the gaps among the columns that were printed."""
     objective = objective_name(dataset)
     usage = "throughput" if set(by_column(dataset)) == {"throughput"} else "throughput and energy"
-    gaps = {"gap": ("optimal", "the optimum"), "gap_at_most": ("lower_bound", "the lower bound")}
+    mark = _mark(dataset)
+    gaps = {
+        f"gap{mark}": (f"optimal{mark}", "the optimum"),
+        f"gap_at_most{mark}": (f"lower_bound{mark}", "the lower bound"),
+    }
     for name, (suffix, reference) in gaps.items():
         if not any(column.heading == name for column in columns):
             continue
@@ -140,7 +155,7 @@ def _gap_column(dataset: xr.Dataset, rows: pd.DataFrame, gap: str) -> Column:
     cells, short_cells = (
         np.where(is_left_out, _NO_GAP, each).tolist() for each in (cells, short_cells)
     )
-    return Column(gap, cells, _GAP, short_cells=short_cells)
+    return Column(gap + _mark(dataset), cells, _GAP, short_cells=short_cells)
 
 
 def _gap_columns(dataset: xr.Dataset, rows: pd.DataFrame) -> Iterator[Column]:
@@ -154,7 +169,7 @@ def _gap_columns(dataset: xr.Dataset, rows: pd.DataFrame) -> Iterator[Column]:
         has_gaps = gap in rows and rows[gap][needs_gap].notna().any()
         if has_gaps or rows[reference][needs_reference].notna().any():
             cells = [_number(value, ".4f") for value in rows[reference]]
-            yield Column(reference, cells, _REFERENCE, suffix)
+            yield Column(reference + _mark(dataset), cells, _REFERENCE, suffix + _mark(dataset))
             needs_reference &= rows[reference].isna()
         if has_gaps:
             yield _gap_column(dataset, rows, gap)

@@ -20,7 +20,7 @@ A run uses the files in this order:
 | `model_counts.py`, `model_tally.py` | Do these two jobs if the users have `UserModel`s |
 | `statistics.py` | Turns one point's counts into the means and intervals that are stored |
 | `settling.py` | Tests whether the run reached its steady state |
-| `modes.py` | Tests whether replicas under random access sit in different modes |
+| `modes.py` | Tests whether the replicas sit in different modes, or recurrent classes |
 | `rare_ages.py` | Tests whether a few rare ages dominate the mean cost |
 
 The other files give single sample paths, with the same random draws:

@@ -1,9 +1,9 @@
-"""Tests of whether the replicas of a run under random access sit in different modes.
+"""Tests of whether the replicas of a run sit in different modes.
 
-Random access can be bistable. Threshold ALOHA, for one, has a mode with few users waiting, and a
-congested one in which nearly every slot is a collision. A replica can stay in either for longer
-than any run. Nothing then changes over time, which is all that `settling.py` looks for, and yet the
-mean over replicas is not the long-run one.
+A Markov chain can have several recurrent classes, and each replica ends in one of them for good.
+Random access can be bistable: threshold ALOHA has a mode with few users waiting, and a congested
+one, and a replica can stay in either for longer than any run. Nothing then changes over time, which
+is all that `settling.py` looks for, and yet the mean over replicas describes none of them.
 """
 
 import numpy as np
@@ -14,43 +14,37 @@ Cumulative = Float[np.ndarray, "parts replicas"]  # At the end of each early par
 _FALSE_ALARM_PROBABILITY = 0.002
 # One rare event in the longest segment can give a variance ratio of 2.3, so this is well above it.
 _MIN_VARIANCE_RATIO = 5
-_MIN_RELATIVE_SPREAD = 0.02  # The replicas' standard deviation, as a share of their mean cost.
+_MIN_RELATIVE_SPREAD = 0.02  # The replicas' standard deviation, as a share of their mean.
 _MIN_COLLISION_SPREAD = 0.1  # Between the replicas with the most and with the fewest collisions.
 # Over n independent slots, the replicas' shares of collisions differ by less than this / sqrt(n).
 _COLLISION_NOISE = 5
 
 
-def _costs_stay_apart(cumulative_cost: Cumulative, cumulative_slots: Cumulative) -> bool:
-    """Two-way analysis of variance of the mean cost, by replica and by segment of the run.
+def stay_apart(totals: Float[np.ndarray, "quantities parts replicas"], slots: Cumulative) -> bool:
+    """Two-way analysis of variance of each quantity's mean, by replica and by segment of the run.
 
     As in the diagnostic of Gelman and Rubin, replicas that mix differ from each other no more than
     each varies over time. The first two parts are left out as start-up.
     """
     from scipy.special import fdtri  # SciPy is slow to import.
 
-    slots = np.diff(cumulative_slots[1:], axis=0)
-    means = np.diff(cumulative_cost[1:], axis=0) / slots
-    segments, replicas = means.shape
-    weights = slots.mean(axis=1) / slots.mean(axis=1).sum()
-    deviations = means - means.mean(axis=1, keepdims=True)
+    lengths = np.diff(slots[1:], axis=0)
+    means = np.diff(totals[:, 1:], axis=1) / lengths
+    quantities, segments, replicas = means.shape
+    weights = lengths.mean(axis=1) / lengths.mean(axis=1).sum()
+    deviations = means - means.mean(axis=2, keepdims=True)
     by_replica = weights @ deviations
-    between = by_replica.var(ddof=1)
+    between = by_replica.var(axis=1, ddof=1)
     degrees_within = (segments - 1) * (replicas - 1)
-    within = (weights @ (deviations - by_replica) ** 2).sum() / degrees_within
-    critical_ratio = fdtri(replicas - 1, degrees_within, 1 - _FALSE_ALARM_PROBABILITY)
-    is_large = np.sqrt(between) > _MIN_RELATIVE_SPREAD * abs(means.mean())
-    return bool(is_large and between > max(critical_ratio, _MIN_VARIANCE_RATIO) * within)
+    within = (weights @ (deviations - by_replica[:, None]) ** 2).sum(axis=1) / degrees_within
+    # This is Bonferroni's correction for the number of quantities.
+    critical_ratio = fdtri(replicas - 1, degrees_within, 1 - _FALSE_ALARM_PROBABILITY / quantities)
+    is_large = np.sqrt(between) > _MIN_RELATIVE_SPREAD * abs(means.mean(axis=(1, 2)))
+    return bool((is_large & (between > max(critical_ratio, _MIN_VARIANCE_RATIO) * within)).any())
 
 
-def _collisions_differ(cumulative_collisions: Cumulative, cumulative_slots: Cumulative) -> bool:
+def collisions_differ(cumulative_collisions: Cumulative, cumulative_slots: Cumulative) -> bool:
     """Compare the shares of collisions in the second half, where one late change of mode shows."""
     slots = cumulative_slots[-1] - cumulative_slots[-2]
     shares = (cumulative_collisions[-1] - cumulative_collisions[-2]) / slots
     return bool(np.ptp(shares) > _MIN_COLLISION_SPREAD + _COLLISION_NOISE / np.sqrt(slots.min()))
-
-
-def in_different_modes(cost: Cumulative, collisions: Cumulative, slots: Cumulative) -> bool:
-    """Whether the replicas differ for good, in their costs or in their collisions."""
-    if cost.shape[1] < 2:
-        return False
-    return _collisions_differ(collisions, slots) or _costs_stay_apart(cost, slots)

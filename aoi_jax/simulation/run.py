@@ -8,9 +8,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Int, PyTree
+
 from aoi_jax.compiler.runtime import with_float64
-from aoi_jax.model.pytrees import take_rows
+from aoi_jax.model.pytrees import stack, take_rows
 from aoi_jax.model.shape import Shape
+from aoi_jax.model.step import State
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import load
@@ -31,10 +35,19 @@ _COUNTS_PER_MODEL = 15  # A user model also has signals, and their sums in float
 _BYTES_PER_SAMPLE = 32  # A sample is one constraint's usage and virtual queue at one checkpoint.
 
 
+class Ending(NamedTuple):
+    """Where the rollouts of one point stopped. The last axis of every array is the replicas."""
+
+    state: State
+    memory: PyTree  # None if the scheduler does not need it in the next frame.
+    uncapped_ages: Int[np.ndarray, "aoi replicas"] | None  # None for user models.
+
+
 class Outcome(NamedTuple):
     """The result of `simulate`."""
 
     tallies: Sequence[Tally | ModelTally]  # One for each point.
+    endings: Sequence[Ending]  # One for each point.
     backend: str  # The name of the back end that ran.
     warning: str  # Why that is not the back end that was asked for, or "".
 
@@ -113,15 +126,28 @@ class _Run:
             self._frames_done = stop
             self._segment_frames = max(1, int(frames_per_second * _SEGMENT_SECONDS))
 
-    def reset_counts(self, zero_counts: Counts | ModelCounts) -> None:
-        """Discard what was counted so far. The uncapped ages are a state, so they are kept."""
-        state, memory = self.backend.read(lambda rollouts: (rollouts.state, rollouts.memory))
-        points, _, replicas = state.picked.shape
+    def ending(self) -> Ending:
+        """Return all but the counts, for all points. The uncapped ages count as a state."""
+        needs_memory = not self._schedulers[0].forgets_each_frame
+        return self.backend.read(
+            lambda rollouts: Ending(
+                rollouts.state,
+                rollouts.memory if needs_memory else None,
+                getattr(rollouts.observer, "uncapped_ages", None),
+            )
+        )
+
+    def go_on_from(self, ending: Ending, frame: int, zero_counts: Counts | ModelCounts) -> None:
+        """Put the rollouts where they were before some frame, with nothing counted."""
+        points, _, replicas = ending.state.picked.shape
         counts = for_every_rollout(zero_counts, points, replicas)
-        if isinstance(counts, Counts):
-            uncapped_ages = self.backend.read(lambda rollouts: rollouts.observer.uncapped_ages)
-            counts = counts._replace(uncapped_ages=uncapped_ages)
-        self.backend.write(Rollout(state, memory, counts))
+        if ending.uncapped_ages is not None:
+            counts = counts._replace(uncapped_ages=ending.uncapped_ages)
+        memory = ending.memory
+        if memory is None:
+            memory = self.backend.read(lambda rollouts: rollouts.memory)
+        self.backend.write(Rollout(ending.state, memory, counts))
+        self._frames_done = frame
 
 
 @with_float64
@@ -134,6 +160,8 @@ def simulate(
     replicas: Sequence[int],
     backend: str,
     warmup: int = 0,
+    first_frame: int = 0,
+    endings: Sequence[Ending] = (),
     code: str = "",
     spare_bytes: int = 0,
     on_frames: Callable[[int], None] = lambda frames: None,
@@ -147,7 +175,9 @@ def simulate(
         seeds: One for all points or, on a back end other than `llvm`, one for each.
         replicas: The numbers of the replicas to run.
         backend: The name of the back end to try: `llvm`, `ptx` or `xla`.
-        warmup: How many frames to run and discard before measuring.
+        warmup: How many frames to run and discard before measuring, counted from frame 0.
+        first_frame: How many of those an earlier call has run already.
+        endings: For each point, where that call stopped.
         code: The hash of a user's own policy, so that its versions do not share compiled code.
         spare_bytes: The memory that the schedulers may use for a shared cache.
         on_frames: Is called after each segment with its number of frames. It may raise an
@@ -160,11 +190,15 @@ def simulate(
         return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
 
     run = _Run(schedulers, make_batch, backend, code)
-    if warmup:
+    if first_frame:
+        run.go_on_from(stack(endings), first_frame, zero_counts)
+    if warmup > first_frame:
         run.advance_to(warmup, on_frames)
-        run.reset_counts(zero_counts)
+        run.go_on_from(run.ending(), warmup, zero_counts)
     recorder = (ModelRecorder if has_models else SawtoothRecorder)(systems, frames, run.backend)
     for checkpoint in checkpoints(frames).tolist():
         run.advance_to(warmup + checkpoint, on_frames)
         recorder.sample(run.backend)
-    return Outcome(recorder.tallies(run.backend), run.backend.name, run.warning)
+    ending = run.ending()
+    by_point = [take_rows(ending, point) for point in range(len(systems))]
+    return Outcome(recorder.tallies(run.backend), by_point, run.backend.name, run.warning)

@@ -1,6 +1,6 @@
 """Student's t-tests of whether a run has *settled*, that is, reached its steady state.
 
-They use only the run's own samples, so they work for a system of any size. There are three:
+Three of them use only the run's own samples, so they work for a system of any size:
 
 1. Initialisation bias: leaving out an early part of the run changes the mean cost.
 2. Drift: a virtual queue is still moving in the second half of the run. This matters even while
@@ -8,10 +8,15 @@ They use only the run's own samples, so they work for a system of any size. Ther
 3. Linear growth of a virtual queue, by the method of batch means.
 
 `settled` makes the first two, with the replicas as samples. `grows_steadily` makes the third.
+Where the optimum or a bound is known, `lies_below` compares the mean with that too.
 """
+
+import functools
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from aoi_jax.config.traces.fitting import Trace
 
 # The early parts that are left out in turn, as shares of the run. There are several, because a
 # short transient shows best in a short part.
@@ -59,11 +64,31 @@ def _any_mean_exceeds(
     return bool((np.abs(samples.mean(axis=1)) > np.maximum(margin, threshold)).any())
 
 
+@functools.lru_cache(maxsize=64)
+def replay_noise(trace: Trace, part_slots: tuple[int, ...]) -> Float[np.ndarray, " early_parts"]:
+    """Return how much a lone sender's relative bias varies with where it starts in a trace.
+
+    All replicas meet a trace's one long outage equally often, so their means agree closely. But
+    that outage seldom falls in a short early part, which would then look like a start-up bias.
+
+    Args:
+        trace: The measured channel.
+        part_slots: The slots up to the end of each early part, and then of the whole run.
+    """
+    ages = trace.lone_ages()
+    # Whole rounds of the trace add nothing to these sums, since they are of deviations.
+    sums = np.cumsum(ages / ages.mean() - 1)
+    *early_slots, all_slots = part_slots
+    deviations = [(np.roll(sums, -slots) - sums).std() for slots in early_slots]
+    return np.array(deviations) / (all_slots - np.array(early_slots))
+
+
 def settled(
     cumulative_cost: Float[np.ndarray, "parts replicas"],
     cumulative_slots: Float[np.ndarray, "parts replicas"],
     backlogs_halfway: Float[np.ndarray, "constraints replicas"],
     backlogs_at_end: Float[np.ndarray, "constraints replicas"],
+    least_deviation: Float[np.ndarray, " early_parts"] | float = 0.0,
 ) -> float:
     """Return 1 if the run has settled, 0 if not, and NaN if noise could hide a harmful bias.
 
@@ -73,6 +98,7 @@ def settled(
         backlogs_halfway: The virtual queues that the policy reacts to, in the middle of the warm-up
             and the run together, or at the end of the warm-up if that is later.
         backlogs_at_end: The same queues at the end of the run.
+        least_deviation: What is known beforehand of the noise in one replica's relative bias.
     """
     mean_cost = cumulative_cost[-1] / cumulative_slots[-1]
     replicas = len(mean_cost)
@@ -88,6 +114,7 @@ def settled(
     early_share = (cumulative_slots[:-1] / cumulative_slots[-1]).mean(axis=1)
     stationary_deviation = mean_cost.std(ddof=1) / scale * np.sqrt(early_share / (1 - early_share))
     bias_deviation = np.maximum(bias.std(axis=1, ddof=1), stationary_deviation)
+    bias_deviation = np.maximum(bias_deviation, least_deviation)
     if _any_mean_exceeds(bias, bias_deviation, _MIN_FLAGGED_BIAS):
         return 0.0
 
@@ -99,6 +126,15 @@ def settled(
     margin = _noise_margin(bias_deviation, replicas, _MISS_PROBABILITY)
     bias_upper_bound = np.abs(bias.mean(axis=1)) + margin
     return 1.0 if (bias_upper_bound < _MAX_PASSED_BIAS).all() else np.nan
+
+
+def lies_below(by_replica: Float[np.ndarray, " replicas"], bound: float) -> bool:
+    """Whether a mean is below a bound on its long-run value by more than noise and a small bias."""
+    if len(by_replica) < 2:
+        return False
+    deviation = by_replica.std(ddof=1, keepdims=True)
+    (margin,) = _noise_margin(deviation, len(by_replica), _FALSE_ALARM_PROBABILITY)
+    return bool(bound - by_replica.mean() > max(margin, _MIN_FLAGGED_BIAS * abs(bound)))
 
 
 def grows_steadily(

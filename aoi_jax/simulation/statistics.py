@@ -12,10 +12,9 @@ from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.system import System
 from aoi_jax.report.confidence import half_width
-from aoi_jax.simulation import settling
+from aoi_jax.simulation import modes, settling
 from aoi_jax.simulation.model_tally import ModelTally
-from aoi_jax.simulation.modes import in_different_modes
-from aoi_jax.simulation.tally import Tally, checkpoints
+from aoi_jax.simulation.tally import Tally, checkpoints, part_ends
 from aoi_jax.storage.records import Record
 
 # The axes of each array that a record can hold.
@@ -69,7 +68,9 @@ def _join_replicas(parts: Sequence[Tally | ModelTally]) -> Tally | ModelTally:
     return type(parts[0])(*map(np.ascontiguousarray, joined))
 
 
-def _settled(tally: Tally | ModelTally, frames: int, warmup: int, reacts_to_backlog: bool) -> float:
+def _settled(
+    tally: Tally | ModelTally, system: System, frames: int, warmup: int, reacts_to_backlog: bool
+) -> float:
     """Return the verdict of `settling.settled`, or NaN if the run is too short for one."""
     if frames < settling.MIN_FRAMES:
         return np.nan
@@ -77,7 +78,25 @@ def _settled(tally: Tally | ModelTally, frames: int, warmup: int, reacts_to_back
     backlogs = tally.backlog_samples[[halfway, -1]]
     if not reacts_to_backlog:
         backlogs = backlogs[:, :0]  # No virtual queue is tested.
-    return settling.settled(tally.cumulative_cost, tally.cumulative_slots, *backlogs)
+    traces = {member.trace for member in system.shape.members if member.trace}
+    part_slots = tuple(round(slots) for slots in tally.cumulative_slots.mean(axis=1))
+    noise_by_trace = [settling.replay_noise(trace, part_slots) for trace in traces]
+    noise = np.max(noise_by_trace, axis=0) if traces else 0.0
+    totals = tally.cumulative_cost, tally.cumulative_slots
+    return settling.settled(*totals, backlogs[0], backlogs[1], least_deviation=noise)
+
+
+def _has_different_modes(tally: Tally | ModelTally, system: System, frames: int) -> bool:
+    """Whether the replicas differ for good: in collisions, in cost, or in a constraint's usage."""
+    slots = tally.cumulative_slots
+    if frames < settling.MIN_FRAMES or slots.shape[1] < 2:
+        return False
+    if system.shape.random_access and modes.collisions_differ(tally.cumulative_collisions, slots):
+        return True
+    if any(member.trace for member in system.shape.members):
+        return False  # Replicas that replay different stretches of a trace may well differ.
+    usages = tally.cumulative_usage[part_ends(frames)].swapaxes(0, 1)
+    return modes.stay_apart(np.concatenate([tally.cumulative_cost[None], usages]), slots)
 
 
 def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
@@ -155,15 +174,6 @@ def _tail_intervals(histograms: Float[np.ndarray, "aoi ages replicas"]) -> Recor
     return {"age_above_ci95": intervals, "pooled_age_above_ci95": pooled_intervals}
 
 
-def _random_access_statistics(tally: Tally | ModelTally, frames: int) -> Record:
-    """Return the share of slots with a collision, and overrule `settled` if the modes differ."""
-    record = {"collision_share": tally.cumulative_collisions[-1] / tally.cumulative_slots[-1]}
-    totals = tally.cumulative_cost, tally.cumulative_collisions, tally.cumulative_slots
-    if frames >= settling.MIN_FRAMES and in_different_modes(*totals):
-        record |= {"settled": np.array(0.0), "different_modes": np.array(True)}
-    return record
-
-
 def summarise(
     parts: Sequence[Tally | ModelTally],
     system: System,
@@ -198,10 +208,12 @@ def summarise(
         "throughput": deliveries[-1] / frames,
         "backlog": tally.backlog_sum[:deadline_users] / slots,
         "time": checkpoints(frames) * system.mean_length,
-        "settled": np.array(_settled(tally, frames, warmup, reacts_to_backlog)),
+        "settled": np.array(_settled(tally, system, frames, warmup, reacts_to_backlog)),
     }
     if system.shape.random_access:
-        record |= _random_access_statistics(tally, frames)
+        record["collision_share"] = tally.cumulative_collisions[-1] / tally.cumulative_slots[-1]
+    if _has_different_modes(tally, system, frames):
+        record["different_modes"] = np.array(True)
     # Of these larger arrays, only the mean over replicas and its confidence interval are stored.
     to_average = {
         "age_histogram": age_histogram,

@@ -44,7 +44,7 @@ def checkpoints(frames: int) -> Int[np.ndarray, " checkpoints"]:
     return np.maximum(np.rint(np.geomspace(1, frames, count)).astype(int), np.arange(1, count + 1))
 
 
-def _part_ends(frames: int) -> list[int]:
+def part_ends(frames: int) -> list[int]:
     """Return the index of the checkpoint nearest to the end of each early part, and of the run."""
     shares = checkpoints(frames) / frames
     return [int(np.abs(shares - share).argmin()) for share in (*EARLY_SHARES, 1)]
@@ -72,7 +72,7 @@ class Recorder:
     def __init__(self, systems: Sequence[System], frames: int) -> None:
         self._system = systems[0]
         self._shape = systems[0].shape
-        self._part_ends = _part_ends(frames)
+        self._part_ends = part_ends(frames)
         units = [
             np.concatenate([constraint.unit for constraint in system.constraints])
             for system in systems

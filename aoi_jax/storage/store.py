@@ -68,6 +68,4 @@ class Store:
         self._records[key] = record
         if self._folder is not None and "failure" not in record:
             content = records.encode({**record, "key": np.array(key)}, FORMAT_VERSION)
-            # There is no need to wait for the disk. If a power cut damages the file, it fails its
-            # checksums, and its work is done again.
-            self._folder.replace({self._path(self._folder, key): content}, durable=False)
+            self._folder.write_record(self._path(self._folder, key), content)

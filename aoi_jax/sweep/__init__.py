@@ -22,9 +22,9 @@ The files, in the order in which a run uses them:
     warmup.py          With `warmup: auto`, lengthens the warm-up of rows that have not settled.
     results.py         Derives what is reported of each row and point from the stored records.
     dataset.py         Gathers that into one `xarray.Dataset`.
-    advice.py          Warns about results that could mislead, as does `medium_advice.py`.
+    advice.py          Warns about results that could mislead, with the other `*_advice.py`.
     findings.py        Merges all cases of one cause into one warning.
-    outputs.py         Writes the tables to the output folder.
+    outputs.py         Writes the tables and figures to the output folder.
 
 `dry_run.py` describes the plan in place of running it, and `grouping.py` has two helpers for lists.
 """

@@ -53,7 +53,7 @@ def _describe_jobs(jobs: Iterable[Job]) -> str:
 
 def _total_slots(batches: Iterable[Batch]) -> int:
     return sum(
-        math.ceil(row.system.mean_length * (row.warmup + row.frames)) * row.replicas
+        math.ceil(row.system.mean_length * row.frames_to_run) * row.replicas
         for batch in batches
         for row in batch.rows
     )

@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from aoi_jax.compiler import quick
@@ -24,7 +25,7 @@ from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Training
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.model_tally import ModelTally
-from aoi_jax.simulation.run import simulate
+from aoi_jax.simulation.run import Ending, simulate
 from aoi_jax.simulation.tally import Tally
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
 from aoi_jax.solvers.feasibility import verdict
@@ -46,9 +47,14 @@ class ChunkResult(NamedTuple):
 
     # For each row: its counts, or why its policy could not be prepared.
     tallies: list[Tally | ModelTally | str]
+    endings: dict[int, Ending]  # where each row that was simulated stopped, by its position
     made_by: dict[str, str]  # the "versions", "device" and "backend" that computed them
     warning_messages: list[str]  # for each row: its policy's warning, or ""
     fallback_reason: str  # why the batch ran on XLA, if that was not the plan
+
+
+def _of_replicas(arrays: Any, replicas: slice | np.ndarray) -> Any:
+    return jax.tree.map(lambda array: array[..., replicas], arrays)
 
 
 @default_options()
@@ -71,27 +77,34 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
     unpadded_replicas = example.replicas - replicas.start
     backend = batch.backend
     fallback_reason = ""
+    endings: dict[int, Ending] = {}
+    # The replicas that pad the last chunk repeat a real one, and their results are dropped.
+    real_replicas = np.minimum(replicas, example.replicas - 1)
     for positions in groups.values():
         padded = positions + [positions[-1]] * (batch.width - len(positions))
-        group_tallies, backend, fallback_reason = simulate(
+        rows = [batch.rows[position] for position in padded]
+        outcome = simulate(
             [schedulers[position] for position in padded],
-            [batch.rows[position].system for position in padded],
+            [row.system for row in rows],
             frames=example.frames,
-            seeds=[batch.rows[position].seed for position in padded[: batch.seed_count]],
+            seeds=[row.seed for row in rows[: batch.seed_count]],
             replicas=replicas,
             warmup=example.warmup,
+            first_frame=example.first_frame,
+            endings=[_of_replicas(row.ending, real_replicas) for row in rows],
             backend=batch.backend,
             code=example.code,
             spare_bytes=batch.spare_bytes,
-            on_frames=lambda done: advance(done / (example.warmup + example.frames) / len(groups)),
+            on_frames=lambda done: advance(done / example.frames_to_run / len(groups)),
         )
-        # The results of the rows and replicas that were added as padding are dropped here.
-        for position, tally in zip(positions, group_tallies, strict=False):
-            tallies[position] = type(tally)(*(array[..., :unpadded_replicas] for array in tally))
+        backend, fallback_reason = outcome.backend, outcome.warning
+        for position, *results in zip(positions, outcome.tallies, outcome.endings, strict=False):
+            tallies[position], endings[position] = _of_replicas(results, slice(unpadded_replicas))
 
     all_positions = range(len(batch.rows))
     return ChunkResult(
         tallies=[tallies[position] for position in all_positions],
+        endings=endings,
         made_by=provenance() | {"backend": backend},
         warning_messages=[
             schedulers[position].warning if position in schedulers else ""

@@ -116,6 +116,16 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
     return Config(read_sweep(config, overrides))
 
 
+def _default_policies(points: list[Point]) -> list[str]:
+    """Return the paper's two policies, or others where those could not serve every user."""
+    if points[0].scenario.access == "random":
+        return ["aloha"]
+    # pfDPP sees no gain beyond a frame, so it would never begin an update that outlasts one.
+    if any(point.scenario.has_update_longer_than_a_frame() for point in points):
+        return ["lagrangian", "psdpp"]
+    return ["pfdpp", "psdpp"]
+
+
 def read_sweep(
     config: ConfigLike,
     overrides: Mapping[str, Any] | None = None,
@@ -133,9 +143,7 @@ def read_sweep(
     policy_classes = {name: found for name, found in (classes or {}).items() if name not in models}
     origin, written, axes, points, settings = check_config(origin, unchecked, overrides, models)
     with origin.locating_errors():
-        config_has_v = "V" in points[0].scenario.model_fields_set
-        by_default = ["aloha"] if points[0].scenario.access == "random" else ["pfdpp", "psdpp"]
-        section = written.get("policies", by_default)
-        policies = read_policies(section, policy_classes, config_has_v, origin.file)
+        section = written["policies"] if "policies" in written else _default_policies(points)
+        policies = read_policies(section, policy_classes, origin.file)
         planners = planners_by_point(policies, axes, points, origin.file)
     return Sweep(origin, written, axes, points, policies, settings, planners)

@@ -25,9 +25,7 @@ def with_fastest_methods(rows: Iterable[Row], workers: Workers) -> Iterator[Row]
         return id(row.policy), frame_table_key(row.system) if has_choice else None
 
     for group in group_by(rows, group_key).values():
-        workloads = [
-            RowWorkload(row.system, row.warmup + row.frames, row.replicas) for row in group
-        ]
+        workloads = [RowWorkload(row.system, row.frames_to_run, row.replicas) for row in group]
         fastest = group[0].policy.fastest_variant(workloads)
         max_replicas = max(row.replicas for row in group)
         need = min_batch_need(fastest, group[0].system.shape, max_replicas, on_gpu=False)

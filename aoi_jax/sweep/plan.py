@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     """Rows that are simulated together, as one job for each chunk of their replicas.
 
     Attributes:
-        rows: They share their compiled code, and have the same frames and warm-up.
+        rows: They share their compiled code, and have the same `span` of frames.
         width: The number of rows that the code is compiled for. A batch with fewer is padded.
         chunk_size: The number of replicas in one job.
         need: The memory that one job needs.
@@ -169,7 +169,7 @@ def _batches_of_one_program(rows: list[Row], workers: Workers, at_once: int) -> 
     on_gpu = workers.on_gpu
     example = rows[0]
     # On a CPU, sharing one seed's draws saves more than a wider batch of mixed seeds would.
-    groups = group_by(rows, lambda row: (row.frames, row.warmup, None if on_gpu else row.seed))
+    groups = group_by(rows, lambda row: (row.span, None if on_gpu else row.seed))
     table_keys = {row.key: frame_table_key(row.system) for row in rows}
     width, chunk_size, need = _batch_size(
         example,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from aoi_jax.config.axes import Axis, SweptKey
 from aoi_jax.config.points import Point
-from aoi_jax.config.schema.options import checked_options, option_names, recorded_options
+from aoi_jax.config.schema.options import checked_options, recorded_options
 from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.values import BadKey, keyword, read_label, suggest
 from aoi_jax.errors import InputError
@@ -130,9 +130,7 @@ def _as_mapping(item: Any, config_file: str) -> dict[str, Any]:
     return _with_file_located(item, config_file)
 
 
-def _read_entry(
-    item: Any, classes: UserClasses, config_has_v: bool, config_file: str
-) -> PolicyEntry:
+def _read_entry(item: Any, classes: UserClasses, config_file: str) -> PolicyEntry:
     options = _as_mapping(item, config_file)
     named = options.pop("name")  # a text, or from Python a `Policy` class or an instance of one
     label = options.pop("label", None)
@@ -148,8 +146,6 @@ def _read_entry(
         name = policy_class.__name__.lstrip("_")
 
     is_built_in = policy_class.__module__.startswith("aoi_jax.") and name in built_in_names()
-    if is_built_in and not config_has_v and "V" in option_names(policy_class):
-        options.setdefault("V", "auto")
     checked = checked_options(policy_class, options, name)
     if instance is None:
         policy = _construct(lambda: policy_class(**checked))
@@ -164,16 +160,12 @@ def _read_entry(
     return PolicyEntry(label, policy, written | {"name": name, "label": label})
 
 
-def read_policies(
-    section: Any, classes: UserClasses, config_has_v: bool, config_file: str
-) -> list[PolicyEntry]:
+def read_policies(section: Any, classes: UserClasses, config_file: str) -> list[PolicyEntry]:
     """Check the `policies` section, and build each policy in it.
 
     Args:
         section: A list of items, a single item, or a text of names with commas between them.
         classes: The user's own classes, which the section may name.
-        config_has_v: Whether the config sets V. If not, a built-in policy that has an option `V`
-            gets `auto` as its default.
         config_file: The config's path, or "" if it has none.
     """
     if isinstance(section, str):
@@ -183,7 +175,7 @@ def read_policies(
     entries: list[PolicyEntry] = []
     for position, item in enumerate(section if isinstance(section, list) else [section]):
         try:
-            entry = _read_entry(item, classes, config_has_v, config_file)
+            entry = _read_entry(item, classes, config_file)
         except ValueError as error:
             raise BadKey(("policies", position, *getattr(error, "path", ())), str(error)) from None
         if any(entry.label.lower() == earlier.label.lower() for earlier in entries):

@@ -9,6 +9,8 @@ from aoi_jax.config.traces.fitting import Trace
 from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.shape import Shape
 from aoi_jax.report.confidence import half_width
+from aoi_jax.report.netcdf import FITTED, GAPS
+from aoi_jax.simulation import settling
 from aoi_jax.simulation.slot_log import log_slots
 from aoi_jax.simulation.statistics import DIMENSIONS
 from aoi_jax.storage.records import Record
@@ -19,10 +21,7 @@ from aoi_jax.sweep.study import Study
 ROW_DIMENSIONS = DIMENSIONS | {
     "aoi": ("replica",),
     "aoi_uncapped": ("replica",),
-    "gap": (),
-    "gap_ci95": (),
-    "gap_at_most": (),
-    "gap_at_most_ci95": (),
+    **{name + suffix: () for suffix in ("", FITTED) for name in GAPS},
     "warmup_slots": (),
     "unmet_by_noise": (),
     "trace_age": ("trace_time", "aoi_user"),
@@ -32,6 +31,7 @@ ROW_DIMENSIONS = DIMENSIONS | {
 }
 _TRACED_SLOTS = 60
 _NEGLIGIBLE_COST = 1e-9  # relative to the system's scale of costs
+_MIN_EXPECTED_COSTS = 30  # slots with a cost, from which on it is significant to have seen none
 _NAN = np.array(np.nan)
 
 
@@ -42,11 +42,7 @@ def made_by(study: Study, row: Row, name: str) -> list[str]:
 
 def row_status(study: Study, row: Row) -> str:
     """Return "infeasible", "unmet" or "ok", or "" for a row that could not be simulated."""
-    # Solving the optimum begins with the exact test of feasibility, and stores an empty record if
-    # that fails. So it can prove targets infeasible where `headroom` could not afford that test.
-    optimum_key = study.optimum_key(row.point)
-    has_no_optimum = optimum_key is not None and not study.record(optimum_key)
-    if study.headroom(row.point).infeasible or has_no_optimum:
+    if study.is_infeasible(row.point):
         return "infeasible"
     if study.has_failed(row):
         return ""
@@ -79,6 +75,14 @@ def _trace_facts(traces: list[Trace | None]) -> Record:
     return dict(zip(names, facts, strict=True))
 
 
+def _marked_if_fitted(study: Study, point: int, references: Record) -> Record:
+    """With a measured channel, move the values to names of their own, since they prove nothing."""
+    if not study.has_trace(point):
+        return references
+    fitted = {name + FITTED: value for name, value in references.items()}
+    return dict.fromkeys(references, _NAN) | fitted
+
+
 def point_results(study: Study, point: int) -> Record:
     """Return a point's parameters, and its optimum, lower bound and frontier if they are wanted."""
     system = study.systems[point]
@@ -87,7 +91,7 @@ def point_results(study: Study, point: int) -> Record:
     deadline_users = system.shape.deadline_users
     has_other_constraints = len(system.bounds) > deadline_users
     # The headroom is below 0 if the limits on AoI cannot be met even without any target.
-    has_target_limit = headroom.infeasible and headroom.upper >= 0
+    has_target_limit = headroom.infeasible and headroom.upper >= 0 and study.can_prove(point)
     results = {
         "weight": system.weight,
         "target": system.target,
@@ -105,8 +109,11 @@ def point_results(study: Study, point: int) -> Record:
     if study.sweep.settings.optimum:
         optimum = study.record(study.optimum_key(point))
         bound = {} if headroom.infeasible else study.record(study.bound_key(point))
-        results[f"{objective}_optimal"] = optimum.get("aoi", _NAN)
-        results[f"{objective}_lower_bound"] = bound.get("aoi", _NAN)
+        references = {
+            f"{objective}_optimal": optimum.get("aoi", _NAN),
+            f"{objective}_lower_bound": bound.get("aoi", _NAN),
+        }
+        results |= _marked_if_fitted(study, point, references)
         prices = optimum.get("price", system.bounds * np.nan)
         results["price"] = prices[:deadline_users]
         if has_other_constraints:
@@ -119,22 +126,25 @@ def point_results(study: Study, point: int) -> Record:
     return results
 
 
-def _gap(
-    study: Study, row: Row, objective: np.ndarray, reference: Record
-) -> tuple[np.ndarray, ...]:
-    """Return `(mean(objective) - reference) / |reference|`, and the half-width of its 95% interval.
-
-    `objective` has a value for each replica. `reference` is the optimum, or the lower bound, at the
-    usage that the row delivered. That usage is noisy too, and moves the reference by its Lagrange
-    multipliers, so the interval is that of a ratio of two estimates (the delta method). Near the
-    edge of the feasible region, the noise in the usage dominates.
-    """
-    reference_value = reference.get("aoi", _NAN)
+def _reference_by_replica(study: Study, row: Row, reference: Record) -> np.ndarray:
+    """Return the reference at each replica's usage, to first order and up to a constant."""
     prices = reference.get("price", np.nan * row.system.bounds)
     follows_usage = study.bounds_for_gap(row) == study.usage(row)
     slopes = prices * row.system.shape.signs * follows_usage
-    # To first order, and up to a constant, this is the reference at each replica's usage.
-    reference_by_replica = (slopes[:, None] * study.usage_by_replica(row)).sum(axis=0)
+    return (slopes[:, None] * study.usage_by_replica(row)).sum(axis=0)
+
+
+def _gap(study: Study, row: Row, reference: Record) -> tuple[np.ndarray, ...]:
+    """Return `(mean(objective) - reference) / |reference|`, and the half-width of its 95% interval.
+
+    `reference` is the optimum, or the lower bound, at the usage that the row delivered. That usage
+    is noisy too, and moves the reference by its Lagrange multipliers, so the interval is that of a
+    ratio of two estimates (the delta method). Near the edge of the feasible region, the noise in
+    the usage dominates.
+    """
+    objective = objective_by_replica(study, row)
+    reference_value = reference.get("aoi", _NAN)
+    reference_by_replica = _reference_by_replica(study, row, reference)
     # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
     noise = np.fmax(_NEGLIGIBLE_COST * cost_scale(row.system), half_width(reference_by_replica))
     if not (abs(reference_value) > noise and (objective.any() or reference_value < 0)):
@@ -144,11 +154,48 @@ def _gap(
     return (ratio - 1) * np.sign(reference_value), interval
 
 
+def undercut_reference(study: Study, row: Row) -> float | None:
+    """Return a proved optimum or bound that the row lies significantly below, if there is one."""
+    shape = row.system.shape
+    # A trace can do better than its fit. And in some models an attempt that collides is of use,
+    # so that random access can do better than a scheduler.
+    if study.has_trace(row.point) or (shape.random_access and shape.has_models):
+        return None
+    for key in (study.delivered_optimum_key(row), study.delivered_bound_key(row)):
+        reference = study.record(key)
+        if "aoi" not in reference:
+            continue
+        value, objective = float(reference["aoi"]), objective_by_replica(study, row)
+        # Runs that never had a cost agree exactly. That says little if costs are very rare.
+        slots = row.replicas * row.frames * row.system.mean_length
+        if not objective.any() and value * slots < _MIN_EXPECTED_COSTS * cost_scale(row.system):
+            continue
+        deviations = _reference_by_replica(study, row, reference)
+        if settling.lies_below(objective - (deviations - deviations.mean()), value):
+            return value
+    return None
+
+
+def _settled(study: Study, row: Row) -> float:
+    """Return 1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
+    if study.has_different_modes(row) or undercut_reference(study, row) is not None:
+        return 0.0
+    return study.has_left_its_start(row)
+
+
 def _weighted_mean_over_users(row: Row, cost_by_user: np.ndarray) -> np.ndarray:
     """Return each replica's AoI, which is NaN in a system without AoI users."""
     if not len(cost_by_user):
         return np.full(row.replicas, np.nan)
     return (row.system.weight[:, None] * cost_by_user).mean(axis=0)
+
+
+def objective_by_replica(study: Study, row: Row) -> np.ndarray:
+    """Return each replica's AoI, or its energy or drops if those are minimised."""
+    record = study.store[row.key]
+    if "objective" in record:
+        return record["objective"]
+    return _weighted_mean_over_users(row, record.get("mean_cost", record["mean_age"]))
 
 
 def _trace(study: Study, row: Row) -> Record:
@@ -166,7 +213,7 @@ def row_results(study: Study, row: Row) -> Record:
     cost = results.get("mean_cost", results["mean_age"])
     results["aoi"] = _weighted_mean_over_users(row, cost)
     results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
-    results["settled"] = np.array(study.settled(row))
+    results["settled"] = np.array(_settled(study, row))
     results["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     if row.replicas > 1 and row_status(study, row) == "unmet":
         results["unmet_by_noise"] = np.array(float(study.is_unmet_by_noise(row)))
@@ -175,13 +222,9 @@ def row_results(study: Study, row: Row) -> Record:
     if study.sweep.settings.plots.needs_traces and not study.has_failed(row):
         results |= _trace(study, row)
     if study.sweep.settings.optimum:
-        reference_keys = {
-            "gap": study.delivered_optimum_key(row),
-            "gap_at_most": study.delivered_bound_key(row),
-        }
-        objective = results[objective_column(row.system.shape)]
-        for name, key in reference_keys.items():
-            gap, gap_half_width = _gap(study, row, objective, study.record(key))
-            results[name] = gap
-            results[f"{name}_ci95"] = gap_half_width
+        gaps = [
+            *_gap(study, row, study.record(study.delivered_optimum_key(row))),
+            *_gap(study, row, study.record(study.delivered_bound_key(row))),
+        ]
+        results |= _marked_if_fitted(study, row.point, dict(zip(GAPS, gaps, strict=True)))
     return results

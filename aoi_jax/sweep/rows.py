@@ -17,6 +17,7 @@ from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.action_table import check_table_size
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
+from aoi_jax.simulation.run import Ending
 from aoi_jax.solvers.grid import DP_LIMITS, Grid, too_many_actions_note
 from aoi_jax.storage.keys import key_for
 from aoi_jax.sweep.execution.host import host_memory
@@ -52,11 +53,23 @@ class Row(NamedTuple):
     replicas: int
     warmup: int = 0  # the frames that are simulated first and discarded
     key: str = ""
+    # An earlier try of this row may have run some frames of the warm-up already.
+    first_frame: int = 0
+    ending: Ending | None = None  # where that try stopped
+
+    @property
+    def span(self) -> tuple[int, int, int]:
+        """The frames at which simulating starts, measuring starts, and both stop."""
+        return self.first_frame, self.warmup, self.warmup + self.frames
+
+    @property
+    def frames_to_run(self) -> int:
+        return self.warmup + self.frames - self.first_frame
 
     def with_warmup(self, warmup: int) -> "Row":
         """Return the same row with a warm-up of this many frames, and the key that it then has."""
         parts = self.identity, self.frames, self.seed, self.replicas, self.features, warmup
-        return self._replace(warmup=warmup, key=key_for("run", *parts))
+        return self._replace(warmup=warmup, key=key_for("run", *parts), first_frame=0, ending=None)
 
     def relative_to_bounds(self, amounts: ByConstraint) -> ByConstraint:
         """Divide an amount for each constraint by the size of its bound, which may be 0."""

@@ -12,13 +12,14 @@ from aoi_jax.report.fonts import undrawable_labels
 from aoi_jax.storage.folder import open_folder
 from aoi_jax.storage.store import Store
 from aoi_jax.sweep import outputs
-from aoi_jax.sweep.advice import advise, note_on_optimum
+from aoi_jax.sweep.advice import advise
 from aoi_jax.sweep.dataset import build_dataset
 from aoi_jax.sweep.execution.cluster import cluster_workers
 from aoi_jax.sweep.execution.devices import cuda_failure, local_workers
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import Sweep
+from aoi_jax.sweep.solver_advice import note_on_optimum
 from aoi_jax.sweep.stages import compute_missing
 from aoi_jax.sweep.study import Study
 
@@ -62,15 +63,10 @@ def run_sweep(
         if folder is not None:
             folder.claim(outputs.file_names(sweep.settings, plots=figure_process is not None))
             study.store = Store(folder, reporter.warn)
-            if other_config := outputs.replaced_config(folder, sweep):
-                reporter.warn(
-                    f"{out}: this run replaces the outputs of {other_config}. Its finished work is"
-                    " kept. To keep its outputs too, stop and use --out."
-                )
 
         trained_files = compute_missing(study, reporter)
         if note := note_on_optimum(study):
-            reporter.tell(note)
+            reporter.tell_or_warn(note)
         dataset = build_dataset(study)
 
         # The figures are begun first, since a second process may draw them in the meantime.
@@ -78,17 +74,12 @@ def run_sweep(
         for message in [*advise(study, dataset), *best.advise(dataset)]:
             reporter.warn(message)
         if folder is not None:
-            deleted = outputs.write_tables(folder, dataset)
-            outputs.write_origin(folder, sweep)
-            folder.publish(trained_files)
-            if wait_for_figures:
-                for message in undrawable_labels(dataset, sweep.settings.plots):
-                    reporter.warn(message)
-                folder.publish(wait_for_figures())
-            if gone := [name for name in deleted if not (folder.path / name).exists()]:
-                reporter.warn(
-                    f"{out}: removed {', '.join(gone)}, which showed the results of an earlier run."
-                    " That run's work is kept, so repeating its command brings them back at once."
-                    " To keep both, use --out."
-                )
+            files = outputs.tables(dataset) | trained_files
+            try:
+                if wait_for_figures:
+                    for message in undrawable_labels(dataset, sweep.settings.plots):
+                        reporter.warn(message)
+                    files |= wait_for_figures()
+            finally:  # The tables are written even if the figures fail.
+                outputs.publish(folder, files)
         return dataset

@@ -4,7 +4,7 @@ There are four stages, each of which needs the ones before it:
 
 1. Train the policies that learn.
 2. Simulate the rows, and solve each point's feasibility, optimum, lower bound and frontier.
-3. Simulate again, with longer warm-ups, the rows with `warmup: auto` that have not settled.
+3. Let the rows with `warmup: auto` that have not settled go on, and measure them again later.
 4. Solve the optimum and the lower bound at the usage that each row delivered, for its gaps.
 """
 
@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from math import ceil
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from aoi_jax.config.units import counted
@@ -164,13 +165,18 @@ def _save_rows(study: Study, batch: Batch, chunk_results: list[jobs.ChunkResult]
         if warning := chunk_results[0].warning_messages[position]:
             record["caution"] = np.array(warning)
         study.save(row.key, record | made_by)
+        if "failure" not in record and warmup.may_go_on(study, row):
+            endings = [result.endings[position] for result in chunk_results]
+            study.endings[row.key] = jax.tree.map(
+                lambda *parts: np.concatenate(parts, -1), *endings
+            )
 
 
 def _chunk_seconds(batch: Batch) -> float:
     """Return a rough time for simulating one chunk of a batch, without compiling."""
     row = batch.rows[0]
     shape = row.system.shape
-    slots = batch.width * batch.chunk_size * (row.warmup + row.frames) * shape.frame_length
+    slots = batch.width * batch.chunk_size * row.frames_to_run * shape.frame_length
     policy_seconds = min(
         row.policy.footprint(shape, on_gpu=False).seconds,
         _MAX_POLICY_SECONDS_PER_USER_SLOT * shape.users,

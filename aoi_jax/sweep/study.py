@@ -13,6 +13,7 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation.own_policy.inspection import Inspector
+from aoi_jax.simulation.run import Ending
 from aoi_jax.simulation.statistics import has_growing_backlog
 from aoi_jax.solvers.bound.models.sizes import why_too_large
 from aoi_jax.solvers.feasibility import verdict
@@ -44,6 +45,7 @@ class Study:
         store: The records by key. It is in memory only, until a caller replaces it.
         rows: Training and automatic warm-ups replace items of this list as the run goes on.
         systems: The system at each point.
+        endings: Where the rows that may need a longer warm-up stopped, by their keys.
         warning_messages: What the user should be told before the run starts.
     """
 
@@ -51,6 +53,7 @@ class Study:
         self.sweep = sweep
         self.pools = pools
         self.store = Store()
+        self.endings: dict[str, Ending] = {}
         self.warning_messages = []
         if edited_files := source_version.check_for_edits():
             self.warning_messages.append(
@@ -156,6 +159,28 @@ class Study:
             self._headroom_by_problem[problem] = headroom
         return self._headroom_by_problem[problem]
 
+    def has_trace(self, point: int) -> bool:
+        """Return whether some channel is measured, so that the solvers see only its fit."""
+        return any(member.trace for member in self.systems[point].shape.members)
+
+    def is_infeasible(self, point: int) -> bool:
+        """Return whether it is proved that no policy meets the constraints.
+
+        A measured channel can do better than its fit, so the fit proves nothing.
+        """
+        # Solving the optimum begins with the exact test of feasibility, and stores an empty record
+        # if that fails. So it can give a proof where `headroom` could not afford that test.
+        optimum_key = self.optimum_key(point)
+        has_no_optimum = optimum_key is not None and not self.record(optimum_key)
+        return (self.headroom(point).infeasible or has_no_optimum) and self.can_prove(point)
+
+    def can_prove(self, point: int) -> bool:
+        """Return whether the constraints are all on users whose channels the solvers know."""
+        if not self.has_trace(point):
+            return True
+        subsystem = constrained_subsystem(self.systems[point])
+        return not any(member.trace for member in subsystem.shape.members)
+
     # What is known of a row that has been simulated
 
     def has_failed(self, row: Row) -> bool:
@@ -206,8 +231,11 @@ class Study:
         missed = shortfalls > 0
         return bool(missed.any() and (shortfalls < self.usage_half_width(row))[missed].all())
 
-    def settled(self, row: Row) -> float:
-        """Return 1 if the row reached its steady state, 0 if not, and NaN if that is not known."""
+    def has_different_modes(self, row: Row) -> bool:
+        return "different_modes" in self.store[row.key]
+
+    def has_left_its_start(self, row: Row) -> float:
+        """Return 1 if the row shows no start-up bias, 0 if it does, and NaN if that is unknown."""
         record = self.store[row.key]
         backlog_matters = row.policy.reacts_to_backlog and row.system.shape.has_objective
         if backlog_matters and has_growing_backlog(record, row.frames, row.warmup):
@@ -216,9 +244,6 @@ class Study:
 
     # What is left to simulate
 
-    def has_automatic_warmup(self, row: Row) -> bool:
-        return self.sweep.points[row.point].scenario.warmup == "auto"
-
     def missing_rows(self) -> list[Row]:
         return [row for row in self.rows if self.lacks(row.key)]
 
@@ -226,7 +251,7 @@ class Study:
         """Return each pool with the batches of missing rows that it should simulate."""
         # Rows with the same key, such as those of a policy that ignores a swept V, run only once.
         distinct_rows = {row.key: row for row in self.missing_rows()}.values()
-        groups = group_by(distinct_rows, lambda row: (program_key(row), row.frames, row.warmup))
+        groups = group_by(distinct_rows, lambda row: (program_key(row), row.span))
         rows_by_pool: dict[Workers, list[Row]] = {pool: [] for pool in self.pools}
         for group in groups.values():
             rows_by_pool[placement.for_rollouts(self.pools, group)] += group

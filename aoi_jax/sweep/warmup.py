@@ -1,7 +1,7 @@
-"""`warmup: auto`: run a row again with longer and longer warm-ups, until it has settled.
+"""`warmup: auto`: let a row go on, and measure it again later, until its start no longer shows.
 
-The warm-ups tried are 0, 1, 4, 16 and 64 times the measured run. Each try is the very row that
-`warmup: N` would give, and is stored under that row's key.
+The warm-ups tried are 0, 1, 4, 16 and 64 times the measured run. Each try goes on from where the
+one before it stopped. It is the very row that `warmup: N` would give, and has that row's key.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def _will_never_settle(study: Study, row: Row) -> bool:
     They do if the targets are infeasible, though that only matters to a policy that reacts to them.
     It is also assumed if a long warm-up has brought the policy hardly any nearer to its targets.
     """
-    if study.headroom(row.point).infeasible:
+    if study.headroom(row.point).infeasible and study.can_prove(row.point):
         return row.policy.reacts_to_backlog
     if row.warmup < _GROWTH_FACTOR * row.frames:
         return False
@@ -38,34 +38,38 @@ def _will_never_settle(study: Study, row: Row) -> bool:
     return violation > max(_NEGLIGIBLE_VIOLATION, (1 - _MIN_IMPROVEMENT) * first_violation)
 
 
-def _is_undecided_twice(study: Study, row: Row) -> bool:
-    """Return whether both this try and the one before were too noisy to show any start-up bias.
+def may_go_on(study: Study, row: Row) -> bool:
+    """Return whether a row that has been simulated gives a reason for a longer warm-up.
 
-    Noise can hide what is left of the bias, so one such try is not enough to stop.
+    It does if its start shows. If noise leaves that open, the run is not repeated, unless the start
+    showed in the try before: noise can then hide what is left of that bias.
     """
-    if not row.warmup:
+    is_automatic = study.sweep.points[row.point].scenario.warmup == "auto"
+    if not is_automatic or study.has_failed(row) or not row.system.shape.has_objective:
         return False
-    previous_warmup = row.warmup // _GROWTH_FACTOR if row.warmup > row.frames else 0
-    verdicts = [study.settled(row), study.settled(row.with_warmup(previous_warmup))]
-    return bool(np.isnan(verdicts).all())
+    verdict = study.has_left_its_start(row)
+    if np.isnan(verdict) and row.warmup:
+        previous_warmup = row.warmup // _GROWTH_FACTOR if row.warmup > row.frames else 0
+        verdict = study.has_left_its_start(row.with_warmup(previous_warmup))
+    return verdict == 0
 
 
-def _next_warmup(study: Study, row: Row) -> int | None:
-    """Return the frames of the next warm-up to try, or None if the row is final."""
-    if study.has_failed(row) or not row.system.shape.has_objective or study.settled(row) == 1:
+def _next_try(study: Study, row: Row) -> Row | None:
+    """Return the row with the next warm-up to try, or None if it is final."""
+    if not may_go_on(study, row) or _will_never_settle(study, row):
         return None
-    if _is_undecided_twice(study, row) or _will_never_settle(study, row):
+    warmup = max(_GROWTH_FACTOR * row.warmup, row.frames)
+    if warmup > min(_MAX_WARMUP_IN_RUNS * row.frames, frames_in(limits.MAX_SLOTS, row.system)):
         return None
-    next_warmup = max(_GROWTH_FACTOR * row.warmup, row.frames)
-    max_warmup = min(_MAX_WARMUP_IN_RUNS * row.frames, frames_in(limits.MAX_SLOTS, row.system))
-    return next_warmup if next_warmup <= max_warmup else None
+    longer = row.with_warmup(warmup)
+    if row.key not in study.endings:  # It was read from the store, so it starts from frame 0.
+        return longer
+    return longer._replace(first_frame=row.warmup + row.frames, ending=study.endings[row.key])
 
 
 def lengthen(study: Study) -> bool:
     """Replace each row that needs a longer warm-up by its next try, and return whether any did."""
-    any_lengthened = False
-    for position, row in enumerate(study.rows):
-        if study.has_automatic_warmup(row) and (warmup := _next_warmup(study, row)):
-            study.rows[position] = row.with_warmup(warmup)
-            any_lengthened = True
-    return any_lengthened
+    next_tries = [_next_try(study, row) for row in study.rows]
+    study.rows = [longer or row for longer, row in zip(next_tries, study.rows, strict=True)]
+    study.endings.clear()
+    return any(next_tries)

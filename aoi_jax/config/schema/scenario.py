@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import Counter
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -74,7 +75,15 @@ class Scenario(Section):
     slots: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_SLOTS)] = 500_000
     replicas: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_REPLICAS)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 0
-    warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = 0
+    warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = "auto"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _let_conflicts_decide(cls, keys: Any) -> Any:
+        """With `conflicts`, only they limit who sends, unless `transmissions` is given too."""
+        if isinstance(keys, Mapping) and keys.get("conflicts"):
+            return {"transmissions": "all", **keys}
+        return keys
 
     def _member_names(self, name: str) -> list[str]:
         count = self.users[name].count
@@ -128,6 +137,12 @@ class Scenario(Section):
         if self.knowledge == "ack" or self.minimize != "aoi" or self.budget is not None:
             return True
         return any(user.needs_model() for _, user, copies in self.distinct_users() if copies)
+
+    def has_update_longer_than_a_frame(self) -> bool:
+        """Return whether some user's update has more packets than the longest frame has slots."""
+        longest_frame = len(distributions.probabilities(self.frame_length)) - 1
+        users = (user for _, user, copies in self.distinct_users() if copies)
+        return any(isinstance(user, AoIUser) and (user.size or 1) > longest_frame for user in users)
 
     def given_max_age(self) -> int | None:
         """Return `max_age`, or None if the config leaves it out."""

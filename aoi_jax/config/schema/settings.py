@@ -35,7 +35,7 @@ PANELS = ("aoi", "throughput", "attempts", "energy", "mean_cost", "gap")
 FIGURE_FORMATS = ("png", "pdf")  # each figure is saved in all of these
 
 # A column that can be drawn is METRIC, for the whole system, or METRIC.USER, for one user.
-_SYSTEM_METRIC = r"objective|aoi_uncapped|gap_at_most|gap|collision_share"
+_SYSTEM_METRIC = r"objective|aoi_uncapped|gap(?:_at_most)?(?:_fitted)?|collision_share"
 _USER_METRIC = r"throughput|attempts|energy|mean_cost|backlog|drop_rate"
 _SYSTEM_OR_USER_METRIC = r"aoi|peak_aoi|at_max_age|age_above_[1-9]\d*|age_p(?:100|\d?\d(?:\.\d+)?)"
 _COLUMN_PATTERNS = (

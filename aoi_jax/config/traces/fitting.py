@@ -69,6 +69,11 @@ class Trace:
     def success_share(self) -> float:
         return float(np.mean(self.states == self.success_state))
 
+    def lone_ages(self) -> Int[np.ndarray, " slots"]:
+        """Return a lone sender's age after each slot, or ones if the link never succeeds."""
+        successes = self.states == self.success_state
+        return 1 + _burst_lengths(successes if successes.any() else ~successes)
+
     def channel_keys(self) -> dict[str, Any]:
         """Return the fitted chain as the keys of a `channel`."""
         return {"transition": self.transition.tolist(), "success": [0] * self.success_state + [1]}

@@ -26,13 +26,19 @@ class MultiPacket(Aging):
     def allowed(self, state: State, action: str) -> Any:
         return True if action == "new" else state["sent"] > 0
 
+    def remainder(self, state: State, action: str) -> tuple[Any, Any]:
+        """Return the packets that the update still needs, and its age after this slot."""
+        sent, elapsed = (0, 0) if action == "new" else (state["sent"], state["elapsed"])
+        return self.size - sent, self.capped(elapsed + 1)
+
     def deliveries(self, state: State, action: str) -> Any:
         """Only an update's last packet counts."""
-        return (0 if action == "new" else state["sent"]) + 1 == self.size
+        packets_left, _ = self.remainder(state, action)
+        return packets_left == 1
 
     def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
-        sent, elapsed = (0, 0) if action == "new" else (state["sent"], state["elapsed"])
-        sent, elapsed = sent + int(delivered), self.capped(elapsed + 1)
+        packets_left, elapsed = self.remainder(state, action)
+        sent = self.size - packets_left + int(delivered)
         is_complete = sent == self.size
         is_under_way = (sent > 0) & (sent < self.size)
         return {

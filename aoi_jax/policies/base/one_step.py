@@ -1,7 +1,8 @@
 """Priorities over the actions of user models, from what each action changes in one slot."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,9 @@ from aoi_jax.model.observation import Observation
 from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.step import take_users
 from aoi_jax.model.system import System
+from aoi_jax.model.transitions import Variables
+from aoi_jax.model.user_models.multi_packet import MultiPacket
+from aoi_jax.model.user_models.wrapper import innermost
 
 # For each group and each of its ways to send: by how much that is better than idling, by user.
 Advantages = list[list[Float[Array, " _"]]]
@@ -31,23 +35,57 @@ def one_step_advantages(system: System, seen: Observation, weights: Signals) -> 
         link_success = at_state(group.link.success(), variables["channel"])
         link_success = jnp.broadcast_to(link_success, len(group.users))
         group_weights = Signals(*(take_users(group.users, weight) for weight in weights))
-        advantages.append(source.for_each_user(_of_user, variables, link_success, group_weights))
+        of_user = functools.partial(_of_user, source.program.actions)
+        progress = _progress_of_updates(source, variables)
+        advantages.append(
+            source.for_each_user(of_user, variables, link_success, group_weights, progress)
+        )
     return advantages
 
 
+class _Progress(NamedTuple):
+    """What one packet that gets through is worth: its share of what its whole update gains."""
+
+    cost_saved: Float[Array, "..."]
+    deliveries: Float[Array, "..."]
+
+
+def _progress_of_updates(source: Any, variables: Variables) -> dict[str, _Progress]:
+    """Return the worth of a packet for each way to send, or nothing if updates are one packet.
+
+    Only an update's last packet lowers the next slot's cost, so without this none would be begun.
+    """
+    model = innermost(source.program.example)
+    if not isinstance(model, MultiPacket):
+        return {}
+    cost_if_missed = source.cost(model.capped(variables["age"] + 1).astype(jnp.float32))
+    progress = {}
+    for action in source.program.actions:
+        packets_left, age = model.remainder(variables, action.partition("@")[0])
+        share = 1 / jnp.broadcast_to(packets_left, cost_if_missed.shape).astype(jnp.float32)
+        progress[action] = _Progress(share * (cost_if_missed - source.cost(1.0 * age)), share)
+    return progress
+
+
 def _of_user(
-    state: StateDescription, link_success: Float[Array, ""], weights: Signals
+    names: Sequence[str],
+    state: StateDescription,
+    link_success: Float[Array, ""],
+    weights: Signals,
+    progress: dict[str, _Progress],
 ) -> list[Float[Array, ""]]:
     idling = state.actions[0].if_not_delivered
     advantages = []
-    for action in state.actions[1:]:
+    for name, action in zip(names, state.actions[1:], strict=True):
         success = link_success * action.success
         missed, delivered = action.if_not_delivered, action.if_delivered
-        cost_saved = idling.next_cost - missed.next_cost
-        cost_saved += success * (missed.next_cost - delivered.next_cost)
+        packet = progress.get(name) or _Progress(
+            missed.next_cost - delivered.next_cost, action.deliveries
+        )
+        cost_saved = idling.next_cost - missed.next_cost + success * packet.cost_saved
         drops_saved = idling.drops - missed.drops + success * (missed.drops - delivered.drops)
         gain = weights.cost * cost_saved + weights.drops * drops_saved
-        gain -= weights.deliveries * success * action.deliveries
+        gain -= weights.deliveries * success * packet.deliveries
         price = weights.energy * action.energy
         # Rounding must not decide whether a transmission is worth its energy.
         advantages.append(jnp.where(abs(gain - price) > TIE_TOLERANCE * price, gain - price, 0))

@@ -38,6 +38,8 @@ class Scheduler(PytreeDataclass):
     is_extensible: ClassVar[bool] = False
     # Whether it uses the axes `POINTS` and `REPLICAS`, which only the XLA back end has.
     couples_rollouts: ClassVar[bool] = False
+    # Whether `start_frame` makes the memory anew, so that a run can go on without the old one.
+    forgets_each_frame: ClassVar[bool] = False
     # The size of the numbers that most of its work is on. It sets how many fit a vector register.
     item_bytes: ClassVar[int] = 4
 

@@ -6,15 +6,19 @@ virtual queue Z corrects that price as the run goes on. With `conflicts`, the pr
 lists are taken off its priority, so that a user who blocks many others must gain more to be picked.
 
 `ages` and `queues` tabulate the advantages of AoI users and of deadline users over those prices.
-`models` does that for user models. `pricing` chooses V if none is given.
+`models` does that for user models. `pricing` chooses V, unless the option `V` gives it.
 """
 
-from typing import Literal, NamedTuple
+import contextlib
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PyTree
+from pydantic import BeforeValidator
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.config import limits
+from aoi_jax.config.schema.values import keyword, read_number, shortened
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.identity import problem_key
@@ -47,6 +51,16 @@ _MIN_RESTING_BACKLOG = 1e-6
 tables = Memo(4)
 
 
+def _read_v(written: Any) -> float | str:
+    if keyword(written) == "auto":
+        return "auto"
+    with contextlib.suppress(ValueError):
+        if 0 <= (V := read_number(written)) <= limits.MAX_COEFFICIENT:
+            return V
+    fix = f"Write auto, or a number from 0 to {limits.MAX_COEFFICIENT:g}."
+    raise ValueError(f"{shortened(written)} cannot be used here. {fix}")
+
+
 class Lagrangian(Planner):
     """Pick the users for whom a transmission has the largest advantage in their own DPs.
 
@@ -54,16 +68,14 @@ class Lagrangian(Planner):
 
     Args:
         V: With "auto", each virtual queue gets a V of its own, and a surcharge if it grows too
-            long. With None, all use the system's V.
+            long. With a number, all use that. The config's V is for other policies, whose
+            priorities have another scale.
     """
 
     supported_features = BUILT_IN_FEATURES
     supports_user_models = True
-    V: Literal["auto"] | None = None
-
-    @property
-    def ignores(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("V", "discount") if self.V else ("discount",)
+    ignores = ("V", "discount")
+    V: Annotated[float | Literal["auto"], BeforeValidator(_read_v)] = "auto"
 
     def refusal(self, system: System) -> str | None:
         return why_too_large(system)
@@ -112,10 +124,10 @@ class Lagrangian(Planner):
     ) -> tuple[ByConstraint, ByConstraint, Surcharge | None]:
         """Return each virtual queue's V, the price of one unit of backlog, and any surcharge."""
         prices = relaxed.constraints
-        if self.V:
+        if self.V == "auto":
             V, surcharge = automatic_v(system, relaxed, sizes)
         else:
-            V = system.V + np.zeros(len(prices))
+            V = np.full(len(prices), self.V)
             surcharge = None
         min_v = _MIN_RESTING_BACKLOG / np.maximum(prices, relaxed.slot)
         return V, (1 / V.clip(min_v)).astype(np.float32), surcharge

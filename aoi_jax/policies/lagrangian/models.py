@@ -58,7 +58,7 @@ _MAX_MEAN = 1e30  # A steep cost can give a larger one, which would overflow flo
 # growing gains priority in every slot, even where its MDP would rather wait.
 _DRIFT_SHARE = 0.01
 # A deadline user's target also enters in that way with the whole steep term of its surcharge, for
-# the reason that `pricing` gives. But one slot's drift never starts an update of several packets,
+# the reason that `pricing` gives. But only an MDP knows when to begin an update of several packets,
 # so the MDPs see this share of each constraint's steep term.
 _STEEP_SHARE = 0.1
 

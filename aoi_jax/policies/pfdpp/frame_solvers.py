@@ -53,6 +53,7 @@ def _solver_footprint(grid: Grid, needs_xla: bool, **memory_bytes: int) -> Footp
 class _FrameSolver(Scheduler):
     """What the two methods share. `terminal` is the cost to go after a frame, for V = 1."""
 
+    forgets_each_frame: ClassVar[bool] = True
     terminal: Float[AnyArray, "..."]
 
     def for_gpu(self) -> Scheduler:

@@ -51,6 +51,7 @@ class TableReader(Scheduler):
     """
 
     is_extensible: ClassVar[bool] = True
+    forgets_each_frame: ClassVar[bool] = True
     edges: Float[AnyArray, " edges"]
     entries: Int[AnyArray, "layers cells"] | None
     max_ratio: Float[AnyArray, ""]

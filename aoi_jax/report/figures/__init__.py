@@ -30,6 +30,7 @@ from aoi_jax.errors import InputError
 from aoi_jax.report.figures import palette
 from aoi_jax.report.figures.page import Page, styled
 from aoi_jax.report.netcdf import stored_config, with_all_dims
+from aoi_jax.report.notes import with_fitted_references
 
 
 def _check_styles(dataset: xr.Dataset, options: PlotOptions) -> None:
@@ -43,7 +44,7 @@ def _check_styles(dataset: xr.Dataset, options: PlotOptions) -> None:
 
 def draw(dataset: xr.Dataset, options: PlotOptions) -> dict[str, Figure]:
     """Draw the figures that `options` asks for, leaving out those that the dataset cannot give."""
-    dataset = with_all_dims(dataset)
+    dataset = with_fitted_references(with_all_dims(dataset))
     _check_styles(dataset, options)
     names = FIGURES if options.figures is None else options.figures
     if "status" not in dataset:  # it is from `aoi_jax.trace`, and not from a sweep
@@ -70,7 +71,9 @@ def render(figure: Figure) -> dict[str, bytes]:
         figure.set_layout_engine(None)  # laid out once, for all formats
         for suffix in FIGURE_FORMATS:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix)
+            # Without a date, the same figure always gives the same file.
+            undated = {"CreationDate": None} if suffix == "pdf" else None
+            figure.savefig(buffer, format=suffix, metadata=undated)
             files[suffix] = buffer.getvalue()
     return files
 

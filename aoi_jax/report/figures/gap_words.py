@@ -9,7 +9,7 @@ import xarray as xr
 from aoi_jax.report.constraints import by_column
 from aoi_jax.report.figures import words
 from aoi_jax.report.netcdf import stored_config
-from aoi_jax.report.notes import has_random_access
+from aoi_jax.report.notes import reference_prefix
 
 REFERENCES = {"gap": "optimum", "gap_at_most": "lower bound"}
 # Under these objectives, a constraint on the same thing keeps its bound unless the row missed it.
@@ -41,9 +41,8 @@ def _objective(dataset: xr.Dataset) -> str:
 def label(dataset: xr.Dataset, name: str, names_objective: bool) -> str:
     """The axis label of `gap` or `gap_at_most`. It must suffice in a figure without a footnote."""
     subject = f"Gap in {_objective(dataset)}" if names_objective else "Gap"
-    scheduled = "scheduled " if has_random_access(dataset) else ""
     taken_at = f" at {_taken_at(dataset)}" if _taken_at(dataset) else ""
-    return f"{subject} to {scheduled}{REFERENCES[name]}{taken_at} (%)"
+    return f"{subject} to {reference_prefix(dataset)}{REFERENCES[name]}{taken_at} (%)"
 
 
 def left_out(count: int) -> str:

@@ -13,8 +13,8 @@ from aoi_jax.report.confidence import half_width
 from aoi_jax.report.constraints import by_column, usage_words, worst_constraint
 from aoi_jax.report.figures import gap_words, scales, words
 from aoi_jax.report.gaps import is_meaningful
-from aoi_jax.report.netcdf import objective_name, stored_config, swept_dims, swept_keys
-from aoi_jax.report.notes import has_random_access
+from aoi_jax.report.netcdf import FITTED, objective_name, stored_config, swept_dims, swept_keys
+from aoi_jax.report.notes import reference_prefix
 from aoi_jax.report.table import summary
 
 # The axis label of each metric. The braces stand for " of USER", or for nothing.
@@ -136,7 +136,7 @@ def _with_optimum(dataset: xr.Dataset, name: str) -> xr.Dataset:
     values = mean_and_band(dataset[name])
     if f"{name}_optimal" in dataset:
         optimum, lower_bound = dataset[f"{name}_optimal"], dataset[f"{name}_lower_bound"]
-        prefix = "scheduled " if has_random_access(dataset) else ""
+        prefix = reference_prefix(dataset)
         values[f"{prefix}optimum line"] = optimum
         if (optimum.isnull() & lower_bound.notnull()).any():
             values[f"{prefix}lower bound line"] = lower_bound
@@ -163,6 +163,7 @@ def metric(dataset: xr.Dataset, column: str, option: str = "y") -> Quantity:
     If the results lack the column, the error names `option`, the key of `plots` that asked for it.
     """
     name, user = split_metric(column)
+    name = name.removesuffix(FITTED)  # `draw` has filled the plain gaps in from those.
     if column == "objective":
         values = _with_optimum(dataset, objective_name(dataset))
         return Quantity(words.objective_label(dataset), values)
@@ -241,7 +242,7 @@ def can_show(dataset: xr.Dataset, column: str) -> bool:
 def for_panels(dataset: xr.Dataset, options: PlotOptions) -> list[Quantity]:
     """The quantities that `options.panels` asks for, leaving out those that the results lack."""
     constraints = by_column(dataset)
-    on_axes = list(options.columns(swept_keys(dataset)).values())
+    on_axes = [name.removesuffix(FITTED) for name in options.columns(swept_keys(dataset)).values()]
     objective_columns = ("objective", objective_name(dataset))
     if len(on_axes) > 1 and set(on_axes) <= set(objective_columns):
         raise InputError("plots.x: AoI is on the vertical axis too. Change plots.x or plots.y.")

@@ -41,11 +41,10 @@ CENTRED_FLAG_STYLES = FLAG_STYLES | {
 }
 _THIN_LINE = {"color": "black", "linewidth": 0.7, "zorder": 1.8}
 BOUND_NAMES = ("target", "budget", "limit")
+_PREFIXES = ("", "scheduled ", "fitted ", "fitted scheduled ")
 REFERENCE_LINES: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(("optimum", "scheduled optimum"), _THIN_LINE),
-    **dict.fromkeys(
-        ("lower bound", "scheduled lower bound"), _THIN_LINE | {"linestyle": (0, (4, 2))}
-    ),
+    **{f"{prefix}optimum": _THIN_LINE for prefix in _PREFIXES},
+    **{f"{prefix}lower bound": _THIN_LINE | {"linestyle": (0, (4, 2))} for prefix in _PREFIXES},
     **dict.fromkeys(
         (*BOUND_NAMES, "age cap", "edge of feasibility"),
         _THIN_LINE | {"linestyle": ":"},

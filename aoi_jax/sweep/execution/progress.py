@@ -67,6 +67,10 @@ class Reporter:
             with suppress(OSError):  # the reader of a pipe may have closed it
                 print(message, file=sys.stderr)
 
+    def tell_or_warn(self, message: str) -> None:
+        """Print a line that the user must not miss, or without progress, issue it as a warning."""
+        (self.tell if self._shows_progress else self.warn)(message)
+
     @contextmanager
     def stage(self, title: str) -> Iterator[ShowProgress]:
         """Report one stage of a run. Yields a function to call with the share that is done."""

@@ -1,0 +1,146 @@
+"""The warnings about starved users, the cap on ages and rare ages, for `advice.py`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from aoi_jax.config.units import counted, first_few
+from aoi_jax.model.cost_scales import costs_by_age
+from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.system import System
+from aoi_jax.model.user_models.aging import Aging
+from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.report.tails import drawn_tails, few_events_warning
+from aoi_jax.simulation.rare_ages import rare_ages
+from aoi_jax.sweep.findings import Finding
+from aoi_jax.sweep.rows import Row
+from aoi_jax.sweep.study import Study
+
+_MAX_AOI_BEYOND_CAP = 0.01  # the share by which `aoi_uncapped` may exceed `aoi` without a warning
+_MAX_USERS_CHECKED = 50  # With more, only the pooled tail shares are checked for few events.
+_MAX_SHARE_AT_CAP = 0.01  # of a user model's slots, without a warning
+_MIN_SLOTS_PER_USER_TO_STARVE = 100
+
+
+def _starved_users(study: Study, row: Row) -> np.ndarray:
+    """Return the positions of the AoI users with a weight, and at most one delivery a replica."""
+    shape = row.system.shape
+    is_long = row.frames * row.system.mean_length >= _MIN_SLOTS_PER_USER_TO_STARVE * shape.users
+    deliveries = row.frames * study.store[row.key]["deliveries"][shape.deadline_users :]
+    is_starved = (deliveries.mean(axis=1) <= 1) & (row.system.weight > 0)
+    return np.flatnonzero(is_starved & is_long & shape.minimises_aoi)
+
+
+def starved(study: Study) -> Iterator[Finding]:
+    for row in study.rows:
+        if (positions := _starved_users(study, row)).size:
+            all_names = study.sweep.points[row.point].scenario.names("aoi")
+            names = first_few([f"'{all_names[position]}'" for position in positions], 3)
+            text = (
+                f"starved{{at}}: under {row.label}, next to no update of {names} gets through, so"
+                " aoi counts the cost of never being served. If that is not intended, compare with"
+                " round_robin, which serves every user."
+            )
+            yield Finding.of_row(row, text, severity=len(positions))
+
+
+def age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
+    """Count the rows whose AoI is understated because of `max_age`, and describe the worst."""
+    aoi = dataset["aoi"].mean("replica").values.ravel()
+    uncapped = dataset["aoi_uncapped"].mean("replica").values.ravel()
+    uncapped[[_starved_users(study, row).size > 0 for row in study.rows]] = np.nan
+    count = np.count_nonzero(uncapped > (1 + _MAX_AOI_BEYOND_CAP) * aoi)
+    if not count:
+        return
+    worst = int(np.nanargmax(uncapped / np.maximum(aoi, 1e-300)))
+    row = study.rows[worst]
+    beyond_cap_by_user = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
+    user = study.sweep.points[row.point].scenario.names("aoi")[beyond_cap_by_user.argmax()]
+    text = (
+        f"max_age is reached often, so AoI is understated in {count} of {counted(len(aoi), 'row')}."
+        f" Without the cap, that of {row.label}{{at}} is {uncapped[worst]:.5g} (aoi_uncapped) and"
+        f" not {aoi[worst]:.5g}, mostly because of {user}."
+        " Raise max_age if ages should be unbounded."
+    )
+    # The same result stands at several points if the policy ignores a swept key.
+    yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
+
+
+def age_cap_of_models(study: Study) -> Iterator[Finding]:
+    """The same for user models, which have no `aoi_uncapped`, by the share of slots at the cap."""
+    worst_by_row = []
+    for position, row in enumerate(study.rows):
+        shape = row.system.shape
+        if shape.has_models and not (study.has_failed(row) or _starved_users(study, row).size):
+            histogram = study.store[row.key]["age_histogram"][:, ::-1]  # from the highest age down
+            last_age = shape.ages[-1]
+            shares = [
+                (histogram[user - shape.deadline_users, last_age - axis.last], user, axis.last)
+                for user, axis in shape.age_axes.items()
+                if axis.last > axis.first
+            ]
+            if shares and max(shares)[0] > _MAX_SHARE_AT_CAP:
+                worst_by_row.append((*max(shares), position))
+    if not worst_by_row:
+        return
+    share, user, cap, position = max(worst_by_row)
+    row = study.rows[position]
+    name = study.sweep.points[row.point].scenario.user_order()[user]
+    text = (
+        f"ages often reach their cap in {len(worst_by_row)} of {counted(len(study.rows), 'row')}."
+        f" Under {row.label}{{at}}, that of {name} is at its cap of {cap} in {share:.1%} of slots,"
+        " so its AoI is understated. Raise max_age if ages should be unbounded."
+    )
+    yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
+
+
+def _costs_follow_ages(system: System) -> bool:
+    """Whether there are AoI users, and `costs_by_age` holds for all, as it does not for a chain."""
+    sources = [group.source for group in system.groups if group.source.weight is not None]
+    return bool(sources) and all(
+        not isinstance(source, ModelSource) or isinstance(innermost(source.program.example), Aging)
+        for source in sources
+    )
+
+
+def rarely_reached_ages(study: Study) -> Iterator[Finding]:
+    """Find the rows whose AoI depends on ages that were reached too seldom to estimate it."""
+    for row in study.rows:
+        if not _costs_follow_ages(row.system):
+            continue
+        slots = row.replicas * row.frames * row.system.mean_length
+        counts = np.rint(slots * study.store[row.key]["age_histogram"])
+        costs = row.system.weight[:, None] * costs_by_age(row.system)
+        first_age = row.system.shape.ages.start
+        costs = np.pad(costs, [(0, 0), (1 - first_age, 0)])  # an age of 0 costs nothing
+        if costs.any() and (counts * costs).sum() == 0:
+            share_of_cost = 1.0
+            text = (
+                "no age that has a cost was reached, so aoi is 0 +/- 0."
+                " If such ages can occur, raise slots or replicas until they do."
+            )
+        elif rare := rare_ages(counts, costs, first_age):
+            share_of_cost = rare.share_of_cost
+            times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
+            text = (
+                f"ages from {rare.first_age} up were reached only {times}, but carry"
+                f" {rare.share_of_cost:.0%} of aoi. So aoi may be far off, most likely too low,"
+                " and its interval too narrow. Raise slots or replicas."
+            )
+        else:
+            continue
+        yield Finding.of_row(row, f"rare ages{{at}}: under {row.label}, {text}", share_of_cost)
+
+
+def thin_tails(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
+    """Check the tail shares that the config asks for. Few will read the one that is the default."""
+    settings = study.sweep.settings
+    columns = drawn_tails(settings.plots)
+    if "age_thresholds" in settings.metrics.model_fields_set:
+        users = dataset["aoi_user"].values.tolist()
+        suffixes = ["", *(f".{user}" for user in users if 1 < len(users) <= _MAX_USERS_CHECKED)]
+        ages = settings.metrics.age_thresholds
+        columns += [f"age_above_{age}{suffix}" for age in ages for suffix in suffixes]
+    if warning := few_events_warning(dataset, columns):
+        yield Finding(warning)
