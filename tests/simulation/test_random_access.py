@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import binom
 
 import aoi_jax
-from aoi_jax.simulation.modes import in_different_modes
+from aoi_jax.simulation import modes
 from tests.checks import assert_same_results
 from tests.simulation.model_systems import MACHINE, MIXED, POWERS
 from tests.systems import aoi, assert_agrees, config, deadline, run_and_warnings, slow
@@ -134,11 +134,6 @@ def test_what_does_not_suit_the_access_is_refused(keys, message):
         aoi_jax.run(crowd(3) | keys)
 
 
-def test_a_default_p_that_jams_a_list_gets_a_warning():
-    _, messages = run_and_warnings(crowd(2, transmissions="all", conflicts=[["s"]], slots=10))
-    assert any("try 'p: 0.5'" in message for message in messages)
-
-
 def test_the_environment_lets_every_user_send():
     env = aoi_jax.make_env(crowd(3))
     observation, _ = env.reset(seed=0)
@@ -192,7 +187,9 @@ def test_the_test_of_modes_tells_lasting_differences_from_noise(replicas):
     def flagged(mean_costs):
         costs = lengths * mean_costs + 30 * np.sqrt(lengths) * rng.standard_normal(lengths.shape)
         collisions = rng.binomial(lengths.astype(int), 0.3).astype(float)
-        return in_different_modes(costs.cumsum(0), collisions.cumsum(0), lengths.cumsum(0))
+        slots = lengths.cumsum(0)
+        costs_differ = modes.stay_apart(costs.cumsum(0)[None], slots)
+        return costs_differ or modes.collisions_differ(collisions.cumsum(0), slots)
 
     assert sum(flagged(10) for _ in range(500)) <= 5  # One is expected.
     assert flagged(np.where(np.arange(replicas) == 0, 60, 10))

@@ -196,7 +196,7 @@ def test_files_that_are_not_ours_are_never_overwritten(tmp_path, simulated, name
     assert not simulated
 
 
-def test_outdated_figures_are_deleted_unless_the_user_made_them(tmp_path):
+def test_outdated_figures_are_moved_away_unless_the_user_made_them(tmp_path):
     aoi_jax.run(small(plots={"figures": ["aoi"]}), out=tmp_path)
     (tmp_path / "aoi.pdf").write_text("touched up by hand")
     run(small(), tmp_path)

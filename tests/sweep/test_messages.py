@@ -121,14 +121,18 @@ def test_the_bound_stands_in_for_a_large_optimum_without_a_warning(capsys):
     assert "1 point x 1 policy" in progress_text
 
 
-def test_a_run_names_the_earlier_outputs_that_it_removes(tmp_path):
-    def removals(**keys):
-        _, messages = run_and_warnings(small(**keys), out=tmp_path, plots=False)
-        return [text for text in messages if "removed" in text]
-
-    assert removals(best="V", sweep={"V": [1, 2]}) == removals(best="V", sweep={"V": [1, 3]}) == []
-    (warning,) = removals()
-    assert "removed best.csv" in warning
+def test_an_optimum_that_is_left_out_is_never_silent():
+    crowd = config(1, 20, aoi(1, count=16), policies=["psdpp"], slots=30, optimum=True)
+    assert any("the lower bound stands in" in text for text in run_and_warnings(crowd)[1])
+    # Up to three of four users send, each in one of three ways: 4 * 3 + 6 * 9 + 4 * 27 actions.
+    powers = [{"energy": 1, "success": success} for success in (0.9, 0.5, 0.2)]
+    settings = config(1, 4, aoi(1, count=4, powers=powers), transmissions=3, optimum=True)
+    _, messages = run_and_warnings(
+        settings | {"slots": 30}, policies=["round_robin"], progress=True
+    )
+    (warning,) = [text for text in messages if "optimum" in text]
+    assert "would weigh 174 joint actions in each slot, and the limit is 120" in warning
+    assert "MB" not in warning
 
 
 def test_a_tail_share_that_rests_on_a_few_events_gets_a_warning():
