@@ -103,6 +103,17 @@ def _row_start(graph: GraphBuilder, array: Node, position: Node) -> list[Node]:
     return [position, *[graph.constant(0, INT32)] * (len(array.shape) - 1)]
 
 
+def scan_groups(
+    operands: list[Any], *, num_consts: int = 0, num_carry: int = 0, ft_in: Any = None, **_: Any
+) -> tuple[list[Any], list[Any], list[Any]]:
+    """Split a scan's operands into its constants, its carried values and its scanned arrays."""
+    if ft_in is not None:  # newer releases of JAX give the three groups in this form
+        places = list(range(len(operands)))
+        num_consts, num_carry, _rows = (len(list(part)) for part in ft_in.update(places).unpack())
+    end = num_consts + num_carry
+    return operands[:num_consts], operands[num_consts:end], operands[end:]
+
+
 def _scan(
     graph: GraphBuilder,
     operands: list[Node],
@@ -122,10 +133,10 @@ def _scan(
     The operands are `num_consts` constants, `num_carry` carried values, and then the scanned
     arrays. The stacked outputs are carried too, and each iteration fills in one row of them.
     """
-    if ft_in is not None:  # newer releases of JAX give the three groups in this form
-        num_consts, num_carry, _ = (len(list(part)) for part in ft_in.update(operands).unpack())
-    fixed, scanned = operands[:num_consts], operands[num_consts + num_carry :]
-    carried = operands[num_consts : num_consts + num_carry]
+    fixed, carried, scanned = scan_groups(
+        operands, num_consts=num_consts, num_carry=num_carry, ft_in=ft_in
+    )
+    num_carry = len(carried)
     carried += [graph.add("empty", [], *result) for result in types[num_carry:]]
 
     def step(position: Node, carried: list[Node]) -> list[Node]:

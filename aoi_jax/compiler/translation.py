@@ -64,6 +64,12 @@ _INDEXING_MODES = (
 )
 
 
+def called_trace(equation: Any) -> Any:
+    """The jaxpr that an equation calls, as a jitted function's does, or None if it is no call."""
+    name = equation.primitive.name
+    return equation.params[_CALLS[name][0]] if name in _CALLS else None
+
+
 def _is_key(dtype: Any) -> bool:
     return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 

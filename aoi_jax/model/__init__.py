@@ -39,6 +39,7 @@ One slot:
 Tools:
     sampling.py        Discrete distributions, and sampling from them.
     code_mistakes.py   Messages about mistakes in a researcher's own policy or model.
+    own_code/          The checks that such a policy and such a model share.
     arrays.py          Helpers for code that runs on both NumPy and JAX arrays.
     pytrees.py         Dataclasses that can be passed to JAX functions.
 

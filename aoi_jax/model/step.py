@@ -26,6 +26,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.conflicts import collisions
 from aoi_jax.model.mdp.source import ModelSource, Signals
+from aoi_jax.model.own_model.run_check import FirstFault, no_fault, watch
 from aoi_jax.model.replay import Places, Replay
 from aoi_jax.model.sampling import as_fraction
 from aoi_jax.model.signals import usage_of
@@ -49,6 +50,7 @@ class State(NamedTuple):
         signals: With user models, each user's signals in the previous slot.
         collided: Under random access, whose transmission in the previous slot collided.
         places: For each group that has a measured channel, where its users are in their traces.
+        faults: For each group of user models that is watched, the first faults that it has met.
     """
 
     variables: tuple[Variables, ...]
@@ -59,6 +61,7 @@ class State(NamedTuple):
     signals: Signals | None = None
     collided: Bool[AnyArray, "*batch users"] | None = None
     places: tuple[Places | None, ...] = ()
+    faults: tuple[FirstFault | None, ...] = ()
 
 
 class Draws(NamedTuple):
@@ -103,7 +106,9 @@ def first_state(system: System, draws: Draws, dtype: type = float) -> State:
         state = state._replace(collided=nobody)
     if system.shape.has_models:
         zeros = nobody.astype(np.float32)
-        return state._replace(actions=nobody.astype(np.int32), signals=Signals(*[zeros] * 4))
+        state = state._replace(actions=nobody.astype(np.int32), signals=Signals(*[zeros] * 4))
+        sources = [group.source for group in system.groups]
+        return state._replace(faults=tuple(map(no_fault, sources, variables)))
     return state
 
 
@@ -118,7 +123,9 @@ def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State,
         length = system.length.sample(draws.length)
     else:
         length = jnp.int32(shape.frame_length)
-    return state._replace(variables=tuple(variables)), length
+    sources = [group.source for group in system.groups]
+    faults = tuple(map(watch, state.faults, sources, state.variables))
+    return state._replace(variables=tuple(variables), faults=faults), length
 
 
 def step(system: System, state: State, picked: Shaped[Array, " users"], draws: Draws) -> State:
@@ -218,7 +225,10 @@ def _step_models(
         jax.tree.map(lambda *arrays: system.gather_users(everyone, arrays), *results)
         for results in by_group
     )
-    return State(variables, state.backlogs, actions > 0, delivered, actions, signals)
+    sources = [group.source for group in as_float32(system).groups]
+    are_clear = [link.would_succeed for link in links]
+    faults = tuple(map(watch, state.faults, sources, state.variables, are_clear))
+    return State(variables, state.backlogs, actions > 0, delivered, actions, signals, faults=faults)
 
 
 def _step_group(

@@ -23,7 +23,7 @@ class UserModel(eqx.Module):
     `delivered` a plain `bool`, so `if` works on those. Besides the user's own variables, `state`
     has `channel`, the state of its channel as the scheduler sees it.
 
-    A mistake in a model raises an `InputError` before any work, with the class, method and line.
+    A mistake in a model raises an `InputError`, with the class, method and line.
 
     >>> import aoi_jax, jax.numpy as jnp
     >>> class Sensor(UserModel):

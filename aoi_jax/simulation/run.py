@@ -18,6 +18,7 @@ from aoi_jax.simulation.batch import BatchArrays, build_batch, for_every_rollout
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.simulation.model_counts import ModelCounts
 from aoi_jax.simulation.model_tally import ModelRecorder, ModelTally
+from aoi_jax.simulation.own_code import refuse_mistakes
 from aoi_jax.simulation.rollout import Rollout
 from aoi_jax.simulation.tally import CHECKPOINTS, SawtoothRecorder, Tally, checkpoints
 
@@ -74,6 +75,7 @@ class _Run:
         """Put a batch with these schedulers on the device."""
         self._schedulers = schedulers
         batch = self._make_batch(schedulers)
+        self._systems = batch.systems
         if resume_from is not None:
             batch = batch._replace(rollouts=resume_from)
         self.backend, self.warning = load(batch, self._requested_backend, self._policy_key)
@@ -110,6 +112,7 @@ class _Run:
             stop = min(self._frames_done + self._segment_frames, frame)
             frames = stop - self._frames_done
             frames_per_second = frames / self._run_segment(stop)
+            refuse_mistakes(self._schedulers[0], self._systems, self.backend)
             on_frames(frames)
             self._frames_done = stop
             self._segment_frames = max(1, int(frames_per_second * _SEGMENT_SECONDS))

@@ -18,6 +18,7 @@ from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.backends import Backend
 from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.dropped_packets import dropped_packets
+from aoi_jax.simulation.own_code import refuse_mistakes
 from aoi_jax.simulation.rollout import Slot, backlogs_in_packets
 from aoi_jax.storage.records import Record
 
@@ -172,4 +173,5 @@ def log_slots(
         parts.append(part)
         slots_logged += len(part["slot"])
         frame += log_frames
+    refuse_mistakes(scheduler, batch.systems, backend)
     return {name: np.concatenate([part[name] for part in parts])[:slots] for name in parts[0]}

@@ -11,11 +11,15 @@ import pytest
 
 import aoi_jax
 from aoi_jax.model.mdp import program
-from aoi_jax.model.own_model import guard
+from aoi_jax.model.own_code import outside_draws
+from aoi_jax.model.own_model import guard, reachable
+from aoi_jax.storage.memo import Memo
 from tests.own_models import VersionAge, own
-from tests.systems import slow, system_of
+from tests.systems import aoi, assert_agrees, config, slow, system_of
 
 LOSSY = {"p": 0.5}
+GENERATOR = np.random.default_rng(0)
+ENERGIES = {"sned": 2}
 
 
 class Age(aoi_jax.UserModel):
@@ -70,6 +74,20 @@ def python_cost(self, state):
         ("cost", lambda _, s: np.random.rand(), "draws a random number"),
         ("cost", lambda _, s: np.random.default_rng().random(), "draws a random number"),
         ("cost", lambda _, s: jax.random.uniform(jax.random.key(0)), "draws a random number"),
+        ("cost", lambda _, s: GENERATOR.random() < 2, "draws a random number"),
+        ("success", lambda _, s, a: 0.5 if a == "sned" else 1, "'sned', .* Did you mean 'send'"),
+        ("success", lambda _, s, a: 0.5 if a != "transmit" else 1, "action 'transmit', which"),
+        ("success", lambda _, s, a: 0.5 if a == 1 else 1, "tests for the action"),
+        ("energy", lambda _, s, a: a in ("idle", "Send"), "action 'Send'"),
+        ("energy", lambda _, s, a: a in {"sned", "idle"}, "action 'sned'"),
+        ("energy", lambda _, s, a: ENERGIES.get(a, 1), "action 'sned'"),
+        ("drops", lambda _, s, a, d: a.startswith("sn"), "action 'sn'"),
+        ("outcomes", lambda _, s, a, d: {"age": 1 + (a == "idel")}, "Did you mean 'idle'"),
+        ("cost", lambda _, s: jnp.arange(3)[s["age"] - 1], "age=4, .*past the end .* of 3 entries"),
+        slow("allowed", lambda _, s, a: jnp.ones(4)[s["age"]] > 0, "age=4, for 'send', .*past"),
+        slow("success", lambda _, s, a: jnp.take(jnp.ones(2), s["age"]), "age=2, .*past the end"),
+        slow("outcomes", lambda _, s, a, d: {"age": jnp.arange(1, 5)[s["age"]]}, "age=4, .*past"),
+        slow("frame_start", lambda _, s: [(jnp.ones(2)[s["age"]], {})], "age=2, .*past the end"),
         ("cost", python_cost, "calls back into Python"),
         ("variables", lambda _: ["age"], "returns no variables"),
         ("variables", lambda _: {"age": 4}, "Give a range"),
@@ -168,14 +186,148 @@ def test_a_model_too_large_to_enumerate_is_checked_along_walks():
     assert re.search("lag=20000, .*it returns -inf", refusal(own(overflows, **huge)))
 
 
+class Modes(Age):
+    """It tests for actions that it has only with other fields, and for one that a field names."""
+
+    can_summarise: bool = False
+    levels: int = 1
+    forbidden: str = "none"
+
+    def actions(self):
+        return [f"full{level}" for level in range(self.levels)] + ["summary"] * self.can_summarise
+
+    def allowed(self, state, action):
+        return action != self.forbidden
+
+    def success(self, state, action):
+        if action == "summary" or action == "full1" or action.startswith("sum"):
+            return 1.0
+        return {"full0": 0.5, "full1": 0.9}.get(action, 0.1)
+
+
+def test_a_test_for_an_action_that_other_fields_would_give_is_valid():
+    powers = [{"energy": 1, "success": 1}]
+    settings = own(Modes, max_age=40, channel={"p": 1}, powers=powers)
+    assert aoi_jax.optimum(settings)["aoi"].item() == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_read_past_the_end_that_no_result_depends_on_is_valid():
+    def cost(self, state):
+        return jnp.where(state["age"] <= 3, jnp.arange(1, 4)[state["age"] - 1], state["age"])
+
+    guarded = model(
+        cost=cost,
+        allowed=lambda _, state, action: state["age"] < 40,
+        success=lambda _, state, action: jnp.full(40, 0.5)[state["age"]],
+    )
+    results = aoi_jax.run(own(guarded, max_age=40, channel={"p": 1}), policies=["round_robin"])
+    assert_agrees(results["aoi"].values, 2)
+
+
+@pytest.mark.slow
+def test_a_collision_can_fail_a_transmission_on_a_perfect_channel():
+    fragile = model(outcomes=lambda _, s, a, d: {"age": 99 if a == "send" and not d else 1})
+    assert "'age' becomes 99" in refusal(own(fragile, count=2, system={"access": "random"}))
+
+
+class Counter(aoi_jax.UserModel):
+    """It counts its deliveries, and has too many states to be searched in full."""
+
+    most: int = 250_000
+
+    def variables(self):
+        return {"sent": range(self.most), "unused": range(100)}
+
+    def outcomes(self, state, action, delivered):
+        return {"sent": state["sent"] + delivered}
+
+    def cost(self, state):
+        return state["sent"]
+
+
+def counting(kind, slots, warmup=0, **keys):
+    users = {"a": {"kind": kind, **keys}}
+    return {"users": users, "slots": slots, "warmup": warmup, "replicas": 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["auto", "xla"])
+def test_a_state_that_leaves_its_range_late_in_a_run_is_refused(backend):
+    def run(*lengths):
+        return aoi_jax.run(counting(Counter, *lengths), policies=["round_robin"], backend=backend)
+
+    assert (run(249_999)["aoi"] == 249_998 / 2).all()
+    expected = r"Counter.outcomes: .*sent=249999, .*'sent' becomes 250000, outside its range"
+    for slots, warmup in (250_000, 0), (10, 260_000):
+        with pytest.raises(aoi_jax.InputError, match=expected):
+            run(slots, warmup)
+
+
+@pytest.fixture
+def no_search(monkeypatch):
+    """Leave every fault to be found by the run, as one that the walks miss would be."""
+    monkeypatch.setattr(reachable, "_MAX_ENUMERATED_TRANSITIONS", 0)
+    monkeypatch.setattr(reachable, "_search_by_walks", lambda *_: None)
+    monkeypatch.setattr(reachable, "_searched", Memo(9))
+
+
+@pytest.mark.usefixtures("no_search")
+@pytest.mark.parametrize(
+    ("method", "function", "expected"),
+    [
+        ("cost", lambda _, s: jnp.arange(70)[s["sent"]], "sent=70, .*past the end"),
+        slow("cost", lambda _, s: jnp.sqrt(70 - s["sent"]), "sent=71, .*it returns nan"),
+        slow("frame_start", lambda _, s: {"unused": s["sent"]}, "'unused' becomes 100"),
+    ],
+)
+def test_a_run_finds_the_other_faults_that_the_search_missed(method, function, expected):
+    settings = counting(model(Counter, **{method: function}), 400, count=2)
+    with pytest.raises(aoi_jax.InputError, match=rf"Mine.{method}: .*{expected}"):
+        aoi_jax.run(settings, policies=["round_robin"])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_search")
+def test_a_sample_path_and_an_environment_find_them_too():
+    settings = counting(Counter, 20, most=5)
+    with pytest.raises(aoi_jax.InputError, match="'sent' becomes 5"):
+        aoi_jax.trace(settings, "round_robin", slots=9)
+    environment = aoi_jax.make_env(settings)
+    environment.reset(seed=0)
+    for _ in range(4):
+        environment.step(0)
+    with pytest.raises(aoi_jax.InputError, match="'sent' becomes 5"):
+        environment.step(0)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_search")
+def test_the_solvers_search_in_full():
+    too_short_to_meet_it = counting(Counter, 2, most=5)
+    with pytest.raises(aoi_jax.InputError, match="'sent' becomes 5"):
+        aoi_jax.optimum(too_short_to_meet_it)
+    with pytest.raises(aoi_jax.InputError, match="'sent' becomes 5"):
+        aoi_jax.run(too_short_to_meet_it, policies=["lagrangian"])
+    never_reaches_it = model(Counter, allowed=lambda _, state, action: state["sent"] != 2)
+    optimum = aoi_jax.optimum(counting(never_reaches_it, 2, most=5))
+    assert optimum["aoi"].item() == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_model_that_was_searched_in_full_is_not_watched():
+    for settings in own(VersionAge), config(1, 4, aoi(0.5, harq=[0.5, 0.9])):
+        assert system_of(settings).groups[0].source.watched_limits is None
+
+
 def test_a_draw_by_another_thread_changes_nothing(monkeypatch):
     def key():
         return program.program_of(guard.Guarded.around(Age, {"max_age": 4}, {})).key
 
     undisturbed = key()
     # The generator moves during each first call of a method, and not during the second.
-    states = itertools.cycle([b"0", b"1", b"1", b"1"])
-    monkeypatch.setattr(guard, "_random_state", lambda: next(states))
+    states = itertools.cycle([b"0", b"1", b"1"])
+    monkeypatch.setattr(outside_draws.DrawWatch, "_states", lambda _: {"global": next(states)})
     assert key() == undisturbed
 
 

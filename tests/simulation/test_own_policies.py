@@ -2,7 +2,6 @@
 
 import json
 import os
-import random
 import re
 import shutil
 
@@ -186,25 +185,18 @@ def assert_step_warning(warned, pattern):
     ("priority", "message"),
     [
         (lambda seen: 0 * seen.age / 0, "all aoi priorities are NaN"),
-        (lambda seen: np.random.rand() < 2, "same number"),
-        (lambda seen: np.random.default_rng().random(), "same number"),
-        (lambda seen: random.random(), "same number"),
         (lambda seen: seen.coins[0] * seen.backlog / seen.backlog, None),
     ],
 )
 def test_a_silent_mistake_gets_a_warning(priority, message):
     policy = policy_with(lambda self, system, seen, memory: (Priorities(priority(seen), 1), memory))
-    python_state = random.getstate()
     _, warned = run_and_warnings(small(slots=8), policies=[policy])
     assert_step_warning(warned, message)
-    assert random.getstate() == python_state
 
 
 def test_a_warning_from_a_trace_points_at_the_callers_line():
-    policy = policy_with(
-        lambda self, system, seen, memory: (Priorities(random.random(), 1), memory)
-    )
-    with pytest.warns(aoi_jax.SweepWarning, match="same number") as caught:
+    policy = policy_with(lambda self, system, seen, memory: (Priorities(np.nan, 1), memory))
+    with pytest.warns(aoi_jax.SweepWarning, match="are NaN") as caught:
         aoi_jax.trace(small(), policy, slots=2)
     assert caught[0].filename == __file__
 
@@ -212,17 +204,12 @@ def test_a_warning_from_a_trace_points_at_the_callers_line():
 @pytest.mark.parametrize(
     ("priorities", "message"),
     [
-        (lambda seen: (jnp.argmax(seen.age), seen.backlog), "one priority for all 3 aoi users"),
         (lambda seen: (seen.age, seen.backlog.max()), "one priority for all 2 deadline users"),
-        (lambda seen: (seen.age * seen.age[3], 0), "index 3 of an array over 3 users"),
-        (lambda seen: (seen.age.at[seen.age.argmax() + 3].set(9), 0), "array over 3 users"),
-        (lambda seen: (seen.age, seen.queue * seen.backlog[seen.frame % 3]), "over 2 users"),
-        (lambda seen: (seen.age * seen.age[-1] * jnp.arange(7)[5 * seen.age], 0), None),
         (lambda seen: (jnp.searchsorted(jnp.sort(seen.age), 2 * seen.age), 0), None),
         (lambda seen: Priorities(1, 0).only(aoi=seen.age == seen.age.max()), None),
     ],
 )
-def test_a_mistake_about_users_gets_a_warning(priorities, message):
+def test_one_priority_for_several_users_gets_a_warning(priorities, message):
     policy = policy_with(lambda self, system, seen, memory: (priorities(seen), memory))
     _, warned = run_and_warnings(UNEVEN, policies=[policy])
     assert_step_warning(warned, message)
@@ -257,7 +244,8 @@ class Shuffles(Policy):
         return {"key": self.key}
 
     def step(self, system, seen, memory):
-        key, subkey = jax.random.split(memory["key"])
+        coin = (seen.coins[0] * 2**24).astype(int)
+        key, subkey = jax.random.split(jax.random.fold_in(memory["key"], coin))
         return Priorities(jax.random.uniform(subkey, seen.age.shape), seen.backlog), {"key": key}
 
 

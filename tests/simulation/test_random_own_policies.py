@@ -1,4 +1,4 @@
-"""`seen.key`, the warning about keys that replicas share, and `Priorities` of one kind."""
+"""`seen.key`, the refusal of keys that replicas share, and `Priorities` of one kind."""
 
 import jax
 import jax.numpy as jnp
@@ -46,15 +46,34 @@ def test_the_key_is_new_for_each_slot_and_replica():
     assert (results["backend"].item(), messages) == ("llvm", [])
 
 
-@pytest.mark.parametrize(
-    ("policy", "is_shared"),
-    [(KeyFromInit, True), (KeyInTheCode, True), (KeyRenewedEachFrame, False)],
-)
-def test_a_key_that_replicas_share_gets_a_warning(policy, is_shared):
-    results, messages = run_and_warnings(TWO_SENSORS, policies=[policy])
-    assert any("same in every replica" in message for message in messages) == is_shared
-    if policy is not KeyInTheCode:
-        assert (np.ptp(results["aoi"].values) == 0) == is_shared
+class KeyInAHelper(aoi_jax.Policy):
+    """The helper gets both keys, and draws with the wrong one in a loop."""
+
+    def step(self, system, seen, memory):
+        def add_noise(_, carried):
+            total, fixed, fresh = carried
+            return total + jax.random.uniform(fixed, (2,)), fixed, fresh
+
+        total, *_ = jax.lax.fori_loop(0, 2, add_noise, (seen.coins, jax.random.key(0), seen.key))
+        return aoi_jax.Priorities(aoi=total), memory
+
+
+class KeyFromACoin(aoi_jax.Policy):
+    def step(self, system, seen, memory):
+        key = jax.random.fold_in(jax.random.key(0), (seen.coins[0] * 2**24).astype(int))
+        return aoi_jax.Priorities(aoi=jax.jit(jax.random.uniform, static_argnums=1)(key, 2)), memory
+
+
+@pytest.mark.parametrize("policy", [KeyFromInit, KeyInTheCode, KeyInAHelper])
+def test_a_key_that_replicas_share_is_refused(policy):
+    expected = rf"{policy.__name__}.step: .*random.uniform.*same in every replica.*with seen.key"
+    with pytest.raises(aoi_jax.InputError, match=expected):
+        aoi_jax.run(TWO_SENSORS, policies=[policy])
+
+
+@pytest.mark.parametrize("policy", [KeyRenewedEachFrame, KeyFromACoin])
+def test_a_key_that_comes_from_the_replicas_draws_is_valid(policy):
+    assert_agrees(aoi_jax.run(TWO_SENSORS, policies=[policy])["aoi"], 2)
 
 
 class LongestQueue(aoi_jax.Policy):

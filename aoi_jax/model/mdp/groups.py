@@ -20,10 +20,10 @@ from aoi_jax.model.costs import Costs
 from aoi_jax.model.link import Link
 from aoi_jax.model.mdp.program import ModelProgram, parameters_of, program_of, tracing_once
 from aoi_jax.model.mdp.source import ModelSource
-from aoi_jax.model.own_model.faults import Situation
+from aoi_jax.model.own_model.faults import Limits, Situation
 from aoi_jax.model.own_model.guard import mistake
 from aoi_jax.model.own_model.reachable import check_reachable_states
-from aoi_jax.model.pytrees import take_rows
+from aoi_jax.model.pytrees import stack, take_rows
 from aoi_jax.model.replay import trace_of
 from aoi_jax.model.sampling import Categorical
 from aoi_jax.model.shape import UserShape
@@ -41,6 +41,7 @@ class _IdenticalUsers(NamedTuple):
     channel: Channel
     users: range
     first_states: tuple[np.ndarray, np.ndarray]
+    needs_watching: bool
 
 
 @tracing_once()
@@ -56,11 +57,12 @@ def build_groups(
             model, channel = model_and_channel(config, scenario)
             program = program_of(model)
             first_states = _first_states(program, model)
-            if isinstance(config, OwnUser):
-                _check_own_model(config, program, model, channel, first_states, scenario)
+            needs_watching = isinstance(config, OwnUser) and not _check_own_model(
+                config, program, model, channel, first_states, scenario
+            )
         users = range(len(members), len(members) + count)
         alike[program, config.role].append(
-            _IdenticalUsers(config, model, channel, users, first_states)
+            _IdenticalUsers(config, model, channel, users, first_states, needs_watching)
         )
         is_seen = channel.has_memory or scenario.knowledge == "current" or program.reads_channel
         channel_states = len(channel.matrix()) if is_seen else 1
@@ -109,8 +111,12 @@ def _check_own_model(
     channel: Channel,
     first_states: tuple[np.ndarray, np.ndarray],
     scenario: Scenario,
-) -> None:
-    """Raise an `InputError` if a run of this user can meet a mistake in its model."""
+) -> bool:
+    """Raise an `InputError` if a run of this user can meet a mistake in its model.
+
+    Returns:
+        Whether every state was searched.
+    """
     own_model, actions = innermost(model), len(program.actions)
     if actions > limits.MAX_WAYS_TO_SEND:
         problem = f"the user has {actions} ways to send, and the limit is"
@@ -122,16 +128,17 @@ def _check_own_model(
         )
     channels = np.flatnonzero(channel.stationary())
     success = Link.build([channel], scenario.knowledge == "current").success()[channels, 0]
-    # All that matters is whether a transmission can get through, and whether it can fail.
-    success = np.select([success <= 0, success >= 1 - 1e-12], [0.0, 1.0], 0.5)
-    if not program.reads_channel:
-        channels, success = np.zeros(1, int), np.array([(success.min() + success.max()) / 2])
-    largest_cost = np.array(limits.MAX_WEIGHTED_COST / max(config.weight, 1))
-    has_battery = np.array(config.battery is not None)
-    situation = Situation(parameters_of(model), channels, success, largest_cost, has_battery)
+    if scenario.access == "random":  # A collision fails a transmission on any channel.
+        success = np.minimum(success, 0.5)
+    situation = Situation.on_link(program, parameters_of(model), channels, success, _limits(config))
     probabilities, values = first_states
     lengths = np.flatnonzero(distributions.probabilities(scenario.frame_length))
-    check_reachable_states(program, situation, values[probabilities > 0], lengths)
+    return check_reachable_states(program, situation, values[probabilities > 0], lengths)
+
+
+def _limits(config: OwnUser) -> Limits:
+    largest_cost = limits.MAX_WEIGHTED_COST / max(config.weight, 1)
+    return Limits(np.array(largest_cost), np.array(config.battery is not None))
 
 
 def _group(program: ModelProgram, variants: Sequence[_IdenticalUsers], scenario: Scenario) -> Group:
@@ -140,6 +147,7 @@ def _group(program: ModelProgram, variants: Sequence[_IdenticalUsers], scenario:
     parameters = zip(*(parameters_of(variant.model) for variant in variants), strict=True)
     starts = [variant.first_states for variant in variants]
     age_costs = [config.cost if config.kind == "aoi" else "linear" for config in configs]
+    needs_watching = any(variant.needs_watching for variant in variants)
     source = ModelSource(
         weight=weight if configs[0].role == "aoi" else None,
         program=program,
@@ -148,6 +156,7 @@ def _group(program: ModelProgram, variants: Sequence[_IdenticalUsers], scenario:
         first_values=stack_padded([values for _, values in starts]).astype(np.int32),
         first_choice=Categorical.of(stack_padded([probabilities for probabilities, _ in starts])),
         age_costs=Costs.build(age_costs),
+        watched_limits=stack(list(map(_limits, configs))) if needs_watching else None,
     )
     link = Link.build([variant.channel for variant in variants], scenario.knowledge == "current")
     row_of_user = np.array([row for row, variant in enumerate(variants) for _ in variant.users])

@@ -23,6 +23,7 @@ from aoi_jax.compiler.runtime import default_options, trace_cache_scope
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.mdp.description import Describer, StateDescription
+from aoi_jax.model.own_code.stray_indices import CheckedTrace
 from aoi_jax.model.own_model import code_checks
 from aoi_jax.model.transitions import Axis, Variables
 from aoi_jax.model.user_model import UserModel
@@ -103,6 +104,7 @@ def _trace_both(model: UserModel, structure: Structure) -> tuple[str, list[_Trac
     else:
         with jax.enable_x64(True):
             code = [lowered_text(trace.jaxpr) for trace in traces] + [str(traces[0].results)]
+        code += CheckedTrace(traces[0].jaxpr).checked_places
     return digest(code, structure.axes, structure.actions), traces
 
 
@@ -160,13 +162,28 @@ class ModelProgram:
             )
         return traces
 
+    def _trace_in(self, dtype: Any) -> _Trace:
+        if self._traces is None:
+            self._traces = _traces_on_this_worker.get(self.key, self._trace_again)
+        return self._traces[np.dtype(dtype) == np.float64]
+
+    def checked_trace(self, dtype: Any) -> CheckedTrace:
+        return CheckedTrace(self._trace_in(dtype).jaxpr)
+
+    def describe_with_marks(
+        self, parameters: Sequence[AnyArray], state: Variables, dtype: Any
+    ) -> tuple[StateDescription, Any]:
+        """As `describe`, and then the marks of `stray_indices` in the same structure."""
+        results = self.checked_trace(dtype).run(jax.tree.leaves((list(parameters), state)))
+        structure = self._trace_in(dtype).results
+        values = structure.unflatten([result.value for result in results])
+        return values, structure.unflatten([result.all_marks() for result in results])
+
     def describe(
         self, parameters: Sequence[AnyArray], state: Variables, dtype: Any
     ) -> StateDescription:
         """Describe one state of one user, in floats of `dtype`."""
-        if self._traces is None:
-            self._traces = _traces_on_this_worker.get(self.key, self._trace_again)
-        trace = self._traces[np.dtype(dtype) == np.float64]
+        trace = self._trace_in(dtype)
         inputs = zip(jax.tree.leaves((list(parameters), state)), trace.jaxpr.in_avals, strict=True)
         arrays = (jnp.asarray(array, wanted.dtype) for array, wanted in inputs)
         results = core.jaxpr_as_fun(trace.jaxpr)(*arrays)
@@ -182,7 +199,7 @@ def _shared(program: ModelProgram) -> ModelProgram:
         shared = _shared_programs.setdefault(key, program)
         # Messages and workers need the latest code, even if it computes the same.
         shared.example = program.example
-        shared._traces = shared._traces or program._traces
+        shared._traces = program._traces or shared._traces
     return shared
 
 

@@ -14,6 +14,7 @@ from aoi_jax.model.arrays import AnyArray, array_library
 from aoi_jax.model.costs import Costs
 from aoi_jax.model.mdp.description import Outcome, StateDescription
 from aoi_jax.model.mdp.program import ModelProgram
+from aoi_jax.model.own_model.faults import Limits
 from aoi_jax.model.sampling import Categorical, as_fraction
 from aoi_jax.model.source import Source
 from aoi_jax.model.transitions import Axes, Draw, Variables
@@ -40,6 +41,7 @@ class ModelSource(Source):
     first_values: Int[AnyArray, "*users choices variables"]  # the states that a run can start in
     first_choice: Categorical
     age_costs: Costs | None  # only for `System.cost`, which policies call with ages of their own
+    watched_limits: Limits | None = None  # only if a run must watch for the model's faults
 
     def cost(self, age: AnyArray) -> AnyArray:
         return age if self.age_costs is None else self.age_costs.at(age)
@@ -135,7 +137,7 @@ class ModelSource(Source):
         return self._in_range(self.for_each_user(of_user, variables, variables, draw))
 
     def _in_range(self, variables: Variables) -> Variables:
-        """Tables are read at these values unchecked, and a huge model is checked only in part."""
+        """Tables are read at these values unchecked, and a run goes on a little after a fault."""
         axes = self.program.axes
         return variables | {
             axis.name: variables[axis.name].clip(axis.first, axis.last) for axis in axes

@@ -4,16 +4,14 @@ import difflib
 import dis
 import inspect
 import itertools
-from collections.abc import Iterator
-from typing import Any
 
 from jax.extend import core
 
-from aoi_jax.config.code_lines import is_user_file
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.errors import InputError
 from aoi_jax.model import code_mistakes
-from aoi_jax.model.own_model.guard import DRAWS_RANDOMLY, METHODS, line_that_draws, mistake
+from aoi_jax.model.own_code.operations import operations
+from aoi_jax.model.own_model.guard import DRAWS_RANDOMLY, METHODS, mistake, mistake_in
 from aoi_jax.model.user_model import UserModel
 
 _MISSPELLING_SIMILARITY = 0.8
@@ -59,51 +57,17 @@ def refuse_inverted_delivered(model: UserModel) -> None:
                 raise mistake(model, method, text, where)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Yield each operation at the top of a trace, with the names of itself and all inside it."""
-
-    def names_in(equation: Any) -> Iterator[str]:
-        yield equation.primitive.name
-        for inner in core.jaxprs_in_params(equation.params):
-            for inner_equation in inner.eqns:
-                yield from names_in(inner_equation)
-
-    for equation in jaxpr.eqns:
-        yield equation, " ".join(names_in(equation))
-
-
-def _method_at(model: UserModel, file: str, line: int) -> str | None:
-    """Return the name of the model's method that a line of code belongs to, if any."""
-    for method in METHODS:
-        code = code_mistakes.code_of(model, method)
-        if code and code.co_filename == file and line in (line for *_, line in code.co_lines()):
-            return method
-    return None
-
-
 def refuse_impure_operations(model: UserModel, trace: core.ClosedJaxpr) -> None:
     """Refuse a callback, and a draw with `jax.random`, whose key would be the same in each slot."""
-    for equation, names in _equations(trace.jaxpr):
-        if "callback" in names or "debug_print" in names:
-            text = _CALLS_PYTHON
-        elif "random_bits" in names or "threefry" in names:
-            text = DRAWS_RANDOMLY
-        else:
-            continue
-        frames = getattr(equation.source_info.traceback, "frames", [])  # The innermost is first.
-        own_frames = [frame for frame in frames if is_user_file(frame.file_name)]
-        for frame in own_frames:
-            if method := _method_at(model, frame.file_name, frame.line_num):
-                where = own_frames[0].file_name, own_frames[0].line_num
-                raise mistake(model, method, text, where)
-        raise InputError(f"{type(model).__name__}: {text}")
+    for operation in operations(trace.jaxpr):
+        if "callback" in operation.name or "debug_print" in operation.name:
+            raise mistake_in(model, operation, _CALLS_PYTHON)
+        if "random_bits" in operation.name or "threefry" in operation.name:
+            raise mistake_in(model, operation, DRAWS_RANDOMLY)
 
 
 def unrepeatable(model: UserModel) -> InputError:
     """Return the error for a model that gave two different answers to the same question."""
-    for method in METHODS:
-        if defines(type(model), method) and (where := line_that_draws(model, method)):
-            return mistake(model, method, DRAWS_RANDOMLY, where)
     return InputError(
         f"{type(model).__name__}: computes something else each time that it is called. Let its"
         " methods depend only on their arguments and fields, and draw no random numbers."

@@ -4,21 +4,38 @@ These are JAX functions. Only what a run could meet counts: an action that is al
 the channel and the decoding make possible, and an outcome with a probability above 0.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from aoi_jax.config import limits
 from aoi_jax.model.mdp.description import Outcome
 from aoi_jax.model.mdp.program import ModelProgram
-from aoi_jax.model.own_model.guard import describe_case
+from aoi_jax.model.own_code import stray_indices
+from aoi_jax.model.own_code.marks import largest
+from aoi_jax.model.own_model.guard import describe_case, mistake, mistake_in
 from aoi_jax.model.transitions import Axis
 from aoi_jax.model.user_model import IDLE
+from aoi_jax.model.user_models.wrapper import innermost
 
 _SUM_TOLERANCE = 1e-5  # It allows for the rounding of many probabilities that are held in float32.
-_ROUNDING = 1e-12  # `1 - a - b` may miss 0 by this much.
+
+
+def _rounding(dtype: Any) -> float:
+    """Return by how much `1 - a - b` may miss 0."""
+    return max(1e-12, 2 * float(np.finfo(dtype).eps))
+
+
+class Limits(NamedTuple):
+    """What a user's keys ask of its model's numbers."""
+
+    largest_cost: Any
+    has_battery: Any
 
 
 class Situation(NamedTuple):
@@ -27,16 +44,36 @@ class Situation(NamedTuple):
     parameters: list[Any]
     channels: Any  # the channel states that the model can see
     link_success: Any  # the probability that the link lets a transmission through in each
-    largest_cost: Any
-    has_battery: Any
+    limits: Limits
+
+    @classmethod
+    def on_link(
+        cls,
+        program: ModelProgram,
+        parameters: list[Any],
+        channels: np.ndarray,
+        success: np.ndarray,
+        user_limits: Limits,
+    ) -> "Situation":
+        """Keep only what matters of a link, so that users who differ in the rest share a search.
+
+        That is whether a transmission can get through, and whether it can fail.
+        """
+        success = np.select([success <= 0, success >= 1 - 1e-12], [0.0, 1.0], 0.5)
+        if not program.reads_channel:
+            channels, success = np.zeros(1, int), np.array([(success.min() + success.max()) / 2])
+        return cls(parameters, channels, success, user_limits)
 
 
 class Fault(NamedTuple):
-    """One way in which a state can be wrong. `text` has a place for `value`."""
+    """One way in which a state can be wrong. `text` has a place for `value`.
+
+    Without a `method`, an index has strayed, and `value` is the mark that tells where.
+    """
 
     is_present: Any
     value: Any
-    method: str
+    method: str | None
     text: str
 
 
@@ -47,6 +84,9 @@ class Step(NamedTuple):
     next_values: Int[Array, "outcomes variables"]
     is_possible: Bool[Array, " outcomes"]
     can_send: Bool[Array, ""]
+
+    def has_fault(self) -> Bool[Array, ""]:
+        return functools.reduce(jnp.logical_or, [fault.is_present for fault in self.faults])
 
 
 class _Branch(NamedTuple):
@@ -62,13 +102,28 @@ def _branch(outcomes: Sequence[Outcome], state: dict[str, Array], can_happen: An
     next_values = {
         name: jnp.concatenate(
             [
-                jnp.broadcast_to(changes.get(name, now), chance.shape).ravel().astype(float)
+                # Adding a whole number turns booleans into numbers.
+                jnp.broadcast_to(changes.get(name, now), chance.shape).ravel() + np.int32(0)
                 for chance, changes in outcomes
             ]
         )
         for name, now in state.items()
     }
-    return _Branch(probability, can_happen & (probability > _ROUNDING), next_values)
+    is_possible = can_happen & (probability > _rounding(probability.dtype))
+    return _Branch(probability, is_possible, next_values)
+
+
+def _stray_fault(applies: Any, case: str, *marks: Array) -> Fault:
+    mark = largest(*marks)
+    return Fault(applies & (mark > 0), mark, None, case)
+
+
+def _outcome_marks(outcomes: Sequence[Outcome], marks: Sequence[Outcome]) -> Iterator[Array]:
+    """Yield the marks of the probabilities, and of the next states that have one above 0."""
+    for (probability, _), marked in zip(outcomes, marks, strict=True):
+        is_possible = probability > _rounding(probability.dtype)
+        of_changes = jnp.where(is_possible, largest(*marked.changes.values()), 0)
+        yield largest(marked.probability, of_changes).max()
 
 
 def _outcome_faults(
@@ -79,10 +134,11 @@ def _outcome_faults(
 
     probability = branch.probability
     text = "an outcome has a probability that is negative or NaN. Keep each from 0 to 1."
-    yield first_of(can_happen & ~(probability >= -_ROUNDING), probability, text)
+    yield first_of(can_happen & ~(probability >= -_rounding(probability.dtype)), probability, text)
     total = probability.sum()
     text = "the probabilities sum to {value}. Make them sum to 1."
-    yield Fault(can_happen & ~(abs(total - 1) <= _SUM_TOLERANCE), total, method, f"{case}{text}")
+    tolerance = max(_SUM_TOLERANCE, len(probability) * np.finfo(total.dtype).eps)
+    yield Fault(can_happen & ~(abs(total - 1) <= tolerance), total, method, f"{case}{text}")
     for name, first, last, _ in axes:
         values = branch.next_values[name]
         text = f"'{name}' becomes {{value}}, which is not a whole number. Use // or jnp.round."
@@ -117,37 +173,49 @@ def _range_fault(
 
 
 def steps_from(
-    program: ModelProgram, situation: Situation, values: Int[Array, " variables"], channel: Any
+    program: ModelProgram,
+    situation: Situation,
+    values: Int[Array, " variables"],
+    channel: Any,
+    dtype: Any = jnp.float64,
 ) -> tuple[Step, Step]:
     """Return the start of a frame, and a slot, from one state.
 
-    `channel` is a position in `situation.channels`.
+    `channel` is a position in `situation.channels`. An index that strays comes first among the
+    faults, since it may be the cause of the others.
     """
-    axes, most = program.axes, limits.MAX_COEFFICIENT
+    axes, most, rounding = program.axes, limits.MAX_COEFFICIENT, _rounding(dtype)
     state = {axis.name: values[place] for place, axis in enumerate(axes)}
     seen = state | {"channel": situation.channels[channel]}
-    described = program.describe(situation.parameters, seen, jnp.float64)
+    described, marks = program.describe_with_marks(situation.parameters, seen, dtype)
 
     branch = _branch(described.frame_start, state, True)
-    frame_faults = list(_outcome_faults(branch, axes, True, "frame_start", ""))
+    stray = _stray_fault(True, "", *_outcome_marks(described.frame_start, marks.frame_start))
+    frame_faults = [stray, *_outcome_faults(branch, axes, True, "frame_start", "")]
     frame_start = _step(frame_faults, [branch], axes, False)
 
-    largest = situation.largest_cost
+    largest_cost, has_battery = situation.limits
     wanted = f"a finite number that stays within {limits.MAX_WEIGHTED_COST:g} when weighted"
-    faults = [_range_fault(True, described.cost, "cost", "", -largest, largest, wanted)]
+    faults = [_range_fault(True, described.cost, "cost", "", -largest_cost, largest_cost, wanted)]
+    strays = [_stray_fault(True, "", marks.cost)]
     branches, can_send = [], jnp.array(False)
-    for name, action in zip((IDLE, *program.actions), described.actions, strict=True):
+    names = IDLE, *program.actions
+    for name, action, marked in zip(names, described.actions, marks.actions, strict=True):
         allowed, case = action.allowed, f"for '{name}', "
         results = [(False, action.if_not_delivered, allowed)]
         if name != IDLE:
             success = action.success * situation.link_success[channel]
             results = [
-                (False, action.if_not_delivered, allowed & (success < 1 - _ROUNDING)),
+                (False, action.if_not_delivered, allowed & (success < 1 - rounding)),
                 (True, action.if_delivered, allowed & (success > 0)),
+            ]
+            strays += [
+                _stray_fault(True, case, marked.allowed),
+                _stray_fault(allowed, case, marked.success, marked.energy, marked.deliveries),
             ]
             can_send |= allowed
             amount = f"a number from 0 to {most:g}"
-            is_fraction = allowed & situation.has_battery & (action.energy % 1 > 0)
+            is_fraction = allowed & has_battery & (action.energy % 1 > 0)
             whole = f"{case}it returns {{value}}. Return a whole number, as the user has a battery."
             faults += [
                 _range_fault(
@@ -155,8 +223,8 @@ def steps_from(
                     action.success,
                     "success",
                     case,
-                    -_ROUNDING,
-                    1 + _ROUNDING,
+                    -rounding,
+                    1 + rounding,
                     "a probability",
                 ),
                 _range_fault(allowed, action.energy, "energy", case, 0, most, amount),
@@ -165,10 +233,50 @@ def steps_from(
             ]
         for delivered, result, can_happen in results:
             case = f"for {describe_case(name, delivered)}, "
+            of_result = marked.if_delivered if delivered else marked.if_not_delivered
+            of_outcomes = _outcome_marks(result.outcomes, of_result.outcomes)
+            strays.append(_stray_fault(can_happen, case, of_result.drops, *of_outcomes))
             branches.append(_branch(result.outcomes, state, can_happen))
             faults += _outcome_faults(branches[-1], axes, can_happen, "outcomes", case)
             wanted = f"a number from {-most:g} to {most:g}"
             faults.append(
                 _range_fault(can_happen, result.drops, "drops", case, -most, most, wanted)
             )
-    return frame_start, _step(faults, branches, axes, can_send)
+    return frame_start, _step(strays + faults, branches, axes, can_send)
+
+
+def _as_text(value: float) -> str:
+    """Format a number briefly, but not so that it looks whole when it is not."""
+    text = f"{value:.8g}"
+    return repr(value) if float(text).is_integer() and not value.is_integer() else text
+
+
+def refuse_fault(
+    program: ModelProgram,
+    situation: Situation,
+    values: Any,
+    starts_frame: Any,
+    dtype: Any = jnp.float64,
+) -> None:
+    """Raise the error for the first fault in a state, in a slot or at the start of a frame."""
+    labels: list[tuple[str | None, str]] = []
+
+    @jax.jit
+    def faults_with(situation: Situation, values: Array, channel: Array) -> list[Any]:
+        frame_start, slot = steps_from(program, situation, values, channel, dtype)
+        faults = (frame_start if starts_frame else slot).faults
+        labels[:] = [(fault.method, fault.text) for fault in faults]
+        return [(fault.is_present, fault.value) for fault in faults]
+
+    model = innermost(program.example)
+    state = [f"{axis.name}={value}" for axis, value in zip(program.axes, values, strict=True)]
+    for position, channel in enumerate(situation.channels):
+        shown = ", ".join([*state, f"channel={channel}"] if program.reads_channel else state)
+        found = faults_with(situation, values, np.array(position))
+        for (is_present, value), (method, text) in zip(found, labels, strict=True):
+            text = f"in the state {shown}, {text}"
+            if is_present and method is None:
+                operation = program.checked_trace(dtype).operation_of(int(value))
+                raise mistake_in(model, operation, text + stray_indices.explain(operation))
+            if is_present and method:
+                raise mistake(model, method, text.replace("{value}", _as_text(float(value))))

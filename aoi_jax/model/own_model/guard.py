@@ -1,8 +1,5 @@
 """Call the methods of a researcher's model, and check the form of what each returns."""
 
-import dis
-import pickle
-import random
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -17,6 +14,9 @@ from aoi_jax.config.schema.values import PROBABILITY_TOLERANCE, shortened, sugge
 from aoi_jax.errors import InputError
 from aoi_jax.model import code_mistakes
 from aoi_jax.model.code_mistakes import Location
+from aoi_jax.model.own_code.operations import Operation
+from aoi_jax.model.own_code.outside_draws import DrawWatch
+from aoi_jax.model.own_model.action_names import ActionName, UnknownAction
 from aoi_jax.model.user_model import IDLE, Outcomes, State, UserModel, as_pairs
 from aoi_jax.model.user_models.wrapper import Wrapper
 
@@ -51,7 +51,19 @@ def mistake(model: UserModel, method: str, text: str, where: Location | None = N
     return InputError(code_mistakes.message(model, method, text, where))
 
 
+def mistake_in(model: UserModel, operation: Operation, text: str) -> InputError:
+    """Return the error for an operation of a model's trace, with the method that it came from."""
+    for file, line in operation.user_lines():
+        for method in METHODS:
+            code = code_mistakes.code_of(model, method)
+            if code and code.co_filename == file and line in (at for *_, at in code.co_lines()):
+                return mistake(model, method, text, operation.user_line())
+    return InputError(f"{type(model).__name__}: {text}")
+
+
 def _explain(error: Exception, state: State | None) -> str:
+    if isinstance(error, UnknownAction):
+        return str(error)
     if state is not None:
         if isinstance(error, KeyError) and _was_raised_by(error, state):
             return f"the state has no variable {error}. {suggest(error.args[0], state)}"
@@ -72,50 +84,22 @@ def _was_raised_by(error: Exception, owner: Any) -> bool:
     return trace.tb_frame.f_locals.get("self") is owner
 
 
-def _random_state() -> bytes:
-    """Return the state of NumPy's and Python's global generators, in a form that `==` compares."""
-    return pickle.dumps((np.random.get_state(), random.getstate()))
-
-
 def _call(model: UserModel, method: str, *arguments: Any) -> Any:
     """Call a method, and turn any error into an `InputError`."""
     if method in ("variables", "outcomes", "cost") and not defines(type(model), method):
         raise InputError(f"{type(model).__name__} needs a method {method}({METHODS[method]}).")
     if not defines(type(model), method):
         return getattr(model, method)(*arguments)
-    before = _random_state()
+    draws = DrawWatch(model, method)
     try:
         returned = getattr(model, method)(*arguments)
     except Exception as error:
         code_mistakes.check_signature(model, method, arguments, METHODS[method])
         text = _explain(error, arguments[0] if arguments else None)
         raise mistake(model, method, text, user_line(error)) from None
-    # Another thread may have drawn in the meantime, as a cluster's threads do.
-    if _random_state() != before and all(_draws(model, method, arguments) for _ in range(10)):
-        raise mistake(model, method, DRAWS_RANDOMLY, line_that_draws(model, method))
+    if line := draws.line_that_draws(lambda: getattr(model, method)(*arguments), bool(arguments)):
+        raise mistake(model, method, DRAWS_RANDOMLY, line)
     return returned
-
-
-def _draws(model: UserModel, method: str, arguments: tuple[Any, ...]) -> bool:
-    """Call a method again, and return whether a global generator has moved."""
-
-    def call() -> None:
-        getattr(model, method)(*arguments)
-
-    before = _random_state()
-    # A trace of its own keeps this call out of the model's trace, and so out of its key.
-    (jax.make_jaxpr(call) if arguments else call)()
-    return _random_state() != before
-
-
-def line_that_draws(model: UserModel, method: str) -> Location | None:
-    """Return the first line of a method that names a generator of random numbers."""
-    code = code_mistakes.code_of(model, method)
-    for instruction in dis.get_instructions(code) if code else ():
-        name = str(instruction.argval)
-        if instruction.opname.startswith("LOAD") and ("random" in name or "rng" in name):
-            return code.co_filename, instruction.positions and instruction.positions.lineno
-    return None
 
 
 def _shape_of_numbers(value: Any) -> tuple[int, ...] | None:
@@ -142,6 +126,7 @@ class Guarded(Wrapper):
     """Behaves as the researcher's model does, but says what is wrong with a method that fails."""
 
     ranges: tuple[tuple[str, int, int], ...]  # each variable's name, first value and last value
+    ways_to_send: tuple[str, ...]
 
     @classmethod
     def around(
@@ -156,23 +141,14 @@ class Guarded(Wrapper):
         variables = _call(model, "variables")
         if text := _problem_with_variables(variables, reserved):
             raise mistake(model, "variables", text)
-        return cls(model, tuple((name, span[0], span[-1]) for name, span in variables.items()))
+        ranges = tuple((name, span[0], span[-1]) for name, span in variables.items())
+        return cls(model, ranges, _checked_actions(model))
 
     def variables(self) -> dict[str, range]:
         return {name: range(first, last + 1) for name, first, last in self.ranges}
 
     def actions(self) -> tuple[str, ...]:
-        actions = _call(self.inner, "actions")
-        is_list = isinstance(actions, list | tuple)
-        if not is_list or not all(isinstance(name, str) and name for name in actions):
-            problem = 'does not return a list of names. Return for example ["send"].'
-        elif IDLE in actions:
-            problem = f'names "{IDLE}", which every user has already. List only the ways to send.'
-        elif not actions or len(set(actions)) < len(actions):
-            problem = "returns no name, or one twice. Name each way to send once."
-        else:
-            return tuple(actions)
-        raise mistake(self.inner, "actions", problem)
+        return self.ways_to_send
 
     def start(self) -> Outcomes:
         """Return each first state that can happen, in plain numbers."""
@@ -215,8 +191,15 @@ class Guarded(Wrapper):
     def drops(self, state: State, action: str, delivered: bool) -> Any:
         return self._number("drops", state, action, delivered)
 
+    def _call(self, method: str, *arguments: Any) -> Any:
+        """Call a method, with its action as a name that notices a misspelt test."""
+        if len(arguments) > 1 and defines(type(self.inner), method):
+            state, action, *rest = arguments
+            arguments = state, ActionName.of(self.inner, action, self.ways_to_send), *rest
+        return _call(self.inner, method, *arguments)
+
     def _number(self, method: str, *arguments: Any) -> Any:
-        returned = _call(self.inner, method, *arguments)
+        returned = self._call(method, *arguments)
         if _shape_of_numbers(returned) != ():
             wanted = "True or False" if method == "allowed" else "one number"
             problem = f"returns {_in_words(returned)}. Return {wanted} on every path."
@@ -224,7 +207,7 @@ class Guarded(Wrapper):
         return returned
 
     def _outcomes(self, method: str, *arguments: Any) -> list[tuple[Any, dict[str, Any]]]:
-        returned = _call(self.inner, method, *arguments)
+        returned = self._call(method, *arguments)
         if problem := _problem_with_outcomes(returned, list(self.variables())):
             is_slot = method == "outcomes"
             case = f"for {describe_case(*arguments[1:])}, it " if is_slot else ""
@@ -237,6 +220,20 @@ class Guarded(Wrapper):
             (as_array(probability), {name: as_array(value) for name, value in changes.items()})
             for probability, changes in as_pairs(returned)
         ]
+
+
+def _checked_actions(model: UserModel) -> tuple[str, ...]:
+    actions = _call(model, "actions")
+    is_list = isinstance(actions, list | tuple)
+    if not is_list or not all(isinstance(name, str) and name for name in actions):
+        problem = 'does not return a list of names. Return for example ["send"].'
+    elif IDLE in actions:
+        problem = f'names "{IDLE}", which every user has already. List only the ways to send.'
+    elif not actions or len(set(actions)) < len(actions):
+        problem = "returns no name, or one twice. Name each way to send once."
+    else:
+        return tuple(actions)
+    raise mistake(model, "actions", problem)
 
 
 def describe_case(action: str, delivered: bool) -> str:

@@ -1,7 +1,8 @@
 """Search the states that a run can reach for one in which a researcher's model has a fault.
 
 A model that can be enumerated gets a breadth-first search from its first states, so the search is
-complete, and finds the fault that is nearest to the start. A larger model gets seeded random walks.
+complete, and finds the fault that is nearest to the start. A larger model gets seeded random walks,
+and is then watched as it runs.
 
 A place in the search is a state and a *phase*: 0 just before a frame starts, and t in its t-th
 slot. A model without `frame_start` cannot tell the slots apart, so its frames count as one slot.
@@ -19,7 +20,7 @@ from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.model.mdp.program import ModelProgram
 from aoi_jax.model.mdp.tables import axis_sizes, every_state, state_count
-from aoi_jax.model.own_model.faults import Situation, Step, steps_from
+from aoi_jax.model.own_model.faults import Situation, Step, refuse_fault, steps_from
 from aoi_jax.model.own_model.guard import mistake
 from aoi_jax.model.user_models.wrapper import innermost
 from aoi_jax.storage.keys import digest
@@ -53,7 +54,7 @@ def _moves(program: ModelProgram, situation: Situation, values: Array) -> tuple[
     """Return the start of a frame, and a slot, from one state and with any state of the channel."""
 
     def move(step: Step) -> _Move:
-        return _Move(jnp.stack([fault.is_present for fault in step.faults]).any(), *step[1:])
+        return _Move(step.has_fault(), *step[1:])
 
     def by_channel(channel: Array) -> list[_Move]:
         return [move(step) for step in steps_from(program, situation, values, channel)]
@@ -85,6 +86,18 @@ def _moves_from_all(
     return jax.vmap(functools.partial(_moves, program, situation))(states)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _any_has_fault(
+    program: ModelProgram, situation: Situation, states: Int[Array, "states variables"]
+) -> Array:
+    frame_start, slot = jax.vmap(functools.partial(_moves, program, situation))(states)
+    return frame_start.has_fault.any() | slot.has_fault.any()
+
+
+def _all_states(program: ModelProgram) -> Int[np.ndarray, "states variables"]:
+    return np.stack(list(every_state(program.axes).values()), axis=-1).astype(np.int32)
+
+
 def _search_all(
     program: ModelProgram, situation: Situation, first_values: np.ndarray, lengths: np.ndarray
 ) -> tuple[_Place | None, bool]:
@@ -92,7 +105,7 @@ def _search_all(
     from scipy import sparse  # imported only here, because that is slow
     from scipy.sparse.csgraph import breadth_first_order
 
-    states = np.stack(list(every_state(program.axes).values()), axis=-1).astype(np.int32)
+    states = _all_states(program)
     count, sizes = len(states), axis_sizes(program.axes)
     frame_start, slot = jax.tree.map(np.asarray, _moves_from_all(program, situation, states))
     strides = np.cumprod([1, *sizes[:0:-1]])[::-1]
@@ -186,47 +199,25 @@ def _search_by_walks(
     return _Place(places.values[walk], places.starts_frame[walk]) if has_fault.any() else None
 
 
-def _as_text(value: float) -> str:
-    """Format a number briefly, but not so that it looks whole when it is not."""
-    text = f"{value:.8g}"
-    return repr(value) if float(text).is_integer() and not value.is_integer() else text
-
-
-def _refuse_fault(program: ModelProgram, situation: Situation, place: _Place) -> None:
-    """Raise the error for the first fault in a place."""
-    labels: list[tuple[str, str]] = []
-
-    @jax.jit
-    def faults_with(situation: Situation, values: Array, channel: Array) -> list[Any]:
-        frame_start, slot = steps_from(program, situation, values, channel)
-        faults = (frame_start if place.starts_frame else slot).faults
-        labels[:] = [(fault.method, fault.text) for fault in faults]
-        return [(fault.is_present, fault.value) for fault in faults]
-
-    state = [f"{axis.name}={value}" for axis, value in zip(program.axes, place.values, strict=True)]
-    for position, channel in enumerate(situation.channels):
-        found = faults_with(situation, place.values, np.array(position))
-        for (is_present, value), (method, text) in zip(found, labels, strict=True):
-            if is_present:
-                shown = ", ".join(
-                    [*state, f"channel={channel}"] if program.reads_channel else state
-                )
-                text = text.replace("{value}", _as_text(float(value)))
-                raise mistake(innermost(program.example), method, f"in the state {shown}, {text}")
-
-
 @on_cpu_in_float64
 def _search(
-    program: ModelProgram, situation: Situation, first_values: np.ndarray, lengths: np.ndarray
-) -> None:
+    program: ModelProgram,
+    situation: Situation,
+    first_values: np.ndarray,
+    lengths: np.ndarray,
+    in_full: bool,
+) -> bool:
+    if in_full and not _any_has_fault(program, situation, _all_states(program)):
+        return True  # This spares a large model the graph of its states.
     phases = lengths.max() - 1 + len(lengths)
     transitions = state_count(program.axes) * _outcome_count(program, situation) * int(phases)
-    if transitions <= _MAX_ENUMERATED_TRANSITIONS:
+    is_complete = in_full or transitions <= _MAX_ENUMERATED_TRANSITIONS
+    if is_complete:
         place, can_send = _search_all(program, situation, first_values, lengths)
     else:  # Walks cannot show that the user never sends.
         place, can_send = _search_by_walks(program, situation, first_values, lengths), True
     if place is not None:
-        _refuse_fault(program, situation, place)
+        refuse_fault(program, situation, *place)
     if not can_send:
         raise mistake(
             innermost(program.example),
@@ -234,6 +225,7 @@ def _search(
             "no way to send is allowed in any state that a run can reach."
             " Check the condition, the first state, and any battery against the energy.",
         )
+    return is_complete
 
 
 def check_reachable_states(
@@ -241,7 +233,8 @@ def check_reachable_states(
     situation: Situation,
     first_values: Int[np.ndarray, "choices variables"],
     frame_lengths: Int[np.ndarray, " lengths"],
-) -> None:
+    in_full: bool = False,
+) -> bool:
     """Raise an `InputError` if a run of one user can meet a fault, or can never send.
 
     Args:
@@ -249,8 +242,14 @@ def check_reachable_states(
         situation: Its parameters and its link.
         first_values: The states that a run can start in.
         frame_lengths: The numbers of slots that a frame can have.
+        in_full: Whether to search every state, however many there are.
+
+    Returns:
+        Whether every state was searched. If not, a run must watch for faults itself.
     """
     if not defines(type(innermost(program.example)), "frame_start"):
         frame_lengths = np.array([1])
-    key = digest(program.key, situation, first_values, frame_lengths)
-    _searched.get(key, lambda: _search(program, situation, first_values, frame_lengths))
+    key = digest(program.key, situation, first_values, frame_lengths, in_full)
+    return _searched.get(
+        key, lambda: _search(program, situation, first_values, frame_lengths, in_full)
+    )

@@ -19,7 +19,7 @@ from aoi_jax.config.units import format_count
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Scheduler
+from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Decision, Scheduler
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.labelling import UNREACHABLE, action_names, labelled, reachable_cells
 
@@ -105,7 +105,7 @@ def _picked_in_every_cell(
         seen = observe(system_float32, variables, held_backlogs, slots_left, frame, coins)
         return seen.after(nobody, nobody)  # nobody was picked or delivered in the slot before
 
-    def decide_everywhere(arrays: PyTree, shared: PyTree) -> Shaped[Array, "cells users"]:
+    def decide_everywhere(arrays: PyTree, shared: PyTree) -> PyTree:
         # As in a rollout, `start_frame` gets its numbers in float64, and `decide` in float32.
         traced_scheduler = eqx.combine(arrays, static)
         system_float64 = jax.tree.map(jnp.asarray, system)
@@ -113,12 +113,13 @@ def _picked_in_every_cell(
         memory = jax.tree.map(jnp.asarray, scheduler.init(system_float32))
         memory, shared = traced_scheduler.start_frame(system_float64, first_seen, memory, shared)
 
-        def decide(cell: Int[Array, ""]) -> Shaped[Array, " users"]:
+        def decide(cell: Int[Array, ""]) -> Decision:
             # A scheduler's tables may lack the unreachable cells, so it is not asked about them.
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, start_cell)
             seen = observe_cell(cell, jnp.float32)
-            picked, _ = traced_scheduler.decide(system_float32, seen, memory, shared)
-            return _as_actions(system_float32, seen, picked) if shape.has_models else picked
+            picked, after = traced_scheduler.decide(system_float32, seen, memory, shared)
+            picked = _as_actions(system_float32, seen, picked) if shape.has_models else picked
+            return picked, scheduler.mistakes_in(after)
 
         # JAX would compile a copy of a `jax.debug.print` for each cell in a batch. So a policy with
         # such side effects is asked about one cell at a time.
@@ -130,4 +131,7 @@ def _picked_in_every_cell(
     as_a_batch = decide_everywhere
     for axis in (REPLICAS, POINTS):
         as_a_batch = jax.vmap(as_a_batch, None, axis_size=1, axis_name=axis)
-    return np.asarray(jax.jit(as_a_batch)(arrays, shared))[0, 0]
+    results = jax.jit(as_a_batch)(arrays, shared)
+    picked, mistakes = jax.tree.map(lambda array: np.asarray(array)[0, 0], results)
+    scheduler.refuse_mistakes(system, mistakes)
+    return picked

@@ -36,7 +36,7 @@ class Policy(eqx.Module):
     `access: random`, each number in `Priorities` is the probability that its user sends, and `seen`
     has `last_idle`, `last_success` and `last_collision`.
 
-    A policy is tried before any work starts, and a mistake in it raises an `InputError`.
+    A mistake in a policy raises an `InputError`, before any work or as soon as a run meets it.
 
     >>> class OldestFirst(Policy):
     ...     def step(self, system, seen, memory):

@@ -105,6 +105,13 @@ class Scheduler(PytreeDataclass):
         """Return which users are picked in this slot, and the new memory."""
         raise NotImplementedError
 
+    def mistakes_in(self, memory: PyTree) -> PyTree:
+        """Return the part of a memory in which a user's policy notes its mistakes."""
+        return None
+
+    def refuse_mistakes(self, system: System, mistakes: PyTree) -> None:
+        """Raise an `InputError` if that part, stacked for some rollouts, holds a mistake."""
+
 
 class ByPriority(Scheduler):
     """Runs a prepared `Policy`, and picks the users to whom it gives the largest priorities."""

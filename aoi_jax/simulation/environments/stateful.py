@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from aoi_jax.compiler.runtime import default_options, is_forked_from_jax
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import InputError, RunError
+from aoi_jax.model.own_model.run_check import refuse_faults
 from aoi_jax.model.system import System
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.environments.pure import Fields, PureEnvironment
@@ -133,6 +134,7 @@ class StatefulEnvironments(PureEnvironment):
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         self._check_actions(actions)
         self._state, *outputs = self._compiled.step(self._state, actions.astype(np.int32))
+        refuse_faults(self.system, self._state.state.faults)
         self._observations, rewards, self._infos = jax.tree.map(np.asarray, outputs)
         self._elapsed_slots += 1
         return np.array(rewards)

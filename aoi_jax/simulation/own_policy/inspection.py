@@ -1,19 +1,18 @@
 """Inspect a user's policy before it runs, to find its mistakes, its back end and its store key."""
 
 import dataclasses
-import pickle
-import random
 import threading
 import uuid
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64, trace_cache_scope
 from aoi_jax.errors import InputError, RunError
 from aoi_jax.model import code_mistakes
+from aoi_jax.model.actions import Priorities
+from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base import user_code
@@ -22,7 +21,8 @@ from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation.backend_choice import unsupported_warning
 from aoi_jax.simulation.own_policy.preparation import Prepared, prepare, unwrap, user_defines
-from aoi_jax.simulation.own_policy.shared_draws import has_shared_draws
+from aoi_jax.simulation.own_policy.returned_position import returned_position
+from aoi_jax.simulation.own_policy.shared_draws import shared_draw
 from aoi_jax.simulation.own_policy.traced_policy import (
     ExampleObservations,
     Program,
@@ -31,7 +31,7 @@ from aoi_jax.simulation.own_policy.traced_policy import (
     freeze,
     trace,
 )
-from aoi_jax.simulation.own_policy.trial import ImpossibleChoice, Trial, unsupported_operation
+from aoi_jax.simulation.own_policy.trial import Trial, unsupported_operation
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
@@ -69,7 +69,8 @@ class Inspected(Planner):
     def scheduler(self, system: System) -> Scheduler:
         program = self.traced.program
         if program.methods is None:  # It was pickled for a cluster's worker, which drops the trace.
-            program = _programs_on_this_worker.get(program, lambda: self._trace_again(system))
+            key = program, type(unwrap(self.planner)).__name__
+            program = _programs_on_this_worker.get(key, lambda: self._trace_again(system))
         return dataclasses.replace(self.traced, program=program)
 
     @on_cpu_in_float64
@@ -99,13 +100,34 @@ class _Examined(NamedTuple):
 
     program: Program
     needs_xla: bool
-    has_shared_draws: bool
     trial: Trial
 
 
-def _global_random_state() -> bytes:
-    """Return the state of NumPy's and Python's global generators, in a form that `==` compares."""
-    return pickle.dumps((np.random.get_state(), random.getstate()))
+def _refuse_shared_draws(policy: Policy, traced: Traced, seen: Observation) -> None:
+    if found := shared_draw(traced.methods, seen, len(traced.first_memory)):
+        method, draw = found
+        problem = (
+            "it draws with a key that is the same in every replica, as one from init is. So the"
+            " mean could be wrong, and its interval too narrow. Draw with seen.key, or make"
+            " numbers that are meant to be fixed in prepare."
+        )
+        raise InputError(code_mistakes.message(policy, method, problem, draw.user_line()))
+
+
+def _refuse_returned_position(policy: Policy, traced: Traced, shape: Shape) -> None:
+    step = traced.methods.step.trace
+    for output, users in enumerate(shape.users_by_kind):
+        kind = Priorities._fields[output]
+        priorities, mask = step.out_avals[output], step.out_avals[output + 2]
+        if len(users) < 2 or priorities.size > 1 or mask.size > 1:
+            continue
+        if source := returned_position(step.jaxpr, output, len(users), len(users) == shape.users):
+            problem = (
+                f"it returns the position of one user as the priority of all {len(users)} {kind}"
+                " users, so the first would always win. Return a number for each, such as the"
+                f" scores themselves, or jnp.arange({len(users)}) == position."
+            )
+            raise InputError(code_mistakes.message(policy, "step", problem, source.user_line()))
 
 
 class Inspector:
@@ -148,17 +170,8 @@ class Inspector:
         examined = self._examine(policy, traced, system)
         # Points with equal programs share one object, so that only one is kept in memory.
         traced = dataclasses.replace(traced, program=examined.program)
-        if examined.has_shared_draws:
-            problem = (
-                "it draws with a key that is the same in every replica, as one from init is. So the"
-                " mean can be wrong, and its interval too narrow. Draw with seen.key."
-            )
+        for problem in examined.trial.problems(traced, system):
             self._warn(code_mistakes.message(policy, "step", problem))
-        try:
-            for problem in examined.trial.problems(traced, system):
-                self._warn(code_mistakes.message(policy, "step", problem))
-        except ImpossibleChoice as error:
-            raise InputError(code_mistakes.message(policy, "step", str(error))) from None
         return Inspected(planner, prepared, traced, examined.needs_xla), examined.program.key
 
     def _warn(self, message: str) -> None:
@@ -175,43 +188,33 @@ class Inspector:
         policy = prepared.scheduler.policy
         key = prepared.scheduler.batch_key(), system.shape
         if key not in self._programs:
-            self._programs[key] = self._trace_and_check_randomness(policy, trace_once)
+            self._programs[key] = self._trace_twice(policy, trace_once)
         elif user_defines(unprepared, "prepare", "scheduler") or user_defines(policy, "init"):
             # That code has just run for this point, and may have set a global or written a file.
             return trace_once()
         return self._programs[key]
 
-    def _trace_and_check_randomness(
-        self, policy: Policy, trace_once: Callable[[], Program]
-    ) -> Program:
-        """Trace a policy, and warn if it draws random numbers outside JAX.
-
-        It does so if tracing advances a global generator, or if a second trace differs.
-        """
-        state_before = _global_random_state()
+    def _trace_twice(self, policy: Policy, trace_once: Callable[[], Program]) -> Program:
+        """Trace a policy, and refuse it if a second trace differs."""
         program = trace_once()
-        second_program = trace_once()
-        if state_before != _global_random_state() or program.text_hash != second_program.text_hash:
+        if program.text_hash != trace_once().text_hash:
             problem = (
-                "it draws with NumPy or `random`. That happens once, as it is compiled, so every"
-                " slot gets the same number. Draw with jax.random and seen.key."
+                "it computes something else each time that it is called, but a run calls it only"
+                " once, to compile it. Keep what changes in the memory, and draw with jax.random"
+                " and seen.key."
             )
-            self._warn(code_mistakes.message(policy, "step", problem))
-        numpy_state, python_state = pickle.loads(state_before)
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
+            raise InputError(code_mistakes.message(policy, "step", problem))
         return program
 
     def _examine(self, policy: Policy, traced: Traced, system: System) -> _Examined:
-        """Find whether our compiler takes a program, and compile its trial, if not yet done."""
-        key = traced.batch_key(), system.shape
+        """Check a program, try it on our compiler and compile its trial, if not yet done."""
+        key = traced.batch_key(), system.shape, type(policy)
         if key not in self._examined:
             seen = self._examples[system.shape].step
+            _refuse_shared_draws(policy, traced, seen)
+            _refuse_returned_position(policy, traced, system.shape)
             operation = unsupported_operation(traced, system, seen)
             if operation and self._wants_kernel:
                 self._warn(f"{type(policy).__name__} {unsupported_warning(operation)}")
-            assert traced.program.methods is not None
-            shares_draws = has_shared_draws(traced.program.methods, seen, len(traced.first_memory))
-            trial = Trial(traced, system)
-            self._examined[key] = _Examined(traced.program, bool(operation), shares_draws, trial)
+            self._examined[key] = _Examined(traced.program, bool(operation), Trial(traced, system))
         return self._examined[key]

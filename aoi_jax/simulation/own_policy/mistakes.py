@@ -3,8 +3,9 @@
 Each message names the class, the method and the line, and suggests a fix.
 """
 
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from aoi_jax.errors import InputError, NotConverged
 from aoi_jax.model.actions import Choice, Priorities, Restricted, WithActions
 from aoi_jax.model.code_mistakes import check_signature, explain_error, message
 from aoi_jax.model.observation import Observation, Unavailable
+from aoi_jax.model.own_code.outside_draws import DrawWatch
 from aoi_jax.model.system import System
 from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.policy import Policy
@@ -25,6 +27,12 @@ from aoi_jax.storage.source_version import is_built_in
 
 _MAX_MEMORY_DESCRIPTION = 80  # This is in characters.
 _RETURN_FIX = "End it with `return Priorities(aoi, deadline), memory`."
+_DRAWS_OUTSIDE_JAX = (
+    "it draws with NumPy or `random`. That happens once, as it is compiled, so every slot would"
+    " get the same number. Draw with jax.random and seen.key."
+)
+
+T = TypeVar("T")
 
 
 def _explain(error: Exception) -> str:
@@ -45,17 +53,40 @@ def call(policy: Policy, method: str, *arguments: Any) -> Any:
         raise InputError(
             f"{type(policy).__name__} needs a method step(self, system, seen, memory)."
         )
-    parameters = "system" if method in ("prepare", "init") else "system, seen, memory"
+    is_traced = method in ("start_frame", "step")
+    parameters = "system, seen, memory" if is_traced else "system"
     check_signature(policy, method, arguments, f"self, {parameters}")
     if not is_built_in(getattr(type(policy), method)):
         arguments = tuple(map(as_shown, arguments))
+    draws = DrawWatch(policy, method) if is_traced else None
+    run = functools.partial(getattr(policy, method), *arguments)
     try:
-        return getattr(policy, method)(*arguments)
+        returned = run()
+        line = draws.line_that_draws(run, is_traced) if draws else None
     except (InputError, NotConverged):
         raise
     except Exception as error:
         location = user_code.user_line(error)
         raise InputError(message(policy, method, _explain(error), location)) from None
+    if line:
+        raise InputError(message(policy, method, _DRAWS_OUTSIDE_JAX, line))
+    return returned
+
+
+def in_64_or_32_bits(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function that runs a policy's method, with 64-bit numbers if the method allows that.
+
+    With them, a long run's sums and counts stay exact. But `0` or an `argmax` then has 64 bits and
+    `seen.age` has 32, and `lax.cond` and JAX's loops refuse to mix the two. Such code is valid in
+    plain JAX, where all numbers have 32 bits, so it runs in that way.
+    """
+    try:
+        return function(*arguments)
+    except InputError as error:
+        if not isinstance(error.__context__, TypeError | ValueError | FutureWarning):
+            raise
+    with jax.enable_x64(False):
+        return function(*arguments)
 
 
 def check_prepare(policy: Policy, returned: Any) -> None:
@@ -222,6 +253,6 @@ def equal_priority_warnings(policy: Policy, system: System, returned: Any) -> It
         if is_one_number and len(users) > system.transmissions and not is_ignored:
             text = (
                 f"returns one priority for all {len(users)} {kind} users, so the first always wins."
-                " Return one for each, and not the position of the best, as argmax gives."
+                " Return one for each."
             )
             yield message(policy, "step", text)

@@ -77,7 +77,7 @@ def _is_replaced_during_sweep(planner: Planner) -> bool:
 def _scheduler_from_prepare(planner: Planner, system: System) -> ByPriority:
     """Do what `Planner.scheduler` does, but report the mistakes in `prepare` as the user's."""
     policy = unwrap(planner)
-    prepared = mistakes.call(policy, "prepare", system)
+    prepared = mistakes.in_64_or_32_bits(mistakes.call, policy, "prepare", system)
     if not isinstance(prepared, type(policy)) and not user_defines(policy, "prepare"):
         # A built-in parent's `prepare` has put a policy of another class in the user's place.
         _refuse_overrides(planner, *_ROLLOUT_METHODS)
@@ -111,6 +111,6 @@ def prepare(planner: Planner, system: System) -> Prepared | None:
     if type(scheduler) is not ByPriority:
         return None
     mistakes.check_prepare(unwrap(planner), scheduler.policy)
-    memory = mistakes.call(scheduler.policy, "init", as_float32(system))
+    memory = mistakes.in_64_or_32_bits(mistakes.call, scheduler.policy, "init", as_float32(system))
     mistakes.check_memory(scheduler.policy, "init", memory, memory)
     return Prepared(scheduler, memory)

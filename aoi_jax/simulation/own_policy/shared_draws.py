@@ -5,54 +5,45 @@ makes, or one that is written in the code, gives every replica the same draws. T
 not independent, and their interval can be far too narrow, or even 0.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
 
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.own_code.operations import Operation, first_label, follow
 from aoi_jax.simulation.own_policy.traced_policy import Methods
 
-_DRAWING_OPERATIONS = {"random_bits", "random_gamma"}
+_DRAWING_OPERATIONS = {"random_bits", "random_gamma"}  # The first operand of each is its key.
 
 
-def _draws(equation: Any) -> bool:
-    """Whether an operation of a trace draws random numbers, or calls something that does."""
-    inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return equation.primitive.name in _DRAWING_OPERATIONS or any(map(_draws, inner))
-
-
-def _follow(jaxpr: Any, inputs_vary: Sequence[bool]) -> tuple[list[bool], bool]:
-    """Return which outputs depend on the marked inputs, and whether some draw does not."""
-    varying = {
-        id(variable) for variable, varies in zip(jaxpr.invars, inputs_vary, strict=True) if varies
-    }
-    has_shared_draw = False
-    for equation in jaxpr.eqns:
-        if any(id(variable) in varying for variable in equation.invars):
-            varying.update(map(id, equation.outvars))
-        elif _draws(equation):
-            has_shared_draw = True
-    return [id(variable) in varying for variable in jaxpr.outvars], has_shared_draw
-
-
-def has_shared_draws(methods: Methods, seen: Observation, memory_arrays: int) -> bool:
-    """Whether a policy draws with a key that owes nothing to `seen.key` or `seen.coins`.
+def shared_draw(
+    methods: Methods, seen: Observation, memory_arrays: int
+) -> tuple[str, Operation] | None:
+    """Return a method, and a draw in it whose key owes nothing to `seen.key` or `seen.coins`.
 
     The traces take the policy's arrays, the system, `seen` and the memory, and end with the memory.
     """
+    shared: dict[tuple[int, ...], Operation] = {}
+
+    def pass_on(operation: Operation, operands_vary: list[Any]) -> list[Any]:
+        if operation.name in _DRAWING_OPERATIONS:
+            shared[operation.path] = operation
+            if operands_vary[0]:  # In a loop, that may only show in a later pass.
+                del shared[operation.path]
+        return [first_label(operands_vary)] * len(operation.equation.outvars)
+
     is_coins = jax.tree.leaves(jax.tree.map(lambda _: False, seen)._replace(coins=True))
     memory_varies = [False] * memory_arrays
     # A key can be put in the memory in one slot, and be used in a later one.
     while True:
-        before, verdicts = memory_varies, []
-        for method in methods:
-            inputs_vary = is_coins + memory_varies
-            others = [False] * (len(method.jaxpr.invars) - len(inputs_vary))
-            outputs_vary, verdict = _follow(method.jaxpr, others + inputs_vary)
+        before, found = memory_varies, []
+        for name, method in zip(Methods._fields, methods, strict=True):
+            shared.clear()
+            jaxpr, inputs_vary = method.trace.jaxpr, is_coins + memory_varies
+            others = [False] * (len(jaxpr.invars) - len(inputs_vary))
+            outputs_vary = follow(jaxpr, others + inputs_vary, pass_on)
             new_memory = outputs_vary[len(outputs_vary) - memory_arrays :]
-            memory_varies = [old or new for old, new in zip(memory_varies, new_memory, strict=True)]
-            verdicts.append(verdict)
+            memory_varies = list(map(any, zip(memory_varies, new_memory, strict=True)))
+            found += [(name, operation) for operation in shared.values()]
         if memory_varies == before:
-            return any(verdicts)
+            return first_label(found)

@@ -19,19 +19,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from aoi_jax.compiler.frozen_trace import fresh_trace, is_random_key, lowered_text
+from aoi_jax.errors import InputError
 from aoi_jax.model.actions import Priorities, Restricted, WithActions, choose_actions, ways_by_user
 from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.code_mistakes import message
 from aoi_jax.model.observation import Observation, observe
+from aoi_jax.model.own_code import stray_indices
+from aoi_jax.model.own_code.marks import Marked
+from aoi_jax.model.own_code.stray_indices import CheckedTrace
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import Decision, Scheduler
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.own_policy import mistakes
 from aoi_jax.simulation.own_policy.preparation import Prepared
+from aoi_jax.simulation.own_policy.run_check import Notes
 from aoi_jax.simulation.rollout import cast_like
 from aoi_jax.storage.keys import digest
 
@@ -44,10 +49,10 @@ class Methods(NamedTuple):
     Each takes the arrays of the policy, the system, the observation and the memory, in one list.
     """
 
-    start_frame: core.ClosedJaxpr  # It returns the memory.
+    start_frame: CheckedTrace  # It returns the memory.
     # It returns two arrays of priorities, two masks, two arrays of actions if the policy calls
     # `using`, and then the memory.
-    step: core.ClosedJaxpr
+    step: CheckedTrace
 
 
 class Program:
@@ -58,12 +63,16 @@ class Program:
             Python, and then it is random.
         text_hash: The hash of the traces.
         methods: The traces. They cannot be pickled, so an unpickled program has None.
+        policy: The policy that was traced, for messages. It too is None after pickling.
     """
 
-    def __init__(self, key: str, text_hash: str, methods: Methods | None = None) -> None:
+    def __init__(
+        self, key: str, text_hash: str, methods: Methods | None = None, policy: Policy | None = None
+    ) -> None:
         self.key = key
         self.text_hash = text_hash
         self.methods = methods
+        self.policy = policy
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
@@ -83,13 +92,15 @@ def _with_system(seen: Observation, system: Any) -> Observation:
     return seen._replace(system=system, send_coins=None)
 
 
-def _evaluate(method: core.ClosedJaxpr, *arguments: PyTree) -> list[Array]:
-    """Run a trace, with each argument cast to the type that it was traced for."""
-    inputs = [
-        jnp.asarray(array, traced_type.dtype)
-        for array, traced_type in zip(jax.tree.leaves(arguments), method.in_avals, strict=True)
-    ]
-    return core.jaxpr_as_fun(method)(*inputs)
+class Memory(NamedTuple):
+    """What a `Traced` carries from one slot to the next."""
+
+    arrays: list[AnyArray]  # The policy's own memory.
+    notes: Notes
+
+
+def _values(arrays: Sequence[Marked]) -> list[Array]:
+    return [array.value for array in arrays]
 
 
 class Traced(Scheduler):
@@ -99,30 +110,58 @@ class Traced(Scheduler):
     arrays: list[AnyArray]  # The arrays in the policy's fields.
     first_memory: list[AnyArray]
 
-    def init(self, system: System) -> PyTree:
-        return self.first_memory
+    @property
+    def methods(self) -> Methods:
+        assert self.program.methods is not None
+        return self.program.methods
+
+    def _run(
+        self, method: CheckedTrace, system: System, seen: Observation, memory: Memory
+    ) -> tuple[list[Marked], list[Marked]]:
+        """Return a method's choice, which is empty for `start_frame`, and its new memory."""
+        arguments = self.arrays, system, _with_system(seen, None), memory.arrays
+        outputs = method.run(jax.tree.leaves(arguments))
+        choice_size = len(outputs) - len(self.first_memory)
+        return outputs[:choice_size], outputs[choice_size:]
+
+    def init(self, system: System) -> Memory:
+        strays = [bool(method.checked_places) for method in self.methods]
+        has_using = len(self.methods.step.trace.out_avals) - len(self.first_memory) > 4
+        return Memory(self.first_memory, Notes.at_start(system, strays, has_using))
 
     def start_frame(
-        self, system: System, seen: Observation, memory: PyTree, shared: PyTree
-    ) -> tuple[PyTree, PyTree]:
-        assert self.program.methods is not None
-        method = self.program.methods.start_frame
-        return _evaluate(method, self.arrays, system, _with_system(seen, None), memory), shared
+        self, system: System, seen: Observation, memory: Memory, shared: PyTree
+    ) -> tuple[Memory, PyTree]:
+        _, arrays = self._run(self.methods.start_frame, system, seen, memory)
+        notes = memory.notes.after_start_frame(arrays)
+        return cast_like(Memory(_values(arrays), notes), memory), shared
 
     def step(
-        self, system: System, seen: Observation, memory: PyTree
-    ) -> tuple[Restricted | WithActions, PyTree]:
-        assert self.program.methods is not None
-        method = self.program.methods.step
-        outputs = _evaluate(method, self.arrays, system, _with_system(seen, None), memory)
-        choice_size = len(outputs) - len(self.first_memory)
-        aoi, deadline, aoi_allowed, deadline_allowed, *actions = outputs[:choice_size]
+        self, system: System, seen: Observation, memory: Memory
+    ) -> tuple[Restricted | WithActions, Memory]:
+        choice, arrays = self._run(self.methods.step, system, seen, memory)
+        notes = memory.notes.after_step(system, seen.variables, choice, arrays)
+        aoi, deadline, aoi_allowed, deadline_allowed, *actions = _values(choice)
         restricted = Priorities(aoi, deadline).only(aoi_allowed, deadline_allowed)
-        return restricted.using(*actions) if actions else restricted, outputs[choice_size:]
+        new_memory = cast_like(Memory(_values(arrays), notes), memory)
+        return restricted.using(*actions) if actions else restricted, new_memory
 
-    def decide(self, system: System, seen: Observation, memory: PyTree, shared: PyTree) -> Decision:
+    def decide(self, system: System, seen: Observation, memory: Memory, shared: PyTree) -> Decision:
         choice, memory = self.step(system, seen, memory)
         return choose_actions(system, choice, seen.variables, seen.send_coins), memory
+
+    def mistakes_in(self, memory: Memory) -> Notes:
+        return memory.notes
+
+    def refuse_mistakes(self, system: System, mistakes: Notes) -> None:
+        policy = self.program.policy
+        for name, method in zip(Methods._fields, self.methods, strict=True):
+            if mark := np.max(getattr(mistakes, name)):
+                operation = method.operation_of(int(mark))
+                problem = stray_indices.explain(operation)
+                raise InputError(message(policy, name, problem, operation.user_line()))
+        if choice_problem := mistakes.impossible_choice(system):
+            raise InputError(message(policy, "step", choice_problem))
 
 
 def _flatten(tree: PyTree) -> list[Any]:
@@ -227,13 +266,17 @@ def trace(
 
     fields = _flatten(scheduler_arrays.policy)
     memory = [np.asarray(array) for array in _flatten(first_memory)]
-    methods = Methods(
-        start_frame=fresh_trace(start_frame, fields, system, examples.start_frame, memory),
-        step=fresh_trace(step, fields, as_float32(system), examples.step, memory),
-    )
-    texts = [lowered_text(method) for method in methods]
-    text_hash = digest(texts)
+    traces = [
+        mistakes.in_64_or_32_bits(fresh_trace, method, fields, its_system, seen, memory)
+        for method, its_system, seen in [
+            (start_frame, system, examples.start_frame),
+            (step, as_float32(system), examples.step),
+        ]
+    ]
+    methods = Methods(*map(CheckedTrace, traces))
+    texts = list(map(lowered_text, traces))
+    text_hash = digest(texts, [str(method.checked_places) for method in methods])
     # A trace does not show what a Python callback does, so such a policy's rows are never reused.
     calls_python = any(_PYTHON_CALLBACK.search(text) for text in texts)
     key = uuid.uuid4().hex if calls_python else text_hash
-    return Program(key, text_hash, methods)
+    return Program(key, text_hash, methods, prepared.scheduler.policy)

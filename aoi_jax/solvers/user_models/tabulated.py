@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.mdp.tables import UserTables, state_count, tabulate
+from aoi_jax.model.own_model.solver_check import search_in_full
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 
@@ -66,7 +67,7 @@ def table_bytes(shape: Shape) -> int:
 def check_outcome_count(system: System) -> None:
     """Refuse models whose states have so many outcomes that their tables would not fit.
 
-    This only traces the models, and tabulates nothing.
+    This tabulates nothing. A researcher's model that does fit is then searched for mistakes.
     """
     if not system.shape.has_models:
         return
@@ -77,3 +78,4 @@ def check_outcome_count(system: System) -> None:
             f"the users' {states:,} states have too many outcomes for exact DP. Their tables would"
             f" have {entries:,} entries, and the limit is {_MAX_TABLE_ENTRIES:,}."
         )
+    search_in_full(system)

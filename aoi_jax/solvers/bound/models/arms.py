@@ -14,6 +14,7 @@ from aoi_jax.errors import InputError
 from aoi_jax.model.link import Link
 from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.mdp.tables import ActionTables, SparseKernel, UserTables, tabulate
+from aoi_jax.model.own_model.solver_check import search_in_full
 from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bound.models.equations import PolicyEquations
@@ -187,6 +188,7 @@ def build_arms(system: System, labels: Float[np.ndarray, "users labels"]) -> lis
     """
     if reason := why_too_large(system):
         raise InputError(reason.format(*(f"user {user}" for user in range(system.shape.users))))
+    search_in_full(system)
     by_group = []
     for group in system.groups:
         layout = layout_of(system, group)
