@@ -80,7 +80,7 @@ def test_a_step_that_differs_from_call_to_call_is_refused():
         slow(lambda seen: jnp.arange(3) == seen.age.argmax()),
         slow(lambda seen: seen.age - seen.age.argmax()),
         slow(lambda seen: jnp.arange(4).at[seen.age + 1].get(mode="clip") + seen.age),
-        slow(lambda seen: Priorities(jnp.ones(1)[3 - seen.age]).only(seen.age >= 3)),
+        slow(lambda seen: Priorities(jnp.ones(1)[3 * (seen.age < 3)]).only(seen.age >= 3)),
     ],
 )
 def test_valid_code_like_it_serves_the_oldest(priorities):
