@@ -209,8 +209,9 @@ def _step_models(
     links: Sequence[_LinkStep],
     draws: Draws,
 ) -> State:
+    groups_32 = as_float32(system).groups
     groups = zip(
-        as_float32(system).groups,
+        groups_32,
         state.variables,
         links,
         draws.sources,
@@ -225,7 +226,7 @@ def _step_models(
         jax.tree.map(lambda *arrays: system.gather_users(everyone, arrays), *results)
         for results in by_group
     )
-    sources = [group.source for group in as_float32(system).groups]
+    sources = [group.source for group in groups_32]
     are_clear = [link.would_succeed for link in links]
     faults = tuple(map(watch, state.faults, sources, state.variables, are_clear))
     return State(variables, state.backlogs, actions > 0, delivered, actions, signals, faults=faults)
