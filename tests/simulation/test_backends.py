@@ -86,7 +86,8 @@ class UsesCommonOperations(aoi_jax.Policy):
         return {"key": jax.random.PRNGKey(1), "visits": jnp.zeros(system.max_age + 1, jnp.int32)}
 
     def step(self, system, seen, memory):
-        key, fresh = jax.random.split(memory["key"])
+        coin = (seen.coins[0] * 2**24).astype(jnp.int32)
+        key, fresh = jax.random.split(jax.random.fold_in(memory["key"], coin))
         visits = memory["visits"].at[seen.age].add(1)
         features = jnp.stack([jnp.log(seen.age), jnp.exp(-seen.aoi_success), seen.age**0.7], 1)
         score = features @ jnp.array([1.0, -0.5, 0.3]) + jnp.argsort(seen.age) / visits[seen.age]

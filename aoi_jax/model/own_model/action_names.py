@@ -5,8 +5,8 @@ subclass of `str`, which looks at what it is compared with.
 """
 
 import difflib
+import inspect
 import re
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
 from typing import Any, Self
@@ -62,7 +62,9 @@ class ActionName(str):
         return not self == other
 
     def __hash__(self) -> int:
-        self._check_collections(sys._getframe(1))
+        frame = inspect.currentframe()
+        if frame and frame.f_back:
+            self._check_collections(frame.f_back)
         return hash(str(self))
 
     def __contains__(self, part: Any) -> bool:
