@@ -17,6 +17,7 @@ A run uses the files in this order:
 | `draws.py` | Gives the random numbers of each frame and slot |
 | `counts.py` | Counts what happens in each slot, on the device |
 | `own_code.py` | Stops the run if a user's policy or model has made a mistake in it |
+| `beyond_cap.py` | Counts the cost that the cap on ages hides |
 | `tally.py` | Reads those counts from the device at checkpoints |
 | `model_counts.py`, `model_tally.py` | Do these two jobs if the users have `UserModel`s |
 | `statistics.py` | Turns one point's counts into the means and intervals that are stored |

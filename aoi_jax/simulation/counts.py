@@ -9,18 +9,15 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.source import Source
 from aoi_jax.model.step import State, take_users
 from aoi_jax.model.system import System
 from aoi_jax.model.transitions import Reset, changing
+from aoi_jax.simulation.beyond_cap import BeyondCap
 from aoi_jax.simulation.rollout import Slot
-
-_UNROLLED_USERS = 4  # One iteration of the compiled loop over users handles this many.
 
 
 def ages_in(system: System, state: State) -> Int[AnyArray, " aoi ..."]:
@@ -70,36 +67,6 @@ def _count_delivered_ages(
     return add_at(histogram, bins, 1)
 
 
-def _cost_beyond_cap(system: System, uncapped_ages: Int[Array, " aoi"]) -> Float[Array, " aoi"]:
-    """Return by how much each user's unweighted cost would be higher if ages had no cap."""
-    cap = system.max_age
-    if system.shape.linear_costs:
-        return jnp.maximum(uncapped_ages - cap, 0).astype(float)
-
-    # Non-linear costs are slow to compute, and an age is seldom beyond the cap. So this loops over
-    # the users with `lax.cond`, which unlike `jnp.where` can skip the branch that is not taken.
-    def excess_cost(_: None, user: tuple[Source, Array, Array]) -> tuple[None, Float[Array, ""]]:
-        source, age, cost_at_cap = user
-        return None, lax.cond(
-            age > cap, lambda: source.cost(age.astype(float)) - cost_at_cap, lambda: 0.0
-        )
-
-    by_group: list[Array | None] = []
-    for group in system.groups:
-        if group.source.weight is None:  # These are deadline users, who have no age.
-            by_group.append(None)
-            continue
-        positions = [user - system.shape.deadline_users for user in group.users]
-        ages = take_users(positions, uncapped_ages)
-        costs_at_cap = group.source.cost(jnp.full(len(ages), cap, float))
-        _, excess = lax.scan(
-            excess_cost, None, (group.source, ages, costs_at_cap), unroll=_UNROLLED_USERS
-        )
-        by_group.append(excess)
-    aoi_users, _ = system.shape.users_by_kind
-    return system.gather_users(aoi_users, by_group)
-
-
 class Counts(NamedTuple):
     """The running totals of a rollout, and the `Observer` of a normal run.
 
@@ -114,8 +81,7 @@ class Counts(NamedTuple):
     deliveries: tuple[Int[AnyArray, "..."], ...]
     arrivals: Int[AnyArray, " deadline"]
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
-    beyond_cap: Float[AnyArray, " aoi"]  # The cost that the cap on age left out, summed over slots.
-    uncapped_ages: Int[AnyArray, " aoi"]  # The current ages, as they would be without the cap.
+    beyond_cap: BeyondCap
     collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
 
     @classmethod
@@ -124,9 +90,6 @@ class Counts(NamedTuple):
         shape = system.shape
         histogram = np.zeros(1 + shape.aoi_users * shape.max_age, np.int32)
         user_counts = [len(constraint.users) for constraint in system.constraints]
-        first_ages = [
-            axis.first for user in shape.members for axis in user.axes if axis.name == "age"
-        ]
         return cls(
             peaks=histogram,
             troughs=None if _every_trough_is_1(system) else histogram,
@@ -135,8 +98,7 @@ class Counts(NamedTuple):
             deliveries=tuple(np.zeros(users, np.int32) for users in user_counts),
             arrivals=np.zeros(shape.deadline_users, np.int64),
             backlog_sums=tuple(np.zeros(users) for users in user_counts),
-            beyond_cap=np.zeros(shape.aoi_users),
-            uncapped_ages=np.array(first_ages, np.int32),
+            beyond_cap=BeyondCap.at_start(system),
             collisions=np.zeros((), np.int32) if shape.random_access else None,
         )
 
@@ -175,10 +137,8 @@ class Counts(NamedTuple):
         if self.troughs is not None:
             troughs = _count_delivered_ages(system, self.troughs, ages_after, aoi_delivered)
             counts = counts._replace(troughs=troughs)
+        is_held = (ages_before == system.max_age) & ~aoi_delivered
         return counts._replace(
             peaks=_count_delivered_ages(system, self.peaks, ages_before, aoi_delivered),
-            beyond_cap=self.beyond_cap + if_happened(_cost_beyond_cap(system, self.uncapped_ages)),
-            uncapped_ages=jnp.where(
-                aoi_delivered, ages_after, self.uncapped_ages + jnp.int32(slot.happened)
-            ),
+            beyond_cap=self.beyond_cap.with_slot(system, is_held, slot.happened),
         )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.mdp.source import Signals
@@ -16,6 +16,8 @@ from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import take_users
 from aoi_jax.model.system import System
+from aoi_jax.model.user_models.aging import aging_model
+from aoi_jax.simulation.beyond_cap import BeyondCap
 from aoi_jax.simulation.counts import add_at, count_collision
 from aoi_jax.simulation.rollout import Slot
 
@@ -26,6 +28,22 @@ def users_with_queue(shape: Shape) -> list[int]:
     return [user for user, member in members if any(axis.name == "queue" for axis in member.axes)]
 
 
+def _is_held(system: System, slot: Slot) -> Bool[AnyArray, " aoi"]:
+    """Mark the AoI users with a built-in model whose age only the cap kept from growing."""
+    assert slot.after.signals is not None
+    by_group = []
+    for group, before, after in zip(
+        system.groups, slot.before.variables, slot.after.variables, strict=True
+    ):
+        is_held: Any = np.zeros(len(group.users), bool)
+        if model := aging_model(group.source):
+            is_held = (before["age"] == model.max_age) & (after["age"] == model.max_age)
+            if model.delivery_resets_age:
+                is_held &= take_users(group.users, slot.after.signals.deliveries) == 0
+        by_group.append(is_held)
+    return system.gather_users(system.shape.users_by_kind[0], by_group)
+
+
 class ModelCounts(NamedTuple):
     """The running totals of one rollout, and the `Observer` of a run with user models."""
 
@@ -33,6 +51,7 @@ class ModelCounts(NamedTuple):
     # These two have an entry for each of `shape.users_with_age`.
     age_counts: Int[AnyArray, " bins"]  # Slots, by the user and then by each of `shape.ages`.
     peak_sums: Float[AnyArray, " users_with_age"]  # The ages just before deliveries, summed.
+    beyond_cap: BeyondCap
     attempts: Int[AnyArray, "slots users"]  # Transmissions, by the slot of the frame and the user.
     frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
     # The queues in the first slots of frames, summed; None if no user's packets come by the frame.
@@ -49,6 +68,7 @@ class ModelCounts(NamedTuple):
             signal_sums=Signals(*[np.zeros(shape.users)] * len(Signals._fields)),
             age_counts=np.zeros(users_with_age * len(shape.ages), np.int32),
             peak_sums=np.zeros(users_with_age),
+            beyond_cap=BeyondCap.at_start(system),
             attempts=np.zeros((shape.frame_length, shape.users), np.int32),
             frame_lengths=np.zeros(shape.frame_length, np.int32),
             first_queues=np.zeros(shape.deadline_users, np.int64)
@@ -90,4 +110,5 @@ class ModelCounts(NamedTuple):
         return counts._replace(
             age_counts=add_at(self.age_counts, bins_of_age_0 + ages, jnp.int32(slot.happened)),
             peak_sums=self.peak_sums + if_happened(take_users(users, signals.deliveries) * ages),
+            beyond_cap=self.beyond_cap.with_slot(system, _is_held(system, slot), slot.happened),
         )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.model.mdp.source import ModelSource, Signals
+from aoi_jax.model.own_model.guard import Guarded
 from aoi_jax.model.shape import EVERYONE
 from aoi_jax.model.signals import objective_weights
 from aoi_jax.model.step import State
@@ -24,6 +25,7 @@ class ModelTally(NamedTuple):
     signal_sums: Float[np.ndarray, "signals users replicas"]  # In the order of `Signals`.
     age_counts: Int[np.ndarray, "users_with_age ages replicas"]
     peak_sums: Float[np.ndarray, "users_with_age replicas"]
+    beyond_cap: Float[np.ndarray, "aoi replicas"]
     attempts: Int[np.ndarray, "slots users replicas"]
     frames_with_slot: Int[np.ndarray, "slots replicas"]
     backlog_sum: Float[np.ndarray, "constraints replicas"]
@@ -63,9 +65,19 @@ class ModelRecorder(Recorder):
             signal_sums=self._signal_sums(state, counts),
             age_counts=counts.age_counts.reshape(by_age),
             peak_sums=counts.peak_sums,
+            beyond_cap=counts.beyond_cap.cost + self._unknown_beyond_cap()[:, None],
             **self._shared_fields(counts),
         )
         return [ModelTally(*arrays) for arrays in zip(*all_points, strict=True)]
+
+    def _unknown_beyond_cap(self) -> Float[np.ndarray, " aoi"]:
+        """Return NaN for an own model, which does not say how it would go on, and else 0."""
+        by_group = []
+        for group in self._system.groups:
+            assert isinstance(group.source, ModelSource)
+            is_own = isinstance(innermost(group.source.program.example), Guarded)
+            by_group.append(np.full(len(group.users), np.nan if is_own else 0))
+        return np.asarray(self._system.gather_users(self._shape.users_by_kind[0], by_group))
 
     def _signal_sums(
         self, state: State, counts: ModelCounts

@@ -41,7 +41,7 @@ class Ending(NamedTuple):
 
     state: State
     memory: PyTree  # None if the scheduler does not need it in the next frame.
-    uncapped_ages: Int[np.ndarray, "aoi replicas"] | None  # None for user models.
+    excess_ages: Int[np.ndarray, "aoi replicas"]  # See `BeyondCap`.
 
 
 class Outcome(NamedTuple):
@@ -130,13 +130,13 @@ class _Run:
             self._segment_frames = max(1, int(frames_per_second * _SEGMENT_SECONDS))
 
     def ending(self) -> Ending:
-        """Return all but the counts, for all points. The uncapped ages count as a state."""
+        """Return all but the counts, for all points. The ages beyond the cap count as a state."""
         needs_memory = not self._schedulers[0].forgets_each_frame
         return self.backend.read(
             lambda rollouts: Ending(
                 rollouts.state,
                 rollouts.memory if needs_memory else None,
-                getattr(rollouts.observer, "uncapped_ages", None),
+                rollouts.observer.beyond_cap.excess,
             )
         )
 
@@ -144,8 +144,7 @@ class _Run:
         """Put the rollouts where they were before some frame, with nothing counted."""
         points, _, replicas = ending.state.picked.shape
         counts = for_every_rollout(zero_counts, points, replicas)
-        if ending.uncapped_ages is not None:
-            counts = counts._replace(uncapped_ages=ending.uncapped_ages)
+        counts = counts._replace(beyond_cap=counts.beyond_cap._replace(excess=ending.excess_ages))
         memory = ending.memory
         if memory is None:
             memory = self.backend.read(lambda rollouts: rollouts.memory)

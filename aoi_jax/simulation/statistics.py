@@ -116,7 +116,6 @@ def _sawtooth_statistics(tally: Tally, system: System, frames: int) -> tuple[Rec
         "mean_age": np.einsum("a,uar->ur", ages, tally.age_counts) / slots,
         "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
         "drop_rate": 1 - _ratio(deliveries, tally.arrivals),
-        "beyond_cap": tally.beyond_cap / slots,
         "energy": tally.attempts.sum(axis=0) / frames,  # Each attempt takes one unit.
         "deliveries": np.vstack([deliveries, tally.peaks.sum(axis=1)]) / frames,
     }
@@ -145,7 +144,6 @@ def _model_statistics(tally: ModelTally, system: System, frames: int) -> tuple[R
         "mean_peak_age": for_all_aoi_users(mean_peak_age),
         "mean_cost": mean_cost,
         "drop_rate": _ratio(sums.drops, sums.drops + sums.deliveries)[: shape.deadline_users],
-        "beyond_cap": np.nan * mean_cost,  # A model does not say how it would go on beyond its cap.
         "energy": sums.energy / frames,
         "deliveries": sums.deliveries / frames,
         "drops": sums.drops / frames,
@@ -205,6 +203,7 @@ def summarise(
     record |= _tail_intervals(age_histogram)
     record |= {
         "attempts": tally.attempts.sum(axis=0) / frames,
+        "beyond_cap": tally.beyond_cap / slots,
         "throughput": deliveries[-1] / frames,
         "backlog": tally.backlog_sum[:deadline_users] / slots,
         "time": checkpoints(frames) * system.mean_length,

@@ -152,7 +152,7 @@ class SawtoothRecorder(Recorder):
         all_points = Tally(
             age_counts=self._age_counts(state, counts),
             peaks=self._by_age(counts.peaks),
-            beyond_cap=counts.beyond_cap,
+            beyond_cap=counts.beyond_cap.cost,
             arrivals=counts.arrivals,
             **self._shared_fields(counts),
         )

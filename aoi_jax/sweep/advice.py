@@ -188,7 +188,7 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         age_advice.thin_tails(study, dataset),
         medium_advice.congestion(study),
         age_advice.age_cap(study, dataset),
-        age_advice.age_cap_of_models(study),
+        age_advice.age_cap_of_own_models(study),
         # These results are right, but what they are compared with is doubtful or missing.
         medium_advice.below_scheduled_optimum(study, dataset),
         medium_advice.poor_fits(dataset),

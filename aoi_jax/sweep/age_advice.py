@@ -9,8 +9,7 @@ from aoi_jax.config.units import counted, first_few
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.mdp.source import ModelSource
 from aoi_jax.model.system import System
-from aoi_jax.model.user_models.aging import Aging
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.user_models.aging import aging_model
 from aoi_jax.report.tails import drawn_tails, few_events_warning
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.sweep.findings import Finding
@@ -50,10 +49,10 @@ def age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     aoi = dataset["aoi"].mean("replica").values.ravel()
     uncapped = dataset["aoi_uncapped"].mean("replica").values.ravel()
     uncapped[[_starved_users(study, row).size > 0 for row in study.rows]] = np.nan
-    count = np.count_nonzero(uncapped > (1 + _MAX_AOI_BEYOND_CAP) * aoi)
+    count = np.count_nonzero(uncapped - aoi > _MAX_AOI_BEYOND_CAP * abs(aoi))
     if not count:
         return
-    worst = int(np.nanargmax(uncapped / np.maximum(aoi, 1e-300)))
+    worst = int(np.nanargmax((uncapped - aoi) / np.maximum(abs(aoi), 1e-300)))
     row = study.rows[worst]
     beyond_cap_by_user = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
     user = study.sweep.points[row.point].scenario.names("aoi")[beyond_cap_by_user.argmax()]
@@ -67,12 +66,13 @@ def age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
 
 
-def age_cap_of_models(study: Study) -> Iterator[Finding]:
-    """The same for user models, which have no `aoi_uncapped`, by the share of slots at the cap."""
+def age_cap_of_own_models(study: Study) -> Iterator[Finding]:
+    """The same for own models, which have no `aoi_uncapped`, by the share of slots at the cap."""
     worst_by_row = []
     for position, row in enumerate(study.rows):
         shape = row.system.shape
-        if shape.has_models and not (study.has_failed(row) or _starved_users(study, row).size):
+        is_unknown = np.isnan(study.store[row.key]["beyond_cap"]).any()
+        if is_unknown and not (study.has_failed(row) or _starved_users(study, row).size):
             histogram = study.store[row.key]["age_histogram"][:, ::-1]  # from the highest age down
             last_age = shape.ages[-1]
             shares = [
@@ -99,8 +99,7 @@ def _costs_follow_ages(system: System) -> bool:
     """Whether there are AoI users, and `costs_by_age` holds for all, as it does not for a chain."""
     sources = [group.source for group in system.groups if group.source.weight is not None]
     return bool(sources) and all(
-        not isinstance(source, ModelSource) or isinstance(innermost(source.program.example), Aging)
-        for source in sources
+        not isinstance(source, ModelSource) or aging_model(source) for source in sources
     )
 
 

@@ -10,7 +10,14 @@ from aoi_jax.errors import InputError, NotConverged, SweepWarning
 from aoi_jax.report.terminal import summary_text
 from aoi_jax.sweep.cli import command
 from tests.checks import assert_same_results
-from tests.systems import aoi, assert_agrees, config, deadline, table_of, write_config
+from tests.systems import (
+    aoi,
+    assert_agrees,
+    config,
+    deadline,
+    table_of,
+    write_config,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::aoi_jax.errors.SweepWarning")
 
@@ -56,11 +63,13 @@ def test_an_age_of_0_and_a_user_without_an_age():
     assert [row[f"age_p{percent}"] for percent in (45, 60, 90)] == [0, 1, 3]
     assert row["age_above_1"] == row["age_above_1.a"] == pytest.approx(shares[2:].sum())
     assert row["at_max_age"] == shares[3]
-    assert row[["age_above_3", "age_p45.b", "at_max_age.b", "aoi_uncapped"]].isna().all()
+    assert row[["age_above_3", "age_p45.b", "at_max_age.b"]].isna().all()
     # The machine is repaired in every slot, and so never leaves its first state.
     assert (row["aoi.b"], row["energy.b"], row["attempts.b"], row["throughput.b"]) == (-4, 2, 1, 1)
     assert row["aoi"] == pytest.approx((row["aoi.a"] - 3 * 4) / 2)
-    assert f"that of a is at its cap of 3 in {shares[3]:.1%} of slots" in messages
+    # Without the cap, the age is 0 in half of the slots, and otherwise geometric with mean 1 / 0.4.
+    assert_agrees(results["aoi_uncapped"], (0.5 / 0.4 - 3 * 4) / 2)
+    assert "mostly because of a" in messages
     assert y_labels(results) == ["Weighted cost"]
 
 

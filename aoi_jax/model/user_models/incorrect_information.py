@@ -1,6 +1,6 @@
 """Age of incorrect information (AoII), for a source that is a symmetric Markov chain."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -16,6 +16,7 @@ class IncorrectInformation(Aging):
     A delivery carries the current value, and then the source moves.
     """
 
+    delivery_resets_age: ClassVar[bool] = False
     stay: Float[AnyArray, ""]  # the probability that the source keeps its value
     switch: Float[AnyArray, ""]  # the probability that it moves to one given other value
 
