@@ -154,7 +154,12 @@ def optimum() -> ProgramReport:
     grid = Grid.reachable(system.shape, on_gpu=True)
     planned_bytes = GPU_BATCH_SIZE * optimum_bytes(system.shape)
     return _compile_and_count(
-        value_iteration.solve_batch, grid, *requests, steps=1, planned_bytes=planned_bytes, static=1
+        value_iteration.solve_batch.jitted(),
+        grid,
+        *requests,
+        steps=1,
+        planned_bytes=planned_bytes,
+        static=1,
     )
 
 
@@ -166,7 +171,7 @@ def training_step() -> ProgramReport:
     stop_step = np.int32(1)
     planned_bytes = row.policy.footprint(row.system.shape, on_gpu=True).fixed
     return _compile_and_count(
-        training.train_until,
+        training.train_until.jitted(),
         problem,
         progress,
         key,

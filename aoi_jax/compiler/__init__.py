@@ -32,6 +32,7 @@ nesting of tuples, lists and dicts. The function passes through these modules:
 | `ir`, `arrays` | Numbers and arrays, as LLVM holds them |
 | `llvm`, `cpu`, `gpu` | From the IR to machine code or PTX, and how to run that |
 | `threefry` | The random number generator |
+| `code_cache` | Keeps the code of the latest shapes, from this compiler and from XLA |
 | `quick` | Runs small solves through this compiler, which starts them sooner than XLA does |
 
 The compiler never guesses. For an operation, a parameter or a type that it does not know, it raises

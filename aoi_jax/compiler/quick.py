@@ -16,12 +16,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
+from aoi_jax.compiler.code_cache import CachedJit, code_cache
 from aoi_jax.compiler.cpu import CpuKernel
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.compiler.program import Lanes
-from aoi_jax.storage.memo import Memo
 
-_MAX_CACHED_KERNELS = 64  # for each function
 _is_on = contextvars.ContextVar("quick_compiling", default=False)
 
 
@@ -43,23 +42,13 @@ def compiling(wanted: bool) -> Iterator[None]:
         _is_on.reset(token)
 
 
-class Compilable:
-    """A jitted function that runs through the package's compiler while `is_on()`, and else on XLA.
+class Compilable(CachedJit):
+    """A `CachedJit` that runs through the package's compiler while `is_on()`, and else on XLA."""
 
-    Args:
-        jitted: The result of `jax.jit` or `tuned_jit`.
-        static: How many of its leading arguments are static. A static argument is a hashable value
-            and not an array, and the function is compiled again for each new one.
-    """
-
-    def __init__(self, jitted: Any, static: int = 0) -> None:
-        self.jitted = jitted
-        self._static_count = static
-        self._compiled = Memo(_MAX_CACHED_KERNELS)
-
-    def _compile(self, static: PyTree, arrays: PyTree) -> Callable[[PyTree], PyTree]:
-        """Return a function of arrays like these. It uses XLA if the compiler refuses."""
-        traced = self.jitted.trace(*static, *arrays)
+    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., PyTree]:
+        """Return a function of arguments like these. It uses XLA if the compiler refuses."""
+        jitted = self.jitted()
+        traced = jitted.trace(*arguments)
         result_types = traced.out_info
         flat_function = jaxpr_as_fun(traced.jaxpr)
 
@@ -69,15 +58,15 @@ class Compilable:
             return flat_function(*jax.tree.leaves(shared))
 
         try:
-            kernel = CpuKernel(compute_results, (arrays, result_types), lanes=1)
+            kernel = CpuKernel(compute_results, (self._arrays(arguments), result_types), lanes=1)
         except Unsupported:
-            return lambda arrays: self.jitted(*static, *arrays)
+            return jitted
         blank_state = jax.tree.map(
             lambda result: np.zeros((*result.shape, 1), result.dtype), result_types
         )
 
-        def call(arrays: PyTree) -> PyTree:
-            lane = Lanes(kernel, arrays, blank_state)
+        def call(*arguments: Any) -> PyTree:
+            lane = Lanes(kernel, self._arrays(arguments), blank_state)
             lane.run()
             return jax.tree.map(lambda result: result[..., 0], lane.read())
 
@@ -85,8 +74,6 @@ class Compilable:
 
     def __call__(self, *arguments: Any) -> PyTree:
         if not is_on():
-            return self.jitted(*arguments)
-        static, arrays = arguments[: self._static_count], arguments[self._static_count :]
-        leaves, structure = jax.tree.flatten(arrays)
-        key = static, structure, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-        return self._compiled.get(key, lambda: self._compile(static, arrays))(arrays)
+            return super().__call__(*arguments)
+        key = "quick", self._key(arguments)
+        return code_cache.get(key, lambda: self._compile(arguments))(*arguments)

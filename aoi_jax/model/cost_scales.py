@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.mdp.source import ModelSource
@@ -69,7 +70,7 @@ def _objective_scale(system: System) -> float:
     return float(weights.cost[is_found] @ least[is_found]) or 1.0
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(CachedJit, static_argnums=(1,), jit=jax.jit)
 def _least_signal(source: ModelSource, counts_energy: bool) -> Float[Array, " users"]:
     """Return each user's least size of a cost, or of an energy, that is not 0. It may be inf."""
 

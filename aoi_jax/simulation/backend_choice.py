@@ -7,20 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from aoi_jax.compiler.code_cache import code_cache
 from aoi_jax.compiler.graph import Unsupported
 from aoi_jax.policies.base import user_code
 from aoi_jax.simulation.backends import Backend, CpuLanes, GpuThreads, Xla
 from aoi_jax.simulation.batch import BatchArrays
-from aoi_jax.storage.memo import Memo
 
 _BACKENDS = {backend.name: backend for backend in (Xla, CpuLanes, GpuThreads)}
 
 # The size of the trial run in which a GPU kernel is compared with XLA.
 _TRIAL_SLOTS = 128
 _TRIAL_REPLICAS = 48
-
-# The compiled code of recent batches, which later batches of the same shapes reuse.
-code_cache = Memo(64)
 
 
 class _Compiled(NamedTuple):

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.threefry import Words, threefry
 from aoi_jax.model.sampling import as_fraction
 from aoi_jax.model.shape import Shape
@@ -38,7 +39,7 @@ _DECODING_OFFSET = np.uint32(8 << 24)
 _SENDING_OFFSET = np.uint32(9 << 24)
 
 # With `jit`, JAX traces Threefry's many operations once for each shape, and not at every call.
-_jitted_threefry = jax.jit(threefry)
+_jitted_threefry = CachedJit(threefry, jit=jax.jit)
 
 
 class SlotWords(NamedTuple):

@@ -126,15 +126,18 @@ def test_dp_and_training_kernels_export_for_cuda():
         for kernel, *arguments in [
             (induction.solve_frames, prices, np.zeros(()), False),
             (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
-            (value_iteration.relative_values.jitted, prices, values, limits),
-            (value_iteration.steady_state.jitted, actions, limits, values),
+            (value_iteration.relative_values, prices, values, limits),
+            (value_iteration.steady_state, actions, limits, values),
             (value_iteration.visits, actions, values),
         ]:
-            assert_stays_on_the_gpu(cuda_module(kernel, grid, system, *arguments))
+            assert_stays_on_the_gpu(cuda_module(kernel.jitted(), grid, system, *arguments))
     key = jax.random.key(0)
     assert_stays_on_the_gpu(
         cuda_module(
-            training.train_until, *training.start_training(system, 8, 10, key), key, np.int32(1)
+            training.train_until.jitted(),
+            *training.start_training(system, 8, 10, key),
+            key,
+            np.int32(1),
         )
     )
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.model.mdp.program import ModelProgram
@@ -78,7 +79,7 @@ def _outcome_count(program: ModelProgram, situation: Situation) -> int:
     return _outcome_counts.get((program.key, len(situation.channels)), count)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(CachedJit, static_argnums=(0,), jit=jax.jit)
 def _moves_from_all(
     program: ModelProgram, situation: Situation, states: Int[Array, "states variables"]
 ) -> tuple[_Move, _Move]:
@@ -120,7 +121,7 @@ def _search_all(
     return place, bool(slot.can_send[state[phase > 0]].any())
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(CachedJit, static_argnums=(0,), jit=jax.jit)
 def _walk(
     program: ModelProgram,
     situation: Situation,

@@ -16,7 +16,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from aoi_jax.compiler.runtime import tuned_jit
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.model.step import Draws, first_state
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.learned.bellman_error import Problem, Rollout, loss_and_next_rollout
@@ -127,4 +127,4 @@ def _train_until(
     return lax.while_loop(lambda state: state.step < stop, train_step, state)
 
 
-train_until = tuned_jit(_train_until)
+train_until = CachedJit(_train_until)

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.quick import Compilable
-from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model import transitions
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.solvers.bound.arm_dp import (
@@ -223,7 +223,7 @@ def _advantages_and_slopes(
     return jax.jvp(at, (prices, boundary), (price_slope, boundary_slope))
 
 
-linearise = Compilable(tuned_jit(_linearise, one_core=True))
-lower_bound = Compilable(tuned_jit(_lower_bound, one_core=True))
-advantages = tuned_jit(_advantages, one_core=True)
-advantages_and_slopes = tuned_jit(_advantages_and_slopes, one_core=True)
+linearise = Compilable(_linearise, one_core=True)
+lower_bound = Compilable(_lower_bound, one_core=True)
+advantages = CachedJit(_advantages, one_core=True)
+advantages_and_slopes = CachedJit(_advantages_and_slopes, one_core=True)

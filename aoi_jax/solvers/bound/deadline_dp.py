@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.quick import Compilable
-from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model import transitions
 from aoi_jax.solvers.bound.arm_dp import ArmPrices, attempt_reward, bellman_step
 from aoi_jax.solvers.bound.arms import Arms
@@ -56,5 +56,5 @@ def _frame_advantages(arms: Arms, lengths: Array, prices: ArmPrices) -> Array:
     return _backward_induction(arms, lengths, prices)[1]
 
 
-cost_and_gradient = Compilable(tuned_jit(_cost_and_gradient, one_core=True))
-advantages = tuned_jit(_frame_advantages, one_core=True)
+cost_and_gradient = Compilable(_cost_and_gradient, one_core=True)
+advantages = CachedJit(_frame_advantages, one_core=True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8
 
-from aoi_jax.compiler.runtime import tuned_jit
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, backup, tie_margin
 from aoi_jax.solvers.grid import Grid
@@ -56,4 +56,4 @@ def backward_induction(
 
 
 # The same function, compiled once for each `grid` and `keep_values`.
-solve_frames = tuned_jit(backward_induction, one_core=True, static_argnums=(0, 4))
+solve_frames = CachedJit(backward_induction, one_core=True, static_argnums=(0, 4))

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Int8
 
-from aoi_jax.compiler.runtime import tuned_jit
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
 from aoi_jax.solvers.bellman import Prices, can_send_on_grid, idle_value_and_advantages, tie_margin
@@ -105,7 +105,7 @@ def _back_up_stretch(
     return action_costs, values, actions
 
 
-back_up_stretch = tuned_jit(_back_up_stretch, one_core=True, static_argnums=(0,))
+back_up_stretch = CachedJit(_back_up_stretch, one_core=True, static_argnums=(0,))
 
 
 def _lower_envelope(

@@ -28,8 +28,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree, Shaped
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.quick import Compilable
-from aoi_jax.compiler.runtime import tuned_jit
 from aoi_jax.model import transitions
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.system import System
@@ -350,7 +350,7 @@ def _solve_batch(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, S
 
 
 # The functions above, compiled once for each grid.
-relative_values = Compilable(tuned_jit(_relative_values, static_argnums=(0,)), static=1)
-steady_state = Compilable(tuned_jit(_steady_state, static_argnums=(0,)), static=1)
-visits = tuned_jit(_visits, static_argnums=(0,))
-solve_batch = tuned_jit(_solve_batch, static_argnums=(0,))
+relative_values = Compilable(_relative_values, static_argnums=(0,))
+steady_state = Compilable(_steady_state, static_argnums=(0,))
+visits = CachedJit(_visits, static_argnums=(0,))
+solve_batch = CachedJit(_solve_batch, static_argnums=(0,))

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.conflicts import neighbours
 from aoi_jax.model.identity import system_key
@@ -42,7 +43,7 @@ States = Int[np.ndarray, " _"]
 # Rounding leaves probabilities as small as 1 - 0.7 - 0.3, which must not count as transitions.
 _ROUNDING_PROBABILITY = 1e-15
 _state_spaces = Memo(4)
-_compiled_tables = jax.jit(tables_by_user)
+_compiled_tables = CachedJit(tables_by_user, jit=jax.jit)
 
 
 class UserMatrices(NamedTuple):

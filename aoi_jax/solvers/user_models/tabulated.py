@@ -1,6 +1,7 @@
 """A system together with its users' tables, so that a solve works them out only once."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -70,7 +71,9 @@ def check_outcome_count(system: System) -> None:
     """
     if not system.shape.has_models:
         return
-    entries = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(tables_by_user, system)))
+    # JAX keeps a trace for as long as the traced function lives, so this one is a new function.
+    tables = jax.eval_shape(functools.partial(tables_by_user), system)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(tables))
     if entries > _MAX_TABLE_ENTRIES:
         states = sum(state_count(member.axes) for member in system.shape.members)
         raise NotConverged(

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.errors import InputError
 from aoi_jax.model.link import Link
 from aoi_jax.model.mdp.source import Signals
@@ -24,7 +25,7 @@ SIGNALS = (*Signals._fields, "attempts")
 COST, ENERGY, DELIVERIES, DROPS, ATTEMPTS = range(len(SIGNALS))
 BySignal = Float[np.ndarray, " signals"]
 
-_tabulate = jax.jit(tabulate, static_argnums=1)
+_tabulate = CachedJit(tabulate, static_argnums=(1,), jit=jax.jit)
 
 
 class Arm(NamedTuple):
