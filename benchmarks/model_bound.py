@@ -55,7 +55,7 @@ def _bound(system: System) -> float:
 
 def _relaxed_lp(system: System) -> dict[str, Any]:
     """Return the relaxation as `linprog`'s arguments, over each user's occupation measure."""
-    dual = search.solved(system).dual
+    dual, _ = search.solved(system)
     costs, attempts, blocks, totals = [], [], [], []
     for arm, objective in zip(dual.arms, dual.objective, strict=True):
         allowed = np.flatnonzero(arm.allowed)

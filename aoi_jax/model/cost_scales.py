@@ -20,6 +20,9 @@ from aoi_jax.model.transitions import Axis, Variables
 from aoi_jax.storage.memo import Memo
 
 _MAX_SAMPLED_STATES = 512  # of a user model, to find the scale of its signals
+# A user's least cost is left out of the scale if it is this many times another's. It may be the
+# cost of a forbidden state, which no good policy pays.
+_MAX_COST_RATIO = 1e3
 _scales = Memo(256)
 
 
@@ -67,7 +70,9 @@ def _objective_scale(system: System) -> float:
     is_found = np.isfinite(least)
     if counts_energy:
         return float(min(least[is_found], default=1))
-    return float(weights.cost[is_found] @ least[is_found]) or 1.0
+    weighted = weights.cost[is_found] * least[is_found]
+    smallest = min(weighted[weighted > 0], default=0)
+    return float(weighted[weighted <= _MAX_COST_RATIO * smallest].sum()) or 1.0
 
 
 @functools.partial(CachedJit, static_argnums=(1,), jit=jax.jit)

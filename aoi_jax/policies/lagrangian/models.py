@@ -44,7 +44,12 @@ from aoi_jax.policies.lagrangian.pricing import (
 from aoi_jax.solvers.bound.models import search
 from aoi_jax.solvers.bound.models.arms import ATTEMPTS, COST, SIGNALS, Arm, BySignal
 from aoi_jax.solvers.bound.models.dual import ModelDual
-from aoi_jax.solvers.bound.models.policy_iteration import ArmPolicy, advantages, best_policy
+from aoi_jax.solvers.bound.models.policy_iteration import (
+    ArmPolicy,
+    advantages,
+    best_policy,
+    evaluate,
+)
 from aoi_jax.solvers.bound.models.sizes import most_states_and_actions
 
 # Candidates are solved with one constraint's price at these multiples of the relaxation's...
@@ -160,8 +165,8 @@ def _usage_sizes(dual: ModelDual) -> UsageSizes:
 @on_cpu_in_float64
 def build_tables(system: System) -> ModelTables:
     """Solve the relaxation, and tabulate the advantages under each user's candidates."""
-    dual, _, progress, _ = search.solved(system)
-    prices = progress.best.prices.copy()
+    dual, relaxation = search.solved(system)
+    prices = relaxation.progress.best.prices.copy()
     prices[0] = max(prices[0], FREE_SLOT_PRICE_SHARE * dual.rough_slot_price())
     weights, other_weights = dual.weights(prices), _other_weights(dual, prices)
     slot_prices = prices[0] + dual.conflict_prices(prices)  # by arm
@@ -175,7 +180,10 @@ def build_tables(system: System) -> ModelTables:
         tables, means = [], []
         for number, arm in zip(numbers, group.arms, strict=True):
             all_weights = [weights[number], *other_weights[number]]
-            candidates = _candidates(arm, all_weights, progress.best.values[number])
+            near = relaxation.progress.best.values[number]
+            if relaxation.dual is not dual:  # Its costs were capped, and the tables need true ones.
+                near = evaluate(arm, near.actions)
+            candidates = _candidates(arm, all_weights, near)
             to_terms = np.column_stack([fixed_weights[number], np.eye(len(SIGNALS))[:, priced]])
             terms = np.array([advantages(arm, policy) @ to_terms for policy in candidates])
             terms[..., 0] += slot_prices[number]

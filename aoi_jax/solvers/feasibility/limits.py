@@ -25,6 +25,7 @@ from aoi_jax.solvers.column_generation import (
     best_mixture,
 )
 from aoi_jax.solvers.optimum.best_response import Request, respond
+from aoi_jax.solvers.optimum.model_response import naming_costs_of
 from aoi_jax.solvers.optimum.response import Response
 
 _EXCESS_TOLERANCE = 1e-10
@@ -113,5 +114,6 @@ def least_excess(system: System) -> Excess:
     (first,) = respond([Request(system, first_prices)])
     search.usage_by_policy.append(np.where(is_budget, 0, first.usage))
     max_rounds = MAX_ROUNDS_PER_CONSTRAINT * int(search.has_row.sum())
-    search.run(lambda request: respond([request])[0], max_rounds)
+    with naming_costs_of(system):
+        search.run(lambda request: respond([request])[0], max_rounds)
     return Excess(min(search.lower, search.upper), search.upper, search.usage_by_policy)

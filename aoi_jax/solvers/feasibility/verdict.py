@@ -35,6 +35,7 @@ from aoi_jax.solvers.feasibility.limits import (
 )
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import Request, respond
+from aoi_jax.solvers.optimum.model_response import naming_costs_of
 from aoi_jax.solvers.optimum.response import Response
 
 # A bound that is missed by less than this share of itself counts as met.
@@ -157,7 +158,8 @@ def _exact_headroom(
     # The first prices give each whole target the same worth.
     first_response = best_response(Request(system, search.is_target / search.row_scale))
     if search.add_columns(None, first_response):
-        search.run(best_response, search.max_rounds)
+        with naming_costs_of(system):
+            search.run(best_response, search.max_rounds)
     if search.upper <= 0:
         return Headroom(0.0, 0.0)
     return Headroom(min(search.lower, search.upper), search.upper)

@@ -39,7 +39,6 @@ from aoi_jax.solvers.optimum.value_iteration import (
     steady_state,
     visits,
 )
-from aoi_jax.solvers.user_models.reachability import state_space
 
 # With fewer states, a GPU would spend longer launching a single solve than a CPU takes to do it.
 _MIN_STATES_FOR_A_GPU = 25_000
@@ -195,7 +194,8 @@ def greedy_actions(system: System, response: Response) -> Actions:
     """The policy of a response, worked out again from its relative values."""
     grid = Grid.reachable(system.shape)
     if system.shape.has_models:
-        system = state_space(system).tabulated(system)
+        space = model_response.capped_space(system, response.prices, response.cost_cap)
+        system = space.tabulated(system)
     solved = relative_values(grid, system, as_prices(response.prices), response.values, ONE_STEP)
     return np.asarray(solved.actions)
 

@@ -33,6 +33,7 @@ from aoi_jax.solvers.column_generation import (
 from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import Request, respond
+from aoi_jax.solvers.optimum.model_response import naming_costs_of
 from aoi_jax.solvers.optimum.response import Response
 from aoi_jax.solvers.user_models.tabulated import table_bytes
 from aoi_jax.storage.memo import Memo
@@ -199,14 +200,15 @@ def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -
         at_zero_prices = yield Request(system, np.zeros(len(bounds)))
         known = (at_zero_prices,)
     search = _OptimumSearch(system, bounds, known)
-    yield from search.rounds(MAX_ROUNDS_PER_CONSTRAINT * (1 + len(bounds)))
-    if search.best is None:
-        reason = "no mixture of policies met the targets"
-    elif search.gap > PROMISED_GAP:
-        reason = f"it lies between {search.best.lower:.8g} and {search.best.upper:.8g}"
-    else:
-        return search.best
-    raise NotConverged(f"the optimum did not converge to {PROMISED_GAP:g}: {reason}.")
+    with naming_costs_of(system):
+        yield from search.rounds(MAX_ROUNDS_PER_CONSTRAINT * (1 + len(bounds)))
+        if search.best is None:
+            reason = "no mixture of policies met the targets"
+        elif search.gap > PROMISED_GAP:
+            reason = f"it lies between {search.best.lower:.8g} and {search.best.upper:.8g}"
+        else:
+            return search.best
+        raise NotConverged(f"the optimum did not converge to {PROMISED_GAP:g}: {reason}.")
 
 
 @with_float64

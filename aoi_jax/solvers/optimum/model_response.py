@@ -9,8 +9,11 @@ classes with different costs. Policy iteration then takes over, as in `policy_it
 
 where mu is the greedy policy's long-run distribution from the start. A system that is too large for
 that is refused. So the result is never that of a class which a run need not reach.
+
+Huge costs are first capped, as `cost_caps.py` explains.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax
@@ -23,6 +26,7 @@ from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.signals import objective_weights, priced_weights
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.cost_caps import cost_caps, cost_weights, naming_huge_costs
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.response import ONE_STEP, Response, as_prices, max_iterations
 from aoi_jax.solvers.optimum.value_iteration import (
@@ -52,6 +56,8 @@ _DRIFT_TOLERANCE = 1e-13
 # An iteration that has run out of steps fails if its relative error is still above these.
 _MAX_RELATIVE_SPAN = 1e-5
 _MAX_DRIFT = 1e-10
+# A cap is high enough if the policy pays no more than this share of its cost above the cap.
+_NEGLIGIBLE_ABOVE_CAP = 1e-9
 _chains = Memo(4)
 
 
@@ -65,12 +71,51 @@ class _Bounded(NamedTuple):
 
 def best_response(system: System, prices: ByConstraint, near: Response | None) -> Response:
     """Find the best response to some prices, or raise `NotConverged`. `near` is a warm start."""
-    grid, space = Grid.reachable(system.shape), state_space(system)
+    weights = priced_weights(system, 1.0, prices).cost
+    *caps, no_cap = cost_caps(state_space(system).costs(weights))
+    for cap in caps:
+        (solved, lower, upper), is_slow = _solve(system, prices, near, cap)
+        # A direct solve, unlike iteration, leaves no probability in the states that a run leaves.
+        steady = long_run(system, solved.actions, is_slow=True)
+        paid_above_cap = steady.cost - prices @ steady.usage - upper
+        size_of_terms = abs(steady.cost) + prices @ np.abs(steady.usage)
+        if paid_above_cap <= _NEGLIGIBLE_ABOVE_CAP * size_of_terms + upper - lower:
+            break
+    else:
+        cap = no_cap
+        (solved, lower, upper), is_slow = _solve(system, prices, near, cap)
+        if not system.shape.constraints:  # There is no usage to count.
+            return Response(prices, lower, upper, np.zeros(0), solved.values, None, is_slow)
+        steady = long_run(system, solved.actions, is_slow or bool(caps))
+    # The drift of the steady state can hide some cost, but `upper` holds whatever the drift is.
+    cost = float(max(steady.cost, upper + prices @ steady.usage))
+    start = steady.start if system.shape.constraints else None
+    return Response(prices, lower, cost, steady.usage, solved.values, start, is_slow, cap)
+
+
+def capped_space(system: System, prices: ByConstraint, cap: float) -> StateSpace:
+    """The system's states, with a cap on each user's cost as these prices weigh it."""
+    return state_space(system).with_cost_cap(priced_weights(system, 1.0, prices).cost, cap)
+
+
+def naming_costs_of(system: System) -> AbstractContextManager[None]:
+    """A context that names a huge cost of a user model as the cause of a failed search."""
+    if not system.shape.has_models:
+        return nullcontext()
+    space, weights = state_space(system), cost_weights(objective_weights(system).cost)
+    return naming_huge_costs(lambda: space.costs(weights))
+
+
+def _solve(
+    system: System, prices: ByConstraint, near: Response | None, cap: float
+) -> tuple[_Bounded, bool]:
+    """Solve the MDP under a cap on its costs. Also return whether it converges slowly."""
+    grid, space = Grid.reachable(system.shape), capped_space(system, prices, cap)
     has_direct_solves = fits(system, space)
     is_slow = near is not None and near.converges_slowly
     guess = np.zeros((*grid.sizes, 1))
     # With several end components, the values hold huge offsets that suit only their own prices.
-    if near is not None and not (is_slow and _chain(system, space).end_components.count > 1):
+    if near is not None and not (is_slow and _chain(system).end_components.count > 1):
         guess = near.values
     tolerance = _tolerance(grid, system, space, prices)
     steps = max_iterations(grid, has_direct_solves, is_slow)
@@ -84,20 +129,14 @@ def best_response(system: System, prices: ByConstraint, near: Response | None) -
     if solved.span > tolerance:
         if has_direct_solves:
             is_slow = True
-            bounded = _by_policy_iteration(system, as_prices(prices), solved, tolerance)
+            bounded = _by_policy_iteration(system, space, as_prices(prices), solved, tolerance)
         elif solved.span > _MAX_RELATIVE_SPAN * max(abs(bounded.lower), abs(bounded.upper)):
             raise NotConverged(
                 "the optimum did not converge. The model mixes very slowly, or it has recurrent"
                 " classes with different long-run costs, and its"
                 f" {space.reachable[0].sum():,} reachable states are too many to solve directly."
             )
-    solved, lower, upper = bounded
-    if not system.shape.constraints:  # There is no usage to count.
-        return Response(prices, lower, upper, np.zeros(0), solved.values, None, is_slow)
-    steady = long_run(system, solved.actions, is_slow)
-    # The drift of the steady state can hide some cost, but `upper` holds whatever the drift is.
-    cost = float(max(steady.cost, upper + prices @ steady.usage))
-    return Response(prices, lower, cost, steady.usage, solved.values, steady.start, is_slow)
+    return bounded, is_slow
 
 
 def long_run(system: System, policy: Shaped[np.ndarray, "..."], is_slow: bool) -> SteadyState:
@@ -107,7 +146,7 @@ def long_run(system: System, policy: Shaped[np.ndarray, "..."], is_slow: bool) -
     """
     grid, space = Grid.reachable(system.shape), state_space(system)
     if fits(system, space):
-        chain = _chain(system, space)
+        chain = _chain(system)
         policy_chain = PolicyChain(chain, policy)
         start = None if is_slow else policy_chain.distribution_by_iteration()
         if start is None:
@@ -128,12 +167,13 @@ def cell_visits(system: System, actions: Actions, start: BetweenFrames) -> np.nd
     grid, space = Grid.reachable(system.shape), state_space(system)
     if not fits(system, space):
         return np.asarray(visits(grid, space.tabulated(system), actions, start))
-    chain = _chain(system, space)
+    chain = _chain(system)
     by_cell, _ = chain.run_frame(np.asarray(actions), np.ravel(start)[chain.between])
     return by_cell.reshape(actions.shape)
 
 
-def _chain(system: System, space: StateSpace) -> Chain:
+def _chain(system: System) -> Chain:
+    space = state_space(system)
     return _chains.get(space, lambda: Chain(system, space))
 
 
@@ -144,11 +184,10 @@ def _on_whole_grid(grid: Grid, chain: Chain, by_state: np.ndarray) -> np.ndarray
 
 
 def _by_policy_iteration(
-    system: System, prices: Prices, solved: RelativeValues, tolerance: float
+    system: System, space: StateSpace, prices: Prices, solved: RelativeValues, tolerance: float
 ) -> _Bounded:
     """Go on from an unfinished value iteration. Return the values with the closest bounds."""
-    grid, space = Grid.reachable(system.shape), state_space(system)
-    chain = _chain(system, space)
+    grid, chain = Grid.reachable(system.shape), _chain(system)
     components = chain.end_components
     best = _Bounded(solved, -np.inf, np.inf)
     for _ in range(_MAX_POLICY_ITERATIONS):

@@ -28,6 +28,7 @@ class Response(NamedTuple):
         start: The policy's steady state between frames, or None if it was not needed.
         converges_slowly: Whether direct solves had to take over from iteration, for this response
             or for one from which it started.
+        cost_cap: The cap on a user model's costs under which `values` were found.
     """
 
     prices: ByConstraint
@@ -37,6 +38,7 @@ class Response(NamedTuple):
     values: BetweenFrames
     start: BetweenFrames | None
     converges_slowly: bool
+    cost_cap: float = np.inf
 
 
 def max_iterations(grid: Grid, has_direct_solves: bool, converges_slowly: bool) -> np.int64:

@@ -27,6 +27,7 @@ from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.mdp.tables import ActionTables, SparseKernel, UserTables
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.solvers.cost_caps import capped
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.user_models.tabulated import (
     TabulatedSystem,
@@ -72,6 +73,19 @@ class StateSpace:
     grid_index: Int[np.ndarray, " states"]
     first_distribution: Float[np.ndarray, "*sizes"]
     reachable: Bool[np.ndarray, " layers *sizes"]
+
+    def costs(self, weights: Float[np.ndarray, " users"]) -> list[np.ndarray]:
+        """Return each user's cost in each of its states, times its weight."""
+        pairs = zip(weights, self.tables, strict=True)
+        return [weight * np.asarray(tables.cost) for weight, tables in pairs]
+
+    def with_cost_cap(self, weights: Float[np.ndarray, " users"], cap: float) -> "StateSpace":
+        """Return a copy in whose `tables` no weighted cost is above the cap."""
+        tables = [
+            tables._replace(cost=capped(np.asarray(tables.cost), weight, cap))
+            for weight, tables in zip(weights, self.tables, strict=True)
+        ]
+        return dataclasses.replace(self, tables=tables)
 
     def tabulated(self, system: System) -> TabulatedSystem:
         """Return the system with all that value iteration needs."""

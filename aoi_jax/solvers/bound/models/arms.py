@@ -25,6 +25,8 @@ SIGNALS = (*Signals._fields, "attempts")
 COST, ENERGY, DELIVERIES, DROPS, ATTEMPTS = range(len(SIGNALS))
 BySignal = Float[np.ndarray, " signals"]
 
+_HUGE_COST = 1e6
+_REFERENCE_HORIZON = 100  # slots
 _tabulate = CachedJit(tabulate, static_argnums=(1,), jit=jax.jit)
 
 
@@ -147,6 +149,23 @@ def _reachable(transitions: Any, start: np.ndarray) -> Int[np.ndarray, " reachab
     return np.sort(csgraph.breadth_first_order(graph, root, return_predecessors=False)[1:])
 
 
+def _reference_state(
+    transitions: Any, cost: np.ndarray, allowed: np.ndarray, start: np.ndarray
+) -> int:
+    """Return the state whose relative value is 0. As a rule, it is the likeliest first state.
+
+    If a huge cost lay ahead of it, all other values would be huge too, and would lose their digits.
+    So with such costs, it is the state with the least cost over the next slots.
+    """
+    if cost.max() < _HUGE_COST:
+        return int(start.argmax())
+    to_go = cost
+    for _ in range(_REFERENCE_HORIZON):
+        by_action = (transitions @ to_go).reshape(allowed.shape)
+        to_go = cost + np.where(allowed, by_action, np.inf).min(axis=0)
+    return int(to_go.argmin())
+
+
 def _arm(tables: UserTables, link: Link, layout: Layout, lengths: np.ndarray) -> Arm:
     from scipy import sparse
 
@@ -171,13 +190,15 @@ def _arm(tables: UserTables, link: Link, layout: Layout, lengths: np.ndarray) ->
     within_phase = kept % len(before_frame)
     transitions = transitions[kept_rows][:, kept]
     is_allowed = np.stack(allowed)[:, within_phase]
+    signals_by_state = np.stack(signals)[:, within_phase]
+    reference = _reference_state(transitions, signals_by_state[0, :, COST], is_allowed, start[kept])
     return Arm(
         transitions=transitions,
-        signals=np.stack(signals)[:, within_phase],
+        signals=signals_by_state,
         allowed=is_allowed,
         start=start[kept] / start.sum(),
         number_in_layout=kept,
-        equations=PolicyEquations.of(transitions, is_allowed, int(start[kept].argmax())),
+        equations=PolicyEquations.of(transitions, is_allowed, reference),
     )
 
 

@@ -5,7 +5,8 @@ the slots comes first. Each row is a weighted sum of the arms' mean signals. So 
 those weights, the arms' signals weigh `objective - U' prices` in the Lagrangian.
 """
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -15,10 +16,11 @@ from aoi_jax.model.signals import objective_weights, usage_scale
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bound.conflicts import arms_in_lists
 from aoi_jax.solvers.bound.dual import MAX_POOLED_BLOCKS, ByRow, SubproblemSolution
-from aoi_jax.solvers.bound.models.arms import ATTEMPTS, SIGNALS, build_arms
+from aoi_jax.solvers.bound.models.arms import ATTEMPTS, COST, SIGNALS, build_arms
 from aoi_jax.solvers.bound.models.policy_iteration import ArmPolicy, always_idle, best_policy
 from aoi_jax.solvers.bound.models.proof import proven_cost
 from aoi_jax.solvers.bound.models.sizes import arm_labels
+from aoi_jax.solvers.cost_caps import capped, cost_weights, largest_ordinary_cost
 
 ByArmAndSignal = Float[np.ndarray, "arms signals"]
 _SOME_ARMS = -2  # This stands in `arm_of_row` for the row of a list of conflicts.
@@ -57,6 +59,11 @@ class ModelDual:
         self.objective = np.zeros((len(self.arms), len(SIGNALS)))
         self.objective[self.arm_of_user, :ATTEMPTS] = np.stack(objective_weights(system), axis=1)
         self.units = np.array([arm.signal_units() for arm in self.arms])
+        self._cost_weights = cost_weights(self.objective[:, COST])
+        # The step up to the cost of a forbidden state is no typical one.
+        ordinary = largest_ordinary_cost(self.costs())
+        for units, weight in zip(self.units, self._cost_weights, strict=True):
+            units[COST] = capped(units[COST], weight, ordinary)
 
         row_of = {(EVERYONE, ATTEMPTS, -1.0): 0}
         rows = []
@@ -75,6 +82,23 @@ class ModelDual:
         is_constrained = np.isin(arms, self.arm_of_row) | np.isin(arms, self.arms_in_lists.indices)
         blocks = np.where(is_constrained, arms, pools)
         self.block_of_arm = np.unique(blocks, return_inverse=True)[1]
+
+    def costs(self) -> list[np.ndarray]:
+        """Return each arm's cost in each of its states, times its weight."""
+        pairs = zip(self._cost_weights, self.arms, strict=True)
+        return [weight * arm.signals[0, :, COST] for weight, arm in pairs]
+
+    def with_cost_cap(self, cap: float) -> Self:
+        """Return a copy in whose `arms` no weighted cost is above the cap."""
+        if cap == np.inf:
+            return self
+        dual = copy.copy(self)
+        dual.arms = []
+        for weight, arm in zip(self._cost_weights, self.arms, strict=True):
+            signals = arm.signals.copy()
+            signals[..., COST] = capped(signals[..., COST], weight, cap)
+            dual.arms.append(arm._replace(signals=signals))
+        return dual
 
     def _usage_matrix(self) -> Any:
         """Return U, a sparse array of what one unit of each arm's signals adds to each row."""

@@ -37,23 +37,31 @@ def always_idle(arm: Arm) -> ArmPolicy:
     return evaluate(arm, np.zeros(arm.states, int))
 
 
-def action_values(arm: Arm, weights: BySignal, values: Float[np.ndarray, " states"]) -> ByAction:
-    """Return each action's weighted signals plus the next value. It is infinite if not allowed."""
-    to_go = arm.signals @ weights + (1 - RESTART_PROBABILITY) * arm.expected_next(values)
-    return np.where(arm.allowed, to_go, np.inf)
+def tie_margins(arm: Arm, weights: BySignal, policy: ArmPolicy) -> ByAction:
+    """Return by how much rounding may have changed each action's value."""
+    sizes = np.abs(weights)
+    next_size = arm.expected_next(np.abs(policy.values) @ sizes)
+    return _TIE_TOLERANCE * (next_size + np.abs(policy.means) @ sizes + sizes.max())
+
+
+def _beyond_idling(arm: Arm) -> Float[np.ndarray, "actions states signals"]:
+    """Return the signals less those of idling. So a state's own cost, however large, drops out."""
+    return arm.signals - arm.signals[0]
 
 
 def best_policy(arm: Arm, weights: BySignal, policy: ArmPolicy) -> ArmPolicy:
     """Improve a policy until none has a lower mean of the weighted signals."""
     states = np.arange(arm.states)
+    in_this_slot = np.where(arm.allowed, _beyond_idling(arm) @ weights, np.inf)
     for _ in range(_MAX_ITERATIONS):
-        to_go = action_values(arm, weights, policy.values @ weights)
-        size_of_terms = (np.abs(policy.values) + np.abs(policy.means)) @ np.abs(weights)
-        gain = to_go[policy.actions, states] - to_go.min(axis=0)
-        improves = gain > _TIE_TOLERANCE * (size_of_terms + np.abs(weights).max())
+        later = (1 - RESTART_PROBABILITY) * arm.expected_next(policy.values @ weights)
+        to_go = in_this_slot + later
+        best, margins = to_go.argmin(axis=0), tie_margins(arm, weights, policy)
+        gain = to_go[policy.actions, states] - to_go[best, states]
+        improves = gain > np.maximum(margins[policy.actions, states], margins[best, states])
         if not improves.any():
             break
-        policy = evaluate(arm, np.where(improves, to_go.argmin(axis=0), policy.actions))
+        policy = evaluate(arm, np.where(improves, best, policy.actions))
     return policy
 
 
@@ -63,5 +71,5 @@ def advantages(arm: Arm, policy: ArmPolicy) -> Float[np.ndarray, "ways states si
     That counts this slot and all later ones, in which the policy is followed. It is 0 for a way
     that is not allowed.
     """
-    to_go = arm.signals + (1 - RESTART_PROBABILITY) * arm.expected_next(policy.values)
+    to_go = _beyond_idling(arm) + (1 - RESTART_PROBABILITY) * arm.expected_next(policy.values)
     return np.where(arm.allowed[1:, :, None], to_go[0] - to_go[1:], 0)

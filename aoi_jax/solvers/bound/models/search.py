@@ -27,6 +27,7 @@ from aoi_jax.solvers.bound.models.arms import COST
 from aoi_jax.solvers.bound.models.dual import ModelDual
 from aoi_jax.solvers.bound.models.proof import cost_size
 from aoi_jax.solvers.bound.models.sizes import why_too_large
+from aoi_jax.solvers.cost_caps import cost_caps, naming_huge_costs
 from aoi_jax.storage.memo import Memo
 
 _MAX_ROUNDS = 200
@@ -41,6 +42,12 @@ _INSIDE_EDGE = 1e-6  # Infeasible bounds are loosened by this share more than th
 _MAX_UNPROVED_SHARE = 1e-4  # of an arm's `cost_size`
 # A proof of infeasibility must exceed this share of its terms, which allows for their rounding.
 _ROUNDING = 1e-12
+_NEGLIGIBLE_RISE = 1e-6  # A cap on costs is high enough if the next adds no more than this share.
+_UNPROVED = (
+    "the lower bound could not be proved. One user's MDP has several recurrent classes, or takes so"
+    " long to forget its start that its long-run value is out of reach. Check its model for states"
+    " that it leaves only very rarely."
+)
 relaxations = Memo(4)
 
 
@@ -51,6 +58,7 @@ class ModelRelaxation(NamedTuple):
     bounds: ByConstraint  # those asked for, loosened if they are infeasible
     progress: Progress
     idling: SubproblemSolution
+    value_under_lower_cap: float = 0  # This gives the scale of the cost if a huge one is paid.
 
 
 def _can_be_missed(dual: ModelDual) -> np.ndarray:
@@ -142,7 +150,8 @@ def _search_from(
     dual = start.dual
     required = dual.required(bounds)
     one_step_each = dual.mean_length * dual.users_per_arm @ (dual.objective * dual.units).sum(1)
-    typical_cost = max(np.abs(start.progress.best.cost).sum(), one_step_each) or 1.0
+    first_cost = np.abs(start.progress.best.cost).sum()
+    typical_cost = max(first_cost, one_step_each, start.value_under_lower_cap) or 1.0
     sizes = np.abs(required).clip(MIN_ROW_SCALE)
     shortfalls = sparse.diags_array(sizes, format="csc")[:, _can_be_missed(dual)]
     penalty = _INFEASIBILITY_PENALTY_AFTER_CHECK if checked else _INFEASIBILITY_PENALTY
@@ -153,19 +162,50 @@ def _search_from(
     return start._replace(bounds=bounds, progress=progress)
 
 
-@on_cpu_in_float64
-def solved(system: System) -> ModelRelaxation:
-    """Solve the relaxation under the system's bounds. The result is cached."""
+def _first_search(
+    dual: ModelDual, bounds: ByConstraint, value_under_lower_cap: float = 0
+) -> ModelRelaxation:
+    idling = dual.idling()
+    # Slots start at a rough price, and each target or limit at a price that outbids it.
+    prices = 4 * dual.rough_slot_price() * _can_be_missed(dual) / dual.row_units()
+    prices[0] = dual.rough_slot_price()
+    prices[dual.is_list] = rough_list_prices(dual.system.shape, prices[0])
+    progress = _first_progress(dual, idling, prices)
+    start = ModelRelaxation(dual, bounds, progress, idling, value_under_lower_cap)
+    return _search_from(start, bounds)
 
-    def solve() -> ModelRelaxation:
+
+def _proven_value(relaxation: ModelRelaxation) -> float:
+    dual, best = relaxation.dual, relaxation.progress.best
+    return dual.value(dual.proven_costs(best), best.prices, dual.required(relaxation.bounds))
+
+
+def _under_lowest_cap(dual: ModelDual, bounds: ByConstraint) -> ModelRelaxation:
+    """Solve the relaxation under the first cap on huge costs that does not lower its value.
+
+    The value is concave in the cap, so once it has stopped rising it never rises again.
+    """
+    first_cap, *higher_caps = cost_caps(dual.costs())
+    relaxation = _first_search(dual.with_cost_cap(first_cap), bounds)
+    for cap in higher_caps:
+        value = _proven_value(relaxation)
+        higher = _first_search(dual.with_cost_cap(cap), bounds, value)
+        if _proven_value(higher) <= value + _NEGLIGIBLE_RISE * abs(value):
+            break
+        relaxation = higher
+    return relaxation
+
+
+@on_cpu_in_float64
+def solved(system: System) -> tuple[ModelDual, ModelRelaxation]:
+    """Return the dual with the true costs, and the relaxation under the system's bounds.
+
+    The relaxation's own dual may have capped costs. The result is cached.
+    """
+
+    def solve() -> tuple[ModelDual, ModelRelaxation]:
         dual = ModelDual(system)
-        idling = dual.idling()
-        # Slots start at a rough price, and each target or limit at a price that outbids it.
-        prices = 4 * dual.rough_slot_price() * _can_be_missed(dual) / dual.row_units()
-        prices[0] = dual.rough_slot_price()
-        prices[dual.is_list] = rough_list_prices(system.shape, prices[0])
-        start = ModelRelaxation(dual, system.bounds, _first_progress(dual, idling, prices), idling)
-        return _search_from(start, system.bounds)
+        return dual, _under_lowest_cap(dual, system.bounds)
 
     return relaxations.get(problem_key(system), solve)
 
@@ -179,19 +219,18 @@ def lower_bound(
     Raises:
         NotConverged: If the proof for some arm falls short of the value from its start.
     """
-    relaxation = solved(system)
-    if bounds is not None:
+    true_dual, relaxation = solved(system)
+    if bounds is not None and relaxation.dual is true_dual:
         relaxation = _search_from(relaxation, bounds)
+    elif bounds is not None:  # Other bounds may need another cap.
+        relaxation = _under_lowest_cap(true_dual, bounds)
     dual, best = relaxation.dual, relaxation.progress.best
     costs = dual.proven_costs(best)
     arms = zip(dual.arms, dual.weights(best.prices), best.values, costs, strict=True)
-    for arm, weights, policy, proven in arms:
-        unproved = policy.means @ weights - proven
-        if not unproved <= _MAX_UNPROVED_SHARE * cost_size(arm, weights, policy):
-            raise NotConverged(
-                "the lower bound could not be proved. One user's MDP has several recurrent classes,"
-                " or takes so long to forget its start that its long-run value is out of reach."
-                " Check its model for states that it leaves only very rarely."
-            )
+    with naming_huge_costs(true_dual.costs):
+        for arm, weights, policy, proven in arms:
+            unproved = policy.means @ weights - proven
+            if not unproved <= _MAX_UNPROVED_SHARE * cost_size(arm, weights, policy):
+                raise NotConverged(_UNPROVED)
     cost = dual.value(costs, best.prices, dual.required(relaxation.bounds))
     return cost, dual.constraint_prices(best.prices), relaxation.bounds

@@ -16,6 +16,7 @@ from aoi_jax.solvers.bound.models.policy_iteration import (
     advantages,
     always_idle,
     best_policy,
+    tie_margins,
 )
 
 # An arm with more states than this passes several changes in a step, and interpolates them, but
@@ -55,9 +56,11 @@ def _first_changes(
         by_signal = direction * advantages(arm, policy)[0]
         slope = by_signal @ per_distance
         margin = by_signal @ objective + distance * slope
-        tie = _TIE_TOLERANCE * (distance + unit)
+        # Where a huge cost lies ahead, policy iteration takes much larger margins for ties.
+        rounding = 2 * tie_margins(arm, objective + distance * per_distance, policy).max(axis=0)
+        tie = _TIE_TOLERANCE * (distance + unit) + rounding
         is_open = np.isinf(first_change)
-        is_monotone &= not (margin[~is_open] > tie).any()
+        is_monotone &= not (margin > tie)[~is_open].any()
 
         # Each end of the last step gives a Newton estimate, and the nearer one is the better.
         root = distance - margin / np.where(np.abs(slope) > _MIN_SLOPE, slope, -_MIN_SLOPE)
@@ -70,7 +73,8 @@ def _first_changes(
         first_change[has_changed] = estimate[has_changed]
 
         will_change = np.where(is_favoured, slope < -_MIN_SLOPE, slope > _MIN_SLOPE)
-        ahead = np.sort(root[can_send & will_change])
+        past_ties = root + rounding / np.abs(slope).clip(_MIN_SLOPE)
+        ahead = np.sort(past_ties[can_send & will_change])
         if not len(ahead) or (direction < 0 and np.isfinite(first_change).all()):
             return first_change, is_monotone
         previous_distance, previous_root = distance, np.where(slope < 0, root, np.inf)
