@@ -55,6 +55,21 @@ def by_column(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
     }
 
 
+def throughput_in_proportion(dataset: xr.Dataset) -> xr.DataArray:
+    """Each row's throughput on the scale of the frontier, by replica.
+
+    The frontier's targets keep their proportions. This is the total of the largest such targets
+    that the row met, so it leaves out what a user got beyond its share, and any user without one.
+    """
+    constraints = by_column(dataset)["throughput"]
+    edge = constraints["frontier_usage"].isel(frontier=-1, drop=True)
+    total = edge.sum("constraint", min_count=1)
+    by_user = constraints["usage"] * total / edge.where(edge > 0)
+    # The least of the means, unlike the mean of each replica's least, is not biased by their noise.
+    furthest_behind = by_user.mean("replica").fillna(np.inf).argmin("constraint")
+    return by_user.isel(constraint=furthest_behind).drop_vars("constraint").where(total != 0, 0)
+
+
 def usage_words(column: str) -> UsageWords:
     if column == "throughput":
         return UsageWords("Throughput", "packets/frame", "target")

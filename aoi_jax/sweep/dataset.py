@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from aoi_jax.policies.base.action_table import tabulate
+from aoi_jax.report.constraints import throughput_in_proportion
 from aoi_jax.report.netcdf import FORMAT_VERSION, POINT_DIMENSIONS
 from aoi_jax.storage.keys import NUMERICS_VERSION
 from aoi_jax.storage.records import Record
@@ -205,6 +206,8 @@ def build_dataset(study: Study) -> xr.Dataset:
         **_text_variables(study, rows.sweep_sizes),
     }
     dataset = xr.Dataset(variables, coordinates, _attributes(study))
+    if "frontier_throughput" in dataset:
+        dataset["throughput_in_proportion"] = throughput_in_proportion(dataset)
     if sweep.settings.decisions:
         _add_decisions(study, dataset)
     return dataset

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_jax.config.schema.settings import PlotOptions
-from aoi_jax.report.constraints import by_column
+from aoi_jax.report.constraints import by_column, throughput_in_proportion
 from aoi_jax.report.figures import page, points, scales, style, words
 from aoi_jax.report.figures.quantities import mean_and_band
 from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
@@ -33,14 +33,25 @@ def _by_frontier(dataset: xr.Dataset) -> tuple[list[points.Selection], str]:
     return points.some_points(dataset.assign_attrs(swept=json.dumps(panel_keys)), _MAX_PANELS)
 
 
-def _total_throughput(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    """The sum of the variable `name` over all users who have a target."""
-    return by_column(dataset)["throughput"][name].sum("constraint", min_count=1)
+def _targets(dataset: xr.Dataset) -> xr.DataArray:
+    """Each user's target along the frontier."""
+    return by_column(dataset)["throughput"]["frontier_usage"]
+
+
+def _throughput_label(dataset: xr.Dataset) -> tuple[str, str]:
+    """The name of the x axis, and a note on what it counts."""
+    edge = _targets(dataset).isel(frontier=-1)
+    grows = (edge > 0).any([dim for dim in edge.dims if dim != "constraint"])
+    users = [str(label).partition(".")[2] for label in edge["constraint"].values[grows.values]]
+    if len(users) > 1:
+        note = "targets grow in proportion, and dots count only throughput in that proportion"
+        return "Total throughput", note
+    return "Throughput", f"throughput of {users[0]} alone" if users and len(grows) > 1 else ""
 
 
 def _draw_policy(axes: Axes, policy: style.Series) -> None:
     """Draw a dot for each of a policy's points, with error bars in both directions."""
-    throughput = mean_and_band(_total_throughput(policy.data, "usage"))
+    throughput = mean_and_band(throughput_in_proportion(policy.data))
     aoi = mean_and_band(policy.data[objective_name(policy.data)])
     x, y = np.ravel(throughput["mean"]), np.ravel(aoi["mean"])
     style.error_bars(axes, x, y, np.ravel(throughput["band"]), np.ravel(aoi["band"]), policy.look)
@@ -53,8 +64,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     if frontier not in dataset:
         return None
     selections, left_out_note = _by_frontier(dataset)
-    has_several_users = by_column(dataset)["throughput"].sizes["constraint"] > 1
-    name = "Total throughput" if has_several_users else "Throughput"
+    name, throughput_note = _throughput_label(dataset)
     xlabel = words.per_slot(dataset, f"{name} (packets/frame)")
     # Energy and drops can start from 0, and the cost of a user model can be below it.
     is_positive = frontier == "frontier_aoi" and dataset[frontier].min() > 0
@@ -69,7 +79,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             _draw_policy(axes, policy)
         # All points of a selection have the same frontier, so the first stands for them.
         point = selection.data.isel(dict.fromkeys(swept_dims(dataset), 0), missing_dims="ignore")
-        throughput = _total_throughput(point, "frontier_usage")
+        throughput = _targets(point).sum("constraint", min_count=1)
         axes.plot(throughput, point[frontier], label="optimum", **style.REFERENCE_LINES["optimum"])
         edge = "edge of feasibility"
         axes.axvline(float(throughput[-1]), label=edge, **style.REFERENCE_LINES[edge])
@@ -78,7 +88,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     notes = [
         words.fixed_parameters(dataset),
         words.confidence_note(dataset, "bars"),
-        "targets grow in proportion" if has_several_users else "",
+        throughput_note,
         left_out_note,
     ]
     return page.finish(figure, options, notes)
