@@ -7,7 +7,7 @@ for each shape instead, and JAX frees its trace and its code when it drops out o
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -55,7 +55,7 @@ class CachedJit:
         numbered = enumerate(arguments)
         return tuple(value for position, value in numbered if position not in self._static_argnums)
 
-    def _key(self, arguments: tuple[Any, ...]) -> Hashable:
+    def _key(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         static = tuple(arguments[position] for position in self._static_argnums)
         leaves, structure = jax.tree.flatten(self._arrays(arguments))
         types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)

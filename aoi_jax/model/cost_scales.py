@@ -52,7 +52,13 @@ def cost_scale(system: System) -> float:
         return float(system.weight.sum())
     costs = costs_by_age(system)
     least_positive = np.where(costs > 0, costs, costs[:, -1:]).min(axis=1)
-    return float(system.weight @ least_positive)
+    return _sum_of_ordinary(system.weight * least_positive)
+
+
+def _sum_of_ordinary(least_costs: Float[np.ndarray, " users"]) -> float:
+    """Sum the users' least weighted costs, but for those far above the smallest."""
+    smallest = min(least_costs[least_costs > 0], default=0)
+    return float(least_costs[least_costs <= _MAX_COST_RATIO * smallest].sum())
 
 
 @on_cpu_in_float64
@@ -70,9 +76,7 @@ def _objective_scale(system: System) -> float:
     is_found = np.isfinite(least)
     if counts_energy:
         return float(min(least[is_found], default=1))
-    weighted = weights.cost[is_found] * least[is_found]
-    smallest = min(weighted[weighted > 0], default=0)
-    return float(weighted[weighted <= _MAX_COST_RATIO * smallest].sum()) or 1.0
+    return _sum_of_ordinary(weights.cost[is_found] * least[is_found]) or 1.0
 
 
 @functools.partial(CachedJit, static_argnums=(1,), jit=jax.jit)

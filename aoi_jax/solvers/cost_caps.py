@@ -1,4 +1,4 @@
-"""Caps on the huge costs with which a user model forbids a state.
+"""Caps on the huge costs with which a user model forbids a state, and a message about them.
 
 Rounding leaves an error of about 1e-16 of the largest cost in every value. So a cost of 1e12 spoils
 an optimum of about 1, even if the best policy never pays it. But no policy costs more if costs are

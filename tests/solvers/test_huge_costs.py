@@ -128,3 +128,17 @@ def test_a_solve_that_fails_names_the_cost_and_a_value_that_works():
     with pytest.raises(aoi_jax.RunError, match=r"cause is a cost of 1e\+25 .* to 6e\+05 or less"):
         optimum_of(random_system("budget", 0, 1e25))
     assert_as_the_linear_programs("budget", 0, 6e5)
+
+
+def forbidden_age(huge):
+    """The first user must send at least every third slot, and has no other cost."""
+    return config(1, 6, aoi(1, cost={"table": [0, 0, 0, huge]}), aoi(0.7))
+
+
+def test_a_forbidden_age_is_solved_or_named():
+    expected = Oracle(forbidden_age(1e4)).optimum()
+    assert optimum_of(forbidden_age(1e9)) == pytest.approx(expected, rel=1e-5)
+    assert aoi_jax.optimum(forbidden_age(1e9))["policy_is_stationary"]
+    assert bound_of(forbidden_age(1e9)) == pytest.approx(Oracle(forbidden_age(1e4)).relaxed(), 1e-5)
+    with pytest.raises(aoi_jax.RunError, match=r"cause is a cost of 1e\+12"):
+        optimum_of(forbidden_age(1e12))

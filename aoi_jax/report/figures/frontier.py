@@ -11,6 +11,7 @@ from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.report.constraints import by_column, throughput_in_proportion
 from aoi_jax.report.figures import page, points, scales, style, words
 from aoi_jax.report.figures.quantities import mean_and_band
+from aoi_jax.report.figures.text import literal
 from aoi_jax.report.netcdf import objective_name, swept_dims, swept_keys
 
 _MAX_PANELS = 6
@@ -46,7 +47,8 @@ def _throughput_label(dataset: xr.Dataset) -> tuple[str, str]:
     if len(users) > 1:
         note = "targets grow in proportion, and dots count only throughput in that proportion"
         return "Total throughput", note
-    return "Throughput", f"throughput of {users[0]} alone" if users and len(grows) > 1 else ""
+    leaves_some_out = len(users) == 1 and len(grows) > 1
+    return "Throughput", f"throughput of {literal(users[0])} alone" if leaves_some_out else ""
 
 
 def _draw_policy(axes: Axes, policy: style.Series) -> None:

@@ -24,8 +24,7 @@ from aoi_jax.solvers.column_generation import (
     ColumnGeneration,
     best_mixture,
 )
-from aoi_jax.solvers.optimum.best_response import Request, respond
-from aoi_jax.solvers.optimum.model_response import naming_costs_of
+from aoi_jax.solvers.optimum.best_response import Request, naming_costs_of, respond
 from aoi_jax.solvers.optimum.response import Response
 
 _EXCESS_TOLERANCE = 1e-10

@@ -34,8 +34,7 @@ from aoi_jax.solvers.feasibility.limits import (
     sizes_of,
 )
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.best_response import Request, respond
-from aoi_jax.solvers.optimum.model_response import naming_costs_of
+from aoi_jax.solvers.optimum.best_response import Request, naming_costs_of, respond
 from aoi_jax.solvers.optimum.response import Response
 
 # A bound that is missed by less than this share of itself counts as met.

@@ -21,10 +21,12 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.runtime import on_the_cpu
-from aoi_jax.model.cost_scales import cost_scale
+from aoi_jax.model.cost_scales import cost_scale, costs_by_age
 from aoi_jax.model.pytrees import stack, take_rows
+from aoi_jax.model.signals import objective_weights
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.cost_caps import cost_weights, naming_huge_costs
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import model_response, policy_iteration
 from aoi_jax.solvers.optimum.response import ONE_STEP, Response, as_prices, max_iterations
@@ -39,6 +41,7 @@ from aoi_jax.solvers.optimum.value_iteration import (
     steady_state,
     visits,
 )
+from aoi_jax.solvers.user_models.reachability import state_space
 
 # With fewer states, a GPU would spend longer launching a single solve than a CPU takes to do it.
 _MIN_STATES_FOR_A_GPU = 25_000
@@ -198,6 +201,14 @@ def greedy_actions(system: System, response: Response) -> Actions:
         system = space.tabulated(system)
     solved = relative_values(grid, system, as_prices(response.prices), response.values, ONE_STEP)
     return np.asarray(solved.actions)
+
+
+def naming_costs_of(system: System) -> AbstractContextManager[None]:
+    """A context that names any huge cost of the system as the cause of a failed search."""
+    if not system.shape.has_models:
+        return naming_huge_costs(lambda: [system.weight[:, None] * costs_by_age(system)])
+    space, weights = state_space(system), cost_weights(objective_weights(system).cost)
+    return naming_huge_costs(lambda: space.costs(weights))
 
 
 def on_suitable_device(grid: Grid) -> AbstractContextManager[Any]:

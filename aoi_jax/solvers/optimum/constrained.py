@@ -32,8 +32,7 @@ from aoi_jax.solvers.column_generation import (
 )
 from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.best_response import Request, respond
-from aoi_jax.solvers.optimum.model_response import naming_costs_of
+from aoi_jax.solvers.optimum.best_response import Request, naming_costs_of, respond
 from aoi_jax.solvers.optimum.response import Response
 from aoi_jax.solvers.user_models.tabulated import table_bytes
 from aoi_jax.storage.memo import Memo

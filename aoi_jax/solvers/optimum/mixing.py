@@ -92,5 +92,5 @@ def _attains_optimum(
     planned = np.append(usage, solution.upper * frame_cost_per_aoi(system))
     # `upper` may exceed the mixture's cost by as much as it exceeds `lower`, even at a cost of 0.
     gap = (solution.upper - solution.lower) * frame_cost_per_aoi(system)
-    allowance = 1e-9 + np.append(0 * usage, gap if system.shape.has_models else 0)
+    allowance = 1e-9 + np.append(0 * usage, gap)
     return bool((np.abs(reached - planned) <= allowance + 1e-6 * np.abs(planned)).all())

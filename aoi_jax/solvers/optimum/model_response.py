@@ -13,7 +13,6 @@ that is refused. So the result is never that of a class which a run need not rea
 Huge costs are first capped, as `cost_caps.py` explains.
 """
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax
@@ -26,7 +25,7 @@ from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.signals import objective_weights, priced_weights
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bellman import Prices
-from aoi_jax.solvers.cost_caps import cost_caps, cost_weights, naming_huge_costs
+from aoi_jax.solvers.cost_caps import cost_caps
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.response import ONE_STEP, Response, as_prices, max_iterations
 from aoi_jax.solvers.optimum.value_iteration import (
@@ -96,14 +95,6 @@ def best_response(system: System, prices: ByConstraint, near: Response | None) -
 def capped_space(system: System, prices: ByConstraint, cap: float) -> StateSpace:
     """The system's states, with a cap on each user's cost as these prices weigh it."""
     return state_space(system).with_cost_cap(priced_weights(system, 1.0, prices).cost, cap)
-
-
-def naming_costs_of(system: System) -> AbstractContextManager[None]:
-    """A context that names a huge cost of a user model as the cause of a failed search."""
-    if not system.shape.has_models:
-        return nullcontext()
-    space, weights = state_space(system), cost_weights(objective_weights(system).cost)
-    return naming_huge_costs(lambda: space.costs(weights))
 
 
 def _solve(
