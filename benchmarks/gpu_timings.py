@@ -21,6 +21,7 @@ import numpy as np
 import xarray as xr
 
 import aoi_jax
+from aoi_jax.compiler.code_cache import code_cache
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.backends import GpuThreads, Xla
@@ -71,7 +72,7 @@ def _timing_calls(owner: Any, name: str) -> Iterator[list[tuple[float, float]]]:
 
 def _run_on_gpu(run_config: dict[str, Any], backend: str) -> tuple[xr.Dataset, _GpuTime]:
     """Run a sweep on one GPU, and stop unless the back end that was asked for ran all of it."""
-    backend_choice.code_cache.clear()
+    code_cache.clear()
     backend_class = GpuThreads if backend == "ptx" else Xla
     options = {"platform": "gpu", "devices": 1, "backend": "auto" if backend == "ptx" else "xla"}
     # This small run imports what a sweep needs, and builds the policy's tables.

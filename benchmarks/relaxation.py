@@ -16,7 +16,7 @@ from aoi_jax.sweep.loading import read_sweep
 from benchmarks.measure import Result, best_times, format_seconds, require, timed
 from benchmarks.random_systems import SYSTEM_COUNT, random_system
 
-RIVALS = "whittle_exact", "whittle", "max_weight", "psdpp", "greedy"
+RIVALS = "whittle_exact", "max_weight", "psdpp", "greedy"
 # Each rival is tried at the values of V that make its virtual queues rest near these lengths.
 RESTING_BACKLOGS = np.array([0.3, 1.5, 7, 30])
 
@@ -31,7 +31,7 @@ def _unequal_users(sensors: int, streams: int) -> dict[str, Any]:
     users = {"sensor": {"kind": "aoi", "count": sensors, "weight": {"from": 1, "to": 4}}}
     users["stream"] = {"kind": "deadline", "count": streams, "packets": 1, "target": 0.04}
     users = {name: user | {"channel": channel} for name, user in users.items()}
-    run = {"policies": "psdpp", "V": 1e-3, "slots": 100_000, "replicas": 32}
+    run = {"policies": "psdpp", "V": 1e-3, "slots": 100_000, "warmup": 0, "replicas": 32}
     return {"frame_length": 100 if streams else 1, "max_age": 2000, "users": users, **run}
 
 

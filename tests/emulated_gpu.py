@@ -11,7 +11,7 @@ import jax
 import pytest
 
 from aoi_jax.compiler import gpu
-from aoi_jax.simulation import backend_choice
+from aoi_jax.compiler.code_cache import code_cache
 from aoi_jax.sweep.execution import devices
 from tests.compiler.harness import GpuKernelOnTheHost
 
@@ -21,7 +21,7 @@ SWITCH = "AOI_JAX_TEST_EMULATED_GPU"  # If this variable is set, the tests marke
 def emulate(monkeypatch):
     monkeypatch.setattr(devices, "_devices", lambda platform: jax.local_devices(backend="cpu"))
     monkeypatch.setattr(gpu, "GpuKernel", GpuKernelOnTheHost)
-    backend_choice.code_cache.clear()
+    code_cache.clear()
 
 
 if __name__ == "__main__":

@@ -170,6 +170,11 @@ LABELS |= {
     "thirty_users_three_send": [*_FOR_LINEAR_COSTS, "whittle", "randomized"],
     "mixed_crowd": _FOR_ANY_MODEL,
 }
+# In these cases the policy has changed since the files were written.
+for _name in LABELS.keys() - {"thirty_users_three_send", "step_costs"}:
+    LABELS[_name] = [label for label in LABELS[_name] if label != "whittle"]
+for _name in ("arrivals", "no_buffer"):
+    LABELS[_name].remove("randomized")
 
 
 class Recalling(aoi_jax.Policy):
@@ -231,6 +236,8 @@ def _stored_file(name):
 def _simulate(name, label, **options):
     """Run a case. Return its pinned arrays, under their keys in the file, and its rows' status."""
     config = (SYSTEMS | WITH_FEATURES)[name]
+    if label == "lagrangian":  # Its own option takes the values of V.
+        config = config | {"sweep": {"policies.lagrangian.V": config["sweep"]["V"]}}
     results = aoi_jax.run(config, policies=[policy(name, label)], **options)
     variables = _V1_VARIABLES if name in SYSTEMS else _V1_VARIABLES + _ADDED_V2_VARIABLES
     present = [variable for variable in variables if variable in results]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.identity import system_key
 from aoi_jax.model.mdp.source import ModelSource
@@ -19,6 +20,9 @@ from aoi_jax.model.transitions import Axis, Variables
 from aoi_jax.storage.memo import Memo
 
 _MAX_SAMPLED_STATES = 512  # of a user model, to find the scale of its signals
+# A user's least cost is left out of the scale if it is this many times another's. It may be the
+# cost of a forbidden state, which no good policy pays.
+_MAX_COST_RATIO = 1e3
 _scales = Memo(256)
 
 
@@ -48,7 +52,13 @@ def cost_scale(system: System) -> float:
         return float(system.weight.sum())
     costs = costs_by_age(system)
     least_positive = np.where(costs > 0, costs, costs[:, -1:]).min(axis=1)
-    return float(system.weight @ least_positive)
+    return _sum_of_ordinary(system.weight * least_positive)
+
+
+def _sum_of_ordinary(least_costs: Float[np.ndarray, " users"]) -> float:
+    """Sum the users' least weighted costs, but for those far above the smallest."""
+    smallest = min(least_costs[least_costs > 0], default=0)
+    return float(least_costs[least_costs <= _MAX_COST_RATIO * smallest].sum())
 
 
 @on_cpu_in_float64
@@ -66,10 +76,10 @@ def _objective_scale(system: System) -> float:
     is_found = np.isfinite(least)
     if counts_energy:
         return float(min(least[is_found], default=1))
-    return float(weights.cost[is_found] @ least[is_found]) or 1.0
+    return _sum_of_ordinary(weights.cost[is_found] * least[is_found]) or 1.0
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(CachedJit, static_argnums=(1,), jit=jax.jit)
 def _least_signal(source: ModelSource, counts_energy: bool) -> Float[Array, " users"]:
     """Return each user's least size of a cost, or of an energy, that is not 0. It may be inf."""
 

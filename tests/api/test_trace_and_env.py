@@ -29,7 +29,7 @@ def test_a_trace_is_the_path_that_run_averages(scenario, policy):
     scenario = {"replicas": 3} | scenario | {"slots": 1200}
     row = aoi_jax.run(scenario, policies=[policy]).isel(policy=0, replica=2)
     path = aoi_jax.trace(scenario, policy, slots=1200, replica=2)
-    assert (row["warmup_slots"] > 0) == ("warmup" in scenario)
+    assert (row["warmup_slots"] > 0) == bool(scenario["warmup"])
     np.testing.assert_array_equal(path["age"].mean("time"), row["mean_age"])
     np.testing.assert_allclose(path["backlog"].mean("time"), row["backlog"], rtol=1e-12)
     delivered = path["delivered"].sel(user=row["deadline_user"]).sum("time")

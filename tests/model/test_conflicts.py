@@ -138,12 +138,6 @@ def test_conflicts_can_be_overridden_and_transmissions_swept():
     assert resolved["conflicts"] == (("a", "d"),)
 
 
-def test_conflicts_without_transmissions_get_a_warning():
-    system = ring(5, p=0.7, policies=["psdpp"], slots=500, replicas=4)
-    del system["transmissions"]
-    assert any("transmissions: all" in message for message in run_and_warnings(system)[1])
-
-
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

@@ -28,7 +28,7 @@ NEW_KEYS = {
     "shared budget": config(1, 4, aoi(0.8), budget=0.5),
     "ack": config(1, 4, aoi(0.6, 0.5), knowledge="ack"),
 }
-ASSUME_PLAIN_AGES = ["debt_first", "learned", "max_weight", "randomized", "whittle"]
+ASSUME_PLAIN_AGES = ["debt_first", "learned", "max_weight", "randomized"]
 
 
 @pytest.mark.parametrize("key", NEW_KEYS)
@@ -38,10 +38,10 @@ def test_just_the_policies_that_assume_plain_ages_decline_a_new_key(key):
         name for name in built_in_names() if built_in_policy(name, {}).unsupported_feature(shape)
     ]
     has_several_ways = key in ("harq", "size")
-    assert sorted(declining) == ASSUME_PLAIN_AGES + ["whittle_exact"] * has_several_ways
+    assert sorted(declining) == ASSUME_PLAIN_AGES + ["whittle", "whittle_exact"] * has_several_ways
 
 
-@pytest.mark.parametrize("policy", [*ASSUME_PLAIN_AGES, "whittle_exact"])
+@pytest.mark.parametrize("policy", [*ASSUME_PLAIN_AGES, "whittle", "whittle_exact"])
 def test_a_policy_that_cannot_run_a_model_is_refused_before_any_work(policy, monkeypatch):
     monkeypatch.delattr("aoi_jax.sweep.runner.compute_missing")
     with pytest.raises(InputError, match=policy):

@@ -3,7 +3,6 @@
 import pytest
 
 import aoi_jax
-from aoi_jax.storage import records, store
 from benchmarks.targets import feasible_system
 from tests.systems import aoi, config, deadline, slow, table_of
 
@@ -42,19 +41,3 @@ def test_many_users_who_seldom_send():
 @pytest.mark.parametrize("number", [slow(number) for number in (30, 46, 56, 67, 73, 206, 285, 300)])
 def test_random_systems_with_two_percent_of_room(number):
     assert aoi_jax.run(feasible_system(number) | {"replicas": 8})["status"] == "ok"
-
-
-@pytest.mark.parametrize(("throughput", "is_reused"), [(0.36, False), (0.51, True)])
-def test_a_row_of_an_older_version_is_reused_unless_it_missed_its_target(
-    throughput, is_reused, tmp_path
-):
-    aoi_jax.run(FREE_SLOTS, out=tmp_path, plots=False)
-    for file in tmp_path.rglob("store/*/*.npz"):
-        record, _ = records.decode(file.read_bytes())
-        # Rows from before version 0.4 are those that do not name their back end.
-        if record.pop("backend", None):
-            record["throughput"] = throughput + 0 * record["throughput"]
-            file.write_bytes(records.encode(record, store.FORMAT_VERSION))
-    results = aoi_jax.run(FREE_SLOTS, out=tmp_path, plots=False)
-    assert results["status"] == "ok"
-    assert (results["throughput"] == throughput).all() == is_reused

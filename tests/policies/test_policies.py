@@ -43,7 +43,7 @@ WITHOUT_FEEDBACK = "round_robin", "randomized", "optimal"
 )
 def test_the_contract_of_every_policy(policy, system):
     settings = {"policies": [policy], "V": 2, "slots": 40_000, "replicas": 16, "optimum": True}
-    results = aoi_jax.run(system | settings)
+    results = aoi_jax.run(system | settings | {"warmup": "auto"})
     # No slot idles. An AoI user can always send, and in the system without one, there are four
     # packets for the three slots of a frame.
     np.testing.assert_allclose(results["schedule_share"].sum("user"), 1)

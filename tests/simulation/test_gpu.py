@@ -103,7 +103,7 @@ def test_a_system_too_large_for_a_thread_runs_on_xla():
 
 
 SLOW_CASES = [
-    *(("random_traffic", label) for label in pinned.PER_SLOT + pinned.EXACT),
+    *(("random_traffic", label) for label in pinned.LABELS["random_traffic"] if label != "own"),
     ("one_slot_frames", "reuse"),
     ("forty_users", "round_robin"),
     ("paper", "pfdpp"),

@@ -86,7 +86,7 @@ def test_lagrangian_passes_its_trial_on_many_users_at_any_v():
     """XLA breaks some near-ties differently here, so a trial against it would refuse the kernel."""
     changes = {"sweep.V": None, "slots": 640, "warmup": 0, "replicas": 3, "optimum": False}
     values_of_v = [0.01, 0.025, 0.05, 0.085, 0.15, 0.4, 0.8, 2]
-    changes |= {"policies": ["lagrangian"], "V": values_of_v}
+    changes |= {"policies": ["lagrangian"], "policies.lagrangian.V": values_of_v}
     xr.testing.assert_equal(*on_both(aoi_jax.load_config("many_users", changes), "ptx"))
 
 

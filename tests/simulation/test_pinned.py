@@ -10,7 +10,7 @@ QUICK = {
     "random_traffic": ["own", "round_robin"],
     "one_slot_frames": ["max_weight", "every_frame"],
     "long_frames": ["debt_first"],
-    "four_channels": ["reuse", "whittle"],
+    "four_channels": ["reuse"],
     "three_channels": ["pfdpp"],
     "forty_users": ["randomized"],
     "ages_only": ["psdpp"],
@@ -24,7 +24,7 @@ QUICK = {
     "step_costs": ["greedy"],
     "budgets": ["recalling"],
     "current_fading": ["round_robin"],
-    "all_at_once": ["whittle"],
+    "all_at_once": ["psdpp"],
     "thirty_users_three_send": ["randomized"],
     "mixed_crowd": ["psdpp"],
 }

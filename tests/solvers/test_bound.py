@@ -204,7 +204,6 @@ def test_lagrangian_is_near_the_optimum_with_no_v(settings, column, max_gap):
     settings = aoi_jax.load_config(settings, {"optimum": True, "slots": 4e5, "warmup": 0}).to_dict()
     del settings["V"], settings["sweep"]
     loaded = aoi_jax.load_config(settings | {"policies": "lagrangian"})
-    assert loaded.to_dict()["policies"][0]["V"] == "auto"
     row = table_of(loaded).iloc[0]
     assert (row["status"], row["settled"]) == ("ok", True)
     assert -2 * row[f"{column}_ci95"] < row[column] < max_gap

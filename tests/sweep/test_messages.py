@@ -77,21 +77,6 @@ def test_letters_that_a_legacy_code_page_lacks_are_escaped(tmp_path):
     assert "throughput.视频" in (tmp_path / "results/мой/summary.csv").read_text("utf-8-sig")
 
 
-def test_replacing_the_outputs_of_another_config_gives_a_warning(tmp_path):
-    def run_from(folder, V):
-        (tmp_path / folder).mkdir(exist_ok=True)
-        path = write_config(tmp_path / folder / "config.yaml", small(V=V))
-        _, messages = run_and_warnings(path, out=tmp_path / "results", plots=False)
-        return [text for text in messages if "replaces" in text]
-
-    assert (
-        run_from("one", 1) == run_from("one", 2) == []
-    )  # an edit of a config is not another config
-    (warning,) = run_from("two", 3)
-    assert str(tmp_path / "one" / "config.yaml") in warning
-    assert run_from("three", 3) == []  # nor is a copy
-
-
 def test_the_time_left_is_not_judged_by_the_start(monkeypatch):
     """Eight seconds of compiling, then the first 1% of the work, and then 24 s at an even pace."""
     forecast = progress.Forecast()

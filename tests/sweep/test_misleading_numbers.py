@@ -91,12 +91,10 @@ def kadota_and_modiano(weight, p, arrival):
     return (weight @ (1 / arrival - 1) + np.sqrt(weight / p).sum() ** 2) / len(weight)
 
 
-PUBLISHED = {"name": "randomized", "work_conserving": False, "label": "published"}
-
-
-def test_the_published_randomized_policy_wastes_slots_and_ours_does_not():
+def test_the_published_randomized_policy_wastes_slots_unless_it_is_work_conserving():
     scenario = config(1, 60, aoi(1, count=2, arrival=0.5), slots=20_000, warmup=100)
-    published, work_conserving = aoi_jax.run(scenario, policies=[PUBLISHED, "randomized"])["aoi"]
+    conserving = {"name": "randomized", "label": "conserving", "work_conserving": True}
+    published, work_conserving = aoi_jax.run(scenario, policies=["randomized", conserving])["aoi"]
     assert_agrees(published, kadota_and_modiano(np.ones(2), 1, np.full(2, 0.5)))
     assert_agrees(work_conserving, 2.365, 0.001)
 
@@ -108,4 +106,4 @@ def test_the_published_randomized_policy_on_its_own_system():
     quarters = np.arange(1, 5) / 4
     expected = kadota_and_modiano(np.array([4, 4, 1, 1]), quarters, 0.35 * quarters[::-1])
     assert expected == pytest.approx(28.6265, abs=5e-5)
-    assert_agrees(aoi_jax.run(scenario, policies=[PUBLISHED])["aoi_uncapped"], expected)
+    assert_agrees(aoi_jax.run(scenario, policies=["randomized"])["aoi_uncapped"], expected)

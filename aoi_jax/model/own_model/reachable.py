@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.model.mdp.program import ModelProgram
@@ -79,14 +80,14 @@ def _outcome_count(program: ModelProgram, situation: Situation) -> int:
     return _outcome_counts.get((program.key, len(situation.channels)), count)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(CachedJit, static_argnums=(0,), jit=jax.jit)
 def _moves_from_all(
     program: ModelProgram, situation: Situation, states: Int[Array, "states variables"]
 ) -> tuple[_Move, _Move]:
     return jax.vmap(functools.partial(_moves, program, situation))(states)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(CachedJit, static_argnums=(0,), jit=jax.jit)
 def _any_has_fault(
     program: ModelProgram, situation: Situation, states: Int[Array, "states variables"]
 ) -> Array:
@@ -133,7 +134,7 @@ def _search_all(
     return place, bool(slot.can_send[state[phase > 0]].any())
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(CachedJit, static_argnums=(0,), jit=jax.jit)
 def _walk(
     program: ModelProgram,
     situation: Situation,

@@ -21,10 +21,12 @@ import jax
 import numpy as np
 
 from aoi_jax.compiler.runtime import NUMBERS_THAT_FILL_A_GPU, on_the_cpu
-from aoi_jax.model.cost_scales import cost_scale
+from aoi_jax.model.cost_scales import cost_scale, costs_by_age
 from aoi_jax.model.pytrees import stack, take_rows
+from aoi_jax.model.signals import objective_weights
 from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bellman import Prices
+from aoi_jax.solvers.cost_caps import cost_weights, naming_huge_costs
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import model_response, policy_iteration
 from aoi_jax.solvers.optimum.response import ONE_STEP, Response, as_prices, max_iterations
@@ -194,9 +196,18 @@ def greedy_actions(system: System, response: Response) -> Actions:
     """The policy of a response, worked out again from its relative values."""
     grid = Grid.reachable(system.shape)
     if system.shape.has_models:
-        system = state_space(system).tabulated(system)
+        space = model_response.capped_space(system, response.prices, response.cost_cap)
+        system = space.tabulated(system)
     solved = relative_values(grid, system, as_prices(response.prices), response.values, ONE_STEP)
     return np.asarray(solved.actions)
+
+
+def naming_costs_of(system: System) -> AbstractContextManager[None]:
+    """A context that names any huge cost of the system as the cause of a failed search."""
+    if not system.shape.has_models:
+        return naming_huge_costs(lambda: [system.weight[:, None] * costs_by_age(system)])
+    space, weights = state_space(system), cost_weights(objective_weights(system).cost)
+    return naming_huge_costs(lambda: space.costs(weights))
 
 
 def on_suitable_device(grid: Grid) -> AbstractContextManager[Any]:

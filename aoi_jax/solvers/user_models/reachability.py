@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.conflicts import neighbours
 from aoi_jax.model.identity import system_key
@@ -26,6 +27,7 @@ from aoi_jax.model.mdp.source import Signals
 from aoi_jax.model.mdp.tables import ActionTables, SparseKernel, UserTables
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.solvers.cost_caps import capped
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.user_models.tabulated import (
     TabulatedSystem,
@@ -42,7 +44,7 @@ States = Int[np.ndarray, " _"]
 # Rounding leaves probabilities as small as 1 - 0.7 - 0.3, which must not count as transitions.
 _ROUNDING_PROBABILITY = 1e-15
 _state_spaces = Memo(4)
-_compiled_tables = jax.jit(tables_by_user)
+_compiled_tables = CachedJit(tables_by_user, jit=jax.jit)
 
 
 class UserMatrices(NamedTuple):
@@ -71,6 +73,19 @@ class StateSpace:
     grid_index: Int[np.ndarray, " states"]
     first_distribution: Float[np.ndarray, "*sizes"]
     reachable: Bool[np.ndarray, " layers *sizes"]
+
+    def costs(self, weights: Float[np.ndarray, " users"]) -> list[np.ndarray]:
+        """Return each user's cost in each of its states, times its weight."""
+        pairs = zip(weights, self.tables, strict=True)
+        return [weight * np.asarray(tables.cost) for weight, tables in pairs]
+
+    def with_cost_cap(self, weights: Float[np.ndarray, " users"], cap: float) -> "StateSpace":
+        """Return a copy in whose `tables` no weighted cost is above the cap."""
+        tables = [
+            tables._replace(cost=capped(np.asarray(tables.cost), weight, cap))
+            for weight, tables in zip(weights, self.tables, strict=True)
+        ]
+        return dataclasses.replace(self, tables=tables)
 
     def tabulated(self, system: System) -> TabulatedSystem:
         """Return the system with all that value iteration needs."""
