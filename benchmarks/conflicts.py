@@ -19,6 +19,7 @@ def _ring(users: int, transmissions: int) -> aoi_jax.Config:
             "transmissions": transmissions,
             "policies": "psdpp",
             "slots": 50_000,
+            "warmup": 0,
             "replicas": 16,
         }
     )

@@ -137,7 +137,8 @@ def _with_thresholds(users: int, seed: int) -> dict[str, Any]:
         }
         for number in range(users)
     }
-    return {"max_age": 2 * users, "users": members, "V": 5, "slots": 1e5, "replicas": 16}
+    run = {"V": 5, "slots": 1e5, "warmup": 0, "replicas": 16}
+    return {"max_age": 2 * users, "users": members, **run}
 
 
 def threshold_costs() -> None:

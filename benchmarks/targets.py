@@ -78,6 +78,7 @@ def feasible_system(number: int) -> dict[str, Any]:
             user["budget"] = numbers.uniform(0.2, 0.8) * slots
     users = {f"user{position}": user for position, user in enumerate(members)}
     config = {
+        "warmup": 0,
         "frame_length": slots,
         "max_age": int(structure.integers(4, 20)),
         "transmissions": int(structure.choice([1, 1, min(2, len(users) - 1)])),

@@ -10,7 +10,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 _PACKAGE = Path(__file__).parents[1]
 

@@ -37,25 +37,31 @@ def starved(study: Study) -> Iterator[Finding]:
             all_names = study.sweep.points[row.point].scenario.names("aoi")
             names = first_few([f"'{all_names[position]}'" for position in positions], 3)
             text = (
-                f"starved{{at}}: under {row.label}, next to no update of {names} gets through, so"
-                " aoi counts the cost of never being served. If that is not intended, compare with"
-                " round_robin, which serves every user."
+                f"starved{{at}}: {row.label} gives almost no deliveries to {names}, whose cost is"
+                " therefore that of a user who is never served. If you did not intend that, try"
+                " another policy, or check the weights and channels."
             )
             yield Finding.of_row(row, text, severity=len(positions))
+
+
+def _hidden_by_user(study: Study, row: Row) -> np.ndarray:
+    """Return what the cap hides of `aoi`, by user. A higher cap would not help a starved user."""
+    hidden = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
+    hidden[_starved_users(study, row)] = 0
+    return hidden / len(hidden)
 
 
 def age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     """Count the rows whose AoI is understated because of `max_age`, and describe the worst."""
     aoi = dataset["aoi"].mean("replica").values.ravel()
     uncapped = dataset["aoi_uncapped"].mean("replica").values.ravel()
-    uncapped[[_starved_users(study, row).size > 0 for row in study.rows]] = np.nan
-    count = np.count_nonzero(uncapped - aoi > _MAX_AOI_BEYOND_CAP * abs(aoi))
+    hidden = np.array([_hidden_by_user(study, row).sum() for row in study.rows])
+    count = np.count_nonzero(hidden > _MAX_AOI_BEYOND_CAP * abs(aoi))
     if not count:
         return
-    worst = int(np.nanargmax((uncapped - aoi) / np.maximum(abs(aoi), 1e-300)))
+    worst = int(np.nanargmax(hidden / np.maximum(abs(aoi), 1e-300)))
     row = study.rows[worst]
-    beyond_cap_by_user = row.system.weight * study.store[row.key]["beyond_cap"].mean(axis=1)
-    user = study.sweep.points[row.point].scenario.names("aoi")[beyond_cap_by_user.argmax()]
+    user = study.sweep.points[row.point].scenario.names("aoi")[_hidden_by_user(study, row).argmax()]
     text = (
         f"max_age is reached often, so AoI is understated in {count} of {counted(len(aoi), 'row')}."
         f" Without the cap, that of {row.label}{{at}} is {uncapped[worst]:.5g} (aoi_uncapped) and"
@@ -72,13 +78,14 @@ def age_cap_of_own_models(study: Study) -> Iterator[Finding]:
     for position, row in enumerate(study.rows):
         shape = row.system.shape
         is_unknown = np.isnan(study.store[row.key]["beyond_cap"]).any()
-        if is_unknown and not (study.has_failed(row) or _starved_users(study, row).size):
+        if is_unknown and not study.has_failed(row):
+            starved_users = shape.deadline_users + _starved_users(study, row)
             histogram = study.store[row.key]["age_histogram"][:, ::-1]  # from the highest age down
             last_age = shape.ages[-1]
             shares = [
                 (histogram[user - shape.deadline_users, last_age - axis.last], user, axis.last)
                 for user, axis in shape.age_axes.items()
-                if axis.last > axis.first
+                if axis.last > axis.first and user not in starved_users
             ]
             if shares and max(shares)[0] > _MAX_SHARE_AT_CAP:
                 worst_by_row.append((*max(shares), position))

@@ -14,6 +14,7 @@ from aoi_jax.model.system import ByConstraint
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation.own_policy.inspection import Inspector
 from aoi_jax.simulation.run import Ending
+from aoi_jax.simulation.settling import MIN_FRAMES
 from aoi_jax.simulation.statistics import has_growing_backlog
 from aoi_jax.solvers.bound.models.sizes import why_too_large
 from aoi_jax.solvers.feasibility import verdict
@@ -30,6 +31,8 @@ from aoi_jax.sweep.grouping import group_by
 from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.plan import Batch, plan_batches, program_key
 from aoi_jax.sweep.rows import Row, plan_rows
+
+_MIN_CLEAR_VIOLATION = 0.005  # relative to the bound
 
 
 class Study:
@@ -212,15 +215,17 @@ class Study:
         """Return the half-width of each usage's 95% confidence interval."""
         return half_width(self.usage_by_replica(row))
 
+    def violations(self, row: Row) -> ByConstraint:
+        """Return by how much each constraint is missed. It is negative for one that is met."""
+        return row.system.shape.signs * (row.system.bounds - self.usage(row))
+
     def shortfalls(self, row: Row) -> ByConstraint:
         """Return by how much each constraint is missed, beyond what `unmet_tolerance` allows.
 
         It is negative for a constraint that is met with room to spare.
         """
-        signs = row.system.shape.signs  # +1 for a target, and -1 for a budget
-        bounds = row.system.bounds  # a limit on a user model's cost can be below 0
-        tolerated = bounds - signs * abs(bounds) * self.sweep.settings.unmet_tolerance
-        return signs * (tolerated - self.usage(row))
+        # A limit on a user model's cost can be below 0.
+        return self.violations(row) - abs(row.system.bounds) * self.sweep.settings.unmet_tolerance
 
     def is_unmet(self, row: Row) -> bool:
         return bool((self.shortfalls(row) > 0).any())
@@ -234,11 +239,17 @@ class Study:
     def has_different_modes(self, row: Row) -> bool:
         return "different_modes" in self.store[row.key]
 
+    def _is_behind(self, row: Row) -> bool:
+        """Return whether a constraint is clearly missed. Its virtual queue grew by that much."""
+        beyond_noise = row.relative_to_bounds(self.violations(row) - self.usage_half_width(row))
+        return row.frames >= MIN_FRAMES and bool((beyond_noise > _MIN_CLEAR_VIOLATION).any())
+
     def has_left_its_start(self, row: Row) -> float:
         """Return 1 if the row shows no start-up bias, 0 if it does, and NaN if that is unknown."""
         record = self.store[row.key]
         backlog_matters = row.policy.reacts_to_backlog and row.system.shape.has_objective
-        if backlog_matters and has_growing_backlog(record, row.frames, row.warmup):
+        is_growing = self._is_behind(row) or has_growing_backlog(record, row.frames, row.warmup)
+        if backlog_matters and is_growing:
             return 0.0
         return float(record["settled"])
 

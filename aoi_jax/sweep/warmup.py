@@ -7,26 +7,19 @@ one before it stopped. It is the very row that `warmup: N` would give, and has t
 import numpy as np
 
 from aoi_jax.config import limits
-from aoi_jax.model.system import ByConstraint, frames_in
-from aoi_jax.simulation.settling import MIN_FRAMES
+from aoi_jax.model.system import frames_in
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
 
 _GROWTH_FACTOR = 4
 _MAX_WARMUP_IN_RUNS = 64
 _MIN_IMPROVEMENT = 0.1  # the share of a violation that a long warm-up must remove, to go on
-# These two are relative to the bound.
-_NEGLIGIBLE_VIOLATION = 1e-3
-_MIN_CLEAR_VIOLATION = 0.005
-
-
-def _violations(study: Study, row: Row) -> ByConstraint:
-    return row.system.shape.signs * (row.system.bounds - study.usage(row))
+_NEGLIGIBLE_VIOLATION = 1e-3  # relative to the bound
 
 
 def _worst_violation(study: Study, row: Row) -> float:
     """Return the largest amount by which a constraint is missed, relative to its bound."""
-    return float(row.relative_to_bounds(_violations(study, row)).max(initial=0))
+    return float(row.relative_to_bounds(study.violations(row)).max(initial=0))
 
 
 def _will_never_settle(study: Study, row: Row) -> bool:
@@ -44,21 +37,11 @@ def _will_never_settle(study: Study, row: Row) -> bool:
     return violation > max(_NEGLIGIBLE_VIOLATION, (1 - _MIN_IMPROVEMENT) * first_violation)
 
 
-def _is_behind(study: Study, row: Row) -> bool:
-    """Return whether a policy that reacts to its virtual queues clearly missed a constraint.
-
-    A constraint is missed by as much as its queue grew, so that queue has yet to come to rest.
-    """
-    beyond_noise = _violations(study, row) - study.usage_half_width(row)
-    is_clear = row.relative_to_bounds(beyond_noise) > _MIN_CLEAR_VIOLATION
-    return row.policy.reacts_to_backlog and row.frames >= MIN_FRAMES and bool(is_clear.any())
-
-
 def may_go_on(study: Study, row: Row) -> bool:
     """Return whether a row that has been simulated gives a reason for a longer warm-up.
 
-    It does if its start shows, or if it is behind. If noise leaves that open, the run is not
-    repeated, unless the start showed in the try before: noise can then hide what is left of it.
+    It does if its start shows. If noise leaves that open, the run is not repeated, unless the start
+    showed in the try before: noise can then hide what is left of that bias.
     """
     is_automatic = study.sweep.points[row.point].scenario.warmup == "auto"
     if not is_automatic or study.has_failed(row) or not row.system.shape.has_objective:
@@ -67,7 +50,7 @@ def may_go_on(study: Study, row: Row) -> bool:
     if np.isnan(verdict) and row.warmup:
         previous_warmup = row.warmup // _GROWTH_FACTOR if row.warmup > row.frames else 0
         verdict = study.has_left_its_start(row.with_warmup(previous_warmup))
-    return verdict == 0 or _is_behind(study, row)
+    return verdict == 0
 
 
 def _next_try(study: Study, row: Row) -> Row | None:

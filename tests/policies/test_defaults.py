@@ -180,6 +180,13 @@ class Lag(aoi_jax.UserModel):
 def test_a_starved_user_is_reported_as_starved(user):
     settings = config(1, 12, user, aoi(0.9), slots=1000, replicas=4, warmup=20)
     _, (warning,) = run_and_warnings(settings, policies=[ServesOnlyTheLast()])
-    assert warning.startswith("starved: under ServesOnlyTheLast, next to no update of 'a' gets")
+    assert warning.startswith("starved: ServesOnlyTheLast gives almost no deliveries to 'a',")
     _, messages = run_and_warnings(settings, policies=["round_robin"])
     assert not any("starved" in message for message in messages)
+
+
+def test_a_starved_user_does_not_hide_that_the_cap_cuts_off_another():
+    settings = config(1, 4, aoi(0.8), aoi(0.2), slots=1000, replicas=4, warmup=20)
+    _, messages = run_and_warnings(settings, policies=[ServesOnlyTheLast()])
+    assert [message.split()[0] for message in messages] == ["starved:", "max_age"]
+    assert "mostly because of b" in messages[1]

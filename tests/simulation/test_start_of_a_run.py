@@ -110,6 +110,12 @@ def test_the_default_gives_the_long_run_aoi_near_the_edge_of_feasibility():
         assert_agrees(samples, 8.01, reference_error=0.015)
 
 
+def test_a_queue_that_grows_slowly_from_a_high_start_has_not_settled():
+    """Z starts so high that its growth is small beside it. But the target is clearly missed."""
+    settings = paper(policies=[{"name": "lagrangian", "V": 1e5}], slots=10_000)
+    assert table_of(settings)[["status", "settled"]].values.tolist() == [["unmet", False]]
+
+
 def test_the_configs_of_the_paper_have_no_warm_up():
     assert {aoi_jax.load_config(f"fig{n}").to_dict()["warmup"] for n in range(2, 6)} == {0}
 

@@ -69,7 +69,7 @@ def test_an_age_of_0_and_a_user_without_an_age():
     assert row["aoi"] == pytest.approx((row["aoi.a"] - 3 * 4) / 2)
     # Without the cap, the age is 0 in half of the slots, and otherwise geometric with mean 1 / 0.4.
     assert_agrees(results["aoi_uncapped"], (0.5 / 0.4 - 3 * 4) / 2)
-    assert "next to no update of 'a' gets through" in messages
+    assert "almost no deliveries to 'a'" in messages
     assert y_labels(results) == ["Weighted cost"]
 
 
