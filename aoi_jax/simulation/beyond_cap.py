@@ -44,7 +44,7 @@ class BeyondCap(NamedTuple):
         return cls(np.zeros(system.shape.aoi_users, np.int32), np.zeros(system.shape.aoi_users))
 
     def with_slot(
-        self, system: System, is_held: Bool[Array, " aoi"], happened: Bool[Array, ""] | bool
+        self, system: System, is_held: Bool[AnyArray, " aoi"], happened: Bool[Array, ""] | bool
     ) -> Self:
         """Count one slot. `is_held` marks the ages that only the cap kept from growing in it."""
         shape = system.shape

@@ -41,7 +41,7 @@ def _is_held(system: System, slot: Slot) -> Bool[AnyArray, " aoi"]:
             if model.delivery_resets_age:
                 is_held &= take_users(group.users, slot.after.signals.deliveries) == 0
         by_group.append(is_held)
-    return system.gather_users(system.shape.users_by_kind[0], by_group)
+    return system.gather_users(system.shape.users_by_kind[0], by_group, bool)
 
 
 class ModelCounts(NamedTuple):

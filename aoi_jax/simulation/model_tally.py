@@ -76,7 +76,7 @@ class ModelRecorder(Recorder):
         for group in self._system.groups:
             assert isinstance(group.source, ModelSource)
             is_own = isinstance(innermost(group.source.program.example), Guarded)
-            by_group.append(np.full(len(group.users), np.nan if is_own else 0))
+            by_group.append(np.full(len(group.users), np.nan if is_own else 0.0))
         return np.asarray(self._system.gather_users(self._shape.users_by_kind[0], by_group))
 
     def _signal_sums(

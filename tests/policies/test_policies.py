@@ -28,8 +28,13 @@ from tests.systems import (
 DEADLINE_ONLY = TINY_SYSTEMS[2]
 AOI_ONLY = config(1, 6, aoi(0.9), aoi(0.6, 0.3))
 SLOW_TO_COMPILE = "learned", "lookahead", "optimal"
+# By default, `randomized` leaves the slot idle if it draws a user with nothing to send.
+NEVER_IDLE = [
+    policy | {"work_conserving": True} if policy["name"] == "randomized" else policy
+    for policy in EVERY_POLICY
+]
 POLICY_CASES = [
-    slow(policy) if policy["name"] in SLOW_TO_COMPILE else policy for policy in EVERY_POLICY
+    slow(policy) if policy["name"] in SLOW_TO_COMPILE else policy for policy in NEVER_IDLE
 ]
 # These never read the virtual queues, so they may miss their targets.
 WITHOUT_FEEDBACK = "round_robin", "randomized", "optimal"
@@ -114,7 +119,7 @@ def test_a_policy_that_wrongly_says_it_ignores_v_is_caught(add_policy_file):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", EVERY_POLICY, ids=SCHEDULER_NAMES)
+@pytest.mark.parametrize("policy", NEVER_IDLE, ids=SCHEDULER_NAMES)
 def test_no_packet_is_sent_twice(policy):
     """Every attempt succeeds and frames have slots to spare, so a second attempt would show."""
     users = deadline(1, 1, 1.0), deadline({0: 0.5, 2: 0.5}, 1, 1.0)

@@ -77,7 +77,7 @@ def test_the_optimum_and_the_bound_are_those_of_the_fit():
         for channel in ({"trace": slots}, aoi_jax.fit_channel(slots))
     )
     for name in ("aoi_optimal", "aoi_lower_bound"):
-        assert measured[name].item() == pytest.approx(fitted[name].item(), rel=1e-6)
+        assert measured[f"{name}_fitted"].item() == pytest.approx(fitted[name].item(), rel=1e-6)
 
 
 @pytest.mark.slow

@@ -165,8 +165,8 @@ def test_a_model_that_gains_from_collisions_is_reported():
 
 
 def test_replicas_in_different_modes_do_not_pass():
-    """With these options, some replicas escape the congestion of the start, and some never do."""
-    bistable = crowd(100, policy={"p": 0.049, "threshold": 260}, replicas=32, warmup=20_000)
+    """With these options, some replicas fall into congestion, and some stay clear of it."""
+    bistable = crowd(100, policy={"p": 0.06, "threshold": 260}, replicas=32, warmup=20_000)
     results, messages = run_and_warnings(bistable)
     shares = results["collision_share"]
     assert shares.min() < 0.5 and shares.max() > 0.9

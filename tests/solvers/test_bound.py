@@ -287,11 +287,11 @@ def test_the_index_against_a_peer(user, keys):
 
 
 @pytest.mark.slow
-def test_the_true_index_reaches_the_optimum_where_the_closed_form_does_not():
+def test_whittle_reaches_the_optimum_of_users_for_whom_the_closed_form_is_not_the_index():
     settings = config(1, 20, aoi(0.9, 0.6), aoi(0.8, 0.2, weight=2), aoi(0.9, 0.1), slots=1e5)
     rows = table_of(settings | {"optimum": True}, policies=["whittle", "whittle_exact"])
-    closed_form, exact = rows.iloc
-    assert closed_form["gap"] > 0.15
+    by_default, exact = rows.iloc
+    assert by_default["aoi"] == exact["aoi"]
     assert abs(exact["gap"]) < 2 * exact["gap_ci95"]
 
 
