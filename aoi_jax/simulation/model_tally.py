@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.model.mdp.source import ModelSource, Signals
+from aoi_jax.model.own_model.guard import is_own_model
 from aoi_jax.model.shape import EVERYONE
 from aoi_jax.model.signals import objective_weights
 from aoi_jax.model.step import State
 from aoi_jax.model.system import System
-from aoi_jax.model.user_models.aging import aging_model
 from aoi_jax.model.user_models.flow import Flow
 from aoi_jax.model.user_models.wrapper import innermost
 from aoi_jax.simulation.backends import Backend
@@ -72,10 +72,11 @@ class ModelRecorder(Recorder):
 
     def _unknown_beyond_cap(self) -> Float[np.ndarray, " aoi"]:
         """Return NaN for an own model, which does not say how it would go on, and else 0."""
-        by_group = [
-            np.full(len(group.users), 0.0 if aging_model(group.source) else np.nan)
-            for group in self._system.groups
-        ]
+        by_group = []
+        for group in self._system.groups:
+            assert isinstance(group.source, ModelSource)
+            is_own = is_own_model(group.source.program.example)
+            by_group.append(np.full(len(group.users), np.nan if is_own else 0.0))
         return np.asarray(self._system.gather_users(self._shape.users_by_kind[0], by_group))
 
     def _signal_sums(

@@ -296,3 +296,8 @@ def _problem_with_start(
             if not first <= value <= last or value != int(value):
                 return f"starts '{name}' at {value:g}. Use a whole number from {first} to {last}."
     return None
+
+
+def is_own_model(model: UserModel) -> bool:
+    """Return whether a researcher wrote this model, or the one inside its wrappers."""
+    return isinstance(model, Guarded) or (isinstance(model, Wrapper) and is_own_model(model.inner))
