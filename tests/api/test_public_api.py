@@ -111,6 +111,7 @@ def test_a_sweep(tmp_path):
     assert list(figures) == ["aoi", "frontier"]
 
 
+@pytest.mark.slow
 def test_one_system(tmp_path):
     axes = ("slot", "age.a", "queue.b", "channel.b", "channel.a")
     frame = aoi_jax.solve_frame(config=SYSTEM, Z={"b": 3}, V=2)
@@ -133,6 +134,7 @@ def test_one_system(tmp_path):
     assert path.exists()
 
 
+@pytest.mark.slow
 def test_the_flags(tmp_path):
     config = write_config(tmp_path / "mine.yaml", SYSTEM | {"policies": ["psdpp"]})
     machine = "--devices", 1, "--platform", "cpu", "--memory", "1GB"

@@ -152,6 +152,7 @@ def test_the_environment_passes_gymnasiums_checks(settings):
         assert info["picked"].sum() == min(senders, env.system.transmissions)
 
 
+@pytest.mark.slow
 def test_a_masked_way_idles_and_an_unknown_one_is_refused():
     env = aoi_jax.make_env(config(1, 9, aoi(1, size=2), aoi(1), aoi(1), transmissions=2))
     assert env.action_space == spaces.MultiDiscrete([3, 2, 2])

@@ -63,6 +63,7 @@ def test_too_many_users_are_refused_before_the_points_are_made(counts):
         aoi_jax.load_config(config(1, 20, aoi(0.8), sweep=sweep))
 
 
+@pytest.mark.slow
 def test_a_warning_names_a_label_that_the_font_cannot_draw(tmp_path, capsys):
     policies = [{"name": "psdpp", "label": "调度"}, {"name": "greedy", "label": "Жадный β"}]
     path = write_config(tmp_path / "my.yaml", small(policies=policies, plots={"figures": ["aoi"]}))

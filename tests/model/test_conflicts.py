@@ -77,6 +77,7 @@ def random_system(seed):
     return config(2, 4, *users, transmissions="all", conflicts=conflicts, slots=20_000, warmup=2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_bound_lies_between_the_relaxed_lp_and_the_optimum(seed):
     system = random_system(seed)

@@ -205,6 +205,7 @@ class Modes(Age):
         return {"full0": 0.5, "full1": 0.9}.get(action, 0.1)
 
 
+@pytest.mark.slow
 def test_a_test_for_an_action_that_other_fields_would_give_is_valid():
     powers = [{"energy": 1, "success": 1}]
     settings = own(Modes, max_age=40, channel={"p": 1}, powers=powers)

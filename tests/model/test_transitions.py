@@ -28,6 +28,7 @@ DETERMINISTIC = [
 deterministic_lists = st.lists(st.sampled_from(DETERMINISTIC), max_size=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_spare_slots", [False, True])
 @given(
     before=deterministic_lists,

@@ -47,6 +47,7 @@ def test_randomized_spends_just_the_budget_of_a_user_with_a_buffer():
     assert_agrees(results["attempts"].sel(user="a"), 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "users",
     [
@@ -61,6 +62,7 @@ def test_whittle_takes_the_exact_index_where_the_closed_form_fails(users):
     np.testing.assert_array_equal(*results["aoi"].values)
 
 
+@pytest.mark.slow
 def test_whittle_keeps_its_closed_form_on_a_chain_without_memory():
     """The closed form ignores the cap, so at a low cap it differs from the exact index."""
 
@@ -117,6 +119,7 @@ def test_conflicts_alone_limit_who_sends():
     assert table_of(settings | {"transmissions": 1})["aoi"].item() == pytest.approx(2.5)
 
 
+@pytest.mark.slow
 def test_lagrangian_takes_a_v_only_from_its_own_option():
     swept = aoi_jax.run(small(sweep={"V": [1e-4, 1e4]}), policies=["lagrangian"])["aoi"]
     without_v = {key: value for key, value in small().items() if key != "V"}
@@ -133,12 +136,14 @@ def test_lagrangian_takes_a_v_only_from_its_own_option():
 CAMERA = config(1, 12, aoi(0.8, size=3), aoi(0.8), slots=20_000, warmup=100)
 
 
+@pytest.mark.slow
 def test_psdpp_finishes_updates_of_several_packets():
     rows = table_of(CAMERA | {"optimum": True}, policies=["psdpp", "round_robin"])
     assert rows["throughput.a"][0] > 0.1
     assert rows["gap"][0] < 0.03 < 0.2 < rows["gap"][1]
 
 
+@pytest.mark.slow
 def test_psdpp_alone_sends_update_after_update():
     """On a perfect link, ages then run through size, ..., 2 size - 1, whose mean is 5.5."""
     powers = [{"energy": 1, "success": 1}]
@@ -176,6 +181,7 @@ class Lag(aoi_jax.UserModel):
         return state["lag"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("user", [aoi(0.8), aoi(0.8, size=2), {"kind": Lag}])
 def test_a_starved_user_is_reported_as_starved(user):
     settings = config(1, 12, user, aoi(0.9), slots=1000, replicas=4, warmup=20)

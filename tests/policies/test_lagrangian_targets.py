@@ -21,6 +21,7 @@ SELDOM_SENDING_USERS = (
 )
 
 
+@pytest.mark.slow
 def test_prices_of_zero():
     row = table_of(FREE_SLOTS).iloc[0]
     assert (row["status"], row["settled"]) == ("ok", True)

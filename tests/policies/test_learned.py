@@ -52,6 +52,7 @@ def test_a_sweep_trains_once_and_reproducibly(saved_file, tmp_path, capsys):
     assert "Training" not in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_replica_does_not_depend_on_the_others(saved_file):
     np.testing.assert_array_equal(
         run_from_file(saved_file, replicas=3)["aoi"],
@@ -59,6 +60,7 @@ def test_a_replica_does_not_depend_on_the_others(saved_file):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "parameter"),
     [
@@ -75,6 +77,7 @@ def test_another_system_is_refused(saved_file, change, parameter):
         run_from_file(saved_file, **change)
 
 
+@pytest.mark.slow
 def test_bad_files_are_refused(saved_file, tmp_path):
     with np.load(saved_file, allow_pickle=False) as archive:
         arrays = dict(archive)

@@ -12,6 +12,7 @@ SWEEP = {"users.b.target": [1.5, 1.8, 2.9], "V": [0.01, 0.3, 1, 300]}
 CONFIG = small(policies=["psdpp", "debt_first"], slots=8000, replicas=8, sweep=SWEEP, best="V")
 
 
+@pytest.mark.slow
 def test_the_command_writes_prints_and_draws_the_best_rows(tmp_path, capsys):
     path = write_config(tmp_path / "my.yaml", CONFIG | {"plots": {"figures": "best"}})
     assert command([str(path), "--out", str(tmp_path)]) == 0

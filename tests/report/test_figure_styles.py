@@ -104,6 +104,7 @@ def test_the_footnote_can_be_removed_or_replaced(at_one_v):
         assert_fit_to_print(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("font", "embedded"), [("stixgeneral", "STIX"), ("serif", "DejaVuSerif"), ("cmr10", "Cm")]

@@ -90,6 +90,7 @@ def test_a_selection_can_be_summarised_and_drawn():
     assert set(aoi_jax.plot(selection)) == USUAL_FIGURES
 
 
+@pytest.mark.slow
 def test_decisions_from_a_config(tmp_path):
     results = aoi_jax.run(
         small(policies=["pfdpp"], V=1, decisions=True, plots={"figures": "decisions"}), out=tmp_path
@@ -196,6 +197,7 @@ def test_the_tail_probability_of_age_and_the_age_cap(two_axes):
     assert (axes.get_yscale(), lines_by_label(axes)["age cap"].get_xdata()[0]) == ("log", 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["pdf", "eps"])
 def test_a_saved_figure_has_no_type_3_font(two_axes, suffix):
     figure = aoi_jax.plot(two_axes.isel(V=0), figures="aoi", panels="gap")["aoi"]

@@ -23,6 +23,7 @@ def wide_results():
     return aoi_jax.run(small(optimum=True, best="V", sweep=sweep, policies=policies))
 
 
+@pytest.mark.slow
 def test_a_wide_table_fits_100_columns_with_its_numbers_whole(wide_results):
     text = summary_text(wide_results)
     assert max(map(len, text.splitlines())) <= 100

@@ -53,6 +53,7 @@ def test_the_reference_gives_the_pinned_digits(name, label):
     pinned.assert_as_pinned(name, label, backend="xla")
 
 
+@pytest.mark.slow
 def test_each_built_in_policy_runs_where_the_dry_run_says(tmp_path, capsys):
     names = [name for name in SCHEDULER_NAMES if name not in ("learned", "pfdpp", "lookahead")]
     methods = ["table", "every_frame", "reuse"]
@@ -183,6 +184,7 @@ class LastBits(aoi_jax.Policy):
         return aoi_jax.Priorities(seen.age * (1 + total.view(jnp.int32) % 2), 0), memory
 
 
+@pytest.mark.slow
 def test_rounding_does_not_depend_on_the_other_points():
     settings = config(1, 30, aoi(0.8, count=9), policies=[LastBits()], slots=200, replicas=2)
     together, alone = (
@@ -191,6 +193,7 @@ def test_rounding_does_not_depend_on_the_other_points():
     xr.testing.assert_equal(together.sel(V=[1]), alone)
 
 
+@pytest.mark.slow
 def test_the_back_ends_can_differ_only_at_a_near_tie():
     """XLA approximates `log`, and fuses products into sums, so `lagrangian` rounds differently.
 

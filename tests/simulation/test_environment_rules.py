@@ -21,6 +21,7 @@ def play(env, slots=60):
     return [bool(env.step(1)[4]["delivered"][1]) for _ in range(slots)]
 
 
+@pytest.mark.slow
 def test_unseeded_copies_meet_other_draws_and_seeded_ones_the_same():
     first = aoi_jax.make_env(small(users={"a": aoi(0.5), "b": deadline(3, 1, 0.5)}))
     second = copy.deepcopy(first)
@@ -33,6 +34,7 @@ def test_unseeded_copies_meet_other_draws_and_seeded_ones_the_same():
     assert episodes[1] != episodes[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_envs", [None, 3])
 def test_a_pickled_environment_goes_on_as_the_original(num_envs):
     env = aoi_jax.make_env(SHORT, num_envs=num_envs)

@@ -181,6 +181,7 @@ def test_optima_side_by_side(monkeypatch):
         xr.testing.assert_allclose(on_gpu[name], on_cpu[name], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [(3, 5), (2, 0), (0, 1)])
 def test_both_forms_of_the_network_agree(users):
     random = np.random.default_rng(0)
@@ -242,6 +243,7 @@ def test_the_memory_of_the_gpu_and_of_the_host_are_budgeted_apart(monkeypatch):
     assert len(batch_with(whole.need.host - 1, whole.need.gpu).rows) == 32
 
 
+@pytest.mark.slow
 def test_a_gpu_gets_only_the_work_that_fills_it(tmp_path, capsys, monkeypatch):
     assert set(plan_of(paper(replicas=288, slots=10**9))) == {False}
     assert set(plan_of(paper(replicas=29_999))) == {False}

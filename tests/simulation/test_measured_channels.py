@@ -58,6 +58,7 @@ def test_each_replica_and_user_replays_the_trace_from_its_own_place(knowledge):
     assert len(starts) == len(set(starts)) == 4
 
 
+@pytest.mark.slow
 def test_the_environment_replays_the_same_path():
     env = aoi_jax.make_env(lone_sender())
     env.reset(seed=0)

@@ -201,6 +201,7 @@ def test_a_warning_from_a_trace_points_at_the_callers_line():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("priorities", "message"),
     [
@@ -225,6 +226,7 @@ def test_a_step_that_a_built_in_parent_would_not_call(parent):
         aoi_jax.run(config(1, 4, aoi(0.5, **cost)), policies=[Child()])
 
 
+@pytest.mark.slow
 def test_an_action_table_of_a_policy_that_prints(capfd):
     def step(self, system, seen, memory):
         jax.debug.print("age {}", seen.age)

@@ -136,11 +136,13 @@ def test_a_run_that_lies_below_the_optimum_has_not_settled(first_cost):
     assert "it is proved that no policy gets below 3" in warning
 
 
+@pytest.mark.slow
 def test_the_optimal_policy_is_seldom_taken_to_lie_below_the_optimum():
     settings = small(optimum=True, slots=2000, warmup=400, replicas=8, sweep={"seed": range(60)})
     assert (aoi_jax.run(settings, policies=["optimal"])["settled"] == 0).sum() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cost", "quantity"), [([0, 1, 5], "AoI from 1 to 5"), ([1, 1, 1], "throughput.walk from")]
 )
@@ -168,6 +170,7 @@ def test_replicas_that_end_in_different_classes_have_not_settled(cost, quantity)
     assert any("different modes" in text and quantity in text for text in messages), messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [2, 4])
 def test_a_long_outage_of_a_trace_is_no_start_up_bias(rounds):
     link = (np.random.default_rng(5).random(10_000) < 0.7).astype(int)

@@ -103,6 +103,7 @@ def test_bernoulli_channels_add_no_axis():
     assert frame["value"].dims == ("slot", "age.a", "queue.b", "channel.b")
 
 
+@pytest.mark.slow
 def test_a_million_states():
     scenario = config(2, 13, aoi(0.9, 0.6, count=3), deadline(2, 1, 0.9, 0.6), aoi(0.5))
     last_slot = aoi_jax.solve_frame(scenario, V=1, Z=0)["value"].isel(slot=-1)

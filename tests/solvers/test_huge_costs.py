@@ -135,6 +135,7 @@ def forbidden_age(huge):
     return config(1, 6, aoi(1, cost={"table": [0, 0, 0, huge]}), aoi(0.7))
 
 
+@pytest.mark.slow
 def test_a_forbidden_age_is_solved_or_named():
     expected = Oracle(forbidden_age(1e4)).optimum()
     assert optimum_of(forbidden_age(1e9)) == pytest.approx(expected, rel=1e-5)

@@ -117,6 +117,7 @@ def test_the_edge_of_the_papers_region_is_the_run_at_v_0():
         aoi_jax.optimum(paper(target=edge * (1 + 1e-7)))
 
 
+@pytest.mark.slow
 def test_an_optimum_that_did_not_converge_is_not_reported(monkeypatch):
     monkeypatch.setattr(constrained, "MAX_ROUNDS_PER_CONSTRAINT", 2)
     system = paper(target=12.345)

@@ -43,6 +43,7 @@ def test_a_gamble_between_recurrent_classes_has_its_value_from_the_start(cost, e
     assert float(best["aoi"]) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_recurrent_classes_are_refused_if_too_large_for_direct_solves(monkeypatch):
     monkeypatch.setattr(model_response, "fits", lambda system, space: False)
     gamble = chain([5, 0, 10, 0], from_state_0(1, 0, 0, 0), from_state_0(0, 0.75, 0.25, 0))

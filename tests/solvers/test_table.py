@@ -112,6 +112,7 @@ def test_every_cell_of_the_papers_table():
 probabilities = st.sampled_from([0, 1, 0.5]) | st.integers(1, 99).map(lambda percent: percent / 100)
 
 
+@pytest.mark.slow
 @given(
     p=st.lists(probabilities, min_size=5, max_size=5),
     weight=st.sampled_from([0.01, 1, 2.5]),

@@ -52,6 +52,7 @@ def test_runs_within_one_second_each_keep_their_own_folder(tmp_path):
     assert [files["summary.csv"] for files in previous(tmp_path)] == [b"0", b"1", b"2"]
 
 
+@pytest.mark.slow
 def test_a_rerun_keeps_figures_that_were_redrawn(tmp_path, capsys):
     aoi_jax.run(small(**ONE_FIGURE), out=tmp_path)
     first = outputs(tmp_path)

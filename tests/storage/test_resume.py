@@ -95,6 +95,7 @@ def test_only_new_points_are_computed(tmp_path, simulated):
     xr.testing.assert_identical(grown, aoi_jax.run(small(sweep={"V": [1, 1.5, 2]})))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -30,6 +30,7 @@ def run(policy, out, **changes):
     return aoi_jax.run(small(**changes), policies=[policy], out=out, plots=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["ReadsGlobal", "ChildOfPsDPP", "InABranch", "InAJittedHelper", "PreparesWithAJittedHelper"],
@@ -44,6 +45,7 @@ def test_a_policy_is_reused_until_a_global_changes(name, tmp_path, monkeypatch):
     assert_leans(run(policy, tmp_path), 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -158,6 +158,7 @@ def test_workers_see_edits_to_a_data_file_and_to_a_helper_module(cluster, tmp_pa
         assert_leans(aoi_jax.load_results(tmp_path / "out"), data_factor * helper_factor)
 
 
+@pytest.mark.slow
 def test_a_worker_whose_module_differs_computes_nothing(cluster, tmp_path, monkeypatch):
     """The workers import this policy's module for themselves, and so keep its old global."""
     client = cluster.client
@@ -213,6 +214,7 @@ def test_a_worker_that_joins_later_is_checked_too(planned_study, monkeypatch):
         compute_missing(planned_study, Reporter(progress=False))
 
 
+@pytest.mark.slow
 def test_workers_use_a_gpu_only_on_request(cluster):
     """With a missing GPU as their default device, any work that they gave to it would raise."""
 

@@ -150,6 +150,7 @@ def no_default_device():
     jax.config.update("jax_default_device", None)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(HAS_GPU, reason="needs a machine without a GPU")
 @pytest.mark.parametrize("system", [small(), config(2, 4, aoi(0.8, harq=[0.5, 0.9]))])
 def test_environments_and_small_sweeps_put_nothing_on_a_gpu(system, no_default_device):

@@ -16,6 +16,7 @@ def with_target(target, **keys):
     return config(5, 10, *users, V=0.1, policies=["psdpp"], slots=20_000, replicas=4, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimum", [False, True])
 def test_a_target_that_only_the_fit_cannot_meet_is_not_infeasible(optimum):
     results = aoi_jax.run(with_target(1.99, optimum=optimum))

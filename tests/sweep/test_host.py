@@ -114,6 +114,7 @@ def initialize():
 """
 
 
+@pytest.mark.slow
 def test_a_cuda_plugin_that_fails_to_start_is_reported_with_its_reason(tmp_path):
     (tmp_path / "failing_cuda.py").write_text(FAILING_PLUGIN)
     dist_info = tmp_path / "failing_cuda-1.dist-info"

@@ -37,6 +37,7 @@ def run_one_user(slots, cost, seeds):
     return run_and_warnings(scenario | {"warmup": 300, "sweep": {"seed": range(seeds)}})
 
 
+@pytest.mark.slow
 def test_rare_ages_that_carry_the_mean_get_a_warning():
     results, messages = run_one_user(6000, {"exponential": 2}, 100)
     true_aoi = 105.16
@@ -61,6 +62,7 @@ def test_which_other_runs_warn_of_rare_ages(slots, cost, expected):
         assert expected in message
 
 
+@pytest.mark.slow
 def test_a_clear_miss_is_described_rather_than_one_within_noise():
     scenario = small(policies=["randomized", "psdpp"], V=1000, sweep={"seed": range(24)})
     results, messages = run_and_warnings(scenario)

@@ -88,6 +88,7 @@ def test_the_command(tmp_path, monkeypatch):
     assert (out / "aoi.png").read_bytes() == drawn
 
 
+@pytest.mark.slow
 def test_copy_version_and_dry_run(tmp_path):
     assert run_command("fig5", "--copy", "mine.yaml", cwd=tmp_path).returncode == 0
     assert run_command("fig2", "--copy", "mine.yaml", cwd=tmp_path).returncode == 2
