@@ -6,7 +6,7 @@ PIP_INTO = $(BIN)/python -m pip install --quiet --no-deps --target
 NEW_ENOUGH = -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 HAS_CUDA = -c 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("jax_plugins"))'
 
-.PHONY: fig2 test test-slow test-h100 lint docs gallery bench launches gpu-check
+.PHONY: fig2 test test-slow test-jax test-h100 lint docs gallery bench launches gpu-check
 fig2: $(VENV)/has-core
 	$(BIN)/python -m aoi_jax.sweep configs/fig2.yaml
 
@@ -15,6 +15,13 @@ test: $(VENV)/has-dev
 
 test-slow: $(VENV)/has-dev
 	$(PYTEST) --dist worksteal -m slow --durations 10
+
+# What a new release of JAX or of Python can break: compiling, tracing and reading users' code.
+test-jax: $(VENV)/has-dev
+	$(PYTEST) --dist loadfile -m 'not slow and not h100' tests/compiler tests/model/test_own_model_mistakes.py \
+		tests/model/test_stray_indices.py tests/simulation/test_backends.py tests/simulation/test_gpu.py \
+		tests/simulation/test_own_policies.py tests/simulation/test_silent_policy_mistakes.py \
+		tests/simulation/test_valid_jax_in_policies.py tests/api/test_public_api.py tests/api/test_strict_jax.py
 
 test-h100: $(VENV)/has-dev $(VENV)/h100
 	PYTHONPATH=$(VENV)/h100 JAX_PLATFORMS=cpu $(PYTEST) -m h100

@@ -7,6 +7,7 @@ import pandas as pd
 
 from aoi_jax.config.schema.settings import PlotOptions
 from aoi_jax.policies import pfdpp
+from aoi_jax.policies.base.planner import training_of
 from aoi_jax.report.figures import page, scales, style
 from aoi_jax.simulation import backend_choice
 from aoi_jax.simulation.run import simulate
@@ -26,7 +27,7 @@ def _measure(policy_entry: Any, **sizes: Any) -> dict[str, float]:
     """Time a policy: nanoseconds a slot and replica, and seconds to compile and to prepare."""
     model = system(**sizes)
     policy = read_sweep(config(policies=[policy_entry])).policies[0].policy
-    if training := policy.training(model, 0):
+    if training := training_of(policy, model, 0):
         policy, _ = training.finish(training.run(lambda share: None))
     scheduler = policy.scheduler(model)
     backend_choice.code_cache.clear()

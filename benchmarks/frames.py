@@ -37,12 +37,13 @@ def our_solver(
     from aoi_jax.solvers.bellman import Prices
     from aoi_jax.solvers.frame.induction import solve_frames
     from aoi_jax.solvers.grid import Grid
+    from aoi_jax.solvers.joint_mdp import joint_mdp
     from benchmarks.systems import system
 
     model = system(**sizes)
     grid = Grid.reachable(model.shape) if reachable else Grid.full(model.shape)
     prices = Prices(np.full(len(backlogs), V), backlogs[None])
-    inputs = with_float64(jax.device_put)((model, prices, np.zeros(())))
+    inputs = with_float64(jax.device_put)((joint_mdp(model), prices, np.zeros(())))
     return with_float64(lambda: jax.block_until_ready(solve_frames(grid, *inputs, keep_values)))
 
 
@@ -102,11 +103,12 @@ def solver_in_lanes(backlogs: np.ndarray) -> Any:
     from aoi_jax.compiler.program import Lanes, one_lane_of
     from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver
     from aoi_jax.solvers.grid import Grid
+    from aoi_jax.solvers.joint_mdp import joint_mdp
     from benchmarks.systems import system
 
     paper = system()
     grid = Grid.reachable(paper.shape)
-    shared = EveryFrameSolver(np.zeros((1,) * len(grid.sizes))), paper
+    shared = EveryFrameSolver(joint_mdp(paper), np.zeros((1,) * len(grid.sizes))), paper
     state = backlogs[None], np.zeros((grid.cells, len(backlogs)), np.int8)
 
     def solve(shared: Any, state: Any) -> Any:

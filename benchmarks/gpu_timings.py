@@ -28,6 +28,7 @@ from aoi_jax.simulation.backends import GpuThreads, Xla
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.joint_mdp import joint_mdp
 from aoi_jax.solvers.optimum import constrained
 from aoi_jax.sweep.execution import devices, host
 from aoi_jax.sweep.execution.workers import Machine
@@ -180,7 +181,7 @@ def _frames_row(batch: int, is_largest: bool) -> Row:
     backlogs = np.linspace(0.1, 66, batch)
     grid = Grid.reachable(paper.shape, on_gpu=True)
     prices = Prices(np.full(batch, 5.0), backlogs[None])
-    inputs = _on_gpu(lambda: jax.device_put((paper, prices, np.zeros(()))))()
+    inputs = _on_gpu(lambda: jax.device_put((joint_mdp(paper), prices, np.zeros(()))))()
     on_gpu = _on_gpu(lambda: solve_frames(grid, *inputs, False))
     with ThreadPoolExecutor(host.cores()) as threads:
         parts = np.array_split(backlogs, min(batch, host.cores()))

@@ -17,6 +17,7 @@ from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.config.units import format_bytes
 from aoi_jax.model.pytrees import stack
 from aoi_jax.model.system import System
+from aoi_jax.policies.base.planner import training_of
 from aoi_jax.policies.learned import training
 from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver
 from aoi_jax.simulation.backends import GpuThreads, Xla
@@ -26,10 +27,13 @@ from aoi_jax.simulation.tally import checkpoints
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import backward_induction
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.joint_mdp import joint_mdp
 from aoi_jax.solvers.optimum import value_iteration
-from aoi_jax.solvers.optimum.best_response import Request
+from aoi_jax.solvers.optimum.best_response import IterationArguments, Request
 from aoi_jax.solvers.optimum.constrained import GPU_BATCH_SIZE, optimum_bytes
+from aoi_jax.solvers.optimum.state_space import state_space
 from aoi_jax.sweep.execution.workers import Workers
+from aoi_jax.sweep.jobs import scheduler_for_a_sweep
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.plan import plan_batches
 from aoi_jax.sweep.rows import Row, plan_rows
@@ -97,9 +101,9 @@ def rollouts(config: Any, policy: Any, **overrides: Any) -> ProgramReport:
     frame_length = first_row.system.shape.frame_length
     systems = [row.system for row in batch.rows]
     planner = first_row.policy
-    if training_job := planner.training(systems[0], 0):
+    if training_job := training_of(planner, systems[0], 0):
         planner, _ = training_job.finish(training_job.run(lambda progress: None))
-    schedulers = [planner.extensible_scheduler(system).for_gpu() for system in systems]
+    schedulers = [scheduler_for_a_sweep(planner, system).for_gpu() for system in systems]
     seeds = [row.seed for row in batch.rows[: batch.seed_count]]
     with jax.enable_x64(True):
         arrays = build_batch(
@@ -137,7 +141,7 @@ def frame_dp() -> ProgramReport:
     footprint = EveryFrameSolver.footprint(system.shape, on_gpu=True)
     return _compile_and_count(
         jax.jit(functools.partial(backward_induction, grid)),
-        system,
+        joint_mdp(system),
         prices,
         terminal_value,
         steps=grid.shape.frame_length,
@@ -153,7 +157,8 @@ def optimum() -> ProgramReport:
     stationary distribution.
     """
     system = _system("fig2")
-    requests = stack([Request(system, np.ones(1)).arguments()] * GPU_BATCH_SIZE)
+    arguments = IterationArguments.of(Request(system, np.ones(1)), state_space(system))
+    requests = stack([arguments] * GPU_BATCH_SIZE)
     grid = Grid.reachable(system.shape, on_gpu=True)
     planned_bytes = GPU_BATCH_SIZE * optimum_bytes(system.shape)
     return _compile_and_count(

@@ -16,9 +16,9 @@ from scipy.optimize import linprog
 import aoi_jax
 from aoi_jax.model.building import build_system
 from aoi_jax.model.system import System
+from aoi_jax.solvers.bound import relaxation
+from aoi_jax.solvers.bound.arms import ATTEMPTS
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
-from aoi_jax.solvers.bound.models import search
-from aoi_jax.solvers.bound.models.arms import ATTEMPTS
 from aoi_jax.sweep.loading import read_sweep
 from benchmarks.measure import (
     Result,
@@ -49,15 +49,16 @@ def _unequal_users(users: int, max_age: int) -> System:
 
 def _bound(system: System) -> float:
     """Build the arms, search for the prices and prove the bound, with an empty cache."""
-    search.relaxations.clear()
+    relaxation.relaxations.clear()
     return aoi_lower_bound(system)[0]
 
 
 def _relaxed_lp(system: System) -> dict[str, Any]:
     """Return the relaxation as `linprog`'s arguments, over each user's occupation measure."""
-    dual, _ = search.solved(system)
+    dual, _ = relaxation.at_one_price(system)
     costs, attempts, blocks, totals = [], [], [], []
-    for arm, objective in zip(dual.arms, dual.objective, strict=True):
+    arms = [arm for family in dual.families for arm in family.arms.arms]
+    for arm, objective in zip(arms, dual.objective, strict=True):
         allowed = np.flatnonzero(arm.allowed)
         signals = arm.signals.reshape(arm.allowed.size, -1)[allowed]
         costs.append(signals @ objective / system.shape.users)

@@ -38,7 +38,7 @@ def _unequal_users(sensors: int, streams: int) -> dict[str, Any]:
 def _bound_and_tables(system: System) -> float:
     """Build the tables of `lagrangian` and return the bound, both with empty caches."""
     relaxation.relaxations.clear()
-    lagrangian.tables.clear()
+    lagrangian._tables.clear()
     lagrangian.Lagrangian().scheduler(system)
     return aoi_lower_bound(system)[0]
 
@@ -106,8 +106,8 @@ def random_systems() -> None:
         slots = max(100_000, 1000 * config["frame_length"])
         config |= {"slots": slots, "warmup": slots // 4, "replicas": 8, "optimum": True}
         bound, _ = aoi_lower_bound(system)
-        dual, _, progress = relaxation.at_one_price(system)
-        slot_price = progress.best.prices[0] or dual.rough_slot_price()
+        dual, relaxed = relaxation.at_one_price(system)
+        slot_price = relaxed.progress.best.prices[0] or dual.rough_slot_price()
         cells = [_best_gap(config, "lagrangian", [])]
         for policy in RIVALS:
             values_of_v = []

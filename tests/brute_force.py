@@ -210,7 +210,7 @@ class Model:
         users, Z, history = range(len(self.users)), dict.fromkeys(self.limits, 0), []
 
         def arrives(what, frame, user):
-            return uniform(what, frame, user) >= 1 - self.users[user].get("arrival", 1)
+            return uniform(what, frame, user) < self.users[user].get("arrival", 1)
 
         def score(user):
             gain = Z.get(("target", user), 0)

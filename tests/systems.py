@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,9 @@ from aoi_jax.sweep.loading import read_sweep
 
 # Most tests compare with what happens from the first slot on, so they have no warm-up.
 _RUN = {"V": 10, "warmup": 0}
+
+# A config, and what the first release stored for it.
+V1 = Path(__file__).parent / "stored" / "v1"
 
 
 def slow(*case):

@@ -1,51 +1,37 @@
-"""A source, a link and a constraint that are defined outside the package.
+"""A user model and a channel that are defined outside the package.
 
-They extend the model as docs/contributing/architecture.md describes. Defining a class registers it,
-so importing this module lets configs use the keys `periodic`, `best` and `losses`.
+Defining a channel registers it, so importing this module lets configs use the key `best`.
 """
 
 import jax.numpy as jnp
 import numpy as np
 
+import aoi_jax
 from aoi_jax.config.schema.channels import Channel
-from aoi_jax.config.schema.users import AoIUser, DeadlineUser
-from aoi_jax.model.constraints import Constraint
-from aoi_jax.model.sources.at_will import AtWill
-from aoi_jax.model.transitions import Axis, Gather, Reset, Shift
 from tests.systems import aoi, config, deadline
 
 
-class PeriodicUser(AoIUser):
-    """Adds the key `periodic` to an AoI user's config."""
-
-    periodic: bool = False
-
-
-class Periodic(AtWill):
-    """A source that takes a sample only at a frame's start, so a late delivery is already old.
+class Periodic(aoi_jax.UserModel):
+    """Takes a sample only at a frame's start, so a late delivery is already old.
 
     The state variable `held` is the number of slots since the sample was taken.
     """
 
-    @classmethod
-    def describes(cls, user):
-        return getattr(user, "periodic", False)
+    max_age: int
 
-    @classmethod
-    def axes(cls, user, scenario):
-        return Axis("age", 1, scenario.max_age), Axis("held", 0, scenario.max_age - 1)
+    def variables(self):
+        return {"age": range(1, self.max_age + 1), "held": range(self.max_age)}
 
-    def after_delivery(self):
-        age_of_sample = Gather(
-            "age", lambda variables: jnp.minimum(variables["age"], variables["held"]) + 1
-        )
-        return [age_of_sample, Shift("held", 1)]
+    def outcomes(self, state, action, delivered):
+        age = jnp.minimum(state["age"], state["held"]) if delivered else state["age"]
+        held = jnp.minimum(state["held"] + 1, self.max_age - 1)
+        return {"age": jnp.minimum(age + 1, self.max_age), "held": held}
 
-    def after_no_delivery(self):
-        return [Shift("age", 1), Shift("held", 1)]
+    def frame_start(self, state):
+        return {"held": 0}
 
-    def at_frame_start(self):
-        return [Reset("held", 0)]
+    def cost(self, state):
+        return state["age"]
 
 
 class Fading(Channel):
@@ -60,32 +46,9 @@ class Fading(Channel):
         return [0.1, 0.6, self.best]
 
 
-class CarefulSensor(AoIUser):
-    """Adds the key `losses` to an AoI user's config."""
-
-    losses: float | None = None
-
-
-class CarefulStream(DeadlineUser):
-    """Adds the key `losses` to a deadline user's config."""
-
-    losses: float | None = None
-
-
-class Losses(Constraint):
-    """Limits a user's mean number of failed transmissions in a frame."""
-
-    key = column = "losses"
-    at_least = False
-
-    @staticmethod
-    def usage(attempts, deliveries):
-        return attempts - deliveries
-
-
 # An AoI user on a `Fading` channel.
 FADING = {"kind": "aoi", "channel": {"best": 0.95}}
-# A system that uses all three parts.
+# A system that uses both, beside built-in users with budgets.
 ALL_TOYS = config(
-    3, 4, FADING | {"periodic": True}, aoi(0.7, losses=0.2), deadline(2, 0.7, 0.8, 0.5, losses=0.3)
+    3, 4, FADING | {"kind": Periodic}, aoi(0.7, budget=0.6), deadline(2, 0.7, 0.8, 0.5, budget=1.2)
 )

@@ -15,9 +15,9 @@ from aoi_jax.config.schema.scenario import RUN_KEYS, Scenario
 from aoi_jax.config.schema.values import read_whole_number
 from aoi_jax.config.units import format_bytes, format_count
 from aoi_jax.errors import InputError, SweepWarning
-from aoi_jax.model.building import build_system
+from aoi_jax.model.building import build_system, constraint_names
 from aoi_jax.model.system import System, with_values
-from aoi_jax.policies.base.planner import Planner
+from aoi_jax.policies.base.planner import Planner, training_of
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
 from aoi_jax.solvers.grid import DP_LIMITS, Grid, too_many_actions_note
 from aoi_jax.sweep.execution.devices import local_workers
@@ -70,7 +70,7 @@ def runnable_planner(sweep: Sweep, system: System) -> Planner:
     inspector = Inspector()
     if needs_inspection(planner):
         planner, _ = inspector.inspect(planner, system)
-    training = planner.training(system, sweep.points[0].scenario.seed)
+    training = training_of(planner, system, sweep.points[0].scenario.seed)
     if training is not None:
         planner, _ = training.finish(training.run(lambda fraction: None))
     for message in inspector.warning_messages:
@@ -132,7 +132,7 @@ def backlogs_by_axis(
     """
     names = [
         user if column == "throughput" else f"{column}.{user}"
-        for column, user in system.constraint_names(scenario.user_order())
+        for column, user in constraint_names(system, scenario)
     ]
     if len(names) == 1 and Z is not None and not isinstance(Z, Mapping):
         return {"Z": _checked_numbers("Z", Z, allow_list=allow_list)}

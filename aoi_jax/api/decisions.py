@@ -22,8 +22,8 @@ from aoi_jax.policies.base.action_table import check_table_size, tabulate
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.joint_mdp import joint_mdp, table_bytes
 from aoi_jax.solvers.labelling import action_names, labelled
-from aoi_jax.solvers.user_models.tabulated import check_outcome_count, table_bytes
 from aoi_jax.sweep.loading import ConfigLike, read_sweep
 
 
@@ -39,7 +39,7 @@ def solve_frame(
     It minimises `E[sum_t (V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t))]` over the slots t of one frame.
     Here w_i and A_i are the weight and age of AoI user i, Z_j is the virtual queue of deadline user
     j, which is held fixed, and d_j(t) is 1 if that user has a delivery in slot t, and otherwise 0.
-    With user models, the terms are V times the objective, and Z times each constraint's usage.
+    In general, the terms are V times the objective, and Z times each constraint's usage.
 
     Args:
         config: A config of one system. It may sweep V, but no other parameter of the model.
@@ -71,14 +71,13 @@ def solve_frame(
     axis_sizes = tuple(map(len, axes.values()))
     grid = Grid.full(system.shape)
     check_solver_fits(sweep, grid, math.prod(axis_sizes) * _bytes_per_solve(grid))
-    check_outcome_count(system)
 
     # Each column is one combination of values, with V in the first row and a Z in each other row.
     combinations = np.stack(np.meshgrid(*axes.values(), indexing="ij")).reshape(len(axes), -1)
     prices = Prices(combinations[0], combinations[1:])
     terminal_value = np.zeros(())
     keep_values = True
-    values, actions = solve_frames(grid, system, prices, terminal_value, keep_values)
+    values, actions = solve_frames(grid, joint_mdp(system), prices, terminal_value, keep_values)
 
     def unflatten(solved: Any) -> np.ndarray:
         """Turn the last axis, of combinations, into an axis for V and each Z after the slots."""
@@ -98,7 +97,7 @@ def _bytes_per_solve(grid: Grid) -> int:
     """Estimate the memory that `solve_frame` needs for one combination of V and Z."""
     result_bytes = 26 * grid.cells
     bellman_step_bytes = grid.states * (8 * grid.action_count + 24)
-    if grid.shape.has_models:  # Their backup keeps partial expectations for each user.
+    if not grid.shape.is_simple:  # The backup then keeps partial expectations for each user.
         bellman_step_bytes *= 1 + grid.shape.users
     return result_bytes + bellman_step_bytes + table_bytes(grid.shape)
 

@@ -12,6 +12,7 @@ from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import RunError, SweepWarning
 from aoi_jax.model.action_space import joint_actions
+from aoi_jax.model.building import constraint_names
 from aoi_jax.model.cost_scales import frame_cost_per_aoi
 from aoi_jax.model.system import System, with_bounds, with_values
 from aoi_jax.solvers.feasibility.limits import is_limit, raised_limits
@@ -111,7 +112,7 @@ def frontier(config: ConfigLike, *, points: int = DEFAULT_POINTS) -> xr.Dataset:
     """
     sweep = read_sweep(config)
     scenario, system = _solvable_system(sweep)
-    if not any(usage.at_least for usage in system.shape.constraints):
+    if not any(usage.kind.at_least for usage in system.shape.constraints):
         fix = "Add a user with 'kind: deadline', or give an AoI user a 'target'."
         raise sweep.origin.error("users", f"there is no throughput to trade. {fix}")
     points = checked_whole_number("points", points, 2, limits.MAX_POINTS)
@@ -119,23 +120,21 @@ def frontier(config: ConfigLike, *, points: int = DEFAULT_POINTS) -> xr.Dataset:
         without_targets = with_bounds(system, scaled_targets(system, system.bounds, 0))
         _check_limits(sweep, scenario, system, headroom(without_targets, force_exact=True))
     curve = trace_frontier(system, points)
-    solutions = [outcome for _, outcome in curve if isinstance(outcome, Solution)]
+    solutions = [result.value for _, result in curve if result.value]
     if len(solutions) < len(curve):
         if not solutions:
             raise RunError(describe_failures(curve))
         warnings.warn(describe_failures(curve), SweepWarning, stacklevel=3)  # past the decorator
 
     datasets = []
-    for bounds, outcome in curve:
+    for bounds, result in curve:
         # A point that failed takes its variables from a solved one, and fills them with NaN.
-        is_solved = isinstance(outcome, Solution)
-        layout = outcome if isinstance(outcome, Solution) else solutions[0]
-        dataset = _as_dataset(scenario, system, layout)
+        dataset = _as_dataset(scenario, system, result.value or solutions[0])
         targets, other_bounds = np.split(bounds, [len(system.target)])
         requested = {"throughput": dataset["throughput"].copy(data=targets)}
         if "bound" in dataset:
             requested["bound"] = dataset["bound"].copy(data=other_bounds)
-        datasets.append(dataset.where(is_solved).assign(requested))
+        datasets.append(dataset.where(result.value is not None).assign(requested))
     return xr.concat(datasets, "frontier")
 
 
@@ -168,7 +167,7 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
     sweep = read_sweep(config)
     scenario, system = _solvable_system(sweep)
     shape = system.shape
-    if shape.deadline_users != 1 or shape.random_length or shape.features or shape.has_models:
+    if shape.deadline_users != 1 or shape.random_length or shape.features:
         fix = "Use the basic model, with one deadline user and a fixed frame_length."
         raise sweep.origin.error("users", f"Theorem 2 does not cover this system. {fix}")
     if system.discount < 1:
@@ -180,7 +179,7 @@ def theorem2(config: ConfigLike, *, V: float | None = None) -> Theorem2:
 
 
 def _objective_name(system: System) -> str:
-    return "objective" if system.shape.objective in ("energy", "drops") else "aoi"
+    return "aoi" if system.shape.minimises_aoi else "objective"
 
 
 def _solvable_system(sweep: Sweep) -> tuple[Scenario, System]:
@@ -204,7 +203,7 @@ def _feasible_solution(sweep: Sweep, scenario: Scenario, system: System) -> Solu
         largest_targets = ", ".join(
             f"{names[usage.user]} {largest_bounds[index]:.8g}"
             for index, usage in enumerate(system.shape.constraints)
-            if usage.at_least
+            if usage.kind.at_least
         )
         raise sweep.origin.error(
             "users", f"the targets are infeasible. Lower them to at most: {largest_targets}."
@@ -245,7 +244,7 @@ def _as_dataset(scenario: Scenario, system: System, optimal: Solution) -> xr.Dat
         "price": ("deadline_user", prices[targets]),
         "backlog_per_v": ("deadline_user", backlog_per_v[targets]),
     }
-    other_names = system.constraint_names(scenario.user_order())[others]
+    other_names = constraint_names(system, scenario)[others]
     if other_names:
         coords["constraint"] = np.array([f"{column}.{user}" for column, user in other_names])
         variables["bound"] = "constraint", optimal.bounds[others]

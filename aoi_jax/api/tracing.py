@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Int
 
 from aoi_jax.api.arguments import checked_whole_number, one_policy, runnable_planner
 from aoi_jax.api.running import run
@@ -13,7 +14,9 @@ from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config import limits
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.errors import SweepWarning
-from aoi_jax.model.mdp.source import Signals
+from aoi_jax.model.building import constraint_names
+from aoi_jax.model.mdp.description import SIGNALS
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, frames_in
 from aoi_jax.model.user_model import IDLE
 from aoi_jax.simulation.slot_log import log_slots, variable_names
@@ -23,7 +26,8 @@ from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import Config, ConfigLike, Sweep, read_sweep
 from aoi_jax.sweep.rows import check_size_limits
 
-_MAX_SLOTS_TIMES_USERS = 50_000_000  # limits the size of the result
+_MAX_SLOTS_TIMES_USERS = 50_000_000  # These two limit the size of the result.
+_MAX_STATE_ENTRIES = 150_000_000
 
 
 @default_options()
@@ -49,8 +53,8 @@ def trace(
         which users transmit in the slot, and `delivered` which of them succeed. Random arrivals add
         `waited`, and budgets and AoI users' targets add their virtual queues as `usage_backlog`.
         Random access adds `collided`, which says whose transmission met another.
-        User models add `state` (by user and variable), `action` (by name), and each slot's signals:
-        `cost`, `energy`, `deliveries` and `drops`.
+        It also has `action` (by name), and each slot's signals: `cost`, `energy`, `deliveries` and
+        `drops`. The keys of other user models add `state`, by user and variable.
 
     Raises:
         InputError: If the config, the policy or an argument cannot be used.
@@ -61,8 +65,9 @@ def trace(
     """
     sweep, scenario, system = one_policy(config, policy, V)
     max_slots = _MAX_SLOTS_TIMES_USERS // system.shape.users
-    if system.shape.has_models:
-        max_slots //= len(variable_names(system.shape)) + len(Signals._fields)
+    max_slots = min(
+        max_slots, _MAX_STATE_ENTRIES // system.shape.users // len(variable_names(system.shape))
+    )
     slots = checked_whole_number("slots", slots, 1, max_slots)
     replica = checked_whole_number("replica", replica, 0, limits.MAX_REPLICAS - 1)
     with sweep.origin.locating_errors():
@@ -115,34 +120,37 @@ def _as_dataset(scenario: Scenario, system: System, log: dict[str, np.ndarray]) 
     }
     if "collided" in log:
         variables["collided"] = ("time", "user"), log["collided"]
-    if {"arrival", "period"} & set(system.shape.features):
+    if {"arrival", "period", "buffer"} & set(system.shape.features):
         variables["waited"] = ("time", "aoi_user"), log["waited"]
-    other_constraints = system.constraint_names(scenario.user_order())[deadline_users:]
+    other_constraints = constraint_names(system, scenario)[deadline_users:]
     if other_constraints:
         coords["constraint"] = [f"{column}.{user}" for column, user in other_constraints]
         variables["usage_backlog"] = ("time", "constraint"), log["backlogs"][:, deadline_users:]
-    path = xr.Dataset(variables, coords)
-    return _with_models(path, system, log) if system.shape.has_models else path
-
-
-def _with_models(path: xr.Dataset, system: System, log: dict[str, np.ndarray]) -> xr.Dataset:
-    """Add the users' state variables, actions and signals. A variable that a user lacks is NaN."""
-    shape = system.shape
-    names = variable_names(shape)
-    has_variable = np.array(
-        [np.isin(names, [axis.name for axis in member.axes]) for member in shape.members]
-    )
     action_names = [
         np.array([IDLE, *actions])[log["action"][:, user]]
         for user, actions in enumerate(system.deadline_actions + system.aoi_actions)
     ]
-    path = path.assign_coords(variable=np.array(names, str)).assign(
-        state=(("time", "user", "variable"), np.where(has_variable, log["state"], np.nan)),
-        action=(("time", "user"), np.stack(action_names, axis=1)),
+    variables["action"] = ("time", "user"), np.stack(action_names, axis=1)
+    variables |= {signal: (("time", "user"), log[signal].astype(float)) for signal in SIGNALS}
+    path = xr.Dataset(variables, coords)
+    if system.knowledge == "ack":
+        path = path.drop_vars("channel")
+    # Otherwise `age`, `waited` and `queue` are the whole state, and need no further dimension.
+    return _with_state(path, system.shape, log["state"]) if scenario.has_model_keys() else path
+
+
+def _with_state(
+    path: xr.Dataset, shape: Shape, state: Int[np.ndarray, "time users variables"]
+) -> xr.Dataset:
+    """Add the users' state variables. A variable that a user lacks is NaN."""
+    names = variable_names(shape)
+    has_variable = np.array(
+        [np.isin(names, [axis.name for axis in member.axes]) for member in shape.members]
     )
-    for signal in Signals._fields:
-        path[signal] = ("time", "user"), log[signal].astype(float)
+    path = path.assign_coords(variable=np.array(names, str)).assign(
+        state=(("time", "user", "variable"), np.where(has_variable, state, np.nan))
+    )
     has_age = has_variable[shape.deadline_users :, np.array(names) == "age"].any(axis=1)
     if not has_age.all():
         path["age"] = path["age"].where(xr.DataArray(has_age, dims="aoi_user"))
-    return path.drop_vars("channel") if system.knowledge == "ack" else path
+    return path

@@ -6,6 +6,7 @@ from typing import Any
 from aoi_jax.api.arguments import one_system
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.errors import InputError
+from aoi_jax.policies.base.planner import training_of
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.loading import ConfigLike, read_sweep
 from aoi_jax.sweep.rows import check_features
@@ -42,7 +43,7 @@ def train(
     with sweep.origin.locating_errors():
         check_features(sweep, system.shape)
     # With the option `file`, there is nothing to train, and this is None.
-    training = sweep.policies[0].policy.training(system, scenario.seed)
+    training = training_of(sweep.policies[0].policy, system, scenario.seed)
     if not training or not _can_create(path):
         fix = "Give a new file in a folder that you can write to, and no 'file' option."
         raise InputError(f"{path}: cannot be created. {fix}")

@@ -5,23 +5,18 @@ once, and both the simulator and the dynamic programming (DP) solvers are derive
 Read `step.py` first. It is one slot of a run, and it uses nearly everything else.
 
 One user:
-    source.py          The interface of a source of traffic, such as updates or deadline packets.
-    sources/           The built-in sources.
-    transitions.py     A source's state variables, and the ways in which they change.
-    link.py            A channel, as the scheduler sees it.
-    costs.py           Costs that are not linear in the age.
-    constraints.py     Throughput targets and transmission budgets, with their virtual queues.
-    replay.py          A measured channel, which a rollout replays.
-
-One user as any small MDP. If one user of a system needs this, all take it in place of a source:
-    user_model.py      `UserModel`, the public interface.
-    user_models/       The built-in models, such as HARQ and batteries.
+    user_model.py      `UserModel`, the one description of a user. It is public.
+    user_models/       The built-in models, from a plain age to HARQ and batteries.
     own_model/         The checks of a model that a researcher has written.
     mdp/               Derives the simulator's step and the solvers' tables from a model.
-    signals.py         Objectives and constraints as weights on a model's signals.
+    variables.py       A model's state variables, and the numbering of its states.
+    link.py            A channel, as the scheduler sees it.
+    costs.py           Costs of an age.
+    replay.py          A measured channel, which a rollout replays.
 
 All users together:
     system.py          `System`, which holds all parameters, and which policies read.
+    problem.py         The objective and the constraints, as weights on the users' signals.
     shape.py           `Shape`, the structure of a system without its numbers.
     channel_tables.py  The forms in which `System` shows its channels to policies.
     cost_scales.py     Tables and typical sizes of a system's costs.
@@ -38,8 +33,6 @@ One slot:
 
 Tools:
     sampling.py        Discrete distributions, and sampling from them.
-    code_mistakes.py   Messages about mistakes in a researcher's own policy or model.
-    own_code/          The checks that such a policy and such a model share.
     arrays.py          Helpers for code that runs on both NumPy and JAX arrays.
     pytrees.py         Dataclasses that can be passed to JAX functions.
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from aoi_jax.model.selection import HIGHEST_PRIORITY, LOWEST_PRIORITY, select_best
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Variables
+from aoi_jax.model.variables import Variables
 
 
 class Priorities(NamedTuple):
@@ -109,7 +109,7 @@ def choose_actions(
 ) -> Shaped[Array, " users"]:
     """Return the argument `picked` of `step`, from what a policy's `step` returned.
 
-    It is a mask of the users who transmit. If the policy chose among the actions of user models, it
+    It is a mask of the users who transmit. If the policy chose among several ways to send, it
     holds each user's action instead, where 0 is idling. The other arguments are as for
     `select_users`.
     """
@@ -122,7 +122,7 @@ def choose_actions(
         is_allowed = [(way == number) & column for number, column in enumerate(allowed)]
         may_be_picked.append(functools.reduce(jnp.logical_or, is_allowed) & jnp.asarray(mask, bool))
     picked = select_users(system, priorities.only(*may_be_picked), variables, send_coins)
-    if not system.shape.has_models:
+    if not system.shape.has_several_ways:
         return picked
     return jnp.where(picked, jnp.concatenate(ways[::-1]) + 1, 0)
 
@@ -143,10 +143,7 @@ def ways_by_user(
 
 def allowed_ways(system: System, variables: Sequence[Variables]) -> list[list[Bool[Array, " _"]]]:
     """Return, for the AoI users and then the deadline users, a mask for each way to send."""
-    if not system.shape.has_models:
-        return [[ready] for ready in can_send(system, variables)]
-    sources: list[Any] = [group.source for group in system.groups]
-    by_group = [source.allowed(state) for source, state in zip(sources, variables, strict=True)]
+    by_group = [group.allowed(state) for group, state in zip(system.groups, variables, strict=True)]
     most_ways = max(map(len, by_group))
     padded = [masks + [jnp.zeros_like(masks[0])] * (most_ways - len(masks)) for masks in by_group]
     return [
@@ -191,16 +188,15 @@ def select_users(
     priority = jnp.where(
         priority > LOWEST_PRIORITY, jnp.minimum(priority, HIGHEST_PRIORITY), LOWEST_PRIORITY
     )
-    if shape.may_be_skipped.any():
-        ready &= (priority > 0) | ~shape.may_be_skipped
+    if shape.has_budget.any():
+        ready &= (priority > 0) | ~shape.has_budget
     return select_best(shape, ready, jnp.where(ready, priority, LOWEST_PRIORITY))
 
 
 def can_send(system: System, variables: Sequence[Variables]) -> list[Bool[Array, " _"]]:
     """Return masks of who has something to send: for the AoI users, then the deadline users."""
     by_group = [
-        jnp.broadcast_to(group.source.can_send(group_variables), len(group.users))
-        for group, group_variables in zip(system.groups, variables, strict=True)
+        group.can_send(state) for group, state in zip(system.groups, variables, strict=True)
     ]
     return [
         jnp.asarray(system.gather_users(users, by_group, bool))

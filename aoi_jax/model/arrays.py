@@ -19,7 +19,10 @@ def array_library(*arrays: Any) -> Any:
 
 def stack_padded(arrays: list[np.ndarray]) -> np.ndarray:
     """Stack arrays of different sizes along a new first axis, padding each with zeros."""
-    largest_shape = np.max([array.shape for array in arrays], axis=0)
+    shapes = {array.shape for array in arrays}
+    if len(shapes) == 1:
+        return np.array(arrays, float)
+    largest_shape = np.max(list(shapes), axis=0)
     stacked = np.zeros((len(arrays), *largest_shape))
     for row, array in zip(stacked, arrays, strict=True):
         row[tuple(slice(size) for size in array.shape)] = array

@@ -38,7 +38,3 @@ class Links(NamedTuple):
     transition: Float[AnyArray, "users states states"]
     success: Float[AnyArray, "users states"]
     stationary: Float[AnyArray, "users states"]
-
-    def mean_success(self) -> Float[AnyArray, " users"]:
-        """Return the probability of success, averaged over the stationary distribution."""
-        return (self.success * self.stationary).sum(axis=1)

@@ -12,11 +12,9 @@ from jaxtyping import Array, Float
 from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.identity import system_key
-from aoi_jax.model.mdp.source import ModelSource
-from aoi_jax.model.mdp.tables import axis_sizes, every_state, state_count
-from aoi_jax.model.signals import objective_weights
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Axis, Variables
+from aoi_jax.model.variables import Axis, Variables, axis_sizes, every_state, state_count
 from aoi_jax.storage.memo import Memo
 
 _MAX_SAMPLED_STATES = 512  # of a user model, to find the scale of its signals
@@ -26,33 +24,26 @@ _MAX_COST_RATIO = 1e3
 _scales = Memo(256)
 
 
-def costs_by_age(system: System) -> Float[np.ndarray, "aoi ages"]:
-    """Return each AoI user's cost, before its weight, at the ages from 1 to `max_age`."""
+def costs_by_age(system: System, users: Sequence[int]) -> Float[np.ndarray, "users ages"]:
+    """Return some users' costs, before their weights, at the ages from 1 to `max_age`."""
     ages = np.arange(1.0, system.max_age + 1)
-    by_group: list[Any] = []
-    for group in system.groups:
-        if group.source.weight is None:  # This is a group of deadline users.
-            by_group.append(None)
-        else:
-            costs = group.source.cost(ages[:, None])
-            by_group.append(np.broadcast_to(costs, (len(ages), len(group.users))).T)
-    aoi, _ = system.shape.users_by_kind
-    return system.gather_users(aoi, by_group).reshape(-1, len(ages))
+
+    def of_group(group: Group) -> np.ndarray:
+        return np.broadcast_to(group.age_cost(ages[:, None]), (len(ages), len(group.users))).T
+
+    return system.collect(users, of_group).reshape(-1, len(ages))
 
 
 def cost_scale(system: System) -> float:
-    """Return the scale of a slot's cost: the weighted sum of each user's least positive cost.
+    """Return the scale of a slot's objective, which is above 0.
 
-    With user models it is the scale of whatever the objective is, and is always above 0.
+    For AoI it is the weighted sum of each user's least positive cost. It errs on the small side,
+    since tolerances are shares of it.
     """
-    if system.shape.has_models:
-        key = system_key(system, ignoring=("V", "discount", "bound"))
-        return _scales.get(key, lambda: _objective_scale(system))
-    if system.shape.linear_costs:
-        return float(system.weight.sum())
-    costs = costs_by_age(system)
-    least_positive = np.where(costs > 0, costs, costs[:, -1:]).min(axis=1)
-    return _sum_of_ordinary(system.weight * least_positive)
+    if system.shape.minimises_aoi and system.shape.linear_costs:
+        return float(system.weight.sum()) or 1.0
+    key = system_key(system, ignoring=("V", "discount", "bound"))
+    return _scales.get(key, lambda: _objective_scale(system))
 
 
 def _sum_of_ordinary(least_costs: Float[np.ndarray, " users"]) -> float:
@@ -63,40 +54,41 @@ def _sum_of_ordinary(least_costs: Float[np.ndarray, " users"]) -> float:
 
 @on_cpu_in_float64
 def _objective_scale(system: System) -> float:
-    """Return the scale of a slot's objective, for user models of any size.
+    signal = system.problem.objective.signal
 
-    It errs on the small side, since tolerances are shares of it.
-    """
-    weights = objective_weights(system)
-    if system.shape.objective == "drops":
-        return float(min(weights.drops[weights.drops > 0], default=1))
-    counts_energy = system.shape.objective == "energy"
-    by_group = [np.asarray(_least_signal(group.source, counts_energy)) for group in system.groups]
-    least = system.gather_users(range(system.shape.users), by_group)
-    is_found = np.isfinite(least)
-    if counts_energy:
-        return float(min(least[is_found], default=1))
-    return _sum_of_ordinary(weights.cost[is_found] * least[is_found]) or 1.0
+    def least_of(group: Group) -> np.ndarray:
+        if not group.has_signal(signal):
+            least: Any = np.inf
+        elif signal == "cost" and group.structure.age_cost:
+            costs = costs_by_age(system, group.users)
+            least = np.where(costs > 0, costs, np.inf).min(axis=1)
+        elif signal == "drops" or group.program.facts.signal(signal) != "other":
+            least = 1.0
+        else:
+            least = np.asarray(_least_signal(group, signal))
+        return np.where(np.isfinite(least), least, 0) * system.problem.objective_weight(group)
+
+    least = system.collect(range(system.shape.users), least_of)
+    if signal == "cost":
+        return _sum_of_ordinary(least) or 1.0
+    return float(min(least[least > 0], default=1))
 
 
 @functools.partial(CachedJit, static_argnums=(1,), jit=jax.jit)
-def _least_signal(source: ModelSource, counts_energy: bool) -> Float[Array, " users"]:
-    """Return each user's least size of a cost, or of an energy, that is not 0. It may be inf."""
+def _least_signal(group: Group, signal: str) -> Float[Array, " users"]:
+    """Return each user's least size of a signal that is not 0. It may be infinite."""
 
     def in_one_state(parameters: list[Array], state: Variables) -> Float[Array, ""]:
-        described = source.program.describe(
-            parameters, state | {"channel": np.int32(0)}, np.float64
-        )
-        energies = [action.energy for action in described.actions]
-        sizes = jnp.abs(jnp.array(energies if counts_energy else [described.cost]))
+        described = group.program.describe(parameters, state | {"channel": np.int32(0)}, np.float64)
+        results = [action.if_delivered for action in described.actions]
+        sizes = jnp.abs(jnp.array([each.signals.get(signal, described.cost) for each in results]))
         return jnp.where(sizes > 0, sizes, jnp.inf).min()
 
     def of_user(parameters: list[Array], _: Array) -> Float[Array, ""]:
-        states = _sampled_states(source.program.axes)
-        return jax.vmap(in_one_state, (None, 0))(parameters, states).min()
+        return jax.vmap(in_one_state, (None, 0))(parameters, _sampled_states(group.axes)).min()
 
     # The second argument gives the number of users, since a model may have no parameters.
-    return jax.vmap(of_user)(source.parameters, source.drop_weight)
+    return jax.vmap(of_user)(group.parameters, group.weight)
 
 
 def _sampled_states(axes: Sequence[Axis]) -> Variables:
@@ -115,6 +107,6 @@ def frame_cost_per_aoi(system: System) -> float:
 
     Energy and drops are reported as a frame's total, so for those objectives it is 1.
     """
-    if system.shape.objective in ("energy", "drops"):
+    if not system.shape.minimises_aoi:
         return 1.0
     return float(system.mean_length) * max(system.shape.aoi_users, 1)

@@ -10,6 +10,8 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from aoi_jax.model.system import System
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.source_version import is_built_in
@@ -19,7 +21,11 @@ def system_key(system: System, ignoring: tuple[str, ...] = ()) -> str:
     """Return a key that two systems share only if they differ at most in the ignored fields."""
     # `parts` only repeats the classes and array sizes that the system's own fields give.
     shape = system.shape._replace(parts=None)
-    return digest(list(named_values((shape, system), ignoring)))
+    # The many users of a large system have few shapes and few kinds of constraint.
+    distinct = {member: number for number, member in enumerate(dict.fromkeys(shape.members))}
+    numbers = np.array([distinct[member] for member in shape.members])
+    shape = shape._replace(members=tuple(distinct), constraints=())
+    return digest(list(named_values((shape, numbers, system), ignoring)))
 
 
 def problem_key(system: System) -> str:

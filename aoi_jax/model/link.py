@@ -85,6 +85,11 @@ class Link(PytreeDataclass):
         outcome_leads_to = np.eye(self.states, dtype=bool)[next_states]
         return (self.outcome_distribution.mass[..., None] * outcome_leads_to).sum(axis=-2)
 
+    def stationary(self, states: int) -> Float[AnyArray, "*users states"]:
+        """Return the long-run share of each state. As in `matrix`, 1 state stands for all."""
+        by_state = self.start.mass[..., ::-1]  # `start` lists the states in reverse.
+        return by_state[..., :states] if states > 1 else 0 * by_state[..., :1] + 1
+
     def matrix(self, states: int, successes_only: bool) -> Float[np.ndarray, "..."]:
         """Return the transition matrix with NumPy, for one user's link or for a group's.
 

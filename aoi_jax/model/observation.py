@@ -1,7 +1,7 @@
 """What a policy sees of the state: its argument `seen`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from aoi_jax.config.schema.values import suggest
 from aoi_jax.model.actions import allowed_ways
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.constraints import Budget, CostLimit, SharedBudget, Target
-from aoi_jax.model.link import at_state
-from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.mdp.group import Group
+from aoi_jax.model.problem import BUDGET, EVERYONE, LIMIT, SHARED_BUDGET, TARGET
 from aoi_jax.model.replay import Replay
-from aoi_jax.model.shape import EVERYONE
-from aoi_jax.model.system import Group, System, as_float32
-from aoi_jax.model.transitions import Variables
-from aoi_jax.model.user_models.flow import Flow
-from aoi_jax.model.user_models.updates import ArrivingUpdates
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.system import NO_CHANNEL_STATE, System, Unavailable, as_float32
+from aoi_jax.model.variables import Variables
 
 UNKNOWN_STATE = -1  # This stands for the state of a channel under `knowledge: ack`.
-
-
-class Unavailable(LookupError):
-    """A policy asked for something that this system lacks. The message says what to use instead."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -66,7 +57,7 @@ class Observation(NamedTuple):
     frame: Int[Array, ""]  # The number of this frame.
     coins: Float[Array, " 2"]  # Uniform random numbers in [0, 1), drawn anew for each slot.
 
-    # These two are the whole state, for built-in policies that work with any source and constraint.
+    # These two are the whole state, for built-in policies that work with any model and constraint.
     variables: tuple[Variables, ...]  # The state variables of each group of users.
     backlogs: Float[Array, " constraints"]  # All virtual queues, in the order of `System.bounds`.
 
@@ -143,13 +134,12 @@ class Observation(NamedTuple):
     def aoi_over_limit(self) -> Float[Array, " aoi"]:
         """The virtual queue of each AoI user's `aoi_limit`."""
         aoi, _ = self.system.shape.users_by_kind
-        return self.system.constraint_entries(CostLimit, aoi, self.backlogs, 0)
+        return self.system.problem.entries(LIMIT, aoi, self.backlogs, 0)
 
     @property
     def shared_overspent(self) -> Float[Array, ""]:
         """The virtual queue of the system's `budget`."""
-        everyone = range(EVERYONE, EVERYONE + 1)
-        return self.system.constraint_entries(SharedBudget, everyone, self.backlogs, 0)[0]
+        return self.system.problem.entries(SHARED_BUDGET, [EVERYONE], self.backlogs, 0)[0]
 
     def _variables_by_name(self, users: range) -> VariablesByName:
         def gather(name: str) -> Array:
@@ -231,9 +221,9 @@ def observe(
         deadline_state=gather(deadline, channel_states, jnp.int32),
         has_update=update > 0,
         waited=jnp.maximum(update - 1, 0),
-        aoi_backlog=system.constraint_entries(Target, aoi, backlogs, 0),
-        aoi_overspent=system.constraint_entries(Budget, aoi, backlogs, 0),
-        deadline_overspent=system.constraint_entries(Budget, deadline, backlogs, 0),
+        aoi_backlog=system.problem.entries(TARGET, aoi, backlogs, 0),
+        aoi_overspent=system.problem.entries(BUDGET, aoi, backlogs, 0),
+        deadline_overspent=system.problem.entries(BUDGET, deadline, backlogs, 0),
         system=system,
     )
 
@@ -250,16 +240,24 @@ def _or_zeros(state: Variables, name: str) -> Any:
 
 def _in_common_terms(group: Group, state: Variables) -> tuple[Any, Any, Any]:
     """Return a group's probabilities of success, its queues, and its variable `update`."""
-    source = group.source
-    success = at_state(group.link.success(), state["channel"])
-    queue = _or_zeros(state, "queue")
-    # A source without the variable `update` always holds a fresh update, which is the value 1.
-    fresh = np.ones(state["channel"].shape, np.int32)
-    if not isinstance(source, ModelSource):
-        return success, queue, state.get("update", fresh)
-    if not source.program.always_decodes:
-        success = success * source.decoding(state, jnp.maximum(source.first_allowed(state), 1))
-    model = innermost(source.program.example)
-    if isinstance(model, Flow):
-        queue = model.held_packets(state)
-    return success, queue, state["update"] if isinstance(model, ArrivingUpdates) else fresh
+    view, zeros = group.view(state), np.zeros(state["channel"].shape, np.int32)
+    # A user whose updates do not arrive always holds a fresh one, which is the value 1.
+    return group.success(state), view.get("queue", zeros), view.get("update", zeros + 1)
+
+
+def _refuse_channel_state(seen: Observation) -> NoReturn:
+    raise Unavailable(NO_CHANNEL_STATE)
+
+
+class _SeenByAcknowledgements(Observation):
+    """An `Observation` under `knowledge: ack`."""
+
+    aoi_good = deadline_good = property(_refuse_channel_state)
+    aoi_state = deadline_state = property(_refuse_channel_state)
+
+
+def as_shown(argument: Any) -> Any:
+    """Return an argument of a user's policy, without the values that only stand in for a state."""
+    if isinstance(argument, Observation) and argument.system.knowledge == "ack":
+        return _SeenByAcknowledgements(*argument)
+    return argument

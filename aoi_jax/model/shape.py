@@ -1,48 +1,35 @@
-"""The structure of a system: everything that fixes the sizes of arrays and the compiled code.
+"""The structure of a system: everything that fixes the sizes of arrays and the compiled code."""
 
-Store keys depend on the order of the fields in these named tuples, but not on their names.
-"""
-
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from aoi_jax.config.traces.fitting import Trace
-from aoi_jax.model.transitions import Axes, Axis
-
-# A feature is a config key, in use, that the basic model lacks. These come with the package.
-BUILT_IN_FEATURES = frozenset(
-    {"arrival", "buffer", "cost", "target", "budget", "transmissions", "knowledge", "weight: 0"}
-    | {"channel.transition", "channel.success", "channel.start", "channel.trace"}
-    | {"conflicts", "access"}
-)
+from aoi_jax.model.mdp.description import Facts
+from aoi_jax.model.problem import EVERYONE, Kind
+from aoi_jax.model.user_models.base import Structure
+from aoi_jax.model.variables import Axis
 
 
 class UserShape(NamedTuple):
     """The structure of one user."""
 
-    axes: tuple[Axis, ...]  # The range of each state variable of its source.
+    axes: tuple[Axis, ...]  # The range of each state variable.
     channel_states: int  # This is 1 if the state that is seen tells the scheduler nothing.
-    always_ready: bool  # Whether it has something to send in every state.
-    features: tuple[str, ...]
-    actions: tuple[str, ...] | None = None  # The ways to send, for a user with a `UserModel`.
-    trace: Trace | None = None  # The measured channel that its rollouts replay.
-
-
-EVERYONE = -1  # This stands in `Usage.user` for a constraint on the sum over all users.
+    actions: tuple[str, ...]  # The ways to send.
+    structure: Structure
+    facts: Facts
+    features: tuple[str, ...]  # Its config keys that are in use, and that the basic model lacks.
+    trace: Trace | None  # The measured channel that its rollouts replay.
 
 
 class Usage(NamedTuple):
-    """What one constraint counts for one user."""
+    """What one constraint counts for one user, who may be `EVERYONE`."""
 
     user: int
-    at_least: bool  # True for a lower bound, and false for an upper bound.
-    attempt: int  # What each transmission uses.
-    delivery: int  # What a successful transmission uses in addition.
-    # With user models, the constraint counts this signal, and the two numbers above are unused.
-    signal: str | None = None
+    kind: Kind
 
 
 class Shape(NamedTuple):
@@ -61,9 +48,9 @@ class Shape(NamedTuple):
         constraints: An entry for each user of each constraint, with the deadline users' targets
             first. All arrays over "constraints" are in this order.
         system_features: The features that belong to no single user, such as `transmissions`.
-        parts: The classes and array sizes of the sources, links and constraints. Nothing reads it.
+        parts: The classes and array sizes of the groups and constraints. Nothing reads it.
             It makes two shapes unequal if their systems cannot share compiled code.
-        objective: What `minimize` names, if the users have `UserModel`s, and otherwise None.
+        objective: What `minimize` names.
         conflicts: Lists of users, of whom at most one is picked in a slot. It is None without any.
     """
 
@@ -76,7 +63,7 @@ class Shape(NamedTuple):
     constraints: tuple[Usage, ...]
     system_features: tuple[str, ...]
     parts: Hashable = None
-    objective: str | None = None
+    objective: str = "aoi"
     conflicts: tuple[tuple[int, ...], ...] | None = None
 
     @property
@@ -88,11 +75,6 @@ class Shape(NamedTuple):
     def access(self) -> str:
         """The config's `access`."""
         return "random" if self.random_access else "scheduled"
-
-    @property
-    def has_models(self) -> bool:
-        """Whether the users are `ModelSource`s. Otherwise all have the quicker `Source`s."""
-        return self.objective is not None
 
     @property
     def users(self) -> int:
@@ -121,12 +103,12 @@ class Shape(NamedTuple):
 
     @property
     def users_with_age(self) -> list[int]:
-        """The AoI users who have an age. Only a user with a `UserModel` can lack one."""
+        """The AoI users who have an age. A chain has none, and a researcher's model need not."""
         return list(self.age_axes)
 
     @property
     def ages(self) -> range:
-        """The ages that a histogram needs. With user models they can go beyond 1 to `max_age`."""
+        """The ages that a histogram needs. Some models' go beyond 1 to `max_age`."""
         axes = self.age_axes.values()
         first, last = [axis.first for axis in axes], [axis.last for axis in axes]
         return range(min([1, *first]), max([1, *last]) + 1)
@@ -139,7 +121,7 @@ class Shape(NamedTuple):
     @property
     def minimises_aoi(self) -> bool:
         """Whether the objective is the weighted cost of the AoI users, and not energy or drops."""
-        return self.objective in (None, "aoi")
+        return self.objective == "aoi"
 
     @property
     def features(self) -> list[str]:
@@ -150,31 +132,44 @@ class Shape(NamedTuple):
     @property
     def linear_costs(self) -> bool:
         """Whether every AoI user's cost is its plain age."""
-        return not self.has_models and not any("cost" in member.features for member in self.members)
+        return all(member.structure.age_cost == "linear" for member in self.aoi_members)
+
+    @property
+    def has_age_costs(self) -> bool:
+        """Whether every AoI user's cost is a function of its age."""
+        return all(member.structure.age_cost for member in self.aoi_members)
+
+    @property
+    def aoi_members(self) -> tuple[UserShape, ...]:
+        return self.members[self.deadline_users :]
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether every user's `Structure` is."""
+        return all(member.structure.is_simple for member in self.members)
+
+    @property
+    def has_several_ways(self) -> bool:
+        """Whether some user has more than one way to send."""
+        return any(len(member.actions) > 1 for member in self.members)
 
     @property
     def signs(self) -> Float[np.ndarray, " constraints"]:
         """1 for lower bounds and -1 for upper bounds, so that `sign * usage >= sign * bound`."""
-        return np.array([1.0 if usage.at_least else -1.0 for usage in self.constraints])
+        return np.array([1.0 if usage.kind.at_least else -1.0 for usage in self.constraints])
+
+    def counts(self, signal: str) -> Bool[np.ndarray, " constraints"]:
+        """Mark the constraints on one signal."""
+        return np.array([usage.kind.signal == signal for usage in self.constraints], bool)
 
     @property
-    def may_be_skipped(self) -> Bool[np.ndarray, " users"]:
-        """Marks the users under a budget, who may be left waiting even if the slot idles."""
-        budgets = (usage for usage in self.constraints if usage.signal != "cost")
-        limited_users = [usage.user for usage in budgets if not usage.at_least]
-        return np.isin(np.arange(self.users), limited_users) | (EVERYONE in limited_users)
+    def has_budget(self) -> Bool[np.ndarray, " users"]:
+        """Marks the users under a budget, who are picked only for a priority above 0."""
+        users = [usage.user for usage in self.constraints if usage.kind.signal == "energy"]
+        return np.isin(np.arange(self.users), users) | (EVERYONE in users)
 
-    def stacked_axes(self, users: Sequence[int]) -> Axes:
-        """Combine the axes of users who have the same class of source.
-
-        A field of a combined axis is a plain value if these users agree on it, and otherwise an
-        array with an entry for each of them.
-        """
-        stacked = {}
-        for axis_by_user in zip(*(self.members[user].axes for user in users), strict=True):
-            axis = Axis._make(
-                field_by_user[0] if len(set(field_by_user)) == 1 else np.array(field_by_user)
-                for field_by_user in zip(*axis_by_user, strict=True)
-            )
-            stacked[axis_by_user[0].name] = axis
-        return stacked
+    @property
+    def may_prefer_idling(self) -> Bool[np.ndarray, " users"]:
+        """Marks the users who can gain by leaving a free slot idle."""
+        is_simple = np.array([member.structure.is_simple for member in self.members])
+        return ~is_simple | self.has_budget | (self.objective == "energy")

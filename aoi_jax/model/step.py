@@ -25,13 +25,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt32
 
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.conflicts import collisions
-from aoi_jax.model.mdp.source import ModelSource, Signals
+from aoi_jax.model.mdp.group import Actions, Group
 from aoi_jax.model.own_model.run_check import FirstFault, no_fault, watch
 from aoi_jax.model.replay import Places, Replay
 from aoi_jax.model.sampling import as_fraction
-from aoi_jax.model.signals import usage_of
-from aoi_jax.model.system import Group, System, as_float32
-from aoi_jax.model.transitions import Variables
+from aoi_jax.model.system import System, as_float32
+from aoi_jax.model.variables import Variables
 
 # For each group, this has an array with a draw for each user.
 DrawsByGroup = Sequence[UInt32[AnyArray, "..."]]
@@ -41,16 +40,16 @@ class State(NamedTuple):
     """The state of all users at the start of a slot.
 
     Attributes:
-        variables: For each group of users, the state variables of its source by name, and under
+        variables: For each group of users, its state variables by name, and under
             "channel" the channel state that the scheduler sees.
         backlogs: For each constraint, its users' virtual queues, as the whole numbers `Z * unit`.
         picked: Who transmitted in the previous slot.
         delivered: Who transmitted successfully in the previous slot.
-        actions: With user models, each user's action in the previous slot, where 0 is idling.
-        signals: With user models, each user's signals in the previous slot.
+        actions: Each user's action in the previous slot, where 0 is idling. It is None if every
+            user has only one way to send.
         collided: Under random access, whose transmission in the previous slot collided.
         places: For each group that has a measured channel, where its users are in their traces.
-        faults: For each group of user models that is watched, the first faults that it has met.
+        faults: For each group that is watched, the first faults that it has met.
     """
 
     variables: tuple[Variables, ...]
@@ -58,10 +57,14 @@ class State(NamedTuple):
     picked: Bool[AnyArray, "*batch users"]
     delivered: Bool[AnyArray, "*batch users"]
     actions: Int[AnyArray, "*batch users"] | None = None
-    signals: Signals | None = None
     collided: Bool[AnyArray, "*batch users"] | None = None
     places: tuple[Places | None, ...] = ()
     faults: tuple[FirstFault | None, ...] = ()
+
+    @property
+    def last_actions(self) -> Shaped[AnyArray, "*batch users"]:
+        """`actions`, or `picked` if that says it all."""
+        return self.picked if self.actions is None else self.actions
 
 
 class Draws(NamedTuple):
@@ -69,7 +72,7 @@ class Draws(NamedTuple):
 
     links: DrawsByGroup
     sources: DrawsByGroup
-    decoding: DrawsByGroup = ()  # Only user models need these.
+    decoding: DrawsByGroup = ()  # These are empty if every user always decodes.
 
 
 class FrameDraws(NamedTuple):
@@ -89,7 +92,7 @@ def first_state(system: System, draws: Draws, dtype: type = float) -> State:
     for group, link_draw, source_draw in zip(
         system.groups, draws.links, draws.sources, strict=True
     ):
-        first = group.source.first_variables(system.shape.stacked_axes(group.users), source_draw)
+        first = group.first_variables(source_draw)
         channel_state, group_places = group.link.first_state(link_draw), None
         if replay := Replay.of(system.shape, group.users):
             group_places = replay.first_places(link_draw)
@@ -101,37 +104,36 @@ def first_state(system: System, draws: Draws, dtype: type = float) -> State:
         np.zeros((*batch, len(constraint.users)), dtype) for constraint in system.constraints
     )
     nobody = np.zeros((*batch, system.shape.users), bool)
-    state = State(tuple(variables), backlogs, nobody, nobody, places=tuple(places))
-    if system.shape.random_access:
-        state = state._replace(collided=nobody)
-    if system.shape.has_models:
-        zeros = nobody.astype(np.float32)
-        state = state._replace(actions=nobody.astype(np.int32), signals=Signals(*[zeros] * 4))
-        sources = [group.source for group in system.groups]
-        return state._replace(faults=tuple(map(no_fault, sources, variables)))
-    return state
+    return State(
+        variables=tuple(variables),
+        backlogs=backlogs,
+        picked=nobody,
+        delivered=nobody,
+        actions=nobody.astype(np.int32) if system.shape.has_several_ways else None,
+        collided=nobody if system.shape.random_access else None,
+        places=tuple(places),
+        faults=tuple(map(no_fault, system.groups, variables)),
+    )
 
 
 def start_frame(system: System, state: State, draws: FrameDraws) -> tuple[State, Int[Array, ""]]:
     """Return the state in a frame's first slot, with its queues refilled, and its length."""
     shape = system.shape
-    variables = []
-    for group, before, draw in zip(system.groups, state.variables, draws.sources, strict=True):
-        axes = shape.stacked_axes(group.users)
-        variables.append(group.source.start_frame(before, axes, draw))
+    variables = tuple(map(Group.start_frame, system.groups, state.variables, draws.sources))
+
     if shape.random_length:
         length = system.length.sample(draws.length)
     else:
         length = jnp.int32(shape.frame_length)
-    sources = [group.source for group in system.groups]
-    faults = tuple(map(watch, state.faults, sources, state.variables))
-    return state._replace(variables=tuple(variables), faults=faults), length
+    faults = tuple(map(watch, state.faults, system.groups, state.variables))
+    return state._replace(variables=variables, faults=faults), length
 
 
 def step(system: System, state: State, picked: Shaped[Array, " users"], draws: Draws) -> State:
     """Return the state one slot later. Every user who is picked must have something to send.
 
-    `picked` is a mask. With user models it can also hold each user's action, where 0 is idling.
+    `picked` holds each user's action, where 0 is idling. It may also be a mask, and those who are
+    picked then take their first allowed ways to send.
     """
     collided = collisions(system.shape, picked != 0) if system.shape.random_access else None
     # Every channel changes state, whether its user transmits or not.
@@ -141,13 +143,26 @@ def step(system: System, state: State, picked: Shaped[Array, " users"], draws: D
             system.groups, state.variables, state.places, draws.links, strict=True
         )
     ]
-    step_users = _step_models if system.shape.has_models else _step_sources
-    after = step_users(system, state, picked, links, draws)
-    return after._replace(
-        backlogs=step_backlogs(system, state.backlogs, after),
+    groups = as_float32(system).groups
+    decoding_draws = draws.decoding or [None] * len(groups)
+    by_group = zip(groups, state.variables, links, draws.sources, decoding_draws, strict=True)
+    variables, actions, delivered = zip(
+        *(_step_group(system, picked, *arguments) for arguments in by_group), strict=True
+    )
+
+    everyone = range(system.shape.users)
+    are_clear = [link.would_succeed for link in links]
+    after = State(
+        variables=variables,
+        backlogs=state.backlogs,
+        picked=picked.astype(bool),
+        delivered=system.gather_users(everyone, delivered),
+        actions=None if state.actions is None else system.gather_users(everyone, actions),
         collided=collided,
         places=tuple(link.places for link in links),
+        faults=tuple(map(watch, state.faults, groups, state.variables, are_clear)),
     )
+    return after._replace(backlogs=step_backlogs(system, state.backlogs, state, after))
 
 
 class _LinkStep(NamedTuple):
@@ -181,57 +196,6 @@ def _step_link(
     return _LinkStep(would_succeed & ~in_collision, channel_state, places, in_collision)
 
 
-def _step_sources(
-    system: System,
-    state: State,
-    picked: Bool[Array, " users"],
-    links: Sequence[_LinkStep],
-    draws: Draws,
-) -> State:
-    variables = []
-    delivered_by_group = []
-    for group, before, link, draw in zip(
-        system.groups, state.variables, links, draws.sources, strict=True
-    ):
-        group_delivered = take_users(group.users, picked) & link.would_succeed
-        axes = system.shape.stacked_axes(group.users)
-        after = group.source.advance(before, axes, group_delivered, draw)
-        variables.append(after | {"channel": link.channel_state})
-        delivered_by_group.append(group_delivered)
-    delivered = system.gather_users(range(system.shape.users), delivered_by_group)
-    return State(tuple(variables), state.backlogs, picked, delivered)
-
-
-def _step_models(
-    system: System,
-    state: State,
-    picked: Shaped[Array, " users"],
-    links: Sequence[_LinkStep],
-    draws: Draws,
-) -> State:
-    groups_32 = as_float32(system).groups
-    groups = zip(
-        groups_32,
-        state.variables,
-        links,
-        draws.sources,
-        draws.decoding,
-        strict=True,
-    )
-    variables, *by_group = zip(
-        *(_step_group(system, picked, *arguments) for arguments in groups), strict=True
-    )
-    everyone = range(system.shape.users)
-    actions, delivered, signals = (
-        jax.tree.map(lambda *arrays: system.gather_users(everyone, arrays), *results)
-        for results in by_group
-    )
-    sources = [group.source for group in groups_32]
-    are_clear = [link.would_succeed for link in links]
-    faults = tuple(map(watch, state.faults, sources, state.variables, are_clear))
-    return State(variables, state.backlogs, actions > 0, delivered, actions, signals, faults=faults)
-
-
 def _step_group(
     system: System,
     picked: Shaped[Array, " users"],
@@ -239,40 +203,66 @@ def _step_group(
     before: Variables,
     link: _LinkStep,
     source_draw: UInt32[Array, " group"],
-    decoding_draw: UInt32[Array, " group"],
-) -> tuple[Variables, Int[Array, " group"], Bool[Array, " group"], Signals]:
-    """Return a group's next variables, and its actions, deliveries and signals in this slot."""
-    source = group.source
-    assert isinstance(source, ModelSource)
-    actions = take_users(group.users, picked)
-    if actions.dtype == bool:
-        actions = jnp.where(actions, source.first_allowed(before), 0)
-    delivered = (actions > 0) & link.would_succeed
-    if not source.program.always_decodes:
-        delivered &= as_fraction(decoding_draw) < source.decoding(before, actions)
-    after = source.after_slot(before, actions, delivered, source_draw)
+    decoding_draw: UInt32[Array, " group"] | None,
+) -> tuple[Variables, Shaped[Array, " group"], Bool[Array, " group"]]:
+    """Return a group's next variables, and its actions and deliveries in this slot."""
+    actions: Actions = take_users(group.users, picked)
+    delivered = actions.astype(bool) & link.would_succeed
+    if actions.dtype == bool and system.shape.has_several_ways:
+        actions = jnp.where(actions, group.first_allowed(before), 0)
+    if not group.program.facts.always_decodes:
+        assert decoding_draw is not None
+        delivered &= as_fraction(decoding_draw) < group.decoding(before, actions)
+
+    after = group.after_slot(before, actions, delivered, source_draw)
     after |= {"channel": link.channel_state}
     if link.collided is not None and system.knowledge == "ack" and "belief" in after:
         # A collision says nothing of the channel, so the belief changes as in an idle slot.
-        if_idle = source.after_slot(before, 0 * actions, jnp.zeros_like(delivered), source_draw)
+        nobody = jnp.zeros_like(delivered)
+        if_idle = group.after_slot(before, nobody, nobody, source_draw)
         after["belief"] = jnp.where(link.collided, if_idle["belief"], after["belief"])
-    return after, actions, delivered, source.signals(before, actions, delivered)
+    return after, actions, delivered
+
+
+def slot_signal(
+    system: System, name: str, users: Sequence[int], before: State, after: State
+) -> Shaped[AnyArray, " some"]:
+    """Return one signal of some users, in the slot between two states. It may be a mask."""
+    variables_of = {
+        group.users: variables
+        for group, variables in zip(system.groups, before.variables, strict=True)
+    }
+
+    def of_group(group: Group) -> Array:
+        actions = take_users(group.users, after.last_actions)
+        delivered = take_users(group.users, after.delivered)
+        return as_float32(group).signal(name, variables_of[group.users], actions, delivered)
+
+    return system.collect(users, of_group, bool)
+
+
+def slot_usage(system: System, before: State, after: State) -> list[Shaped[AnyArray, " _"]]:
+    """Return what the users of each constraint used in the slot between two states."""
+    usages = []
+    for constraint in system.constraints:
+        kind = constraint.kind
+        users = range(system.shape.users) if kind.is_shared else constraint.users
+        usage = slot_signal(system, kind.signal, users, before, after)
+        if kind.is_shared:
+            usage = usage.sum(keepdims=True, dtype=jnp.float32)
+        usages.append(usage * system.problem.usage_scale(kind) if kind.per_slot else usage)
+    return usages
 
 
 def step_backlogs(
-    system: System, backlogs: Sequence[Float[Array, "..."]], after: State
+    system: System, backlogs: Sequence[Float[Array, "..."]], before: State, after: State
 ) -> tuple[Float[Array, "..."], ...]:
-    """Return each constraint's virtual queues one slot later. `after` says what the slot did."""
-    next_backlogs = []
-    for constraint, backlog in zip(system.constraints, backlogs, strict=True):
-        if constraint.users and after.signals is not None:
-            backlog = constraint.advance_by(backlog, usage_of(system, constraint, after.signals))
-        elif constraint.users:
-            attempts = take_users(constraint.users, after.picked)
-            deliveries = take_users(constraint.users, after.delivered)
-            backlog = constraint.advance(backlog, attempts, deliveries)
-        next_backlogs.append(backlog)
-    return tuple(next_backlogs)
+    """Return each constraint's virtual queues after the slot between two states."""
+    usages = slot_usage(system, before, after)
+    return tuple(
+        constraint.advance(backlog, usage) if constraint.users else backlog
+        for constraint, backlog, usage in zip(system.constraints, backlogs, usages, strict=True)
+    )
 
 
 def count_down(

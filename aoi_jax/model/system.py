@@ -6,37 +6,35 @@ order.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from aoi_jax.config.schema import distributions
 from aoi_jax.model.arrays import AnyArray, array_library
 from aoi_jax.model.channel_tables import Channels, Links
-from aoi_jax.model.constraints import Budget, Constraint, Target
-from aoi_jax.model.link import Link
-from aoi_jax.model.pytrees import PytreeDataclass, take_rows
+from aoi_jax.model.mdp.group import Group
+from aoi_jax.model.problem import BUDGET, TARGET, Constraint, Problem
+from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.sampling import Categorical
-from aoi_jax.model.shape import EVERYONE, Shape
-from aoi_jax.model.source import Source
+from aoi_jax.model.shape import Shape
 
 ByConstraint = Float[np.ndarray, " constraints"]  # An entry for each user of each constraint.
 
+Part = TypeVar("Part")
 
-class Group(PytreeDataclass):
-    """All users who have the same class of source, with a row of each array for each of them.
+NO_CHANNEL_STATE = (
+    "under `knowledge: ack` no channel's state is seen. Use seen.aoi_success or"
+    " seen.deadline_success, which follow from the acknowledgements."
+)
 
-    Because they are stacked in arrays, the time to compile does not grow with their number.
-    """
 
-    users: tuple[int, ...] = field(metadata={"static": True})
-    source: Source
-    link: Link
+class Unavailable(LookupError):
+    """A policy asked for something that this system lacks. The message says what to use instead."""
 
 
 class System(PytreeDataclass):
@@ -47,8 +45,8 @@ class System(PytreeDataclass):
         V: The weight of the cost against the virtual queues, in drift-plus-penalty.
         discount: The discount factor of the DP over one frame.
         length: The distribution of the number of slots in a frame.
-        groups: The users, grouped by the class of their source.
-        constraints: One for each class of constraint in use. The first is always the `Target`.
+        groups: The users, grouped by their models.
+        problem: The objective and the constraints.
     """
 
     shape: Shape = field(metadata={"static": True, "follows": "the other fields"})
@@ -56,7 +54,7 @@ class System(PytreeDataclass):
     discount: Float[AnyArray, "..."]
     length: Categorical
     groups: tuple[Group, ...]
-    constraints: tuple[Constraint, ...]
+    problem: Problem
 
     @property
     def transmissions(self) -> int:
@@ -83,80 +81,86 @@ class System(PytreeDataclass):
     @property
     def mean_length(self) -> Float[AnyArray, ""]:
         """The mean number of slots in a frame."""
-        return distributions.mean(self.length.mass)
+        return self.problem.mean_length
 
     @property
     def aoi_actions(self) -> list[tuple[str, ...]]:
         """The names of each AoI user's ways to send, in the order in which they are numbered."""
-        return [self.shape.members[user].actions or ("send",) for user in self._aoi]
+        return [self.shape.members[user].actions for user in self._aoi]
 
     @property
     def deadline_actions(self) -> list[tuple[str, ...]]:
         """The same for the deadline users."""
-        return [self.shape.members[user].actions or ("send",) for user in self._deadline]
+        return [self.shape.members[user].actions for user in self._deadline]
 
     # Costs
 
     @property
     def weight(self) -> Float[AnyArray, " aoi ..."]:
         """The weight of each AoI user's cost."""
-        return self.gather_users(self._aoi, [group.source.weight for group in self.groups])
+        return self.gather_users(self._aoi, [group.weight for group in self.groups])
 
     def cost(self, age: AnyArray) -> Float[AnyArray, " aoi"]:
         """Return each AoI user's cost before its weight, given one age or an age for each user."""
+        if not self.shape.has_age_costs:
+            raise Unavailable(
+                "system.cost takes ages, but the cost of a `chain` or of your own model is not"
+                " given by age. Compute it from seen.aoi_variables."
+            )
         aoi = self._aoi
         age = array_library(age).broadcast_to(age, len(aoi)).astype(self.V.dtype)
-        by_group: list[Any] = []
-        for group in self.groups:
-            positions = np.array(group.users) - aoi.start
-            if positions[0] < 0:  # This is a group of deadline users.
-                by_group.append(None)
-            else:
-                ages = age if len(positions) == len(aoi) else age[positions]
-                by_group.append(group.source.cost(ages))
-        return self.gather_users(aoi, by_group)
+
+        def of_group(group: Group) -> AnyArray:
+            is_everyone = len(group.users) == len(aoi)
+            return group.age_cost(age if is_everyone else age[np.array(group.users) - aoi.start])
+
+        return self.collect(aoi, of_group)
 
     @property
     def largest_cost(self) -> Any:
         """The total weighted cost of a slot in which every age is at the cap."""
-        sources = [group.source for group in self.groups if group.source.weight is not None]
-        return sum((source.weight * source.cost(self.max_age)).sum(axis=0) for source in sources)
+        return (self.weight * self.cost(self.max_age)).sum()
 
     # Traffic
 
     @property
     def arrival(self) -> Float[AnyArray, " aoi"]:
-        """The probability that each AoI user gets a new update in a slot."""
-        by_group = []
-        for group in self.groups:
-            if arrival := getattr(group.source, "arrival", None):
-                by_group.append(arrival.mass[:, 1])
-            else:
-                by_group.append(np.ones(len(group.users), self.V.dtype))
-        return self.gather_users(self._aoi, by_group)
+        """The mean number of updates that each AoI user gets in a slot."""
+        return self.collect(
+            self._aoi, lambda group: 0 * group.weight + group.base_model().mean_arrivals()
+        )
 
     @property
     def buffered(self) -> Bool[np.ndarray, " aoi"]:
-        """Marks the AoI users whose updates arrive at random, and can wait for a later slot."""
-        features = [member.features for member in self.shape.members[self.shape.deadline_users :]]
-        # `buffer` is a feature only if it is not at its default, which keeps the latest update.
-        return np.array(["arrival" in keys and "buffer" not in keys for keys in features], bool)
+        """Marks the AoI users whose updates arrive, and can wait for a later slot."""
+        is_buffered = np.zeros(self.shape.users, bool)
+        for group in self.groups:
+            is_buffered[list(group.users)] = group.base_model().keeps_updates()
+        return is_buffered[self.shape.deadline_users :]
 
     @property
     def packet_distribution(self) -> Float[AnyArray, "deadline counts"]:
         """The probability that each deadline user gets 0, 1, 2, ... packets in a frame."""
-        for group in self.groups:
-            if hasattr(group.source, "packets"):
-                return group.source.packets.mass
-        return np.zeros((0, 1))
+        members = self.shape.members[: self.shape.deadline_users]
+        if not members:
+            return np.zeros((0, 1))
+        if not all(member.structure.frame_packets for member in members):
+            raise Unavailable("a flow's packets do not come by frames. Use seen.queue.")
+        counts = max(member.axes[0].size for member in members)
+        return self.collect(
+            self._deadline, lambda group: group.base_model().packet_distribution(counts)
+        )
 
     # Constraints
 
     @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return self.problem.constraints
+
+    @property
     def bounds(self) -> Float[AnyArray, " constraints"]:
-        """The bound per frame for each user of each constraint, as in `Shape.constraints`."""
-        bounds = [constraint.bound for constraint in self.constraints]
-        return array_library(bounds[0]).concatenate(bounds)
+        """The bound for each user of each constraint, in the order of `Shape.constraints`."""
+        return self.problem.bounds
 
     @property
     def target(self) -> Float[AnyArray, " deadline"]:
@@ -166,50 +170,17 @@ class System(PytreeDataclass):
     @property
     def aoi_target(self) -> Float[AnyArray, " aoi"]:
         """The deliveries a frame that each AoI user needs. It is 0 without a target."""
-        return self.constraint_entries(Target, self._aoi, self.bounds, 0)
+        return self.problem.entries(TARGET, self._aoi, self.bounds, 0)
 
     @property
     def aoi_budget(self) -> Float[AnyArray, " aoi"]:
-        """The transmissions a frame that each AoI user may make. It is infinite by default."""
-        return self.constraint_entries(Budget, self._aoi, self.bounds, np.inf)
+        """The energy a frame that each AoI user may spend. It is infinite by default."""
+        return self.problem.entries(BUDGET, self._aoi, self.bounds, np.inf)
 
     @property
     def deadline_budget(self) -> Float[AnyArray, " deadline"]:
-        """The transmissions a frame that each deadline user may make. It is infinite by default."""
-        return self.constraint_entries(Budget, self._deadline, self.bounds, np.inf)
-
-    def constraint_names(self, users: Sequence[str]) -> list[tuple[str, str]]:
-        """Return the summary's column and the user's name, for each entry of `bounds`."""
-        return [
-            (constraint.column, "(all)" if user == EVERYONE else users[user])
-            for constraint in self.constraints
-            for user in constraint.users
-        ]
-
-    def constraint_entries(
-        self, kind: type[Constraint], users: range, values: AnyArray, absent: float
-    ) -> AnyArray:
-        """Return some users' entries for one class of constraint.
-
-        Args:
-            kind: The class of constraint.
-            users: The users whose entries are wanted.
-            values: An array in the order of `bounds`, such as the virtual queues.
-            absent: The entry for a user who has no such constraint.
-        """
-        entries = [
-            (type(constraint), user) for constraint in self.constraints for user in constraint.users
-        ]
-        index_of = {
-            user: index for index, (cls, user) in enumerate(entries) if issubclass(cls, kind)
-        }
-        indices = np.array([index_of.get(user, -1) for user in users], int)
-        library = np if isinstance(values, np.ndarray) else jnp
-        if (indices < 0).all():
-            return library.full(len(users), absent, values.dtype)
-        if indices[0] >= 0 and (np.diff(indices) == 1).all():
-            return values[indices[0] : indices[-1] + 1]
-        return library.where(indices >= 0, values[indices.clip(0)], absent)
+        """The energy a frame that each deadline user may spend. It is infinite by default."""
+        return self.problem.entries(BUDGET, self._deadline, self.bounds, np.inf)
 
     # Channels
 
@@ -229,20 +200,39 @@ class System(PytreeDataclass):
     def deadline_links(self) -> Links:
         return self._links(self._deadline)
 
+    @property
+    def best_success(self) -> Float[AnyArray, " users"]:
+        """The probability that each user's link lets a transmission through, in its best state."""
+        return self.collect(range(self.shape.users), lambda group: group.link.success().max(axis=0))
+
+    @property
+    def mean_success(self) -> Float[AnyArray, " users"]:
+        """The same in the long run. It is that of the channel even if a model holds it."""
+
+        def of_group(group: Group) -> AnyArray:
+            if hidden := group.model().hidden_channel():
+                return Channels(*hidden).stationary()
+            return (group.link.success().T * group.link.start.mass[:, ::-1]).sum(axis=1)
+
+        return self.collect(range(self.shape.users), of_group)
+
     def _channels(self, users: range) -> Channels:
-        success = [group.link.success() for group in self.groups]
-        if self.knowledge == "current":
-            # These links give the success in the slot whose state is seen, so look one slot ahead.
-            success = [
-                (group.link.transition() * by_state.T[:, None]).sum(-1).T
-                for group, by_state in zip(self.groups, success, strict=True)
-            ]
-        # A channel may have only one state, which then serves as both bad and good.
-        after_bad = [by_state[:2][0] for by_state in success]
-        after_good = [by_state[:2][-1] for by_state in success]
-        return Channels(self.gather_users(users, after_good), self.gather_users(users, after_bad))
+        def p11_and_p01(group: Group) -> tuple[AnyArray, AnyArray]:
+            success = group.link.success()
+            if self.knowledge == "current":
+                # This is the success in the slot whose state is seen, so look one slot ahead.
+                success = (group.link.transition() * success.T[:, None]).sum(-1).T
+            # A channel may have only one state, which then serves as both bad and good.
+            return group.model().hidden_channel() or (success[:2][-1], success[:2][0])
+
+        by_group = zip(*map(p11_and_p01, self.groups), strict=True)
+        return Channels(*(self.gather_users(users, arrays) for arrays in by_group))
 
     def _links(self, users: range) -> Links:
+        if self.knowledge == "ack":
+            raise Unavailable(
+                f"links are indexed by the state that is seen, but {NO_CHANNEL_STATE}"
+            )
         states = max(group.link.states for group in self.groups)
 
         def pad_states(table: AnyArray) -> AnyArray:
@@ -273,6 +263,16 @@ class System(PytreeDataclass):
     def _deadline(self) -> range:
         return self.shape.users_by_kind[1]
 
+    def collect(
+        self, users: Sequence[int], of_group: Callable[[Group], Any], dtype: Any = None
+    ) -> AnyArray:
+        """As `gather_users`, but call a function for each group that has any of the users."""
+        wanted = set(users)
+        by_group = [
+            None if wanted.isdisjoint(each.users) else of_group(each) for each in self.groups
+        ]
+        return self.gather_users(users, by_group, dtype)
+
     def gather_users(
         self, users: Sequence[int], by_group: Sequence[Any], dtype: Any = None
     ) -> AnyArray:
@@ -299,14 +299,12 @@ class System(PytreeDataclass):
         rows = np.argsort(user_of_row)[np.searchsorted(np.sort(user_of_row), users)]
         return joined[rows]
 
-    def parts_by_user(self) -> list[tuple[Source, Link]]:
-        """Return each user's source and link, whose arrays have no axis of users."""
-        parts = {
-            user: take_rows((group.source, group.link), row)
-            for group in self.groups
-            for row, user in enumerate(group.users)
+    def places(self) -> list[tuple[Group, int]]:
+        """Return each user's group, and its row there."""
+        place_of = {
+            user: (group, row) for group in self.groups for row, user in enumerate(group.users)
         }
-        return [parts[user] for user in range(self.shape.users)]
+        return [place_of[user] for user in range(self.shape.users)]
 
 
 def with_values(system: System, **values: Any) -> System:
@@ -317,25 +315,14 @@ def with_values(system: System, **values: Any) -> System:
 
 def with_bounds(system: System, bounds: Float[np.ndarray, " constraints"]) -> System:
     """Return a copy of a system with other `bounds`."""
-    split_bounds = split_by_constraint(system, bounds)
-    constraints = tuple(
-        constraint.build(constraint.users, bound, system.mean_length)
-        for constraint, bound in zip(system.constraints, split_bounds, strict=True)
-    )
-    return replace(system, constraints=constraints)
+    return replace(system, problem=system.problem.with_bounds(bounds))
 
 
-def as_float32(system: System) -> System:
-    """Return a copy of a system whose floating-point arrays are float32."""
+def as_float32(system: Part) -> Part:
+    """Return a copy of a system, or of a part of one, whose floating-point arrays are float32."""
     return jax.tree.map(
         lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf, system
     )
-
-
-def split_by_constraint(system: System, values: Any) -> list[Any]:
-    """Split an array whose last axis is ordered like `bounds` into one for each constraint."""
-    ends = np.cumsum([len(constraint.users) for constraint in system.constraints])
-    return np.split(values, ends[:-1], axis=-1)
 
 
 def frames_in(slots: int, system: System) -> int:

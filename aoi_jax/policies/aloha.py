@@ -2,8 +2,8 @@
 
 In each slot, a user whose age is at least `threshold` sends with probability `p`, whatever the
 others do. A user without an age, such as a deadline user, sends with probability `p` whenever it
-has something to send. Targets, budgets and limits change nothing. With a `UserModel`, a user sends
-in the way that `base/baseline_sending.py` prefers.
+has something to send. Targets, budgets and limits change nothing. A user sends in the way that
+`base/baselines.py` prefers.
 
 All ages start at 1. If all users then reached the threshold in the same slot, every run would begin
 congested, and could stay so for good. So until its first delivery, each user counts its age from a
@@ -23,7 +23,7 @@ from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.conflicts import neighbours
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.baseline_sending import baseline_sending
+from aoi_jax.policies.base.baselines import in_preferred_ways
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.policies.base.policy import Policy
 
@@ -38,7 +38,6 @@ class Aloha(Planner):
     """
 
     ignores = ("V", "discount")
-    supports_any_model = True
     supported_access = ("random",)
     reacts_to_backlog = False
     p: Probability | None = None
@@ -94,7 +93,4 @@ class _SendsAtRandom(Policy):
             )
             is_old_enough = seen.age.astype(jnp.float32) + memory >= self.thresholds
             probabilities = self.p._replace(aoi=jnp.where(is_old_enough, self.p.aoi, 0))
-        if not system.shape.has_models:
-            return probabilities, memory
-        way = baseline_sending(system, seen).way
-        return probabilities.using(way[deadline_users:], way[:deadline_users]), memory
+        return in_preferred_ways(system, seen, probabilities), memory

@@ -1,33 +1,28 @@
 """Largest debt first (Hou, Borkar and Kumar, 2009), and otherwise the oldest AoI user.
 
-Each slot goes to the user with the largest priority:
-
-    Z                   for any user with Z >= 1,
-    A / (2 max_age)     for any other AoI user,
-    Z - 1               for any other deadline user.
-
-Z is the user's debt: the virtual queue of its target, in packets. A is the age, and `max_age` is
-its cap. A user who is two transmissions over its budget is passed over, and one whose channel is
-seen to be off comes last.
+A user's debt is the virtual queue Z of its target, in packets. While some debt is at least 1, the
+largest is served. Otherwise the oldest AoI user is, and deadline users get the slots that nobody
+else can use. `base/baselines.py` says how a user sends, and who is passed over.
 """
 
 from jaxtyping import PyTree
 
-from aoi_jax.model.actions import Priorities
+from aoi_jax.model.actions import Choice
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.shape import BUILT_IN_FEATURES
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.policies.base import baselines
 from aoi_jax.policies.base.planner import Planner
-from aoi_jax.policies.base.priorities import debt_first_priorities
 
 
 class DebtFirst(Planner):
     """Serves the user who is furthest behind its target, if by a whole packet; else the oldest."""
 
     ignores = ("V", "discount")
-    supported_features = BUILT_IN_FEATURES - {"cost"}
     reacts_to_backlog = False  # once Z is above 1, its length makes no difference to the AoI users
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        urgency = seen.age / (2 * system.max_age)
-        return debt_first_priorities(system, seen, urgency), memory
+    def unsupported_feature(self, shape: Shape) -> str | None:
+        return baselines.cost_other_than_age(shape)
+
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Choice, PyTree]:
+        return baselines.debt_first(system, seen, seen.age / (2 * system.max_age)), memory

@@ -10,7 +10,6 @@ from aoi_jax.solvers.feasibility.limits import is_limit
 from aoi_jax.solvers.feasibility.verdict import attainable
 from aoi_jax.solvers.optimum.constrained import (
     optimum_bytes,
-    or_raise,
     problem_at,
     solution,
     solve_all,
@@ -37,7 +36,7 @@ class Lookahead(PfDPP):
         share = np.where(is_limit(system.shape), limit_share, share)
         interior_bounds = attainable(system, system.bounds / share) * share
         if not np.allclose(interior_bounds, optimum.bounds, rtol=1e-9):
-            optimum = or_raise(*solve_all([problem_at(system, interior_bounds)]))
+            optimum = solve_all([problem_at(system, interior_bounds)])[0].or_raise()
         return optimum.cut.values[..., 0], system.V * optimum.cut.prices
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:

@@ -10,26 +10,46 @@ slot, and A its age. z is the number of slots that its update has waited, which 
 arrivals. Z and Y are the virtual queues of its target and its budget, or 0 if it has none.
 
 The product `(A - z) (A + z + 2)` equals `(A + 1)^2 - (z + 1)^2`, which is how much a delivery
-lowers the square of the next age.
+lowers the square of the next age. That holds for any model whose age grows until a delivery, and
+each way to send has a p and a z of its own. Each packet of a longer update gets an equal share.
 """
+
+from typing import Any
 
 from jaxtyping import PyTree
 
-from aoi_jax.model.actions import Priorities
+from aoi_jax.model.actions import Choice
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.shape import BUILT_IN_FEATURES
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.model.variables import Variables
+from aoi_jax.policies.base.baselines import cost_other_than_age
+from aoi_jax.policies.base.one_step import drift_plus_penalty
 from aoi_jax.policies.base.planner import Planner
-from aoi_jax.policies.base.priorities import drift_plus_penalty
+
+
+def _gains(group: Group, variables: Variables) -> list[Any]:
+    """Return by how much each way to send lowers the weighted square of the next age."""
+    if not group.structure.sawtooth:
+        return [0] * group.ways
+    gains = []
+    for number, action in enumerate(group.base_actions, 1):
+        packets_left, new_age = group.base_model().remainder(variables, action)
+        worth = group.weight * group.success(variables, number) / packets_left
+        gains.append(worth * (variables["age"] + 1 - new_age) * (variables["age"] + 1 + new_age))
+    return gains
 
 
 class MaxWeight(Planner):
     """Serves the user who most lowers the drift of the squared ages and the virtual queues."""
 
-    supported_features = BUILT_IN_FEATURES - {"cost"}
+    def unsupported_feature(self, shape: Shape) -> str | None:
+        if not shape.minimises_aoi:
+            return "minimize"
+        has_sawtooth = all(member.structure.sawtooth for member in shape.aoi_members)
+        return cost_other_than_age(shape) or (None if has_sawtooth else "tracks")
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
-        age_difference = seen.age - seen.waited
-        age_sum = seen.age + seen.waited + 2
-        index = system.weight * seen.aoi_success * age_difference * age_sum
-        return drift_plus_penalty(system, seen, index), memory
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Choice, PyTree]:
+        gains = list(map(_gains, system.groups, seen.variables))
+        return drift_plus_penalty(system, seen, gains), memory

@@ -29,7 +29,6 @@ class Optimal(Planner):
 
     ignores = ("V", "discount")
     reacts_to_backlog = False
-    supports_any_model = True
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         grid = Grid.reachable(shape)
@@ -48,7 +47,7 @@ def _optimal_scheduler(system: System) -> Scheduler:
     if mixture.stationary:
         return _Stationary(cumulative)
     # `_CycleMixer` simulates ages only, and no other state variable of an AoI user.
-    if system.shape.has_models or any(len(member.axes) > 1 for member in system.shape.members):
+    if not system.shape.is_simple or any(len(member.axes) > 1 for member in system.shape.members):
         raise NotConverged("no stationary policy attains this optimum. Use lookahead.")
     # The tiny addend avoids 0 / 0 in a state of the channels that never occurs.
     joint = mixture.start.reshape(grid.channel_states, -1) + 1e-300
@@ -105,10 +104,9 @@ class _CycleMixer(_Stationary):
         for group, variables in zip(system.groups, seen.variables, strict=True):
             if "age" in variables:
                 ages = memory[np.array(group.users) - system.shape.deadline_users]
-                axes = system.shape.stacked_axes(group.users)
                 delivered = variables["age"] == 1  # in the previous slot
-                advanced = group.source.advance({"age": ages}, axes, delivered, jnp.uint32(0))
-                variables = variables | {"age": jnp.where(ages < 0, -ages, advanced["age"])}
+                advanced = jnp.where(delivered, 1, jnp.minimum(ages + 1, system.max_age))
+                variables = variables | {"age": jnp.where(ages < 0, -ages, advanced)}
             simulated.append(variables)
         aoi_users, _ = system.shape.users_by_kind
         memory = system.gather_users(aoi_users, [variables.get("age") for variables in simulated])

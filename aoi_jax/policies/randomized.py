@@ -29,8 +29,9 @@ from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.selection import user_indices
-from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.policies.base.baselines import cost_other_than_age
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import sample_categorical
@@ -38,6 +39,9 @@ from aoi_jax.solvers.feasibility.workload import shares_for_targets
 
 # With any of these features, the shares of the slots come from `_clipped_shares`.
 _FEATURES_THAT_CLIP_SHARES = {"transmissions", "target", "budget"}
+# The rule gives no shares for these, or a user's probability of a delivery is not a fixed number.
+_UNSUPPORTED_FEATURES = {"knowledge", "conflicts", "minimize", "aoi_limit", "budget of the system"}
+_UNSUPPORTED_FEATURES |= {"harq", "size", "tracks", "powers", "kind: flow"}
 _MIN_DIVISOR = 1e-30  # stands in for a rate of 0
 # The bisection for the constant c halves this range, on a log scale, down to float64's precision.
 _MIN_CONSTANT = 1e-60
@@ -54,13 +58,21 @@ class Randomized(Planner):
     """
 
     ignores = ("V", "discount")
-    supported_features = BUILT_IN_FEATURES - {"cost", "knowledge", "conflicts"}
     reacts_to_backlog = False
     work_conserving: bool = False
 
     def unsupported_feature(self, shape: Shape) -> str | None:
-        if feature := super().unsupported_feature(shape):
+        unsupported = (key for key in shape.features if key in _UNSUPPORTED_FEATURES)
+        if feature := cost_other_than_age(shape) or next(unsupported, None):
             return feature
+        # The share of the slots that meets a target or a budget is known only for simple users.
+        for member in shape.aoi_members:
+            constraints = sorted(_FEATURES_THAT_CLIP_SHARES.intersection(member.features))
+            if constraints and not member.structure.is_simple:
+                other = next(
+                    (key for key in member.features if key not in constraints), "knowledge"
+                )
+                return f"{constraints[0]}' with '{other}"
         # The deadline users' probabilities are known only for the basic model.
         deadline_members = shape.members[: shape.deadline_users]
         conflicts = [feature for member in deadline_members for feature in member.features]
@@ -71,9 +83,7 @@ class Randomized(Planner):
 
     def prepare(self, system: System) -> Policy:
         deadline_shares = shares_for_targets(system)
-        success = system.aoi_channels.stationary()
-        if system.shape.features:
-            success = system.aoi_links.mean_success() * np.where(system.buffered, 1, system.arrival)
+        success = _aoi_success(system) * np.where(system.buffered, 1, system.arrival)
         # A user who can never succeed gets a proportion of 0.
         proportions = np.sqrt(system.weight / np.where(success > 0, success, np.inf))
         if _FEATURES_THAT_CLIP_SHARES & set(system.shape.features):
@@ -91,6 +101,10 @@ class Randomized(Planner):
         )
 
 
+def _aoi_success(system: System) -> Float[np.ndarray, " aoi"]:
+    return system.mean_success[system.shape.deadline_users :]
+
+
 def _share_for_attempts(
     system: System, attempts: Float[np.ndarray, " aoi"]
 ) -> Float[np.ndarray, " aoi"]:
@@ -99,7 +113,7 @@ def _share_for_attempts(
     A user who is drawn has an update with the probability a of an arrival. With a buffer, it has
     one with the probability a / (a + (1 - a) s p), for its success probability p.
     """
-    arrival, success = system.arrival, system.aoi_links.mean_success()
+    arrival, success = system.arrival, _aoi_success(system)
     with_buffer = 1 - attempts * success * (1 - arrival) / np.maximum(arrival, _MIN_DIVISOR)
     has_update = np.where(system.buffered, with_buffer, arrival)
     return np.minimum(attempts / np.maximum(has_update, _MIN_DIVISOR), 1)
@@ -118,7 +132,7 @@ def _clipped_shares(
     The shares follow `proportions`, except that each is at least what the user's target needs, at
     most what its budget allows, and at most 1. They sum to at most the transmissions in a slot.
     """
-    success = system.aoi_links.mean_success()
+    success = _aoi_success(system)
     budget = system.aoi_budget / system.mean_length
     target = system.aoi_target / system.mean_length
     max_shares = _share_for_attempts(system, np.minimum(budget, 1))

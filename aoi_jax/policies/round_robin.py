@@ -6,71 +6,43 @@ where N is the number of users, and n is the user whose turn is next. After each
 the user after the last one who was picked, whether or not the transmission succeeded. With
 `conflicts`, it moves to the first user who was passed over instead, so that none waits for ever.
 
-A user is skipped if it has nothing to send, is two transmissions over its budget, or has a channel
-that is seen to be off. Targets and limits on AoI are ignored. `base/baseline_sending.py` says how
-a user with a `UserModel` sends.
+A user is skipped if it has nothing to send. `base/baselines.py` says who else is, and how a user
+sends. Targets and limits on AoI are ignored.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import PyTree
 
-from aoi_jax.model.actions import Priorities, can_send, choose_actions, select_users
+from aoi_jax.model.actions import Choice, Priorities, can_send, choose_actions
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.selection import user_indices
-from aoi_jax.model.shape import BUILT_IN_FEATURES
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.baseline_sending import baseline_sending
+from aoi_jax.policies.base import baselines
 from aoi_jax.policies.base.planner import Planner
-from aoi_jax.policies.base.priorities import may_transmit
 
 
 class RoundRobin(Planner):
     """Gives each user one slot in turn. Its memory is the number of the user whose turn is next."""
 
     ignores = ("V", "discount")
-    supported_features = BUILT_IN_FEATURES
-    supports_user_models = True
     reacts_to_backlog = False
 
     def init(self, system: System) -> PyTree:
         return np.int32(0)
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Any, PyTree]:
-        next_user = memory
-        user_count = system.shape.users
-
-        def places_in_line(users: range) -> Int[Array, " users"]:
-            return (user_indices(users) - next_user) % user_count
-
-        def after_turns(picked: Bool[Array, " users"], in_line: Bool[Array, " users"]) -> Array:
-            places = places_in_line(range(user_count))
-            turns_used = jnp.where(picked, places + 1, 0).max()
-            if system.shape.conflicts:
-                turns_used = jnp.where(in_line & ~picked, places, turns_used).min()
-            return (next_user + turns_used) % user_count
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Choice, PyTree]:
+        users = system.shape.users
+        places_in_line = (user_indices(range(users)) - memory) % users
+        priorities = Priorities(*baselines.by_kind(system, users - places_in_line))
+        choice = baselines.ranked(system, seen, priorities)
 
         # The new memory depends on who is picked, so this repeats the simulator's selection.
-        if system.shape.has_models:
-            priority = user_count - places_in_line(range(user_count))
-            sending = baseline_sending(system, seen)
-            choice = sending.by_priority(system, priority)
-            picked = choose_actions(system, choice, seen.variables) > 0
-            return choice, after_turns(picked, sending.is_possible)
-
-        by_kind = []
-        masks = may_transmit(system, seen)
-        for users, allowed in zip(system.shape.users_by_kind, masks, strict=True):
-            priority = user_count - places_in_line(users)
-            by_kind.append(priority if allowed is None else priority * allowed)
-        priorities = Priorities(*by_kind)
-        picked = select_users(system, priorities, seen.variables)
-        is_allowed = jnp.append(priorities.deadline, priorities.aoi) > 0
-        if system.knowledge == "current":
-            # A user whose channel is off has priority 0. It may still be picked to fill a slot that
-            # nobody else can use, but that does not count as a turn.
-            picked &= is_allowed
-        aoi_ready, deadline_ready = can_send(system, seen.variables)
-        return priorities, after_turns(picked, is_allowed & jnp.append(deadline_ready, aoi_ready))
+        picked = choose_actions(system, choice, seen.variables).astype(bool)
+        turns_used = jnp.where(picked, places_in_line + 1, 0).max()
+        if system.shape.conflicts:
+            passed_over = ~picked & jnp.concatenate(can_send(system, seen.variables)[::-1])
+            if (may_send := baselines.may_send(system, seen)) is not None:
+                passed_over &= may_send
+            turns_used = jnp.where(passed_over, places_in_line, turns_used).min()
+        return choice, (memory + turns_used) % users

@@ -24,15 +24,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from aoi_jax.model.actions import Priorities
+from aoi_jax.model.actions import Choice
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
+from aoi_jax.policies.base.one_step import drift_plus_penalty, gains_of_aoi_users
 from aoi_jax.policies.base.planner import Footprint
 from aoi_jax.policies.base.policy import Policy
-from aoi_jax.policies.base.priorities import drift_plus_penalty
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
 from aoi_jax.policies.whittle_exact import WhittleExact
 
@@ -63,9 +63,9 @@ class Whittle(WhittleExact):
             return self
         return _TabulatedWhittle(_index_table(system).clip(max=_MAX_INDEX).astype(np.float32))
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Choice, PyTree]:
         index = whittle_index(system.weight, seen.aoi_success, seen.age)
-        return drift_plus_penalty(system, seen, index), memory
+        return drift_plus_penalty(system, seen, gains_of_aoi_users(system, index)), memory
 
 
 class _TabulatedWhittle(Policy):
@@ -73,10 +73,10 @@ class _TabulatedWhittle(Policy):
 
     index: Float[AnyArray, "aoi states ages"]
 
-    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Priorities, PyTree]:
+    def step(self, system: System, seen: Observation, memory: PyTree) -> tuple[Choice, PyTree]:
         channel_state = jnp.minimum(seen.aoi_state, self.index.shape[1] - 1)
         index = self.index[jnp.arange(len(self.index)), channel_state, seen.age - 1]
-        return drift_plus_penalty(system, seen, index), memory
+        return drift_plus_penalty(system, seen, gains_of_aoi_users(system, index)), memory
 
 
 def whittle_index(
@@ -88,15 +88,20 @@ def whittle_index(
 
 def _may_need_exact_index(shape: Shape) -> bool:
     """Whether the closed form can fail for some system of this shape."""
-    members = shape.members[shape.deadline_users :]
-    return shape.has_models or any(
-        member.channel_states > 1 or "arrival" in member.features for member in members
+    return not _has_simple_ages(shape) or any(
+        member.channel_states > 1 or len(member.axes) > 1 for member in shape.aoi_members
     )
 
 
+def _has_simple_ages(shape: Shape) -> bool:
+    return shape.minimises_aoi and all(member.structure.is_simple for member in shape.aoi_members)
+
+
 def _has_closed_form(system: System) -> bool:
-    if system.shape.has_models or system.buffered.any():
+    if not _has_simple_ages(system.shape) or system.buffered.any():
         return False
+    if system.knowledge == "ack":  # A user whose channel has memory would hold a belief.
+        return True
     # A channel has no memory if each of its states is followed by the stationary distribution.
     links = system.aoi_links
     is_a_state = links.transition.any(axis=-1)  # Channels with fewer states are padded.
@@ -109,15 +114,23 @@ def _needs_table(shape: Shape) -> bool:
 
 def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
     """Return W(A) for each AoI user, each channel state that can be seen, and each age from 1."""
-    links = system.aoi_links
-    costs = costs_by_age(system)[:, None]
+    aoi_users, _ = system.shape.users_by_kind
+    states = max(group.link.states for group in system.groups)
+    success = system.collect(
+        aoi_users,
+        lambda group: np.pad(group.link.success().T, [(0, 0), (0, states - group.link.states)]),
+    )
+    costs = costs_by_age(system, aoi_users)[:, None]
     # A delivery takes both an arrival and a success.
-    delivery = np.maximum(system.arrival * links.mean_success(), _MIN_DELIVERY_PROBABILITY)[:, None]
+    delivery = np.maximum(
+        system.arrival * system.mean_success[aoi_users], _MIN_DELIVERY_PROBABILITY
+    )[:, None]
 
     # Compute E[cost(A + D)] backwards from the cap. Beyond the cap, a linear cost keeps growing, by
     # the mean wait E[D] = 1 / delivery, and any other cost stays constant.
-    aoi_members = system.shape.members[system.shape.deadline_users :]
-    is_linear = np.array([["cost" not in member.features] for member in aoi_members])
+    is_linear = np.array(
+        [[member.structure.age_cost == "linear"] for member in system.shape.aoi_members]
+    )
     cost_at_delivery = np.empty((*delivery.shape, system.max_age))
     cost_at_delivery[..., -1] = costs[..., -1] + is_linear / delivery
     for age in range(system.max_age - 1, 0, -1):  # the entry for an age is at position age - 1
@@ -126,4 +139,4 @@ def _index_table(system: System) -> Float[np.ndarray, "aoi states ages"]:
         )
     ages = np.arange(1, system.max_age + 1)
     delivery_value = ages * cost_at_delivery - costs.cumsum(axis=-1)
-    return (system.weight[:, None] * links.success)[..., None] * delivery_value.clip(0)
+    return (system.weight[:, None] * success)[..., None] * delivery_value.clip(0)

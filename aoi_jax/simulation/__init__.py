@@ -16,10 +16,10 @@ A run uses the files in this order:
 | `rollout.py` | The loop over frames and slots of one rollout. Read this first |
 | `draws.py` | Gives the random numbers of each frame and slot |
 | `counts.py` | Counts what happens in each slot, on the device |
-| `own_code.py` | Stops the run if a user's policy or model has made a mistake in it |
+| `mistakes_in_a_run.py` | Stops the run if a user's policy or model has made a mistake in it |
 | `beyond_cap.py` | Counts the cost that the cap on ages hides |
 | `tally.py` | Reads those counts from the device at checkpoints |
-| `model_counts.py`, `model_tally.py` | Do these two jobs if the users have `UserModel`s |
+| `sawtooth.py` | Derives the ages' histograms from those counts |
 | `statistics.py` | Turns one point's counts into the means and intervals that are stored |
 | `settling.py` | Tests whether the run reached its steady state |
 | `modes.py` | Tests whether the replicas sit in different modes, or recurrent classes |

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from aoi_jax.compiler.threefry import Words
 from aoi_jax.model.pytrees import stack, take_rows
 from aoi_jax.model.step import Draws, State, first_state
-from aoi_jax.model.system import System, as_float32, split_by_constraint
+from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 from aoi_jax.simulation.rollout import Observer, Rollout
@@ -61,8 +61,8 @@ def _starting_state(scheduler: Scheduler, system: System, first_draws: Draws) ->
     # The scheduler gives packets, but the state holds whole numbers of each constraint's units.
     in_units = tuple(
         empty + np.rint(packets * constraint.unit)
-        for empty, packets, constraint in zip(
-            state.backlogs, split_by_constraint(system, backlogs), system.constraints, strict=True
+        for empty, (constraint, packets) in zip(
+            state.backlogs, system.problem.split(backlogs), strict=True
         )
     )
     return state._replace(backlogs=in_units)

@@ -1,86 +1,94 @@
-"""What a rollout counts as it runs, on its device.
+"""What a rollout counts as it runs, on its device. It leaves out all that the host can derive.
 
-The histogram of ages is not updated in every slot. Between deliveries an age grows by 1 a slot, so
-the ages just before and just after each delivery (its *peak* and its *trough*) determine the whole
-histogram. Only those are counted here, and `tally.py` derives the histogram from them.
+For a sawtooth age, the histogram is not updated in every slot. Between deliveries such an age grows
+by 1 a slot, so the ages just before and just after each delivery (its *peak* and its *trough*)
+determine the whole histogram, and so the cost. `tally.py` derives those. Any other age is counted
+in every slot.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Num
 
 from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.mdp.description import SIGNALS
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.step import State, take_users
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.step import State, slot_signal
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Reset, changing
 from aoi_jax.simulation.beyond_cap import BeyondCap
 from aoi_jax.simulation.rollout import Slot
 
 
-def ages_in(system: System, state: State) -> Int[AnyArray, " aoi ..."]:
-    """Return the AoI users' ages, which the state holds group by group, as one array."""
-    aoi_users, _ = system.shape.users_by_kind
+def users_by_age(shape: Shape) -> tuple[list[int], list[int]]:
+    """Return the users whose age is a sawtooth, and those who have any other age."""
+    users = shape.users_with_age
+    sawtooth = [user for user in users if shape.members[user].structure.sawtooth]
+    return sawtooth, [user for user in users if not shape.members[user].structure.sawtooth]
+
+
+def ages_in(system: System, state: State, users: Sequence[int]) -> Int[AnyArray, " users ..."]:
+    """Return some users' ages, which the state holds group by group, as one array."""
     ages = [variables.get("age") for variables in state.variables]
-    return system.gather_users(aoi_users, ages, np.int32)
+    return system.gather_users(users, ages, np.int32)
 
 
-def _every_trough_is_1(system: System) -> bool:
-    """Whether a delivery always resets the age to 1, so that troughs need not be counted."""
-    aoi_sources = [group.source for group in system.groups if group.source.weight is not None]
-    return all(
-        isinstance(transition, Reset) and transition.value == 1
-        for source in aoi_sources
-        for transition in changing(source.after_delivery(), "age")
-    )
+def _summed_signals(system: System, group: Group) -> dict[str, type]:
+    """Return the signals of a group that only a running sum gives, each with the type of that."""
+    constrained = {each.kind.signal for each in system.constraints if each.applies_to(group)}
+    derived = {"cost", "deliveries"} - constrained if group.structure.sawtooth else set()
+    if group.structure.frame_packets:
+        derived.add("drops")
+    types = {"delivery": np.int32, "other": np.float64}
+    forms = {name: group.program.facts.signal(name) for name in SIGNALS if name not in derived}
+    return {name: types[form] for name, form in forms.items() if form in types}
 
 
-def add_at(counts: Int[Array, "rows ..."], rows: Int[Array, "*some"], added: Any) -> Array:
+def _add_at(counts: Int[Array, "rows ..."], rows: Int[Array, "*some"], added: Any) -> Array:
     """Return the counts after `np.add.at(counts, rows, added)`. The rows must be in range."""
     # JAX always checks an index, and an unsigned one is the quickest to check.
     return counts.at[rows.astype(jnp.uint32)].add(added, mode="clip")
 
 
-def count_collision(collisions: Int[AnyArray, ""] | None, slot: Slot) -> Int[AnyArray, ""] | None:
-    if collisions is None or slot.after.collided is None:
-        return None
-    return collisions + (slot.after.collided.any() & slot.happened).astype(jnp.int32)
-
-
 def _count_delivered_ages(
-    system: System,
+    shape: Shape,
     histogram: Int[Array, " bins"],
-    ages: Int[Array, " aoi"],
-    delivered: Bool[Array, " aoi"],
+    ages: Int[Array, " sawtooth"],
+    delivered: Bool[Array, " sawtooth"],
 ) -> Int[Array, " bins"]:
     """Return the histogram with one more count at the age of each user who had a delivery.
 
     The bin of an age is `user * max_age + age`. Bin 0, which is never read, takes the counts of the
     users who had no delivery.
     """
-    shape = system.shape
     bins = jnp.where(delivered, jnp.arange(len(ages), dtype=jnp.int32) * shape.max_age + ages, 0)
     if shape.transmissions == 1:
         bins = bins.max()  # At most one bin is not 0, so one addition serves all users.
-    return add_at(histogram, bins, 1)
+    return _add_at(histogram, bins, 1)
 
 
 class Counts(NamedTuple):
     """The running totals of a rollout, and the `Observer` of a normal run.
 
-    The shapes are those of one rollout. Each tuple has an array for each of `system.constraints`,
-    with an entry for each user under that constraint.
+    The shapes are those of one rollout.
     """
 
+    # These two are for the sawtooth ages.
     peaks: Int[AnyArray, " bins"]  # Deliveries, by the user and the age just before.
     troughs: Int[AnyArray, " bins"] | None  # The same by the age just after; None if always 1.
+    # These two are for the other ages.
+    age_counts: Int[AnyArray, " other_bins"]  # Slots, by the user and then by each of `shape.ages`.
+    peak_sums: Float[AnyArray, " others"]  # The ages just before deliveries, summed.
+
+    signal_sums: tuple[dict[str, Num[AnyArray, "..."]], ...]  # For each group, by name.
     attempts: Int[AnyArray, "slots users"]  # Transmissions, by the slot of the frame and the user.
     frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
-    deliveries: tuple[Int[AnyArray, "..."], ...]
-    arrivals: Int[AnyArray, " deadline"]
-    backlog_sums: tuple[Float[AnyArray, "..."], ...]  # The virtual queues, summed over slots.
+    first_queues: Int[AnyArray, " deadline"]  # The queues in the first slots of frames, summed.
+    backlog_sums: tuple[Float[AnyArray, "..."], ...]  # Each constraint's Z, summed over slots.
     beyond_cap: BeyondCap
     collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
 
@@ -88,57 +96,76 @@ class Counts(NamedTuple):
     def at_start(cls, system: System) -> Self:
         """Return the counts of a rollout that has not begun."""
         shape = system.shape
-        histogram = np.zeros(1 + shape.aoi_users * shape.max_age, np.int32)
-        user_counts = [len(constraint.users) for constraint in system.constraints]
+        sawtooth, others = users_by_age(shape)
+        histogram = np.zeros(1 + len(sawtooth) * shape.max_age, np.int32)
+        all_restart = all(shape.members[user].structure.restarts_at_1 for user in sawtooth)
         return cls(
             peaks=histogram,
-            troughs=None if _every_trough_is_1(system) else histogram,
+            troughs=None if all_restart else histogram,
+            age_counts=np.zeros(len(others) * len(shape.ages), np.int32),
+            peak_sums=np.zeros(len(others)),
+            signal_sums=tuple(
+                {
+                    name: np.zeros(len(group.users), dtype)
+                    for name, dtype in _summed_signals(system, group).items()
+                }
+                for group in system.groups
+            ),
             attempts=np.zeros((shape.frame_length, shape.users), np.int32),
             frame_lengths=np.zeros(shape.frame_length, np.int32),
-            deliveries=tuple(np.zeros(users, np.int32) for users in user_counts),
-            arrivals=np.zeros(shape.deadline_users, np.int64),
-            backlog_sums=tuple(np.zeros(users) for users in user_counts),
+            first_queues=np.zeros(shape.deadline_users, np.int64),
+            backlog_sums=tuple(np.zeros(len(each.users)) for each in system.constraints),
             beyond_cap=BeyondCap.at_start(system),
             collisions=np.zeros((), np.int32) if shape.random_access else None,
         )
 
     def with_frame(self, seen: Observation) -> Self:
         """Count a frame's length and its packets, from what is seen in its first slot."""
-        lengths = add_at(self.frame_lengths, seen.slots_left - 1, 1)
-        return self._replace(frame_lengths=lengths, arrivals=self.arrivals + seen.queue)
+        lengths = _add_at(self.frame_lengths, seen.slots_left - 1, 1)
+        return self._replace(frame_lengths=lengths, first_queues=self.first_queues + seen.queue)
 
     def with_slot(self, system: System, slot: Slot) -> Self:
         """Count one slot, unless it lies beyond the end of a short frame."""
 
-        def if_happened(value: Any, otherwise: Any = 0) -> Any:
-            # With a fixed frame length `happened` is Python's True, and no test is compiled.
-            return value if slot.happened is True else jnp.where(slot.happened, value, otherwise)
+        def signal(name: str, users: Sequence[int]) -> Array:
+            return slot.if_happened(slot_signal(system, name, users, slot.before, slot.after))
 
-        picked = if_happened(slot.after.picked, False)
-        delivered = if_happened(slot.after.delivered, False)
+        picked = slot.if_happened(slot.after.picked)
         counts = self._replace(
-            attempts=add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
-            collisions=count_collision(self.collisions, slot),
-            deliveries=tuple(
-                total + take_users(constraint.users, delivered)
-                for total, constraint in zip(self.deliveries, system.constraints, strict=True)
+            attempts=_add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
+            signal_sums=tuple(
+                {name: total + signal(name, group.users) for name, total in sums.items()}
+                for group, sums in zip(system.groups, self.signal_sums, strict=True)
             ),
             backlog_sums=tuple(
-                total + if_happened(backlog)
+                total + slot.if_happened(backlog)
                 for total, backlog in zip(self.backlog_sums, slot.before.backlogs, strict=True)
             ),
+            beyond_cap=self.beyond_cap.with_slot(system, slot),
         )
-        if not system.shape.aoi_users:
-            return counts
+        if self.collisions is not None and slot.after.collided is not None:
+            has_collision = slot.if_happened(slot.after.collided.any())
+            counts = counts._replace(collisions=self.collisions + has_collision)
 
-        aoi_delivered = delivered[system.shape.deadline_users :]
-        ages_before = ages_in(system, slot.before)
-        ages_after = ages_in(system, slot.after)
-        if self.troughs is not None:
-            troughs = _count_delivered_ages(system, self.troughs, ages_after, aoi_delivered)
-            counts = counts._replace(troughs=troughs)
-        is_held = (ages_before == system.max_age) & ~aoi_delivered
-        return counts._replace(
-            peaks=_count_delivered_ages(system, self.peaks, ages_before, aoi_delivered),
-            beyond_cap=self.beyond_cap.with_slot(system, is_held, slot.happened),
-        )
+        shape = system.shape
+        sawtooth, others = users_by_age(shape)
+        if sawtooth:
+            delivered = signal("deliveries", sawtooth).astype(bool)
+            ages = ages_in(system, slot.before, sawtooth)
+            counts = counts._replace(
+                peaks=_count_delivered_ages(shape, self.peaks, ages, delivered)
+            )
+            if self.troughs is not None:
+                ages = ages_in(system, slot.after, sawtooth)
+                troughs = _count_delivered_ages(shape, self.troughs, ages, delivered)
+                counts = counts._replace(troughs=troughs)
+        if others:
+            ages = ages_in(system, slot.before, others)
+            bins = (
+                np.arange(len(others), dtype=np.int32) * len(shape.ages) - shape.ages.start + ages
+            )
+            counts = counts._replace(
+                age_counts=_add_at(self.age_counts, bins, jnp.int32(slot.happened)),
+                peak_sums=self.peak_sums + signal("deliveries", others) * ages,
+            )
+        return counts

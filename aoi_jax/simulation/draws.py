@@ -48,7 +48,7 @@ class SlotWords(NamedTuple):
     links: Words
     sources: Words
     coins: Words
-    decoding: Words | None  # Only user models need these.
+    decoding: Words | None  # These are None if every user always decodes.
     sending: Words | None  # Only random access needs these.
 
 
@@ -120,7 +120,7 @@ def slot_words(shape: Shape, keys: Words, frame: Any, slot: Any) -> SlotWords:
     links = _words(keys, frame, slot)
     sources = _words(keys, frame, _SLOT_SOURCES_OFFSET + slot)
     decoding = sending = None
-    if shape.has_models:
+    if not all(member.facts.always_decodes for member in shape.members):
         # If only one user can get through, one draw serves all, which saves much of the work.
         decoding_keys = _first_key(keys) if shape.transmissions == 1 else keys
         decoding = _words(decoding_keys, frame, _DECODING_OFFSET + slot)

@@ -73,7 +73,7 @@ def _admitted(system: System, asking: Bool[Array, " users"]) -> Bool[Array, " us
 def advance(system: System, episode: Episode, requested: Shaped[Array, " users"]) -> Episode:
     """Return the episode one slot later.
 
-    `requested` is a mask, or with user models each user's action. Of the users who are requested
+    `requested` is a mask, or each user's action. Of the users who are requested
     and can send in that way, the first are picked, as far as `transmissions` and `conflicts` allow.
     Under random access they all send.
     """

@@ -35,6 +35,10 @@ class Slot(NamedTuple):
     before: State
     after: State
 
+    def if_happened(self, value: Any, otherwise: Any = False) -> Any:
+        """With a fixed frame length `happened` is Python's True, and no test is compiled."""
+        return value if self.happened is True else jnp.where(self.happened, value, otherwise)
+
 
 class Observer(Protocol):
     """What a rollout keeps of its slots: the counts of a run, or the log of `aoi_jax.trace`.
@@ -137,7 +141,7 @@ def run_frames(
 
             # Step.
             after = step(system, state, picked, slot_draws)
-            new_backlogs_32 = step_backlogs(system_32, backlogs_32, after)
+            new_backlogs_32 = step_backlogs(system_32, backlogs_32, state, after)
             updated = after, cast_like(new_memory, memory), new_backlogs_32
             happened: Any = True
             if shape.random_length:

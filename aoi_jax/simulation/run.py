@@ -17,14 +17,13 @@ from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import State
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.scheduler import Scheduler
+from aoi_jax.policies.pfdpp.table_reader import TableReader
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.batch import BatchArrays, build_batch, for_every_rollout
 from aoi_jax.simulation.counts import Counts
-from aoi_jax.simulation.model_counts import ModelCounts
-from aoi_jax.simulation.model_tally import ModelRecorder, ModelTally
-from aoi_jax.simulation.own_code import refuse_mistakes
+from aoi_jax.simulation.mistakes_in_a_run import refuse_mistakes
 from aoi_jax.simulation.rollout import Rollout
-from aoi_jax.simulation.tally import CHECKPOINTS, SawtoothRecorder, Tally, checkpoints
+from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
 
 _SEGMENT_SECONDS = 0.25
 
@@ -32,7 +31,7 @@ _SEGMENT_SECONDS = 0.25
 _HOST_BYTES_PER_COUNT = 20  # The host makes several copies as it reads and sums them.
 _GPU_BYTES_PER_COUNT = 8  # A GPU makes one copy of what the host reads.
 _STATE_BYTES_PER_USER = 160
-_COUNTS_PER_MODEL = 15  # A user model also has signals, and their sums in float64.
+_COUNTS_PER_USER = 4  # These are the sums of its signals.
 _BYTES_PER_SAMPLE = 32  # A sample is one constraint's usage and virtual queue at one checkpoint.
 
 
@@ -47,7 +46,7 @@ class Ending(NamedTuple):
 class Outcome(NamedTuple):
     """The result of `simulate`."""
 
-    tallies: Sequence[Tally | ModelTally]  # One for each point.
+    tallies: Sequence[Tally]  # One for each point.
     endings: Sequence[Ending]  # One for each point.
     backend: str  # The name of the back end that ran.
     warning: str  # Why that is not the back end that was asked for, or "".
@@ -57,10 +56,9 @@ def bytes_per_rollout(shape: Shape) -> tuple[int, int]:
     """Estimate the memory for one rollout: that of the host, and that of a GPU if it runs there."""
     histogram_bins = len(shape.users_with_age) * len(shape.ages)
     counts = histogram_bins + shape.frame_length * (shape.users + 2)
-    if shape.has_models:
-        counts += sum(_COUNTS_PER_MODEL + len(user.axes) for user in shape.members)
-    elif any(len(user.axes) > 1 for user in shape.members):
-        counts += histogram_bins  # An update can wait in a buffer, so troughs are counted too.
+    counts += sum(_COUNTS_PER_USER + len(member.axes) for member in shape.members)
+    if any(each.structure.sawtooth and not each.structure.restarts_at_1 for each in shape.members):
+        counts += histogram_bins  # Troughs are counted too.
     state = _STATE_BYTES_PER_USER * shape.users
     samples = _BYTES_PER_SAMPLE * CHECKPOINTS * len(shape.constraints)
     return _HOST_BYTES_PER_COUNT * counts + state + samples, _GPU_BYTES_PER_COUNT * counts + state
@@ -104,13 +102,13 @@ class _Run:
         pfDPP's table covers only a range of Z/V. If a rollout leaves that range, the whole segment
         is run again with a larger table.
         """
-        while self._schedulers[0].is_extensible:
+        while readers := [each for each in self._schedulers if isinstance(each, TableReader)]:
             at_segment_start = self.backend.read()
             seconds = self._timed_advance(stop)
             memory = self.backend.read(lambda rollouts: rollouts.memory)
             extended = [
-                scheduler.extended_for(take_rows(memory, point))
-                for point, scheduler in enumerate(self._schedulers)
+                reader.extended_for(take_rows(memory, point))
+                for point, reader in enumerate(readers)
             ]
             if not any(extended):
                 return seconds
@@ -140,7 +138,7 @@ class _Run:
             )
         )
 
-    def go_on_from(self, ending: Ending, frame: int, zero_counts: Counts | ModelCounts) -> None:
+    def go_on_from(self, ending: Ending, frame: int, zero_counts: Counts) -> None:
         """Put the rollouts where they were before some frame, with nothing counted."""
         points, _, replicas = ending.state.picked.shape
         counts = for_every_rollout(zero_counts, points, replicas)
@@ -185,8 +183,7 @@ def simulate(
         on_frames: Is called after each segment with its number of frames. It may raise an
             exception to stop the run.
     """
-    has_models = systems[0].shape.has_models
-    zero_counts = (ModelCounts if has_models else Counts).at_start(systems[0])
+    zero_counts = Counts.at_start(systems[0])
 
     def make_batch(schedulers: Sequence[Scheduler]) -> BatchArrays:
         return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
@@ -197,7 +194,7 @@ def simulate(
     if warmup > first_frame:
         run.advance_to(warmup, on_frames)
         run.go_on_from(run.ending(), warmup, zero_counts)
-    recorder = (ModelRecorder if has_models else SawtoothRecorder)(systems, frames, run.backend)
+    recorder = Recorder(systems, frames, run.backend)
     for checkpoint in checkpoints(frames).tolist():
         run.advance_to(warmup + checkpoint, on_frames)
         recorder.sample(run.backend)

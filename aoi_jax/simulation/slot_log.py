@@ -9,16 +9,17 @@ from jaxtyping import Array, Int, Shaped
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.mdp.source import Signals
+from aoi_jax.model.mdp.description import SIGNALS
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.shape import Shape
+from aoi_jax.model.step import slot_signal
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.backends import Backend
 from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.dropped_packets import dropped_packets
-from aoi_jax.simulation.own_code import refuse_mistakes
+from aoi_jax.simulation.mistakes_in_a_run import refuse_mistakes
 from aoi_jax.simulation.rollout import Slot, backlogs_in_packets
 from aoi_jax.storage.records import Record
 
@@ -35,21 +36,24 @@ def variable_names(shape: Shape) -> list[str]:
 
 
 def _model_entry(system: System, slot: Slot, frame_length: Int[Array, ""]) -> dict[str, Array]:
-    """Return the values of the columns that user models add. A variable that a user lacks is 0."""
+    """Return each user's variables, action and signals. A variable that a user lacks is 0."""
     names = variable_names(system.shape)
     by_group = [
         jnp.stack([state.get(name, 0 * state["channel"]) for name in names], axis=-1)
         for state in slot.before.variables
     ]
-    assert slot.after.actions is not None and slot.after.signals is not None
-    state = system.gather_users(range(system.shape.users), by_group)
-    drops = dropped_packets(system, slot.before, slot.after, slot.number == frame_length - 1)
-    signals = slot.after.signals._replace(drops=drops)
-    return {"state": state, "action": slot.after.actions, **signals._asdict()}
+    users = range(system.shape.users)
+    signals = {name: slot_signal(system, name, users, slot.before, slot.after) for name in SIGNALS}
+    frame_ends = slot.number == frame_length - 1
+    return signals | {
+        "drops": dropped_packets(system, slot.before, slot.after, frame_ends),
+        "state": system.gather_users(users, by_group),
+        "action": slot.after.last_actions,
+    }
 
 
 def _log_entry(system: System, slot: Slot) -> dict[str, Array]:
-    """Return the value of each of the log's columns in one slot."""
+    """Return the values of the log's other columns in one slot."""
     backlogs = backlogs_in_packets(system, slot.before)
     # No column depends on the slots left or on the coins, so any values serve for those.
     seen = observe(system, slot.before.variables, backlogs, jnp.int32(1), slot.frame, jnp.zeros(2))
@@ -80,13 +84,7 @@ class _Log(NamedTuple):
         def column(dtype: type, *entry_shape: int) -> np.ndarray:
             return np.zeros((frames, shape.frame_length, *entry_shape), dtype)
 
-        optional = {}
-        if shape.has_models:
-            optional = {name: column(np.float32, shape.users) for name in Signals._fields}
-            optional["state"] = column(np.int32, shape.users, len(variable_names(shape)))
-            optional["action"] = column(np.int32, shape.users)
-        if shape.random_access:
-            optional["collided"] = column(bool, shape.users)
+        optional = {"collided": column(bool, shape.users)} if shape.random_access else {}
         return cls(
             {
                 "age": column(np.int32, shape.aoi_users),
@@ -99,6 +97,9 @@ class _Log(NamedTuple):
                 "happened": column(bool),
                 "frame": column(np.int32),
                 "slot": column(np.int32),
+                "state": column(np.int32, shape.users, len(variable_names(shape))),
+                "action": column(np.int32, shape.users),
+                **{name: column(np.float32, shape.users) for name in SIGNALS},
                 **optional,
             },
             frame_length=np.zeros((), np.int32),
@@ -109,11 +110,9 @@ class _Log(NamedTuple):
 
     def with_slot(self, system: System, slot: Slot) -> Self:
         def write(column: Array, value: Array) -> Array:
-            return column.at[slot.frame % len(column), slot.number].set(value)
+            return column.at[slot.frame % len(column), slot.number].set(value.astype(column.dtype))
 
-        entry = _log_entry(system, slot)
-        if system.shape.has_models:
-            entry |= _model_entry(system, slot, self.frame_length)
+        entry = _log_entry(system, slot) | _model_entry(system, slot, self.frame_length)
         if slot.after.collided is not None:
             entry["collided"] = jnp.asarray(slot.after.collided)
         return self._replace(columns=jax.tree.map(write, self.columns, entry))

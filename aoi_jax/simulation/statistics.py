@@ -8,25 +8,25 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.cost_scales import costs_by_age
-from aoi_jax.model.mdp.source import Signals
+from aoi_jax.model.mdp.description import SIGNALS
 from aoi_jax.model.system import System
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation import modes, settling
-from aoi_jax.simulation.model_tally import ModelTally
 from aoi_jax.simulation.tally import Tally, checkpoints, part_ends
 from aoi_jax.storage.records import Record
 
 # The axes of each array that a record can hold.
 DIMENSIONS = {
     "mean_age": ("aoi_user", "replica"),
+    "mean_cost": ("aoi_user", "replica"),
     "mean_peak_age": ("aoi_user", "replica"),
     "age_histogram": ("aoi_user", "age"),
     "age_histogram_ci95": ("aoi_user", "age"),
     # The intervals of the share of slots above each age: for each user, and for all of them pooled.
     "age_above_ci95": ("aoi_user", "age"),
     "pooled_age_above_ci95": ("age",),
-    # These three are amounts a frame.
+    # These four are amounts a frame.
+    "drops": ("user", "replica"),
     "energy": ("user", "replica"),
     "attempts": ("user", "replica"),
     "deliveries": ("user", "replica"),
@@ -42,19 +42,16 @@ DIMENSIONS = {
     "backlog_trace_ci95": ("checkpoint", "deadline_user"),
     "beyond_cap": ("aoi_user", "replica"),
     "settled": (),
-    # The rest exist only for non-linear costs, or constraints besides the deadline users' targets.
-    "mean_cost": ("aoi_user", "replica"),
+    # These exist only for constraints besides the deadline users' targets.
     "usage": ("constraint", "replica"),
     "usage_backlog": ("constraint", "replica"),
     "running_usage": ("checkpoint", "constraint"),
     "running_usage_ci95": ("checkpoint", "constraint"),
     "usage_backlog_trace": ("checkpoint", "constraint"),
     "usage_backlog_trace_ci95": ("checkpoint", "constraint"),
-    "drops": ("user", "replica"),  # a frame, and only with user models
     "objective": ("replica",),  # only if it is not AoI
     "collision_share": ("replica",),  # of the slots, and only under random access
 }
-_ONLY_WITH_MODELS = ("mean_cost", "drops")
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, "..."]:
@@ -62,14 +59,14 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, 
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def _join_replicas(parts: Sequence[Tally | ModelTally]) -> Tally | ModelTally:
+def _join_replicas(parts: Sequence[Tally]) -> Tally:
     """Join tallies into contiguous arrays, so that sums over them always round the same way."""
     joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return type(parts[0])(*map(np.ascontiguousarray, joined))
+    return Tally(*map(np.ascontiguousarray, joined))
 
 
 def _settled(
-    tally: Tally | ModelTally, system: System, frames: int, warmup: int, reacts_to_backlog: bool
+    tally: Tally, system: System, frames: int, warmup: int, reacts_to_backlog: bool
 ) -> float:
     """Return the verdict of `settling.settled`, or NaN if the run is too short for one."""
     if frames < settling.MIN_FRAMES:
@@ -86,7 +83,7 @@ def _settled(
     return settling.settled(*totals, backlogs[0], backlogs[1], least_deviation=noise)
 
 
-def _has_different_modes(tally: Tally | ModelTally, system: System, frames: int) -> bool:
+def _has_different_modes(tally: Tally, system: System, frames: int) -> bool:
     """Whether the replicas differ for good: in collisions, in cost, or in a constraint's usage."""
     slots = tally.cumulative_slots
     if frames < settling.MIN_FRAMES or slots.shape[1] < 2:
@@ -107,46 +104,27 @@ def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
     return settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
 
 
-def _sawtooth_statistics(tally: Tally, system: System, frames: int) -> tuple[Record, np.ndarray]:
-    """Return the statistics of each user, and each replica's histogram of ages."""
-    slots = tally.frames_with_slot.sum(axis=0)
-    ages = np.arange(1, system.max_age + 1)
-    deliveries = tally.cumulative_usage[-1, : system.shape.deadline_users]
-    record = {
-        "mean_age": np.einsum("a,uar->ur", ages, tally.age_counts) / slots,
-        "mean_peak_age": _ratio(np.einsum("a,uar->ur", ages, tally.peaks), tally.peaks.sum(axis=1)),
-        "drop_rate": 1 - _ratio(deliveries, tally.arrivals),
-        "energy": tally.attempts.sum(axis=0) / frames,  # Each attempt takes one unit.
-        "deliveries": np.vstack([deliveries, tally.peaks.sum(axis=1)]) / frames,
-    }
-    if not system.shape.linear_costs:
-        total_cost = np.einsum("ua,uar->ur", costs_by_age(system), tally.age_counts)
-        record["mean_cost"] = total_cost / slots
-    return record, tally.age_counts / slots
-
-
-def _model_statistics(tally: ModelTally, system: System, frames: int) -> tuple[Record, np.ndarray]:
-    """The same for user models, with each user's signals. The histogram is over `shape.ages`."""
+def _user_statistics(tally: Tally, system: System, frames: int) -> tuple[Record, np.ndarray]:
+    """Return the statistics of each user, and each replica's histogram over `shape.ages`."""
     shape = system.shape
     slots = tally.frames_with_slot.sum(axis=0)
-    sums = Signals(*tally.signal_sums)
+    sums = dict(zip(SIGNALS, tally.signal_sums, strict=True))
 
     def for_all_aoi_users(of_users_with_age: np.ndarray) -> np.ndarray:
+        if len(of_users_with_age) == shape.aoi_users:
+            return of_users_with_age
         padded = np.full((shape.users, *of_users_with_age.shape[1:]), np.nan)
         padded[shape.users_with_age] = of_users_with_age
         return padded[shape.deadline_users :]
 
     mean_age = np.einsum("a,uar->ur", np.array(shape.ages), tally.age_counts) / slots
-    mean_peak_age = _ratio(tally.peak_sums, sums.deliveries[shape.users_with_age])
-    mean_cost = sums.cost[shape.deadline_users :] / slots
-    record = {
+    mean_peak_age = _ratio(tally.peak_sums, sums["deliveries"][shape.users_with_age])
+    drop_rate = _ratio(sums["drops"], sums["drops"] + sums["deliveries"])
+    record = {name: total / frames for name, total in sums.items() if name != "cost"} | {
         "mean_age": for_all_aoi_users(mean_age),
         "mean_peak_age": for_all_aoi_users(mean_peak_age),
-        "mean_cost": mean_cost,
-        "drop_rate": _ratio(sums.drops, sums.drops + sums.deliveries)[: shape.deadline_users],
-        "energy": sums.energy / frames,
-        "deliveries": sums.deliveries / frames,
-        "drops": sums.drops / frames,
+        "mean_cost": sums["cost"][shape.deadline_users :] / slots,
+        "drop_rate": drop_rate[: shape.deadline_users],
     }
     if not shape.minimises_aoi:
         record["objective"] = tally.cumulative_cost[-1] / frames
@@ -173,7 +151,7 @@ def _tail_intervals(histograms: Float[np.ndarray, "aoi ages replicas"]) -> Recor
 
 
 def summarise(
-    parts: Sequence[Tally | ModelTally],
+    parts: Sequence[Tally],
     system: System,
     frames: int,
     warmup: int,
@@ -196,10 +174,7 @@ def summarise(
     deliveries, other_usage = np.split(tally.cumulative_usage, [deadline_users], axis=1)
     slots = tally.frames_with_slot.sum(axis=0)
     frames_so_far = checkpoints(frames)[:, None, None]
-    if isinstance(tally, ModelTally):
-        record, age_histogram = _model_statistics(tally, system, frames)
-    else:
-        record, age_histogram = _sawtooth_statistics(tally, system, frames)
+    record, age_histogram = _user_statistics(tally, system, frames)
     record |= _tail_intervals(age_histogram)
     record |= {
         "attempts": tally.attempts.sum(axis=0) / frames,
@@ -246,9 +221,7 @@ def blank_record(system: System, frames: int, replicas: int) -> Record:
     other_constraints = len(shape.constraints) - shape.deadline_users
     if other_constraints:
         sizes["constraint"] = other_constraints
-    absent = [] if shape.has_models else list(_ONLY_WITH_MODELS)
-    if shape.minimises_aoi:
-        absent.append("objective")
+    absent = ["objective"] if shape.minimises_aoi else []
     if not shape.random_access:
         absent.append("collision_share")
     record = {

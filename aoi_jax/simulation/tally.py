@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Num
+from jaxtyping import Float, Int
 
-from aoi_jax.model.cost_scales import costs_by_age
+from aoi_jax.model.mdp.description import SIGNALS
 from aoi_jax.model.step import State
 from aoi_jax.model.system import System
 from aoi_jax.simulation.backends import Backend
-from aoi_jax.simulation.counts import Counts, ages_in
-from aoi_jax.simulation.rollout import Rollout
+from aoi_jax.simulation.counts import Counts, users_by_age
+from aoi_jax.simulation.sawtooth import SawtoothAges
 from aoi_jax.simulation.settling import EARLY_SHARES
 
 CHECKPOINTS = 64  # A run is sampled this many times, or after each frame if it has fewer frames.
@@ -20,17 +20,17 @@ CHECKPOINTS = 64  # A run is sampled this many times, or after each frame if it 
 class Tally(NamedTuple):
     """The raw counts of one point. The last axis of every array is the replicas."""
 
-    age_counts: Int[np.ndarray, "aoi ages replicas"]  # The slots spent at each age.
-    peaks: Int[np.ndarray, "aoi ages replicas"]  # Deliveries, by the age just before them.
+    signal_sums: Float[np.ndarray, "signals users replicas"]  # In the order of `SIGNALS`.
+    age_counts: Int[np.ndarray, "with_age ages replicas"]  # The slots at each of `Shape.ages`.
+    peak_sums: Float[np.ndarray, "with_age replicas"]  # The ages just before deliveries, summed.
     beyond_cap: Float[np.ndarray, "aoi replicas"]  # The cost that the cap on age left out.
     attempts: Int[np.ndarray, "slots users replicas"]  # Transmissions, by the slot of the frame.
     frames_with_slot: Int[np.ndarray, "slots replicas"]  # The frames that lasted to each slot.
-    arrivals: Int[np.ndarray, "deadline replicas"]
     backlog_sum: Float[np.ndarray, "constraints replicas"]  # In packets, summed over slots.
-    cumulative_usage: Int[np.ndarray, "checkpoints constraints replicas"]
+    cumulative_usage: Float[np.ndarray, "checkpoints constraints replicas"]
     backlog_samples: Float[np.ndarray, "checkpoints constraints replicas"]
     # These three are taken at the end of each early part that `settling` tests, and of the run.
-    cumulative_cost: Float[np.ndarray, "parts replicas"]  # Weighted, and summed over the users.
+    cumulative_cost: Float[np.ndarray, "parts replicas"]  # The objective's total.
     cumulative_slots: Float[np.ndarray, "parts replicas"]
     cumulative_collisions: Float[np.ndarray, "parts replicas"]  # The slots with one.
 
@@ -57,170 +57,156 @@ def frames_with_slot(
     return frame_lengths[:, ::-1].cumsum(axis=1, dtype=np.int64)[:, ::-1]
 
 
-def state_and_counts(rollouts: Rollout) -> tuple[State, Any]:
-    return rollouts.state, rollouts.observer
+def _carried_packets(system: System, state: State) -> Int[np.ndarray, "points users replicas"]:
+    """Return the packets that are still held, although the signal `drops` has counted them."""
+    carried = np.zeros(state.picked.shape, int)
+    for group, variables in zip(system.groups, state.variables, strict=True):
+        carried[:, list(group.users)] = group.view(variables).get("carried", 0)
+    return carried
+
+
+def _total(by_user: Float[np.ndarray, "points users replicas"]) -> np.ndarray:
+    """Sum over the users. Adding them in turn gives the same digits for any number of replicas."""
+    return by_user.cumsum(axis=1)[:, -1]
 
 
 class Recorder:
     """Samples a batch at each checkpoint, and at the end makes a tally for each point.
 
     Create it when measuring starts, after any warm-up, because it notes the state at that time.
-    The first axis of its arrays is the points, and the last is the replicas. A subclass reads one
-    kind of counts.
+    The first axis of its arrays is the points, and the last is the replicas.
     """
 
-    def __init__(self, systems: Sequence[System], frames: int) -> None:
-        self._system = systems[0]
-        self._shape = systems[0].shape
+    def __init__(self, systems: Sequence[System], frames: int, backend: Backend) -> None:
+        self._system, self._shape = systems[0], systems[0].shape
         self._part_ends = part_ends(frames)
-        units = [
-            np.concatenate([constraint.unit for constraint in system.constraints])
-            for system in systems
-        ]
+        everyone = range(self._shape.users)
+        units = [np.concatenate([each.unit for each in system.constraints]) for system in systems]
         self._units_per_packet = np.stack(units)[..., None]
+        weights = [system.collect(everyone, system.problem.objective_weight) for system in systems]
+        self._objective_weights = np.stack(weights)[..., None]
+
+        first_state = backend.read(lambda rollouts: rollouts.state)
+        self._sawtooth = SawtoothAges(systems, first_state)
+        self._carried_at_start = _carried_packets(self._system, first_state)
+
         self._usage_samples: list[np.ndarray] = []
         self._backlog_samples: list[np.ndarray] = []
-        # These three are keyed by the index of the checkpoint.
-        self._cumulative_cost: dict[int, np.ndarray] = {}
-        self._cumulative_slots: dict[int, np.ndarray] = {}
-        self._cumulative_collisions: dict[int, np.ndarray] = {}
+        # The objective's total, the slots and the collisions, by the index of the checkpoint.
+        self._totals: dict[int, tuple[np.ndarray, ...]] = {}
 
     def sample(self, backend: Backend) -> None:
         """Take the samples of one checkpoint. Call it at each checkpoint in turn."""
         checkpoint = len(self._usage_samples)
         if checkpoint in self._part_ends:
-            state, counts = backend.read(state_and_counts)
+            state, counts = backend.read(lambda rollouts: (rollouts.state, rollouts.observer))
             slots = frames_with_slot(counts.frame_lengths).sum(axis=1, dtype=float)
-            self._cumulative_slots[checkpoint] = slots
-            collisions = 0 if counts.collisions is None else counts.collisions
-            self._cumulative_collisions[checkpoint] = np.zeros_like(slots) + collisions
-            self._cumulative_cost[checkpoint] = self._total_cost(state, counts)
+            collisions = 0 * slots + (0 if counts.collisions is None else counts.collisions)
+            signal = self._signal_sum(self._system.problem.objective.signal, state, counts)
+            self._totals[checkpoint] = _total(self._objective_weights * signal), slots, collisions
+
         backlogs = backend.read(lambda rollouts: rollouts.state.backlogs)
         self._usage_samples.append(self._usage(backend))
         self._backlog_samples.append(self._in_packets(backlogs))
 
-    def tallies(self, backend: Backend) -> list[Any]:
+    def tallies(self, backend: Backend) -> list[Tally]:
         """Return a tally for each point. Call it after the last checkpoint."""
-        raise NotImplementedError
+        state, counts = backend.read(lambda rollouts: (rollouts.state, rollouts.observer))
+        age_counts, peak_sums = self._ages(state, counts)
+        by_part = zip(*(self._totals[checkpoint] for checkpoint in self._part_ends), strict=True)
+        cost, slots, collisions = (np.stack(samples, axis=1) for samples in by_part)
+        # A researcher's model does not say how it would go on beyond a cap.
+        is_known = self._system.collect(
+            self._shape.users_by_kind[0],
+            lambda group: np.full(len(group.users), group.program.is_built_in),
+            bool,
+        )
+        all_points = Tally(
+            signal_sums=np.stack([self._signal_sum(name, state, counts) for name in SIGNALS], 1),
+            age_counts=age_counts,
+            peak_sums=peak_sums,
+            beyond_cap=np.where(is_known[:, None], counts.beyond_cap.cost, np.nan),
+            attempts=counts.attempts,
+            frames_with_slot=frames_with_slot(counts.frame_lengths),
+            backlog_sum=self._in_packets(counts.backlog_sums),
+            cumulative_usage=np.stack(self._usage_samples, axis=1),
+            backlog_samples=np.stack(self._backlog_samples, axis=1),
+            cumulative_cost=cost,
+            cumulative_slots=slots,
+            cumulative_collisions=collisions,
+        )
+        return [Tally(*arrays) for arrays in zip(*all_points, strict=True)]
 
-    def _total_cost(self, state: State, counts: Any) -> Float[np.ndarray, "points replicas"]:
-        """Return the objective's total so far, summed over users and slots."""
-        raise NotImplementedError
+    def _ages(self, state: State, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+        """Return the fields `age_counts` and `peak_sums`."""
+        sawtooth, others = users_by_age(self._shape)
+        slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
+        age_counts = self._sawtooth.age_counts(state, counts, slots)
+        ages = np.arange(1.0, self._shape.max_age + 1)
+        peak_sums = np.einsum("a,puar->pur", ages, self._sawtooth.by_age(counts.peaks))
+        all_ages = self._shape.ages
+        if not others and len(all_ages) == len(ages):
+            return age_counts, peak_sums
 
-    def _usage(self, backend: Backend) -> Num[np.ndarray, "points constraints replicas"]:
+        points, replicas = slots.shape
+        padded = np.zeros((points, len(sawtooth), len(all_ages), replicas), np.int32)
+        if sawtooth:
+            padded[:, :, all_ages.index(1) :][:, :, : len(ages)] = age_counts
+        counted = counts.age_counts.reshape(points, len(others), len(all_ages), replicas)
+        in_order = np.argsort(sawtooth + others)
+        return (
+            np.concatenate([padded, counted], axis=1)[:, in_order],
+            np.concatenate([peak_sums, counts.peak_sums], axis=1)[:, in_order],
+        )
+
+    def _counted(
+        self, name: str, sums: Sequence[dict[str, np.ndarray]], attempts: Any
+    ) -> np.ndarray:
+        """Return each user's total of a signal, as far as the sums and the attempts give it."""
+        total = np.zeros(self._carried_at_start.shape)
+        for group, of_group in zip(self._system.groups, sums, strict=True):
+            users = list(group.users)
+            if name in of_group:
+                total[:, users] = of_group[name]
+            elif group.program.facts.signal(name) == "attempt":
+                total[:, users] = attempts[:, :, users].sum(axis=1)
+        return total
+
+    def _signal_sum(
+        self, name: str, state: State, counts: Counts
+    ) -> Float[np.ndarray, "points users replicas"]:
+        """Return each user's total of a signal so far. `drops` are the packets really dropped."""
+        total = self._counted(name, counts.signal_sums, counts.attempts)
+        if name == "cost":
+            slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
+            total[:, self._sawtooth.users] = self._sawtooth.costs(state, counts, slots)
+        elif name == "deliveries":
+            total[:, self._sawtooth.users] = self._sawtooth.by_age(counts.peaks).sum(axis=2)
+        elif name == "drops":
+            total -= _carried_packets(self._system, state) - self._carried_at_start
+            members = enumerate(self._shape.members)
+            users = [user for user, member in members if member.structure.frame_packets]
+            deliveries = self._counted("deliveries", counts.signal_sums, counts.attempts)
+            total[:, users] = counts.first_queues[:, users] - deliveries[:, users]
+        return total
+
+    def _usage(self, backend: Backend) -> Float[np.ndarray, "points constraints replicas"]:
         """Return how much of each constraint has been used so far."""
-        raise NotImplementedError
-
-    def _shared_fields(self, counts: Any) -> dict[str, np.ndarray]:
-        """Return the fields that every kind of tally has."""
-
-        def by_part(samples: dict[int, np.ndarray]) -> np.ndarray:
-            return np.stack([samples[checkpoint] for checkpoint in self._part_ends], axis=1)
-
-        return {
-            "attempts": counts.attempts,
-            "frames_with_slot": frames_with_slot(counts.frame_lengths),
-            "backlog_sum": self._in_packets(counts.backlog_sums),
-            "cumulative_usage": np.stack(self._usage_samples, axis=1),
-            "backlog_samples": np.stack(self._backlog_samples, axis=1),
-            "cumulative_cost": by_part(self._cumulative_cost),
-            "cumulative_slots": by_part(self._cumulative_slots),
-            "cumulative_collisions": by_part(self._cumulative_collisions),
-        }
+        constraints = self._system.constraints
+        sums = backend.read(lambda rollouts: rollouts.observer.signal_sums)
+        has_budget = any(constraint.kind.signal == "energy" for constraint in constraints)
+        attempts = backend.read(lambda rollouts: rollouts.observer.attempts) if has_budget else None
+        usages = []
+        for kind, users in ((each.kind, list(each.users)) for each in constraints):
+            by_user = self._counted(kind.signal, sums, attempts)
+            if kind.per_slot:  # Each frame counts as using the mean of a slot.
+                lengths = backend.read(lambda rollouts: rollouts.observer.frame_lengths)
+                with_slot = frames_with_slot(lengths)
+                by_user *= with_slot[:, :1] / with_slot.sum(axis=1, keepdims=True)
+            usages.append(_total(by_user)[:, None] if kind.is_shared else by_user[:, users])
+        return np.concatenate(usages, axis=1)
 
     def _in_packets(
         self, backlogs: Sequence[np.ndarray]
     ) -> Float[np.ndarray, "points constraints replicas"]:
         return np.concatenate(backlogs, axis=1) / self._units_per_packet
-
-
-class SawtoothRecorder(Recorder):
-    """Samples a batch whose rollouts keep `Counts`, and derives the ages from peaks and troughs."""
-
-    def __init__(self, systems: Sequence[System], frames: int, backend: Backend) -> None:
-        super().__init__(systems, frames)
-        self._costs = np.stack(
-            [system.weight[:, None] * costs_by_age(system) for system in systems]
-        )
-        # Growing from each age up to the cap costs this much less than as many slots at the cap.
-        cost_below_cap = self._costs[..., -1:] - self._costs
-        self._total_cost_below_cap = cost_below_cap[..., ::-1].cumsum(axis=-1)[..., ::-1]
-        self._first_ages = self._ages(backend.read(lambda rollouts: rollouts.state))
-
-    def tallies(self, backend: Backend) -> list[Tally]:
-        state, counts = backend.read(state_and_counts)
-        all_points = Tally(
-            age_counts=self._age_counts(state, counts),
-            peaks=self._by_age(counts.peaks),
-            beyond_cap=counts.beyond_cap.cost,
-            arrivals=counts.arrivals,
-            **self._shared_fields(counts),
-        )
-        return [Tally(*arrays) for arrays in zip(*all_points, strict=True)]
-
-    def _ages(self, state: State) -> Int[np.ndarray, "points aoi replicas"]:
-        points, _, replicas = state.picked.shape
-        users_first = tuple(
-            {name: values.swapaxes(0, 1) for name, values in group.items()}
-            for group in state.variables
-        )
-        ages = ages_in(self._system, state._replace(variables=users_first))
-        return ages.reshape(-1, points, replicas).swapaxes(0, 1)
-
-    def _by_age(self, histogram: np.ndarray) -> Int[np.ndarray, "points aoi ages replicas"]:
-        """Reshape a flat histogram of `Counts` by user and age, and drop its unused bin 0."""
-        points, _, replicas = histogram.shape
-        return histogram[:, 1:].reshape(points, -1, self._shape.max_age, replicas)
-
-    def _age_count_differences(
-        self, state: State, counts: Counts
-    ) -> Int[np.ndarray, "points aoi ages replicas"]:
-        """Return the slots spent at each age, less those spent at the age below.
-
-        The age is a sawtooth: from each trough to the next peak it spends one slot at every age. So
-        the difference at an age is the number of troughs at it, less the number of peaks just below
-        it. That does not hold at the cap, where the age can stay for many slots.
-        """
-        peaks = self._by_age(counts.peaks)
-        differences = np.empty(peaks.shape, np.int32)
-        # If troughs were not counted, each delivery has its trough at age 1.
-        differences[:, :, 0] = peaks.sum(axis=2) if counts.troughs is None else 0
-        np.negative(peaks[:, :, :-1], out=differences[:, :, 1:])
-        if counts.troughs is not None:
-            differences += self._by_age(counts.troughs)
-        # The first rise began at the first age, and the last has not yet spent a slot at the
-        # current age.
-        points, users, replicas = np.ix_(*map(np.arange, self._first_ages.shape))
-        differences[points, users, self._first_ages - 1, replicas] += 1
-        differences[points, users, self._ages(state) - 1, replicas] -= 1
-        return differences
-
-    def _age_counts(
-        self, state: State, counts: Counts
-    ) -> Int[np.ndarray, "points aoi ages replicas"]:
-        """Return the slots spent at each age. The cap gets those that no lower age accounts for."""
-        age_counts = self._age_count_differences(state, counts)
-        np.cumsum(age_counts, axis=2, out=age_counts)
-        slots = frames_with_slot(counts.frame_lengths).sum(axis=1, keepdims=True)
-        age_counts[:, :, -1] = slots - age_counts[:, :, :-1].sum(axis=2)
-        return age_counts
-
-    def _total_cost(self, state: State, counts: Counts) -> Float[np.ndarray, "points replicas"]:
-        if not self._shape.linear_costs:
-            return np.einsum("pua,puar->pr", self._costs, self._age_counts(state, counts))
-        # It is quicker to skip the histogram, and subtract from the cost of always being at the
-        # cap. With a steep non-linear cost, that subtraction would lose the result in rounding.
-        slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
-        always_at_cap = self._costs[..., -1].sum(axis=1)[:, None] * slots
-        differences = self._age_count_differences(state, counts)
-        return always_at_cap - np.einsum("pua,puar->pr", self._total_cost_below_cap, differences)
-
-    def _usage(self, backend: Backend) -> Int[np.ndarray, "points constraints replicas"]:
-        constraints = np.array([usage[:4] for usage in self._shape.constraints], int).reshape(-1, 4)
-        users, _, per_attempt, per_delivery = constraints.T
-        deliveries = backend.read(lambda rollouts: rollouts.observer.deliveries)
-        usage = per_delivery[:, None] * np.concatenate(deliveries, axis=1)
-        if per_attempt.any():
-            attempts = backend.read(lambda rollouts: rollouts.observer.attempts)
-            usage += per_attempt[:, None] * attempts[:, :, users].sum(axis=1)
-        return usage

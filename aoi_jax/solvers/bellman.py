@@ -9,29 +9,22 @@ slot's cost c. The code works with the value of idling, Q(x, idle), and each act
 over that, Q(x, idle) - Q(x, a). So J is the idle value less the largest advantage.
 
 This module works out the slot's cost and takes the minimum, and `advantages.py` takes the
-expectation of J'. Arrays end with a batch axis, and a system's parameters may end with it too.
-`user_models/backup.py` does both jobs for a system of user models, which must come with its tables.
+expectation of J'. Arrays end with a batch axis.
 """
 
 import functools
-from collections.abc import Sequence
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int8
 
-from aoi_jax.model import transitions
-from aoi_jax.model.action_space import action_matrix, allowed_actions
+from aoi_jax.model.action_space import could_join, joint_actions, tie_order
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.shape import Shape
-from aoi_jax.model.signals import priced_weights
-from aoi_jax.model.source import Source
-from aoi_jax.model.system import System
-from aoi_jax.solvers.advantages import SlotRewards, idle_expectation_and_advantages
+from aoi_jax.solvers.advantages import idle_expectation_and_advantages
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.user_models import backup as models
-from aoi_jax.solvers.user_models.tabulated import TabulatedSystem
+from aoi_jax.solvers.joint_mdp import Costs, JointMdp, has_linear_objective
 
 # Two actions tie if their costs differ by less than this share of a frame's largest possible cost.
 TIE_TOLERANCE = 1e-13
@@ -40,7 +33,7 @@ TIE_TOLERANCE = 1e-13
 class Prices(NamedTuple):
     """The weights in a slot's cost: V, and for each constraint the length Z of its virtual queue.
 
-    A slot costs V times the AoI users' cost after it, less Z times each usage that has a lower
+    A slot costs V times the objective, less Z times each usage that has a lower
     bound (a target), plus Z times each usage that has an upper bound (a budget). With V = 1, the Z
     are Lagrange multipliers.
     """
@@ -49,116 +42,95 @@ class Prices(NamedTuple):
     backlog: Float[AnyArray, "constraints batch"]
 
 
-def tie_margin(system: System, prices: Prices) -> Float[AnyArray, " batch"]:
+def tie_margin(grid: Grid, mdp: JointMdp, prices: Prices, idle_value: Array) -> Float[Array, "..."]:
     """How close the costs of two actions must be to count as a tie.
 
-    A non-linear cost of age is left out, and so is a user model's. In most states it can be far
-    below its largest value, so `backup` adds a margin for it state by state.
+    Unless the objective is a linear age, most states can cost far less than the dearest. So its
+    part of the margin is then worked out state by state.
     """
-    if system.shape.has_models:
-        return TIE_TOLERANCE * system.shape.frame_length * prices.backlog.sum(axis=0)
-    largest_age_cost = prices.V * system.largest_cost * system.shape.linear_costs
-    largest_slot_cost = largest_age_cost + prices.backlog.sum(axis=0)
-    return TIE_TOLERANCE * system.shape.frame_length * largest_slot_cost
+    largest_slot_cost = prices.V * mdp.largest_cost + abs(prices.backlog).sum(axis=0)
+    margin = TIE_TOLERANCE * grid.shape.frame_length * largest_slot_cost
+    return margin if has_linear_objective(grid.shape) else margin + TIE_TOLERANCE * abs(idle_value)
 
 
-def can_send_on_grid(grid: Grid, system: System, slots_left: Any) -> list[Bool[AnyArray, "..."]]:
-    """For each user, the states in which it has something to send."""
-    return [
-        source.can_send(grid.variables(user, slots_left))
-        for user, (source, _) in enumerate(system.parts_by_user())
-    ]
+def allowed_actions(grid: Grid, mdp: JointMdp, slots_left: Any) -> dict[int, Bool[AnyArray, "..."]]:
+    """Return a mask of the states that allow each joint action, by its number and in `tie_order`.
 
+    An action is allowed if all its users may send in those ways. No user may be left out of it who
+    could join it, has something to send, and never gains by idling. If that holds in no state for
+    an idle slot, that is left out.
+    """
 
-def _slot_costs_and_rewards(
-    grid: Grid, prices: Prices, sources: Sequence[Source], slots_left: Any
-) -> tuple[list[Array], list[SlotRewards]]:
-    """Each AoI user's cost in an idle slot, and what each user gains by sending."""
-    idle_costs = []
-    rewards = [SlotRewards(attempt=[], delivery=[]) for _ in sources]
-    for user, source in enumerate(sources):
-        if source.weight is None:  # a deadline user has no age
-            continue
-        axes = grid.axes(user)
-        cost = source.cost(grid.variables(user, slots_left)["age"].astype(prices.V.dtype))
-        cost = jnp.reshape(cost, (1,) * (len(grid.sizes) + 1 - cost.ndim) + cost.shape)
-        unserved = transitions.expectation(source.after_no_delivery(), cost, axes, slots_left)
-        served = transitions.expectation(source.after_delivery(), cost, axes, slots_left)
-        idle_costs.append(prices.V * source.weight * unserved)
-        rewards[user].delivery.append(prices.V * source.weight * (unserved - served))
-    shape = grid.shape
-    for backlog, sign, usage in zip(prices.backlog, shape.signs, shape.constraints, strict=True):
-        if usage.attempt:
-            rewards[usage.user].attempt.append(sign * usage.attempt * backlog)
-        if usage.delivery:
-            rewards[usage.user].delivery.append(sign * usage.delivery * backlog)
-    return idle_costs, rewards
+    def may_take(user: int, action: int) -> Any:
+        own = mdp.users[user]
+        if own.packets is not None:
+            return grid.axes(user)["queue"].variable_values(slots_left) > 0
+        allowed = own.ways[action - 1].allowed
+        return np.True_ if allowed is None else grid.lay_out(user, allowed)
+
+    shape, masks = grid.shape, {}
+    for number in tie_order(shape):
+        joint = joint_actions(shape)[number]
+        senders = tuple(np.flatnonzero(joint).tolist())
+        left_out = could_join(shape, senders)
+        if not any(shape.members[user].facts.always_ready for user in left_out):
+            conditions = [may_take(user, joint[user]) for user in senders]
+            conditions += [~may_take(user, 1) for user in left_out]
+            masks[number] = functools.reduce(operator.and_, conditions or [np.True_])
+    return masks
 
 
 def idle_value_and_advantages(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     prices: Prices,
     next_values: Float[Array, "*sizes batch"],
     slots_left: Any,
 ) -> tuple[Float[Array, "..."], list[Float[Array, "..."]]]:
-    """Q(x, idle), and the advantage of each action of `list_actions`, whether it is allowed or not.
+    """Q(x, idle), and the advantage of each other joint action, whether it is allowed or not.
 
     `next_values` is J', and `slots_left` counts the current slot. The results broadcast against J'.
     """
-    if isinstance(system, TabulatedSystem):
-        weights = priced_weights(system, prices.V, prices.backlog)
-        return models.idle_value_and_advantages(grid, system, weights, next_values, slots_left)
-    sources = [source for source, _ in system.parts_by_user()]
-    idle_costs, rewards = _slot_costs_and_rewards(grid, prices, sources, slots_left)
-    after_idling, advantages = idle_expectation_and_advantages(
-        grid, system, rewards, next_values, slots_left
-    )
-    return sum(idle_costs, system.discount * after_idling), advantages
+    factors = [prices.V, *prices.backlog]
 
+    def priced(user: int, costs: Costs) -> list[Array]:
+        terms = []
+        for number, tables in costs.items():
+            table = jnp.where(slots_left == 1, tables[1], tables[0]) if len(tables) > 1 else tables
+            terms.append(factors[number] * grid.lay_out(user, table))
+        return terms
 
-def _tie_order(shape: Shape, action_count: int) -> list[int]:
-    """The actions in the order in which they win ties: first those that charge fewest budgets."""
-    budgets_charged = (action_matrix(shape) & shape.may_be_skipped).sum(axis=1)
-    return np.argsort(budgets_charged[:action_count], kind="stable").tolist()
+    users = list(enumerate(mdp.users))
+    savings = [[priced(user, way.savings) for way in own.ways] for user, own in users]
+    after_idling, advantages = idle_expectation_and_advantages(grid, mdp, savings, next_values)
+    idle_costs = [term for user, own in users for term in priced(user, own.idle_costs)]
+    return sum(idle_costs, mdp.discount * after_idling), advantages
 
 
 def backup(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     prices: Prices,
     next_values: Float[Array, "*sizes batch"],
     slots_left: Any,
-    margin: Float[Array, " #batch"] | None,
+    allows_for_rounding: bool,
 ) -> tuple[Float[Array, "*sizes batch"], Int8[Array, "*sizes batch"]]:
-    """The optimal cost to go J and an optimal action, in every state.
+    """The optimal cost to go J and the number of an optimal joint action, in every state.
 
-    An action is a position in `list_actions`, and the number after the last stands for idling.
-    Actions within `margin` of the best are tied with it. With None, only equal ones are.
+    If it `allows_for_rounding`, actions within `tie_margin` of the best are tied with it. Otherwise
+    only equal ones are.
     """
-    idle_value, advantages = idle_value_and_advantages(
-        grid, system, prices, next_values, slots_left
-    )
-    if isinstance(system, TabulatedSystem):
-        allowed = models.allowed_actions(grid, system)
-    else:
-        allowed = allowed_actions(grid.shape, can_send_on_grid(grid, system, slots_left))
-    # Idling comes last, with an advantage of 0. It is left out if no state allows it.
+    idle_value, advantages = idle_value_and_advantages(grid, mdp, prices, next_values, slots_left)
     with_idling: list[Any] = [*advantages, 0]
-    advantages = [
-        jnp.where(is_allowed, advantage, -jnp.inf)
-        for is_allowed, advantage in zip(allowed, with_idling, strict=True)
-        if is_allowed is not None
-    ]
-    best = functools.reduce(jnp.maximum, advantages)
+    if_allowed = {
+        action: jnp.where(is_allowed, with_idling[action], -jnp.inf)
+        for action, is_allowed in allowed_actions(grid, mdp, slots_left).items()
+    }
+    best = functools.reduce(jnp.maximum, if_allowed.values())
+    threshold = best - tie_margin(grid, mdp, prices, idle_value) if allows_for_rounding else best
 
-    tie_threshold = best
-    if margin is not None:
-        tie_threshold = best - margin
-        if not grid.shape.linear_costs:
-            tie_threshold -= TIE_TOLERANCE * jnp.abs(idle_value)
-    *preferred, last_resort = _tie_order(grid.shape, len(advantages))
+    *preferred, last_resort = if_allowed
     actions = jnp.full(next_values.shape, last_resort, jnp.int8)
     for action in reversed(preferred):
-        actions = jnp.where(advantages[action] >= tie_threshold, jnp.int8(action), actions)
+        actions = jnp.where(if_allowed[action] >= threshold, jnp.int8(action), actions)
     return jnp.broadcast_to(idle_value - best, next_values.shape), actions

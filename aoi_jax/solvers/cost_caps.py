@@ -1,4 +1,4 @@
-"""Caps on the huge costs with which a user model forbids a state, and a message about them.
+"""Caps on the huge costs with which a model forbids a state, and a message about them.
 
 Rounding leaves an error of about 1e-16 of the largest cost in every value. So a cost of 1e12 spoils
 an optimum of about 1, even if the best policy never pays it. But no policy costs more if costs are
@@ -15,12 +15,18 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from aoi_jax.errors import NotConverged
+from aoi_jax.model.shape import Shape
 
 _MIN_JUMP = 10  # The ordinary costs end where the next larger one is this many times as large.
 _FIRST_CAP = 1e3  # times the largest ordinary cost
 _CAP_GROWTH = 100
 # No cap is needed unless a cost is this many times the largest ordinary one.
 _HUGE_RATIO = _FIRST_CAP * _CAP_GROWTH
+
+
+def can_forbid_states(shape: Shape) -> bool:
+    """Return whether some cost is given state by state. One from a formula is paid as it grows."""
+    return any(member.structure.age_cost in (None, "table") for member in shape.aoi_members)
 
 
 def _ordinary_and_largest(costs: Iterable[np.ndarray]) -> tuple[float, float] | None:

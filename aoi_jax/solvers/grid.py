@@ -1,7 +1,7 @@
 """The state space of the dynamic program (DP), laid out as a dense array.
 
 An array on the grid has an axis for each channel with memory, then an axis for each state variable
-of each source, and last a batch axis, along which several prices are solved at once. For the
+of each user, and last a batch axis, along which several prices are solved at once. For the
 paper's system the axes are (video's channel, sensor's channel, video's queue, sensor's age, batch).
 
 A *state* is a point of the grid. A *cell* is a state in one slot of the frame.
@@ -10,28 +10,81 @@ A *state* is a point of the grid. A *cell* is a state in one slot of the frame.
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from aoi_jax.config import limits
 from aoi_jax.config.units import format_count
 from aoi_jax.model.action_space import count_actions
-from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.link import at_state
+from aoi_jax.model.arrays import AnyArray, array_library
+from aoi_jax.model.link import Link, at_state
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Axis, GridAxes, GridAxis, Variables
+from aoi_jax.model.variables import Axis, Variables
 
 # The limits of exact DP, in words, for error messages.
 DP_LIMITS = (
     f"{limits.MAX_DP_USERS} users, {limits.MAX_DP_ACTIONS} sets of them to pick from,"
     f" and {limits.MAX_DP_STATE_SLOTS:,} states times slots"
 )
+
+
+class GridAxis(NamedTuple):
+    """How a state variable is laid out along one axis of the DP's arrays.
+
+    Attributes:
+        axis: The state variable.
+        position: The axis of the arrays, as a negative index that counts from their last.
+        size: The length of that axis.
+        by_spare_slots: Whether a frame's queue is indexed by its *spare slots*, which are
+            `max(slots left - packets left, 0)`. That leaves out states that cannot be reached.
+            With 15 packets in a frame of 20 slots, there are 16 lengths but only 6 such indices.
+    """
+
+    axis: Axis
+    position: int
+    size: int
+    by_spare_slots: bool = False
+
+    def indices(self) -> Int[np.ndarray, "..."]:
+        """Return 0, 1, 2, ... along this axis, shaped to broadcast against the DP's arrays."""
+        later_axes = -self.position - 1
+        return np.arange(self.size).reshape(-1, *[1] * later_axes)
+
+    def variable_values(self, slots_left: Any) -> Int[AnyArray, "..."]:
+        """Return the value of the state variable at each of the `indices`."""
+        indices = self.indices()
+        return slots_left - indices if self.by_spare_slots else self.axis.first + indices
+
+    def refilled(self, packets: Float[AnyArray, " counts"], length: Any) -> Float[AnyArray, "..."]:
+        """Return the probability of a queue's `indices` when a frame of this length starts."""
+        library = array_library(packets, length)
+        counts = np.arange(len(packets))
+        index = library.maximum(length - counts, 0) if self.by_spare_slots else counts
+        # Several counts can share an index of spare slots, so their probabilities are summed.
+        return library.where(index == self.indices()[..., None], packets, 0).sum(axis=-1)
+
+    def at(self, values: Array, index: int) -> Array:
+        """Return `values[index]` along this axis, keeping the axis with a length of 1."""
+        return self._slice(values, index, index + 1) if values.shape[self.position] > 1 else values
+
+    def shifted(self, values: Array, step: int) -> Array:
+        """Return `values[clip(index + step)]` along this axis, for a step of 1 or -1."""
+        last = self.size - 1
+        if step > 0:
+            parts = [self._slice(values, 1, last + 1), self._slice(values, last, last + 1)]
+        else:
+            parts = [self._slice(values, 0, 1), self._slice(values, 0, last)]
+        return jnp.concatenate(parts, self.position)
+
+    def _slice(self, values: Array, start: int, stop: int) -> Array:
+        return lax.slice_in_dim(values, start, stop, axis=values.ndim + self.position)
 
 
 class _GpuAxis(GridAxis):
@@ -104,13 +157,27 @@ class Grid:
             layout.append((user, axis_class(axis, position, size, by_spare_slots)))
         return layout
 
-    def axes(self, user: int) -> GridAxes:
+    def axes(self, user: int) -> dict[str, GridAxis]:
         """One user's axes, by the name of their state variable."""
         return {grid_axis.axis.name: grid_axis for owner, grid_axis in self.layout if owner == user}
 
-    def variables(self, user: int, slots_left: Any) -> Variables:
-        """A user's state variables in every state, shaped to broadcast against (*sizes, batch)."""
-        return {name: axis.variable_values(slots_left) for name, axis in self.axes(user).items()}
+    def lay_out(self, user: int, table: Any) -> Any:
+        """Reshape one of a user's tables, so that it broadcasts against (*sizes, batch)."""
+        sizes = [1] * (len(self.sizes) + 1)
+        axes = self.axes(user)
+        for axis, size in zip(axes.values(), table.shape[-len(axes) :], strict=True):
+            sizes[axis.position] = size
+        return table.reshape(sizes)
+
+    def any_by_user(self, user: int, mask: Bool[np.ndarray, "*sizes"]) -> Bool[np.ndarray, "..."]:
+        """Return, as a table of one user, whether a mask holds for any states of the others."""
+        others = tuple(place for place, (owner, _) in enumerate(self.layout) if owner != user)
+        by_own_state = np.asarray(mask.any(axis=others))
+        return by_own_state if "channel" in self.axes(user) else by_own_state[None]
+
+    def between_frames(self, array: np.ndarray) -> np.ndarray:
+        """Return the view of an array over (*sizes) in which each frame's queue has index 0."""
+        return array[tuple(map(slice, self.sizes_between_frames))]
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -161,13 +228,12 @@ class Grid:
         axis = self.axes(user).get("channel")
         return by_state[0] if axis is None else at_state(by_state[: axis.size], axis.indices())
 
-    def channel_distribution(self, system: System) -> Float[AnyArray, "..."]:
+    def channel_distribution(self, links: Sequence[Link]) -> Float[AnyArray, "..."]:
         """The channels' joint stationary distribution, to broadcast against (*sizes, batch)."""
         distribution = np.ones((1,) * (len(self.sizes) + 1))
-        for user, (_, link) in enumerate(system.parts_by_user()):
-            if "channel" in self.axes(user):
-                # A link lists its stationary probabilities from the last state to the first.
-                distribution = distribution * self.by_channel(user, link.start.mass[::-1])
+        for user, link in enumerate(links):
+            if axis := self.axes(user).get("channel"):
+                distribution = distribution * link.stationary(axis.size)[axis.indices()]
         return distribution
 
     def cell_of(self, system: System, seen: Observation) -> Int[Array, ""]:
@@ -208,7 +274,7 @@ class Grid:
         for group in system.groups:
             good_state = min(1, group.link.states - 1)
             variables: Variables = {}
-            for name in ["channel", *self.shape.stacked_axes(group.users)]:
+            for name in ["channel", *(axis.name for axis in group.axes)]:
                 values = [value_of(user, name, good_state) for user in group.users]
                 variables[name] = jnp.array(values, jnp.int32)
             by_group.append(variables)
@@ -217,8 +283,7 @@ class Grid:
 
 def too_many_actions_note(grid: Grid) -> str:
     """A sentence to append to an error message if the DP has too many actions, or else ""."""
-    if grid.shape.has_models and grid.action_count > limits.MAX_DP_ACTIONS:
-        return f" It would weigh {format_count(grid.action_count)} joint actions in each slot."
-    if grid.shape.transmissions > 1 and grid.action_count > limits.MAX_DP_ACTIONS:
-        return f" It would weigh {grid.action_count:,} sets of users in each slot."
-    return ""
+    if grid.action_count <= max(limits.MAX_DP_ACTIONS, grid.shape.users):
+        return ""
+    actions = "joint actions" if grid.shape.has_several_ways else "sets of users"
+    return f" It would weigh {format_count(grid.action_count)} {actions} in each slot."

@@ -12,7 +12,8 @@ from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.user_models.reachability import state_space
+from aoi_jax.solvers.joint_mdp import tables_by_user
+from aoi_jax.solvers.optimum import reachability
 
 FORMAT_VERSION = 1
 # These stand where a user's name would. No user can have a name with brackets.
@@ -26,9 +27,10 @@ def reachable_cells(system: System) -> Bool[np.ndarray, " slots *sizes"]:
     A queue loses at most one packet a slot, so early in a frame it cannot be short.
     """
     shape = system.shape
-    if shape.has_models:
-        return state_space(system).reachable[1:]
     grid = Grid.full(shape)
+    if not shape.is_simple:
+        matrices = reachability.GridMatrices(grid, system, tables_by_user(system))
+        return reachability.reachable_cells(matrices)[1:]
     elapsed_slots = np.arange(shape.frame_length)[::-1].reshape(-1, *[1] * len(grid.sizes))
     reachable = np.ones((shape.frame_length, *grid.sizes), bool)
     for _, grid_axis in grid.layout:
@@ -98,9 +100,7 @@ def action_names(
     A user with several ways to send is named with the one that it takes, as in `sensor:again`.
     """
     names_by_user = [
-        [f"{name}:{way}" for way in member.actions or ()]
-        if len(member.actions or ()) > 1
-        else [name]
+        [f"{name}:{way}" for way in member.actions] if len(member.actions) > 1 else [name]
         for name, member in zip(scenario.user_order(), shape.members, strict=True)
     ]
     return [

@@ -35,7 +35,7 @@ def _infeasible(study: Study, point: int) -> Finding:
     headroom = study.headroom(point)
     system = study.systems[point]
     targets = np.where(system.shape.signs > 0, system.bounds, 0)
-    has_limits = any(usage.signal == "cost" for usage in system.shape.constraints)
+    has_limits = any(usage.kind.signal == "cost" for usage in system.shape.constraints)
     is_exact = headroom.lower > headroom.upper * (1 - _EXACT_HEADROOM_TOLERANCE)
     if has_limits and (headroom.upper < 0 or not targets.any()):
         text = "no policy keeps every aoi_limit."
@@ -56,13 +56,29 @@ def _infeasible(study: Study, point: int) -> Finding:
         if headroom.infeasible:  # otherwise only the optimum's test proved it, and gave no figure
             share = f"{headroom.upper:.4%}" if is_exact else f"at most {headroom.upper:.4%}"
             text += f" Together they reach {share} of their values."
-    if any(not usage.at_least and usage.signal != "cost" for usage in system.shape.constraints):
+    if any(
+        not usage.kind.at_least and usage.kind.signal != "cost"
+        for usage in system.shape.constraints
+    ):
         text += " That is with every budget kept."
     return Finding(f"infeasible{{at}}: {text}", point, severity=-headroom.upper)
 
 
+def _unmet_beyond_cap(row: Row, missed: dict[str, tuple[float, float]]) -> Finding:
+    user, (limit, cost) = next(iter(missed.items()))
+    text = (
+        f"unmet{{at}}: under {row.label}, '{user}' had {cost:.5g} as its mean cost, against a limit"
+        f" of {limit:g}, if its age is followed beyond max_age. The policies and the optimum see"
+        " only capped ages. Raise max_age."
+    )
+    return Finding.of_row(row, text, severity=cost / max(limit, 1e-300) - 1)
+
+
 def _unmet(study: Study, row: Row) -> Finding:
     shortfalls = study.shortfalls(row)
+    is_clear = shortfalls > np.nan_to_num(study.usage_half_width(row))
+    if not is_clear.any() and (missed := study.limits_missed_beyond_cap(row)):
+        return _unmet_beyond_cap(row, missed)
     noise = study.usage_half_width(row)
     # The largest relative miss is named, but one that is beyond noise goes before any that is not.
     worst = np.lexsort((row.relative_to_bounds(shortfalls), shortfalls > noise))[-1]
@@ -188,7 +204,7 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         age_advice.thin_tails(study, dataset),
         medium_advice.congestion(study),
         age_advice.age_cap(study, dataset),
-        age_advice.age_cap_of_own_models(study),
+        age_advice.slots_at_cap(study),
         # These results are right, but what they are compared with is doubtful or missing.
         medium_advice.below_scheduled_optimum(study, dataset),
         medium_advice.poor_fits(dataset),

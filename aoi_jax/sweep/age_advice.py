@@ -7,9 +7,6 @@ import xarray as xr
 
 from aoi_jax.config.units import counted, first_few
 from aoi_jax.model.cost_scales import costs_by_age
-from aoi_jax.model.mdp.source import ModelSource
-from aoi_jax.model.system import System
-from aoi_jax.model.user_models.aging import aging_model
 from aoi_jax.report.tails import drawn_tails, few_events_warning
 from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.sweep.findings import Finding
@@ -72,19 +69,27 @@ def age_cap(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
 
 
-def age_cap_of_own_models(study: Study) -> Iterator[Finding]:
-    """The same for own models, which have no `aoi_uncapped`, by the share of slots at the cap."""
+def slots_at_cap(study: Study) -> Iterator[Finding]:
+    """The same by the share of slots at the cap, for users whose `aoi_uncapped` does not tell.
+
+    Those have a researcher's own model, or a queue that drops updates at the cap.
+    """
     worst_by_row = []
     for position, row in enumerate(study.rows):
         shape = row.system.shape
         is_unknown = np.isnan(study.store[row.key]["beyond_cap"]).any()
-        if is_unknown and not study.has_failed(row):
+        ages = {
+            user: axis
+            for user, axis in shape.age_axes.items()
+            if is_unknown or shape.members[user].structure.drops_at_cap
+        }
+        if ages and not study.has_failed(row):
             starved_users = shape.deadline_users + _starved_users(study, row)
             histogram = study.store[row.key]["age_histogram"][:, ::-1]  # from the highest age down
             last_age = shape.ages[-1]
             shares = [
                 (histogram[user - shape.deadline_users, last_age - axis.last], user, axis.last)
-                for user, axis in shape.age_axes.items()
+                for user, axis in ages.items()
                 if axis.last > axis.first and user not in starved_users
             ]
             if shares and max(shares)[0] > _MAX_SHARE_AT_CAP:
@@ -102,22 +107,15 @@ def age_cap_of_own_models(study: Study) -> Iterator[Finding]:
     yield from (Finding(text, other.point) for other in study.rows if other.key == row.key)
 
 
-def _costs_follow_ages(system: System) -> bool:
-    """Whether there are AoI users, and `costs_by_age` holds for all, as it does not for a chain."""
-    sources = [group.source for group in system.groups if group.source.weight is not None]
-    return bool(sources) and all(
-        not isinstance(source, ModelSource) or aging_model(source) for source in sources
-    )
-
-
 def rarely_reached_ages(study: Study) -> Iterator[Finding]:
     """Find the rows whose AoI depends on ages that were reached too seldom to estimate it."""
     for row in study.rows:
-        if not _costs_follow_ages(row.system):
+        aoi_users, _ = row.system.shape.users_by_kind
+        if not (aoi_users and row.system.shape.has_age_costs):
             continue
         slots = row.replicas * row.frames * row.system.mean_length
         counts = np.rint(slots * study.store[row.key]["age_histogram"])
-        costs = row.system.weight[:, None] * costs_by_age(row.system)
+        costs = row.system.weight[:, None] * costs_by_age(row.system, aoi_users)
         first_age = row.system.shape.ages.start
         costs = np.pad(costs, [(0, 0), (1 - first_age, 0)])  # an age of 0 costs nothing
         if costs.any() and (counts * costs).sum() == 0:

@@ -163,15 +163,6 @@ def _attributes(study: Study) -> dict[str, Any]:
     }
 
 
-def _row_records(study: Study) -> list[Record]:
-    records = [row_results(study, row) for row in study.rows]
-    if any("mean_cost" in record for record in records):
-        # A row with linear costs stores no `mean_cost`, since it equals the mean age.
-        for record in records:
-            record.setdefault("mean_cost", record["mean_age"])
-    return records
-
-
 def build_dataset(study: Study) -> xr.Dataset:
     """Return the results of a study whose store holds everything that it needs."""
     sweep = study.sweep
@@ -180,7 +171,7 @@ def build_dataset(study: Study) -> xr.Dataset:
     axis_sizes = {axis[0].key: len(axis[0].values) for axis in sweep.axes}
     rows = _Results(
         sweep_sizes=axis_sizes | {"policy": len(sweep.policies)},
-        records=_row_records(study),
+        records=[row_results(study, row) for row in study.rows],
         positions=[positions[row.point] for row in study.rows],
         dimensions=ROW_DIMENSIONS,
     )

@@ -5,14 +5,14 @@ them. The last argument of each, `advance`, takes its progress. Each is decorate
 `default_options`, since JAX's options are set for each thread, and a worker does not inherit those
 of the sweep.
 
-A solve that does not converge does not stop the sweep. Its record gives the reason as "failure",
-and its cells in the results stay empty. In the records of solves, "aoi" is whatever is minimised.
+A solve without a value does not stop the sweep. Its record gives the reason as "failure" or
+"infeasible", and its cells in the results stay empty.
+In the records of solves, "aoi" is whatever is minimised.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -22,22 +22,30 @@ from aoi_jax.compiler.runtime import default_options
 from aoi_jax.errors import NotConverged
 from aoi_jax.model.cost_scales import frame_cost_per_aoi
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.policies.base.planner import Training
+from aoi_jax.policies.base.planner import Planner, Training
 from aoi_jax.policies.base.scheduler import Scheduler
-from aoi_jax.simulation.model_tally import ModelTally
+from aoi_jax.policies.pfdpp import PfDPP
 from aoi_jax.simulation.run import Ending, simulate
 from aoi_jax.simulation.tally import Tally
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
 from aoi_jax.solvers.feasibility import verdict
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import constrained
-from aoi_jax.solvers.optimum.constrained import Solution
-from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS, describe_failures, trace_frontier
+from aoi_jax.solvers.optimum.constrained import Problem, Solution
+from aoi_jax.solvers.optimum.frontier import (
+    DEFAULT_POINTS,
+    Curve,
+    describe_failures,
+    trace_frontier,
+)
+from aoi_jax.solvers.result import Result, Status
 from aoi_jax.storage.records import Record
 from aoi_jax.sweep.execution.execute import Advance
 from aoi_jax.sweep.execution.workers import provenance
 from aoi_jax.sweep.grouping import group_by, split
 from aoi_jax.sweep.plan import Batch
+
+T = TypeVar("T")
 
 _MAX_CELLS_FOR_QUICK_COMPILING = 2**14  # a cell is one state of the DP in one slot of the frame
 
@@ -46,7 +54,7 @@ class ChunkResult(NamedTuple):
     """What a batch's rows gave on one chunk of their replicas."""
 
     # For each row: its counts, or why its policy could not be prepared.
-    tallies: list[Tally | ModelTally | str]
+    tallies: list[Result[Tally]]
     endings: dict[int, Ending]  # where each row that was simulated stopped, by its position
     made_by: dict[str, str]  # the "versions", "device" and "backend" that computed them
     warning_messages: list[str]  # for each row: its policy's warning, or ""
@@ -57,19 +65,25 @@ def _of_replicas(arrays: Any, replicas: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda array: array[..., replicas], arrays)
 
 
+def scheduler_for_a_sweep(planner: Planner, system: System) -> Scheduler:
+    if isinstance(planner, PfDPP):
+        return planner.extensible_scheduler(system)
+    return planner.scheduler(system)
+
+
 @default_options()
 def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResult:
     """Prepare the policy of each row of a batch, and simulate some of the rows' replicas."""
     # Both are indexed by the row's position in the batch.
     schedulers: dict[int, Scheduler] = {}
-    tallies: dict[int, Tally | ModelTally | str] = {}
+    tallies: dict[int, Result[Tally]] = {}
     for position, row in enumerate(batch.rows):
         advance(0)  # preparing a policy can be slow, so the run may have been stopped meanwhile
         try:
-            scheduler = row.policy.extensible_scheduler(row.system)
+            scheduler = scheduler_for_a_sweep(row.policy, row.system)
             schedulers[position] = scheduler.for_gpu() if batch.on_gpu else scheduler
         except NotConverged as error:
-            tallies[position] = str(error)
+            tallies[position] = Result.failed(error)
 
     # Only now is it known which of the schedulers can be stacked, and so run in one call.
     groups = group_by(schedulers, lambda position: schedulers[position].batch_key())
@@ -99,7 +113,8 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
         )
         backend, fallback_reason = outcome.backend, outcome.warning
         for position, *results in zip(positions, outcome.tallies, outcome.endings, strict=False):
-            tallies[position], endings[position] = _of_replicas(results, slice(unpadded_replicas))
+            tally, endings[position] = _of_replicas(results, slice(unpadded_replicas))
+            tallies[position] = Result.solved(tally)
 
     all_positions = range(len(batch.rows))
     return ChunkResult(
@@ -119,16 +134,12 @@ def train(training: Training, advance: Advance) -> list[Record]:
     return [training.run(advance)]
 
 
-def _failure_record(error: NotConverged) -> Record:
-    return {"failure": np.array(str(error))}
-
-
-def _records_or_failures(solve: Callable[[], list[Record]], count: int) -> list[Record]:
-    """Return the `count` records of `solve()`, or as many failures if it does not converge."""
-    try:
-        return solve()
-    except NotConverged as error:
-        return [_failure_record(error)] * count
+def _as_record(result: Result[T], entries: Callable[[T], Record]) -> Record:
+    if result.value is not None:
+        return entries(result.value)
+    return {
+        "infeasible" if result.status is Status.INFEASIBLE else "failure": np.array(result.reason)
+    }
 
 
 def _quick_compiling_if_small(system: System, width: int = 1) -> AbstractContextManager[None]:
@@ -144,43 +155,51 @@ def _quick_compiling_if_small(system: System, width: int = 1) -> AbstractContext
 
 @default_options()
 def judge_feasibility(system: System, advance: Advance) -> list[Record]:
-    return _records_or_failures(lambda: [{"headroom": np.array(verdict.headroom(system))}], 1)
+    result = Result.of(verdict.headroom, system)
+    return [_as_record(result, lambda headroom: {"headroom": np.array(headroom)})]
 
 
-def _optimum_record(system: System, solution: Solution | NotConverged) -> Record:
+def _optimum_record(system: System, result: Result[Solution]) -> Record:
     """Return the optimal AoI, and the constraints' Lagrange multipliers in units of AoI."""
-    if isinstance(solution, NotConverged):
-        return _failure_record(solution)
-    prices = solution.cut.prices / frame_cost_per_aoi(system)
-    return {"aoi": np.array(solution.upper), "price": prices}
+
+    def entries(solution: Solution) -> Record:
+        prices = solution.cut.prices / frame_cost_per_aoi(system)
+        return {"aoi": np.array(solution.upper), "price": prices}
+
+    return _as_record(result, entries)
+
+
+def _feasible_problem(system: System) -> Result[Problem]:
+    try:
+        if verdict.headroom(system, force_exact=True).infeasible:
+            return Result(Status.INFEASIBLE, reason="no policy meets the constraints.")
+        return Result.solved(constrained.attainable_problem(system))
+    except NotConverged as failure:
+        return Result.failed(failure)
+
+
+def _solve_each(problems: Sequence[Result[Problem]], width: int) -> list[Result[Solution]]:
+    """Solve the problems that could be posed, and pass on why the others could not."""
+    solutions = iter(constrained.solve_all([each.value for each in problems if each.value], width))
+    return [
+        next(solutions) if each.value else Result(each.status, None, each.reason)
+        for each in problems
+    ]
 
 
 @default_options()
 def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> list[Record]:
-    """Return each system's optimum, or an empty record if its targets are infeasible.
+    """Return each system's optimum.
 
     `width` is the number of problems that are solved side by side, here and below.
     """
-
-    def solve() -> list[Record]:
-        feasible = {
-            position: system
-            for position, system in enumerate(systems)
-            if not verdict.headroom(system, force_exact=True).infeasible
-        }
-        solutions: Sequence[Any]
-        if width == 1:  # `solution` keeps its result, which the rows' gaps start from later
-            solutions = [constrained.solution(system) for system in feasible.values()]
-        else:
-            problems = [constrained.attainable_problem(system) for system in feasible.values()]
-            solutions = constrained.solve_all(problems, width)
-        records: list[Record] = [{} for _ in systems]
-        for position, solution in zip(feasible, solutions, strict=True):
-            records[position] = _optimum_record(systems[position], solution)
-        return records
-
     with _quick_compiling_if_small(systems[0], width):
-        return _records_or_failures(solve, len(systems))
+        problems = list(map(_feasible_problem, systems))
+        if width == 1 and problems[0].value:  # This is cached, and the rows' gaps start from it.
+            results = [Result.of(constrained.solution, *systems)]
+        else:
+            results = _solve_each(problems, width)
+    return list(map(_optimum_record, systems, results))
 
 
 @default_options()
@@ -188,18 +207,13 @@ def solve_delivered_optima(
     system: System, usages: Sequence[ByConstraint], width: int, advance: Advance
 ) -> list[Record]:
     """Return the system's optimum with each of the usages in place of its targets and budgets."""
-
-    def solve(some_usages: Sequence[ByConstraint]) -> list[Record]:
-        advance(len(some_usages) / len(usages))
-        problems = [constrained.problem_at(system, usage) for usage in some_usages]
-        solutions = constrained.solve_all(problems, width)
-        return [_optimum_record(system, solution) for solution in solutions]
-
-    records = []
+    results = []
     with _quick_compiling_if_small(system, width):
         for some_usages in split(usages, width):
-            records += _records_or_failures(functools.partial(solve, some_usages), len(some_usages))
-    return records
+            advance(len(some_usages) / len(usages))
+            problems = [Result.of(constrained.problem_at, system, usage) for usage in some_usages]
+            results += _solve_each(problems, width)
+    return [_optimum_record(system, result) for result in results]
 
 
 @default_options()
@@ -207,15 +221,13 @@ def solve_bounds(
     system: System, usages: Sequence[ByConstraint | None], advance: Advance
 ) -> list[Record]:
     """Return the lower bound on AoI at each usage. None means the system's targets and budgets."""
-
-    def solve(usage: ByConstraint | None) -> list[Record]:
-        aoi, prices = aoi_lower_bound(system, usage)
-        return [{"aoi": np.array(aoi), "price": prices}]
-
     records = []
     for usage in usages:
         with _quick_compiling_if_small(system):
-            records += _records_or_failures(functools.partial(solve, usage), 1)
+            result = Result.of(aoi_lower_bound, system, usage)
+        records.append(
+            _as_record(result, lambda pair: {"aoi": np.array(pair[0]), "price": pair[1]})
+        )
         advance(1 / len(usages))
     return records
 
@@ -224,10 +236,8 @@ def solve_bounds(
 def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]:
     """Return one record with the optimal AoI, and the constraints' bounds, along the frontier."""
 
-    def solve() -> list[Record]:
-        curve = trace_frontier(system, DEFAULT_POINTS, width)
-        # A point of the curve that did not converge has no `upper`.
-        aoi = np.array([getattr(solution, "upper", np.nan) for _, solution in curve])
+    def entries(curve: Curve) -> Record:
+        aoi = np.array([result.value.upper if result.value else np.nan for _, result in curve])
         all_bounds = np.array([bounds for bounds, _ in curve])
         throughput, other_usage = np.hsplit(all_bounds, [system.shape.deadline_users])
         record = {"aoi": aoi, "throughput": throughput}
@@ -235,7 +245,7 @@ def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]
             record["usage"] = other_usage
         if reasons := describe_failures(curve):
             record["failure"] = np.array(reasons)
-        return [record]
+        return record
 
     with _quick_compiling_if_small(system, width):
-        return _records_or_failures(solve, 1)
+        return [_as_record(Result.of(trace_frontier, system, DEFAULT_POINTS, width), entries)]

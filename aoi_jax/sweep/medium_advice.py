@@ -42,7 +42,7 @@ def below_scheduled_optimum(study: Study, dataset: xr.Dataset) -> Iterator[Findi
     ).values
     for row, row_is_below in zip(study.rows, is_below.ravel(), strict=True):
         shape = row.system.shape
-        if row_is_below and shape.random_access and shape.has_models:
+        if row_is_below and shape.random_access and not shape.is_simple:
             text = (
                 f"{row.label}{{at}} does better than any scheduler can. So in some user's model a"
                 " collided attempt is of use, and the scheduled optimum is no lower bound. Check"

@@ -42,7 +42,7 @@ def min_batch_need(policy: Planner, shape: Shape, replicas: int, on_gpu: bool) -
 
 
 def _numbers_per_row(shape: Shape, replicas: int) -> int:
-    by_replica = (9 if shape.has_models else 6) * shape.users * replicas
+    by_replica = 9 * shape.users * replicas
     age_histograms = (3 * shape.aoi_users + 1) * len(shape.ages)
     schedule_shares = 2 * shape.frame_length * shape.users
     by_checkpoint = 4 * CHECKPOINTS * (shape.deadline_users + 1)

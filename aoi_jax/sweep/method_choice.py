@@ -7,7 +7,8 @@ work shares it. All methods give the same digits, so the choice is no part of a 
 from collections.abc import Hashable, Iterable, Iterator
 
 from aoi_jax.model.identity import frame_table_key
-from aoi_jax.policies.base.planner import RowWorkload
+from aoi_jax.policies.pfdpp import PfDPP
+from aoi_jax.policies.pfdpp.method_costs import RowWorkload
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by
 from aoi_jax.sweep.memory import min_batch_need
@@ -21,15 +22,15 @@ def with_fastest_methods(rows: Iterable[Row], workers: Workers) -> Iterator[Row]
     """
 
     def group_key(row: Row) -> Hashable:
-        has_choice = not workers.on_gpu and hasattr(row.policy, "method")
+        has_choice = isinstance(row.policy, PfDPP) and not workers.on_gpu
         return id(row.policy), frame_table_key(row.system) if has_choice else None
 
     for group in group_by(rows, group_key).values():
-        workloads = [RowWorkload(row.system, row.frames_to_run, row.replicas) for row in group]
-        fastest = group[0].policy.fastest_variant(workloads)
-        max_replicas = max(row.replicas for row in group)
-        need = min_batch_need(fastest, group[0].system.shape, max_replicas, on_gpu=False)
-        if workers.on_gpu or not workers.has_room_for(need):
-            yield from group
-        else:
-            yield from (row._replace(policy=fastest) for row in group)
+        policy, shape = group[0].policy, group[0].system.shape
+        if isinstance(policy, PfDPP) and not workers.on_gpu:
+            workloads = [RowWorkload(row.system, row.frames_to_run, row.replicas) for row in group]
+            fastest = policy.fastest_variant(workloads)
+            max_replicas = max(row.replicas for row in group)
+            if workers.has_room_for(min_batch_need(fastest, shape, max_replicas, on_gpu=False)):
+                group = [row._replace(policy=fastest) for row in group]
+        yield from group

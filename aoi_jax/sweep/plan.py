@@ -76,7 +76,9 @@ class _Division(NamedTuple):
 
 def program_key(row: Row) -> Hashable:
     """Return a key that is equal for rows that can share their compiled code."""
-    return row.label, row.code, row.policy.variant, row.system.shape, row.replicas
+    # A sweep may vary these options under one label, and they change the program and its memory.
+    options = (getattr(row.policy, name, None) for name in ("method", "width"))
+    return row.label, row.code, *options, row.system.shape, row.replicas
 
 
 def _divide_to_fit(

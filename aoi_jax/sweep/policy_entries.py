@@ -18,8 +18,8 @@ from aoi_jax.config.schema.own_models import is_model_class
 from aoi_jax.config.schema.values import BadKey, keyword, read_label, suggest
 from aoi_jax.errors import InputError
 from aoi_jax.policies import as_planner, built_in_class, built_in_names, policy_classes_in
-from aoi_jax.policies.base import user_code
 from aoi_jax.storage import source_version
+from aoi_jax.usercode import loading
 
 UserClasses = Mapping[str, Any]  # the user's own `Policy` and `UserModel` classes, by name
 
@@ -50,7 +50,7 @@ def user_classes(files: Sequence[str]) -> UserClasses:
     """
     classes: dict[str, Any] = {}
     for file in files:
-        module = user_code.import_user_module(file)
+        module = loading.import_user_module(file)
         classes_in_file = policy_classes_in(module) | _model_classes_in(module)
         if not classes_in_file:
             raise InputError(
@@ -80,7 +80,7 @@ def _construct(make_policy: Callable[[], Any]) -> Any:
         return make_policy()
     except Exception as error:  # a user's class may check its fields in any way
         raise ValueError(
-            f"cannot be made: {user_code.one_line_summary(error)}. Fix its options."
+            f"cannot be made: {loading.one_line_summary(error)}. Fix its options."
         ) from None
 
 

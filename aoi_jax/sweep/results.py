@@ -97,9 +97,8 @@ def point_results(study: Study, point: int) -> Record:
         "target": system.target,
         "age_cap": np.array(float(system.shape.ages[-1])),
         "target_limit": system.target * (headroom.upper if has_target_limit else np.nan),
+        "user_age_cap": _age_caps(system.shape),
     }
-    if system.shape.has_models:
-        results["user_age_cap"] = _age_caps(system.shape)
     traces = [member.trace for member in system.shape.members]
     if any(traces):
         results |= _trace_facts(traces)
@@ -159,7 +158,7 @@ def undercut_reference(study: Study, row: Row) -> float | None:
     shape = row.system.shape
     # A trace can do better than its fit. And in some models an attempt that collides is of use,
     # so that random access can do better than a scheduler.
-    if study.has_trace(row.point) or (shape.random_access and shape.has_models):
+    if study.has_trace(row.point) or (shape.random_access and not shape.is_simple):
         return None
     for key in (study.delivered_optimum_key(row), study.delivered_bound_key(row)):
         reference = study.record(key)
@@ -195,7 +194,7 @@ def objective_by_replica(study: Study, row: Row) -> np.ndarray:
     record = study.store[row.key]
     if "objective" in record:
         return record["objective"]
-    return _weighted_mean_over_users(row, record.get("mean_cost", record["mean_age"]))
+    return _weighted_mean_over_users(row, record["mean_cost"])
 
 
 def _trace(study: Study, row: Row) -> Record:
@@ -210,7 +209,7 @@ def _trace(study: Study, row: Row) -> Record:
 def row_results(study: Study, row: Row) -> Record:
     """Return a row's stored statistics, with its AoI, its gaps and the rest of `ROW_DIMENSIONS`."""
     results = {name: array for name, array in study.store[row.key].items() if name in DIMENSIONS}
-    cost = results.get("mean_cost", results["mean_age"])
+    cost = results["mean_cost"]
     results["aoi"] = _weighted_mean_over_users(row, cost)
     results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
     results["settled"] = np.array(_settled(study, row))

@@ -13,7 +13,6 @@ from aoi_jax.model.mdp.program import tracing_once
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System, frames_in
 from aoi_jax.policies import built_in_names, built_in_policy
-from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.action_table import check_table_size
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
@@ -24,6 +23,7 @@ from aoi_jax.sweep.execution.host import host_memory
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.memory import min_batch_need, result_bytes
+from aoi_jax.usercode import loading
 
 _MAX_TRACED_ROWS = 32
 # Why a policy cannot run, by the config's `access`.
@@ -184,9 +184,8 @@ def _check_outputs(sweep: Sweep, systems: list[System]) -> None:
 def _v_matters(system: System) -> bool:
     """V weighs the objective against the constraints, so it needs a system that has both."""
     shape = system.shape
-    if shape.has_models:  # a flow that was given no target has one of 0
-        return shape.has_objective and bool(((shape.signs < 0) | (system.bounds > 0)).any())
-    return shape.has_objective and bool(shape.constraints)
+    # A flow that was given no target has one of 0.
+    return shape.has_objective and bool(((shape.signs < 0) | (system.bounds > 0)).any())
 
 
 def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector: Inspector) -> Row:
@@ -234,7 +233,7 @@ def plan_rows(sweep: Sweep, workers: Workers, inspector: Inspector | None = None
     """
     inspector = inspector or Inspector()
     with sweep.origin.locating_errors():
-        with tracing_once(), user_code.recording_imports():
+        with tracing_once(), loading.recording_imports():
             systems = _checked_systems(sweep, workers)
         _check_outputs(sweep, systems)
         return [

@@ -37,8 +37,8 @@ def failed_solves(study: Study) -> Iterator[Finding]:
     record = study.record(first_key)
     how_empty = "partly empty" if "aoi" in record else "empty"
     text = f"{first_name} is left {how_empty}{{at}}: {record['failure']}"
-    if (shape := study.systems[first_point].shape).has_models:
-        text += f" The system has {format_count(Grid.full(shape).states)} states."
+    states = Grid.full(study.systems[first_point].shape).states
+    text += f" The system has {format_count(states)} states."
     others = [name for name, key, _ in failed if (name, key) != (first_name, first_key)]
     if others:
         names = first_few(list(dict.fromkeys(others)), _MAX_FAILURES_NAMED)

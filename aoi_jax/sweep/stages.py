@@ -12,7 +12,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from math import ceil
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,9 +21,9 @@ from aoi_jax.config.units import counted
 from aoi_jax.errors import GpuFailed, RunError
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.policies.base.planner import Training
+from aoi_jax.policies.base.planner import Training, training_of
 from aoi_jax.simulation.statistics import blank_record, summarise
-from aoi_jax.solvers.bound.arms import relaxation_bytes
+from aoi_jax.solvers.bound.families import relaxation_bytes
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS
 from aoi_jax.storage.keys import key_for
@@ -110,7 +110,7 @@ class _SharedTraining(NamedTuple):
 def _trainings_by_key(study: Study) -> dict[str, _SharedTraining]:
     trainings: dict[str, _SharedTraining] = {}
     for position, row in enumerate(study.rows):
-        if training := row.policy.training(row.system, row.seed):
+        if training := training_of(row.policy, row.system, row.seed):
             # A built-in policy has no code, and None adds nothing to a key.
             key = key_for("training", training.identity, row.code or None)
             trainings.setdefault(key, _SharedTraining(training, [])).row_positions.append(position)
@@ -154,11 +154,12 @@ def _save_rows(study: Study, batch: Batch, chunk_results: list[jobs.ChunkResult]
         for name in chunk_results[0].made_by
     }
     for position, row in enumerate(batch.rows):
-        tallies: list[Any] = [result.tallies[position] for result in chunk_results]
-        if isinstance(tallies[0], str):
+        results = [result.tallies[position] for result in chunk_results]
+        if reason := next((result.reason for result in results if result.value is None), ""):
             record = blank_record(row.system, row.frames, row.replicas)
-            record["failure"] = np.array(tallies[0])
+            record["failure"] = np.array(reason)
         else:
+            tallies = [result.or_raise() for result in results]
             reacts_to_backlog = row.policy.reacts_to_backlog
             record = summarise(tallies, row.system, row.frames, row.warmup, reacts_to_backlog)
         # The warning is stored, so that a run that reuses the row can give it again.

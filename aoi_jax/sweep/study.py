@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from aoi_jax.errors import RunError
-from aoi_jax.model.building import constrained_subsystem
+from aoi_jax.model.building import constrained_subsystem, constraint_names
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint
@@ -16,7 +16,7 @@ from aoi_jax.simulation.own_policy.inspection import Inspector
 from aoi_jax.simulation.run import Ending
 from aoi_jax.simulation.settling import MIN_FRAMES
 from aoi_jax.simulation.statistics import has_growing_backlog
-from aoi_jax.solvers.bound.models.sizes import why_too_large
+from aoi_jax.solvers.bound.families import why_too_large
 from aoi_jax.solvers.feasibility import verdict
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.constrained import optimum_bytes
@@ -33,6 +33,9 @@ from aoi_jax.sweep.plan import Batch, plan_batches, program_key
 from aoi_jax.sweep.rows import Row, plan_rows
 
 _MIN_CLEAR_VIOLATION = 0.005  # relative to the bound
+# The cap is part of the model, so a limit is on the capped cost. But once the cap hides more than
+# this share of a cost, the limit must also hold without it.
+_MAX_SHARE_BEYOND_CAP = 0.05
 
 
 class Study:
@@ -125,7 +128,7 @@ class Study:
 
     def frontier_key(self, point: int) -> str | None:
         system = self.systems[point]
-        has_target = any(constraint.at_least for constraint in system.shape.constraints)
+        has_target = any(constraint.kind.at_least for constraint in system.shape.constraints)
         if self.sweep.settings.frontier and has_target and self._can_solve_optimum(point):
             return key_for("frontier", problem_key(with_normalised_targets(system)))
         return None
@@ -147,7 +150,7 @@ class Study:
 
     def constraint_names(self, point: int) -> list[tuple[str, str]]:
         """Return each constraint's column in the summary, such as "throughput", and its user."""
-        return self.systems[point].constraint_names(self.sweep.points[point].scenario.user_order())
+        return constraint_names(self.systems[point], self.sweep.points[point].scenario)
 
     def headroom(self, point: int) -> verdict.Headroom:
         """Return bounds on the factor by which all targets could grow and still be feasible."""
@@ -171,10 +174,9 @@ class Study:
 
         A measured channel can do better than its fit, so the fit proves nothing.
         """
-        # Solving the optimum begins with the exact test of feasibility, and stores an empty record
-        # if that fails. So it can give a proof where `headroom` could not afford that test.
-        optimum_key = self.optimum_key(point)
-        has_no_optimum = optimum_key is not None and not self.record(optimum_key)
+        # Solving the optimum begins with the exact test of feasibility. So it can give a proof
+        # where `headroom` could not afford that test.
+        has_no_optimum = "infeasible" in self.record(self.optimum_key(point))
         return (self.headroom(point).infeasible or has_no_optimum) and self.can_prove(point)
 
     def can_prove(self, point: int) -> bool:
@@ -208,7 +210,7 @@ class Study:
         if shape.minimises_aoi:
             return usage
         signal = "energy" if shape.objective == "energy" else "deliveries"
-        is_minimised = np.array([entry.signal == signal for entry in shape.constraints], bool)
+        is_minimised = np.array([entry.kind.signal == signal for entry in shape.constraints], bool)
         return np.where(is_minimised & (shape.signs * (usage - bounds) >= 0), bounds, usage)
 
     def usage_half_width(self, row: Row) -> ByConstraint:
@@ -227,14 +229,28 @@ class Study:
         # A limit on a user model's cost can be below 0.
         return self.violations(row) - abs(row.system.bounds) * self.sweep.settings.unmet_tolerance
 
+    def limits_missed_beyond_cap(self, row: Row) -> dict[str, tuple[float, float]]:
+        """Return the limit and the uncapped mean cost of each user whose cap hides a missed limit.
+
+        The limits are the config's, since the system leaves out those above the cost at the cap.
+        """
+        scenario, record = self.sweep.points[row.point].scenario, self.store[row.key]
+        limits = np.array(scenario.aoi_limits(), float)
+        cost, hidden = (record[name].mean(axis=1) for name in ("mean_cost", "beyond_cap"))
+        is_missed = cost + hidden > limits + abs(limits) * self.sweep.settings.unmet_tolerance
+        users = np.flatnonzero(is_missed & (hidden > _MAX_SHARE_BEYOND_CAP * cost))
+        names = scenario.names("aoi") if len(users) else []
+        return {names[user]: (limits[user], cost[user] + hidden[user]) for user in users}
+
     def is_unmet(self, row: Row) -> bool:
-        return bool((self.shortfalls(row) > 0).any())
+        return bool((self.shortfalls(row) > 0).any() or self.limits_missed_beyond_cap(row))
 
     def is_unmet_by_noise(self, row: Row) -> bool:
         """Return whether constraints are missed, but each by less than its usage's half-width."""
         shortfalls = self.shortfalls(row)
         missed = shortfalls > 0
-        return bool(missed.any() and (shortfalls < self.usage_half_width(row))[missed].all())
+        is_noise = missed.any() and (shortfalls < self.usage_half_width(row))[missed].all()
+        return bool(is_noise and not self.limits_missed_beyond_cap(row))
 
     def has_different_modes(self, row: Row) -> bool:
         return "different_modes" in self.store[row.key]

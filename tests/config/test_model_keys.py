@@ -136,7 +136,7 @@ def test_a_star_passes_over_users_whom_a_key_would_not_suit():
 
 def test_a_sweep_may_mix_points_with_and_without_models():
     sweep = read_sweep(with_users(aoi(1), flow(count=1)), {"users.b.count": [0, 1]})
-    assert [point.scenario.needs_models() for point in sweep.points] == [False, True]
+    assert [point.scenario.has_model_keys() for point in sweep.points] == [False, True]
 
 
 @pytest.mark.slow

@@ -148,7 +148,7 @@ NEVER_CHANGES = {"transition": [[1, 0], [0, 1]], "success": [0.2, 1]}
         (aoi(0.5, cost={"power": 40}), "Lower max_age, or make the cost grow more slowly."),
         (aoi(0.5, cost="square"), "cost: 'square' is not a cost. Write linear, log, {power: 2}"),
         (aoi(0.5, cost={"power": 2, "above": 1}), "cost: needs exactly one form."),
-        (aoi(0.5, buffer="fifo"), "buffer: 'fifo' cannot be used. Write latest or none."),
+        (aoi(0.5, buffer="lifo"), "buffer: 'lifo' cannot be used. Write latest, none or fifo."),
         (aoi(0.5, count=3, weight=[1, 2]), "weight: has 2 values, but count is 3. Give a value"),
         (aoi([0.5, 0.2]), "channel.p: has 2 values, but count is 1."),
         (
@@ -168,7 +168,7 @@ def test_a_bad_user_is_refused_with_the_path_of_the_key(user, message):
 
 def test_start_chooses_among_stationary_distributions():
     system = system_of(config(4, 9, markov(**NEVER_CHANGES, start=[0.25, 0.75])))
-    assert system.aoi_links.mean_success() == pytest.approx(0.25 * 0.2 + 0.75)
+    assert system.mean_success == pytest.approx(0.25 * 0.2 + 0.75)
 
 
 def test_too_many_actions_for_exact_dp_are_refused():

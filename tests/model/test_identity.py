@@ -31,8 +31,8 @@ def test_a_new_config_key_changes_the_key_unless_it_is_at_its_default():
     def key(**user_keys):
         return system_key(system_of(config(2, 3, aoi(0.5, **user_keys))))
 
-    assert key() == key(periodic=False)
-    assert len({key(), key(periodic=True), key(losses=0.1), key(losses=0.2)}) == 4
+    assert key() == key(arrival=1) == key(aoi_limit=1e9) == key(budget=1e9)
+    assert len({key(), key(period=2), key(budget=0.1), key(budget=0.2)}) == 4
 
 
 def test_a_new_field_of_a_policy_changes_its_key():

@@ -11,9 +11,9 @@ import pytest
 
 import aoi_jax
 from aoi_jax.model.mdp import program
-from aoi_jax.model.own_code import outside_draws
 from aoi_jax.model.own_model import guard, reachable
 from aoi_jax.storage.memo import Memo
+from aoi_jax.usercode import outside_draws
 from tests.own_models import VersionAge, own
 from tests.systems import aoi, assert_agrees, config, slow, system_of
 
@@ -318,7 +318,7 @@ def test_the_solvers_search_in_full():
 @pytest.mark.slow
 def test_a_model_that_was_searched_in_full_is_not_watched():
     for settings in own(VersionAge), config(1, 4, aoi(0.5, harq=[0.5, 0.9])):
-        assert system_of(settings).groups[0].source.watched_limits is None
+        assert system_of(settings).groups[0].watched_limits is None
 
 
 def test_a_draw_by_another_thread_changes_nothing(monkeypatch):

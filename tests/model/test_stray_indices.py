@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from aoi_jax.model.own_code.stray_indices import CheckedTrace
+from aoi_jax.usercode.stray_indices import CheckedTrace
 
 TABLE = np.array([3.0, 5.0, 4.0], np.float32)
 INDICES = np.array([0, 4, 2, 3], np.int32)  # The second and the last are past the end.

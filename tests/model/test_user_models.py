@@ -1,13 +1,15 @@
 """The built-in user models, as tables, against the independent ones in `model_oracle.py`."""
 
+import functools
 import itertools
 
-import jax
 import numpy as np
 import pytest
 
-from aoi_jax.model.mdp.tables import tabulate
+from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.model.pytrees import take_rows
 from aoi_jax.model.user_models import acknowledgements
+from aoi_jax.solvers.joint_mdp import tables_by_user
 from tests.model_oracle import (
     COST,
     DELIVERIES,
@@ -52,25 +54,23 @@ class TabulatedUser:
     """One of the package's users, with the interface of the oracle's. A state is (number, seen)."""
 
     def __init__(self, system, user):
-        source, link = system.parts_by_user()[user]
+        group, row = system.places()[user]
+        link = take_rows(group, row).link
         channel_states = system.shape.members[user].channel_states
-        with jax.enable_x64(True):
-            tables = jax.jit(tabulate, static_argnums=1)(source, channel_states)
-        self.tables = jax.tree.map(np.asarray, tables)
+        self.tables = on_cpu_in_float64(tables_by_user)(system)[user]
+        self._spread = functools.partial(self.tables.by_state, channels=channel_states)
         self.link = link.matrix(channel_states, successes_only=False)
         self.link_works = link.matrix(channel_states, successes_only=True)
         self.first_seen = link.start.mass[::-1][:channel_states] if channel_states > 1 else [1]
 
     def starts(self):
-        firsts = np.outer(self.tables.first_distribution, self.first_seen)
+        firsts = np.outer(self.tables.first_distribution(), self.first_seen)
         return self._new_frame(merged(np.ndenumerate(firsts)).items())
 
-    def _place(self, number, seen):
-        return seen % len(self.tables.cost), number
-
     def _row(self, kernel, number, seen):
-        place = self._place(number, seen)
-        return zip(kernel.next_state[place].tolist(), kernel.probability[place], strict=True)
+        next_state, probability = self.tables.next_states(kernel)
+        place = seen % len(next_state), number
+        return zip(next_state[place].tolist(), probability[place], strict=True)
 
     def _new_frame(self, states):
         return merged(
@@ -80,24 +80,27 @@ class TabulatedUser:
         )
 
     def options(self, state, frame_ends):
-        options, place, seen = [], self._place(*state), state[1]
+        options, (number, seen) = [], state
+
+        def here(table):
+            return self._spread(table)[seen, number]
+
         for sends, action in enumerate(self.tables.actions):
-            if not action.allowed[place]:
+            if not here(action.allowed):
                 continue
-            delivered = action.success[place] * self.link_works[seen]  # by the state seen next
+            delivered = here(action.success) * self.link_works[seen]  # by the state seen next
             failed = self.link[seen] - delivered
-            results = (action.if_delivered, delivered), (action.if_not_delivered, failed)
+            results = (action.if_delivered, delivered), (action.if_missed, failed)
             following = merged(
-                ((number, next_seen), p * q)
-                for kernel, by_next_seen in results
+                ((after, next_seen), p * q)
+                for result, by_next_seen in results
                 for next_seen, p in enumerate(by_next_seen)
-                for number, q in self._row(kernel, *state)
+                for after, q in self._row(result.kernel, *state)
             )
             signals = np.zeros(len(SIGNALS))
-            signals[[COST, ENERGY]] = self.tables.cost[place], action.energy[place]
-            signals[DELIVERIES] = delivered.sum() * action.deliveries[place]
-            signals[DROPS] = delivered.sum() * action.drops_if_delivered[place]
-            signals[DROPS] += failed.sum() * action.drops_if_not_delivered[place]
+            signals[COST] = here(self.tables.cost)
+            for index, name in (ENERGY, "energy"), (DELIVERIES, "deliveries"), (DROPS, "drops"):
+                signals[index] = sum(p.sum() * here(result.signals[name]) for result, p in results)
             signals[TRANSMISSIONS] = sends > 0
             following = self._new_frame(following.items()) if frame_ends else following
             options.append(Option(signals, following))
@@ -121,7 +124,6 @@ def assert_same_users(run_config, tolerance=1e-10):
     drop at another time than the oracle, so drops are compared only in the long run.
     """
     oracle, system = Oracle(run_config), system_of(run_config)
-    assert system.shape.has_models
     expected = [oracle.mdp([user]) for user in oracle.users]
     # The package lists the users who have packets first.
     order = sorted(range(len(expected)), key=lambda user: oracle.users[user].has_cost)

@@ -18,9 +18,9 @@ from aoi_jax.simulation.backends import CpuLanes
 from aoi_jax.simulation.batch import build_batch
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.sweep.cli import command
-from tests import pinned
 from tests.checks import assert_same_results
 from tests.compiler.harness import by_xla, compiled
+from tests.simulation import cases
 from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import (
     ALL_AT_ONCE,
@@ -47,10 +47,20 @@ from tests.systems import (
         slow("budgets", "lagrangian"),
         slow("all_at_once", "recalling"),
         slow("mixed_crowd", "psdpp"),
+        slow("one_slot_frames", "max_weight"),
+        slow("deadlines_only", "pfdpp"),
+        slow("three_channels", "learned"),
+        slow("paper_with_warmup", "greedy"),
+        slow("forty_users_with_warmup", "whittle_exact"),
+        slow("arrivals", "debt_first"),
+        slow("no_buffer", "whittle"),
+        slow("step_costs", "whittle"),
+        slow("current_fading", "reuse"),
+        slow("thirty_users_three_send", "randomized"),
     ],
 )
-def test_the_reference_gives_the_pinned_digits(name, label):
-    pinned.assert_as_pinned(name, label, backend="xla")
+def test_the_kernel_gives_the_digits_of_the_reference(name, label):
+    cases.assert_agree(name, label, backend="xla")
 
 
 @pytest.mark.slow

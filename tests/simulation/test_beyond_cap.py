@@ -45,3 +45,16 @@ def test_rare_long_outages_of_a_periodic_sensor_get_a_warning():
 def test_an_own_model_has_no_uncapped_aoi():
     results = aoi_jax.run(own(system={"slots": 100, "replicas": 2}), policies=["greedy"])
     assert results["aoi_uncapped"].isnull().all()
+
+
+@pytest.mark.parametrize("limit", [4, slow(9)])
+def test_a_limit_that_only_the_cap_keeps_is_unmet(limit):
+    """The mean age is 10, but only 3.44 under the cap. No capped age can pass the second limit."""
+    settings = config(1, 4, aoi(0.1, aoi_limit=limit), policies="round_robin", slots=5000)
+    results, messages = run_and_warnings(settings)
+    assert results["status"] == "unmet"
+    assert any("if its age is followed beyond max_age" in message for message in messages)
+    assert (
+        run_and_warnings(config(1, 4, aoi(0.1, aoi_limit=11), policies="round_robin"))[0]["status"]
+        == "ok"
+    )

@@ -20,9 +20,10 @@ from aoi_jax.sweep.execution import devices
 from aoi_jax.sweep.execution.workers import Machine
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.study import Study
-from tests import emulated_gpu, pinned
+from tests import emulated_gpu
 from tests.checks import assert_same_results
 from tests.compiler.harness import GpuKernelOnTheHost
+from tests.simulation import cases
 from tests.simulation.helpers import run_and_xla_warnings
 from tests.systems import (
     FOUR_USERS,
@@ -103,7 +104,10 @@ def test_a_system_too_large_for_a_thread_runs_on_xla():
 
 
 SLOW_CASES = [
-    *(("random_traffic", label) for label in pinned.LABELS["random_traffic"] if label != "own"),
+    ("random_traffic", "max_weight"),
+    ("random_traffic", "debt_first"),
+    ("random_traffic", "pfdpp"),
+    ("random_traffic", "every_frame"),
     ("one_slot_frames", "reuse"),
     ("forty_users", "round_robin"),
     ("paper", "pfdpp"),
@@ -123,12 +127,12 @@ SLOW_CASES = [
 @pytest.mark.parametrize(
     ("name", "label"), [("random_traffic", "own"), *(slow(*case) for case in SLOW_CASES)]
 )
-def test_the_pinned_digits(name, label, monkeypatch):
+def test_the_digits_are_those_of_the_cpu(name, label, monkeypatch):
     if name == "four_channels":  # With this many states, a CPU needs minutes for an unrolled DP.
         monkeypatch.setattr("aoi_jax.solvers.frame.induction.UNROLLED_ON_A_GPU", 1)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".* runs on XLA")
-        pinned.assert_as_pinned(name, label, platform="gpu")
+        cases.assert_agree(name, label, platform="gpu")
 
 
 def random_system(seed):
@@ -157,8 +161,8 @@ def test_random_systems(settings):
         "replicas": 3,
         "sweep": {"seed": [1, 2**33]},
     }
-    on_gpu = aoi_jax.run(settings, policies=[pinned.Own()], platform="gpu")
-    on_cpu = aoi_jax.run(settings, policies=[pinned.Own()], platform="cpu")
+    on_gpu = aoi_jax.run(settings, policies=[cases.Own()], platform="gpu")
+    on_cpu = aoi_jax.run(settings, policies=[cases.Own()], platform="cpu")
     assert (on_gpu["backend"] == "ptx").all()
     assert_same_results(on_gpu, on_cpu)
 

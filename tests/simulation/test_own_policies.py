@@ -16,11 +16,11 @@ from aoi_jax import Policy, Priorities, policies
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.loading import read_sweep
 from aoi_jax.sweep.policy_entries import user_classes
-from tests.pinned import V1
 from tests.sample_policies import Persistent, Power, policy_file
 from tests.systems import (
     RANDOM_TRAFFIC,
     TINY_SYSTEMS,
+    V1,
     aoi,
     config,
     deadline,

@@ -8,11 +8,11 @@ from scipy.optimize import linprog
 
 import aoi_jax
 from aoi_jax.compiler.runtime import on_cpu_in_float64
-from aoi_jax.solvers.bound import arms, relaxation, subproblems, whittle_index
+from aoi_jax.solvers.bound import families, relaxation
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound, closed_form_bound
-from aoi_jax.solvers.bound.dual import LagrangianDual
-from aoi_jax.solvers.bound.relaxation import at_one_price, max_share_of_targets, proven_bound
-from aoi_jax.solvers.bound.whittle_index import whittle_indices
+from aoi_jax.solvers.bound.dual import Dual
+from aoi_jax.solvers.bound.kernels import age_policy, whittle_index
+from aoi_jax.solvers.bound.relaxation import at_one_price, max_share_of_targets
 from aoi_jax.solvers.feasibility import verdict, workload
 from tests.brute_force import Model
 from tests.systems import (
@@ -143,12 +143,12 @@ FROZEN_CHANNEL = {"transition": [[1, 0], [0, 1]], "success": [0, 1], "start": [0
 def test_hard_chains_against_closed_forms(settings, expected):
     system = system_of(settings)
     # `aoi_lower_bound` would not do here, since its closed form could hide an error in the DPs.
-    proved = on_cpu_in_float64(proven_bound)(at_one_price(system)).cost
+    proved, _ = on_cpu_in_float64(at_one_price(system)[1].proven_value)()
     assert expected * (1 - 2e-5) < proved / system.shape.aoi_users < expected * (1 + 1e-6)
 
 
 def test_the_bound_holds_however_little_is_solved(monkeypatch, no_cached_relaxations):
-    monkeypatch.setattr(subproblems, "_MAX_POLICY_ITERATIONS", 1)
+    monkeypatch.setattr(age_policy, "_MAX_POLICY_ITERATIONS", 1)
     monkeypatch.setattr(relaxation, "_MAX_ROUNDS", 1)
     assert closed_form_bound(system_of(paper())) <= bound_of(paper()) < 2.3487
 
@@ -159,14 +159,18 @@ def test_telling_fewer_waiting_times_apart_only_lowers_the_bound(
 ):
     settings = config(1, 40, aoi(0.6, arrival=0.2, count=6))
     with_all_waits = bound_of(settings)
-    monkeypatch.setattr(arms, "_MAX_WORK_FOR_WAITS", 1)
+    monkeypatch.setattr(families, "_MAX_WORK_FOR_WAITS", 1)
     relaxation.relaxations.clear()
     assert 0.98 * with_all_waits < bound_of(settings) < with_all_waits
 
 
 def test_identical_users_are_solved_once():
     users = aoi(0.5, count=40), aoi(0.5, count=2, budget=1), deadline(1, 0.1, 0.5, count=30)
-    assert LagrangianDual(system_of(config(10, 9, *users))).users_per_arm.tolist() == [30, 40, 2]
+    assert on_cpu_in_float64(Dual)(system_of(config(10, 9, *users))).users_per_arm.tolist() == [
+        30,
+        40,
+        2,
+    ]
 
 
 @pytest.mark.slow
@@ -212,9 +216,11 @@ def test_lagrangian_is_near_the_optimum_with_no_v(settings, column, max_gap):
 def indices_of(user, max_age, **keys):
     """Return one user's Whittle indices by link state and age, and whether it is indexable."""
     system = system_of(config(1, max_age, user, **keys))
-    (family,) = arms.families(system, np.zeros((1, 0)))
-    indices, indexable = on_cpu_in_float64(whittle_indices)(family.arms)
-    return indices[..., 0], indexable[0]
+    (family,) = families.build_families(system, np.zeros((1, 0)))
+    weights = families.objective_weights(system, system.groups[0], family)
+    (indices,), (indexable,) = on_cpu_in_float64(family.arms.whittle_indices)(weights)
+    layout = family.arms.layout
+    return indices.reshape(layout.channel_states, *(axis.size for axis in layout.axes)), indexable
 
 
 @pytest.mark.parametrize("p", [0.5, slow(1)])
@@ -296,17 +302,17 @@ def test_whittle_reaches_the_optimum_of_users_for_whom_the_closed_form_is_not_th
 
 
 def test_a_warning_names_an_arm_that_is_not_indexable(monkeypatch):
-    """One state of the user with weight 7 is made active again at the highest price."""
+    """One state of the second user is made active again at the highest price."""
     true_advantages_at = whittle_index._advantages_at
 
     def altered_advantages_at(arm, prices):
         advantage, slope = map(np.array, true_advantages_at(arm, prices))
-        if arm.source.weight == 7:
+        if arm.success_transition.max() < 0.4:
             advantage[0, -1] = prices[-1]
         return advantage, slope
 
     monkeypatch.setattr(whittle_index, "_advantages_at", altered_advantages_at)
-    settings = config(1, 64, aoi(0.5), aoi(0.5, weight=7), policies="whittle_exact", slots=100)
+    settings = config(1, 64, aoi(0.5), aoi(0.3), policies="whittle_exact", slots=100)
     _, messages = run_and_warnings(settings)
     (warning,) = (message for message in messages if "indexable" in message)
     assert warning.startswith("whittle_exact: the arm of b is not indexable")

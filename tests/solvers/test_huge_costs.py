@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import aoi_jax
-from aoi_jax.solvers.bound.models import whittle_index
-from aoi_jax.solvers.optimum import model_response
+from aoi_jax.solvers.bound.sparse import whittle_index
+from aoi_jax.solvers.optimum.state_space import StateSpace
 from tests.model_oracle import Oracle
-from tests.solvers.test_model_bound import ONLY_COST, arm_of
 from tests.solvers.test_models_against_oracle import bound_of, optimum_of, random_matrix
+from tests.solvers.test_sparse_arms import ONLY_COST, arm_of
 from tests.systems import aoi, config, run_and_warnings, slow
 
 HUGE_COSTS = 1e9, 1e12, 1e25
@@ -82,7 +82,7 @@ def test_an_avoidable_state_changes_neither_the_optimum_nor_the_bound(huge):
 
 @pytest.mark.slow
 def test_the_same_without_direct_solves(monkeypatch):
-    monkeypatch.setattr(model_response, "fits", lambda system, space: False)
+    monkeypatch.setattr(StateSpace, "has_direct_solves", property(lambda space: False))
     assert optimum_of(worn_machine(2e12)) == pytest.approx(3 / 13, rel=1e-8)
 
 

@@ -56,12 +56,12 @@ def test_slow_channels_against_a_linear_program():
 )
 def test_direct_solves_alone_find_what_iteration_finds(scenario, monkeypatch):
     problem = constrained.attainable_problem(system_of(scenario))
-    (iterated,) = constrained.solve_all([problem])
+    iterated = constrained.solve_all([problem])[0].or_raise()
     # No option forces direct solves, so iteration is cut short here.
     monkeypatch.setattr(
-        best_response, "_max_iterations", lambda grid, converges_slowly: np.int64(1)
+        best_response, "max_iterations", lambda space, converges_slowly: np.int64(1)
     )
-    (solved,) = constrained.solve_all([problem])
+    solved = constrained.solve_all([problem])[0].or_raise()
     assert solved.responses[-1].converges_slowly
     assert (solved.lower, solved.upper) == pytest.approx((iterated.upper,) * 2, rel=1e-6)
 

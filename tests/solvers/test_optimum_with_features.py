@@ -105,7 +105,7 @@ def test_random_combinations_of_features(seed):
 @pytest.mark.parametrize("seed", [1, 2, 5])
 def test_direct_solves_take_every_feature(seed, monkeypatch):
     """Value iteration is cut short, so that policy iteration has to finish each solve."""
-    monkeypatch.setattr(best_response, "_max_iterations", lambda grid, slow: np.int64(2))
+    monkeypatch.setattr(best_response, "max_iterations", lambda space, slow: np.int64(2))
     solutions.clear()
     settings = random_features(seed)
     assert_bounded(aoi_jax.optimum(settings), Model(settings).optimal_aoi(), 1e-6)

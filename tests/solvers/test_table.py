@@ -16,6 +16,7 @@ from aoi_jax.solvers.frame import table
 from aoi_jax.solvers.frame.induction import solve_frames
 from aoi_jax.solvers.frame.switches import initial_ratios
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.joint_mdp import joint_mdp
 from aoi_jax.storage import disk_cache
 from aoi_jax.sweep.execution.devices import local_workers
 from aoi_jax.sweep.execution.workers import Machine
@@ -47,13 +48,14 @@ def assert_table_matches_solves(scenario, ratios):
         growing.up_to(1)
         growing.up_to(9)
         whole = growing.up_to(np.inf)
-        layers = 1 + np.searchsorted(whole.edges, ratios, side="right")
+        layers = table.FIRST_LAYERS + np.searchsorted(whole.edges, ratios, side="right")
+        layers[ratios == 0] = table.FIRST_LAYERS - 1
         ratio_bits = ratios.view(np.int64) | 0xFFFF
         from_table = jax.vmap(table.decide)(whole.entries[layers], ratio_bits).T
 
         grid = Grid.reachable(system.shape)
         prices = Prices(np.ones(len(ratios)), ratios[None])
-        _, solved = solve_frames(grid, system, prices, NO_TERMINAL_COST, False)
+        _, solved = solve_frames(grid, joint_mdp(system), prices, NO_TERMINAL_COST, False)
     np.testing.assert_array_equal(from_table, np.reshape(solved, from_table.shape))
 
 
@@ -72,7 +74,17 @@ def test_runs_of_the_papers_system():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
-    [TINY_SYSTEMS[1], TINY_SYSTEMS[2], RANDOM_TRAFFIC, config(3, 4, aoi(0.9), aoi(0.5, 0.2))],
+    [
+        TINY_SYSTEMS[1],
+        TINY_SYSTEMS[2],
+        RANDOM_TRAFFIC,
+        config(3, 4, aoi(0.9), aoi(0.5, 0.2)),
+        config(3, 5, aoi(0.9, 0.6, battery={"capacity": 2, "harvest": 0.4}), deadline(2, 1.2, 0.8)),
+        config(2, 6, aoi(0.8, harq=[0.4, 0.9], budget=0.7), aoi(0.6, period=2)),
+        config(2, 6, aoi(0.8, aoi_limit=2.5), aoi(0.7, cost={"power": 2})),
+        config(2, 6, aoi(0.8, aoi_limit=2.5), minimize="energy"),
+        config(3, 4, aoi(0.8), aoi(0.5), aoi(0.9, 0.3), transmissions=2, budget=4),
+    ],
 )
 def test_runs_of_other_shapes(scenario):
     settings = {

@@ -14,8 +14,7 @@ import aoi_jax
 from aoi_jax.storage import records
 from aoi_jax.storage.folder import Folder
 from aoi_jax.storage.store import Store
-from tests.pinned import V1
-from tests.systems import read_csv
+from tests.systems import V1, read_csv
 
 # Each has a `config.yaml`, and in `run/` the output folder that a release made of it.
 SAMPLES = {

@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import aoi_jax
+from aoi_jax.policies.base.planner import training_of
 from aoi_jax.policies.learned import training
 from aoi_jax.simulation.backends import Xla
 from aoi_jax.simulation.batch import build_batch
@@ -21,6 +22,7 @@ from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame import induction, switches
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum import value_iteration
+from aoi_jax.solvers.optimum.state_space import state_space
 from aoi_jax.storage.memo import Memo
 from aoi_jax.sweep.loading import read_sweep
 from tests.sample_policies import Power
@@ -106,7 +108,7 @@ def test_rollouts_export_for_cuda(policy):
         RANDOM_TRAFFIC | {"max_age": 200} if policy["name"] == "whittle" else RANDOM_TRAFFIC
     )
     planner = read_sweep(small(policies=[policy])).policies[0].policy
-    if policy_training := planner.training(system, 0):
+    if policy_training := training_of(planner, system, 0):
         planner, _ = policy_training.finish(policy_training.run(lambda share: None))
     scheduler = planner.scheduler(system).for_gpu()
     with jax.enable_x64(True):
@@ -123,14 +125,21 @@ def test_dp_and_training_kernels_export_for_cuda():
     actions = np.zeros((4, *grid.sizes, 1), np.int8)
     limits = value_iteration.Limits(np.float64(1e-9), np.int64(10))
     with jax.enable_x64(True):
+        mdp = state_space(system).mdp()
         for kernel, *arguments in [
             (induction.solve_frames, prices, np.zeros(()), False),
-            (switches.back_up_stretch, np.ones(8), np.ones((grid.states, 8)), np.int32(1)),
+            (
+                switches.back_up_stretch,
+                np.ones(8),
+                np.ones(8),
+                np.ones((grid.states, 8)),
+                np.int32(1),
+            ),
             (value_iteration.relative_values, prices, values, limits),
-            (value_iteration.steady_state, actions, limits, values),
+            (value_iteration.steady_state, actions, limits),
             (value_iteration.visits, actions, values),
         ]:
-            assert_stays_on_the_gpu(cuda_module(kernel.jitted(), grid, system, *arguments))
+            assert_stays_on_the_gpu(cuda_module(kernel.jitted(), grid, mdp, *arguments))
     key = jax.random.key(0)
     assert_stays_on_the_gpu(
         cuda_module(

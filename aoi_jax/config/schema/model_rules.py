@@ -10,7 +10,6 @@ from aoi_jax.config.schema import own_models
 from aoi_jax.config.schema.channels import TraceChannel
 from aoi_jax.config.schema.users import (
     TARGET_TOLERANCE,
-    USER_CLASSES,
     AoIUser,
     ChainUser,
     FlowUser,
@@ -69,7 +68,7 @@ def check_actions(user: User) -> None:
             )
 
 
-def _energies(user: User) -> Iterator[tuple[KeyPath, tuple[float, ...]]]:
+def given_energies(user: User) -> Iterator[tuple[KeyPath, tuple[float, ...]]]:
     """Yield the path of each energy that the config gives, and its value by channel state."""
     for position, power in enumerate(user.powers or ()):
         yield ("powers", position, "energy"), power.energies()
@@ -83,7 +82,7 @@ def check_battery(user: User) -> None:
     """Refuse an energy that the user's battery cannot count, or can never hold."""
     if user.battery is None:
         return
-    for path, energies in _energies(user):
+    for path, energies in given_energies(user):
         for energy in energies:
             if energy != int(energy):
                 problem = f"{energy:g} is not a whole number, and a battery holds whole units."
@@ -133,19 +132,6 @@ def check_finite_beliefs(user: User) -> None:
         problem = f"{subject}lets decoding fail on a good channel with memory,"
         fix = "Use a channel {p: ...}, decode with probability 1, or use another knowledge."
         raise BadKey(path, f"{problem} {consequence} {fix}")
-
-
-def refuse_added_keys(user: User) -> None:
-    """In a system with models, refuse a key that was added for a `Source` or a `Constraint`."""
-    built_in_class = USER_CLASSES.get(user.kind)
-    if built_in_class is None or type(user) is built_in_class:
-        return
-    for key in user.model_dump(exclude=set(built_in_class.keys()), exclude_defaults=True):
-        raise BadKey(
-            key,
-            "was added outside aoi_jax, and would be ignored in a system that has user models."
-            " Write this user as a UserModel, or remove the key.",
-        )
 
 
 def can_drop(user: User) -> bool:

@@ -121,6 +121,15 @@ class Scenario(Section):
         """Return the names of the users of one kind, "aoi" or "deadline", in config order."""
         return [name for name, user_kind in self.members() if user_kind == kind]
 
+    def aoi_limits(self) -> list[float | None]:
+        """Return the `aoi_limit` of each AoI user, in config order."""
+        return [
+            getattr(user, "aoi_limit", None)
+            for _, user, copies in self.distinct_users()
+            if user.role == "aoi"
+            for _ in range(copies)
+        ]
+
     def user_order(self) -> list[str]:
         """Return the users' names in the order in which the model numbers them.
 
@@ -132,11 +141,15 @@ class Scenario(Section):
         """Return the top-level keys in use that the basic model lacks, with their values."""
         return self.model_dump(exclude=_BASIC_KEYS | RUN_KEYS, exclude_defaults=True)
 
-    def needs_models(self) -> bool:
-        """Return whether the system has a key that only `UserModel`s can describe."""
+    def has_model_keys(self) -> bool:
+        """Return whether any key of `docs/user-models.md` is given.
+
+        This decides only the form of what the API returns: a budget's column, a sample path's
+        dimensions, and the spaces and keys of an environment.
+        """
         if self.knowledge == "ack" or self.minimize != "aoi" or self.budget is not None:
             return True
-        return any(user.needs_model() for _, user, copies in self.distinct_users() if copies)
+        return any(user.has_model_keys() for _, user, copies in self.distinct_users() if copies)
 
     def has_update_longer_than_a_frame(self) -> bool:
         """Return whether some user's update has more packets than the longest frame has slots."""
@@ -197,17 +210,14 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _check_models(self) -> Self:
         mean_length = float(distributions.mean(distributions.probabilities(self.frame_length)))
-        has_models = self.needs_models()
         users = self.distinct_users()
-        for name, user, copies in users:
+        for name, user, _ in users:
             try:
                 model_rules.check_target(user, mean_length)
                 model_rules.check_actions(user)
                 model_rules.check_battery(user)
                 if self.knowledge == "ack":
                     model_rules.check_finite_beliefs(user)
-                if has_models and copies:
-                    model_rules.refuse_added_keys(user)
             except BadKey as error:
                 raise BadKey(("users", name, *error.path), str(error)) from None
             if isinstance(user, OwnUser) and self.given_max_age() is None and user.needs_max_age():

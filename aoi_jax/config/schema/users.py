@@ -1,7 +1,4 @@
-"""The keys of an entry of `users`.
-
-To add keys for a new source or constraint, define a subclass of `AoIUser` or `DeadlineUser`.
-"""
+"""The keys of an entry of `users`."""
 
 import functools
 import json
@@ -50,7 +47,7 @@ _BASIC_KEYS = {"channel", "count", "kind", "weight", "packets", "target"}
 
 # Each of these replaces the model of an AoI user's updates, so a user has at most one.
 _UPDATE_MODELS = ("period", "harq", "size", "tracks")
-# A user with any of these is described by a `UserModel`, and then so are all users of its system.
+# These are the keys of `docs/user-models.md` that an AoI or deadline user can have.
 _MODEL_KEYS = {*_UPDATE_MODELS, "powers", "battery", "aoi_limit"}
 
 UserCount = Annotated[WholeNumber, Field(ge=0, le=limits.MAX_USERS)]
@@ -81,16 +78,12 @@ class User(Section):
     powers: Powers | None = None
     battery: Battery | None = None
 
-    def needs_model(self) -> bool:
-        """Return whether only a `UserModel` can describe this user."""
+    def has_model_keys(self) -> bool:
         has_model_key = any(getattr(self, key, None) is not None for key in _MODEL_KEYS)
         return has_model_key or self.kind not in ("aoi", "deadline")
 
     def features(self) -> tuple[str, ...]:
-        """Return the names of what this user has and the basic model lacks.
-
-        A key that a subclass adds is one of them, unless it is left at its default.
-        """
+        """Return the names of what this user has and the basic model lacks."""
         keys = list(self.model_dump(exclude=_BASIC_KEYS, exclude_defaults=True))
         if self.kind not in ("aoi", "deadline"):
             keys = [f"kind: {self.kind}", *(key for key in keys if key in User.keys())]
@@ -106,7 +99,7 @@ class AoIUser(User):
 
     weight: Weight = 1.0
     arrival: Probability = 1.0  # of a new update in a slot
-    buffer: Annotated[str, one_of("latest", "none")] = "latest"
+    buffer: Annotated[str, one_of("latest", "none", "fifo")] = "latest"
     cost: Cost = "linear"
     target: Annotated[Number, Field(ge=0)] | None = None  # the least deliveries a frame, on average
     aoi_limit: Annotated[Number, Field(ge=0)] | None = None  # on the mean cost, before the weight
@@ -126,6 +119,8 @@ class AoIUser(User):
             key = "arrival" if self.arrival < 1 else "buffer"
             problem = f"does not go with '{first}', whose updates are sampled at will."
             raise BadKey(key, f"{problem} Remove one of the two.")
+        if first == "period" and self.buffer == "fifo":
+            raise BadKey("buffer", "fifo does not go with 'period'. Remove one of the two.")
         if self.offset is not None and self.period is None:
             raise BadKey("offset", "needs a period. Add for example 'period: 5', or remove offset.")
         if len(self.harq or ()) > limits.MAX_HARQ_TRIES:
@@ -133,8 +128,9 @@ class AoIUser(User):
         return self
 
     def features(self) -> tuple[str, ...]:
-        # With an update in every slot, the buffer plays no part.
-        features = [key for key in super().features() if key != "buffer" or self.arrival < 1]
+        features = list(super().features())
+        if self.buffer == "none" and self.arrival == 1:  # Each slot has an update of its own.
+            features.remove("buffer")
         # In the basic model, only deadline users have a target, and every weight is positive.
         if self.target is not None:
             features.append("target")

@@ -4,7 +4,7 @@
 |---|---|
 | `description` | Asks a model everything about one state |
 | `program` | Traces that once, so that the code which runs is the code in the result's key |
-| `groups` | Stacks the users who have the same program |
-| `source` | Steps stacked users of one program, for rollouts |
+| `group` | Steps the users of one program together, for rollouts |
+| `grouping` | Stacks the users of a config into those groups |
 | `tables` | The same program on every state, for the solvers |
 """

@@ -1,4 +1,4 @@
-"""Ask a `UserModel` everything about one state, and put the answers in one fixed form."""
+"""Ask a model everything about one state, and put the answers in one fixed form."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -7,7 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from aoi_jax.model.user_model import IDLE, Outcomes, UserModel, as_pairs
+from aoi_jax.model.user_model import IDLE, Outcomes, as_pairs
+from aoi_jax.model.user_models.base import BuiltInModel
+
+# The numbers of a slot that objectives and constraints are linear in. The cost is that of the state
+# and is before the user's weight. `BuiltInModel.signals` gives the others.
+SIGNALS = "cost", "energy", "deliveries", "drops"
 
 
 class Outcome(NamedTuple):
@@ -21,16 +26,14 @@ class Result(NamedTuple):
     """What follows an action, once it is known whether a transmission got through."""
 
     outcomes: list[Outcome]
-    drops: Float[Array, ""]
+    signals: dict[str, Float[Array, ""]]
     next_cost: Float[Array, ""]  # the mean cost of the outcomes
 
 
 class ActionDescription(NamedTuple):
     allowed: Bool[Array, ""]
     success: Float[Array, ""]  # of decoding, if the channel lets the transmission through
-    energy: Float[Array, ""]
-    deliveries: Float[Array, ""]
-    if_not_delivered: Result
+    if_missed: Result
     if_delivered: Result
 
 
@@ -38,6 +41,28 @@ class StateDescription(NamedTuple):
     cost: Float[Array, ""]
     actions: list[ActionDescription]  # idling comes first
     frame_start: list[Outcome]
+
+
+class Facts(NamedTuple):
+    """What holds in every state, because the model answered with a plain constant.
+
+    Attributes:
+        reads_channel: Whether any method looks at the state of the channel.
+        reacts_to_frames: Whether a frame's start changes anything.
+        always_ready: Whether some way to send is allowed in every state.
+        always_decodes: Whether whatever the channel lets through is decoded.
+        signal_forms: For each of `SIGNALS`, what it always equals: "zero", 1 for each "attempt",
+            1 for each "delivery", or none of those, "other".
+    """
+
+    reads_channel: bool
+    reacts_to_frames: bool
+    always_ready: bool
+    always_decodes: bool
+    signal_forms: tuple[str, ...]
+
+    def signal(self, name: str) -> str:
+        return self.signal_forms[SIGNALS.index(name)]
 
 
 class WatchedState(Mapping[str, Any]):
@@ -57,48 +82,71 @@ class WatchedState(Mapping[str, Any]):
         return len(self._values)
 
 
-class Describer:
-    """Describes one state while JAX traces it. Afterwards it knows two facts about the model."""
+def _is_constant(value: Any, constant: float) -> bool:
+    return isinstance(value, int | float) and value == constant
 
-    def __init__(self, model: UserModel, actions: tuple[str, ...], state: dict[str, Array]) -> None:
-        self.variables_read: set[str] = set()
-        self.always_decodes = True
+
+def _as_number(value: Any) -> Float[Array, ""]:
+    return jnp.asarray(value, float).reshape(())
+
+
+class Describer:
+    """Describes one state while JAX traces it. Afterwards it knows the model's `facts`."""
+
+    def __init__(
+        self, model: BuiltInModel, actions: tuple[str, ...], state: dict[str, Array]
+    ) -> None:
         self._model, self._actions = model, actions
         # The default integer type has 64 bits for the solvers, so that `age / 2` has too.
         self._values = {name: value.astype(int) for name, value in state.items()}
-        self._state = WatchedState(self._values, self.variables_read)
+        self._read: set[str] = set()
+        self._read_by_cost: set[str] = set()
+        self._state = WatchedState(self._values, self._read)
+        self._always_ready, self._always_decodes, self._reacts_to_frames = False, True, False
+        # These are the forms that each signal has had in all answers so far.
+        self._forms = {name: ["zero", "attempt", "delivery"] for name in SIGNALS}
 
     def describe(self) -> StateDescription:
+        cost = self._model.cost(WatchedState(self._values, self._read_by_cost))
+        self._forms["cost"] = ["zero"] if _is_constant(cost, 0) else []
         idle_result = self._result(IDLE, delivered=False)
-        zero = jnp.zeros((), float)
-        idle = ActionDescription(jnp.array(True), zero, zero, zero, idle_result, idle_result)
-        return StateDescription(
-            cost=self._number("cost", self._state),
-            actions=[idle, *map(self._sending, self._actions)],
-            frame_start=self._outcomes(self._model.frame_start(self._state)),
-        )
+        idle = ActionDescription(jnp.array(True), _as_number(0), idle_result, idle_result)
+        actions = [idle, *map(self._sending, self._actions)]
+        frame_start = self._outcomes(self._model.frame_start(self._state))
+        self._reacts_to_frames = any(outcome.changes for outcome in frame_start)
+        return StateDescription(_as_number(cost), actions, frame_start)
 
-    def _number(self, method: str, *arguments: Any) -> Float[Array, ""]:
-        return jnp.asarray(getattr(self._model, method)(*arguments), float).reshape(())
+    def facts(self) -> Facts:
+        return Facts(
+            reads_channel="channel" in self._read | self._read_by_cost,
+            reacts_to_frames=self._reacts_to_frames,
+            always_ready=self._always_ready,
+            always_decodes=self._always_decodes,
+            signal_forms=tuple([*self._forms[name], "other"][0] for name in SIGNALS),
+        )
 
     def _sending(self, action: str) -> ActionDescription:
         success = self._model.success(self._state, action)
-        self.always_decodes &= isinstance(success, int | float) and success == 1
+        allowed = self._model.allowed(self._state, action)
+        self._always_decodes &= _is_constant(success, 1)
+        self._always_ready |= allowed is True
         return ActionDescription(
-            allowed=jnp.asarray(self._model.allowed(self._state, action), bool).reshape(()),
-            success=jnp.asarray(success, float).reshape(()),
-            energy=self._number("energy", self._state, action),
-            deliveries=self._number("deliveries", self._state, action),
-            if_not_delivered=self._result(action, delivered=False),
+            allowed=jnp.asarray(allowed, bool).reshape(()),
+            success=_as_number(success),
+            if_missed=self._result(action, delivered=False),
             if_delivered=self._result(action, delivered=True),
         )
 
     def _result(self, action: str, delivered: bool) -> Result:
-        outcomes = self._outcomes(self._model.outcomes(self._state, action, delivered))
-        drops = self._number("drops", self._state, action, delivered)
-        return Result(
-            outcomes, drops, sum(map(self._weighted_cost, outcomes), jnp.zeros((), float))
-        )
+        given = self._model.outcomes(self._state, action, delivered)
+        outcomes = self._outcomes(given)
+        signals = self._model.signals(self._state, action, delivered)
+        value_of = {"zero": 0, "attempt": action != IDLE, "delivery": delivered}
+        for name, value in signals.items():
+            forms = self._forms[name]
+            self._forms[name] = [form for form in forms if _is_constant(value, value_of[form])]
+        numbers = {name: _as_number(value) for name, value in signals.items()}
+        return Result(outcomes, numbers, self._next_cost(given, outcomes))
 
     def _outcomes(self, given: Outcomes) -> list[Outcome]:
         outcomes = []
@@ -110,12 +158,22 @@ class Describer:
             )
         return outcomes
 
-    def _weighted_cost(self, outcome: Outcome) -> Float[Array, ""]:
-        def cost_after(changes: dict[str, Array]) -> Float[Array, ""]:
-            values = self._values | {name: value.astype(int) for name, value in changes.items()}
-            return self._number("cost", WatchedState(values, self.variables_read))
+    def _next_cost(self, given: Outcomes, outcomes: list[Outcome]) -> Float[Array, ""]:
+        first, *others = (changes for _, changes in as_pairs(given))
+        relevant = {name: first[name] for name in first if name in self._read_by_cost}
+        is_certain = all(jnp.ndim(value) == 0 for value in relevant.values()) and all(
+            other.get(name) is first.get(name) for other in others for name in self._read_by_cost
+        )
+        if is_certain:
+            return self._cost_after(relevant)
+        return sum(map(self._weighted_cost, outcomes), _as_number(0))
 
+    def _cost_after(self, changes: Mapping[str, Any]) -> Float[Array, ""]:
+        changed = {name: jnp.asarray(value).astype(int) for name, value in changes.items()}
+        return _as_number(self._model.cost(WatchedState(self._values | changed, self._read)))
+
+    def _weighted_cost(self, outcome: Outcome) -> Float[Array, ""]:
         is_vector = outcome.probability.ndim and outcome.changes
-        cost = (jax.vmap(cost_after) if is_vector else cost_after)(outcome.changes)
+        cost = (jax.vmap(self._cost_after) if is_vector else self._cost_after)(outcome.changes)
         # An outcome that cannot happen may lie out of range, where the cost may be NaN.
         return jnp.where(outcome.probability > 0, outcome.probability * cost, 0).sum()

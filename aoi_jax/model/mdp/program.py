@@ -7,7 +7,6 @@ the hash of that trace, and that trace is all that the simulator and the solvers
 import contextlib
 import contextvars
 import threading
-import uuid
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -18,19 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from aoi_jax.compiler.frozen_trace import lowered_text, with_copied_constants
-from aoi_jax.compiler.runtime import default_options, trace_cache_scope
-from aoi_jax.errors import InputError, RunError
+from aoi_jax.compiler.runtime import default_options
+from aoi_jax.errors import InputError
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.mdp.description import Describer, StateDescription
-from aoi_jax.model.own_code.stray_indices import CheckedTrace
+from aoi_jax.model.mdp.description import Describer, Facts, StateDescription
 from aoi_jax.model.own_model import code_checks
-from aoi_jax.model.transitions import Axis, Variables
 from aoi_jax.model.user_model import UserModel
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.user_models.base import BuiltInModel, innermost
+from aoi_jax.model.variables import Axis, Variables
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
+from aoi_jax.usercode.freezing import check_on_worker, fresh_trace, lowered_text
+from aoi_jax.usercode.stray_indices import CheckedTrace
 
 _shared_programs = weakref.WeakValueDictionary[Hashable, "ModelProgram"]()
 _sharing_lock = threading.Lock()
@@ -50,73 +49,72 @@ def parameters_of(model: UserModel) -> list[np.ndarray]:
     return [array.astype(types.get(array.dtype.kind, array.dtype)) for array in arrays]
 
 
-class Structure(NamedTuple):
-    """All of a model but its parameters' values. Users with equal structures share a program."""
+def axes_of(model: UserModel) -> tuple[Axis, ...]:
+    return tuple(Axis(name, values[0], values[-1]) for name, values in model.variables().items())
+
+
+class Outline(NamedTuple):
+    """All of a model but its parameters' values. Users with equal outlines share a program."""
 
     tree: Any
     leaves: tuple[Any, ...]  # each static value, and the shape and type of each parameter
-    axes: tuple[Axis, ...]
+    variables: tuple[str, ...]
     actions: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: UserModel) -> "Structure":
+    def of(cls, model: UserModel) -> "Outline":
         leaves, tree = jax.tree.flatten(model)
         outlines = (
             (np.shape(leaf), np.asarray(leaf).dtype.kind) if _is_parameter(leaf) else leaf
             for leaf in leaves
         )
-        axes = (Axis(name, values[0], values[-1]) for name, values in model.variables().items())
-        return cls(tree, tuple(outlines), tuple(axes), tuple(model.actions()))
+        return cls(tree, tuple(outlines), tuple(model.variables()), tuple(model.actions()))
 
 
 class _Trace(NamedTuple):
     jaxpr: core.ClosedJaxpr
     results: Any  # the structure of a `StateDescription`
-    reads_channel: bool
-    always_decodes: bool
+    facts: Facts
 
 
-def _trace(model: UserModel, structure: Structure, in_float64: bool) -> _Trace:
+def _trace(model: BuiltInModel, outline: Outline, in_float64: bool) -> _Trace:
     traced_part, static_part = eqx.partition(model, _is_parameter)
     describers = []
 
     def describe(parameters: list[AnyArray], state: Variables) -> StateDescription:
         rebuilt = jax.tree.unflatten(jax.tree.structure(traced_part), parameters)
-        describers.append(Describer(eqx.combine(rebuilt, static_part), structure.actions, state))
+        describers.append(Describer(eqx.combine(rebuilt, static_part), outline.actions, state))
         return describers[0].describe()
 
-    state = {name: np.int32(0) for name in ["channel", *(axis.name for axis in structure.axes)]}
-    with default_options(), jax.enable_x64(in_float64), trace_cache_scope(uuid.uuid4()):
-        jaxpr, shapes = jax.make_jaxpr(describe, return_shape=True)(parameters_of(model), state)
-    reads_channel = "channel" in describers[0].variables_read
-    results = jax.tree.structure(shapes)
-    return _Trace(
-        with_copied_constants(jaxpr), results, reads_channel, describers[0].always_decodes
-    )
+    state = {name: np.int32(0) for name in ["channel", *outline.variables]}
+    with default_options(), jax.enable_x64(in_float64):
+        jaxpr, results = fresh_trace(describe, parameters_of(model), state)
+    return _Trace(jaxpr, results, describers[0].facts())
 
 
-def _trace_both(model: UserModel, structure: Structure) -> tuple[str, list[_Trace]]:
+def _trace_both(model: BuiltInModel, outline: Outline) -> tuple[str, list[_Trace]]:
     """Return the key, and the traces in float32 for rollouts and in float64 for the solvers."""
-    traces = [_trace(model, structure, in_float64) for in_float64 in (False, True)]
+    traces = [_trace(model, outline, in_float64) for in_float64 in (False, True)]
     if is_built_in(type(innermost(model))):
         # The package's code is in every key already, and traces differ between JAX's releases.
-        code: Any = [_class_names(model), structure.leaves]
+        code: Any = [_class_names(model), outline.leaves, model.structure()]
     else:
         with jax.enable_x64(True):
             code = [lowered_text(trace.jaxpr) for trace in traces] + [str(traces[0].results)]
         code += CheckedTrace(traces[0].jaxpr).checked_places
-    return digest(code, structure.axes, structure.actions), traces
+        code += [axes_of(model), traces[0].facts]
+    return digest(code, outline.variables, outline.actions), traces
 
 
-def _checked_trace(model: UserModel, structure: Structure) -> tuple[str, list[_Trace]]:
+def _checked_trace(model: BuiltInModel, outline: Outline) -> tuple[str, list[_Trace]]:
     """As `_trace_both`, but refuse the code of a researcher's model that would mislead."""
     own_model = innermost(model)
     code_checks.refuse_misspelt_methods(own_model)
     code_checks.refuse_inverted_delivered(own_model)
     # This trace is also what shows a callback, which may not even be lowered to text.
-    first_trace = _trace(model, structure, in_float64=True).jaxpr
+    first_trace = _trace(model, outline, in_float64=True).jaxpr
     code_checks.refuse_impure_operations(own_model, first_trace)
-    key, traces = _trace_both(model, structure)
+    key, traces = _trace_both(model, outline)
     with jax.enable_x64(True):
         is_repeatable = lowered_text(first_trace) == lowered_text(traces[1].jaxpr)
     if not is_repeatable:
@@ -130,19 +128,29 @@ def _class_names(model: UserModel) -> list[str]:
 
 
 class ModelProgram:
-    """Describes any state of the models of one structure.
+    """Describes any state of the models of one outline.
 
     Programs that compute the same are one object; see `_shared`. JAX's caches then compare them by
     identity, and run no Python code while another thread may change the cache.
     """
 
-    def __init__(self, model: UserModel, structure: Structure) -> None:
+    def __init__(self, model: BuiltInModel, outline: Outline) -> None:
         self.example = model
-        self.axes, self.actions = structure.axes, structure.actions
-        trace = _trace_both if is_built_in(type(innermost(model))) else _checked_trace
-        self.key, traces = trace(model, structure)
-        self.reads_channel, self.always_decodes = traces[0].reads_channel, traces[0].always_decodes
+        self.actions, self.structure = outline.actions, model.structure()
+        self.is_built_in = is_built_in(type(innermost(model)))
+        self.key, traces = (_trace_both if self.is_built_in else _checked_trace)(model, outline)
+        self.facts = traces[0].facts
         self._traces: list[_Trace] | None = traces
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The ranges of the example's variables. Only a built-in model's can differ by user."""
+        return axes_of(self.example)
+
+    def model_with(self, parameters: Sequence[AnyArray]) -> BuiltInModel:
+        """Return the example with other parameters."""
+        given = iter(parameters)
+        return jax.tree.map(lambda leaf: next(given) if _is_parameter(leaf) else leaf, self.example)
 
     def __repr__(self) -> str:
         """This is what the store's keys hold of a program."""
@@ -153,19 +161,36 @@ class ModelProgram:
         return _unpickled, (vars(self) | {"_traces": None},)
 
     def _trace_again(self) -> list[_Trace]:
-        key, traces = _trace_both(self.example, Structure.of(self.example))
-        if key != self.key:
-            raise RunError(
-                f"{type(innermost(self.example)).__name__} computes something else on a worker than"
-                " here. A module or data file that it uses differs there, or the release of JAX"
-                f" does (it has {jax.__version__}). Make them the same, and restart the workers."
-            )
+        key, traces = _trace_both(self.example, Outline.of(self.example))
+        check_on_worker(innermost(self.example), key, self.key)
         return traces
 
     def _trace_in(self, dtype: Any) -> _Trace:
         if self._traces is None:
             self._traces = _traces_on_this_worker.get(self.key, self._trace_again)
         return self._traces[np.dtype(dtype) == np.float64]
+
+    def shapes(self) -> Any:
+        """Return a `StateDescription` with the shape of each array in place of it."""
+        trace = self._trace_in(np.float64)
+        return trace.results.unflatten(trace.jaxpr.out_avals)
+
+    def dependencies(self) -> Any:
+        """Return one with the names of the state variables that each array is computed from."""
+        trace = self._trace_in(np.float64)
+        jaxpr, names = trace.jaxpr.jaxpr, sorted(["channel", *self.example.variables()])
+        sources = {
+            variable: frozenset([name])
+            for variable, name in zip(jaxpr.invars[-len(names) :], names, strict=True)
+        }
+
+        def sources_of(*atoms: Any) -> frozenset[str]:
+            variables = (atom for atom in atoms if isinstance(atom, core.Var))
+            return frozenset().union(*(sources.get(variable, ()) for variable in variables))
+
+        for equation in jaxpr.eqns:
+            sources |= dict.fromkeys(equation.outvars, sources_of(*equation.invars))
+        return trace.results.unflatten(map(sources_of, jaxpr.outvars))
 
     def checked_trace(self, dtype: Any) -> CheckedTrace:
         return CheckedTrace(self._trace_in(dtype).jaxpr)
@@ -194,9 +219,8 @@ class ModelProgram:
 
 def _shared(program: ModelProgram) -> ModelProgram:
     """Return the one object in this process that stands for a program."""
-    key = program.key, program.reads_channel, program.always_decodes
     with _sharing_lock:
-        shared = _shared_programs.setdefault(key, program)
+        shared = _shared_programs.setdefault(program.key, program)
         # Messages and workers need the latest code, even if it computes the same.
         shared.example = program.example
         shared._traces = program._traces or shared._traces
@@ -211,7 +235,7 @@ def _unpickled(attributes: dict[str, Any]) -> ModelProgram:
 
 @contextlib.contextmanager
 def tracing_once() -> Iterator[None]:
-    """Within this context, a researcher's own models of one structure share one trace.
+    """Within this context, a researcher's own models of one outline share one trace.
 
     Outside it each is traced anew, since its code may have changed in the meantime.
     """
@@ -222,18 +246,18 @@ def tracing_once() -> Iterator[None]:
         _programs_of_this_sweep.reset(token)
 
 
-def program_of(model: UserModel) -> ModelProgram:
-    structure = Structure.of(model)
+def program_of(model: BuiltInModel) -> ModelProgram:
+    outline = Outline.of(model)
     if is_built_in(type(innermost(model))):
-        return _built_in_programs.get(structure, lambda: _shared(ModelProgram(model, structure)))
+        return _built_in_programs.get(outline, lambda: _shared(ModelProgram(model, outline)))
     programs = _programs_of_this_sweep.get({})
     try:
-        is_traced = structure in programs
+        is_traced = outline in programs
     except TypeError as error:
         raise InputError(
             f"{type(innermost(model)).__name__}: a field cannot be compared ({error})."
             " Hold numbers, texts and arrays, alone or in tuples, lists and dicts."
         ) from None
     if not is_traced:
-        programs[structure] = _shared(ModelProgram(model, structure))
-    return programs[structure]
+        programs[outline] = _shared(ModelProgram(model, outline))
+    return programs[outline]

@@ -13,8 +13,8 @@ from typing import Any, Self
 
 from aoi_jax.config.code_lines import is_user_file
 from aoi_jax.config.schema.values import shortened, suggest
-from aoi_jax.model.own_code.named_values import named_by, named_in_code
 from aoi_jax.model.user_model import IDLE, UserModel
+from aoi_jax.usercode.named_values import named_by, named_in_code
 
 _MISSPELLING_SIMILARITY = 0.7
 

@@ -9,10 +9,10 @@ from jax.extend import core
 
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.errors import InputError
-from aoi_jax.model import code_mistakes
-from aoi_jax.model.own_code.operations import operations
 from aoi_jax.model.own_model.guard import DRAWS_RANDOMLY, METHODS, mistake, mistake_in
 from aoi_jax.model.user_model import UserModel
+from aoi_jax.usercode import messages
+from aoi_jax.usercode.operations import operations
 
 _MISSPELLING_SIMILARITY = 0.8
 _CALLS_PYTHON = (
@@ -39,13 +39,13 @@ def refuse_misspelt_methods(model: UserModel) -> None:
         for meant in difflib.get_close_matches(name, defaults, 1, _MISSPELLING_SIMILARITY):
             text = f"is never called. Name it '{meant}', or if it is a helper, '_{name}'."
             where = function.__code__.co_filename, function.__code__.co_firstlineno
-            raise InputError(code_mistakes.message(model, name, text, where))
+            raise InputError(messages.message(model, name, text, where))
 
 
 def refuse_inverted_delivered(model: UserModel) -> None:
     """Refuse `~delivered`. On a plain `bool` it gives -1 or -2, and both count as true."""
     for method in ("outcomes", "drops"):
-        code = code_mistakes.code_of(model, method)
+        code = messages.code_of(model, method)
         if code is None or code.co_argcount != 4:
             continue
         for load, operation in itertools.pairwise(dis.get_instructions(code)):

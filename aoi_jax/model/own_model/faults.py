@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from aoi_jax.config import limits
-from aoi_jax.model.mdp.description import Outcome
+from aoi_jax.model.mdp.description import ActionDescription, Outcome
 from aoi_jax.model.mdp.program import ModelProgram
-from aoi_jax.model.own_code import stray_indices
-from aoi_jax.model.own_code.marks import largest
 from aoi_jax.model.own_model.guard import describe_case, mistake, mistake_in
-from aoi_jax.model.transitions import Axis
 from aoi_jax.model.user_model import IDLE
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.user_models.base import innermost
+from aoi_jax.model.variables import Axis
+from aoi_jax.usercode import stray_indices
+from aoi_jax.usercode.marks import largest
 
 _SUM_TOLERANCE = 1e-5  # It allows for the rounding of many probabilities that are held in float32.
 
@@ -60,7 +60,7 @@ class Situation(NamedTuple):
         That is whether a transmission can get through, and whether it can fail.
         """
         success = np.select([success <= 0, success >= 1 - 1e-12], [0.0, 1.0], 0.5)
-        if not program.reads_channel:
+        if not program.facts.reads_channel:
             channels, success = np.zeros(1, int), np.array([(success.min() + success.max()) / 2])
         return cls(parameters, channels, success, user_limits)
 
@@ -172,6 +172,10 @@ def _range_fault(
     )
 
 
+def _energy_and_deliveries(action: ActionDescription) -> tuple[Array, Array]:
+    return action.if_delivered.signals["energy"], action.if_delivered.signals["deliveries"]
+
+
 def steps_from(
     program: ModelProgram,
     situation: Situation,
@@ -202,20 +206,22 @@ def steps_from(
     names = IDLE, *program.actions
     for name, action, marked in zip(names, described.actions, marks.actions, strict=True):
         allowed, case = action.allowed, f"for '{name}', "
-        results = [(False, action.if_not_delivered, allowed)]
+        results = [(False, action.if_missed, allowed)]
         if name != IDLE:
             success = action.success * situation.link_success[channel]
             results = [
-                (False, action.if_not_delivered, allowed & (success < 1 - rounding)),
+                (False, action.if_missed, allowed & (success < 1 - rounding)),
                 (True, action.if_delivered, allowed & (success > 0)),
             ]
+            energy, deliveries = _energy_and_deliveries(action)
+            of_success = _energy_and_deliveries(marked)
             strays += [
                 _stray_fault(True, case, marked.allowed),
-                _stray_fault(allowed, case, marked.success, marked.energy, marked.deliveries),
+                _stray_fault(allowed, case, marked.success, *of_success),
             ]
             can_send |= allowed
             amount = f"a number from 0 to {most:g}"
-            is_fraction = allowed & has_battery & (action.energy % 1 > 0)
+            is_fraction = allowed & has_battery & (energy % 1 > 0)
             whole = f"{case}it returns {{value}}. Return a whole number, as the user has a battery."
             faults += [
                 _range_fault(
@@ -227,20 +233,22 @@ def steps_from(
                     1 + rounding,
                     "a probability",
                 ),
-                _range_fault(allowed, action.energy, "energy", case, 0, most, amount),
-                Fault(is_fraction, action.energy, "energy", whole),
-                _range_fault(allowed, action.deliveries, "deliveries", case, 0, most, amount),
+                _range_fault(allowed, energy, "energy", case, 0, most, amount),
+                Fault(is_fraction, energy, "energy", whole),
+                _range_fault(allowed, deliveries, "deliveries", case, 0, most, amount),
             ]
         for delivered, result, can_happen in results:
             case = f"for {describe_case(name, delivered)}, "
-            of_result = marked.if_delivered if delivered else marked.if_not_delivered
+            of_result = marked.if_delivered if delivered else marked.if_missed
             of_outcomes = _outcome_marks(result.outcomes, of_result.outcomes)
-            strays.append(_stray_fault(can_happen, case, of_result.drops, *of_outcomes))
+            strays.append(_stray_fault(can_happen, case, of_result.signals["drops"], *of_outcomes))
             branches.append(_branch(result.outcomes, state, can_happen))
             faults += _outcome_faults(branches[-1], axes, can_happen, "outcomes", case)
             wanted = f"a number from {-most:g} to {most:g}"
             faults.append(
-                _range_fault(can_happen, result.drops, "drops", case, -most, most, wanted)
+                _range_fault(
+                    can_happen, result.signals["drops"], "drops", case, -most, most, wanted
+                )
             )
     return frame_start, _step(strays + faults, branches, axes, can_send)
 
@@ -271,7 +279,7 @@ def refuse_fault(
     model = innermost(program.example)
     state = [f"{axis.name}={value}" for axis, value in zip(program.axes, values, strict=True)]
     for position, channel in enumerate(situation.channels):
-        shown = ", ".join([*state, f"channel={channel}"] if program.reads_channel else state)
+        shown = ", ".join([*state, f"channel={channel}"] if program.facts.reads_channel else state)
         found = faults_with(situation, values, np.array(position))
         for (is_present, value), (method, text) in zip(found, labels, strict=True):
             text = f"in the state {shown}, {text}"

@@ -1,5 +1,6 @@
 """Call the methods of a researcher's model, and check the form of what each returns."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -8,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax.config import limits
-from aoi_jax.config.code_lines import one_line_summary, user_line
+from aoi_jax.config.code_lines import one_line_summary
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.config.schema.values import PROBABILITY_TOLERANCE, shortened, suggest
 from aoi_jax.errors import InputError
-from aoi_jax.model import code_mistakes
-from aoi_jax.model.code_mistakes import Location
-from aoi_jax.model.own_code.operations import Operation
-from aoi_jax.model.own_code.outside_draws import DrawWatch
 from aoi_jax.model.own_model.action_names import ActionName, UnknownAction
 from aoi_jax.model.user_model import IDLE, Outcomes, State, UserModel, as_pairs
-from aoi_jax.model.user_models.wrapper import Wrapper
+from aoi_jax.model.user_models.base import Structure, Wrapper
+from aoi_jax.usercode import calls, messages
+from aoi_jax.usercode.messages import Location
+from aoi_jax.usercode.operations import Operation
 
 # The parameters of each method.
 METHODS = {
@@ -45,23 +45,23 @@ def mistake(model: UserModel, method: str, text: str, where: Location | None = N
     """Return the error for a method. Its default line is the `return`, or the `def` if several."""
     if not defines(type(model), method):
         return InputError(f"{type(model).__name__}: {text}")
-    code = code_mistakes.code_of(model, method)
-    if where is None and code and len(code_mistakes.return_lines(code)) > 1:
+    code = messages.code_of(model, method)
+    if where is None and code and len(messages.return_lines(code)) > 1:
         where = code.co_filename, code.co_firstlineno
-    return InputError(code_mistakes.message(model, method, text, where))
+    return InputError(messages.message(model, method, text, where))
 
 
 def mistake_in(model: UserModel, operation: Operation, text: str) -> InputError:
     """Return the error for an operation of a model's trace, with the method that it came from."""
     for file, line in operation.user_lines():
         for method in METHODS:
-            code = code_mistakes.code_of(model, method)
+            code = messages.code_of(model, method)
             if code and code.co_filename == file and line in (at for *_, at in code.co_lines()):
                 return mistake(model, method, text, operation.user_line())
     return InputError(f"{type(model).__name__}: {text}")
 
 
-def _explain(error: Exception, state: State | None) -> str:
+def _explain(error: Exception, state: State | None) -> str | None:
     if isinstance(error, UnknownAction):
         return str(error)
     if state is not None:
@@ -73,7 +73,7 @@ def _explain(error: Exception, state: State | None) -> str:
             )
         if isinstance(error, TypeError) and type(state).__name__ in str(error):
             return f"the state cannot be changed or merged. {_OUTCOMES_FIX}"
-    return code_mistakes.explain_error(error)
+    return None
 
 
 def _was_raised_by(error: Exception, owner: Any) -> bool:
@@ -90,16 +90,9 @@ def _call(model: UserModel, method: str, *arguments: Any) -> Any:
         raise InputError(f"{type(model).__name__} needs a method {method}({METHODS[method]}).")
     if not defines(type(model), method):
         return getattr(model, method)(*arguments)
-    draws = DrawWatch(model, method)
-    try:
-        returned = getattr(model, method)(*arguments)
-    except Exception as error:
-        code_mistakes.check_signature(model, method, arguments, METHODS[method])
-        text = _explain(error, arguments[0] if arguments else None)
-        raise mistake(model, method, text, user_line(error)) from None
-    if line := draws.line_that_draws(lambda: getattr(model, method)(*arguments), bool(arguments)):
-        raise mistake(model, method, DRAWS_RANDOMLY, line)
-    return returned
+    explain = functools.partial(_explain, state=arguments[0] if arguments else None)
+    interface = calls.Interface(METHODS[method], bool(arguments), DRAWS_RANDOMLY, explain)
+    return calls.call(model, method, interface, *arguments)
 
 
 def _shape_of_numbers(value: Any) -> tuple[int, ...] | None:
@@ -143,6 +136,9 @@ class Guarded(Wrapper):
             raise mistake(model, "variables", text)
         ranges = tuple((name, span[0], span[-1]) for name, span in variables.items())
         return cls(model, ranges, _checked_actions(model))
+
+    def structure(self) -> Structure:
+        return Structure()
 
     def variables(self) -> dict[str, range]:
         return {name: range(first, last + 1) for name, first, last in self.ranges}
@@ -296,8 +292,3 @@ def _problem_with_start(
             if not first <= value <= last or value != int(value):
                 return f"starts '{name}' at {value:g}. Use a whole number from {first} to {last}."
     return None
-
-
-def is_own_model(model: UserModel) -> bool:
-    """Return whether a researcher wrote this model, or the one inside its wrappers."""
-    return isinstance(model, Guarded) or (isinstance(model, Wrapper) and is_own_model(model.inner))

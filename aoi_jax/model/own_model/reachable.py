@@ -20,10 +20,10 @@ from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.config.schema.own_models import defines
 from aoi_jax.model.mdp.program import ModelProgram
-from aoi_jax.model.mdp.tables import axis_sizes, every_state, state_count
 from aoi_jax.model.own_model.faults import Situation, Step, refuse_fault, steps_from
 from aoi_jax.model.own_model.guard import mistake
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.user_models.base import innermost
+from aoi_jax.model.variables import axis_sizes, every_state, state_count
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 

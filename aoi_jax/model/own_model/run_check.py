@@ -14,14 +14,13 @@ from jaxtyping import Array, Bool, Int
 
 from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.mdp.source import ModelSource
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.own_model.faults import Situation, refuse_fault, steps_from
 from aoi_jax.model.own_model.guard import mistake
 from aoi_jax.model.pytrees import take_rows
-from aoi_jax.model.source import Source
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Variables
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.user_models.base import innermost
+from aoi_jax.model.variables import Variables
 
 # What was about to happen in a faulty state. 0 means that the user has met none.
 FRAME_START, BLOCKED_SLOT, CLEAR_SLOT = 1, 2, 3
@@ -34,26 +33,26 @@ class FirstFault(NamedTuple):
     variables: Variables
 
 
-def no_fault(source: Source, variables: Variables) -> FirstFault | None:
-    """Return what a run starts with. It is None if this source is not watched."""
-    if not isinstance(source, ModelSource) or source.watched_limits is None:
+def no_fault(group: Group, variables: Variables) -> FirstFault | None:
+    """Return what a run starts with. It is None if this group is not watched."""
+    if group.watched_limits is None:
         return None
     zeros = np.zeros(variables["channel"].shape, np.int32)
     return FirstFault(zeros, dict.fromkeys(variables, zeros))
 
 
-def _situation(source: ModelSource, variables: Variables, event: Any) -> tuple[Situation, Array]:
+def _situation(group: Group, variables: Variables, event: Any) -> tuple[Situation, Array]:
     """Return one user's situation, in which the link's result is known, and its state."""
-    assert source.watched_limits is not None
+    assert group.watched_limits is not None
     channels = jnp.reshape(variables["channel"], 1)
     link_success = jnp.float32(event == CLEAR_SLOT).reshape(1)
-    values = jnp.stack([variables[axis.name] for axis in source.program.axes])
-    return Situation(source.parameters, channels, link_success, source.watched_limits), values
+    values = jnp.stack([variables[axis.name] for axis in group.axes])
+    return Situation(group.parameters, channels, link_success, group.watched_limits), values
 
 
 def watch(
     first: FirstFault | None,
-    source: Any,
+    group: Group,
     variables: Variables,
     link_is_clear: Bool[AnyArray, " users"] | None = None,
 ) -> FirstFault | None:
@@ -64,12 +63,12 @@ def watch(
     if link_is_clear is not None:
         event = jnp.where(link_is_clear, jnp.int32(CLEAR_SLOT), jnp.int32(BLOCKED_SLOT))
 
-    def has_fault(source: ModelSource, variables: Variables, event: Array) -> Array:
-        situation, values = _situation(source, variables, event)
-        frame_start, slot = steps_from(source.program, situation, values, 0, jnp.float32)
+    def has_fault(group: Group, variables: Variables, event: Array) -> Array:
+        situation, values = _situation(group, variables, event)
+        frame_start, slot = steps_from(group.program, situation, values, 0, jnp.float32)
         return (frame_start if link_is_clear is None else slot).has_fault()
 
-    is_first = jax.vmap(has_fault)(source, variables, event) & (first.event == 0)
+    is_first = jax.vmap(has_fault)(group, variables, event) & (first.event == 0)
     now = FirstFault(event, variables)
     return jax.tree.map(lambda new, old: jnp.where(is_first, new, old), now, first)
 
@@ -79,13 +78,13 @@ def refuse_faults(system: System, faults: Sequence[FirstFault | None]) -> None:
     for group, first in zip(system.groups, faults, strict=False):
         if first is not None and np.any(first.event):
             place = tuple(np.argwhere(first.event)[0])
-            _refuse(take_rows(group.source, place[-1]), take_rows(first, place))
+            _refuse(take_rows(group, place[-1]), take_rows(first, place))
 
 
 @on_cpu_in_float64
-def _refuse(source: ModelSource, first: FirstFault) -> None:
-    situation, values = _situation(source, first.variables, first.event)
-    refuse_fault(source.program, situation, values, first.event == FRAME_START, jnp.float32)
+def _refuse(group: Group, first: FirstFault) -> None:
+    situation, values = _situation(group, first.variables, first.event)
+    refuse_fault(group.program, situation, values, first.event == FRAME_START, jnp.float32)
     # The host rounds a little differently from the run, and has found nothing.
     text = f"in the state {values}, a number lies just outside its limits. Cap it with jnp.clip."
-    raise mistake(innermost(source.program.example), "outcomes", text)
+    raise mistake(innermost(group.program.example), "outcomes", text)

@@ -1,7 +1,5 @@
 """Search a large model in full before a solver tabulates it, since no run is there to watch it."""
 
-from typing import Any
-
 import numpy as np
 
 from aoi_jax.model.own_model.faults import Situation
@@ -14,14 +12,14 @@ def search_in_full(system: System) -> None:
     """Raise an `InputError` if a model that was searched only in part can reach a fault."""
     lengths = np.flatnonzero(system.length.mass)
     for group in system.groups:
-        if getattr(group.source, "watched_limits", None) is None:
+        if group.watched_limits is None:
             continue
         for row in range(len(group.users)):
-            source: Any = take_rows(group.source, row)
+            user = take_rows(group, row)
             channels = np.flatnonzero(group.link.start.mass[row, ::-1])
             success = np.asarray(group.link.success())[channels, row]
             situation = Situation.on_link(
-                source.program, source.parameters, channels, success, source.watched_limits
+                user.program, user.parameters, channels, success, user.watched_limits
             )
-            first_values = source.first_values[source.first_choice.mass > 0]
-            check_reachable_states(source.program, situation, first_values, lengths, in_full=True)
+            first_values = user.first_values[user.first_choice.mass > 0]
+            check_reachable_states(user.program, situation, first_values, lengths, in_full=True)

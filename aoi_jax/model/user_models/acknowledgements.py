@@ -19,7 +19,7 @@ from jaxtyping import Float
 from aoi_jax.config.schema.channels import stationary_good_probability
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.user_model import IDLE, Outcomes, State, UserModel, independent
-from aoi_jax.model.user_models.wrapper import Wrapper
+from aoi_jax.model.user_models.base import Wrapper
 
 BELIEF_TOLERANCE = 1e-7
 
@@ -58,6 +58,9 @@ class Acknowledgements(Wrapper):
 
     def variables(self) -> dict[str, range]:
         return {**super().variables(), "belief": range(len(self.beliefs))}
+
+    def hidden_channel(self) -> tuple[Any, Any]:
+        return self.beliefs[..., _JUST_DELIVERED], self.beliefs[..., _JUST_FAILED]
 
     def success(self, state: State, action: str) -> Any:
         return self.beliefs[state["belief"]] * super().success(state, action)

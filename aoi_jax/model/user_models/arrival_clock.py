@@ -1,9 +1,10 @@
 """Arrivals that can happen only in the slots `offset`, `offset + period`, and so on."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.model.arrays import AnyArray
@@ -20,6 +21,12 @@ class ArrivalClock(eqx.Module):
     offset: Int[AnyArray, ""]
     period: int
     longest_countdown: int
+
+    @classmethod
+    def of(cls, user: Any) -> Self:
+        """Return the clock of a user's keys `arrival`, `period` and `offset`."""
+        period, offset = user.period or 1, user.offset or 0
+        return cls(np.array(user.arrival), np.array(offset), period, max(period - 1, offset))
 
     def variables(self) -> dict[str, range]:
         return {"countdown": range(self.longest_countdown + 1)} if self.longest_countdown else {}

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.user_model import IDLE, Outcomes, State, independent
-from aoi_jax.model.user_models.wrapper import Wrapper
+from aoi_jax.model.user_models.base import Wrapper
 
 
 class Battery(Wrapper):

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.user_model import Outcomes, State, UserModel
+from aoi_jax.model.user_model import IDLE, Outcomes, State
+from aoi_jax.model.user_models.base import BuiltInModel
 
 _MAX_SELECTED_STATES = 6
 
@@ -38,7 +40,7 @@ class SparseRows(NamedTuple):
         return cls(columns.astype(np.int32), np.take_along_axis(matrix, columns, axis=1))
 
 
-class Chain(UserModel):
+class Chain(BuiltInModel):
     """The variable `state` numbers the rows of the matrices."""
 
     state_costs: Float[AnyArray, " states"]
@@ -47,6 +49,28 @@ class Chain(UserModel):
     energies: dict[str, Float[AnyArray, ""]]
     if_not_delivered: dict[str, SparseRows]
     if_delivered: dict[str, SparseRows]
+
+    @classmethod
+    def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
+        if user.kind != "chain":
+            return None
+        sends = {name: action for name, action in user.actions.items() if name != IDLE}
+        return cls(
+            state_costs=np.array(user.cost, float),
+            first_state=np.array(user.start),
+            names=tuple(sends),
+            energies={
+                name: np.array(1.0 if action.energy is None else action.energy)
+                for name, action in sends.items()
+            },
+            if_not_delivered={
+                name: SparseRows.from_matrix(action.next) for name, action in user.actions.items()
+            },
+            if_delivered={
+                name: SparseRows.from_matrix(action.next_if_delivered or action.next)
+                for name, action in sends.items()
+            },
+        )
 
     def variables(self) -> dict[str, range]:
         return {"state": range(len(self.state_costs))}

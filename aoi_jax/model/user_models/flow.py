@@ -1,14 +1,16 @@
 """A flow of packets that each have a deadline of their own, whatever the frames are."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 
-from aoi_jax.model.user_model import Outcomes, State, UserModel
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.model.user_model import Outcomes, State
 from aoi_jax.model.user_models.arrival_clock import ArrivalClock
+from aoi_jax.model.user_models.base import BuiltInModel, Structure
 
 
-class Flow(UserModel):
+class Flow(BuiltInModel):
     """Each packet has `deadline` slots, that of its arrival included, and the oldest goes first.
 
     The variable `packets` is a set of bits. Bit k says that a packet is held from the k-th last
@@ -17,6 +19,13 @@ class Flow(UserModel):
 
     clock: ArrivalClock
     deadline: int
+
+    @classmethod
+    def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
+        return cls(ArrivalClock.of(user), user.deadline) if user.kind == "flow" else None
+
+    def structure(self) -> Structure:
+        return Structure(failure_is_idling=True)
 
     @property
     def most_packets(self) -> int:
@@ -49,11 +58,11 @@ class Flow(UserModel):
             (arrives, clock | {"packets": packets | (countdown == 0)}),
         ]
 
-    def held_packets(self, state: State) -> Any:
-        """Count the packets in the queue. This and `just_arrived` also work on NumPy arrays."""
-        return sum(state["packets"] >> bit & 1 for bit in range(self.most_packets))
+    def view(self, state: State) -> dict[str, Any]:
+        held = sum(state["packets"] >> bit & 1 for bit in range(self.most_packets))
+        return {"queue": held, "carried": held - self._just_arrived(state)}
 
-    def just_arrived(self, state: State) -> Any:
+    def _just_arrived(self, state: State) -> Any:
         """Return 1 if a packet arrived in this slot, and otherwise 0."""
         return (self.clock.countdown(state) == 0) * (state["packets"] & 1)
 
@@ -72,4 +81,4 @@ class Flow(UserModel):
 
         Unlike a count of the packets that expire, this shows a policy what each delivery gains.
         """
-        return self.just_arrived(state) - int(delivered)
+        return self._just_arrived(state) - int(delivered)

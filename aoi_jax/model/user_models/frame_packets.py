@@ -1,24 +1,40 @@
 """A deadline user: packets arrive at a frame's start, and those left at its end are dropped."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
+from aoi_jax.config.schema import distributions
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.user_model import Outcomes, State, UserModel
+from aoi_jax.model.user_model import Outcomes, State
+from aoi_jax.model.user_models.base import BuiltInModel, Structure
 
 
-class FramePackets(UserModel):
+class FramePackets(BuiltInModel):
     """The variable `queue` counts the frame's packets that are still to be delivered."""
 
     counts: Int[AnyArray, " counts"]  # the numbers of packets that a frame can start with
     probabilities: Float[AnyArray, " counts"]
-    most_packets: int
     packets_per_slot: Float[AnyArray, ""]  # on average
 
+    @classmethod
+    def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
+        if user.kind != "deadline":
+            return None
+        probabilities = distributions.probabilities(user.packets)
+        mean_length = distributions.mean(distributions.probabilities(scenario.frame_length))
+        counts = np.flatnonzero(probabilities)
+        per_slot = np.array(distributions.mean(probabilities) / mean_length)
+        return cls(counts, probabilities[counts], per_slot)
+
+    def structure(self) -> Structure:
+        return Structure(failure_is_idling=True, frame_packets=True, frame_queue=True)
+
     def variables(self) -> dict[str, range]:
-        return {"queue": range(self.most_packets + 1)}
+        return {"queue": range(self.counts[-1] + 1)}
 
     def allowed(self, state: State, action: str) -> Any:
         return state["queue"] > 0
@@ -35,3 +51,10 @@ class FramePackets(UserModel):
     def drops(self, state: State, action: str, delivered: bool) -> Any:
         """Every packet is delivered or dropped, so this has the mean of the drops."""
         return self.packets_per_slot - delivered
+
+    def view(self, state: State) -> dict[str, Any]:
+        return {"queue": state["queue"]}
+
+    def packet_distribution(self, counts: int) -> Any:
+        is_count = self.counts[..., None] == np.arange(counts)
+        return (self.probabilities[..., None] * is_count).sum(axis=-2)

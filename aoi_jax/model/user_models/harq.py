@@ -1,13 +1,16 @@
 """Hybrid ARQ: the receiver combines the tries of one packet, so a retry is easier to decode."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.costs import Cost
 from aoi_jax.model.user_model import IDLE, Outcomes, State
-from aoi_jax.model.user_models.aging import Aging
+from aoi_jax.model.user_models.base import Aging, Structure
 
 
 class Harq(Aging):
@@ -17,6 +20,15 @@ class Harq(Aging):
     """
 
     decoding: Float[AnyArray, " tries"]  # the probability, by the failures before the try
+
+    @classmethod
+    def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
+        if user.kind != "aoi" or user.harq is None:
+            return None
+        return cls(scenario.max_age, Cost.build(user.cost), np.array(user.harq))
+
+    def structure(self) -> Structure:
+        return self.sawtooth()
 
     def variables(self) -> dict[str, range]:
         return {"age": range(1, self.max_age + 1), "failures": range(len(self.decoding))}
@@ -37,8 +49,11 @@ class Harq(Aging):
                 )
         return decoding
 
+    def remainder(self, state: State, action: str) -> tuple[Any, Any]:
+        return 1, state["failures"] + 1 if action == "again" else 1
+
     def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
-        tries = state["failures"] + 1 if action == "again" else 1
+        _, tries = self.remainder(state, action)
         if delivered:
             return {"age": self.capped(tries), "failures": 0}
         failures = 0 if action == IDLE else jnp.where(tries < len(self.decoding), tries, 0)

@@ -1,13 +1,16 @@
 """Age of incorrect information (AoII), for a source that is a symmetric Markov chain."""
 
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.arrays import AnyArray
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.model.arrays import AnyArray, array_library
+from aoi_jax.model.costs import Cost
 from aoi_jax.model.user_model import Outcomes, State
-from aoi_jax.model.user_models.aging import Aging
+from aoi_jax.model.user_models.base import Aging, Structure
 
 
 class IncorrectInformation(Aging):
@@ -16,9 +19,19 @@ class IncorrectInformation(Aging):
     A delivery carries the current value, and then the source moves.
     """
 
-    delivery_resets_age: ClassVar[bool] = False
     stay: Float[AnyArray, ""]  # the probability that the source keeps its value
     switch: Float[AnyArray, ""]  # the probability that it moves to one given other value
+
+    @classmethod
+    def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
+        if user.kind != "aoi" or user.tracks is None:
+            return None
+        stay = np.array(user.tracks.stay)
+        switch = np.array((1 - stay) / (user.tracks.states - 1))
+        return cls(scenario.max_age, Cost.build(user.cost), stay, switch)
+
+    def structure(self) -> Structure:
+        return Structure(self.age_cost.form, age_variables=("age",), failure_is_idling=True)
 
     def variables(self) -> dict[str, range]:
         return {"age": range(self.max_age + 1)}
@@ -30,4 +43,5 @@ class IncorrectInformation(Aging):
 
     def cost(self, state: State) -> Any:
         age = state["age"]
-        return jnp.where(age > 0, super().cost({"age": jnp.maximum(age, 1)}), 0)
+        library = array_library(age, self.stay)
+        return library.where(age > 0, self.age_cost.at(library.maximum(age, 1)), 0)

@@ -1,11 +1,13 @@
 """An update that takes several successful transmissions, with pauses allowed between them."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 
+from aoi_jax.config.schema.scenario import Scenario
+from aoi_jax.model.costs import Cost
 from aoi_jax.model.user_model import Outcomes, State
-from aoi_jax.model.user_models.aging import Aging
+from aoi_jax.model.user_models.base import Aging, Structure
 
 
 class MultiPacket(Aging):
@@ -15,6 +17,15 @@ class MultiPacket(Aging):
     """
 
     size: int
+
+    @classmethod
+    def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
+        if user.kind != "aoi" or user.size is None:
+            return None
+        return cls(scenario.max_age, Cost.build(user.cost), user.size)
+
+    def structure(self) -> Structure:
+        return self.sawtooth("elapsed")
 
     def variables(self) -> dict[str, range]:
         ages = range(1, self.max_age + 1)
@@ -27,7 +38,6 @@ class MultiPacket(Aging):
         return True if action == "new" else state["sent"] > 0
 
     def remainder(self, state: State, action: str) -> tuple[Any, Any]:
-        """Return the packets that the update still needs, and its age after this slot."""
         sent, elapsed = (0, 0) if action == "new" else (state["sent"], state["elapsed"])
         return self.size - sent, self.capped(elapsed + 1)
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.link import at_state
 from aoi_jax.model.user_model import IDLE, State
-from aoi_jax.model.user_models.wrapper import Wrapper
+from aoi_jax.model.user_models.base import Structure, Wrapper
 
 
 class Powers(Wrapper):
@@ -15,6 +15,10 @@ class Powers(Wrapper):
 
     energies: tuple[Float[AnyArray, "..."], ...]  # each a number, or one for each channel state
     successes: Float[AnyArray, " powers"]
+
+    def structure(self) -> Structure:
+        failure_is_idling = self.inner.structure().failure_is_idling
+        return super().structure()._replace(failure_is_idling=failure_is_idling)
 
     def actions(self) -> tuple[str, ...]:
         powers = range(len(self.energies))

@@ -4,13 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from aoi_jax.model.costs import Cost
 from aoi_jax.model.user_model import Outcomes, State
-from aoi_jax.model.user_models.aging import Aging
 from aoi_jax.model.user_models.arrival_clock import ArrivalClock
+from aoi_jax.model.user_models.base import Aging, Structure
 
 
 class FreshUpdates(Aging):
     """The user samples a new update whenever it sends."""
+
+    def structure(self) -> Structure:
+        return self.sawtooth(restarts_at_1=True, failure_is_idling=True, latest_update=True)
 
     def variables(self) -> dict[str, range]:
         return {"age": range(1, self.max_age + 1)}
@@ -26,25 +30,55 @@ class ArrivingUpdates(Aging):
     longest_wait: int  # the largest value of `update`; 1 if there is no buffer
     has_buffer: bool
 
+    def structure(self) -> Structure:
+        return self.sawtooth(
+            "update",
+            restarts_at_1=self.longest_wait == 1,
+            failure_is_idling=True,
+            latest_update=not self.clock.variables(),
+        )
+
     def variables(self) -> dict[str, range]:
         ages, updates = range(1, self.max_age + 1), range(self.longest_wait + 1)
         return {"age": ages, "update": updates} | self.clock.variables()
 
     def start(self) -> Outcomes:
         clock, arrives = self.clock.start()
-        return [(1 - arrives, clock), (arrives, clock | {"update": 1})]
+        return [(arrives, clock | {"update": 1}), (1 - arrives, clock)]
 
     def allowed(self, state: State, action: str) -> Any:
         return state["update"] > 0
 
     def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
         update = state["update"]
-        age = jnp.maximum(update, 1) if delivered else self.capped(state["age"] + 1)
+        age_of_update = jnp.maximum(update, 1) if self.longest_wait > 1 else 1
+        age = age_of_update if delivered else self.capped(state["age"] + 1)
         kept: Any = 0
         if self.has_buffer and not delivered:
             kept = jnp.where(update > 0, jnp.minimum(update + 1, self.longest_wait), 0)
         clock, arrives = self.clock.tick(state)
         return [
-            (1 - arrives, clock | {"age": age, "update": kept}),
             (arrives, clock | {"age": age, "update": 1}),
+            (1 - arrives, clock | {"age": age, "update": kept}),
         ]
+
+    def view(self, state: State) -> dict[str, Any]:
+        return {"update": state["update"]}
+
+    def mean_arrivals(self) -> Any:
+        return self.clock.probability / self.clock.period
+
+    def keeps_updates(self) -> bool:
+        return self.has_buffer
+
+
+def updates_model(user: Any, max_age: int) -> Aging:
+    """Return the model of an AoI user whose keys ask for no other."""
+    cost = Cost.build(user.cost)
+    if user.period is None and user.arrival == 1:
+        return FreshUpdates(max_age, cost)
+    has_buffer = user.buffer == "latest"
+    longest_wait = max_age if has_buffer else 1
+    if user.arrival == 1:  # A held update is then replaced within one period.
+        longest_wait = min(longest_wait, user.period)
+    return ArrivingUpdates(max_age, cost, ArrivalClock.of(user), longest_wait, has_buffer)

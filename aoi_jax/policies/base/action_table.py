@@ -3,8 +3,6 @@
 A cell, below, is one state in one slot of the frame.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,10 +14,18 @@ from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.units import format_count
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.observation import Observation, observe
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Decision, Scheduler
+from aoi_jax.policies.base.scheduler import (
+    POINTS,
+    REPLICAS,
+    Decision,
+    Scheduler,
+    Watched,
+    noted_mistakes,
+)
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.labelling import UNREACHABLE, action_names, labelled, reachable_cells
 
@@ -67,12 +73,11 @@ def tabulate(
 
 def _as_actions(
     system: System, seen: Observation, picked: Shaped[Array, " users"]
-) -> Int[Array, " users"]:
+) -> Shaped[Array, " users"]:
     """Return each user's action. As in a rollout, a mask stands for the first allowed ways."""
-    if picked.dtype != bool:
+    if picked.dtype != bool or not system.shape.has_several_ways:
         return picked
-    sources: list[Any] = [group.source for group in system.groups]
-    by_group = [s.first_allowed(state) for s, state in zip(sources, seen.variables, strict=True)]
+    by_group = list(map(Group.first_allowed, system.groups, seen.variables))
     return jnp.where(picked, system.gather_users(range(system.shape.users), by_group), 0)
 
 
@@ -82,14 +87,12 @@ def _picked_in_every_cell(
     backlogs: Float[np.ndarray, " constraints"],
     reachable: Bool[np.ndarray, " slots *sizes"],
 ) -> Shaped[np.ndarray, "cells users"]:
-    """Return who is picked in each cell, or with models how. Unreachable rows mean nothing."""
+    """Return the actions in each cell. Unreachable rows mean nothing."""
     shape = system.shape
     grid = Grid.full(shape)
-    # Cells are ordered by the slots left, so the last one is in the frame's first slot. Its queues
-    # are full, so it is always reachable.
-    start_cell = grid.cells - 1
-    if shape.has_models:
-        start_cell = int(np.flatnonzero(reachable)[-1])
+    # Cells are ordered by the slots left, so this one is in the frame's first slot.
+    start_cell = int(np.flatnonzero(reachable)[-1])
+
     (scheduler,), shared = scheduler.share([scheduler], shape, 1, 0)
     system_float32 = as_float32(system)
     arrays, static = eqx.partition(scheduler, eqx.is_array)
@@ -118,8 +121,8 @@ def _picked_in_every_cell(
             cell = jnp.where(jnp.asarray(reachable).ravel()[cell], cell, start_cell)
             seen = observe_cell(cell, jnp.float32)
             picked, after = traced_scheduler.decide(system_float32, seen, memory, shared)
-            picked = _as_actions(system_float32, seen, picked) if shape.has_models else picked
-            return picked, scheduler.mistakes_in(after)
+            picked = _as_actions(system_float32, seen, picked)
+            return picked, noted_mistakes(scheduler, after)
 
         # JAX would compile a copy of a `jax.debug.print` for each cell in a batch. So a policy with
         # such side effects is asked about one cell at a time.
@@ -133,5 +136,6 @@ def _picked_in_every_cell(
         as_a_batch = jax.vmap(as_a_batch, None, axis_size=1, axis_name=axis)
     results = jax.jit(as_a_batch)(arrays, shared)
     picked, mistakes = jax.tree.map(lambda array: np.asarray(array)[0, 0], results)
-    scheduler.refuse_mistakes(system, mistakes)
+    if isinstance(scheduler, Watched):
+        scheduler.refuse_mistakes(system, mistakes)
     return picked

@@ -1,119 +1,165 @@
-"""Priorities over the actions of user models, from what each action changes in one slot."""
+"""Priorities from what each way to send changes in one slot, as drift-plus-penalty has them."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aoi_jax.model.actions import Priorities, WithActions
-from aoi_jax.model.link import at_state
-from aoi_jax.model.mdp.description import StateDescription
-from aoi_jax.model.mdp.source import Signals
+from aoi_jax.model.actions import Choice, Priorities
+from aoi_jax.model.mdp.description import ActionDescription, Result, StateDescription
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.step import take_users
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Variables
-from aoi_jax.model.user_models.multi_packet import MultiPacket
-from aoi_jax.model.user_models.wrapper import innermost
+from aoi_jax.model.variables import Variables
 
-# For each group and each of its ways to send: by how much that is better than idling, by user.
-Advantages = list[list[Float[Array, " _"]]]
+ByUser = Float[Array, " users"]
+# For each group and each of its ways to send: by how much that is better than idling.
+Advantages = Sequence[Sequence[Any]]
 
 
-def one_step_advantages(system: System, seen: Observation, weights: Signals) -> Advantages:
+def drift_plus_penalty(
+    system: System, seen: Observation, gains: Advantages | None = None
+) -> Choice:
+    """Give each user the priority of its best way to send, which is `V gain` less the drift.
+
+    The drift is each of its virtual queues times the expected usage, with the sign of the queue's
+    change. So a target adds `Z p`, for the success probability p, and a budget subtracts Z for each
+    unit of energy. By default the gain is by how much the objective of one slot falls.
+    """
+    if gains is None:
+        return best_actions(
+            system, seen, one_step_advantages(system, seen, system.V, seen.backlogs)
+        )
+    scaled = [[system.V * gain for gain in by_way] for by_way in gains]
+    return best_actions(
+        system, seen, one_step_advantages(system, seen, None, seen.backlogs, scaled)
+    )
+
+
+def gains_of_aoi_users(system: System, gain: Float[Array, " aoi"]) -> Advantages:
+    """Split the gains of AoI users who have one way to send by group. Deadline users gain 0."""
+    first = system.shape.deadline_users
+    return [
+        [take_users([user - first for user in group.users], gain) if group.users[0] >= first else 0]
+        for group in system.groups
+    ]
+
+
+def one_step_advantages(
+    system: System,
+    seen: Observation,
+    V: Any,
+    prices: Float[Array, " constraints"],
+    added: Advantages | None = None,
+) -> Advantages:
     """Return by how much each way to send lowers the expected weighted signals of one slot.
 
-    The cost is that of the next slot's state, since no action changes this slot's.
+    The cost is that of the next slot's state, since no action changes this slot's. `V` and `prices`
+    are as for `Problem.weights`, and `added` holds further gains.
     """
     advantages = []
-    for group, variables in zip(system.groups, seen.variables, strict=True):
-        source: Any = group.source
-        link_success = at_state(group.link.success(), variables["channel"])
-        link_success = jnp.broadcast_to(link_success, len(group.users))
-        group_weights = Signals(*(take_users(group.users, weight) for weight in weights))
-        of_user = functools.partial(_of_user, source.program.actions)
-        progress = _progress_of_updates(source, variables)
-        advantages.append(
-            source.for_each_user(of_user, variables, link_success, group_weights, progress)
-        )
+    for number, (group, variables) in enumerate(zip(system.groups, seen.variables, strict=True)):
+        weights = system.problem.weights(group, V, prices)
+        by_way = []
+        for way, saved in enumerate(_savings(group, variables, list(weights))):
+            terms = [weights[name] * saved[name] for name in weights if name != "energy"]
+            terms += [added[number][way]] if added else []
+            gain = sum(terms[1:], terms[0]) if terms else 0
+            if "energy" in weights:
+                price = -weights["energy"] * saved["energy"]
+                # Rounding must not decide whether a transmission is worth its energy.
+                gain = jnp.where(abs(gain - price) > TIE_TOLERANCE * price, gain - price, 0)
+            by_way.append(jnp.broadcast_to(jnp.asarray(gain, jnp.float32), len(group.users)))
+        advantages.append(by_way)
     return advantages
 
 
-class _Progress(NamedTuple):
-    """What one packet that gets through is worth: its share of what its whole update gains."""
+def _savings(group: Group, variables: Variables, signals: list[str]) -> list[dict[str, Any]]:
+    """Return how much less of some signals each way to send gives than idling, on average."""
+    facts = group.program.facts
 
-    cost_saved: Float[Array, "..."]
-    deliveries: Float[Array, "..."]
+    def value(result: Result, signal: str) -> Float[Array, ""]:
+        return result.next_cost if signal == "cost" else result.signals[signal]
+
+    def parts(idling: Result, action: ActionDescription, signal: str) -> tuple[Any, Any]:
+        """Return what an attempt saves if it fails, and what a delivery saves beyond that."""
+        missed = value(action.if_missed, signal)
+        is_as_idling = signal == "cost" and group.structure.failure_is_idling
+        by_attempt = None if is_as_idling else value(idling, signal) - missed
+        return by_attempt, missed - value(action.if_delivered, signal)
+
+    def of_user(state: StateDescription) -> list[dict[str, Any]]:
+        idle, *sends = state.actions
+        return [{name: parts(idle.if_missed, send, name) for name in described} for send in sends]
+
+    described = [name for name in signals if facts.signal(name) == "other"]
+    by_way = group.for_each_user(of_user, variables) if described else [{}] * group.ways
+    savings = []
+    for way, by_signal in enumerate(by_way):
+        success = group.success(variables, way + 1)
+        saved = {"attempt": -1, "delivery": -success}
+        savings.append({name: saved.get(facts.signal(name)) for name in signals})
+        shares = _shares_of_update(group, variables, way)
+        for name, (by_attempt, by_delivery) in by_signal.items():
+            mean = success * shares.get(name, by_delivery)
+            savings[-1][name] = mean if by_attempt is None else by_attempt + mean
+    return savings
 
 
-def _progress_of_updates(source: Any, variables: Variables) -> dict[str, _Progress]:
-    """Return the worth of a packet for each way to send, or nothing if updates are one packet.
+def _shares_of_update(group: Group, variables: Variables, way: int) -> dict[str, ByUser]:
+    """Return what one packet of a longer update saves: its share of what the whole update does.
 
     Only an update's last packet lowers the next slot's cost, so without this none would be begun.
     """
-    model = innermost(source.program.example)
-    if not isinstance(model, MultiPacket):
+    if not group.structure.sawtooth or group.program.facts.signal("deliveries") != "other":
         return {}
-    cost_if_missed = source.cost(model.capped(variables["age"] + 1).astype(jnp.float32))
-    progress = {}
-    for action in source.program.actions:
-        packets_left, age = model.remainder(variables, action.partition("@")[0])
-        share = 1 / jnp.broadcast_to(packets_left, cost_if_missed.shape).astype(jnp.float32)
-        progress[action] = _Progress(share * (cost_if_missed - source.cost(1.0 * age)), share)
-    return progress
+    model = group.base_model()
+    packets_left, age = model.remainder(variables, group.base_actions[way])
+    share = 1 / jnp.broadcast_to(packets_left, len(group.users)).astype(jnp.float32)
+    if_missed = model.capped(variables["age"] + 1).astype(jnp.float32)
+    cost_saved = group.age_cost(if_missed) - group.age_cost(jnp.float32(age))
+    return {"cost": share * cost_saved, "deliveries": -share}
 
 
-def _of_user(
-    names: Sequence[str],
-    state: StateDescription,
-    link_success: Float[Array, ""],
-    weights: Signals,
-    progress: dict[str, _Progress],
-) -> list[Float[Array, ""]]:
-    idling = state.actions[0].if_not_delivered
-    advantages = []
-    for name, action in zip(names, state.actions[1:], strict=True):
-        success = link_success * action.success
-        missed, delivered = action.if_not_delivered, action.if_delivered
-        packet = progress.get(name) or _Progress(
-            missed.next_cost - delivered.next_cost, action.deliveries
-        )
-        cost_saved = idling.next_cost - missed.next_cost + success * packet.cost_saved
-        drops_saved = idling.drops - missed.drops + success * (missed.drops - delivered.drops)
-        gain = weights.cost * cost_saved + weights.drops * drops_saved
-        gain -= weights.deliveries * success * packet.deliveries
-        price = weights.energy * action.energy
-        # Rounding must not decide whether a transmission is worth its energy.
-        advantages.append(jnp.where(abs(gain - price) > TIE_TOLERANCE * price, gain - price, 0))
-    return advantages
-
-
-def best_actions(system: System, seen: Observation, advantages: Advantages) -> WithActions:
+def best_actions(
+    system: System, seen: Observation, advantages: Advantages, charges: Any = None
+) -> Choice:
     """Give each user the priority of its best allowed way to send, unless idling is better.
 
     A tie goes to the later way. So a user who gains nothing yet continues what it has begun.
+    `charges` has an amount for each user, which is then taken off its priority.
     """
     best_by_group, way_by_group = [], []
     for group, variables, by_way in zip(system.groups, seen.variables, advantages, strict=True):
-        source: Any = group.source
-        best = jnp.full(len(group.users), -np.inf, jnp.float32)
-        best_way = jnp.zeros(len(group.users), jnp.int32)
-        for way, (allowed, advantage) in enumerate(
-            zip(source.allowed(variables), by_way, strict=True)
-        ):
-            is_best = allowed & (advantage >= best)
-            best = jnp.where(is_best, advantage.astype(jnp.float32), best)
-            best_way = jnp.where(is_best, way, best_way)
+        best, best_way = by_way[0], jnp.zeros(len(group.users), jnp.int32)
+        if group.ways > 1:
+            best = jnp.full(len(group.users), -np.inf, jnp.float32)
+            for way, allowed in enumerate(group.allowed(variables)):
+                is_best = allowed & (by_way[way] >= best)
+                best = jnp.where(is_best, by_way[way], best)
+                best_way = jnp.where(is_best, way, best_way)
         best_by_group.append(best)
         way_by_group.append(best_way)
 
-    def by_kind(by_group: Sequence[Array]) -> list[Array]:
-        kinds = system.shape.users_by_kind
-        return [system.gather_users(users, by_group, by_group[0].dtype) for users in kinds]
+    shape = system.shape
+    best_by_kind = [system.gather_users(users, best_by_group) for users in shape.users_by_kind]
+    choice: Any = Priorities(*best_by_kind)
+    if charges is not None:
+        pairs = zip(best_by_kind, shape.users_by_kind, strict=True)
+        choice = Priorities(*(best - take_users(users, charges) for best, users in pairs))
 
-    aoi, deadline = by_kind(best_by_group)
-    return Priorities(aoi, deadline).only(aoi >= 0, deadline >= 0).using(*by_kind(way_by_group))
+    # A user with a budget needs a priority above 0 in any case.
+    needs_test = shape.may_prefer_idling & ~shape.has_budget
+    if needs_test.any():
+        pairs = zip(best_by_kind, shape.users_by_kind, strict=True)
+        choice = choice.only(*((best >= 0) | ~needs_test[users] for best, users in pairs))
+    if shape.has_several_ways:
+        ways = (
+            system.gather_users(users, way_by_group, jnp.int32) for users in shape.users_by_kind
+        )
+        return choice.using(*ways)
+    return choice

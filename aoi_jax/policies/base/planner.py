@@ -4,7 +4,7 @@ A row, below, is one policy at one point of a sweep. A rollout is one replica of
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 from aoi_jax.model.identity import named_values, system_key
@@ -43,14 +43,6 @@ class Footprint(NamedTuple):
     needs_xla: bool = False
 
 
-class RowWorkload(NamedTuple):
-    """The system and the size of a row that is about to be simulated."""
-
-    system: System
-    frames: int
-    replicas: int
-
-
 class Training(NamedTuple):
     """Preparation that is too slow to repeat, so that a sweep does it once and stores the result.
 
@@ -69,19 +61,12 @@ class Training(NamedTuple):
 class Planner(Policy):
     """A policy that also describes itself to the sweep, and makes its own `Scheduler`.
 
-    Each default is the cautious one: a subclass that declares nothing is run again whenever any
-    parameter changes, and is refused on any system beyond the basic model.
+    By default it takes every system, and is run again whenever any parameter changes.
     """
 
     # The fields of the system that never change the policy's actions. Rows that differ only in
     # these fields have the same `identity`, and so share one result.
     ignores: ClassVar[tuple[str, ...]] = ()
-    # Whether it works from the model's sources, links and constraints, whatever they are.
-    supports_any_model: ClassVar[bool] = False
-    # If it does not, these are the features beyond the basic model that it takes into account.
-    supported_features: ClassVar[frozenset[str]] = frozenset()
-    # Whether it also takes every system whose users have `UserModel`s, whatever their features.
-    supports_user_models: ClassVar[bool] = False
     # The values of the config's `access` under which it can run.
     supported_access: ClassVar[tuple[str, ...]] = ("scheduled",)
     # Whether its AoI depends on the lengths of the virtual queues, so that they must settle first.
@@ -92,21 +77,8 @@ class Planner(Policy):
         """Whether a config must give V, if its system has both AoI users and virtual queues."""
         return "V" not in self.ignores
 
-    @property
-    def variant(self) -> Hashable:
-        """The options that change the compiled program and the memory that it needs.
-
-        A sweep may vary them under one policy label, and must not batch such rows together.
-        """
-        return tuple(getattr(self, name) for name in ("method", "width") if hasattr(self, name))
-
     def unsupported_feature(self, shape: Shape) -> str | None:
         """Return a feature of the system that the policy would ignore, or None if there is none."""
-        if self.supports_any_model or (self.supports_user_models and shape.has_models):
-            return None
-        for feature in shape.features:
-            if feature not in self.supported_features:
-                return feature
         return None
 
     def refusal(self, system: System) -> str | None:
@@ -126,33 +98,26 @@ class Planner(Policy):
         system_part = system_key(system, self.ignores)
         return digest(type(self).__name__, list(named_values(options)), system_part)
 
-    def training(self, system: System, seed: int) -> Training | None:
-        """Return the training that the policy needs for this system, or None if it needs none."""
-        return None
-
     def scheduler(self, system: System) -> Scheduler:
         """Return what the simulator runs on this system. It must cover every length of Z."""
         return ByPriority(self.prepare(system))
 
-    def extensible_scheduler(self, system: System) -> Scheduler:
-        """Return a scheduler that may cover only the states that a run is likely to reach.
 
-        It is for `simulate`, which calls `Scheduler.extended_for` if a run goes beyond them.
-        """
-        return self.scheduler(system)
+class Learner(Planner):
+    """A planner that may have to be trained before it can run."""
 
-    def fastest_variant(self, work: Sequence[RowWorkload]) -> "Planner":
-        """Return a planner that takes the same actions, by the method that is quickest for `work`.
+    def training(self, system: System, seed: int) -> Training | None:
+        """Return the training that the policy needs for this system, or None if it needs none."""
+        raise NotImplementedError
 
-        The rows in `work` differ only in V and in the bounds of their constraints.
-        """
-        return self
+
+def training_of(planner: Planner, system: System, seed: int) -> Training | None:
+    return planner.training(system, seed) if isinstance(planner, Learner) else None
 
 
 class WrappedPolicy(Planner):
     """Makes a `Planner` of a plain `Policy`, such as one that a user wrote."""
 
-    supports_any_model = True  # the policy's author decides what to do about each feature
     supported_access = ("scheduled", "random")
     policy: Policy
 

@@ -22,7 +22,7 @@ from aoi_jax.policies.base.policy import Policy
 POINTS = "points"
 REPLICAS = "replicas"
 
-# A mask of the users who are picked, or with user models each user's action. Then the new memory.
+# A mask of the users who are picked, or each user's action. Then the new memory.
 Decision = tuple[Shaped[Array, " users"], PyTree]
 
 
@@ -34,8 +34,6 @@ class Scheduler(PytreeDataclass):
     to one rollout. `shared` belongs to a whole batch of rollouts, and is for large tables.
     """
 
-    # Whether a run can go beyond its tables, so that the simulator must call `extended_for`.
-    is_extensible: ClassVar[bool] = False
     # Whether it uses the axes `POINTS` and `REPLICAS`, which only the XLA back end has.
     couples_rollouts: ClassVar[bool] = False
     # Whether `start_frame` makes the memory anew, so that a run can go on without the old one.
@@ -72,13 +70,6 @@ class Scheduler(PytreeDataclass):
         """Return a scheduler that takes the same actions, in a way that suits a GPU."""
         return self
 
-    def extended_for(self, memory: PyTree) -> "Scheduler | None":
-        """Return a scheduler with larger tables, or None if this one's were large enough.
-
-        `memory` is that of its rollouts, and shows whether any of them went beyond the tables.
-        """
-        return None
-
     @classmethod
     def share(
         cls, batch: Sequence[Self], shape: Shape, replicas: int, spare_bytes: int
@@ -107,12 +98,21 @@ class Scheduler(PytreeDataclass):
         """Return which users are picked in this slot, and the new memory."""
         raise NotImplementedError
 
+
+class Watched(Scheduler):
+    """A scheduler that runs a researcher's code, and notes its mistakes in its memory."""
+
     def mistakes_in(self, memory: PyTree) -> PyTree:
-        """Return the part of a memory in which a user's policy notes its mistakes."""
-        return None
+        """Return the part of a memory that holds the notes."""
+        raise NotImplementedError
 
     def refuse_mistakes(self, system: System, mistakes: PyTree) -> None:
         """Raise an `InputError` if that part, stacked for some rollouts, holds a mistake."""
+        raise NotImplementedError
+
+
+def noted_mistakes(scheduler: Scheduler, memory: PyTree) -> PyTree:
+    return scheduler.mistakes_in(memory) if isinstance(scheduler, Watched) else None
 
 
 class ByPriority(Scheduler):

@@ -19,9 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aoi_jax.model.actions import Priorities
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.system import ByConstraint, System
 
@@ -44,20 +42,8 @@ class RelaxedPrices(NamedTuple):
     constraints: ByConstraint
     slot: float  # never 0; with conflicts, the most that any user pays
     busy_slot: float  # a rough price of a slot if the AoI users wanted more slots than there are
-    conflicts: Priorities | None  # what each user pays its lists of conflicts for an attempt
-
-
-def conflict_prices(system: System, by_user: Float[np.ndarray, " users"]) -> Priorities | None:
-    """Split the users' prices by their kind. Without conflicts, the result is None."""
-    if not system.shape.conflicts:
-        return None
-    return Priorities(*(by_user[users].astype(np.float32) for users in system.shape.users_by_kind))
-
-
-def less_conflict_prices(priorities: Priorities, prices: Priorities | None) -> Priorities:
-    if prices is None:
-        return priorities
-    return Priorities(priorities.aoi - prices.aoi, priorities.deadline - prices.deadline)
+    # What each user pays its lists of conflicts for an attempt. It is None without conflicts.
+    conflicts: Float[np.ndarray, " users"] | None
 
 
 class UsageSizes(NamedTuple):
@@ -65,21 +51,6 @@ class UsageSizes(NamedTuple):
 
     bounds: ByConstraint  # per frame, and counted from the least possible usage
     steps: ByConstraint  # about how much one transmission changes the usage
-
-
-class UserPrices(NamedTuple):
-    """The prices of some users' constraints. They are 0 for a user without that constraint."""
-
-    delivery: Float[AnyArray, " users"]  # what its target pays for a delivery
-    attempt: Float[AnyArray, " users"]  # what its budget charges for an attempt
-
-
-def user_prices(system: System, users: range, prices: AnyArray) -> UserPrices:
-    """Select some users' prices from an array with an entry for each of `system.bounds`."""
-    return UserPrices(
-        delivery=system.constraint_entries(Target, users, prices, 0),
-        attempt=system.constraint_entries(Budget, users, prices, 0),
-    )
 
 
 class Surcharge(PytreeDataclass):

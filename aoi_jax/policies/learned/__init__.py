@@ -28,7 +28,7 @@ from aoi_jax.model.identity import named_values
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.planner import Footprint, Planner, Training
+from aoi_jax.policies.base.planner import Footprint, Learner, Planner, Training
 from aoi_jax.policies.learned import saved
 from aoi_jax.policies.learned.network import Network
 from aoi_jax.storage import records
@@ -41,7 +41,7 @@ _CPU_REPLICAS_PER_BATCH = 16
 _MIN_V = 1e-20  # keeps the prices Z/V finite at V = 0
 
 
-class Learned(Planner):
+class Learned(Learner):
     """The options of the learned policy. It is trained on each system, or read from a file.
 
     Attributes:
@@ -55,6 +55,9 @@ class Learned(Planner):
     width: Annotated[WholeNumber, Field(ge=1, le=saved.MAX_WIDTH)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] | None = None
     file: Path | None = None
+
+    def unsupported_feature(self, shape: Shape) -> str | None:
+        return next(iter(shape.features), None)
 
     def footprint(self, shape: Shape, on_gpu: bool) -> Footprint:
         # A training batch has about 1,024 users in all, and at least 16 rollouts.

@@ -152,15 +152,14 @@ def _transitions(
         return in_next_slot(step(system, rollout.state, picked, draws))
 
     def after_delivery(receiver: Int[Array, ""]) -> Observation:
-        # The channels change as in an idle slot, and only the sources see the delivery.
+        # The channels change as in an idle slot, and only the models see the delivery.
         idle_state = step(system, rollout.state, jnp.zeros(len(users), bool), draws)
         variables = []
         for group, before, after_idling, draw in zip(
             system.groups, rollout.state.variables, idle_state.variables, draws.sources, strict=True
         ):
             delivered = take_users(group.users, users == receiver)
-            axes = system.shape.stacked_axes(group.users)
-            after = group.source.advance(before, axes, delivered, draw)
+            after = group.after_slot(before, delivered, delivered, draw)
             variables.append(after | {"channel": after_idling["channel"]})
         return in_next_slot(idle_state._replace(variables=tuple(variables))).seen(system)
 

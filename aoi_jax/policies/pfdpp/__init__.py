@@ -5,7 +5,7 @@ At the start of each frame it freezes the virtual queues Z, and then follows the
     minimise E[ sum_t ( V sum_i w_i A_i(t+1) - sum_j Z_j d_j(t) ) ]
 
 over the slots t of that frame. A_i is the age of AoI user i and w_i its weight, and d_j(t) is 1 if
-deadline user j delivers a packet in slot t. With user models, the terms are V times the objective,
+deadline user j delivers a packet in slot t. In general, the terms are V times the objective,
 and Z times the usage of each constraint.
 
 There are three ways to follow it, and all use the backup of `solvers/bellman.py`. `table_reader.py`
@@ -22,14 +22,14 @@ import numpy as np
 from aoi_jax.model.identity import frame_table_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.planner import Footprint, Planner, RowWorkload
+from aoi_jax.policies.base.planner import Footprint, Planner
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.policies.pfdpp import method_costs
 from aoi_jax.policies.pfdpp.frame_solvers import EveryFrameSolver, ReusingSolver
 from aoi_jax.policies.pfdpp.table_reader import TableReader
 from aoi_jax.solvers.frame.table import GrowingTable, can_tabulate
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.user_models.tabulated import check_outcome_count
+from aoi_jax.solvers.joint_mdp import joint_mdp
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 
@@ -47,7 +47,6 @@ class PfDPP(Planner):
             `auto` takes whichever of `table` and `reuse` should be quicker.
     """
 
-    supports_any_model = True
     method: Literal["auto", "table", "reuse", "every_frame"] = "auto"
 
     def terminal_and_backlog(self, system: System) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +60,8 @@ class PfDPP(Planner):
             return EveryFrameSolver.footprint(shape, on_gpu)
         return ReusingSolver.footprint(shape)
 
-    def fastest_variant(self, work: Sequence[RowWorkload]) -> Planner:
+    def fastest_variant(self, work: Sequence[method_costs.RowWorkload]) -> Planner:
+        """Return this policy with the method that is quickest for some rows that share a table."""
         if self.method != "auto" or not can_tabulate(work[0].system.shape):
             return self
         if method_costs.table_seconds(work) < method_costs.reuse_seconds(work):
@@ -72,13 +72,15 @@ class PfDPP(Planner):
         """A scheduler for any Z. Only `table` builds the whole table for that; `auto` reuses."""
         if self.method == "table" and self._reads_table(system.shape):
             return self._table_reader(system, np.inf)
-        check_outcome_count(system)
         terminal, backlog = self.terminal_and_backlog(system)
         solver_class = EveryFrameSolver if self.method == "every_frame" else ReusingSolver
-        return solver_class(terminal, first_backlog=backlog)
+        return solver_class(joint_mdp(system), terminal, first_backlog=backlog)
 
     def extensible_scheduler(self, system: System) -> Scheduler:
-        """A scheduler whose table, if it has one, goes only as far as Z/V is expected to."""
+        """A scheduler whose table, if it has one, goes only as far as Z/V is expected to.
+
+        It is for `simulate`, which extends the table if a run goes beyond it.
+        """
         if self._reads_table(system.shape):
             return self._table_reader(system, method_costs.steady_state_ratio(system))
         return self.scheduler(system)

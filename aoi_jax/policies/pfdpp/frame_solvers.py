@@ -25,7 +25,7 @@ from aoi_jax.policies.base.scheduler import POINTS, REPLICAS, Decision, Schedule
 from aoi_jax.solvers.bellman import Prices
 from aoi_jax.solvers.frame.induction import UNROLLED_ON_A_GPU, backward_induction
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.user_models.tabulated import table_bytes
+from aoi_jax.solvers.joint_mdp import JointMdp, table_bytes
 
 # These limit what the cache holds beyond one frame for each rollout.
 _MAX_CACHE_BYTES = 200_000_000
@@ -39,7 +39,7 @@ _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 def _bytes_per_solve(grid: Grid) -> int:
     """The float64 arrays of one solve, and its int8 actions before and after rearranging them."""
     arrays = 3 + grid.action_count
-    if grid.shape.has_models:  # Their backup keeps partial expectations for each user.
+    if not grid.shape.is_simple:  # The backup then keeps partial expectations for each user.
         arrays *= 1 + grid.shape.users
     return grid.states * 8 * arrays + 2 * grid.cells + table_bytes(grid.shape)
 
@@ -54,11 +54,14 @@ class _FrameSolver(Scheduler):
     """What the two methods share. `terminal` is the cost to go after a frame, for V = 1."""
 
     forgets_each_frame: ClassVar[bool] = True
+    mdp: JointMdp
     terminal: Float[AnyArray, "..."]
 
     def for_gpu(self) -> Scheduler:
         """A GPU solves every frame, since a cache would make it wait for the host at each miss."""
-        return EveryFrameSolver(self.terminal, on_gpu=True, first_backlog=self.first_backlog)
+        return EveryFrameSolver(
+            self.mdp, self.terminal, on_gpu=True, first_backlog=self.first_backlog
+        )
 
     def solve(
         self, grid: Grid, system: System, backlogs: Float[Array, " constraints"]
@@ -66,7 +69,7 @@ class _FrameSolver(Scheduler):
         """The optimal action in every cell of a frame that starts with Z = `backlogs`."""
         prices = Prices(system.V[None], backlogs[:, None])
         terminal = system.V * self.terminal[..., None]
-        _, actions = backward_induction(grid, system, prices, terminal)
+        _, actions = backward_induction(grid, self.mdp, prices, terminal)
         return actions.ravel()
 
 

@@ -4,12 +4,14 @@
 choice. Both methods make the same decisions, so a wrong estimate only costs time.
 """
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_jax.model.system import System
-from aoi_jax.policies.base.planner import RowWorkload
+from aoi_jax.solvers.frame.switches import large_slot_cost
 from aoi_jax.solvers.grid import Grid
 
 _TABLE_SECONDS_PER_CELL_SQUARED = 1e-8
@@ -23,6 +25,14 @@ _BACKLOG_FLUCTUATION = 25
 _MEDIAN_SWITCH_IN_SLOT_COSTS = 3.5
 
 
+class RowWorkload(NamedTuple):
+    """The system and the size of a row that is about to be simulated."""
+
+    system: System
+    frames: int
+    replicas: int
+
+
 def steady_state_ratio(system: System) -> float:
     """An estimate of the Z/V at which the deadline user's virtual queue settles.
 
@@ -30,10 +40,10 @@ def steady_state_ratio(system: System) -> float:
     updates are evenly spaced in those. With weights w and success probabilities p, a slot then
     costs about (sum sqrt(w / p))^2 / (2 f). The estimate is the size of the slope of that in f.
     """
-    if not system.shape.aoi_users or not system.shape.deadline_users:
+    shape = system.shape
+    if not (shape.aoi_users and shape.deadline_users and shape.minimises_aoi):
         return 0.0
-    deadline_success = system.deadline_channels.stationary().clip(0.01)
-    aoi_success = system.aoi_channels.stationary().clip(0.01)
+    deadline_success, aoi_success = np.split(system.mean_success.clip(0.01), [shape.deadline_users])
     busy_share = float((system.target / deadline_success).sum() / system.mean_length)
     free_share = max(1 - busy_share, 0.01)
     without_age_cap = (np.sqrt(system.weight / aoi_success).sum() / free_share) ** 2
@@ -50,10 +60,9 @@ def table_seconds(work: Sequence[RowWorkload]) -> float:
         if row.system.V > 0
     ]
     max_ratio = max(ratios_read, default=0)
-    median_switch = _MEDIAN_SWITCH_IN_SLOT_COSTS * system.weight.sum() * system.max_age
+    median_switch = _MEDIAN_SWITCH_IN_SLOT_COSTS * large_slot_cost(system)
     whole_table = _TABLE_SECONDS_PER_CELL_SQUARED * Grid.reachable(system.shape).cells ** 2
-    # The addend avoids 0 / 0 in a system without AoI users.
-    return whole_table * max_ratio / (max_ratio + median_switch + 1e-9)
+    return whole_table * max_ratio / (max_ratio + median_switch)
 
 
 def reuse_seconds(work: Sequence[RowWorkload]) -> float:
@@ -66,7 +75,9 @@ def reuse_seconds(work: Sequence[RowWorkload]) -> float:
     seconds = _EXTRA_COMPILE_SECONDS
     for system, frames, replicas in work:
         max_backlog = system.V * steady_state_ratio(system) + _BACKLOG_FLUCTUATION
-        distinct_backlogs = max_backlog * system.constraints[0].unit.prod()
+        units = math.prod(constraint.unit.prod() for constraint in system.constraints)
+        # A cost need not be a whole number, so the virtual queue of a limit seldom repeats.
+        distinct_backlogs = np.inf if system.shape.counts("cost").any() else max_backlog * units
         seconds += _SOLVE_SECONDS_PER_CELL * cells * min(distinct_backlogs, frames * replicas)
         seconds += _REUSE_SECONDS_PER_SLOT * frames * replicas * system.shape.frame_length
     return seconds

@@ -21,7 +21,7 @@ from aoi_jax.policies.base.scheduler import Decision, Scheduler
 from aoi_jax.solvers.frame import table
 from aoi_jax.solvers.grid import Grid
 
-# Most tables have no more layers than this. The whole table of the paper's system has 23.
+# Most tables have no more layers than this. The whole table of the paper's system has 25.
 _USUAL_LAYERS = 32
 # A batch's tables are padded to the usual number of layers only up to this size.
 _MAX_PADDED_BYTES = 32_000_000
@@ -50,7 +50,6 @@ class TableReader(Scheduler):
         growing_table: Where to get a larger table, if a run goes beyond `max_ratio`.
     """
 
-    is_extensible: ClassVar[bool] = True
     forgets_each_frame: ClassVar[bool] = True
     edges: Float[AnyArray, " edges"]
     entries: Int[AnyArray, "layers cells"] | None
@@ -100,6 +99,7 @@ class TableReader(Scheduler):
         return _Memory(np.int32(0), np.int64(0), np.int64(0))
 
     def extended_for(self, memory: PyTree) -> Scheduler | None:
+        """Return a reader with a larger table, or None if no rollout went beyond this one's."""
         ratio_reached = float(memory.max_ratio_bits.max().view(float))
         if ratio_reached <= self.max_ratio or self.growing_table is None:
             return None
@@ -108,9 +108,11 @@ class TableReader(Scheduler):
     def start_frame(
         self, system: System, seen: Observation, memory: PyTree, shared: PyTree
     ) -> tuple[PyTree, PyTree]:
-        layer, ratio_bits = table.locate(self.edges, system.V, seen.backlog.sum())
-        # Layer 0 is for V = 0 and holds for any Z, so it never needs a larger table.
-        max_ratio_bits = jnp.maximum(memory.max_ratio_bits, ratio_bits * (layer > 0))
+        layer, ratio_bits = table.locate(self.edges, system.V, seen.backlogs.sum())
+        # The first layers hold for any ratio, so they never need a larger table.
+        max_ratio_bits = jnp.maximum(
+            memory.max_ratio_bits, ratio_bits * (layer >= table.FIRST_LAYERS)
+        )
         layer_start = (self.first_layer + layer) * Grid.reachable(system.shape).cells
         return _Memory(layer_start, ratio_bits, max_ratio_bits), shared
 

@@ -101,7 +101,7 @@ def axis_label(dataset: xr.Dataset, key: str) -> str:
         label = f"P({parameter})"
     elif key == "budget":
         label = "Shared budget (energy/frame)"
-    elif parameter == "budget" and "drops" in dataset:
+    elif parameter == "budget" and _budgets_count_energy(dataset):
         label = "Budget (energy/frame)"
     name, bracket, unit = per_slot(dataset, label).partition(" (")
     if owner:
@@ -219,3 +219,8 @@ def fixed_parameters(dataset: xr.Dataset) -> str:
 def confidence_note(dataset: xr.Dataset, marks: str) -> str:
     """A footnote on what the `marks`, such as "bands", mean. A single replica has none."""
     return f"{marks}: 95% confidence" if dataset.sizes["replica"] > 1 else ""
+
+
+def _budgets_count_energy(dataset: xr.Dataset) -> bool:
+    names = dataset["constraint"].values.tolist() if "constraint" in dataset.coords else []
+    return any(name.startswith("energy.") for name in names)

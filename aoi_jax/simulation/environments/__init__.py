@@ -5,7 +5,6 @@ Each file builds on the one before it:
 | File | Job |
 |---|---|
 | `rules.py` | What an action means, what the agent observes, and its reward |
-| `models.py` | The same if the users have `UserModel`s |
 | `pure.py` | `pure_reset` and `pure_step`, which keep no state |
 | `stateful.py` | Keeps the state, seed and replica of several episodes, and checks actions |
 | `interfaces.py` | Offers those as a `gymnasium.Env` or a `gymnasium.vector.VectorEnv` |

@@ -8,10 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from aoi_jax.compiler.runtime import default_options
 from aoi_jax.config.schema.scenario import Scenario
-from aoi_jax.model.observation import Observation
+from aoi_jax.model.building import constraint_names
 from aoi_jax.model.system import System
 from aoi_jax.simulation import episode
-from aoi_jax.simulation.environments.models import ModelRules
 from aoi_jax.simulation.environments.rules import Rules
 from aoi_jax.simulation.episode import Episode
 
@@ -30,14 +29,14 @@ class PureEnvironment:
     """
 
     def __init__(self, scenario: Scenario, system: System) -> None:
-        self._rules = (ModelRules if system.shape.has_models else Rules)(system)
+        self._rules = Rules(system, is_basic=not scenario.has_model_keys())
         self._ranges = self._rules.ranges()
         self.system = self._rules.system
         self.users = scenario.user_order()
         self.actions = dict(
             zip(self.users, system.deadline_actions + system.aoi_actions, strict=True)
         )
-        self.constraints = [".".join(name) for name in system.constraint_names(self.users)]
+        self.constraints = [".".join(name) for name in constraint_names(system, scenario)]
         self.bounds = system.bounds * 1.0  # This makes a copy, in floats.
 
     @default_options()
@@ -49,8 +48,7 @@ class PureEnvironment:
         """
         words = jax.random.key_data(key)
         state = episode.begin(self.system, (words[0], words[1]))
-        _, observation, info = self._observe(state)
-        return state, observation, info
+        return state, *self._observe(None, state)
 
     @default_options()
     def pure_step(
@@ -64,11 +62,11 @@ class PureEnvironment:
         truncated.
         """
         after = episode.advance(self.system, state, self._rules.requested(action))
-        seen, observation, info = self._observe(after)
-        return after, observation, self._rules.reward(state, after, seen), info
+        observation, info = self._observe(state, after)
+        return after, observation, self._rules.reward(state, after), info
 
-    def _observe(self, current: Episode) -> tuple[Observation, Fields, Fields]:
-        """Return all that a policy would see, the part of it that the agent gets, and the info."""
+    def _observe(self, before: Episode | None, current: Episode) -> tuple[Fields, Fields]:
+        """Return the part that the agent gets of what a policy would see, and the info."""
         seen = episode.observation(self.system, current)
         fields = {name: jnp.float32(self._rules.field(seen, name)) for name in self._ranges}
         observation = {
@@ -78,10 +76,10 @@ class PureEnvironment:
         }
         info = {
             "action_mask": self._rules.action_mask(current),
-            "usage": self._rules.usage(current),
+            "usage": self._rules.usage(before, current),
             "picked": current.state.picked,
             "delivered": current.state.delivered,
         }
         if current.state.collided is not None:
             info["collided"] = current.state.collided
-        return seen, observation, info
+        return observation, info

@@ -1,101 +1,159 @@
-"""The actions, observations and rewards of an environment in which an agent only picks users."""
+"""The actions, observations and rewards of an environment."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from gymnasium import spaces
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from aoi_jax.model.constraints import Budget
+from aoi_jax.model.cost_scales import frame_cost_per_aoi
+from aoi_jax.model.mdp.group import Group
 from aoi_jax.model.observation import Observation
+from aoi_jax.model.problem import BUDGET, LIMIT, SHARED_BUDGET
+from aoi_jax.model.shape import Shape
+from aoi_jax.model.step import slot_signal, slot_usage
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.simulation import episode
+from aoi_jax.simulation.dropped_packets import dropped_packets
 from aoi_jax.simulation.episode import Episode
 
 Range = tuple[float, float]  # The lowest and the highest value of a field of the observation.
-UNBOUNDED = float(np.finfo(np.float32).max)
+
+_UNBOUNDED = float(np.finfo(np.float32).max)
+_KINDS = "aoi", "deadline"
+
+# These state variables are fields of `seen` too, and keep those names in the observation.
+_FIELD_OF_VARIABLE = {"aoi/age": "age", "deadline/queue": "queue"}
+
+
+def _variable_ranges(shape: Shape) -> dict[str, Range]:
+    """Return a range for each state variable. It includes 0, which a user who lacks it shows."""
+    ranges: dict[str, Range] = {}
+    for kind, users in zip(_KINDS, shape.users_by_kind, strict=True):
+        for axis in dict.fromkeys(axis for user in users for axis in shape.members[user].axes):
+            name = f"{kind}/{axis.name}"
+            name = _FIELD_OF_VARIABLE.get(name, name)
+            low, high = ranges.get(name, (0, 1))
+            ranges[name] = min(low, axis.first), max(high, axis.last)
+    if "deadline/packets" in ranges:  # A flow has a bit for each packet, and `queue` counts them.
+        most_packets = int(ranges["deadline/packets"][1]).bit_length()
+        ranges["queue"] = 0, max(most_packets, ranges.get("queue", (0, 1))[1])
+    return ranges
+
+
+def _basic_ranges(shape: Shape) -> dict[str, Range]:
+    """Return the fields that stand for the state variables in the basic model and its features."""
+    ranges: dict[str, Range] = {"age": (0, shape.max_age), "queue": (0, shape.frame_length)}
+    if any(len(member.axes) > 1 for member in shape.members):
+        ranges |= {"has_update": (0, 1), "waited": (0, shape.max_age)}
+    return ranges
 
 
 class Rules:
-    """Translates between an agent and the episodes of a system without user models."""
+    """Translates between an agent and the episodes of a system.
 
-    def __init__(self, system: System) -> None:
+    Args:
+        system: The system.
+        is_basic: Whether its config has no key of the further user models. The spaces and the keys
+            of the observation then take the simpler forms that `docs/api.md` gives first.
+    """
+
+    def __init__(self, system: System, is_basic: bool) -> None:
         self.system = as_float32(system)
         self.picks_several = system.transmissions > 1 or system.shape.random_access
+        self._is_basic = is_basic
+        self._ways = [len(member.actions) for member in system.shape.members]
+        # The rewards' mean is then minus the objective, in the unit that it is reported in.
+        self._reward_scale = float(system.mean_length) / frame_cost_per_aoi(system)
 
-    def _common_ranges(self) -> dict[str, Range]:
-        """Return those `ranges` that are the same with user models."""
+    def ranges(self) -> dict[str, Range]:
+        """Return the fields that an agent observes in this system, with their ranges."""
         shape = self.system.shape
-        ranges: dict[str, Range] = {
-            "backlog": (0, UNBOUNDED),
+        ranges = (_basic_ranges if self._is_basic else _variable_ranges)(shape) | {
+            "backlog": (0, _UNBOUNDED),
             "aoi_success": (0, 1),
             "deadline_success": (0, 1),
             "slots_left": (0, shape.frame_length),
         }
         if shape.random_access:
             ranges |= dict.fromkeys(("last_idle", "last_success", "last_collision"), (0, 1))
-        if "target" in shape.features:
-            ranges["aoi_backlog"] = 0, UNBOUNDED
-        budgets = [each for each in self.system.constraints if isinstance(each, Budget)]
-        for kind, users in zip(("aoi", "deadline"), shape.users_by_kind, strict=True):
-            if any(user in users for budget in budgets for user in budget.users):
-                ranges[f"{kind}_overspent"] = 0, UNBOUNDED
-        return ranges
 
-    def ranges(self) -> dict[str, Range]:
-        """Return the fields that an agent observes in this system, with their ranges."""
-        shape = self.system.shape
-        ranges = self._common_ranges()
-        ranges |= {"age": (0, shape.max_age), "queue": (0, shape.frame_length)}
-        if "arrival" in shape.features:
-            ranges |= {"has_update": (0, 1), "waited": (0, shape.max_age)}
-        for kind, users in zip(("aoi", "deadline"), shape.users_by_kind, strict=True):
-            channel_states = max((shape.members[user].channel_states for user in users), default=0)
-            if channel_states > 2:
-                ranges[f"{kind}_state"] = 0, channel_states - 1
+        users_with = {each.kind: each.users for each in self.system.constraints}
+        if len(self.system.constraints[0].users) > shape.deadline_users:
+            ranges["aoi_backlog"] = 0, _UNBOUNDED
+        if LIMIT in users_with:  # Costs may be negative, and then so may this queue.
+            ranges["aoi_over_limit"] = -_UNBOUNDED, _UNBOUNDED
+        if SHARED_BUDGET in users_with:
+            ranges["shared_overspent"] = 0, _UNBOUNDED
+        for kind, users in zip(_KINDS, shape.users_by_kind, strict=True):
+            if any(user in users for user in users_with.get(BUDGET, ())):
+                ranges[f"{kind}_overspent"] = 0, _UNBOUNDED
+            # The probability of success tells two states apart, but a model may read the state even
+            # of a channel whose success does not depend on it.
+            states = max((shape.members[user].channel_states for user in users), default=0)
+            if states > (2 if self._is_basic else 1) and self.system.knowledge != "ack":
+                ranges[f"{kind}_state"] = 0, states - 1
         return ranges
 
     def field(self, seen: Observation, name: str) -> Array:
         """Return the values of one of the fields that `ranges` names."""
-        return getattr(seen, name)
+        kind, _, variable = name.partition("/")
+        return getattr(seen, f"{kind}_variables")[variable] if variable else getattr(seen, name)
 
     def action_space(self) -> spaces.Space[Any]:
-        users = self.system.shape.users
-        return spaces.MultiBinary(users) if self.picks_several else spaces.Discrete(users + 1)
+        if not self.picks_several:
+            return spaces.Discrete(sum(self._ways) + 1)
+        if self._is_basic:
+            return spaces.MultiBinary(len(self._ways))
+        return spaces.MultiDiscrete(np.array(self._ways) + 1)
 
-    def requested(self, action: Any) -> Shaped[Array, " users"]:
+    def requested(self, action: Any) -> Int[Array, " users"]:
         """Turn an agent's action into the argument of `episode.advance`."""
         if self.picks_several:
-            return jnp.asarray(action, bool)
-        return jnp.arange(self.system.shape.users) == action
+            return jnp.asarray(action).astype(jnp.int32)
+        ways = np.array(self._ways, np.int32)
+        way = jnp.asarray(action).astype(jnp.int32) - (ways.cumsum(dtype=np.int32) - ways)
+        return jnp.where((way >= 0) & (way < ways), way + 1, 0)
 
     def action_mask(self, current: Episode) -> Any:
-        """Return which actions are allowed, or with several transmissions who can send."""
-        ready = episode.ready_users(self.system, current)
-        # Idling is always allowed.
-        return (ready if self.picks_several else jnp.append(ready, True)).astype(jnp.int8)
+        """Return which actions are allowed, in the form that the action space's `sample` takes."""
+        allowed = episode.allowed_actions(self.system, current).astype(jnp.int8)
+        if self.picks_several and self._is_basic:
+            return allowed[:, 1]
+        if self.picks_several:
+            return tuple(allowed[user, : ways + 1] for user, ways in enumerate(self._ways))
+        users = np.repeat(range(len(self._ways)), self._ways)
+        actions = np.concatenate([np.arange(1, ways + 1) for ways in self._ways])
+        return jnp.append(allowed[users, actions], jnp.int8(1))  # Idling is always allowed.
 
     def flat_masks(self, action_mask: Any) -> Bool[np.ndarray, "envs choices"]:
         """Turn several environments' `action_mask` into the form that MaskablePPO takes.
 
-        With several transmissions, each user has two entries: whether 0 is allowed, and whether 1
-        is.
+        With several transmissions, each user has an entry for each of its actions, idling included.
         """
-        allowed = action_mask.astype(bool)
-        if not self.picks_several:
-            return allowed
-        return np.stack([np.ones_like(allowed), allowed], axis=-1).reshape(len(allowed), -1)
+        if self.picks_several and self._is_basic:
+            action_mask = np.stack([np.ones_like(action_mask), action_mask], axis=-1).swapaxes(0, 1)
+        return (np.hstack(action_mask) if self.picks_several else action_mask).astype(bool)
 
-    def usage(self, current: Episode) -> Shaped[Array, " constraints"]:
-        """Return what the previous slot used of each constraint."""
-        usages = [
-            (usage.user, usage.attempt, usage.delivery) for usage in self.system.shape.constraints
-        ]
-        users, per_attempt, per_delivery = np.array(usages, np.int32).reshape(-1, 3).T
-        state = current.state
-        return per_attempt * state.picked[users] + per_delivery * state.delivered[users]
+    def usage(self, before: Episode | None, after: Episode) -> Shaped[Array, " constraints"]:
+        """Return what a slot used of each constraint. Before an episode's first slot, that is 0."""
+        dtype = jnp.int32 if self._is_basic else jnp.float32
+        if before is None:
+            return jnp.zeros(len(self.system.shape.constraints), dtype)
+        usages = slot_usage(self.system, before.state, after.state)
+        return jnp.concatenate([usage.astype(dtype) for usage in usages])
 
-    def reward(self, before: Episode, after: Episode, seen: Observation) -> Float[Array, ""]:
-        """Return a slot's reward, given the episode before and after it, and what is then seen."""
-        return -(self.system.weight * self.system.cost(seen.age)).sum() / max(len(seen.age), 1)
+    def reward(self, before: Episode, after: Episode) -> Float[Array, ""]:
+        """Energy and drops are those of the slot. The cost is that of the state that it led to."""
+        system, users = self.system, range(self.system.shape.users)
+        signal = system.problem.objective.signal
+        if signal == "cost":
+            costs = list(map(Group.cost, system.groups, after.state.variables))
+            amounts = system.gather_users(users, costs)
+        elif signal == "drops":
+            amounts = dropped_packets(system, before.state, after.state, before.slots_left == 1)
+        else:
+            amounts = slot_signal(system, signal, users, before.state, after.state)
+        weights = system.collect(users, system.problem.objective_weight)
+        return -self._reward_scale * jnp.sum(weights * amounts)

@@ -5,7 +5,6 @@
 | `inspection.py` | The entry point, `Inspector`. It takes a policy through the steps below |
 | `preparation.py` | Calls the policy's `prepare` and `init`, in plain Python |
 | `traced_policy.py` | Records its `start_frame` and `step` as a program, and hashes that |
-| `model_views.py` | Keeps `system` and `seen` true for that policy if the users have models |
 | `trial.py` | Runs the program for a few slots, to find priorities that are NaN |
 | `shared_draws.py` | Finds random draws that would be the same in every replica |
 | `returned_position.py` | Finds an `argmax` that is returned in place of the priorities |

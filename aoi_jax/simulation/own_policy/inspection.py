@@ -6,16 +6,12 @@ import uuid
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
-import jax
-
 from aoi_jax.compiler.runtime import on_cpu_in_float64, trace_cache_scope
-from aoi_jax.errors import InputError, RunError
-from aoi_jax.model import code_mistakes
+from aoi_jax.errors import InputError
 from aoi_jax.model.actions import Priorities
 from aoi_jax.model.observation import Observation
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.policies.base import user_code
 from aoi_jax.policies.base.planner import Footprint, Planner, WrappedPolicy
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import Scheduler
@@ -35,6 +31,8 @@ from aoi_jax.simulation.own_policy.trial import Trial, unsupported_operation
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.memo import Memo
 from aoi_jax.storage.source_version import is_built_in
+from aoi_jax.usercode import loading, messages
+from aoi_jax.usercode.freezing import check_on_worker
 
 _programs_on_this_worker = Memo(64)
 # A user's `prepare` may set globals that `step` reads, and a worker's threads share those.
@@ -49,7 +47,6 @@ def needs_inspection(planner: Planner) -> bool:
 class Inspected(Planner):
     """A user's policy at one point. It runs exactly the program that its key was computed from."""
 
-    supports_any_model = True
     planner: Planner  # The policy before it was inspected.
     prepared: Prepared
     traced: Traced
@@ -86,12 +83,7 @@ class Inspected(Planner):
             if user_defines(policy, "prepare", "scheduler", "init"):
                 prepare(self.planner, system)  # This is only for the globals that it may set.
             program = trace(self.prepared, system, examples, warn=lambda _: None)
-        if program.text_hash != self.traced.program.text_hash:
-            raise RunError(
-                f"{type(policy).__name__} computes something else on a worker than"
-                " here. A module or data file that it uses differs there, or the release of JAX"
-                f" does (it has {jax.__version__}). Make them the same, and restart the workers."
-            )
+        check_on_worker(policy, program.text_hash, self.traced.program.text_hash)
         return program
 
 
@@ -111,7 +103,7 @@ def _refuse_shared_draws(policy: Policy, traced: Traced, seen: Observation) -> N
             " mean could be wrong, and its interval too narrow. Draw with seen.key, or make"
             " numbers that are meant to be fixed in prepare."
         )
-        raise InputError(code_mistakes.message(policy, method, problem, draw.user_line()))
+        raise InputError(messages.message(policy, method, problem, draw.user_line()))
 
 
 def _refuse_returned_position(policy: Policy, traced: Traced, shape: Shape) -> None:
@@ -127,7 +119,7 @@ def _refuse_returned_position(policy: Policy, traced: Traced, shape: Shape) -> N
                 " users, so the first would always win. Return a number for each, such as the"
                 f" scores themselves, or jnp.arange({len(users)}) == position."
             )
-            raise InputError(code_mistakes.message(policy, "step", problem, source.user_line()))
+            raise InputError(messages.message(policy, "step", problem, source.user_line()))
 
 
 class Inspector:
@@ -158,7 +150,7 @@ class Inspector:
         Raises:
             InputError: If the policy has a mistake.
         """
-        with user_code.recording_imports():
+        with loading.recording_imports():
             with trace_cache_scope(self._sweep_id):
                 prepared = prepare(planner, system)
             if prepared is None:
@@ -171,7 +163,7 @@ class Inspector:
         # Points with equal programs share one object, so that only one is kept in memory.
         traced = dataclasses.replace(traced, program=examined.program)
         for problem in examined.trial.problems(traced, system):
-            self._warn(code_mistakes.message(policy, "step", problem))
+            self._warn(messages.message(policy, "step", problem))
         return Inspected(planner, prepared, traced, examined.needs_xla), examined.program.key
 
     def _warn(self, message: str) -> None:
@@ -203,7 +195,7 @@ class Inspector:
                 " once, to compile it. Keep what changes in the memory, and draw with jax.random"
                 " and seen.key."
             )
-            raise InputError(code_mistakes.message(policy, "step", problem))
+            raise InputError(messages.message(policy, "step", problem))
         return program
 
     def _examine(self, policy: Policy, traced: Traced, system: System) -> _Examined:

@@ -3,7 +3,6 @@
 Each message names the class, the method and the line, and suggests a fix.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -12,18 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from aoi_jax.compiler.frozen_trace import is_random_key
 from aoi_jax.config.schema.values import suggest
-from aoi_jax.errors import InputError, NotConverged
+from aoi_jax.errors import InputError
 from aoi_jax.model.actions import Choice, Priorities, Restricted, WithActions
-from aoi_jax.model.code_mistakes import check_signature, explain_error, message
-from aoi_jax.model.observation import Observation, Unavailable
-from aoi_jax.model.own_code.outside_draws import DrawWatch
-from aoi_jax.model.system import System
-from aoi_jax.policies.base import user_code
+from aoi_jax.model.observation import Observation, as_shown
+from aoi_jax.model.system import System, Unavailable
 from aoi_jax.policies.base.policy import Policy
-from aoi_jax.simulation.own_policy.model_views import as_shown
 from aoi_jax.storage.source_version import is_built_in
+from aoi_jax.usercode import calls
+from aoi_jax.usercode.freezing import is_random_key
+from aoi_jax.usercode.messages import message
 
 _MAX_MEMORY_DESCRIPTION = 80  # This is in characters.
 _RETURN_FIX = "End it with `return Priorities(aoi, deadline), memory`."
@@ -35,7 +32,7 @@ _DRAWS_OUTSIDE_JAX = (
 T = TypeVar("T")
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception) -> str | None:
     """Say what an error in a policy's method means, and how to fix it."""
     if isinstance(error, Unavailable):
         return str(error)
@@ -44,7 +41,11 @@ def _explain(error: Exception) -> str:
         owner = next(name for cls, name in owners.items() if isinstance(error.obj, cls))
         fields = [name for name in dir(error.obj) if name[0] != "_" and name not in dir(tuple)]
         return f"{owner} has no field '{error.name}'. {suggest(error.name, fields)}"
-    return explain_error(error)
+    return None
+
+
+_BEFORE_A_RUN = calls.Interface("self, system", False, "", _explain)
+_IN_A_RUN = calls.Interface("self, system, seen, memory", True, _DRAWS_OUTSIDE_JAX, _explain)
 
 
 def call(policy: Policy, method: str, *arguments: Any) -> Any:
@@ -53,24 +54,10 @@ def call(policy: Policy, method: str, *arguments: Any) -> Any:
         raise InputError(
             f"{type(policy).__name__} needs a method step(self, system, seen, memory)."
         )
-    is_traced = method in ("start_frame", "step")
-    parameters = "system, seen, memory" if is_traced else "system"
-    check_signature(policy, method, arguments, f"self, {parameters}")
     if not is_built_in(getattr(type(policy), method)):
         arguments = tuple(map(as_shown, arguments))
-    draws = DrawWatch(policy, method) if is_traced else None
-    run = functools.partial(getattr(policy, method), *arguments)
-    try:
-        returned = run()
-        line = draws.line_that_draws(run, is_traced) if draws else None
-    except (InputError, NotConverged):
-        raise
-    except Exception as error:
-        location = user_code.user_line(error)
-        raise InputError(message(policy, method, _explain(error), location)) from None
-    if line:
-        raise InputError(message(policy, method, _DRAWS_OUTSIDE_JAX, line))
-    return returned
+    interface = _IN_A_RUN if method in ("start_frame", "step") else _BEFORE_A_RUN
+    return calls.call(policy, method, interface, *arguments)
 
 
 def in_64_or_32_bits(function: Callable[..., T], *arguments: Any) -> T:

@@ -9,13 +9,14 @@ from typing import NamedTuple
 from jaxtyping import PyTree
 
 from aoi_jax.errors import InputError, NotConverged
-from aoi_jax.model import code_mistakes
 from aoi_jax.model.system import System, as_float32
-from aoi_jax.policies.base.planner import Planner, WrappedPolicy
+from aoi_jax.policies.base.planner import Learner, Planner, WrappedPolicy
 from aoi_jax.policies.base.policy import Policy
 from aoi_jax.policies.base.scheduler import ByPriority, Scheduler
+from aoi_jax.policies.pfdpp import PfDPP
 from aoi_jax.simulation.own_policy import mistakes
 from aoi_jax.storage.source_version import is_built_in
+from aoi_jax.usercode import messages
 
 _ROLLOUT_METHODS = "init", "start_frame", "step"
 
@@ -58,20 +59,20 @@ def _refuse_overrides(planner: Planner, *uncalled_methods: str) -> None:
             parent = next(filter(is_built_in, type(planner).__mro__)).__name__
             problem = f"would never run, since {parent} picks from tables of its own here."
             fix = "Subclass aoi_jax.Policy instead."
-            raise InputError(code_mistakes.message(planner, method, f"{problem} {fix}"))
+            raise InputError(messages.message(planner, method, f"{problem} {fix}"))
 
 
 def _refuse_bypassed_methods(planner: Planner) -> None:
     """Refuse the user's methods that a parent's own scheduler, or its training, would bypass."""
     if _parent_defines(planner, "scheduler"):
         _refuse_overrides(planner, "prepare", *_ROLLOUT_METHODS)
-    if _parent_defines(planner, "training"):
+    if isinstance(planner, Learner):
         _refuse_overrides(planner, *_ROLLOUT_METHODS)
 
 
 def _is_replaced_during_sweep(planner: Planner) -> bool:
     """Whether a sweep trains the policy or extends its tables, so that what runs is not known."""
-    return not (_has_default(planner, "training") and _has_default(planner, "extensible_scheduler"))
+    return isinstance(planner, Learner | PfDPP)
 
 
 def _scheduler_from_prepare(planner: Planner, system: System) -> ByPriority:

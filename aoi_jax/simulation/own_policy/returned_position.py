@@ -5,7 +5,7 @@ One number for all the users of a kind is valid, so what counts is where that nu
 
 from typing import Any
 
-from aoi_jax.model.own_code.operations import Operation, first_label, follow
+from aoi_jax.usercode.operations import Operation, first_label, follow
 
 # A position stays one as the first operand of these, and as any operand of the others.
 _TAKING = (

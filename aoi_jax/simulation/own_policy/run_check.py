@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from aoi_jax.model.actions import Priorities, can_send
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.own_code.marks import Marked, any_mark
 from aoi_jax.model.selection import TIE_TOLERANCE
 from aoi_jax.model.system import System
-from aoi_jax.model.transitions import Variables
+from aoi_jax.model.variables import Variables
+from aoi_jax.usercode.marks import Marked, any_mark
 
 
 class Notes(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 from aoi_jax.model.observation import Observation
-from aoi_jax.model.own_code.operations import Operation, first_label, follow
 from aoi_jax.simulation.own_policy.traced_policy import Methods
+from aoi_jax.usercode.operations import Operation, first_label, follow
 
 _DRAWING_OPERATIONS = {"random_bits", "random_gamma"}  # The first operand of each is its key.
 

@@ -21,24 +21,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from aoi_jax.compiler.frozen_trace import fresh_trace, is_random_key, lowered_text
 from aoi_jax.errors import InputError
 from aoi_jax.model.actions import Priorities, Restricted, WithActions, choose_actions, ways_by_user
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.code_mistakes import message
 from aoi_jax.model.observation import Observation, observe
-from aoi_jax.model.own_code import stray_indices
-from aoi_jax.model.own_code.marks import Marked
-from aoi_jax.model.own_code.stray_indices import CheckedTrace
 from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.policy import Policy
-from aoi_jax.policies.base.scheduler import Decision, Scheduler
+from aoi_jax.policies.base.scheduler import Decision, Watched
 from aoi_jax.simulation import episode
 from aoi_jax.simulation.own_policy import mistakes
 from aoi_jax.simulation.own_policy.preparation import Prepared
 from aoi_jax.simulation.own_policy.run_check import Notes
 from aoi_jax.simulation.rollout import cast_like
 from aoi_jax.storage.keys import digest
+from aoi_jax.usercode import stray_indices
+from aoi_jax.usercode.freezing import fresh_trace, is_random_key, lowered_text
+from aoi_jax.usercode.marks import Marked
+from aoi_jax.usercode.messages import message
+from aoi_jax.usercode.stray_indices import CheckedTrace
 
 _PYTHON_CALLBACK = re.compile(r"custom_call @\w*callback")
 
@@ -103,7 +103,7 @@ def _values(arrays: Sequence[Marked]) -> list[Array]:
     return [array.value for array in arrays]
 
 
-class Traced(Scheduler):
+class Traced(Watched):
     """A scheduler that runs a `Program`, and so never calls the user's methods."""
 
     program: Program = field(metadata={"static": True})
@@ -267,7 +267,7 @@ def trace(
     fields = _flatten(scheduler_arrays.policy)
     memory = [np.asarray(array) for array in _flatten(first_memory)]
     traces = [
-        mistakes.in_64_or_32_bits(fresh_trace, method, fields, its_system, seen, memory)
+        mistakes.in_64_or_32_bits(fresh_trace, method, fields, its_system, seen, memory)[0]
         for method, its_system, seen in [
             (start_frame, system, examples.start_frame),
             (step, as_float32(system), examples.step),

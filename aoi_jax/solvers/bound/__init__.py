@@ -11,7 +11,7 @@ Each user i then follows a policy of its own, and the relaxed problem is
 All of these are long-run means over frames. C_i is the user's cost of age, and D_i its deliveries.
 A slot's phase is the number of slots left in its frame. A frame has n_t slots of phase t on
 average, and the user makes A_it attempts in them. Each list of `conflicts` adds a row and a price
-in the same way as the slots do.
+in the same way as the slots do, and so does any other constraint on a signal.
 
 The prices are Lagrange multipliers. For any prices >= 0, the Lagrangian dual function is
 
@@ -22,14 +22,13 @@ By weak duality, g is at most the relaxed optimum, and so at most the true one. 
 small MDP of one user, which is called an arm, as in a restless bandit. The search for the highest
 g first gives every phase the same price, which is much cheaper and usually as good.
 
-    arms           groups the users into arms
+    arms           what the relaxation asks of the arms of one group of users
+    sparse         answers that for any model, with sparse matrices
+    kernels        answers it far quicker for simple users
+    families       sorts the users into arms, and chooses between those two
     conflicts      the rows of the lists of `conflicts`
-    arm_dp         the Bellman step of an arm; `age_dp` and `deadline_dp` build their DPs from it
-    subproblems    solves each arm's minimum at given prices
-    dual           sums those into g
+    dual           sums the arms into g
     dual_search    maximises g over the prices, by column generation
     relaxation     the results: a lower bound, prices, and proofs that targets are infeasible
     closed_form    a simpler bound, and the better of the two
-    whittle_index  the Whittle indices of the same arms
-    models         all of this for user models, whose arms can have any structure
 """

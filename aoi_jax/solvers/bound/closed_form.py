@@ -11,7 +11,7 @@ _TINY = 1e-100  # stands in for a weight or a probability of 0, which would be d
 
 
 def closed_form_bound(system: System) -> float:
-    """Return a lower bound on the `aoi` of every policy that meets the targets.
+    """Return a lower bound on the `aoi` of every policy that meets the targets, for simple users.
 
     This is the argument of Kadota et al. (2018), with the age cap and deadline users added. Let
     every attempt succeed with its channel's best probability p, let the deadline users take only
@@ -27,10 +27,8 @@ def closed_form_bound(system: System) -> float:
         return float((system.weight * system.cost(1)).mean())
     max_age = system.max_age
     weight = np.maximum(system.weight, _TINY)
-    aoi_users, deadline_users = system.shape.users_by_kind
-    best_by_group = [np.maximum(group.link.success().max(axis=0), _TINY) for group in system.groups]
-    success = system.gather_users(aoi_users, best_by_group)
-    deadline_attempts = system.target / system.gather_users(deadline_users, best_by_group)
+    deadline_success, success = np.split(system.best_success.clip(_TINY), [len(system.target)])
+    deadline_attempts = system.target / deadline_success
     free_capacity = max(system.transmissions - deadline_attempts.sum() / system.mean_length, 0)
 
     def bound_and_slope(price: float) -> tuple[float, float]:
@@ -62,16 +60,11 @@ def aoi_lower_bound(
     """Return the best known lower bound on `aoi`, and the price of each constraint in `aoi`.
 
     It is under the system's bounds on usage, unless others are given. The prices are those of the
-    relaxation, and are NaN if that does not cover the system. With another objective than
-    `aoi`, both are in that objective.
+    relaxation. With another objective than `aoi`, both are in that objective.
     """
-    if not relaxation.covers(system.shape):
-        if bounds is not None:
-            system = with_bounds(system, bounds)
-        return closed_form_bound(system), np.nan * system.bounds
     relaxed = relaxation.lower_bound(system, bounds)
     cost_per_aoi = frame_cost_per_aoi(system)
-    if system.shape.has_models:  # The closed form does not hold for them.
+    if not (system.shape.is_simple and system.shape.minimises_aoi):
         return relaxed.cost / cost_per_aoi, relaxed.prices / cost_per_aoi
     closed_form = closed_form_bound(with_bounds(system, relaxed.bounds))
     return max(relaxed.cost / cost_per_aoi, closed_form), relaxed.prices / cost_per_aoi

@@ -6,53 +6,61 @@ users' constraints follow, and then the lists of conflicts. With a price for eac
 function is
 
     g(prices) = sum over users of min(cost - prices @ usage) + prices @ required.
+
+Each row is a weighted sum of the arms' mean signals. So with the matrix U of those weights, the
+arms' signals weigh `objective - U' prices` in that minimum.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.cost_scales import cost_scale
+from aoi_jax.model.problem import EVERYONE
 from aoi_jax.model.system import ByConstraint, System
-from aoi_jax.solvers.bound.arm_dp import ArmPrices, phase_shares
-from aoi_jax.solvers.bound.arms import Arms, families
-from aoi_jax.solvers.bound.conflicts import arms_in_lists, conflict_labels
-from aoi_jax.solvers.bound.subproblems import ArmSolution, proven_costs, solve_arms
+from aoi_jax.solvers.bound.arms import (
+    ATTEMPTS,
+    COST,
+    SIGNALS,
+    Arms,
+    ByArm,
+    ByArmAndSignal,
+    ByPhase,
+    Solved,
+)
+from aoi_jax.solvers.bound.conflicts import arms_in_lists
+from aoi_jax.solvers.bound.families import arm_labels, build_families, objective_weights
+from aoi_jax.solvers.bound.kernels.arm_dp import phase_shares
+from aoi_jax.solvers.cost_caps import can_forbid_states, cost_weights, largest_ordinary_cost
 
 ByRow = Float[np.ndarray, " rows"]
+
 # Arms without a constraint are pooled in this many blocks, which keeps the master problem small.
-MAX_POOLED_BLOCKS = 32
-# Each phase gets a price of its own only within these limits. The second is on `Arms.work`.
+_MAX_POOLED_BLOCKS = 32
+
+# Each phase gets a price of its own only within these limits.
 _MAX_PRICED_PHASES = 128
 _MAX_WORK_BY_PHASE = 3e7
+
+_SOME_ARMS = -2  # This stands in `arm_of_row` for the row of a list of conflicts.
 
 
 class SubproblemSolution(NamedTuple):
     """The best policies at some prices, with their cost and usage per frame summed by block."""
 
     prices: ByRow
-    cost: Float[np.ndarray, " blocks"]  # of age alone
+    cost: Float[np.ndarray, " blocks"]  # of the objective alone
     usage: Any  # a sparse array of rows by blocks
-    # What the proof and a warm start need: each family's `BoundaryValues`, or with user models
-    # each arm's `ArmPolicy`.
-    values: list[Any]
+    families: list[Solved]
 
     def dual_value(self, required: ByRow) -> float:
-        """Estimate g at these prices. Only `LagrangianDual.proven_value` is a certain bound."""
+        """Estimate g at these prices. Only `Dual.proven_value` is a certain bound."""
         return float(self.cost.sum() + self.prices @ (required - self.usage.sum(axis=1)))
 
 
-class Subproblem(NamedTuple):
-    """What the DPs of one family need."""
-
-    arms: Arms
-    lengths: np.ndarray  # the distribution of frame lengths, or [1] if the phase does not matter
-    prices: ArmPrices
-
-
-class LagrangianDual:
+class Dual:
     """A system's arms, and the rows that couple them.
 
     Arms are numbered through all families. Users who share an arm also share the row of each of
@@ -60,18 +68,22 @@ class LagrangianDual:
 
     Attributes:
         families: The arms of each group of users.
-        first_arm: The number of each family's first arm.
+        in_family: The numbers of each family's arms.
         arm_of_user: The arm that stands for each user.
         users_per_arm: How many users each arm stands for.
-        block_of_arm: An arm with a constraint has a block to itself, and the others are pooled.
+        objective: The weight of each signal of one user of each arm.
+        units: A typical step of each of those signals.
         phases: The number of rows for the slots' capacity: 1, or one for each phase.
         phase_shares: The share of all slots that each of those rows covers.
-        row_of_constraint: The row of each entry of `system.bounds`, counted after the slots' rows.
-        arm_of_row: The arm that each of those rows constrains.
-        signs: For each of those rows, 1 if it is a lower bound and -1 if it is an upper bound.
+        row_of_constraint: The row of each entry of `system.bounds`.
+        arm_of_row: The arm that each row constrains, or `EVERYONE`.
+        signal_of_row: The position in `SIGNALS` of what each row counts.
+        signs: For each row, 1 if it is a lower bound and -1 if it is an upper bound.
         arms_in_lists: A sparse array that marks the arms in each list of conflicts.
-        ages_ignore_phase: If set, AoI users pay the mean price in every phase. That restricts their
-            policies, so it is far quicker to solve but gives no lower bound.
+        is_list: Marks the rows of those lists.
+        block_of_arm: An arm with a constraint has a block to itself, and the others are pooled.
+        ages_ignore_phase: If set, arms without phases of their own pay the mean price in each. That
+            restricts their policies, so it is far quicker to solve but gives no lower bound.
     """
 
     ages_ignore_phase = False
@@ -79,162 +91,176 @@ class LagrangianDual:
     def __init__(self, system: System) -> None:
         shape = system.shape
         self.system = system
-        # These five arrays have an entry for each entry of `system.bounds`.
-        user, at_least, per_attempt, per_delivery = (
-            np.array([usage[:4] for usage in shape.constraints], int).reshape(-1, 4).T
-        )
-        kinds = len(system.constraints)
-        kind = np.arange(kinds).repeat([len(constraint.users) for constraint in system.constraints])
-
-        # Users can share an arm only if they also have the same bounds. -1 stands for no bound.
-        bounds_by_user = np.full((shape.users, kinds), -1.0)
-        bounds_by_user[user, kind] = system.bounds
-        self.families = families(system, np.column_stack([bounds_by_user, conflict_labels(shape)]))
-        self.first_arm = np.cumsum([0, *(family.arms.count for family in self.families[:-1])])
-        arm_of_user = np.zeros(shape.users, int)
-        for first_arm, family in zip(self.first_arm, self.families, strict=True):
-            arm_of_user[family.users] = first_arm + family.arm_of_user
-        self.arm_of_user = arm_of_user
-        self.users_per_arm = np.bincount(arm_of_user)
-
-        _, constraint_of_row, self.row_of_constraint = np.unique(
-            arm_of_user[user] * kinds + kind, return_index=True, return_inverse=True
-        )
-        self.arm_of_row = arm_of_user[user[constraint_of_row]]
-        self.signs = 2.0 * at_least[constraint_of_row] - 1
-        self.usage_per_attempt = self.signs * per_attempt[constraint_of_row]
-        self.usage_per_delivery = self.signs * per_delivery[constraint_of_row]
-
-        arm = np.arange(len(self.users_per_arm))
-        self.arms_in_lists = arms_in_lists(shape, arm_of_user)
-        is_constrained = np.isin(arm, self.arm_of_row) | np.isin(arm, self.arms_in_lists.indices)
-        block_labels = np.where(is_constrained, MAX_POOLED_BLOCKS + arm, arm % MAX_POOLED_BLOCKS)
-        self.block_of_arm = np.unique(block_labels, return_inverse=True)[1]
-
-        self.lengths = system.length.mass[1:]
         self.mean_length = float(system.mean_length)
-        longest = len(self.lengths)
-        self.work_by_phase = sum(family.arms.work(longest) for family in self.families)
-        is_affordable = longest <= _MAX_PRICED_PHASES and self.work_by_phase <= _MAX_WORK_BY_PHASE
+        self.families = build_families(system, arm_labels(system))
+        ends = np.cumsum([0, *(family.arms.count for family in self.families)]).tolist()
+        self.in_family = list(map(slice, ends, ends[1:]))
+
+        self.arm_of_user = np.zeros(shape.users, int)
+        for family, first_arm in zip(self.families, ends, strict=False):
+            self.arm_of_user[family.users] = first_arm + family.arm_of_user
+        pairs = zip(system.groups, self.families, strict=True)
+        self.objective = np.concatenate([objective_weights(system, *pair) for pair in pairs])
+        self.users_per_arm = np.bincount(self.arm_of_user)
+
+        self._cost_weights = cost_weights(self.objective[:, COST])
+        self.units = np.concatenate([family.arms.units() for family in self.families])
+        # The step up to the cost of a forbidden state is no typical one.
+        ordinary = largest_ordinary_cost(self.costs_that_may_be_huge()) / self._cost_weights
+        self.units[:, COST] = np.minimum(self.units[:, COST], ordinary)
+
+        self.work_by_phase = sum(family.arms.work_by_phase() for family in self.families)
+        is_affordable = self.work_by_phase <= _MAX_WORK_BY_PHASE
         # Without deadline users all phases are alike, and a single price is optimal.
-        self.phases = longest if shape.deadline_users and is_affordable else 1
-        self.phase_shares = phase_shares(self.lengths) if self.phases > 1 else np.ones(1)
+        by_phase = (
+            is_affordable and shape.deadline_users and shape.frame_length <= _MAX_PRICED_PHASES
+        )
+        self.phase_shares = phase_shares(system.length.mass[1:]) if by_phase else np.ones(1)
+        self.phases = len(self.phase_shares)
+        self._make_rows()
 
-    def required(self, bounds: Float[np.ndarray, " constraints"]) -> ByRow:
+    def _make_rows(self) -> None:
+        from scipy import sparse  # slow to import
+
+        system, arms = self.system, np.arange(len(self.users_per_arm))
+        self.arms_in_lists = arms_in_lists(system.shape, self.arm_of_user)
+        row_of: dict[tuple[int, Any], int] = {}
+        owners = (
+            (EVERYONE if user == EVERYONE else int(self.arm_of_user[user]), kind)
+            for user, kind in system.shape.constraints
+        )
+        rows = [self.phases + row_of.setdefault(owner, len(row_of)) for owner in owners]
+        self.row_of_constraint = np.array(rows, int)
+
+        # Each row has an arm, a signal, and what one unit of that signal adds to it.
+        table = [(EVERYONE, ATTEMPTS, -share) for share in self.phase_shares]
+        for arm, kind in row_of:
+            scale = float(system.problem.usage_scale(kind))
+            table.append((arm, SIGNALS.index(kind.signal), scale if kind.at_least else -scale))
+        table += [(_SOME_ARMS, ATTEMPTS, -1.0)] * self.arms_in_lists.shape[0]
+        self.arm_of_row, self.signal_of_row, entries = map(np.array, zip(*table, strict=True))
+        self.signs = np.sign(entries)
+        self.is_list = self.arm_of_row == _SOME_ARMS
+
+        arms_by_row = [arms if arm == EVERYONE else [arm] for arm in self.arm_of_row[~self.is_list]]
+        arms_by_row += list(self.arms_in_lists.tolil().rows)
+        row = np.arange(len(table)).repeat(list(map(len, arms_by_row)))
+        places = row, np.concatenate(arms_by_row) * len(SIGNALS) + self.signal_of_row[row]
+        self._usage = sparse.csr_array((entries[row], places), (len(table), self.objective.size))
+
+        is_constrained = np.isin(arms, self.arm_of_row) | np.isin(arms, self.arms_in_lists.indices)
+        blocks = np.where(is_constrained, _MAX_POOLED_BLOCKS + arms, arms % _MAX_POOLED_BLOCKS)
+        self.block_of_arm = np.unique(blocks, return_inverse=True)[1]
+
+    def costs(self) -> list[np.ndarray]:
+        """Return each arm's cost in each of its states."""
+        return [costs for family in self.families for costs in family.arms.costs()]
+
+    def costs_that_may_be_huge(self) -> list[np.ndarray]:
+        """Return those times their weights, or nothing if no state can be forbidden."""
+        if not can_forbid_states(self.system.shape):
+            return [np.zeros(0)]
+        return list(map(np.multiply, self._cost_weights, self.costs()))
+
+    def with_cost_cap(self, cap: float) -> Self:
+        """Return a copy in whose arms no weighted cost is above the cap."""
+        if cap == np.inf:
+            return self
+        dual = copy.copy(self)
+        dual.families = [
+            family._replace(arms=family.arms.with_largest_costs(cap / self._cost_weights[arms]))
+            for family, arms in zip(self.families, self.in_family, strict=True)
+        ]
+        return dual
+
+    def required(self, bounds: ByConstraint) -> ByRow:
         """Return the right-hand side of each row, under the given bounds on the users' usage."""
-        capacity = self.system.transmissions * self.mean_length * self.phase_shares
-        bound_of_row = np.bincount(self.row_of_constraint, bounds, len(self.signs))
-        capacity_of_lists = np.full(self.lists, self.mean_length)
-        return np.concatenate([-capacity, self.signs * bound_of_row, -capacity_of_lists])
+        amounts = np.bincount(self.row_of_constraint, bounds, len(self.signs)).astype(float)
+        amounts[: self.phases] = self.system.transmissions * self.mean_length * self.phase_shares
+        amounts[self.is_list] = self.mean_length
+        return self.signs * amounts
 
     @property
-    def lists(self) -> int:
-        """The number of lists of conflicts."""
-        return self.arms_in_lists.shape[0]
+    def can_be_missed(self) -> np.ndarray:
+        """Marks the rows of targets and limits. Idling keeps all the others."""
+        return (self.signs > 0) | (self.signal_of_row == COST)
 
-    def conflict_prices(self, prices: ByRow) -> Float[np.ndarray, " arms"]:
+    def conflict_prices(self, prices: ByRow) -> ByArm:
         """Return what each arm pays its lists of conflicts for an attempt."""
-        return prices[len(prices) - self.lists :] @ self.arms_in_lists
-
-    @property
-    def is_target(self) -> np.ndarray:
-        """Whether each row is a lower bound on a user's usage."""
-        return np.pad(self.signs > 0, (self.phases, self.lists))
+        return prices[self.is_list] @ self.arms_in_lists
 
     def constraint_prices(self, prices: ByRow) -> ByConstraint:
         """Return the price of each entry of `system.bounds`."""
-        return prices[self.phases :][self.row_of_constraint]
+        return prices[self.row_of_constraint]
+
+    def row_units(self) -> ByRow:
+        """Return how much one typical step of one user's signal changes each row."""
+        return abs(self._usage).multiply(self.units.ravel()).max(axis=1).toarray().ravel()
 
     def rough_slot_price(self) -> float:
-        """Guess the price of a slot. The result is never 0.
+        """Guess the price of a slot. It is at least one typical step of the objective, and not 0.
 
-        With linear costs and evenly spaced updates, the AoI users would fill all M transmissions at
-        the price `(sum of sqrt(weight / p) / M)^2 / 2`.
+        With linear costs and evenly spaced updates, the users with an age would fill all M
+        transmissions at the price `(sum of sqrt(weight / p) / M)^2 / 2`.
         """
-        system = self.system
-        aoi_users, _ = system.shape.users_by_kind
-        best_by_group = [group.link.success().max(axis=0) for group in system.groups]
-        success = system.gather_users(aoi_users, best_by_group).clip(0.01)
-        price = (np.sqrt(system.weight / success).sum() / system.transmissions) ** 2 / 2
-        return min(price, cost_scale(system) * system.max_age**2) or cost_scale(system) or 1.0
+        system, steps = self.system, self.objective * self.units
+        has_age = [bool(member.structure.age_cost) for member in system.shape.members]
+        weights = steps[self.arm_of_user, COST] * has_age
+        spacings = np.sqrt(weights / system.best_success.clip(0.01))
+        filling = (spacings.sum() / system.transmissions) ** 2 / 2
+        return max(min(filling, weights.sum() * system.max_age**2), steps.max()) or 1.0
 
-    def subproblems(self, prices: ByRow) -> Iterator[Subproblem]:
-        """Turn the prices of the rows into each family's prices of an attempt and a delivery."""
-        slot_prices, row_prices, _ = np.split(prices, [self.phases, len(prices) - self.lists])
+    def weights(self, prices: ByRow) -> ByArmAndSignal:
+        """Return the weight of each signal of each arm, with the mean of the slots' prices."""
+        return self.objective - (prices @ self._usage).reshape(self.objective.shape)
 
-        def sum_by_arm(by_row: np.ndarray) -> np.ndarray:
-            # Without any rows, `bincount` would return integers.
-            return np.bincount(self.arm_of_row, by_row, len(self.users_per_arm)).astype(float)
+    def _subproblems(self, prices: ByRow) -> Iterator[tuple[Arms, ByArmAndSignal, ByPhase]]:
+        weights, slot_prices = self.weights(prices), prices[: self.phases]
+        by_phase = slot_prices - self.phase_shares @ slot_prices if np.ptp(slot_prices) else None
+        for (arms, _, _), numbers in zip(self.families, self.in_family, strict=True):
+            ignores_phase = self.ages_ignore_phase and arms.layout.phases == 1
+            yield arms, weights[numbers], None if ignores_phase else by_phase
 
-        attempt_earns = sum_by_arm(row_prices * self.usage_per_attempt) - self.conflict_prices(
-            prices
-        )
-        delivery_earns = sum_by_arm(row_prices * self.usage_per_delivery)
-        for first_arm, family in zip(self.first_arm, self.families, strict=True):
-            arms = family.arms
-            if arms.has_ages and (self.ages_ignore_phase or np.ptp(slot_prices) == 0):
-                lengths = np.ones(1)
-                price_by_phase = np.resize(self.phase_shares @ slot_prices, 1)
-            else:
-                lengths = self.lengths
-                price_by_phase = np.resize(slot_prices, len(lengths))
-            in_family = slice(first_arm, first_arm + arms.count)
-            attempt_price = price_by_phase[:, None] - attempt_earns[in_family]
-            yield Subproblem(arms, lengths, ArmPrices(attempt_price, delivery_earns[in_family]))
+    def _summed(self, prices: ByRow, families: list[Solved]) -> SubproblemSolution:
+        """Sum the cost and the usage per frame of a policy for each arm, by block."""
+        from scipy import sparse
 
-    def _per_frame(self, arms: Arms, amount: np.ndarray) -> np.ndarray:
-        """Convert the result of a DP, which is per slot for AoI users, to an amount per frame."""
-        return amount * self.mean_length if arms.has_ages else amount
+        copies = self.mean_length * self.users_per_arm
+        totals = copies[:, None] * np.concatenate([solved.means for solved in families])
+        cost = np.bincount(self.block_of_arm, (self.objective * totals).sum(axis=1))
+        first_entries = np.arange(totals.size + 1)
+        by_block = totals.ravel(), self.block_of_arm.repeat(len(SIGNALS)), first_entries
+        usage = self._usage @ sparse.csr_array(by_block)
+        if self.phases > 1:
+            evenly = (np.outer(self.phase_shares, each.means[:, ATTEMPTS]) for each in families)
+            attempts = np.hstack(
+                [
+                    spread if each.attempts is None else each.attempts
+                    for each, spread in zip(families, evenly, strict=True)
+                ]
+            )
+            slot_rows = [np.bincount(self.block_of_arm, -copies * row) for row in attempts]
+            usage = sparse.vstack([sparse.csr_array(np.array(slot_rows)), usage[self.phases :]])
+        return SubproblemSolution(prices, cost, usage.tocsc(), families)
 
-    def _cost_and_usage(self, subproblem: Subproblem, solution: ArmSolution) -> list[np.ndarray]:
-        """Return each arm's cost of age, attempts in each phase, and deliveries, per frame."""
-        prices = subproblem.prices
-        attempts = solution.gradient.attempt
-        deliveries = -solution.gradient.delivery
-        cost = (
-            solution.cost - (prices.attempt * attempts).sum(axis=0) + prices.delivery * deliveries
-        )
-        if len(attempts) != self.phases:
-            attempts = self.phase_shares[:, None] * attempts.sum(axis=0)
-        return [self._per_frame(subproblem.arms, amount) for amount in (cost, attempts, deliveries)]
-
-    def _usage_by_block(self, attempts: np.ndarray, deliveries: np.ndarray) -> Any:
-        """Return a sparse array of rows by blocks, from the attempts and deliveries by arm."""
-        from scipy import sparse  # slow to import
-
-        slot_rows = np.array([np.bincount(self.block_of_arm, -in_phase) for in_phase in attempts])
-        usage = (
-            self.usage_per_attempt * attempts.sum(axis=0)[self.arm_of_row]
-            + self.usage_per_delivery * deliveries[self.arm_of_row]
-        )
-        places = np.arange(len(usage)), self.block_of_arm[self.arm_of_row]
-        constraint_rows = sparse.csc_array((usage, places), (len(usage), slot_rows.shape[1]))
-        places = np.arange(len(self.block_of_arm)), self.block_of_arm
-        list_rows = self.arms_in_lists @ sparse.csc_array((-attempts.sum(axis=0), places))
-        return sparse.vstack([sparse.csc_array(slot_rows), constraint_rows, list_rows], "csc")
+    def idling(self) -> SubproblemSolution:
+        """Return the policies that never send. They are not the best at any particular prices."""
+        families = [Solved(family.arms.idle_means(), None, None) for family in self.families]
+        return self._summed(0 * self.signs, families)
 
     def solve(self, prices: ByRow, near: SubproblemSolution | None = None) -> SubproblemSolution:
         """Solve every arm at these prices. A solution at `near` prices gives a warm start."""
-        guesses: Sequence[Any] = near.values if near else [None] * len(self.families)
-        by_family = []
-        boundaries = []
-        for subproblem, guess in zip(self.subproblems(prices), guesses, strict=True):
-            if guess is not None and len(guess.after_delivery) > len(subproblem.lengths):
-                guess = None  # It has values for each phase, and this subproblem has no phases.
-            solution = solve_arms(*subproblem, guess)
-            by_family.append(self._cost_and_usage(subproblem, solution))
-            boundaries.append(solution.boundary)
-        cost, attempts, deliveries = (
-            self.users_per_arm * np.hstack(amounts) for amounts in zip(*by_family, strict=True)
-        )
-        usage = self._usage_by_block(attempts, deliveries)
-        return SubproblemSolution(prices, np.bincount(self.block_of_arm, cost), usage, boundaries)
+        starts: Any = near.families if near else [None] * len(self.families)
+        problems = zip(self._subproblems(prices), starts, strict=True)
+        solved = [arms.solve(weights, by_phase, at) for (arms, weights, by_phase), at in problems]
+        return self._summed(prices, solved)
 
-    def proven_value(self, solution: SubproblemSolution, required: ByRow) -> float:
-        """Return a lower bound on g at the solution's prices, even if its DPs did not converge."""
-        subproblems = self.subproblems(solution.prices)
-        costs = [
-            self._per_frame(subproblem.arms, proven_costs(*subproblem, boundary))
-            for subproblem, boundary in zip(subproblems, solution.values, strict=True)
-        ]
-        return float(self.users_per_arm @ np.concatenate(costs) + solution.prices @ required)
+    def proven_value(self, solution: SubproblemSolution, required: ByRow) -> tuple[float, bool]:
+        """Return a lower bound on g at the solution's prices, and whether it is near its value."""
+        costs, is_close = [], True
+        problems = zip(self._subproblems(solution.prices), solution.families, strict=True)
+        for (arms, weights, by_phase), solved in problems:
+            costs.append(arms.proven_costs(weights, by_phase, solved))
+            is_close &= arms.is_proof_close(weights, solved, costs[-1])
+        total = self.mean_length * self.users_per_arm @ np.concatenate(costs)
+        return float(total + solution.prices @ required), is_close

@@ -4,22 +4,14 @@ The master problem mixes each block's policies so far, and pricing solves every 
 give a valid lower bound, so the search may stop at any time.
 """
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from aoi_jax.errors import NotConverged
-from aoi_jax.solvers.bound.dual import ByRow, SubproblemSolution
+from aoi_jax.solvers.bound.dual import ByRow, Dual, SubproblemSolution
 from aoi_jax.solvers.column_generation import ColumnGeneration, Mixture, solve_linear_program
-
-
-class Dual(Protocol):
-    """What the search needs of a dual function: a `LagrangianDual`, or a `ModelDual`."""
-
-    phases: int  # the number of rows for the slots' capacity, which come first
-
-    def solve(self, prices: ByRow, near: SubproblemSolution) -> SubproblemSolution: ...
 
 
 class Stage(NamedTuple):

@@ -1,7 +1,8 @@
 """What the Lagrangian relaxation proves: a lower bound on the cost, or that targets are infeasible.
 
 Both start with one price for all slots, and then try a price for each phase where that is cheap.
-Systems of user models are handed on to `models.search`.
+Idling keeps every budget. So only targets and limits on the cost can be out of reach, and only
+their rows get a shortfall in the master problem.
 """
 
 import copy
@@ -11,13 +12,12 @@ import numpy as np
 
 from aoi_jax.compiler import quick
 from aoi_jax.compiler.runtime import on_cpu_in_float64
+from aoi_jax.errors import NotConverged
 from aoi_jax.model.building import constrained_subsystem
-from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.identity import problem_key
-from aoi_jax.model.shape import BUILT_IN_FEATURES, Shape
-from aoi_jax.model.system import ByConstraint, System, with_bounds
+from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.bound.conflicts import rough_list_prices
-from aoi_jax.solvers.bound.dual import ByRow, LagrangianDual
+from aoi_jax.solvers.bound.dual import ByRow, Dual
 from aoi_jax.solvers.bound.dual_search import (
     MIN_ROW_SCALE,
     ONE_PRICE,
@@ -29,30 +29,47 @@ from aoi_jax.solvers.bound.dual_search import (
     best_of,
     maximise_dual,
 )
-from aoi_jax.solvers.bound.models import search as model_search
+from aoi_jax.solvers.bound.families import why_too_large
+from aoi_jax.solvers.cost_caps import cost_caps, naming_huge_costs
 from aoi_jax.storage.memo import Memo
 
 _MAX_ROUNDS = 100
-# With a price for each phase, the rounds times the `Arms.work` of each are at most this.
+# With a price for each phase, the rounds times the `Arms.work_by_phase` of each are at most this.
 _MAX_TOTAL_WORK_BY_PHASE = 6e8
 # A search by phase at other bounds has a warm start, so its rounds are divided by this.
 _WARM_START_ROUNDS_DIVISOR = 20
-# The master's penalty for missing a whole target, in typical costs. It caps the prices, so it is
-# higher once the targets have been checked for feasibility.
+
+# The master's penalty for missing a whole bound, in typical costs. It caps the prices, so it is
+# higher once the bounds have been checked for feasibility.
 _INFEASIBILITY_PENALTY = 1e5
 _INFEASIBILITY_PENALTY_AFTER_CHECK = 1e8
-_MAX_SHORTFALL = 1e-9  # a target that is missed by no more than this share counts as met
-# Infeasible targets are scaled back to this share of the most that the relaxation allows.
-_JUST_INSIDE_EDGE = 1 - 1e-6
+# Where only targets may give way, missing a limit costs this many times as much as missing them.
+_LIMIT_PENALTY = 1e4
+_MAX_SHORTFALL = 1e-7  # A bound that is missed by no more than this share counts as met.
+_INSIDE_EDGE = 1e-6  # Infeasible bounds are loosened by this share more than they must be.
+# A proof of infeasibility must exceed this share of its terms, which allows for their rounding.
+_ROUNDING = 1e-12
+_NEGLIGIBLE_RISE = 1e-6  # A cap on costs is high enough if the next adds no more than this share.
+
+_UNPROVED = (
+    "the lower bound could not be proved. One user's MDP has several recurrent classes, or takes so"
+    " long to forget its start that its long-run value is out of reach. Check its model for states"
+    " that it leaves only very rarely."
+)
+
 relaxations = Memo(8)
 
 
 class Relaxation(NamedTuple):
     """A system's relaxation, and how far the search for its prices has come."""
 
-    dual: LagrangianDual
-    bounds: ByConstraint  # those asked for, with infeasible targets scaled back
+    dual: Dual  # Its costs may be capped.
+    bounds: ByConstraint  # those asked for, loosened if they are infeasible
     progress: Progress
+    typical_cost: float  # of a frame
+
+    def proven_value(self) -> tuple[float, bool]:
+        return self.dual.proven_value(self.progress.best, self.dual.required(self.bounds))
 
 
 class Bound(NamedTuple):
@@ -63,75 +80,93 @@ class Bound(NamedTuple):
     bounds: ByConstraint
 
 
-def covers(shape: Shape) -> bool:
-    """Return whether the relaxation applies. It knows user models, and the built-in features."""
-    return shape.has_models or BUILT_IN_FEATURES.issuperset(shape.features)
+def _first_progress(dual: Dual, required: ByRow, prices: ByRow) -> Progress:
+    """Return three first columns for each block, given a guess at the prices.
 
-
-def _idle_cost(dual: LagrangianDual) -> np.ndarray:
-    """Return each block's cost per frame if its users never send, so that ages stay at the cap."""
-    slot_costs = [
-        arms.source.weight * arms.source.cost(dual.system.max_age)
-        if arms.has_ages
-        else np.zeros(arms.count)
-        for arms, _, _ in dual.families
-    ]
-    frame_costs = dual.mean_length * dual.users_per_arm * np.concatenate(slot_costs)
-    return np.bincount(dual.block_of_arm, frame_costs)
-
-
-def _initial_progress(dual: LagrangianDual, required: ByRow, slot_price: float) -> Progress:
-    """Return three first columns for each block, given a guess at the price of a slot.
-
-    The first is to idle. That keeps every upper bound, so the master problem always has a solution,
-    and it is never dropped. The others are the best policies at the guess and with free slots.
+    The first is to idle. That keeps every budget, so the master problem always has a solution, and
+    it is never dropped. The others are the best policies at the guess and with free slots.
     """
-    target_price = 4 * slot_price
-    prices = np.append(np.full(dual.phases, slot_price), target_price * (dual.signs > 0))
-    prices = np.append(prices, rough_list_prices(dual.system.shape, slot_price))
-    at_guess = dual.solve(prices)
-    with_free_slots = dual.solve(prices * dual.is_target, near=at_guess)
-    columns = Columns.for_each_block(_idle_cost(dual), 0 * at_guess.usage, permanent=True)
+    idling, at_guess = dual.idling(), dual.solve(prices)
+    with_free_slots = dual.solve(prices * dual.can_be_missed, near=at_guess)
+    columns = Columns.for_each_block(idling.cost, idling.usage, permanent=True)
     for solution in (at_guess, with_free_slots):
         columns = columns.join(Columns.for_each_block(solution.cost, solution.usage))
     return Progress(best_of(at_guess, with_free_slots, required), columns)
 
 
-def _max_rounds_by_phase(dual: LagrangianDual) -> int:
+def _max_rounds_by_phase(dual: Dual) -> int:
     if dual.phases == 1:
         return 0
     return int(min(_MAX_ROUNDS, _MAX_TOTAL_WORK_BY_PHASE / (dual.work_by_phase + 1)))
+
+
+def _least_shortfall(
+    dual: Dual, required: ByRow, direction: ByRow, by_phase: bool
+) -> tuple[float, float]:
+    """Bound the least s for which the rows can reach `required - s * direction`.
+
+    The search leaves out the objective. A policy that reaches those rows then costs 0, so by weak
+    duality `g(prices) - s * prices @ direction <= 0`.
+
+    Returns:
+        A proved lower bound on s, which may be infinite, and the s that the best mixture needs.
+    """
+    from scipy import sparse  # slow to import
+
+    dual = copy.copy(dual)
+    dual.objective = 0 * dual.objective
+    sizes = np.abs(required).clip(MIN_ROW_SCALE)
+    is_firm = dual.can_be_missed & (direction == 0)
+    own_shortfalls = sparse.diags_array(sizes / _LIMIT_PENALTY, format="csc")[:, is_firm]
+    shortfalls = sparse.hstack([sparse.csc_array(direction[:, None]), own_shortfalls], "csc")
+    problem = MasterProblem(required, shortfalls, penalty=1, typical_cost=1)
+
+    # These prices make all that can be missed worth the penalty, and a slot a quarter of a packet.
+    prices = dual.can_be_missed / sizes[dual.can_be_missed].sum()
+    prices[: dual.phases] = prices.max() / 4
+    start = _first_progress(dual, required, prices)
+    stages = [maximise_dual(dual, problem, start, ONE_PRICE, _MAX_ROUNDS)]
+    if by_phase and (max_rounds := _max_rounds_by_phase(dual)):
+        stages.append(maximise_dual(dual, problem, stages[0], PRICE_BY_PHASE, max_rounds))
+
+    def proven_share(progress: Progress) -> float:
+        prices = progress.best.prices
+        value = dual.proven_value(progress.best, required)[0] - _ROUNDING * prices @ sizes
+        if value <= 0:
+            return 0.0
+        return value / (prices @ direction) if prices @ direction else np.inf
+
+    return max(map(proven_share, stages)), stages[-1].shortfall
 
 
 @on_cpu_in_float64
 def max_share_of_targets(system: System) -> float:
     """Return an upper bound on the share of all targets that can be met together, at most 1.
 
-    The search leaves out the cost of age, and minimises the share by which all targets are missed.
-    A policy that meets a share s of them costs 0, so by weak duality
-
-        g(prices) - (1 - s) prices @ targets <= 0,  that is,  s <= 1 - g / (prices @ targets).
+    Budgets and limits stay as they are. If they alone cannot be met, the share is 0.
     """
-    from scipy import sparse  # slow to import
-
-    if system.shape.has_models:
-        return model_search.max_share_of_targets(system)
-    if not system.bounds[system.shape.signs > 0].any():
+    if not (system.shape.counts("cost").any() or system.bounds[system.shape.signs > 0].any()):
         return 1.0
-    dual = LagrangianDual(constrained_subsystem(system))
-    required = dual.required(dual.system.bounds)
-    targets = required * dual.is_target
-    problem = MasterProblem(required, sparse.csc_array(targets[:, None]), penalty=1, typical_cost=1)
-    # This guess starts the search at `prices @ targets = 1`, which is the penalty.
-    start = _initial_progress(dual, required, slot_price=0.25 / targets.sum())
-    one_price = maximise_dual(dual, problem, start, ONE_PRICE, _MAX_ROUNDS)
-    by_phase = maximise_dual(dual, problem, one_price, PRICE_BY_PHASE, _max_rounds_by_phase(dual))
-    shares = [
-        1 - dual.proven_value(solution, required) / (solution.prices @ targets)
-        for solution in (one_price.best, by_phase.best)
-        if solution.prices @ targets > 0 and solution.dual_value(required) > 0
-    ]
-    return float(np.clip(min(shares, default=1), 0, 1))
+    system = constrained_subsystem(system)
+    if why_too_large(system):
+        return 1.0
+    dual = Dual(system)
+    required = dual.required(system.bounds)
+    shortfall, _ = _least_shortfall(dual, required, required * (dual.signs > 0), by_phase=True)
+    return max(1 - shortfall, 0.0)
+
+
+def _loosened(dual: Dual, bounds: ByConstraint, by_phase: bool) -> ByConstraint:
+    """Lower all targets and raise all limits by one share, until the relaxation can meet them."""
+    is_limit, is_target = dual.system.shape.counts("cost"), dual.system.shape.signs > 0
+    # A limit can be 0, so it moves by a share of a step in its cost if that is larger.
+    cost_steps = dual.mean_length * dual.row_units()[dual.row_of_constraint]
+    change = is_limit * np.maximum(np.abs(bounds), cost_steps) - is_target * bounds
+    required = dual.required(bounds)
+    direction = required - dual.required(bounds + change)
+    _, share = _least_shortfall(dual, required, direction, by_phase)
+    loosened = bounds + (share + _INSIDE_EDGE) * change
+    return np.where(is_target, loosened.clip(0), loosened)
 
 
 def _search_from(
@@ -139,39 +174,65 @@ def _search_from(
 ) -> Relaxation:
     """Search for the best prices under some bounds.
 
-    If the result misses a target, the targets are scaled back as far as the relaxation proves
-    necessary, and the search is repeated. `checked` says that this has already been done.
+    If the result misses a bound, the bounds are loosened as far as the relaxation needs, and the
+    search is repeated. `checked` says that this has already been done.
     """
     from scipy import sparse
 
-    dual = start.dual
-    system = dual.system
+    dual, typical_cost = start.dual, start.typical_cost
     required = dual.required(bounds)
-    value_at_zero_bounds = start.progress.best.dual_value(dual.required(0 * bounds))
-    typical_cost = max(value_at_zero_bounds, cost_scale(system) * dual.mean_length) or 1.0
-    # Each target has a shortfall of its own, which is measured as a share of that target.
-    shortfalls = sparse.diags_array(required.clip(MIN_ROW_SCALE), format="csc")[:, dual.is_target]
+    sizes = np.abs(required).clip(MIN_ROW_SCALE)
+    shortfalls = sparse.diags_array(sizes, format="csc")[:, dual.can_be_missed]
     penalty = _INFEASIBILITY_PENALTY_AFTER_CHECK if checked else _INFEASIBILITY_PENALTY
     problem = MasterProblem(required, shortfalls, penalty * typical_cost, typical_cost)
     progress = maximise_dual(dual, problem, start.progress, stage, max_rounds)
+
     if progress.shortfall > _MAX_SHORTFALL and not checked:
-        share = max_share_of_targets(with_bounds(system, bounds))
-        if share < 1:
-            share *= _JUST_INSIDE_EDGE
-        scaled_back = np.where(system.shape.signs > 0, bounds * share, bounds)
-        return _search_from(start, scaled_back, stage, max_rounds, checked=True)
-    return Relaxation(dual, bounds, progress)
+        loosened = _loosened(dual, bounds, stage.by_phase)
+        return _search_from(start, loosened, stage, max_rounds, checked=True)
+    return start._replace(bounds=bounds, progress=progress)
+
+
+def _first_search(dual: Dual, bounds: ByConstraint, value_under_lower_cap: float = 0) -> Relaxation:
+    # Slots start at a rough price, and each target or limit at a price that outbids it.
+    slot_price = dual.rough_slot_price()
+    prices = 4 * slot_price * dual.can_be_missed / dual.row_units()
+    prices[: dual.phases] = slot_price
+    prices[dual.is_list] = rough_list_prices(dual.system.shape, slot_price)
+    progress = _first_progress(dual, dual.required(bounds), prices)
+
+    one_step_each = dual.mean_length * dual.users_per_arm @ (dual.objective * dual.units).sum(1)
+    sizes = np.abs(progress.best.cost).sum(), one_step_each, value_under_lower_cap
+    start = Relaxation(dual, bounds, progress, typical_cost=max(sizes) or 1.0)
+    return _search_from(start, bounds, ONE_PRICE, _MAX_ROUNDS)
+
+
+def _under_lowest_cap(dual: Dual, bounds: ByConstraint) -> Relaxation:
+    """Solve the relaxation under the first cap on huge costs that does not lower its value.
+
+    The value is concave in the cap, so once it has stopped rising it never rises again.
+    """
+    first_cap, *higher_caps = cost_caps(dual.costs_that_may_be_huge())
+    relaxation = _first_search(dual.with_cost_cap(first_cap), bounds)
+    for cap in higher_caps:
+        value, _ = relaxation.proven_value()
+        higher = _first_search(dual.with_cost_cap(cap), bounds, value)
+        if higher.proven_value()[0] <= value + _NEGLIGIBLE_RISE * abs(value):
+            break
+        relaxation = higher
+    return relaxation
 
 
 @on_cpu_in_float64
-def at_one_price(system: System) -> Relaxation:
-    """Solve the relaxation with the same price in every slot. The result is cached."""
+def at_one_price(system: System) -> tuple[Dual, Relaxation]:
+    """Return the dual with the true costs, and the relaxation with the same price in every slot.
 
-    def solve() -> Relaxation:
-        dual = LagrangianDual(system)
-        progress = _initial_progress(dual, dual.required(system.bounds), dual.rough_slot_price())
-        start = Relaxation(dual, system.bounds, progress)
-        return _search_from(start, system.bounds, ONE_PRICE, _MAX_ROUNDS)
+    The result is cached.
+    """
+
+    def solve() -> tuple[Dual, Relaxation]:
+        dual = Dual(system)
+        return dual, _under_lowest_cap(dual, system.bounds)
 
     return relaxations.get((problem_key(system), quick.is_on()), solve)
 
@@ -183,26 +244,34 @@ def _with_price_by_phase(one_price: Relaxation) -> Relaxation | None:
     loss. A cheap search in which the AoI users ignore the phase shows this. It restricts their
     policies, so its cost is an upper bound on what the full search could prove.
     """
-    dual, bounds, progress = one_price
+    dual, bounds, progress, _ = one_price
     max_rounds = _max_rounds_by_phase(dual)
     if not max_rounds:
         return None
-    restricted_dual = copy.copy(dual)
-    restricted_dual.ages_ignore_phase = True
-    start = Relaxation(restricted_dual, bounds, progress)
+
+    start = one_price._replace(dual=copy.copy(dual))
+    start.dual.ages_ignore_phase = True
     restricted = _search_from(start, bounds, PRICE_BY_PHASE, _MAX_ROUNDS, checked=True).progress
-    value_at_one_price = progress.best.dual_value(dual.required(bounds))
-    if restricted.upper <= value_at_one_price * (1 + 2 * PRICE_BY_PHASE.target_gap):
+    value = progress.best.dual_value(dual.required(bounds))
+    if restricted.upper <= value + 2 * PRICE_BY_PHASE.target_gap * abs(value):
         return None
-    start = Relaxation(dual, bounds, Progress(progress.best, restricted.columns))
+
+    start = one_price._replace(progress=Progress(progress.best, restricted.columns))
     return _search_from(start, bounds, PRICE_BY_PHASE, max_rounds)
 
 
-def proven_bound(relaxation: Relaxation) -> Bound:
-    """Return the lower bound that the best prices so far prove. It needs float64 to be on."""
-    dual, bounds, progress = relaxation
-    cost = dual.proven_value(progress.best, dual.required(bounds))
-    return Bound(cost, dual.constraint_prices(progress.best.prices), bounds)
+def _at_other_bounds(
+    one_price: Relaxation, by_phase: Relaxation | None, bounds: ByConstraint
+) -> Relaxation:
+    at_bounds = _search_from(one_price, bounds, ONE_PRICE, _MAX_ROUNDS)
+    if by_phase is None:
+        return at_bounds
+    required = one_price.dual.required(at_bounds.bounds)
+    best = best_of(at_bounds.progress.best, by_phase.progress.best, required)
+    columns = by_phase.progress.columns.join(at_bounds.progress.columns)
+    start = by_phase._replace(progress=Progress(best, columns))
+    max_rounds = 1 + _max_rounds_by_phase(by_phase.dual) // _WARM_START_ROUNDS_DIVISOR
+    return _search_from(start, at_bounds.bounds, PRICE_BY_PHASE, max_rounds)
 
 
 @on_cpu_in_float64
@@ -210,20 +279,22 @@ def lower_bound(system: System, bounds: ByConstraint | None = None) -> Bound:
     """Bound the cost per frame from below, under the system's bounds on usage or under others.
 
     The search under other bounds starts from the cached solution under the system's.
+
+    Raises:
+        NotConverged: If the proof for some arm falls short of the value from its start.
     """
-    if system.shape.has_models:
-        return Bound(*model_search.lower_bound(system, bounds))
-    one_price = at_one_price(system)
+    dual, one_price = at_one_price(system)
     key = problem_key(system), quick.is_on(), "by phase"
     by_phase = relaxations.get(key, lambda: _with_price_by_phase(one_price))
     if bounds is None:
-        return proven_bound(by_phase or one_price)
-    at_bounds = _search_from(one_price, bounds, ONE_PRICE, _MAX_ROUNDS)
-    if by_phase:
-        required = one_price.dual.required(at_bounds.bounds)
-        best = best_of(at_bounds.progress.best, by_phase.progress.best, required)
-        columns = by_phase.progress.columns.join(at_bounds.progress.columns)
-        start = by_phase._replace(progress=Progress(best, columns))
-        max_rounds = 1 + _max_rounds_by_phase(by_phase.dual) // _WARM_START_ROUNDS_DIVISOR
-        at_bounds = _search_from(start, at_bounds.bounds, PRICE_BY_PHASE, max_rounds)
-    return proven_bound(at_bounds)
+        relaxation = by_phase or one_price
+    elif one_price.dual is dual:
+        relaxation = _at_other_bounds(one_price, by_phase, bounds)
+    else:  # Other bounds may need another cap.
+        relaxation = _under_lowest_cap(dual, bounds)
+
+    cost, is_close = relaxation.proven_value()
+    if not is_close:
+        with naming_huge_costs(dual.costs_that_may_be_huge):
+            raise NotConverged(_UNPROVED)
+    return Bound(cost, dual.constraint_prices(relaxation.progress.best.prices), relaxation.bounds)

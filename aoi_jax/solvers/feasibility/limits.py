@@ -24,8 +24,7 @@ from aoi_jax.solvers.column_generation import (
     ColumnGeneration,
     best_mixture,
 )
-from aoi_jax.solvers.optimum.best_response import Request, naming_costs_of, respond
-from aoi_jax.solvers.optimum.response import Response
+from aoi_jax.solvers.optimum.best_response import Request, Response, best_response, naming_costs_of
 
 _EXCESS_TOLERANCE = 1e-10
 # Costs of both signs can cancel, so a limit that is this small is 0 but for rounding.
@@ -47,7 +46,7 @@ class _Master(NamedTuple):
 
 def is_limit(shape: Shape) -> Bool[np.ndarray, " constraints"]:
     """Mark the constraints that are an `aoi_limit`."""
-    return np.array([usage.signal == "cost" for usage in shape.constraints], bool)
+    return shape.counts("cost")
 
 
 def sizes_of(shape: Shape, bounds: ByConstraint) -> ByConstraint:
@@ -110,9 +109,9 @@ def least_excess(system: System) -> Excess:
     # The first policy uses no energy, so that the master problem always has a solution.
     is_budget = search.has_row & ~search.is_limit
     first_prices = (is_budget if is_budget.any() else search.is_limit) / search.row_scale
-    (first,) = respond([Request(system, first_prices)])
+    first = best_response(Request(system, first_prices))
     search.usage_by_policy.append(np.where(is_budget, 0, first.usage))
     max_rounds = MAX_ROUNDS_PER_CONSTRAINT * int(search.has_row.sum())
     with naming_costs_of(system):
-        search.run(lambda request: respond([request])[0], max_rounds)
+        search.run(best_response, max_rounds)
     return Excess(min(search.lower, search.upper), search.upper, search.usage_by_policy)

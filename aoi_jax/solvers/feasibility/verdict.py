@@ -17,8 +17,8 @@ from jaxtyping import Float
 
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.building import constrained_subsystem
-from aoi_jax.model.system import ByConstraint, System, with_bounds, with_values
-from aoi_jax.solvers.bound.relaxation import covers, max_share_of_targets
+from aoi_jax.model.system import ByConstraint, System, with_bounds
+from aoi_jax.solvers.bound.relaxation import max_share_of_targets
 from aoi_jax.solvers.column_generation import (
     MAX_ROUNDS_PER_CONSTRAINT,
     ColumnGeneration,
@@ -34,8 +34,7 @@ from aoi_jax.solvers.feasibility.limits import (
     sizes_of,
 )
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.best_response import Request, naming_costs_of, respond
-from aoi_jax.solvers.optimum.response import Response
+from aoi_jax.solvers.optimum.best_response import Request, Response, best_response, naming_costs_of
 
 # A bound that is missed by less than this share of itself counts as met.
 FEASIBILITY_TOLERANCE = 1e-9
@@ -133,14 +132,15 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
         return Request(self.system, prices)
 
     def add_columns(self, master: _Master | None, answer: Response) -> bool:
+        is_simple = self.system.shape.is_simple
         # With recurrent classes of different costs, the bounds can stay apart by their rounding.
-        is_stuck = self.system.shape.has_models and is_among(answer.usage, self.usage_by_policy)
+        is_stuck = not is_simple and is_among(answer.usage, self.usage_by_policy)
         self.usage_by_policy.append(answer.usage)
         self.responses_seen += 1
         most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.lower_bound
         self.upper = min(self.upper, most_earned / (answer.prices @ (self.bounds * self.is_target)))
         # Rounding can also leave a headroom of 0 a little above 0, and the master divides by it.
-        negligible = FEASIBILITY_TOLERANCE if self.system.shape.has_models else 0
+        negligible = 0 if is_simple else FEASIBILITY_TOLERANCE
         return self.upper > negligible and not (is_stuck and master is not None)
 
 
@@ -149,9 +149,6 @@ def _exact_headroom(
     system: System, upper: float, enough: float, known: Sequence[ByConstraint] = ()
 ) -> Headroom:
     """Find the headroom, given an upper bound on it. Stop early if it is at least `enough`."""
-
-    def best_response(request: Request) -> Response:
-        return respond([request])[0]
 
     search = _HeadroomSearch(system, upper, enough, known)
     # The first prices give each whole target the same worth.
@@ -168,18 +165,17 @@ def _is_positive_target(system: System) -> np.ndarray:
     return (system.shape.signs > 0) & (system.bounds > 0)
 
 
+def _is_basic(subsystem: System) -> bool:
+    """Whether a `constrained_subsystem` has only deadline users, as the basic model has them."""
+    return not subsystem.shape.aoi_users and not subsystem.shape.features
+
+
 def has_closed_form(system: System) -> bool:
     """Return whether `headroom` needs no DP: with no target, or with one in the basic model."""
-    shape = system.shape
+    if is_limit(system.shape).any():
+        return False
     targets = np.count_nonzero(_is_positive_target(system))
-    if shape.has_models:
-        return targets == 0 and not is_limit(shape).any()
-    has_features = bool(shape.system_features) or any(
-        shape.members[constraint.user].features
-        for constraint in shape.constraints
-        if constraint.at_least
-    )
-    return targets == 0 or (targets == 1 and not has_features)
+    return targets == 0 or (targets == 1 and _is_basic(constrained_subsystem(system)))
 
 
 def is_exact(system: System) -> bool:
@@ -192,22 +188,21 @@ def headroom(system: System, *, precise: bool = False, force_exact: bool = False
     """Bound the factor by which all targets can be multiplied, trying the cheapest tests first.
 
     Args:
-        system: Only its users with a target matter, since the others can be left waiting.
+        system: Only its users with a target or a limit matter, since the others can idle.
         precise: Whether to go on after the targets are shown to be feasible.
         force_exact: Whether to run the exact test even where `is_exact` finds it too large.
     """
-    if system.shape.has_models:
-        return _headroom_of_models(system, precise, force_exact)
-    if not _is_positive_target(system).any():
+    has_limits = is_limit(system.shape).any()
+    if not (has_limits or _is_positive_target(system).any()):
         return Headroom(np.inf, np.inf)
-    system = with_values(constrained_subsystem(system), discount=1)
-    is_basic = not system.shape.features
+
+    system = constrained_subsystem(system)
+    is_basic = _is_basic(system)
     if is_basic:
-        is_target = _is_positive_target(system)
-        upper = float((workload.capacity_alone(system)[is_target] / system.bounds[is_target]).min())
+        upper = float((workload.capacity_alone(system) / system.bounds).min())
     else:
         upper = workload.attempts_bound(system)
-    if has_closed_form(system) or upper == 0:
+    if (is_basic and system.shape.users == 1) or (upper == 0 and not has_limits):
         return Headroom(upper, upper)
 
     use_exact_test = force_exact or is_exact(system)
@@ -215,35 +210,24 @@ def headroom(system: System, *, precise: bool = False, force_exact: bool = False
         upper = min(upper, workload.workload_bound(system))
     if is_basic and not precise and upper > 1 and workload.shares_for_targets(system).sum() <= 1:
         return Headroom(1.0, upper)  # Even a policy that picks users at random meets the targets.
-    if use_exact_test:
-        return _exact_headroom(system, upper, enough=np.inf if precise else 1.0)
-    if covers(system.shape) and (share := max_share_of_targets(system)) < 1:
-        upper = min(upper, share)
-    return Headroom(0.0, upper)
+    if not use_exact_test:
+        share = max_share_of_targets(system)
+        return Headroom(0.0, min(upper, share) if share < 1 else upper)
 
-
-def _headroom_of_models(system: System, precise: bool, force_exact: bool) -> Headroom:
-    """As `headroom`. No closed form holds for user models, so only the two searches are left."""
-    if has_closed_form(system):
-        return Headroom(np.inf, np.inf)
-    system = with_values(constrained_subsystem(system), discount=1)
-    if not (force_exact or is_exact(system)):
-        share = max_share_of_targets(system) if covers(system.shape) else 1.0
-        return Headroom(0.0, share if share < 1 else np.inf)
-    excess, feasibility = _with_limits_raised(system, enough=np.inf if precise else 1.0)
+    excess, feasibility = _with_limits_raised(system, upper, enough=np.inf if precise else 1.0)
     if excess.lower > FEASIBILITY_TOLERANCE:
         return Headroom(-excess.upper, -excess.lower)
     # If the limits had to be raised without proof of need, nothing is known to be feasible.
     return feasibility if excess.upper <= FEASIBILITY_TOLERANCE else feasibility._replace(lower=0.0)
 
 
-def _with_limits_raised(subsystem: System, enough: float) -> tuple[Excess, Headroom]:
+def _with_limits_raised(subsystem: System, upper: float, enough: float) -> tuple[Excess, Headroom]:
     """Return the least excess over the limits, and the headroom once they are raised by that."""
     excess = least_excess(subsystem)
     if not _is_positive_target(subsystem).any():
         return excess, Headroom(np.inf, np.inf)
     raised = with_bounds(subsystem, raised_limits(subsystem.shape, subsystem.bounds, excess.upper))
-    return excess, _exact_headroom(raised, np.inf, enough, excess.usage_by_policy)
+    return excess, _exact_headroom(raised, upper, enough, excess.usage_by_policy)
 
 
 def scaled_targets(system: System, bounds: ByConstraint, factor: float) -> ByConstraint:
@@ -257,8 +241,8 @@ def attainable(system: System, bounds: ByConstraint) -> ByConstraint:
     If the `aoi_limit`s cannot be kept even with no targets, they are first raised to that edge.
     """
     if is_limit(system.shape).any():
-        subsystem = with_values(constrained_subsystem(with_bounds(system, bounds)), discount=1)
-        excess, feasibility = _with_limits_raised(subsystem, enough=1.0)
+        subsystem = constrained_subsystem(with_bounds(system, bounds))
+        excess, feasibility = _with_limits_raised(subsystem, np.inf, enough=1.0)
         raised = raised_limits(system.shape, bounds, excess.upper)
         return scaled_targets(system, raised, min(1.0, feasibility.lower))
     factor = headroom(with_bounds(system, bounds), force_exact=True).lower

@@ -1,19 +1,18 @@
 """Quick bounds on the throughput, for systems of any size.
 
-`attempts_bound` holds with every feature. The other functions are for the basic model.
+`attempts_bound` takes any system. The other functions are for the basic model.
 """
 
 import numpy as np
 from jaxtyping import Float
 
-from aoi_jax.model.constraints import Budget, Target
 from aoi_jax.model.identity import system_key
+from aoi_jax.model.problem import BUDGET, TARGET
 from aoi_jax.model.system import System
 from aoi_jax.storage.memo import Memo
 
 ByUser = Float[np.ndarray, " deadline"]
 _BISECTION_STEPS = 40
-_HUGE_HEADROOM = 1e9  # stands in where no bound is known
 _capacities = Memo(256)
 
 
@@ -113,16 +112,21 @@ def attempts_bound(system: System) -> float:
     """
     users = range(system.shape.users)
     slots = float(system.mean_length)
-    target = system.constraint_entries(Target, users, system.bounds, 0)
+    target = system.problem.entries(TARGET, users, system.bounds, 0)
     has_target = target > 0
-    if not has_target.any():  # The lower bounds are of a kind from outside the package.
-        return _HUGE_HEADROOM
-    best_by_group = [group.link.success().max(axis=0) for group in system.groups]
-    best_success = system.gather_users(users, best_by_group)[has_target]
+    counts_attempts = all(
+        (member.facts.signal("energy"), member.facts.signal("deliveries"))
+        == ("attempt", "delivery")
+        for member in system.shape.members
+    )
+    if not (has_target.any() and counts_attempts):
+        return np.inf
+
+    best_success = system.best_success[has_target]
     if not best_success.all():
         return 0.0
     attempts = target[has_target] / np.maximum(best_success, 1e-300)
-    budget = system.constraint_entries(Budget, users, system.bounds, np.inf)
+    budget = system.problem.entries(BUDGET, users, system.bounds, np.inf)
     each_alone = (np.minimum(budget, slots)[has_target] / attempts).min()
     all_together = system.transmissions * slots / attempts.sum()
     return float(min(each_alone, all_together))

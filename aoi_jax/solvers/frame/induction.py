@@ -12,10 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8
 
 from aoi_jax.compiler.code_cache import CachedJit
-from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import Prices, backup, tie_margin
+from aoi_jax.solvers.bellman import Prices, backup
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.user_models.tabulated import with_tables
+from aoi_jax.solvers.joint_mdp import JointMdp
 
 # On a GPU, each iteration of a loop costs several kernel launches beyond those of its body. So this
 # many slots are written out in one iteration.
@@ -24,7 +23,7 @@ UNROLLED_ON_A_GPU = 10
 
 def backward_induction(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     prices: Prices,
     terminal: Float[Array, "..."],
     keep_values: bool = False,
@@ -39,11 +38,9 @@ def backward_induction(
         The optimal costs to go, and the optimal actions. The axis of slots runs over 1, 2, ...
         slots left. The costs have that axis only with `keep_values`.
     """
-    system = with_tables(system)
-    margin = tie_margin(system, prices)
 
     def one_slot(next_values: Array, slots_left: Int[Array, ""]) -> tuple[Array, Any]:
-        values, actions = backup(grid, system, prices, next_values, slots_left, margin)
+        values, actions = backup(grid, mdp, prices, next_values, slots_left, True)
         return values, (values if keep_values else None, actions)
 
     last_values = jnp.broadcast_to(terminal, (*grid.sizes, len(prices.V))).astype(prices.V.dtype)

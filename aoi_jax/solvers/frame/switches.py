@@ -1,6 +1,6 @@
 """Parametric dynamic programming: every ratio Z/V at which an optimal action of a frame changes.
 
-This is for at most one deadline user. Dividing the frame's cost by V leaves the ratio r = Z/V as
+This is for at most one virtual queue. Dividing the frame's cost by V leaves the ratio r = Z/V as
 its only parameter. The cost of a fixed policy is linear in r, so the optimal cost to go, which is
 a minimum over policies, is piecewise linear in r. It is known exactly from its values at the ratios
 where it bends. A *switch* is a ratio at which the optimal action of one cell changes.
@@ -12,7 +12,7 @@ are crossings of straight lines. They are added to the list, and the next backup
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,16 @@ from jaxtyping import Array, Float, Int, Int8
 
 from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.model.arrays import AnyArray
+from aoi_jax.model.cost_scales import cost_scale
 from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import Prices, can_send_on_grid, idle_value_and_advantages, tie_margin
+from aoi_jax.solvers.bellman import Prices, allowed_actions, idle_value_and_advantages, tie_margin
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.joint_mdp import JointMdp
 
 # This stands in place of an action where no single one is optimal on a whole interval of ratios.
 _CROSSING = -1
-# Sending from an empty queue is made worse than a legal action by this many tie margins.
-_EMPTY_QUEUE_PENALTY = 1e6
+# An action that is not allowed is made worse than one that is by this many tie margins.
+_FORBIDDEN_PENALTY = 1e6
 # Two switches whose ratios are this close, relatively, differ only by rounding.
 _SAME_RATIO_TOLERANCE = 1e-14
 # One backup takes about a megabyte of float64 values, within these limits on the number of ratios.
@@ -38,7 +40,10 @@ _MAX_RATIOS_PER_BACKUP = 256
 
 
 class Switches(NamedTuple):
-    """A list of switches. From `ratio` upwards, the optimal action in `cell` is `action`."""
+    """A list of switches. From `ratio` upwards, the optimal action in `cell` is `action`.
+
+    Here an action is a position in `candidate_actions`, so that a lower one wins a tie.
+    """
 
     ratio: Float[np.ndarray, " switches"]
     cell: Int[np.ndarray, " switches"]
@@ -65,44 +70,63 @@ class _Stretch(NamedTuple):
         return _Stretch(ratios, np.hstack([self.values, other.values]))
 
 
-def _prices_at(system: System, ratios: Float[AnyArray, " ratios"]) -> Prices:
-    """V = 1 and Z = the ratio. A system without a deadline user has no Z."""
-    return Prices(1 + 0 * ratios, ratios[None][: system.shape.deadline_users])
+class _BackedUp(NamedTuple):
+    """One slot's backup at the ratios of a stretch."""
+
+    action_costs: list[Float[AnyArray, "states ratios"]]  # the cost to go of each action
+    values: Float[AnyArray, "states ratios"]  # the least of those
+    margins: Float[AnyArray, "#states ratios"]  # how close two of them must be to tie
+    # For each interval between two ratios, the first action that is optimal at both its ends, or
+    # else `_CROSSING`.
+    actions: Int8[AnyArray, "states intervals"]
+
+
+def candidate_actions(grid: Grid, mdp: JointMdp) -> Int[np.ndarray, " actions"]:
+    """The numbers of the joint actions that some state allows, in the order that breaks ties."""
+    return np.array(list(allowed_actions(grid, mdp, 1)))
 
 
 def _back_up_stretch(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
+    V: Float[Array, " ratios"],
     ratios: Float[Array, " ratios"],
     next_values: Float[Array, "states ratios"],
     slots_left: Int[Array, ""],
-) -> tuple[list[Array], Float[Array, "states ratios"], Int8[Array, "states ratios-1"]]:
-    """Do a Bellman backup at each ratio.
-
-    Returns:
-        The cost to go of each action; the least of those; and for each interval between two
-        ratios, the first action that is optimal at both its ends, or else `_CROSSING`.
-    """
+) -> _BackedUp:
+    """Do a Bellman backup at each Z in `ratios`. A system without a virtual queue ignores those."""
     next_values = next_values.reshape(*grid.sizes, -1)
-    prices = _prices_at(system, ratios)
-    margin = tie_margin(system, prices)
-    idle_value, advantages = idle_value_and_advantages(
-        grid, system, prices, next_values, slots_left
-    )
-    # An empty queue must never be picked, but an infinite cost could not be interpolated. So it is
-    # made a little worse than the last user, who is an AoI user and can always send.
-    empty_queue_advantage = advantages[-1] - _EMPTY_QUEUE_PENALTY * margin
-    action_costs = []
-    can_send = can_send_on_grid(grid, system, slots_left)
-    for ready, advantage in zip(can_send, advantages, strict=True):
-        cost = idle_value - jnp.where(ready, advantage, empty_queue_advantage)
-        action_costs.append(jnp.broadcast_to(cost, next_values.shape).reshape(grid.states, -1))
+    prices = Prices(V, ratios[None][: len(grid.shape.constraints)])
+    idle_value, advantages = idle_value_and_advantages(grid, mdp, prices, next_values, slots_left)
+    with_idling: list[Any] = [*advantages, 0]
+    margin = tie_margin(grid, mdp, prices, idle_value)
+
+    def by_state(array: Array) -> Array:
+        return jnp.broadcast_to(array, next_values.shape).reshape(grid.states, -1)
+
+    # An action that is not allowed must never be picked, but an infinite cost could not be
+    # interpolated. So it is made a little worse than some action that is allowed.
+    allowed = allowed_actions(grid, mdp, slots_left)
+    some_allowed: Any = None
+    for action, mask in allowed.items():
+        is_first = some_allowed is None or mask is np.True_
+        advantage = with_idling[action]
+        some_allowed = advantage if is_first else jnp.where(mask, advantage, some_allowed)
+    forbidden = some_allowed - _FORBIDDEN_PENALTY * margin
+    action_costs = [
+        by_state(idle_value - jnp.where(mask, with_idling[action], forbidden))
+        for action, mask in allowed.items()
+    ]
     values = functools.reduce(jnp.minimum, action_costs)
+    margins = by_state(margin) if margin.ndim > 1 else margin[None]
+
     actions = jnp.full((grid.states, len(ratios) - 1), _CROSSING, jnp.int8)
-    for action in reversed(range(len(action_costs))):
-        is_optimal = action_costs[action] <= values + margin
-        actions = jnp.where(is_optimal[:, :-1] & is_optimal[:, 1:], jnp.int8(action), actions)
-    return action_costs, values, actions
+    for position, (cost, mask) in reversed(
+        list(enumerate(zip(action_costs, allowed.values(), strict=True)))
+    ):
+        is_optimal = (cost <= values + margins) & by_state(mask)
+        actions = jnp.where(is_optimal[:, :-1] & is_optimal[:, 1:], jnp.int8(position), actions)
+    return _BackedUp(action_costs, values, margins, actions)
 
 
 back_up_stretch = CachedJit(_back_up_stretch, one_core=True, static_argnums=(0,))
@@ -149,10 +173,24 @@ def _ratios_per_backup(grid: Grid) -> int:
     return int(np.clip(ratios, _MIN_RATIOS_PER_BACKUP, _MAX_RATIOS_PER_BACKUP))
 
 
+def actions_at(
+    grid: Grid, mdp: JointMdp, terminal: Float[np.ndarray, "..."], V: np.ndarray, Z: np.ndarray
+) -> Int[np.ndarray, "pairs cells"]:
+    """Solve the frame for a few pairs of V and Z, with the code that is compiled for the search."""
+    # Each pair is repeated, so that it is both ends of an interval.
+    columns = (np.arange(_ratios_per_backup(grid)) // 2).clip(max=len(V) - 1)
+    values = np.broadcast_to(terminal, (*grid.sizes, 1)).reshape(-1, 1) * V[columns]
+    by_slot = []
+    for slots_left in np.arange(1, grid.shape.frame_length + 1, dtype=np.int32):
+        backed_up = back_up_stretch(grid, mdp, V[columns], Z[columns], values, slots_left)
+        values = np.asarray(backed_up.values)
+        by_slot.append(np.asarray(backed_up.actions)[:, : 2 * len(V) : 2])
+    return np.concatenate(by_slot).T.astype(int)
+
+
 def _switches_in_stretch(
-    system: System,
     ratios: Float[np.ndarray, " ratios"],
-    action_costs: list[np.ndarray],
+    backed_up: _BackedUp,
     actions: Int8[np.ndarray, "states ratios"],
     first_cell: int,
 ) -> list[Switches]:
@@ -168,8 +206,9 @@ def _switches_in_stretch(
     switches = [at_left_ends.take(~has_crossing)]
 
     ends = np.stack([interval[has_crossing], interval[has_crossing] + 1])
-    left, right = np.stack([cost[state[has_crossing], ends] for cost in action_costs], axis=-1)
-    margins = tie_margin(system, _prices_at(system, ratios))[ends, None]
+    state = state[has_crossing]
+    left, right = np.stack([cost[state, ends] for cost in backed_up.action_costs], axis=-1)
+    margins = backed_up.margins[state % len(backed_up.margins), ends, None]
     cells = at_left_ends.cell[has_crossing]
     for rows, position, action in _lower_envelope(left, right, margins):
         low, high = ratios[ends[:, rows]]
@@ -193,7 +232,7 @@ def _values_at_switches(
 
 def _go_back_one_slot(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     stretch: _Stretch,
     slots_left: int,
     latest_actions: Int8[np.ndarray, " states"],
@@ -208,17 +247,23 @@ def _go_back_one_slot(
     # JAX compiles anew for each shape, so a short stretch is padded with copies of its last ratio.
     width = _ratios_per_backup(grid)
     padded = stretch if count == width else stretch.take(np.minimum(np.arange(width), count - 1))
-    backed_up = back_up_stretch(grid, system, padded.ratios, padded.values, np.int32(slots_left))
-    action_costs, values, actions = jax.device_get(backed_up)
+    arguments = np.ones(width), padded.ratios, padded.values, np.int32(slots_left)
+    backed_up = jax.device_get(back_up_stretch(grid, mdp, *arguments))
+    action_costs, values, _, actions = backed_up
 
     actions = np.hstack([latest_actions[:, None], actions[:, : count - 1]])
     latest_actions[:] = actions[:, -1]
     first_cell = (slots_left - 1) * grid.states
-    switches = _switches_in_stretch(system, ratios, action_costs, actions, first_cell)
+    switches = _switches_in_stretch(ratios, backed_up, actions, first_cell)
 
     at_switches = _values_at_switches(ratios, action_costs, switches)
     merged = _Stretch(ratios, values[:, :count]).join(at_switches)
     return merged.take(np.argsort(merged.ratios)), switches
+
+
+def large_slot_cost(system: System) -> float:
+    """About the objective's largest cost in a slot, if it grows no faster than a linear age."""
+    return cost_scale(system) * (system.max_age if system.shape.minimises_aoi else 1)
 
 
 def initial_ratios(system: System) -> Float[np.ndarray, " ratios"]:
@@ -229,13 +274,12 @@ def initial_ratios(system: System) -> Float[np.ndarray, " ratios"]:
     """
     coarse = 8.0 ** np.arange(-2, 16)
     fine = 2 ** np.arange(-2.25, 3, 0.5)
-    largest_slot_cost = system.weight.sum() * system.max_age
-    return np.append(0, largest_slot_cost * np.sort(np.append(coarse, fine)))
+    return np.append(0, large_slot_cost(system) * np.sort(np.append(coarse, fine)))
 
 
 def _search_all_slots(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     terminal: Float[np.ndarray, "..."],
     ratios: Float[np.ndarray, " ratios"],
 ) -> Iterator[Switches]:
@@ -263,7 +307,7 @@ def _search_all_slots(
             # Consecutive stretches share one ratio, so that no interval is left out.
             pending[stage] = pending[stage].take(slice(len(stretch.ratios) - 1, None))
             stretch, switches = _go_back_one_slot(
-                grid, system, stretch, stage + 1, latest_actions[stage]
+                grid, mdp, stretch, stage + 1, latest_actions[stage]
             )
             yield from switches
             stage += 1
@@ -274,7 +318,7 @@ def _search_all_slots(
 
 def find_switches(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     terminal: Float[np.ndarray, "..."],
     ratios: Float[np.ndarray, " ratios"],
     known: Switches | None,
@@ -293,7 +337,7 @@ def find_switches(
     # smaller ones to the operating system. Their page faults would otherwise double the time.
     np.empty(2**24, np.uint8)
     parts = [] if known is None else [known]
-    parts += _search_all_slots(grid, system, terminal, ratios)
+    parts += _search_all_slots(grid, jax.device_put(mdp), terminal, ratios)
     switches = Switches(*map(np.concatenate, zip(*parts, strict=True)))
     switches = switches.take(np.lexsort((switches.ratio, switches.cell)))
     differs_from_previous = (np.diff(switches.cell) != 0) | (np.diff(switches.action) != 0)

@@ -1,4 +1,4 @@
-"""A lookup table of a frame's optimal actions at every ratio Z/V, for at most one deadline user.
+"""A lookup table of a frame's optimal actions at every ratio Z/V, for at most one virtual queue.
 
 `switches.py` finds the ratios at which each cell's action changes. This module arranges them so
 that a decision takes one read of memory and one comparison.
@@ -13,6 +13,7 @@ A cell can switch back and forth as the ratio grows. So the ratios are cut into 
 Positive floats are ordered as their bits are, so a ratio can be compared with such an entry as is.
 """
 
+import functools
 import threading
 from typing import NamedTuple
 
@@ -25,9 +26,15 @@ from aoi_jax.compiler.runtime import on_cpu_in_float64
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
-from aoi_jax.solvers.bellman import can_send_on_grid
-from aoi_jax.solvers.frame.switches import Switches, find_switches, initial_ratios
+from aoi_jax.solvers.frame.switches import (
+    Switches,
+    actions_at,
+    candidate_actions,
+    find_switches,
+    initial_ratios,
+)
 from aoi_jax.solvers.grid import Grid
+from aoi_jax.solvers.joint_mdp import joint_mdp
 from aoi_jax.storage import disk_cache
 
 # There are about as many switches as cells, so the work to build a table grows as their square.
@@ -39,6 +46,10 @@ _SWITCH_TOLERANCE = 1e-9
 _MAX_RATIO = 1e300
 # Up to this many edges, comparing a ratio with all of them is faster than a binary search.
 _MAX_EDGES_TO_COMPARE = 32
+# Where V or Z is 0, many actions tie. So each of these pairs of V and Z has a layer of its own.
+_V_OF_FIRST_LAYERS, _Z_OF_FIRST_LAYERS = np.array([0.0, 0, 1]), np.array([0.0, 1, 0])
+FIRST_LAYERS = len(_V_OF_FIRST_LAYERS)
+
 _ACTION_BITS = 8
 _ACTION_MASK = 0xFF
 _BOTH_ACTIONS_MASK = 0xFFFF
@@ -47,7 +58,8 @@ _BOTH_ACTIONS_MASK = 0xFFFF
 class PolicyTable(NamedTuple):
     """The optimal action in every cell, for every ratio Z/V up to `max_ratio`.
 
-    Layer 0 is for V = 0. Layer 1 begins at ratio 0, and the later layers begin at `edges`.
+    The `FIRST_LAYERS` are for V = 0 or Z = 0. The next begins just above the ratio 0, and the
+    later ones begin at `edges`.
     """
 
     edges: Float[AnyArray, " edges"]
@@ -56,10 +68,12 @@ class PolicyTable(NamedTuple):
 
 
 def can_tabulate(shape: Shape) -> bool:
-    """Whether a table can be built: for a small basic model with at most one deadline user."""
+    """Whether a table can be built: for a small system with at most one virtual queue."""
     grid = Grid.reachable(shape)
     is_small = grid.within_limits and grid.states <= _MAX_STATES and grid.cells <= _MAX_CELLS
-    return is_small and shape.deadline_users <= 1 and not (shape.features or shape.has_models)
+    # The virtual queue of a limit can fall below 0, if a cost can.
+    can_be_negative = shape.counts("cost").any() and not shape.has_age_costs
+    return is_small and len(shape.constraints) <= 1 and not can_be_negative
 
 
 def locate(
@@ -71,7 +85,8 @@ def locate(
         edges_passed = (ratio >= edges).sum()
     else:
         edges_passed = jnp.searchsorted(edges, ratio, side="right")
-    layer = jnp.where(V > 0, 1 + edges_passed, 0).astype(jnp.int32)
+    layer = jnp.where(backlog > 0, FIRST_LAYERS + edges_passed, FIRST_LAYERS - 1)
+    layer = jnp.where(V > 0, layer, backlog > 0).astype(jnp.int32)
     # With its lowest bits set, the ratio compares with an entry whatever actions that holds.
     return layer, lax.bitcast_convert_type(ratio, jnp.int64) | _BOTH_ACTIONS_MASK
 
@@ -98,14 +113,13 @@ class GrowingTable:
         self._key = key
         self._grid = Grid.reachable(system.shape)
         self._lock = threading.Lock()
-        self._actions_at_zero_v = _deadline_first_actions(self._grid, system)
+        self._mdp = joint_mdp(system)
         self._switches: Switches | None = None
         self._max_ratio = 0.0
         self._table: PolicyTable | None = None
-        if not system.shape.aoi_users:
-            # The deadline user is alone, so it sends whenever it can, at any ratio.
-            cells = np.arange(len(self._actions_at_zero_v))
-            self._switches = Switches(np.zeros(len(cells)), cells, self._actions_at_zero_v)
+
+        if not system.shape.constraints:  # Z is always 0, so no later layer is read.
+            self._switches = Switches(np.zeros(0), np.zeros(0, int), np.zeros(0, int))
             self._max_ratio = np.inf
         elif stored := disk_cache.read(key):
             self._max_ratio = float(stored.pop("max_ratio"))
@@ -121,7 +135,7 @@ class GrowingTable:
                 record = self._switches._asdict() | {"max_ratio": np.array(self._max_ratio)}
                 disk_cache.write(self._key, record)
             if self._table is None:
-                self._table = _build_table(self._switches, self._actions_at_zero_v, self._max_ratio)
+                self._table = self._build_table(self._switches)
             return self._table
 
     def _search_up_to(self, ratio: float) -> tuple[Switches, float]:
@@ -129,19 +143,31 @@ class GrowingTable:
         all_ratios = initial_ratios(self._system)
         first, last = np.searchsorted(all_ratios, [self._max_ratio, ratio]).tolist()
         ratios = all_ratios[first : max(last, first + 1) + 1]
-        switches = find_switches(self._grid, self._system, self._terminal, ratios, self._switches)
+        switches = find_switches(self._grid, self._mdp, self._terminal, ratios, self._switches)
         return switches, ratios[-1] if ratios[-1] < all_ratios[-1] else np.inf
 
+    def _build_table(self, switches: Switches) -> PolicyTable:
+        numbers = candidate_actions(self._grid, self._mdp)
+        no_threshold = np.float64(np.inf).view(np.int64)
+        layers = list(no_threshold | numbers[self._first_layers])
+        edges = np.zeros(0)
+        if len(switches.cell):
+            actions, switches = _thresholds(switches)
+            actions, switches = numbers[actions], switches._replace(action=numbers[switches.action])
+            starts = _layer_starts(switches.cell)
+            for start, stop in zip(starts, [*starts[1:], None], strict=True):
+                thresholds, cells, new_actions = switches.take(slice(start, stop))
+                layers.append(no_threshold | actions)
+                both_actions = new_actions << _ACTION_BITS | actions[cells]
+                layers[-1][cells] = thresholds.view(np.int64) | both_actions
+                actions[cells] = new_actions
+            edges = switches.ratio[starts[1:]]
+        return PolicyTable(edges, np.array(layers), np.float64(self._max_ratio))
 
-def _deadline_first_actions(grid: Grid, system: System) -> Int[np.ndarray, " cells"]:
-    """The actions at V = 0: user 0 if it can send, and otherwise user 1.
-
-    Age then costs nothing, so sending a packet is never worse, and all AoI users tie.
-    """
-    slots_left = np.arange(1, grid.shape.frame_length + 1).reshape(-1, *[1] * (len(grid.sizes) + 1))
-    first_can_send = can_send_on_grid(grid, system, slots_left)[0]
-    actions = np.where(first_can_send, 0, 1)
-    return np.broadcast_to(actions, (len(slots_left), *grid.sizes, 1)).ravel()
+    @functools.cached_property
+    def _first_layers(self) -> Int[np.ndarray, "layers cells"]:
+        pairs = _V_OF_FIRST_LAYERS, _Z_OF_FIRST_LAYERS
+        return actions_at(self._grid, self._mdp, self._terminal, *pairs)
 
 
 def _thresholds(switches: Switches) -> tuple[Int[np.ndarray, " cells"], Switches]:
@@ -173,19 +199,3 @@ def _layer_starts(cells: Int[np.ndarray, " switches"]) -> list[int]:
             cells_in_layer.clear()
         cells_in_layer.add(cell)
     return starts
-
-
-def _build_table(
-    switches: Switches, actions_at_zero_v: Int[np.ndarray, " cells"], max_ratio: float
-) -> PolicyTable:
-    actions, switches = _thresholds(switches)
-    starts = _layer_starts(switches.cell)
-    no_threshold = np.float64(np.inf).view(np.int64)
-    entries = np.empty((len(starts) + 1, len(actions)), np.int64)
-    entries[0] = no_threshold | actions_at_zero_v
-    for layer, start, stop in zip(entries[1:], starts, [*starts[1:], None], strict=True):
-        thresholds, cells, new_actions = switches.take(slice(start, stop))
-        layer[:] = no_threshold | actions
-        layer[cells] = thresholds.view(np.int64) | new_actions << _ACTION_BITS | actions[cells]
-        actions[cells] = new_actions
-    return PolicyTable(switches.ratio[starts[1:]], entries, np.float64(max_ratio))

@@ -2,7 +2,8 @@
 
 `constrained.py` searches for the Lagrange multipliers (prices) of the constraints. At each set of
 prices, `best_response.py` solves the unconstrained problem, by `value_iteration.py` or, where that
-is slow, by `policy_iteration.py`. `model_response.py` does the same for user models.
+is slow, by `policy_iteration.py`. `state_space.py` holds what all prices share: the states that
+`reachability.py` finds, and the sparse matrices of `chain.py`.
 `mixing.py` turns the result into one randomized policy.
 `frontier.py` repeats the solve over a range of targets, and `theorem2.py` uses the optimum in the
 paper's bounds on pfDPP.

@@ -24,7 +24,7 @@ from aoi_jax.errors import NotConverged
 from aoi_jax.model.cost_scales import cost_scale, frame_cost_per_aoi
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
-from aoi_jax.model.system import ByConstraint, System, with_values
+from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.solvers.column_generation import (
     MAX_ROUNDS_PER_CONSTRAINT,
     ColumnGeneration,
@@ -32,9 +32,9 @@ from aoi_jax.solvers.column_generation import (
 )
 from aoi_jax.solvers.feasibility.verdict import FEASIBILITY_TOLERANCE, attainable
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.optimum.best_response import Request, naming_costs_of, respond
-from aoi_jax.solvers.optimum.response import Response
-from aoi_jax.solvers.user_models.tabulated import table_bytes
+from aoi_jax.solvers.joint_mdp import table_bytes
+from aoi_jax.solvers.optimum.best_response import Request, Response, naming_costs_of, respond
+from aoi_jax.solvers.result import Result
 from aoi_jax.storage.memo import Memo
 
 # A larger relative gap between the lower and the upper bound is a failure.
@@ -82,7 +82,7 @@ def optimum_bytes(shape: Shape) -> int:
     responses = 16 * math.prod(grid.sizes_between_frames) * (1 + 30 * len(shape.constraints))
     working_arrays = grid.states * (64 + 24 * grid.action_count)
     policy = grid.cells * (26 + 16 * grid.action_count)
-    if shape.has_models:
+    if not shape.is_simple:
         # The backup keeps more arrays for each action, and the reachable cells must be found.
         working_arrays += grid.states * (64 + 24 * shape.users * grid.action_count) + 2 * grid.cells
     return responses + working_arrays + policy + table_bytes(shape)
@@ -111,7 +111,7 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
         self.responses = list(responses)
         self.required = system.shape.signs * bounds
         self.row_scale = np.maximum(np.abs(bounds), _MIN_ROW_SCALE)
-        self.typical_cost = float(cost_scale(system) * system.mean_length) or 1.0
+        self.typical_cost = float(cost_scale(system) * system.mean_length)
         self.negligible_cost = _NEGLIGIBLE_COST_SHARE * self.typical_cost
         highest_price = max(response.prices.max(initial=0) for response in responses)
         self.price_cap = max(self.typical_cost, 2 * highest_price)
@@ -194,7 +194,6 @@ class _OptimumSearch(ColumnGeneration[_Master, Request, Response]):
 
 def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -> Search:
     """Yield each request for a best response, receive that response, and return the optimum."""
-    system = with_values(system, discount=1)
     if not known:
         at_zero_prices = yield Request(system, np.zeros(len(bounds)))
         known = (at_zero_prices,)
@@ -211,17 +210,15 @@ def _search(system: System, bounds: ByConstraint, known: tuple[Response, ...]) -
 
 
 @with_float64
-def solve_all(problems: Sequence[Problem], batch_size: int = 1) -> list[Solution | NotConverged]:
-    """Solve problems of one shape. A search that fails gives its error in place of a solution.
+def solve_all(problems: Sequence[Problem], batch_size: int = 1) -> list[Result[Solution]]:
+    """Solve problems of one shape.
 
     Up to `batch_size` searches advance together, so that a GPU can price them in one batch.
     """
-    if problems and problems[0].system.shape.has_models:
-        batch_size = 1  # Their best responses are found one by one, and each can fail.
     waiting = deque(enumerate(problems))
     searches: dict[int, Search] = {}
     answers: dict[int, Any] = {}  # what to send to each running search next
-    results: dict[int, Solution | NotConverged] = {}
+    results: dict[int, Result[Solution]] = {}
     while waiting or answers:
         while waiting and len(answers) < batch_size:
             number, problem = waiting.popleft()
@@ -232,23 +229,17 @@ def solve_all(problems: Sequence[Problem], batch_size: int = 1) -> list[Solution
             try:
                 requests[number] = searches[number].send(answer)
             except StopIteration as finished:
-                results[number] = finished.value
+                results[number] = Result.solved(finished.value)
             except NotConverged as failure:
-                results[number] = failure
-        try:
-            responses = respond(list(requests.values()), batch_size) if requests else []
-            answers = dict(zip(requests, responses, strict=True))
-        except NotConverged as failure:
-            results |= dict.fromkeys(requests, failure)
-            answers = {}
+                results[number] = Result.failed(failure)
+        responses = respond(list(requests.values()), batch_size) if requests else []
+        answers = {}
+        for number, response in zip(requests, responses, strict=True):
+            if response.value is None:
+                results[number] = Result.failed(response.reason)
+            else:
+                answers[number] = response.value
     return [results[number] for number in range(len(problems))]
-
-
-def or_raise(result: Solution | NotConverged) -> Solution:
-    """Return a result of `solve_all` if it is a solution, and raise it if it is an error."""
-    if isinstance(result, NotConverged):
-        raise result
-    return result
 
 
 def attainable_problem(system: System) -> Problem:
@@ -256,14 +247,14 @@ def attainable_problem(system: System) -> Problem:
     return Problem(system, attainable(system, system.bounds))
 
 
-def _cached_result(system: System) -> Solution | NotConverged:
+def _cached_result(system: System) -> Result[Solution]:
     key = problem_key(system), quick.is_on()
     return solutions.get(key, lambda: solve_all([attainable_problem(system)])[0])
 
 
 def solution(system: System) -> Solution:
     """Return the optimum at the system's bounds, or raise `NotConverged`. It is cached."""
-    return or_raise(_cached_result(system))
+    return _cached_result(system).or_raise()
 
 
 def problem_at(system: System, bounds: ByConstraint) -> Problem:
@@ -273,7 +264,5 @@ def problem_at(system: System, bounds: ByConstraint) -> Problem:
     digits do not depend on which other problems were solved before.
     """
     feasible_bounds = attainable(system, bounds)
-    result = _cached_result(system)
-    return Problem(
-        system, feasible_bounds, result.responses if isinstance(result, Solution) else ()
-    )
+    own = _cached_result(system).value
+    return Problem(system, feasible_bounds, own.responses if own else ())

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from aoi_jax.compiler.runtime import with_float64
 from aoi_jax.model.cost_scales import frame_cost_per_aoi
-from aoi_jax.model.system import System, with_values
+from aoi_jax.model.system import System
 from aoi_jax.solvers.grid import Grid
 from aoi_jax.solvers.optimum.best_response import (
     cell_visits,
@@ -24,6 +24,7 @@ from aoi_jax.solvers.optimum.best_response import (
     on_suitable_device,
 )
 from aoi_jax.solvers.optimum.constrained import Solution
+from aoi_jax.solvers.optimum.state_space import state_space
 
 # Every cell counts as visited this often, so that those which no policy visits get an action too.
 _MIN_VISITS = 1e-200
@@ -48,12 +49,11 @@ class Mixture(NamedTuple):
 @with_float64
 def mix(system: System, solution: Solution) -> Mixture:
     """The randomized policy of a constrained optimum."""
-    system = with_values(system, discount=1)
     grid = Grid.reachable(system.shape)
     with on_suitable_device(grid):
         if solution.cut.start is None:
             # There are no constraints, and one deterministic policy is optimal from any state.
-            is_taken = _one_hot(grid, greedy_actions(system, solution.cut))
+            is_taken = _one_hot(grid, greedy_actions(state_space(system), solution.cut))
             return Mixture(
                 is_taken[:, :-1, ..., 0].astype(float), np.zeros(grid.sizes_between_frames), True
             )
@@ -72,8 +72,10 @@ def _mix_occupation_measures(grid: Grid, system: System, solution: Solution) -> 
     usage = np.zeros(len(solution.bounds))
     for weight, response in zip(solution.weights, solution.responses, strict=True):
         if weight > 0 and response.start is not None:
-            actions = greedy_actions(system, response)
-            visits = np.maximum(cell_visits(system, actions, response.start), _MIN_VISITS)
+            actions = greedy_actions(state_space(system), response)
+            visits = np.maximum(
+                cell_visits(state_space(system), actions, response.start), _MIN_VISITS
+            )
             occupation += (weight * visits)[:, None] * _one_hot(grid, actions)
             start += weight * response.start
             usage += weight * response.usage
@@ -87,7 +89,7 @@ def _attains_optimum(
 ) -> bool:
     """Whether a run under these probabilities ends up with the optimum's cost and `usage`."""
     converges_slowly = any(response.converges_slowly for response in solution.responses)
-    steady = long_run(system, probabilities, converges_slowly)
+    steady = long_run(state_space(system), probabilities, converges_slowly)
     reached = np.append(steady.usage, steady.cost)
     planned = np.append(usage, solution.upper * frame_cost_per_aoi(system))
     # `upper` may exceed the mixture's cost by as much as it exceeds `lower`, even at a cost of 0.

@@ -17,7 +17,7 @@ The steady state of a policy is found by power iteration, mu <- mu P, where P is
 transition matrix over one frame. P is never built: see `_frame_cost`.
 
 Arrays between frames have the grid's `sizes_between_frames` and a batch axis of length 1. The
-system's discount must be 1. `lax.while_loop` and `lax.scan` are JAX's compiled while and for loops.
+MDP's discount must be 1. `lax.while_loop` and `lax.scan` are JAX's compiled while and for loops.
 """
 
 from collections.abc import Callable
@@ -25,18 +25,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PyTree, Shaped
 
 from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.quick import Compilable
-from aoi_jax.model import transitions
 from aoi_jax.model.arrays import AnyArray
-from aoi_jax.model.system import System
+from aoi_jax.solvers.advantages import after_transition
 from aoi_jax.solvers.bellman import Prices, backup, idle_value_and_advantages
 from aoi_jax.solvers.grid import Grid
-from aoi_jax.solvers.user_models.backup import before_frame
-from aoi_jax.solvers.user_models.tabulated import TabulatedSystem
+from aoi_jax.solvers.joint_mdp import JointMdp
 
 BetweenFrames = Float[AnyArray, "*between 1"]
 # A deterministic policy: the number of the action in each cell, with 1, 2, ... slots left.
@@ -51,6 +50,10 @@ class Limits(NamedTuple):
 
     tolerance: Float[AnyArray, ""]
     steps: Int[AnyArray, ""]
+
+
+# One step of value iteration leaves the values as they are, and gives their bounds and actions.
+ONE_STEP = Limits(np.float64(0), np.int64(1))
 
 
 class RelativeValues(NamedTuple):
@@ -89,19 +92,21 @@ class SteadyState(NamedTuple):
 
 
 def _before_frame(
-    grid: Grid, system: System, values: Float[Array, "*sizes 1"], length: Any
+    grid: Grid, mdp: JointMdp, values: Float[Array, "*sizes 1"], length: Any
 ) -> BetweenFrames:
-    """Average the values in the first slot of a frame of this length over the packets it gets."""
-    if isinstance(system, TabulatedSystem):
-        return before_frame(grid, system, values)
-    for user, (source, _) in enumerate(system.parts_by_user()):
-        values = transitions.expectation(source.at_frame_start(), values, grid.axes(user), length)
+    """Average the values in the first slot of a frame of this length over what its start does."""
+    for user, own in enumerate(mdp.users):
+        if own.packets is not None:
+            axis = grid.axes(user)["queue"]
+            values = (values * axis.refilled(own.packets, length)).sum(axis.position, keepdims=True)
+        elif own.frame_start is not None:
+            values = after_transition(grid, user, own.frame_start, values)
     return jnp.broadcast_to(values, (*grid.sizes_between_frames, 1))
 
 
 def _through_frame(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     one_slot: Callable[..., Any],
     terminal: BetweenFrames,
     inputs_by_slot: PyTree,
@@ -120,8 +125,8 @@ def _through_frame(
         values, outputs = one_slot(next_values, slots_left, inputs)
         if random_length:
             # A frame of n slots is the last n slots of the longest, so one pass serves all lengths.
-            probability = system.length.mass[slots_left]
-            mean_over_lengths += probability * _before_frame(grid, system, values, slots_left)
+            probability = mdp.lengths[slots_left]
+            mean_over_lengths += probability * _before_frame(grid, mdp, values, slots_left)
         return (values, mean_over_lengths), outputs
 
     initial = jnp.broadcast_to(terminal, (*grid.sizes, 1)), jnp.zeros_like(terminal)
@@ -129,18 +134,18 @@ def _through_frame(
     (first_values, mean_over_lengths), outputs = lax.scan(step, initial, slots)
     if random_length:
         return mean_over_lengths, outputs
-    return _before_frame(grid, system, first_values, longest), outputs
+    return _before_frame(grid, mdp, first_values, longest), outputs
 
 
 def _optimal_frame(
-    grid: Grid, system: System, prices: Prices, terminal: BetweenFrames
+    grid: Grid, mdp: JointMdp, prices: Prices, terminal: BetweenFrames
 ) -> tuple[BetweenFrames, Actions]:
     """F h for h = `terminal`, and the actions that attain it."""
 
     def one_slot(next_values: Array, slots_left: Array, _: None) -> tuple[Array, Array]:
-        return backup(grid, system, prices, next_values, slots_left, margin=None)
+        return backup(grid, mdp, prices, next_values, slots_left, allows_for_rounding=False)
 
-    return _through_frame(grid, system, one_slot, terminal, None)
+    return _through_frame(grid, mdp, one_slot, terminal, None)
 
 
 def _step_size(step: Int[Array, ""]) -> Float[Array, ""]:
@@ -158,7 +163,7 @@ class _ValueLoop(NamedTuple):
 
 
 def _relative_values(
-    grid: Grid, system: System, prices: Prices, guess: BetweenFrames, limits: Limits
+    grid: Grid, mdp: JointMdp, prices: Prices, guess: BetweenFrames, limits: Limits
 ) -> RelativeValues:
     """Run relative value iteration from h = `guess`.
 
@@ -167,53 +172,40 @@ def _relative_values(
     channels, and then averaged. Each such state also has its own reference state. With that, the
     bounds also meet for channels that are periodic or that never change.
 
-    With user models, only the reachable states count, and the values of the others stay at 0.
+    Only the MDP's `reachable` states count, and the values of the others stay at 0.
     """
-    channel_distribution = grid.channel_distribution(system).reshape(grid.channel_states)
+    channel_distribution = grid.channel_distribution([user.link for user in mdp.users]).ravel()
     # Flattening the axes into (channels, others) would keep XLA from vectorising the backup.
     channel_axis_count = sum(grid_axis.axis.name == "channel" for _, grid_axis in grid.layout)
     other_axes = range(channel_axis_count, guess.ndim)
-    reference_states = (..., *[slice(1)] * len(other_axes))
-
-    reachable = system.reachable if isinstance(system, TabulatedSystem) else None
+    reachable = mdp.reachable
 
     def least(array: BetweenFrames) -> Array:
         """The minimum over the reachable states, within each state of the channels."""
-        assert reachable is not None
+        if reachable is None:
+            return array.min(other_axes, keepdims=True)
         minimum = jnp.where(reachable, array, jnp.inf).min(other_axes, keepdims=True)
         return jnp.where(minimum < jnp.inf, minimum, 0)
 
-    def iterate_where_reachable(loop: _ValueLoop) -> _ValueLoop:
-        assert reachable is not None
-        values = loop.next_values
-        residual = _optimal_frame(grid, system, prices, values)[0] - values
-        updated = values + _step_size(loop.step) * residual
-        lower = channel_distribution @ least(residual).ravel()
-        upper = -channel_distribution @ least(-residual).ravel()
-        next_values = jnp.where(reachable, updated - least(updated), 0)
-        return _ValueLoop(loop.step + 1, values, next_values, lower, upper - lower)
+    def relative(values: BetweenFrames) -> BetweenFrames:
+        if reachable is None:
+            return values - values[(..., *[slice(1)] * len(other_axes))]
+        return jnp.where(reachable, values - least(values), 0)
 
     def iterate(loop: _ValueLoop) -> _ValueLoop:
         values = loop.next_values
-        residual = _optimal_frame(grid, system, prices, values)[0] - values
-        updated = values + _step_size(loop.step) * residual
-        lower = (channel_distribution * jnp.min(residual, other_axes).ravel()).sum()
-        upper = (channel_distribution * jnp.max(residual, other_axes).ravel()).sum()
-        return _ValueLoop(
-            step=loop.step + 1,
-            values=values,
-            next_values=updated - updated[reference_states],
-            lower_bound=lower,
-            span=upper - lower,
-        )
+        residual = _optimal_frame(grid, mdp, prices, values)[0] - values
+        lower = (channel_distribution * least(residual).ravel()).sum()
+        upper = -(channel_distribution * least(-residual).ravel()).sum()
+        next_values = relative(values + _step_size(loop.step) * residual)
+        return _ValueLoop(loop.step + 1, values, next_values, lower, upper - lower)
 
     def is_unfinished(loop: _ValueLoop) -> Array:
         return (loop.span > limits.tolerance) & (loop.step < limits.steps)
 
     first = _ValueLoop(jnp.array(0), guess, guess, jnp.array(0.0), span=jnp.array(jnp.inf))
-    one_step = iterate if reachable is None else iterate_where_reachable
-    last = lax.while_loop(is_unfinished, one_step, first)
-    backed_up, actions = _optimal_frame(grid, system, prices, last.values)
+    last = lax.while_loop(is_unfinished, iterate, first)
+    backed_up, actions = _optimal_frame(grid, mdp, prices, last.values)
     residual = backed_up - last.values
     return RelativeValues(last.values, last.lower_bound, last.span, residual, actions)
 
@@ -223,7 +215,7 @@ def _frame_cost(
     prices: Prices,
     cell_costs: Float[Array, "slots *sizes 1"] | None,
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     policy: Shaped[Array, "..."],
     start: BetweenFrames,
 ) -> Float[Array, ""]:
@@ -245,33 +237,18 @@ def _frame_cost(
     def one_slot(next_values: Array, slots_left: Array, inputs: Any) -> tuple[Array, None]:
         slot_policy, slot_costs = inputs
         is_deterministic = slot_policy.dtype == jnp.int8
-        values, advantages = idle_value_and_advantages(
-            grid, system, prices, next_values, slots_left
-        )
+        values, advantages = idle_value_and_advantages(grid, mdp, prices, next_values, slots_left)
         for action, advantage in enumerate(advantages):
             probability = slot_policy == action if is_deterministic else slot_policy[action]
             values -= advantage * probability
         return values if slot_costs is None else values + slot_costs, None
 
-    values, _ = _through_frame(grid, system, one_slot, terminal, (policy, cell_costs))
+    values, _ = _through_frame(grid, mdp, one_slot, terminal, (policy, cell_costs))
     return (start * values).sum()
 
 
 def _zero_prices(grid: Grid) -> Prices:
     return Prices(jnp.zeros(1), jnp.zeros((len(grid.shape.constraints), 1)))
-
-
-def _initial_distribution(grid: Grid, system: System) -> BetweenFrames:
-    """Where a run starts: channels are stationary, and other variables at their first values."""
-    if isinstance(system, TabulatedSystem):
-        assert system.first_distribution is not None
-        return system.first_distribution
-    distribution = grid.channel_distribution(system) * jnp.ones((*grid.sizes_between_frames, 1))
-    for _, grid_axis in grid.layout:
-        is_queue = grid_axis.axis.fewest is not None
-        if grid_axis.axis.name != "channel" and not is_queue:
-            distribution *= grid_axis.indices() == 0
-    return distribution
 
 
 class _DistributionLoop(NamedTuple):
@@ -284,23 +261,19 @@ class _DistributionLoop(NamedTuple):
 
 def _steady_state(
     grid: Grid,
-    system: System,
+    mdp: JointMdp,
     policy: Shaped[Array, "..."],
     limits: Limits,
-    guess: BetweenFrames,
 ) -> SteadyState:
     """Run a distribution forward under a policy, frame by frame, until it stops changing.
 
-    It starts from `guess`, or if that is all zeros, from where a run starts. `policy` is as in
-    `_frame_cost`.
+    It starts from where a run does. `policy` is as in `_frame_cost`.
     """
 
     def iterate(loop: _DistributionLoop) -> _DistributionLoop:
         start = loop.next_start
         run_forward = jax.grad(_frame_cost, argnums=(0, 1))
-        end, by_price = run_forward(
-            0 * start, _zero_prices(grid), None, grid, system, policy, start
-        )
+        end, by_price = run_forward(0 * start, _zero_prices(grid), None, grid, mdp, policy, start)
         drift = jnp.abs(end - start).sum() / 2
         steady = SteadyState(start, by_price.V[0], -by_price.backlog[:, 0], drift)
         return _DistributionLoop(
@@ -310,7 +283,7 @@ def _steady_state(
     def is_unfinished(loop: _DistributionLoop) -> Array:
         return (loop.steady.drift > limits.tolerance) & (loop.step < limits.steps)
 
-    start = jnp.where(guess.any(), guess, _initial_distribution(grid, system))
+    start = jnp.broadcast_to(jnp.asarray(mdp.first_distribution), (*grid.sizes_between_frames, 1))
     unknown = SteadyState(
         start, cost=jnp.array(0.0), usage=_zero_prices(grid).backlog[:, 0], drift=jnp.array(jnp.inf)
     )
@@ -319,12 +292,12 @@ def _steady_state(
 
 
 def _visits(
-    grid: Grid, system: System, actions: Actions, start: BetweenFrames
+    grid: Grid, mdp: JointMdp, actions: Actions, start: BetweenFrames
 ) -> Float[Array, "slots *sizes 1"]:
     """The probability that a frame passes through each cell, from the distribution `start`."""
     cell_costs = jnp.zeros(actions.shape)
     by_cell_cost = jax.grad(_frame_cost, argnums=2)
-    return by_cell_cost(0 * start, _zero_prices(grid), cell_costs, grid, system, actions, start)
+    return by_cell_cost(0 * start, _zero_prices(grid), cell_costs, grid, mdp, actions, start)
 
 
 def _solve_batch(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, SteadyState]:
@@ -335,16 +308,16 @@ def _solve_batch(grid: Grid, *batched_arguments: Any) -> tuple[RelativeValues, S
     """
 
     def solve_one(
-        system: System,
+        mdp: JointMdp,
         prices: Prices,
         guess: BetweenFrames,
         value_limits: Limits,
         drift_limits: Limits,
     ) -> tuple[RelativeValues, SteadyState]:
-        solved = _relative_values(grid, system, prices, guess, value_limits)
+        solved = _relative_values(grid, mdp, prices, guess, value_limits)
         # The GPU's grid reads with gathers, whose gradient would add floats in no fixed order.
         cpu_grid = Grid.reachable(grid.shape)
-        return solved, _steady_state(cpu_grid, system, solved.actions, drift_limits, 0 * guess)
+        return solved, _steady_state(cpu_grid, mdp, solved.actions, drift_limits)
 
     return jax.vmap(solve_one)(*batched_arguments)
 

@@ -19,11 +19,11 @@ from typing import Any, NamedTuple
 from aoi_jax.compiler.runtime import on_the_cpu
 from aoi_jax.config.units import format_bytes, parse_bytes
 from aoi_jax.errors import InputError, RunError
-from aoi_jax.policies.base import user_code
 from aoi_jax.storage import source_version
 from aoi_jax.storage.source_version import __version__
 from aoi_jax.sweep.execution import host
 from aoi_jax.sweep.execution.workers import Machine, Workers
+from aoi_jax.usercode import loading
 
 _CONNECT_TIMEOUT_SECONDS = 10
 _SECONDS_BETWEEN_CHECKS = 2
@@ -59,7 +59,7 @@ class _CheckingExecutor(Executor):
 
     def __init__(self, client: Any, sweep_id: str, on_gpu: bool, at_once: int) -> None:
         self._on_gpu = on_gpu
-        self._policy_files = user_code.pack(sweep_id)
+        self._policy_files = loading.pack(sweep_id)
         self._executor = client.get_executor(pure=False)
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **_: Any) -> Future[Any]:
@@ -77,7 +77,7 @@ class _CheckingExecutor(Executor):
                 # The user's classes can be unpickled only once their code is installed. That is
                 # why the job is pickled here, and not by dask.
                 with on_the_cpu():
-                    user_code.install(policy_files)
+                    loading.install(policy_files)
                     job_function, job_arguments = cloudpickle.loads(pickled_job)
             except ImportError as error:
                 raise InputError(

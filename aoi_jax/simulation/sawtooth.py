@@ -1,0 +1,85 @@
+"""Derive the histograms and the costs of sawtooth ages from their peaks and troughs, on the host.
+
+The first axis of each array is the points, and the last is the replicas.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from aoi_jax.model.cost_scales import costs_by_age
+from aoi_jax.model.step import State
+from aoi_jax.model.system import System
+from aoi_jax.simulation.counts import Counts, ages_in, users_by_age
+
+ByAge = Int[np.ndarray, "points users ages replicas"]
+
+
+class SawtoothAges:
+    """The sawtooth ages of a batch, from the state in which measuring started."""
+
+    def __init__(self, systems: Sequence[System], first_state: State) -> None:
+        self._system = systems[0]
+        self.users, _ = users_by_age(self._system.shape)
+        self._costs = np.stack([costs_by_age(system, self.users) for system in systems])
+        members = (self._system.shape.members[user] for user in self.users)
+        self._is_linear = all(member.structure.age_cost == "linear" for member in members)
+        self._first_ages = self._ages(first_state)
+
+    def _ages(self, state: State) -> Int[np.ndarray, "points users replicas"]:
+        points, _, replicas = state.picked.shape
+        users_first = tuple(
+            {name: values.swapaxes(0, 1) for name, values in group.items()}
+            for group in state.variables
+        )
+        ages = ages_in(self._system, state._replace(variables=users_first), self.users)
+        return ages.reshape(-1, points, replicas).swapaxes(0, 1)
+
+    def by_age(self, histogram: np.ndarray) -> ByAge:
+        """Reshape a flat histogram of `Counts` by user and age, and drop its unused bin 0."""
+        points, _, replicas = histogram.shape
+        return histogram[:, 1:].reshape(points, len(self.users), self._system.max_age, replicas)
+
+    def _differences(self, state: State, counts: Counts) -> ByAge:
+        """Return the slots spent at each age, less those spent at the age below.
+
+        From each trough to the next peak, an age spends one slot at every value. So the difference
+        at an age is the number of troughs at it, less the number of peaks just below it. That does
+        not hold at the cap, where the age can stay for many slots.
+        """
+        peaks = self.by_age(counts.peaks)
+        differences = np.empty(peaks.shape, np.int32)
+        # If troughs were not counted, each delivery has its trough at age 1.
+        differences[:, :, 0] = peaks.sum(axis=2) if counts.troughs is None else 0
+        np.negative(peaks[:, :, :-1], out=differences[:, :, 1:])
+        if counts.troughs is not None:
+            differences += self.by_age(counts.troughs)
+
+        # The first rise began at the first age, and the last has not yet spent a slot at the
+        # current age.
+        points, users, replicas = np.ix_(*map(np.arange, self._first_ages.shape))
+        differences[points, users, self._first_ages - 1, replicas] += 1
+        differences[points, users, self._ages(state) - 1, replicas] -= 1
+        return differences
+
+    def age_counts(self, state: State, counts: Counts, slots: np.ndarray) -> ByAge:
+        """Return the slots spent at each age. The cap gets those that no lower age accounts for."""
+        age_counts = self._differences(state, counts)
+        np.cumsum(age_counts, axis=2, out=age_counts)
+        age_counts[:, :, -1] = slots[:, None] - age_counts[:, :, :-1].sum(axis=2)
+        return age_counts
+
+    def costs(
+        self, state: State, counts: Counts, slots: Int[np.ndarray, "points replicas"]
+    ) -> Float[np.ndarray, "points users replicas"]:
+        """Return each user's cost, summed over the slots so far."""
+        if not self._is_linear:
+            return np.einsum("pua,puar->pur", self._costs, self.age_counts(state, counts, slots))
+
+        # It is quicker to skip the histogram, and subtract from the cost of always being at the
+        # cap. With a steep non-linear cost, that subtraction would lose the result in rounding.
+        cap = self._system.max_age
+        saved_until_cap = np.arange(float(cap)).cumsum()[::-1]  # by growing from each age
+        saved = np.einsum("a,puar->pur", saved_until_cap, self._differences(state, counts))
+        return cap * slots[:, None] - saved
