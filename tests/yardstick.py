@@ -17,7 +17,7 @@ def history(system, policy, frames, seed):
     They are the slot's number in its frame, the policy's observation, which users were picked, and
     which of them delivered. The policy must need no memory.
     """
-    all_keys = draws.pair_keys(draws.replica_keys([seed], [0]), system.shape)
+    all_keys = draws.replica_keys([seed], [0])
     keys = tuple(word[0, 0] for word in all_keys)  # There is only one seed and one replica.
     # The state holds virtual queues in whole units, and a policy sees them in packets.
     units_per_packet = np.concatenate([constraint.unit for constraint in system.constraints])
@@ -29,9 +29,7 @@ def history(system, policy, frames, seed):
 
     @jax.jit
     def one_slot(state, frame, slot, length):
-        slot_draws, coins = draws.for_slot(
-            system, draws.slot_words(system.shape, keys, frame, slot)
-        )
+        slot_draws, coins = draws.for_slot(draws.slot_words(system, keys, frame, slot))
         backlogs = jnp.concatenate(state.backlogs) / units_per_packet
         seen = observe(as_float32(system), state.variables, backlogs, length - slot, frame, coins)
         priorities, _ = policy.step(as_float32(system), seen, None)

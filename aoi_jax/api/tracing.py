@@ -91,7 +91,7 @@ def trace(
 
 def _automatic_warmup(sweep: Sweep) -> int:
     """Return the slots that `warmup: auto` discards. Only running the simulation can tell."""
-    overrides = {"optimum": False, "frontier": False, "decisions": False}
+    overrides = {"frontier": False, "decisions": False}
     simulation_only = read_sweep(Config(sweep), overrides)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SweepWarning)  # They are about means, which a trace lacks.

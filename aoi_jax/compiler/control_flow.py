@@ -44,11 +44,15 @@ def _cond(
         results = graph.call(idle, arguments)
     else:
         results = [graph.add("empty", [], shape, dtype) for shape, dtype in types]
+    passed_through = results if idle else []
     for number, branch in enumerate(branches):
         chosen = graph.add("eq", [which, graph.constant(number, which.dtype)], (), BOOL)
 
         def run(before: list[Node], branch: Any = branch, chosen: Node = chosen) -> list[Node]:
-            cases = zip(types, before[1:], graph.call(branch, arguments), strict=True)
+            # An argument that is passed through is read from the result, to change it in place.
+            carried = dict(zip(passed_through, before[1:], strict=False))
+            inputs = [carried.get(node, node) for node in arguments]
+            cases = zip(types, before[1:], graph.call(branch, inputs), strict=True)
             after = (graph.add("select_n", [chosen, old, new], *kind) for kind, old, new in cases)
             return [graph.constant(False), *after]
 

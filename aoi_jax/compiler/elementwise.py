@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from aoi_jax.compiler import elementary, special
-from aoi_jax.compiler.ir import BOOL, FLOAT64, Value
+from aoi_jax.compiler.ir import BOOL, FLOAT64, Value, type_name
+
+_UINT64 = np.dtype(np.uint64)
 
 
 def _as_integer(x: Value, kind: str) -> Value:
@@ -44,11 +46,10 @@ def convert(x: Value, new_dtype: Any) -> Value:
 
 def _extreme(beats: Callable[[Value, Value], Value], x: Value, y: Value) -> Value:
     """The maximum or the minimum. It is NaN if either operand is, as in NumPy."""
-    if y.literal is not None:
+    if y.is_never_nan:
         x, y = y, x
     better = beats(x, y).select(x, y)  # this is y if either is NaN
-    never_nan = x.dtype.kind != "f" or (x.literal is not None and not np.isnan(x.literal))
-    if never_nan:
+    if x.is_never_nan:
         return better
     bits = _as_integer(better, "i")  # setting every bit gives a NaN, and is quicker than a select
     return (bits | x.is_nan().cast("sext", bits.dtype)).cast("bitcast", x.dtype)
@@ -78,6 +79,9 @@ def _remainder(x: Value, y: Value) -> Value:
 
 
 def _shift_logical(shift: Callable[[Value, Value], Value], x: Value, count: Value) -> Value:
+    if count.literal is not None and 0 <= count.literal < 8 * x.dtype.itemsize:
+        bits = _as_integer(x, "u")
+        return shift(bits, x.code.constant(count.literal, bits.dtype)).cast("bitcast", x.dtype)
     count = _as_integer(count, "u")
     shifted = (count < 8 * x.dtype.itemsize).select(shift(_as_integer(x, "u"), count), 0)
     return shifted.cast("bitcast", x.dtype)
@@ -99,6 +103,30 @@ def _leading_zeros(x: Value) -> Value:
 def _multiply_add(x: Value, y: Value, term: Value, signs: tuple[int, int] = (1, 1)) -> Value:
     """`x * y + term` with one rounding. `signs` are those of the product and of the term."""
     return (x if signs[0] > 0 else -x).intrinsic("fma", y, term if signs[1] > 0 else -term)
+
+
+def _high_word_of_product(x: Value, y: Value) -> Value:
+    """The upper half of the product of two uint32s.
+
+    A CPU multiplies every other lane of a vector into 64 bits. LLVM would move the lanes apart
+    first, which takes several times as long as doing the even and the odd lanes where they lie.
+    """
+    x, y = x.code.alike(x, y)
+    if x.lanes == 1:
+        return ((x.cast("zext", _UINT64) * y.cast("zext", _UINT64)) >> 32).cast("trunc", x.dtype)
+    code, pairs = x.code, x.lanes // 2
+    left, right = (
+        code.value(f"bitcast {each} to {type_name(_UINT64, pairs)}", _UINT64, pairs)
+        for each in (x, y)
+    )
+    products = (left & 0xFFFFFFFF) * (right & 0xFFFFFFFF), (left >> 32) * (right >> 32)
+    even, odd = (
+        code.value(f"bitcast {each} to {type_name(x.dtype, x.lanes)}", x.dtype, x.lanes)
+        for each in products
+    )
+    upper_halves = (lane + x.lanes if lane % 2 else lane + 1 for lane in range(x.lanes))
+    order = f"<{x.lanes} x i32> <{', '.join(f'i32 {lane}' for lane in upper_halves)}>"
+    return code.value(f"shufflevector {even}, {odd}, {order}", x.dtype, x.lanes)
 
 
 def _sign(x: Value) -> Value:
@@ -147,6 +175,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "add_any": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
+    "mul_high": _high_word_of_product,
     "fma": _multiply_add,
     "fmuladd": _multiply_add,
     "div": _divide,

@@ -76,14 +76,16 @@ class Generator(Storage):
     def _concatenate(self, node: Node) -> None:
         axis = node.params["dimension"]
         memory = self.allocate(node)
-        start = 0
-        for part in node.inputs:
-            entry = self.fused(part)
-            for index in self.indices(part):
-                memory.store(
-                    (*index[:axis], index[axis] + start, *index[axis + 1 :]), *entry(index)
-                )
-            start += part.shape[axis]
+        starts = np.cumsum([0, *(part.shape[axis] for part in node.inputs)]).tolist()
+        # Parts of one shape share a loop, and so the work that they have in common.
+        for shape in dict.fromkeys(part.shape for part in node.inputs):
+            places = [place for place, part in enumerate(node.inputs) if part.shape == shape]
+            entries = self.fused(*(node.inputs[place] for place in places))
+            for index in self.indices(node.inputs[places[0]]):
+                for place, entry in zip(places, entries(index), strict=True):
+                    memory.store(
+                        (*index[:axis], index[axis] + starts[place], *index[axis + 1 :]), entry
+                    )
         self.keep(node, memory)
 
     def _reduce(self, node: Node) -> None:

@@ -36,7 +36,10 @@ def _operator(signed: str, unsigned: str, floating: str = "", reflected: bool = 
         left, right = self.code.alike(*((other, self) if reflected else (self, other)))
         instruction = {"i": signed, "f": floating}.get(left.dtype.kind, unsigned)
         dtype = BOOL if "cmp" in instruction else left.dtype
-        return self.code.value(f"{instruction} {left}, {right.name}", dtype, left.lanes)
+        result = self.code.value(f"{instruction} {left}, {right.name}", dtype, left.lanes)
+        if instruction.startswith("fcmp o"):
+            result.not_nan_if_true = left.name, right.name
+        return result
 
     return method
 
@@ -52,6 +55,8 @@ class Value:
     ) -> None:
         self.code, self.name, self.dtype, self.lanes = code, name, dtype, lanes
         self.literal = literal  # the number itself, if it is a constant
+        self.is_never_nan = dtype.kind != "f" or (literal is not None and not np.isnan(literal))
+        self.not_nan_if_true: tuple[str, ...] = ()  # the names of a comparison's operands
 
     def __str__(self) -> str:
         return f"{type_name(self.dtype, self.lanes)} {self.name}"
@@ -97,7 +102,10 @@ class Value:
             return self.code.alike(if_true, if_false)[0 if self.literal else 1]
         if_true, if_false = self.code.alike(if_true, if_false, lanes=self.lanes)
         instruction = f"select {self}, {if_true}, {if_false}"
-        return self.code.value(instruction, if_true.dtype, if_true.lanes)
+        result = self.code.value(instruction, if_true.dtype, if_true.lanes)
+        is_number = if_true.is_never_nan or if_true.name in self.not_nan_if_true
+        result.is_never_nan = is_number and if_false.is_never_nan
+        return result
 
     def intrinsic(self, name: str, *others: Any) -> "Value":
         """Call one of LLVM's built-in functions, whose operands and result have one type."""

@@ -206,7 +206,31 @@ class Translator(GraphBuilder):
             raise Unsupported(f"gather in the mode {params['mode']}")
         if name == "convert_element_type" and dtype == operands[0].dtype:
             return operands[0]
+        if (
+            name == "convert_element_type"
+            and dtype == np.uint32
+            and (high := self._high_word(*operands))
+        ):
+            return high
         return self.add(name, operands, shape, dtype, **params)
+
+    def _high_word(self, node: Node) -> Node | None:
+        """Return `uint64(word) * constant >> 32` as one operation on uint32s, if a node is that."""
+
+        def is_word_constant(node: Node) -> bool:
+            return node.op == "constant" and not node.shape and node.params["array"] < 2**32
+
+        if node.op != "shift_right_logical" or node.dtype != np.uint64:
+            return None
+        product, count = node.inputs
+        if product.op != "mul" or not is_word_constant(count) or count.params["array"] != 32:
+            return None
+        widened, factor = product.inputs
+        is_widened = widened.op == "convert_element_type" and widened.inputs[0].dtype == np.uint32
+        if not (is_widened and is_word_constant(factor)):
+            return None
+        operands = widened.inputs[0], self.constant(factor.params["array"], np.uint32)
+        return self.add("mul_high", operands, node.shape, np.uint32)
 
     # Each of these rules takes the operands, each result's shape and type, and the parameters.
 

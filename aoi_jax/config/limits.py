@@ -25,6 +25,7 @@ MAX_TRACE_FILE_BYTES = 200_000_000
 # The simulation.
 MAX_SLOTS = 1_000_000_000  # because the counters are int32
 MAX_REPLICAS = 1_000_000
+MIN_REPLICAS_FOR_PRECISION = 8
 MAX_CPU_DEVICES = 1024  # on a CPU; on GPUs, the limit is the number that the machine has
 
 # Exact dynamic programming (DP).

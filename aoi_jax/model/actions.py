@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from aoi_jax.model.selection import HIGHEST_PRIORITY, LOWEST_PRIORITY, select_best
+from aoi_jax.model.selection import LOWEST_PRIORITY, select_best
 from aoi_jax.model.system import System
 from aoi_jax.model.variables import Variables
 
@@ -184,10 +184,7 @@ def select_users(
     if shape.random_access:
         assert send_coins is not None
         return ready & (send_coins < priority)
-    # NaN fails the comparison, so it becomes the lowest priority.
-    priority = jnp.where(
-        priority > LOWEST_PRIORITY, jnp.minimum(priority, HIGHEST_PRIORITY), LOWEST_PRIORITY
-    )
+    priority = jnp.where(priority > LOWEST_PRIORITY, priority, LOWEST_PRIORITY)  # NaN fails this.
     if shape.has_budget.any():
         ready &= (priority > 0) | ~shape.has_budget
     return select_best(shape, ready, jnp.where(ready, priority, LOWEST_PRIORITY))

@@ -14,9 +14,10 @@ from aoi_jax.model.shape import Shape
 
 # Priorities whose relative difference is at most this are tied. It is a few float32 roundings.
 TIE_TOLERANCE = 1e-6
-# Priorities are clipped to this size, so that adding the tolerance cannot overflow.
-HIGHEST_PRIORITY = np.finfo(np.float32).max / 2
-LOWEST_PRIORITY = -HIGHEST_PRIORITY
+# Priorities beyond this size all tie, so that adding the tolerance cannot overflow.
+_HIGHEST_PRIORITY = np.finfo(np.float32).max / 2
+LOWEST_PRIORITY = -_HIGHEST_PRIORITY
+_MAX_RANK_BY_INSERTION = 16
 
 
 def select_best(
@@ -40,11 +41,12 @@ def user_indices(users: range) -> Int[Array, " users"]:
 
 def _tie_range(priority: Float[Array, "..."]) -> tuple[Array, Array]:
     """Return the lowest and the highest priority that tie with this one."""
+    priority = jnp.minimum(priority, _HIGHEST_PRIORITY)
     shrink = np.float32(1 - TIE_TOLERANCE)
     enlarge = np.float32(1 + TIE_TOLERANCE)
     lowest = priority * jnp.where(priority > 0, shrink, enlarge)
     highest = priority * jnp.where(priority > 0, enlarge, shrink)
-    return lowest, highest
+    return lowest, jnp.where(priority < _HIGHEST_PRIORITY, highest, np.inf)
 
 
 def _select_one(
@@ -57,6 +59,26 @@ def _select_one(
     return users == jnp.where(ready & (priority >= lowest_tied), users, nobody).min()
 
 
+def _nth_largest(priority: Float[Array, " users"], rank: int) -> Float[Array, ""]:
+    """For a high rank, find the answer bit by bit, which takes 32 passes whatever the rank is."""
+    if rank <= _MAX_RANK_BY_INSERTION:
+        return lax.top_k(priority, rank)[0][-1]
+
+    def in_order(bits: Int[Array, "..."]) -> Int[Array, "..."]:
+        """Turn a float's bits into a whole number that sorts as the float does, or back."""
+        return jnp.where(bits < 0, bits ^ np.int32(2**31 - 1), bits)
+
+    numbers = in_order(lax.bitcast_convert_type(priority, jnp.int32))
+
+    def try_bit(found: Int[Array, ""], bit: Int[Array, ""]) -> tuple[Array, None]:
+        higher = found ^ bit  # The sign comes first, and clearing that raises the number too.
+        return jnp.where((numbers >= higher).sum(dtype=jnp.int32) >= rank, higher, found), None
+
+    bits = jnp.asarray((1 << np.arange(32)[::-1]).astype(np.int32))
+    found, _ = lax.scan(try_bit, bits[0], bits)
+    return lax.bitcast_convert_type(in_order(found), jnp.float32)
+
+
 def _select_several(
     ready: Bool[Array, " users"], priority: Float[Array, " users"], count: int
 ) -> Bool[Array, " users"]:
@@ -65,8 +87,7 @@ def _select_several(
     The cutoff is the `count`-th largest priority. Everyone clearly above it is selected, and the
     places that remain go to the first users who tie with it.
     """
-    largest_priorities, _ = lax.top_k(priority, count)
-    lowest_tied, highest_tied = _tie_range(largest_priorities[-1])
+    lowest_tied, highest_tied = _tie_range(_nth_largest(priority, count))
     above = ready & (priority > highest_tied)
     tied = ready & (priority >= lowest_tied) & ~above
     rank_among_tied = tied.cumsum(dtype=jnp.int32)

@@ -203,7 +203,7 @@ def _step_group(
     before: Variables,
     link: _LinkStep,
     source_draw: UInt32[Array, " group"],
-    decoding_draw: UInt32[Array, " group"] | None,
+    decoding_draw: UInt32[Array, " #group"] | None,
 ) -> tuple[Variables, Shaped[Array, " group"], Bool[Array, " group"]]:
     """Return a group's next variables, and its actions and deliveries in this slot."""
     actions: Actions = take_users(group.users, picked)

@@ -79,6 +79,10 @@ class _SendsAtRandom(Policy):
     p: Priorities
     thresholds: Float[AnyArray, " aoi"] | None
 
+    @property
+    def reads_last_slot(self) -> bool:
+        return self.thresholds is not None
+
     def init(self, system: System) -> PyTree:
         return None if self.thresholds is None else np.full(len(self.thresholds), -1, np.float32)
 

@@ -165,6 +165,16 @@ def reliability(row: Row) -> Columns:
         yield "unmet_by_noise", np.nan if np.isnan(by_noise) else bool(by_noise)
 
 
+def time_averages(row: Row) -> Columns:
+    """The plain means beside those of a control variate, and how many slots were measured."""
+    for column in ("aoi_time_average", "objective_time_average"):
+        if column in row.data:
+            yield column, row.data[column].mean()
+            yield f"{column}_ci95", float(half_width(row.data[column]))
+    if "slots_run" in row.data:
+        yield "slots_run", float(row.data["slots_run"])
+
+
 def collisions(row: Row) -> Columns:
     if "collision_share" in row.data:
         yield "collision_share", row.data["collision_share"].mean()
@@ -195,4 +205,5 @@ METRICS = (
     signals,
     collisions,
     measured_channels,
+    time_averages,
 )

@@ -4,6 +4,7 @@ Most values here are *pytrees*, JAX's word for nested tuples, dicts and dataclas
 `jax.tree.map` applies a function to each array in one.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -86,6 +87,7 @@ def build_batch(
     replicas: Sequence[int],
     observer: Observer,
     spare_bytes: int = 0,
+    regrets: Sequence[PyTree] = (),
 ) -> BatchArrays:
     """Build a batch as it is before its first frame.
 
@@ -96,9 +98,10 @@ def build_batch(
         replicas: The numbers of the replicas to run at every point.
         observer: What each rollout starts with, to count or log its slots.
         spare_bytes: The memory that the schedulers may use for a shared cache.
+        regrets: For each point, the table of its control variate, if they have one.
     """
     shape = systems[0].shape
-    keys = draws.pair_keys(draws.replica_keys(seeds, replicas), shape)
+    keys = draws.replica_keys(seeds, replicas)
     draws_by_seed = draws.for_run_start(systems[0], keys)
     states = [
         _starting_state(scheduler, system, take_rows(draws_by_seed, point % len(seeds)))
@@ -110,6 +113,9 @@ def build_batch(
         memory=_starting_memory(schedulers, systems, len(replicas)),
         observer=for_every_rollout(observer, len(systems), len(replicas)),
     )
+    if regrets:
+        pairs = zip(schedulers, regrets, strict=True)
+        schedulers = [dataclasses.replace(each, regrets=table) for each, table in pairs]
     arrays, statics = zip(*(scheduler.split() for scheduler in schedulers), strict=True)
     return BatchArrays(
         statics[0], stack(arrays), stack(systems), shared, replicas_last(keys), rollouts

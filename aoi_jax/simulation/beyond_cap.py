@@ -46,7 +46,13 @@ class BeyondCap(NamedTuple):
     def at_start(cls, system: System) -> Self:
         return cls(np.zeros(system.shape.aoi_users, np.int32), np.zeros(system.shape.aoi_users))
 
-    def with_slot(self, system: System, slot: Slot) -> Self:
+    def with_slot(self, system: System, slot: Slot, oldest: Int[Array, ""]) -> Self:
+        """Count one slot. Nothing changes unless the oldest age at its start is at the cap."""
+        return lax.cond(
+            oldest >= system.max_age, lambda old: old._counted(system, slot), lambda old: old, self
+        )
+
+    def _counted(self, system: System, slot: Slot) -> Self:
         """Count one slot, for the users whose cost is a function of their age."""
         aoi_users, cap = system.shape.users_by_kind[0], system.max_age
         states = zip(system.groups, slot.before.variables, slot.after.variables, strict=True)

@@ -6,6 +6,7 @@ determine the whole histogram, and so the cost. `tally.py` derives those. Any ot
 in every slot.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -90,6 +91,7 @@ class Counts(NamedTuple):
     first_queues: Int[AnyArray, " deadline"]  # The queues in the first slots of frames, summed.
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # Each constraint's Z, summed over slots.
     beyond_cap: BeyondCap
+    regret: Float[AnyArray, ""]  # It stays 0 without a control variate.
     collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
 
     @classmethod
@@ -116,6 +118,7 @@ class Counts(NamedTuple):
             first_queues=np.zeros(shape.deadline_users, np.int64),
             backlog_sums=tuple(np.zeros(len(each.users)) for each in system.constraints),
             beyond_cap=BeyondCap.at_start(system),
+            regret=np.zeros(()),
             collisions=np.zeros((), np.int32) if shape.random_access else None,
         )
 
@@ -131,6 +134,8 @@ class Counts(NamedTuple):
             return slot.if_happened(slot_signal(system, name, users, slot.before, slot.after))
 
         picked = slot.if_happened(slot.after.picked)
+        by_group = (state["age"].max() for state in slot.before.variables if "age" in state)
+        oldest = functools.reduce(jnp.maximum, by_group, jnp.int32(0))
         counts = self._replace(
             attempts=_add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
             signal_sums=tuple(
@@ -141,8 +146,10 @@ class Counts(NamedTuple):
                 total + slot.if_happened(backlog)
                 for total, backlog in zip(self.backlog_sums, slot.before.backlogs, strict=True)
             ),
-            beyond_cap=self.beyond_cap.with_slot(system, slot),
+            beyond_cap=self.beyond_cap.with_slot(system, slot, oldest),
         )
+        if slot.regret is not None:
+            counts = counts._replace(regret=self.regret + slot.if_happened(slot.regret))
         if self.collisions is not None and slot.after.collided is not None:
             has_collision = slot.if_happened(slot.after.collided.any())
             counts = counts._replace(collisions=self.collisions + has_collision)

@@ -1,16 +1,18 @@
-"""Random draws from Threefry, the counter-based generator that JAX uses.
+"""The random draws of a run, from a generator that has no state.
 
-Threefry has no state: it hashes a key and a counter into two random 32-bit *words*. Here the key
-comes from the seed, the replica and the user, and the counter from the frame and the slot. So a
+Philox hashes a counter into a *block* of four random 32-bit words. Here the counter holds the
+replica's key, the frame, the slot, the purpose of the draw and the number of the block. So a
 replica meets the same channels and arrivals under every policy, in any batch and on any device.
 
-Users share keys in pairs. The i-th AoI user gets the first word of the i-th key, and the i-th
-deadline user gets the second. So appending a user changes no other user's channel.
+The blocks lie on a line, and each user has a place on it. The AoI users run to the right from the
+middle of block 0, and the deadline users to the left. So a small system needs only that block, and
+appending a user changes no other user's channel.
 
 The model's *draws* are whole numbers, which it compares with thresholds. A policy gets two *coins*,
 which are uniform in [0, 1), as `seen.coins`.
 """
 
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,35 +23,39 @@ from jaxtyping import Array, Float
 
 from aoi_jax.compiler.code_cache import CachedJit
 from aoi_jax.compiler.threefry import Words, threefry
+from aoi_jax.model.arrays import array_library
 from aoi_jax.model.sampling import as_fraction
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.step import Draws, DrawsByGroup, FrameDraws, take_users
 from aoi_jax.model.system import System
+from aoi_jax.simulation.philox import Word, philox
 
-# A counter is a pair of words, and the first is the frame. For a link's draw, the second is the
-# slot. Each other kind of draw starts from its own offset, so that no two draws coincide.
-_SLOT_COINS_OFFSET = np.uint32(1 << 24)
-_FRAME_COINS_OFFSET = np.uint32(2 << 24)
-_FRAME_SOURCES_OFFSET = np.uint32(3 << 24)
-_FRAME_LENGTH_OFFSET = np.uint32(4 << 24)
-_FIRST_LINKS_OFFSET = np.uint32(5 << 24)
-_SLOT_SOURCES_OFFSET = np.uint32(6 << 24)
-_FIRST_SOURCES_OFFSET = np.uint32(7 << 24)
-_DECODING_OFFSET = np.uint32(8 << 24)
-_SENDING_OFFSET = np.uint32(9 << 24)
+# One word of the counter has 4 bits for the purpose, 14 for the slot and 14 for the block.
+_FIELD_BITS = 14
+_FIRST_AOI_PLACE = 2  # in block 0
 
-# With `jit`, JAX traces Threefry's many operations once for each shape, and not at every call.
-_jitted_threefry = CachedJit(threefry, jit=jax.jit)
+
+class _Purpose(enum.IntEnum):
+    LINKS = 0
+    SLOT_COINS = 1
+    FRAME_COINS = 2
+    FRAME_SOURCES = 3
+    FRAME_LENGTH = 4
+    FIRST_LINKS = 5
+    SLOT_SOURCES = 6
+    FIRST_SOURCES = 7
+    DECODING = 8
+    SENDING = 9
 
 
 class SlotWords(NamedTuple):
     """All the random words of a slot. They do not depend on the point, so points can share them."""
 
-    links: Words
-    sources: Words
-    coins: Words
-    decoding: Words | None  # These are None if every user always decodes.
-    sending: Words | None  # Only random access needs these.
+    links: DrawsByGroup
+    sources: DrawsByGroup
+    coins: Word
+    decoding: DrawsByGroup  # These are empty if every user always decodes.
+    sending: DrawsByGroup  # Only random access needs these.
 
 
 def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> Words:
@@ -59,95 +65,105 @@ def replica_keys(seeds: Sequence[int], replicas: Sequence[int] | np.ndarray) -> 
     return threefry(seed_keys, (np.zeros(1, np.uint32), np.array(replicas, np.uint32)[:, None]))
 
 
-def pair_keys(replica_key: Words, shape: Shape) -> Words:
-    """Return a key for each pair of an AoI user and a deadline user, along the last axis."""
-    pairs = np.arange(max(shape.aoi_users, shape.deadline_users), dtype=np.uint32)
-    return threefry(replica_key, (np.zeros_like(pairs), pairs))
+def _generate(key: Words, frame: Word, places: Word) -> Word:
+    """Return the words of some blocks in one row. The last axis of `places` is the blocks."""
+    counter = [word[..., None] for word in (frame, key[0], places, key[1])]
+    # The first two words take the least work, so they go to the first user of each kind.
+    first, second, third, fourth = philox(counter)
+    library = array_library(first)
+    ordered = library.broadcast_arrays(third, first, second, fourth)
+    # A draw has 31 bits, so that the threshold for probability 1, which is 2**31, fits in 32.
+    blocks = library.concatenate([word >> 1 for word in ordered], axis=-1)
+    return blocks.reshape(*blocks.shape[:-2], -1)
 
 
-def _words(keys: Words, frame: Any, counter: Any) -> Words:
-    """Return two draws for each key.
-
-    A draw has 31 bits, so that the threshold for probability 1, which is 2**31, fits in 32.
-    """
-    generate = _jitted_threefry if isinstance(keys[0], jax.Array) else threefry
-    first, second = generate(keys, (frame.astype(np.uint32), counter.astype(np.uint32)))
-    return first >> 1, second >> 1
+# With `jit`, JAX traces Philox's many operations once for each shape, and not at every call.
+_jitted_generate = CachedJit(_generate, jit=jax.jit)
 
 
-def _first_key(keys: Words) -> Words:
-    """Return the first pair's key, which also serves the draws that belong to no user."""
-    return keys[0][..., :1], keys[1][..., :1]
+def _words(key: Words, blocks: Sequence[int], purpose: _Purpose, frame: Any, slot: Any = 0) -> Word:
+    """Return the draws of some blocks, along the last axis. That axis of a key has length 1."""
+    library = array_library(key[0], frame, slot)
+    numbers = (np.array(blocks) % 2**_FIELD_BITS + (purpose << 2 * _FIELD_BITS)).astype(np.uint32)
+    frame, slot = (library.atleast_1d(time).astype(np.uint32) for time in (frame, slot))
+    generate = _generate if library is np else _jitted_generate
+    return generate(key, frame, numbers + (slot << _FIELD_BITS))
 
 
-def _by_group(system: System, words: Words) -> DrawsByGroup:
-    """Give each user its word, in an array for each group of users."""
-    aoi_words, deadline_words = words
-    first_aoi_user = system.shape.deadline_users
+def _places(shape: Shape, users: Sequence[int]) -> list[int]:
+    first_aoi_user = shape.deadline_users
     return [
-        take_users(group.users, deadline_words)
-        if group.users[0] < first_aoi_user
-        else take_users([user - first_aoi_user for user in group.users], aoi_words)
-        for group in system.groups
+        _FIRST_AOI_PLACE + (user - first_aoi_user if user >= first_aoi_user else -1 - user)
+        for user in users
     ]
 
 
-def _coins(words: Words) -> Float[Array, " 2"]:
-    """Turn two 31-bit draws into numbers in [0, 1)."""
-    return as_fraction(jnp.concatenate(words))
+def _by_group(system: System, key: Words, purpose: _Purpose, *time: Any) -> DrawsByGroup:
+    """Return each user's draw, in an array for each group.
+
+    Each group makes the blocks that its users lie in. So the draws that only one group uses cost
+    the others nothing. A compiler notices if two groups make the same blocks.
+    """
+    by_group = []
+    for group in system.groups:
+        places = _places(system.shape, group.users)
+        blocks = sorted({place // 4 for place in places})
+        words = _words(key, blocks, purpose, *time)
+        positions = 4 * np.searchsorted(blocks, np.array(places) // 4) + np.array(places) % 4
+        if places[0] < _FIRST_AOI_PLACE:
+            words, positions = words[..., ::-1], words.shape[-1] - 1 - positions
+        by_group.append(take_users(positions.tolist(), words))
+    return by_group
 
 
-def for_run_start(system: System, keys: Words) -> Draws:
+def _of_nobody(key: Words, purpose: _Purpose, *time: Any) -> Word:
+    """Return two draws that belong to no user."""
+    return _words(key, [0], purpose, *time)[..., 1:3]
+
+
+def for_run_start(system: System, key: Words) -> Draws:
     """Return the draws that decide the first state of each link and source."""
-    zero = np.zeros(1, np.uint32)
-    links = _by_group(system, _words(keys, zero, zero + _FIRST_LINKS_OFFSET))
-    sources = _by_group(system, _words(keys, zero, zero + _FIRST_SOURCES_OFFSET))
-    return Draws(links, sources)
+    links = _by_group(system, key, _Purpose.FIRST_LINKS, 0)
+    return Draws(links, _by_group(system, key, _Purpose.FIRST_SOURCES, 0))
 
 
-def for_frame(system: System, keys: Words, frame: Any) -> tuple[FrameDraws, Float[Array, " 2"]]:
+def for_frame(system: System, key: Words, frame: Any) -> tuple[FrameDraws, Float[Array, " 2"]]:
     """Return the model's draws and the policy's coins for the start of a frame."""
-    sources = _by_group(system, _words(keys, frame, _FRAME_SOURCES_OFFSET))
-    _, length_words = _words(_first_key(keys), frame, _FRAME_LENGTH_OFFSET)
-    frame_draws = FrameDraws(sources, length_words[0])
-    return frame_draws, _coins(_words(_first_key(keys), frame, _FRAME_COINS_OFFSET))
+    sources = _by_group(system, key, _Purpose.FRAME_SOURCES, frame)
+    length, _ = _of_nobody(key, _Purpose.FRAME_LENGTH, frame)
+    return FrameDraws(sources, length), as_fraction(_of_nobody(key, _Purpose.FRAME_COINS, frame))
 
 
-def slot_words(shape: Shape, keys: Words, frame: Any, slot: Any) -> SlotWords:
-    """Generate a slot's words. `frame` and `slot` may be arrays that broadcast against the keys."""
-    slot = slot.astype(np.uint32)
-    coins = _words(_first_key(keys), frame, _SLOT_COINS_OFFSET + slot)
-    links = _words(keys, frame, slot)
-    sources = _words(keys, frame, _SLOT_SOURCES_OFFSET + slot)
-    decoding = sending = None
-    if not all(member.facts.always_decodes for member in shape.members):
+def slot_words(system: System, key: Words, frame: Any, slot: Any) -> SlotWords:
+    """Generate a slot's words. `frame` and `slot` may be arrays whose last axis has length 1."""
+
+    def by_group(purpose: _Purpose) -> DrawsByGroup:
+        return _by_group(system, key, purpose, frame, slot)
+
+    decoding: DrawsByGroup = ()
+    if not all(group.program.facts.always_decodes for group in system.groups):
         # If only one user can get through, one draw serves all, which saves much of the work.
-        decoding_keys = _first_key(keys) if shape.transmissions == 1 else keys
-        decoding = _words(decoding_keys, frame, _DECODING_OFFSET + slot)
-    if shape.random_access:
-        sending = _words(keys, frame, _SENDING_OFFSET + slot)
-    return SlotWords(links, sources, coins, decoding, sending)
+        for_all = [_of_nobody(key, _Purpose.DECODING, frame, slot)[..., :1]] * len(system.groups)
+        decoding = for_all if system.transmissions == 1 else by_group(_Purpose.DECODING)
+    return SlotWords(
+        links=by_group(_Purpose.LINKS),
+        sources=by_group(_Purpose.SLOT_SOURCES),
+        coins=_of_nobody(key, _Purpose.SLOT_COINS, frame, slot),
+        decoding=decoding,
+        sending=by_group(_Purpose.SENDING) if system.shape.random_access else (),
+    )
 
 
-def for_slot(system: System, words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
+def for_slot(words: SlotWords) -> tuple[Draws, Float[Array, " 2"]]:
     """Return the model's draws and the policy's coins for a slot.
 
     Those that nothing uses cost nothing, because a compiler removes them.
     """
-    decoding: DrawsByGroup = ()
-    if words.decoding and system.transmissions == 1:
-        draw, _ = words.decoding
-        decoding = [jnp.broadcast_to(draw, len(group.users)) for group in system.groups]
-    elif words.decoding:
-        decoding = _by_group(system, words.decoding)
-    slot_draws = Draws(_by_group(system, words.links), _by_group(system, words.sources), decoding)
-    return slot_draws, _coins(words.coins)
+    return Draws(words.links, words.sources, words.decoding), as_fraction(words.coins)
 
 
-def send_coins(shape: Shape, words: SlotWords) -> Float[Array, " users"] | None:
+def send_coins(system: System, words: SlotWords) -> Float[Array, " users"] | None:
     """Return the coins by which users decide to send, or None if they are scheduled."""
-    if words.sending is None:
+    if not words.sending:
         return None
-    aoi_words, deadline_words = words.sending
-    by_kind = deadline_words[: shape.deadline_users], aoi_words[: shape.aoi_users]
-    return as_fraction(jnp.concatenate(by_kind))
+    return as_fraction(jnp.asarray(system.gather_users(range(system.shape.users), words.sending)))

@@ -31,7 +31,7 @@ class Episode(NamedTuple):
 
 def begin(system: System, key: Words) -> Episode:
     """Return an episode in its first slot. `key` is a replica's, as `draws.replica_keys` makes."""
-    keys = draws.pair_keys(key, system.shape)
+    keys = jnp.reshape(key[0], 1), jnp.reshape(key[1], 1)
     zero = jnp.int32(0)
     state = first_state(system, draws.for_run_start(system, keys), jnp.float32)
     frame_draws, _ = draws.for_frame(system, keys, zero)
@@ -55,12 +55,12 @@ def allowed_actions(system: System, episode: Episode) -> Bool[Array, "users acti
 def observation(system: System, episode: Episode) -> Observation:
     """Return what a policy sees in the current slot."""
     state, keys, frame, slot, slots_left = episode
-    words = draws.slot_words(system.shape, keys, frame, slot)
-    _, coins = draws.for_slot(system, words)
+    words = draws.slot_words(system, keys, frame, slot)
+    _, coins = draws.for_slot(words)
     backlogs = backlogs_in_packets(system, state)
     seen = observe(system, state.variables, backlogs, slots_left, frame, coins)
     seen = seen.after(state.picked, state.delivered, state.collided)
-    return seen._replace(send_coins=draws.send_coins(system.shape, words))
+    return seen._replace(send_coins=draws.send_coins(system, words))
 
 
 def _admitted(system: System, asking: Bool[Array, " users"]) -> Bool[Array, " users"]:
@@ -84,7 +84,7 @@ def advance(system: System, episode: Episode, requested: Shaped[Array, " users"]
         allowed = allowed_actions(system, episode)[:, 1:]
         sends = (allowed & (requested[:, None] == jnp.arange(1, allowed.shape[1] + 1))).any(axis=1)
         picked = jnp.where(_admitted(system, sends), requested, 0)
-    slot_draws, _ = draws.for_slot(system, draws.slot_words(system.shape, keys, frame, slot))
+    slot_draws, _ = draws.for_slot(draws.slot_words(system, keys, frame, slot))
     next_frame_draws, _ = draws.for_frame(system, keys, frame + 1)
     frame_ends = slots_left == 1
     state = step(system, state, picked, slot_draws)

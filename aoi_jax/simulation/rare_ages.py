@@ -45,6 +45,8 @@ def rare_ages(
         first_age: The age that both start from.
     """
     cost_by_age = slots_by_age * costs
+    if costs.any() and cost_by_age.sum() == 0:  # No age that has a cost was reached at all.
+        return RareAges(first_age + int(costs.any(axis=0).argmax()), 0, 1.0)
     if not cost_by_age.sum() > 0 or costs.shape[1] < 2:
         return None
     slots = _with_total(slots_by_age)

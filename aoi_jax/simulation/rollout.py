@@ -8,6 +8,7 @@ and records the operations. What runs for each slot is that record, compiled, an
 Nothing here knows of batches or devices. `backends/` runs many copies of it side by side.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
@@ -25,6 +26,8 @@ from aoi_jax.model.system import System, as_float32
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.simulation import draws
 
+_OF_THE_LAST_SLOT = "picked", "delivered", "actions", "collided"  # fields of a `State`
+
 
 class Slot(NamedTuple):
     """What happened in one slot."""
@@ -34,6 +37,7 @@ class Slot(NamedTuple):
     happened: Bool[Array, ""] | bool  # False if the slot lies beyond the end of a short frame.
     before: State
     after: State
+    regret: Float[Array, ""] | None = None  # See `control_variate.py`.
 
     def if_happened(self, value: Any, otherwise: Any = False) -> Any:
         """With a fixed frame length `happened` is Python's True, and no test is compiled."""
@@ -97,7 +101,7 @@ def run_frames(
     Args:
         scheduler: The policy, prepared for this system.
         system: The system, with its numbers in float64.
-        keys: The replica's random keys, from `draws.pair_keys`.
+        keys: The replica's random key, from `draws.replica_keys`.
         rollout: The rollout before frame `first`.
         shared: What the schedulers of a batch have in common, such as pfDPP's table.
         first: The first frame to run.
@@ -109,11 +113,17 @@ def run_frames(
         The rollout before frame `stop`, and `shared` as the scheduler left it.
     """
     shape = system.shape
+    regrets, scheduler = scheduler.regrets, dataclasses.replace(scheduler, regrets=None)
     system_32 = as_float32(system)
     packets_per_unit = tuple(
         (1 / constraint.unit).astype(jnp.float32) for constraint in system.constraints
     )
-    slot_words = slot_words or functools.partial(draws.slot_words, shape, keys)
+    slot_words = slot_words or functools.partial(draws.slot_words, system, keys)
+
+    def with_last_slot(seen: Observation, state: State) -> Observation:
+        if not scheduler.reads_last_slot:
+            return seen
+        return seen.after(state.picked, state.delivered, state.collided)
 
     def run_frame(frame: Int[Array, ""], carry: tuple[Rollout, PyTree]) -> tuple[Rollout, PyTree]:
         (state, memory, observer), shared = carry
@@ -121,7 +131,7 @@ def run_frames(
         state, length = start_frame(system_32, state, frame_draws)
         backlogs = backlogs_in_packets(system, state)
         seen = observe(system_32, state.variables, backlogs, length, frame, coins)
-        seen = seen.after(state.picked, state.delivered, state.collided)
+        seen = with_last_slot(seen, state)
         new_memory, shared = scheduler.start_frame(system, seen, memory, shared)
 
         def run_slot(
@@ -129,20 +139,23 @@ def run_frames(
         ) -> tuple[tuple[Rollout, PyTree], None]:
             (state, memory, observer), backlogs_32 = carry
             words = slot_words(frame, slot)
-            slot_draws, coins = draws.for_slot(system, words)
+            slot_draws, coins = draws.for_slot(words)
 
             # Observe, and decide.
             backlogs = jnp.concatenate(jax.tree.map(jnp.multiply, backlogs_32, packets_per_unit))
             slots_left = jnp.maximum(length - slot, 1)
             seen = observe(system_32, state.variables, backlogs, slots_left, frame, coins)
-            seen = seen.after(state.picked, state.delivered, state.collided)
-            seen = seen._replace(send_coins=draws.send_coins(shape, words))
+            seen = with_last_slot(seen, state)
+            seen = seen._replace(send_coins=draws.send_coins(system, words))
             picked, new_memory = scheduler.decide(system_32, seen, memory, shared)
 
             # Step.
             after = step(system, state, picked, slot_draws)
             new_backlogs_32 = step_backlogs(system_32, backlogs_32, state, after)
-            updated = after, cast_like(new_memory, memory), new_backlogs_32
+            kept = after
+            if not scheduler.reads_last_slot:  # Leaving these as they are saves copying them.
+                kept = after._replace(**{name: getattr(state, name) for name in _OF_THE_LAST_SLOT})
+            updated = kept, cast_like(new_memory, memory), new_backlogs_32
             happened: Any = True
             if shape.random_length:
                 # The loop always has the length of the longest frame, so the slots beyond the end
@@ -152,7 +165,8 @@ def run_frames(
             next_state, next_memory, next_backlogs_32 = updated
 
             # Count.
-            observer = observer.with_slot(system, Slot(frame, slot, happened, state, after))
+            regret = None if regrets is None else regrets.at(system_32, seen, after.last_actions)
+            observer = observer.with_slot(system, Slot(frame, slot, happened, state, after, regret))
             return (Rollout(next_state, next_memory, observer), next_backlogs_32), None
 
         # Within a frame, policies see a float32 copy of the virtual queues, which is quicker. Each

@@ -20,6 +20,7 @@ from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.policies.pfdpp.table_reader import TableReader
 from aoi_jax.simulation.backend_choice import load
 from aoi_jax.simulation.batch import BatchArrays, build_batch, for_every_rollout
+from aoi_jax.simulation.control_variate import Control
 from aoi_jax.simulation.counts import Counts
 from aoi_jax.simulation.mistakes_in_a_run import refuse_mistakes
 from aoi_jax.simulation.rollout import Rollout
@@ -162,6 +163,7 @@ def simulate(
     warmup: int = 0,
     first_frame: int = 0,
     endings: Sequence[Ending] = (),
+    controls: Sequence[Control] = (),
     code: str = "",
     spare_bytes: int = 0,
     on_frames: Callable[[int], None] = lambda frames: None,
@@ -178,6 +180,7 @@ def simulate(
         warmup: How many frames to run and discard before measuring, counted from frame 0.
         first_frame: How many of those an earlier call has run already.
         endings: For each point, where that call stopped.
+        controls: For each point, its control variate, if they have one.
         code: The hash of a user's own policy, so that its versions do not share compiled code.
         spare_bytes: The memory that the schedulers may use for a shared cache.
         on_frames: Is called after each segment with its number of frames. It may raise an
@@ -186,7 +189,8 @@ def simulate(
     zero_counts = Counts.at_start(systems[0])
 
     def make_batch(schedulers: Sequence[Scheduler]) -> BatchArrays:
-        return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes)
+        regrets = [control.regrets for control in controls]
+        return build_batch(schedulers, systems, seeds, replicas, zero_counts, spare_bytes, regrets)
 
     run = _Run(schedulers, make_batch, backend, code)
     if first_frame:
@@ -194,7 +198,7 @@ def simulate(
     if warmup > first_frame:
         run.advance_to(warmup, on_frames)
         run.go_on_from(run.ending(), warmup, zero_counts)
-    recorder = Recorder(systems, frames, run.backend)
+    recorder = Recorder(systems, controls, frames, run.backend)
     for checkpoint in checkpoints(frames).tolist():
         run.advance_to(warmup + checkpoint, on_frames)
         recorder.sample(run.backend)

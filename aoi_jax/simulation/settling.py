@@ -28,6 +28,9 @@ MIN_FRAMES = 64  # A shorter run gets no verdict.
 _MIN_FLAGGED_BIAS = 0.005
 _MAX_PASSED_BIAS = 0.008
 
+# With a bias of this many standard errors, a 95% interval still covers the truth in 93% of runs.
+_MAX_BIAS_IN_ERRORS = 0.4
+_ROUNDING = 1e-6  # A smaller relative bias is within that of float32 regrets.
 _MIN_FLAGGED_GROWTH = 0.05  # This is relative to the virtual queue's length.
 # A shorter queue counts as this many packets, because replicas can agree by accident on a change of
 # a few packets.
@@ -126,6 +129,21 @@ def settled(
     margin = _noise_margin(bias_deviation, replicas, _MISS_PROBABILITY)
     bias_upper_bound = np.abs(bias.mean(axis=1)) + margin
     return 1.0 if (bias_upper_bound < _MAX_PASSED_BIAS).all() else np.nan
+
+
+def bias_is_in_interval(
+    cumulative_cost: Float[np.ndarray, "parts replicas"],
+    cumulative_slots: Float[np.ndarray, "parts replicas"],
+) -> bool:
+    """Whether leaving out an early part moves the mean by enough to spoil its interval."""
+    mean_cost = cumulative_cost[-1] / cumulative_slots[-1]
+    if len(mean_cost) < 2:
+        return False
+    late_cost = cumulative_cost[-1] - cumulative_cost[:-1]
+    bias = mean_cost - late_cost / (cumulative_slots[-1] - cumulative_slots[:-1])
+    standard_error = mean_cost.std(ddof=1) / np.sqrt(len(mean_cost))
+    threshold = max(_MAX_BIAS_IN_ERRORS * standard_error, _ROUNDING * abs(mean_cost.mean()))
+    return _any_mean_exceeds(bias, bias.std(axis=1, ddof=1), threshold)
 
 
 def lies_below(by_replica: Float[np.ndarray, " replicas"], bound: float) -> bool:

@@ -12,6 +12,7 @@ from aoi_jax.model.mdp.description import SIGNALS
 from aoi_jax.model.system import System
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation import modes, settling
+from aoi_jax.simulation.control_variate import fitted_coefficient
 from aoi_jax.simulation.tally import Tally, checkpoints, part_ends
 from aoi_jax.storage.records import Record
 
@@ -131,6 +132,21 @@ def _user_statistics(tally: Tally, system: System, frames: int) -> tuple[Record,
     return record, for_all_aoi_users(tally.age_counts / slots)
 
 
+def _control_statistics(tally: Tally, system: System, frames: int) -> Record:
+    """Return the control in the units of the objective, and whether a bias shows beside it."""
+    cost, control, slots = tally.cumulative_cost, tally.cumulative_control, tally.cumulative_slots
+    if np.isnan(control).any():
+        return {}
+    coefficient = fitted_coefficient(cost, control, slots)
+    divisor = slots[-1] * system.shape.aoi_users if system.shape.minimises_aoi else frames
+    record = {"control": control[-1] / divisor, "control_coefficient": np.array(coefficient)}
+    if frames >= settling.MIN_FRAMES and settling.bias_is_in_interval(
+        cost - coefficient * control, slots
+    ):
+        record["bias_in_interval"] = np.array(True)
+    return record
+
+
 def _tail_intervals(histograms: Float[np.ndarray, "aoi ages replicas"]) -> Record:
     """Return the intervals of the shares of slots above each age.
 
@@ -175,7 +191,7 @@ def summarise(
     slots = tally.frames_with_slot.sum(axis=0)
     frames_so_far = checkpoints(frames)[:, None, None]
     record, age_histogram = _user_statistics(tally, system, frames)
-    record |= _tail_intervals(age_histogram)
+    record |= _tail_intervals(age_histogram) | _control_statistics(tally, system, frames)
     record |= {
         "attempts": tally.attempts.sum(axis=0) / frames,
         "beyond_cap": tally.beyond_cap / slots,

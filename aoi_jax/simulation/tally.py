@@ -1,6 +1,7 @@
 """Read a batch's raw counts from its device, at checkpoints during the run and at its end."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from aoi_jax.model.mdp.description import SIGNALS
 from aoi_jax.model.step import State
 from aoi_jax.model.system import System
 from aoi_jax.simulation.backends import Backend
+from aoi_jax.simulation.control_variate import Control
 from aoi_jax.simulation.counts import Counts, users_by_age
 from aoi_jax.simulation.sawtooth import SawtoothAges
 from aoi_jax.simulation.settling import EARLY_SHARES
@@ -29,8 +31,9 @@ class Tally(NamedTuple):
     backlog_sum: Float[np.ndarray, "constraints replicas"]  # In packets, summed over slots.
     cumulative_usage: Float[np.ndarray, "checkpoints constraints replicas"]
     backlog_samples: Float[np.ndarray, "checkpoints constraints replicas"]
-    # These three are taken at the end of each early part that `settling` tests, and of the run.
+    # These four are taken at the end of each early part that `settling` tests, and of the run.
     cumulative_cost: Float[np.ndarray, "parts replicas"]  # The objective's total.
+    cumulative_control: Float[np.ndarray, "parts replicas"]  # It is NaN if there is none.
     cumulative_slots: Float[np.ndarray, "parts replicas"]
     cumulative_collisions: Float[np.ndarray, "parts replicas"]  # The slots with one.
 
@@ -77,7 +80,10 @@ class Recorder:
     The first axis of its arrays is the points, and the last is the replicas.
     """
 
-    def __init__(self, systems: Sequence[System], frames: int, backend: Backend) -> None:
+    def __init__(
+        self, systems: Sequence[System], controls: Sequence[Control], frames: int, backend: Backend
+    ) -> None:
+        self._controls = controls
         self._system, self._shape = systems[0], systems[0].shape
         self._part_ends = part_ends(frames)
         everyone = range(self._shape.users)
@@ -92,7 +98,7 @@ class Recorder:
 
         self._usage_samples: list[np.ndarray] = []
         self._backlog_samples: list[np.ndarray] = []
-        # The objective's total, the slots and the collisions, by the index of the checkpoint.
+        # The totals of the objective, the control, the slots and the collisions, by checkpoint.
         self._totals: dict[int, tuple[np.ndarray, ...]] = {}
 
     def sample(self, backend: Backend) -> None:
@@ -102,19 +108,36 @@ class Recorder:
             state, counts = backend.read(lambda rollouts: (rollouts.state, rollouts.observer))
             slots = frames_with_slot(counts.frame_lengths).sum(axis=1, dtype=float)
             collisions = 0 * slots + (0 if counts.collisions is None else counts.collisions)
-            signal = self._signal_sum(self._system.problem.objective.signal, state, counts)
-            self._totals[checkpoint] = _total(self._objective_weights * signal), slots, collisions
-
+            sum_of = functools.cache(
+                functools.partial(self._signal_sum, state=state, counts=counts)
+            )
+            cost = _total(self._objective_weights * sum_of(self._system.problem.objective.signal))
+            self._totals[checkpoint] = cost, self._control(sum_of, counts, slots), slots, collisions
         backlogs = backend.read(lambda rollouts: rollouts.state.backlogs)
         self._usage_samples.append(self._usage(backend))
         self._backlog_samples.append(self._in_packets(backlogs))
+
+    def _control(
+        self, sum_of: Callable[[str], np.ndarray], counts: Counts, slots: np.ndarray
+    ) -> Float[np.ndarray, "points replicas"]:
+        """Return the Lagrangian cost so far, less its long-run value and the regrets."""
+        if not self._controls:
+            return np.full(slots.shape, np.nan)
+        _, weights, per_frame, per_slot = zip(*self._controls, strict=True)
+        frames = counts.frame_lengths.sum(axis=1)
+        total = -counts.regret - np.c_[list(per_frame)] * frames - np.c_[list(per_slot)] * slots
+        for name, by_user in zip((*SIGNALS, "attempts"), np.stack(weights, 1), strict=True):
+            if by_user.any():
+                sums = counts.attempts.sum(axis=1) if name == "attempts" else sum_of(name)
+                total += _total(by_user[..., None] * sums)
+        return total
 
     def tallies(self, backend: Backend) -> list[Tally]:
         """Return a tally for each point. Call it after the last checkpoint."""
         state, counts = backend.read(lambda rollouts: (rollouts.state, rollouts.observer))
         age_counts, peak_sums = self._ages(state, counts)
         by_part = zip(*(self._totals[checkpoint] for checkpoint in self._part_ends), strict=True)
-        cost, slots, collisions = (np.stack(samples, axis=1) for samples in by_part)
+        cost, control, slots, collisions = (np.stack(samples, axis=1) for samples in by_part)
         # A researcher's model does not say how it would go on beyond a cap.
         is_known = self._system.collect(
             self._shape.users_by_kind[0],
@@ -132,6 +155,7 @@ class Recorder:
             cumulative_usage=np.stack(self._usage_samples, axis=1),
             backlog_samples=np.stack(self._backlog_samples, axis=1),
             cumulative_cost=cost,
+            cumulative_control=control,
             cumulative_slots=slots,
             cumulative_collisions=collisions,
         )

@@ -19,7 +19,7 @@ The files, in the order in which a run uses them:
     plan.py            Packs rows into batches that fit in memory.
     execution/         Runs the jobs on threads or on a cluster.
     jobs.py            The functions that the workers run.
-    warmup.py          With `warmup: auto`, lengthens the warm-up of rows that have not settled.
+    tries.py           Measures a row again, for `warmup: auto` and for `precision`.
     results.py         Derives what is reported of each row and point from the stored records.
     dataset.py         Gathers that into one `xarray.Dataset`.
     advice.py          Warns about results that could mislead, with the other `*_advice.py`.

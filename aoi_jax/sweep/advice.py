@@ -12,9 +12,10 @@ import xarray as xr
 from aoi_jax.model.shape import EVERYONE, Shape
 from aoi_jax.sweep import age_advice, medium_advice, solver_advice
 from aoi_jax.sweep.findings import Finding, one_warning
-from aoi_jax.sweep.results import objective_by_replica, undercut_reference
+from aoi_jax.sweep.results import undercut_reference
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
+from aoi_jax.sweep.tries import imprecision
 
 _EXACT_HEADROOM_TOLERANCE = 1e-6  # bounds on the headroom that are this close count as its value
 
@@ -115,7 +116,7 @@ def _different_modes(study: Study, row: Row) -> Finding:
         fix = "Lower the probability of sending, or raise slots."
     else:
         # The quantity that is named is the one whose replicas differ most, for its size.
-        quantities = {_objective_word(row.system.shape): objective_by_replica(study, row)}
+        quantities = {_objective_word(row.system.shape): study.time_average(row)}
         names = map(".".join, study.constraint_names(row.point))
         quantities |= dict(zip(names, study.usage_by_replica(row), strict=True))
         spreads = {
@@ -134,8 +135,8 @@ def _different_modes(study: Study, row: Row) -> Finding:
 
 def _below_reference(study: Study, row: Row) -> Finding:
     text = (
-        f"not settled{{at}}: the {_objective_word(row.system.shape)} of {row.label} is"
-        f" {objective_by_replica(study, row).mean():.4g}, but it is proved that no policy gets"
+        f"not settled{{at}}: the {_objective_word(row.system.shape)} of {row.label} averaged"
+        f" {study.time_average(row).mean():.4g}, but it is proved that no policy gets"
         f" below {undercut_reference(study, row):.4g} in the long run. So the runs have stayed near"
         " their start, or have missed rare and costly states. Raise slots."
     )
@@ -143,7 +144,7 @@ def _below_reference(study: Study, row: Row) -> Finding:
 
 
 def _unsettled(study: Study, row: Row) -> Finding:
-    if row.warmup:
+    if row.earlier or (row.warmup and study.sweep.points[row.point].scenario.warmup != "auto"):
         slots = row.warmup * row.system.mean_length
         fix = f"A warm-up of {slots:,.0f} slots was not enough. Raise slots or warmup"
     elif study.sweep.points[row.point].scenario.warmup == "auto":  # It was too long to lengthen.
@@ -157,6 +158,19 @@ def _unsettled(study: Study, row: Row) -> Finding:
         f"{row.label} has not reached its steady state, so its {word} is not the long-run one."
     )
     return Finding.of_row(row, f"not settled{{at}}: {problem} {fix}.", severity=float(row.system.V))
+
+
+def _imprecise(study: Study) -> Iterator[Finding]:
+    for row in study.rows:
+        if not study.has_failed(row) and (excess := imprecision(study, row)) > 1:
+            scenario = study.sweep.points[row.point].scenario
+            needed = f" to about {float(f'{scenario.slots * excess**2:.2g}'):,.0f}"
+            text = (
+                f"precision not reached{{at}}: {row.label} has used all {scenario.slots:,} slots,"
+                f" and its interval is still wider than {scenario.precision:g} of its mean."
+                f" Raise slots{needed if np.isfinite(excess) else ''}, or replicas."
+            )
+            yield Finding.of_row(row, text, excess)
 
 
 def _policy_warnings(study: Study) -> Iterator[Finding]:
@@ -199,6 +213,7 @@ def advise(study: Study, dataset: xr.Dataset) -> Iterator[str]:
         # These are not what they seem to be.
         (_unmet(study, row) for row in unmet_rows),
         (_unsettled(study, row) for row in unsettled_rows),
+        _imprecise(study),
         age_advice.starved(study),
         age_advice.rarely_reached_ages(study),
         age_advice.thin_tails(study, dataset),

@@ -6,9 +6,7 @@ import numpy as np
 import xarray as xr
 
 from aoi_jax.config.units import counted, first_few
-from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.report.tails import drawn_tails, few_events_warning
-from aoi_jax.simulation.rare_ages import rare_ages
 from aoi_jax.sweep.findings import Finding
 from aoi_jax.sweep.rows import Row
 from aoi_jax.sweep.study import Study
@@ -110,31 +108,21 @@ def slots_at_cap(study: Study) -> Iterator[Finding]:
 def rarely_reached_ages(study: Study) -> Iterator[Finding]:
     """Find the rows whose AoI depends on ages that were reached too seldom to estimate it."""
     for row in study.rows:
-        aoi_users, _ = row.system.shape.users_by_kind
-        if not (aoi_users and row.system.shape.has_age_costs):
+        if (rare := study.rests_on_rare_ages(row)) is None:
             continue
-        slots = row.replicas * row.frames * row.system.mean_length
-        counts = np.rint(slots * study.store[row.key]["age_histogram"])
-        costs = row.system.weight[:, None] * costs_by_age(row.system, aoi_users)
-        first_age = row.system.shape.ages.start
-        costs = np.pad(costs, [(0, 0), (1 - first_age, 0)])  # an age of 0 costs nothing
-        if costs.any() and (counts * costs).sum() == 0:
-            share_of_cost = 1.0
+        if not study.time_average(row).any():
             text = (
-                "no age that has a cost was reached, so aoi is 0 +/- 0."
+                "no age that has a cost was reached, so aoi and its interval say little."
                 " If such ages can occur, raise slots or replicas until they do."
             )
-        elif rare := rare_ages(counts, costs, first_age):
-            share_of_cost = rare.share_of_cost
+        else:
             times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
             text = (
                 f"ages from {rare.first_age} up were reached only {times}, but carry"
                 f" {rare.share_of_cost:.0%} of aoi. So aoi may be far off, most likely too low,"
                 " and its interval too narrow. Raise slots or replicas."
             )
-        else:
-            continue
-        yield Finding.of_row(row, f"rare ages{{at}}: under {row.label}, {text}", share_of_cost)
+        yield Finding.of_row(row, f"rare ages{{at}}: under {row.label}, {text}", rare.share_of_cost)
 
 
 def thin_tails(study: Study, dataset: xr.Dataset) -> Iterator[Finding]:

@@ -10,7 +10,7 @@ A solve without a value does not stop the sweep. Its record gives the reason as 
 In the records of solves, "aoi" is whatever is minimised.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +25,7 @@ from aoi_jax.model.system import ByConstraint, System
 from aoi_jax.policies.base.planner import Planner, Training
 from aoi_jax.policies.base.scheduler import Scheduler
 from aoi_jax.policies.pfdpp import PfDPP
+from aoi_jax.simulation.control_variate import Control, control_for
 from aoi_jax.simulation.run import Ending, simulate
 from aoi_jax.simulation.tally import Tally
 from aoi_jax.solvers.bound.closed_form import aoi_lower_bound
@@ -44,6 +45,7 @@ from aoi_jax.sweep.execution.execute import Advance
 from aoi_jax.sweep.execution.workers import provenance
 from aoi_jax.sweep.grouping import group_by, split
 from aoi_jax.sweep.plan import Batch
+from aoi_jax.sweep.rows import Row
 
 T = TypeVar("T")
 
@@ -71,6 +73,18 @@ def scheduler_for_a_sweep(planner: Planner, system: System) -> Scheduler:
     return planner.scheduler(system)
 
 
+def _control_of(row: Row) -> Control | None:
+    if not row.is_controlled:
+        return None
+    with _quick_compiling_if_small(row.system):  # It then shares the sweep's own solves.
+        return control_for(row.system)
+
+
+def _layout_of(control: Control | None) -> Hashable:
+    arrays, structure = jax.tree.flatten(control and control.regrets)
+    return structure, *(array.shape for array in arrays)
+
+
 @default_options()
 def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResult:
     """Prepare the policy of each row of a batch, and simulate some of the rows' replicas."""
@@ -86,7 +100,11 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
             tallies[position] = Result.failed(error)
 
     # Only now is it known which of the schedulers can be stacked, and so run in one call.
-    groups = group_by(schedulers, lambda position: schedulers[position].batch_key())
+    controls = {position: _control_of(batch.rows[position]) for position in schedulers}
+    groups = group_by(
+        schedulers,
+        lambda position: (schedulers[position].batch_key(), _layout_of(controls[position])),
+    )
     example = batch.rows[0]
     unpadded_replicas = example.replicas - replicas.start
     backend = batch.backend
@@ -106,6 +124,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
             warmup=example.warmup,
             first_frame=example.first_frame,
             endings=[_of_replicas(row.ending, real_replicas) for row in rows],
+            controls=[control for position in padded if (control := controls[position])],
             backend=batch.backend,
             code=example.code,
             spare_bytes=batch.spare_bytes,

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from aoi_jax.model.shape import Shape
 from aoi_jax.policies.base.planner import Planner
+from aoi_jax.simulation.control_variate import control_bytes
 from aoi_jax.simulation.run import bytes_per_rollout
 from aoi_jax.simulation.tally import CHECKPOINTS
 from aoi_jax.sweep.execution.workers import Need
@@ -15,7 +16,13 @@ _OVERHEAD_BYTES_PER_ROW = 8000
 
 
 def batch_need(
-    policy: Planner, shape: Shape, replicas: int, on_gpu: bool, width: int, chunk_size: int
+    policy: Planner,
+    shape: Shape,
+    replicas: int,
+    on_gpu: bool,
+    width: int,
+    chunk_size: int,
+    is_controlled: bool = False,
 ) -> Need:
     """Return the memory for a batch of `width` rows, which runs `chunk_size` replicas at a time.
 
@@ -26,6 +33,9 @@ def batch_need(
     rollouts = width * chunk_size
     on_host, on_device = bytes_per_rollout(shape)
     policy_bytes = footprint.fixed + width * footprint.per_point + rollouts * footprint.per_rollout
+    if is_controlled:
+        to_solve, per_point = control_bytes(shape)
+        policy_bytes += to_solve + width * per_point
     waiting = width * (replicas // 3)
     summarising = 2 * replicas
     host = policy_bytes + (rollouts + waiting + summarising) * on_host

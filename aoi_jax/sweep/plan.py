@@ -78,7 +78,7 @@ def program_key(row: Row) -> Hashable:
     """Return a key that is equal for rows that can share their compiled code."""
     # A sweep may vary these options under one label, and they change the program and its memory.
     options = (getattr(row.policy, name, None) for name in ("method", "width"))
-    return row.label, row.code, *options, row.system.shape, row.replicas
+    return row.label, row.code, *options, row.system.shape, row.replicas, row.is_controlled
 
 
 def _divide_to_fit(
@@ -147,7 +147,14 @@ def _batch_size(
     """
     shape = example.system.shape
     replicas = example.replicas
-    need_for = functools.partial(batch_need, example.policy, shape, replicas, workers.on_gpu)
+    need_for = functools.partial(
+        batch_need,
+        example.policy,
+        shape,
+        replicas,
+        workers.on_gpu,
+        is_controlled=example.is_controlled,
+    )
     if fixed_replicas := example.policy.footprint(shape, workers.on_gpu).fixed_replicas:
         return _BatchSize(1, fixed_replicas, need_for(1, fixed_replicas))
 

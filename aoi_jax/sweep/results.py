@@ -20,9 +20,12 @@ from aoi_jax.sweep.study import Study
 # The dimensions of each array that `row_results` may return: the stored ones, then the derived.
 ROW_DIMENSIONS = DIMENSIONS | {
     "aoi": ("replica",),
+    "aoi_time_average": ("replica",),
+    "objective_time_average": ("replica",),
     "aoi_uncapped": ("replica",),
     **{name + suffix: () for suffix in ("", FITTED) for name in GAPS},
     "warmup_slots": (),
+    "slots_run": (),
     "unmet_by_noise": (),
     "trace_age": ("trace_time", "aoi_user"),
     "trace_picked": ("trace_time", "user"),
@@ -141,12 +144,18 @@ def _gap(study: Study, row: Row, reference: Record) -> tuple[np.ndarray, ...]:
     ratio of two estimates (the delta method). Near the edge of the feasible region, the noise in
     the usage dominates.
     """
-    objective = objective_by_replica(study, row)
+    objective = study.objective_by_replica(row)
     reference_value = reference.get("aoi", _NAN)
     reference_by_replica = _reference_by_replica(study, row, reference)
+    # A control's coefficient was fitted to the objective alone, so for a gap 1 may be better.
+    with_whole_control = study.time_average(row) - study.store[row.key].get("control", 0)
+    if (with_whole_control - reference_by_replica).var() < (objective - reference_by_replica).var():
+        objective = with_whole_control
     # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
     noise = np.fmax(_NEGLIGIBLE_COST * cost_scale(row.system), half_width(reference_by_replica))
-    if not (abs(reference_value) > noise and (objective.any() or reference_value < 0)):
+    if not (
+        abs(reference_value) > noise and (study.time_average(row).any() or reference_value < 0)
+    ):
         reference_value = _NAN
     ratio = objective.mean() / reference_value
     interval = half_width(objective - ratio * reference_by_replica) / abs(reference_value)
@@ -164,7 +173,7 @@ def undercut_reference(study: Study, row: Row) -> float | None:
         reference = study.record(key)
         if "aoi" not in reference:
             continue
-        value, objective = float(reference["aoi"]), objective_by_replica(study, row)
+        value, objective = float(reference["aoi"]), study.time_average(row)
         # Runs that never had a cost agree exactly. That says little if costs are very rare.
         slots = row.replicas * row.frames * row.system.mean_length
         if not objective.any() and value * slots < _MIN_EXPECTED_COSTS * cost_scale(row.system):
@@ -182,21 +191,6 @@ def _settled(study: Study, row: Row) -> float:
     return study.has_left_its_start(row)
 
 
-def _weighted_mean_over_users(row: Row, cost_by_user: np.ndarray) -> np.ndarray:
-    """Return each replica's AoI, which is NaN in a system without AoI users."""
-    if not len(cost_by_user):
-        return np.full(row.replicas, np.nan)
-    return (row.system.weight[:, None] * cost_by_user).mean(axis=0)
-
-
-def objective_by_replica(study: Study, row: Row) -> np.ndarray:
-    """Return each replica's AoI, or its energy or drops if those are minimised."""
-    record = study.store[row.key]
-    if "objective" in record:
-        return record["objective"]
-    return _weighted_mean_over_users(row, record["mean_cost"])
-
-
 def _trace(study: Study, row: Row) -> Record:
     """Simulate the first measured slots of replica 0 again, and return what happens in each."""
     compiles = "xla" not in made_by(study, row, "backend")  # as in the row's own run
@@ -209,9 +203,12 @@ def _trace(study: Study, row: Row) -> Record:
 def row_results(study: Study, row: Row) -> Record:
     """Return a row's stored statistics, with its AoI, its gaps and the rest of `ROW_DIMENSIONS`."""
     results = {name: array for name, array in study.store[row.key].items() if name in DIMENSIONS}
-    cost = results["mean_cost"]
-    results["aoi"] = _weighted_mean_over_users(row, cost)
-    results["aoi_uncapped"] = _weighted_mean_over_users(row, cost + results["beyond_cap"])
+    results["aoi"] = results["aoi_time_average"] = row.weighted_mean(results["mean_cost"])
+    if "objective" in results:
+        results["objective_time_average"] = results["objective"]
+    results[objective_column(row.system.shape)] = study.objective_by_replica(row)
+    results["aoi_uncapped"] = results["aoi"] + row.weighted_mean(results["beyond_cap"])
+    results["slots_run"] = np.array(row.frames * row.system.mean_length)
     results["settled"] = np.array(_settled(study, row))
     results["warmup_slots"] = np.array(row.warmup * row.system.mean_length)
     if row.replicas > 1 and row_status(study, row) == "unmet":

@@ -3,7 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.config.schema.values import BadKey
 from aoi_jax.config.units import counted, format_bytes, format_count
 from aoi_jax.errors import InputError
@@ -15,6 +17,7 @@ from aoi_jax.model.system import ByConstraint, System, frames_in
 from aoi_jax.policies import built_in_names, built_in_policy
 from aoi_jax.policies.base.action_table import check_table_size
 from aoi_jax.policies.base.planner import Planner
+from aoi_jax.simulation.control_variate import has_control
 from aoi_jax.simulation.own_policy.inspection import Inspector, needs_inspection
 from aoi_jax.simulation.run import Ending
 from aoi_jax.solvers.grid import DP_LIMITS, Grid, too_many_actions_note
@@ -26,6 +29,11 @@ from aoi_jax.sweep.memory import min_batch_need, result_bytes
 from aoi_jax.usercode import loading
 
 _MAX_TRACED_ROWS = 32
+# The first try at a `precision` measures at least these.
+_PILOT_SLOTS, _PILOT_SLOTS_PER_USER, _PILOT_FRAMES = 4000, 50, 256
+# A control variate's narrow interval would show even a short transient, so `warmup: auto` then
+# starts from a short warm-up.
+_RUNS_PER_FIRST_WARMUP = 16
 # Why a policy cannot run, by the config's `access`.
 _WHY_NOT_UNDER = {
     "random": "is a central scheduler, and under 'access: random' each user decides for itself."
@@ -51,8 +59,11 @@ class Row(NamedTuple):
     frames: int  # that are measured
     seed: int
     replicas: int
+    is_controlled: bool  # whether its objective is estimated with a control variate
     warmup: int = 0  # the frames that are simulated first and discarded
     key: str = ""
+    most_frames: int = 0  # that the config lets it measure
+    earlier: "Row | None" = None  # the try before this one
     # An earlier try of this row may have run some frames of the warm-up already.
     first_frame: int = 0
     ending: Ending | None = None  # where that try stopped
@@ -66,10 +77,17 @@ class Row(NamedTuple):
     def frames_to_run(self) -> int:
         return self.warmup + self.frames - self.first_frame
 
-    def with_warmup(self, warmup: int) -> "Row":
-        """Return the same row with a warm-up of this many frames, and the key that it then has."""
-        parts = self.identity, self.frames, self.seed, self.replicas, self.features, warmup
-        return self._replace(warmup=warmup, key=key_for("run", *parts), first_frame=0, ending=None)
+    def with_span(self, warmup: int, frames: int) -> "Row":
+        """Return the same row with other numbers of frames, and the key that it then has."""
+        parts = self.identity, frames, self.seed, self.replicas, self.features, self.is_controlled
+        key = key_for("run", *parts, warmup)
+        return self._replace(warmup=warmup, frames=frames, key=key, first_frame=0, ending=None)
+
+    def weighted_mean(self, cost_by_user: Float[np.ndarray, "aoi replicas"]) -> np.ndarray:
+        """Return each replica's AoI, which is NaN in a system without AoI users."""
+        if not len(cost_by_user):
+            return np.full(self.replicas, np.nan)
+        return (self.system.weight[:, None] * cost_by_user).mean(axis=0)
 
     def relative_to_bounds(self, amounts: ByConstraint) -> ByConstraint:
         """Divide an amount for each constraint by the size of its bound, which may be 0."""
@@ -188,6 +206,20 @@ def _v_matters(system: System) -> bool:
     return shape.has_objective and bool(((shape.signs < 0) | (system.bounds > 0)).any())
 
 
+def _is_controlled(sweep: Sweep, scenario: Scenario, shape: Shape) -> bool:
+    """A control variate needs a solve, so it is used only where the config shows a need for it."""
+    has_other_cost = any("cost" in member.features for member in shape.members)
+    is_wanted = sweep.settings.optimum or has_other_cost or scenario.precision is not None
+    return is_wanted and has_control(shape)
+
+
+def _pilot_frames(row: Row) -> int:
+    """Return the frames of the first try at a `precision`: the most, halved some times."""
+    slots = max(_PILOT_SLOTS, _PILOT_SLOTS_PER_USER * row.system.shape.users)
+    fewest = max(frames_in(slots, row.system), _PILOT_FRAMES)
+    return round(row.most_frames / 2 ** max(int(np.log2(row.most_frames / fewest)), 0))
+
+
 def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector: Inspector) -> Row:
     """Return the row of the policy at `position` in the config's list."""
     scenario = sweep.points[point].scenario
@@ -216,11 +248,16 @@ def _make_row(sweep: Sweep, point: int, system: System, position: int, inspector
         system=system,
         identity=identity,
         features=tuple(sorted(scenario.features().items())),
-        frames=frames_in(scenario.slots, system),
+        frames=0,
         seed=scenario.seed,
         replicas=scenario.replicas,
+        is_controlled=_is_controlled(sweep, scenario, system.shape),
+        most_frames=frames_in(scenario.slots, system),
     )
-    return row.with_warmup(0 if scenario.warmup == "auto" else frames_in(scenario.warmup, system))
+    frames = row.most_frames if scenario.precision is None else _pilot_frames(row)
+    if scenario.warmup != "auto":
+        return row.with_span(frames_in(scenario.warmup, system), frames)
+    return row.with_span(frames // _RUNS_PER_FIRST_WARMUP if row.is_controlled else 0, frames)
 
 
 def plan_rows(sweep: Sweep, workers: Workers, inspector: Inspector | None = None) -> list[Row]:

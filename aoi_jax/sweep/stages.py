@@ -4,7 +4,7 @@ There are four stages, each of which needs the ones before it:
 
 1. Train the policies that learn.
 2. Simulate the rows, and solve each point's feasibility, optimum, lower bound and frontier.
-3. Let the rows with `warmup: auto` that have not settled go on, and measure them again later.
+3. Measure those rows again that have not settled, or have not reached their `precision`.
 4. Solve the optimum and the lower bound at the usage that each row delivered, for its gaps.
 """
 
@@ -28,7 +28,7 @@ from aoi_jax.solvers.optimum.constrained import optimum_bytes
 from aoi_jax.solvers.optimum.frontier import DEFAULT_POINTS
 from aoi_jax.storage.keys import key_for
 from aoi_jax.storage.records import Record
-from aoi_jax.sweep import jobs, placement, warmup
+from aoi_jax.sweep import jobs, placement, tries
 from aoi_jax.sweep.execution.execute import Job, execute
 from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Workers
@@ -82,8 +82,15 @@ def _run_stages(study: Study, reporter: Reporter) -> dict[str, bytes]:
     # One solve goes first, so that it compiles while the first rollouts do.
     execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
 
-    while warmup.lengthen(study):
-        execute("Warming up", list(_rollout_jobs(study, warn_once)), reporter)
+    while tries.replace_by_next_tries(study):
+        is_warmup = all(
+            row.frames == row.earlier.frames for row in study.missing_rows() if row.earlier
+        )
+        execute(
+            "Warming up" if is_warmup else "Simulating for longer",
+            list(_rollout_jobs(study, warn_once)),
+            reporter,
+        )
 
     execute("Finding each row's gap", list(_gap_jobs(study)), reporter)
     return trained_files
@@ -166,7 +173,7 @@ def _save_rows(study: Study, batch: Batch, chunk_results: list[jobs.ChunkResult]
         if warning := chunk_results[0].warning_messages[position]:
             record["caution"] = np.array(warning)
         study.save(row.key, record | made_by)
-        if "failure" not in record and warmup.may_go_on(study, row):
+        if "failure" not in record and tries.may_go_on(study, row):
             endings = [result.endings[position] for result in chunk_results]
             study.endings[row.key] = jax.tree.map(
                 lambda *parts: np.concatenate(parts, -1), *endings

@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from aoi_jax.errors import RunError
 from aoi_jax.model.building import constrained_subsystem, constraint_names
+from aoi_jax.model.cost_scales import costs_by_age
 from aoi_jax.model.identity import problem_key
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import ByConstraint
 from aoi_jax.report.confidence import half_width
 from aoi_jax.simulation.own_policy.inspection import Inspector
+from aoi_jax.simulation.rare_ages import RareAges, rare_ages
 from aoi_jax.simulation.run import Ending
 from aoi_jax.simulation.settling import MIN_FRAMES
 from aoi_jax.simulation.statistics import has_growing_backlog
@@ -191,6 +193,34 @@ class Study:
     def has_failed(self, row: Row) -> bool:
         """Return whether the row is empty, because a solve for its policy did not converge."""
         return "failure" in self.store[row.key]
+
+    def time_average(self, row: Row) -> Float[np.ndarray, " replicas"]:
+        """Return each replica's plain mean of its AoI, or of its energy or drops."""
+        record = self.store[row.key]
+        if "objective" in record:
+            return record["objective"]
+        return row.weighted_mean(record["mean_cost"])
+
+    def objective_by_replica(self, row: Row) -> Float[np.ndarray, " replicas"]:
+        """Return each replica's estimate of that in the long run."""
+        record = self.store[row.key]
+        return self.time_average(row) - record.get("control_coefficient", 0) * record.get(
+            "control", 0
+        )
+
+    def rests_on_rare_ages(self, row: Row) -> RareAges | None:
+        """Return the ages that carry much of a row's AoI, but were reached too seldom to tell."""
+        shape, record = row.system.shape, self.store[row.key]
+        if not (shape.aoi_users and shape.has_age_costs):
+            return None
+        if shape.users == 1 and "control" in record:  # Its values know what those ages cost.
+            return None
+        counts = np.rint(
+            row.replicas * row.frames * row.system.mean_length * record["age_histogram"]
+        )
+        costs = row.system.weight[:, None] * costs_by_age(row.system, shape.users_by_kind[0])
+        costs = np.pad(costs, [(0, 0), (1 - shape.ages.start, 0)])  # an age of 0 costs nothing
+        return rare_ages(counts, costs, shape.ages.start)
 
     def usage_by_replica(self, row: Row) -> Float[np.ndarray, "constraints replicas"]:
         """Return what each constraint counts, such as deliveries or attempts, per frame."""

@@ -4,13 +4,10 @@ import warnings
 from typing import NamedTuple
 
 import jax
-import numpy as np
-from jax.extend.random import threefry_2x32
 
 import aoi_jax
 
 REFERENCE_FRAMES = 100  # The length of `reference_run`.
-_REFERENCE_SLOTS = 8  # Its frames may have up to this many slots.
 
 
 def run_and_xla_warnings(settings, **options):
@@ -21,32 +18,39 @@ def run_and_xla_warnings(settings, **options):
     return results, [str(warning.message) for warning in caught if "XLA" in str(warning.message)]
 
 
+def reference_philox(counter, rounds):
+    """Philox-4x32 with the key 0, on Python's integers."""
+    a, b, c, d = counter
+    for number in range(rounds):
+        (high_a, low_a), (high_c, low_c) = (
+            divmod(a * 0xD2511F53, 2**32),
+            divmod(c * 0xCD9E8D57, 2**32),
+        )
+        key = number * 0x9E3779B9 % 2**32, number * 0xBB67AE85 % 2**32
+        a, b, c, d = high_c ^ b ^ key[0], low_c, high_a ^ d ^ key[1], low_a
+    return a, b, c, d
+
+
 def _reference_draws(model, seed, replica):
-    """Return a replica's draws, as `Model.psdpp` takes them, computed with JAX's own Threefry.
+    """Return a replica's draws, as `Model.psdpp` takes them.
 
     The result is a function `uniform(purpose, frame, user)`. The purpose is a slot's number for a
     link's draw, `-1 - slot` for the arrival after that slot, or the name of another draw.
     """
-    counters = {slot: slot for slot in range(_REFERENCE_SLOTS)}
-    counters |= {"packets": 3 << 24, "length": 4 << 24, "first": 5 << 24, "first update": 7 << 24}
-    counters |= {-1 - slot: (6 << 24) + slot for slot in range(_REFERENCE_SLOTS)}
-    purposes = list(counters)
-    frames = np.arange(REFERENCE_FRAMES, dtype=np.uint32)
-    grid = np.stack(np.meshgrid(frames, np.array([*counters.values()], np.uint32), indexing="ij"))
-    replica_key = jax.random.fold_in(jax.random.key(seed), replica)
-    words = [
-        np.asarray(threefry_2x32(jax.random.key_data(jax.random.fold_in(replica_key, pair)), grid))
-        for pair in range(len(model.users))
-    ]
+    key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), replica)).tolist()
 
     def uniform(purpose, frame, user):
-        if user in model.aoi:
-            pair, word = model.aoi.index(user), 0
-        elif user is None:  # The frame's length belongs to no user.
-            pair, word = 0, 1
+        if isinstance(purpose, str):
+            kind, slot = {"packets": 3, "length": 4, "first": 5, "first update": 7}[purpose], 0
         else:
-            pair, word = model.deadline.index(user), 1
-        return int(words[pair][word, frame, purposes.index(purpose)] >> 1) / 2**31
+            kind, slot = (0, purpose) if purpose >= 0 else (6, -1 - purpose)
+        if user in model.aoi:
+            place = 2 + model.aoi.index(user)
+        else:  # The frame's length belongs to no user.
+            place = 1 - (0 if user is None else model.deadline.index(user))
+        block, position = divmod(place, 4)
+        counter = frame, key[0], kind << 28 | slot << 14 | block % 2**14, key[1]
+        return (reference_philox(counter, 7)[(2, 0, 1, 3)[position]] >> 1) / 2**31
 
     return uniform
 

@@ -27,7 +27,7 @@ from aoi_jax.config.schema.values import (
 
 _BASIC_KEYS = {"users", "frame_length", "max_age", "V", "discount"}  # those of the basic model
 # These describe the run. They are part of a row's store key, but not of its system.
-RUN_KEYS = {"slots", "replicas", "seed", "warmup"}
+RUN_KEYS = {"slots", "replicas", "seed", "warmup", "precision"}
 
 
 def _read_warmup(written: Any) -> int | str:
@@ -76,6 +76,7 @@ class Scenario(Section):
     replicas: Annotated[WholeNumber, Field(ge=1, le=limits.MAX_REPLICAS)] = 32
     seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 0
     warmup: Annotated[int | Literal["auto"], BeforeValidator(_read_warmup)] = "auto"
+    precision: Annotated[Number, Field(gt=0, lt=1)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -187,6 +188,16 @@ class Scenario(Section):
             if needed is not None and needed not in self.model_fields_set:
                 fix = f"Add for example '{needed}: 20'."
                 raise BadKey(needed, f"is missing, and {entry.kind} users need it. {fix}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_precision(self) -> Self:
+        if self.precision is not None and self.replicas < limits.MIN_REPLICAS_FOR_PRECISION:
+            raise BadKey(
+                "precision",
+                f"needs at least {limits.MIN_REPLICAS_FOR_PRECISION} replicas, or a run would stop"
+                " when they happen to agree. Raise replicas, or remove precision.",
+            )
         return self
 
     @model_validator(mode="after")

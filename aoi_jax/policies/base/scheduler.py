@@ -16,6 +16,7 @@ from aoi_jax.model.pytrees import PytreeDataclass
 from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.policies.base.policy import Policy
+from aoi_jax.storage.source_version import is_built_in
 
 # A batch of rollouts has two axes, which `jax.vmap` adds to code that is written for one rollout.
 # A scheduler whose rollouts work together uses these names to reach across them.
@@ -43,8 +44,15 @@ class Scheduler(PytreeDataclass):
 
     # The length of each virtual queue at the start of a run.
     first_backlog: Any = field(default=0.0, kw_only=True)
+    # The table of regrets for a control variate. The simulator attaches it, and it decides nothing.
+    regrets: Any = field(default=None, kw_only=True)
     # A warning to show with its results. `{0}`, `{1}` and so on stand for the users' names.
     warning: str = field(default="", kw_only=True, metadata={"static": True})
+
+    @property
+    def reads_last_slot(self) -> bool:
+        """Whether it must be shown who sent in the previous slot, and with what result."""
+        return False
 
     def batch_key(self) -> Hashable:
         """Return a key that is equal for schedulers that can run together in one batch.
@@ -102,6 +110,10 @@ class Scheduler(PytreeDataclass):
 class Watched(Scheduler):
     """A scheduler that runs a researcher's code, and notes its mistakes in its memory."""
 
+    @property
+    def reads_last_slot(self) -> bool:
+        return True
+
     def mistakes_in(self, memory: PyTree) -> PyTree:
         """Return the part of a memory that holds the notes."""
         raise NotImplementedError
@@ -119,6 +131,10 @@ class ByPriority(Scheduler):
     """Runs a prepared `Policy`, and picks the users to whom it gives the largest priorities."""
 
     policy: Policy
+
+    @property
+    def reads_last_slot(self) -> bool:
+        return getattr(self.policy, "reads_last_slot", not is_built_in(type(self.policy)))
 
     def init(self, system: System) -> PyTree:
         return self.policy.init(system)

@@ -38,7 +38,7 @@ class StateTable(PytreeDataclass):
     first_table: Int[AnyArray, " group"]
 
     @classmethod
-    def of(cls, family: Family, by_arm: Sequence[Sequence[np.ndarray]]) -> Self:
+    def of(cls, family: Family, by_arm: Sequence[Sequence[np.ndarray]] | np.ndarray) -> Self:
         """Join each arm's tables. Each of those has a row for each state."""
         starts = np.cumsum([0, *map(len, by_arm)], dtype=np.int32)
         entries = as_entries(np.array([table for tables in by_arm for table in tables]))

@@ -21,10 +21,11 @@ from aoi_jax.simulation.backends.kernel import KernelBackend, get_row, set_row
 from aoi_jax.simulation.batch import BatchArrays
 from aoi_jax.simulation.rollout import Rollout, run_frames
 
-# The table of draws has an entry for each slot and each pair of users (see `draws.pair_keys`).
+# The table of draws has an entry for each slot and each user.
 _PREFERRED_TABLE_ENTRIES = 256  # This many stay in a core's fastest cache.
 _MIN_TABLE_SLOTS = 16  # With fewer, switching between points would cost more than the table saves.
 _MAX_ENTRIES_PER_FRAME = 2**14  # If one frame needs more, each point generates its own draws.
+_FEW_USERS = 4
 
 
 def _run_each_point(
@@ -57,7 +58,10 @@ class CpuLanes(KernelBackend):
     @classmethod
     def compile(cls, batch: BatchArrays) -> Any:
         function, examples = cls.traceable(batch)
-        lanes = cpu.lanes_for(batch.replicas, batch.static.item_bytes)
+        # The whole state of a few users is held in registers. A DP in the kernel is not.
+        item_bytes = batch.static.item_bytes
+        fills_registers = batch.systems.shape.users <= _FEW_USERS and item_bytes == 4
+        lanes = cpu.lanes_for(batch.replicas, item_bytes, not fills_registers)
         return cpu.CpuKernel(function, examples, lanes)
 
     @staticmethod
@@ -72,7 +76,7 @@ class CpuLanes(KernelBackend):
         _, systems, _ = inputs
         keys, rollouts = lane
         frame_length = systems.shape.frame_length
-        entries_per_frame = frame_length * len(keys[0])
+        entries_per_frame = frame_length * systems.shape.users
         if len(systems.V) == 1 or entries_per_frame > _MAX_ENTRIES_PER_FRAME:
             return keys, _run_each_point(static, inputs, keys, rollouts, first, stop)
 
@@ -87,7 +91,7 @@ class CpuLanes(KernelBackend):
             start, rollouts = progress
             frames = start + jnp.arange(table_frames, dtype=jnp.int32)[:, None, None]
             slots = jnp.arange(frame_length, dtype=jnp.int32)[:, None]
-            table = draws.slot_words(systems.shape, keys, frames, slots)
+            table = draws.slot_words(systems, keys, frames, slots)
 
             def look_up(frame: Frame, slot: Int[Array, ""]) -> draws.SlotWords:
                 return get_row(get_row(table, frame - start), slot)

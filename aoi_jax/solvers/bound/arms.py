@@ -19,6 +19,10 @@ COST, ENERGY, DELIVERIES, DROPS, ATTEMPTS = map(
     SIGNALS.index, ("cost", "energy", "deliveries", "drops", "attempts")
 )
 
+# Values count as exact if their Bellman residual is within this share of the mean cost, or of so
+# many typical steps of it.
+_MAX_RESIDUAL, _NEGLIGIBLE_STEPS = 1e-6, 0.1
+
 ByArm = Float[np.ndarray, " arms"]
 ByArmAndSignal = Float[np.ndarray, "arms signals"]
 # By how much the price of an attempt in each phase exceeds the mean. It is None if all are equal.
@@ -85,6 +89,13 @@ class Arms(ABC):
     def is_proof_close(self, weights: ByArmAndSignal, solved: Solved, proven: ByArm) -> bool:
         """Return whether those bounds are near enough to the arms' values to be reported."""
         return True
+
+    def has_exact_values(self, weights: ByArmAndSignal, solved: Solved) -> bool:
+        """Return whether the advantages solve the users' own Bellman equations, with one gain."""
+        terms = solved.means * weights
+        unproved = terms.sum(axis=1) - self.proven_costs(weights, None, solved)
+        sizes = (np.abs(terms) + _NEGLIGIBLE_STEPS * np.abs(weights) * self.units()).sum(axis=1)
+        return bool((unproved <= _MAX_RESIDUAL * sizes).all())
 
     @abstractmethod
     def advantages(

@@ -104,7 +104,7 @@ def _before_frame(
     return jnp.broadcast_to(values, (*grid.sizes_between_frames, 1))
 
 
-def _through_frame(
+def through_frame(
     grid: Grid,
     mdp: JointMdp,
     one_slot: Callable[..., Any],
@@ -145,7 +145,7 @@ def _optimal_frame(
     def one_slot(next_values: Array, slots_left: Array, _: None) -> tuple[Array, Array]:
         return backup(grid, mdp, prices, next_values, slots_left, allows_for_rounding=False)
 
-    return _through_frame(grid, mdp, one_slot, terminal, None)
+    return through_frame(grid, mdp, one_slot, terminal, None)
 
 
 def _step_size(step: Int[Array, ""]) -> Float[Array, ""]:
@@ -243,7 +243,7 @@ def _frame_cost(
             values -= advantage * probability
         return values if slot_costs is None else values + slot_costs, None
 
-    values, _ = _through_frame(grid, mdp, one_slot, terminal, (policy, cell_costs))
+    values, _ = through_frame(grid, mdp, one_slot, terminal, (policy, cell_costs))
     return (start * values).sum()
 
 

@@ -24,6 +24,8 @@ from aoi_jax.solvers.bound.kernels.age_policy import solve_ages
 from aoi_jax.solvers.bound.kernels.arm_dp import ArmPrices
 from aoi_jax.solvers.bound.kernels.arrays import ArmArrays
 
+_NEGLIGIBLE_SHARE = 1e-9
+
 
 class AgeArms(Arms):
     """`users` has a row for each arm, and `lengths` is the probability of 1, 2, ... slots."""
@@ -33,6 +35,9 @@ class AgeArms(Arms):
         self.arrays = ArmArrays.of(users, layout)
         self._lengths = lengths
         self._is_linear = users.structure.age_cost == "linear"
+        # This is how often an update waits longer than the layout tells apart.
+        no_arrival = 1 - np.min(users.base_model().mean_arrivals())
+        self._share_cut_short = (layout.axes != users.axes) * no_arrival ** layout.axes[-1].last
 
     def work_by_phase(self) -> float:
         return self.arrays.work(len(self._lengths))
@@ -74,6 +79,10 @@ class AgeArms(Arms):
             return age_dp.lower_bound(arms, lengths, *point)
 
         return self.arrays.in_batches(of_batch, len(lengths), prices, solved.values.boundary)
+
+    def has_exact_values(self, weights: ByArmAndSignal, solved: Solved) -> bool:
+        is_whole = self._share_cut_short <= _NEGLIGIBLE_SHARE
+        return is_whole and super().has_exact_values(weights, solved)
 
     def advantages(self, weights: ByArmAndSignal, solved: Solved, terms: np.ndarray) -> np.ndarray:
         _, prices = self._problem(weights, None)

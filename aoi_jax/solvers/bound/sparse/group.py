@@ -62,6 +62,10 @@ class SparseArms(Arms):
         unproved = (solved.means * weights).sum(axis=1) - proven
         return bool((unproved <= _MAX_UNPROVED_SHARE * sizes).all())
 
+    def has_exact_values(self, weights: ByArmAndSignal, solved: Solved) -> bool:
+        has_no_traps = all(proof.end_components(arm).count == 1 for arm in self.arms)
+        return has_no_traps and super().has_exact_values(weights, solved)
+
     def _in_layout(self, by_arm: Iterable[np.ndarray]) -> np.ndarray:
         """Stack the arms' arrays over their own states. States that no run reaches get 0."""
         arrays = list(by_arm)

@@ -37,15 +37,18 @@ def _residuals(arm: Arm, weights: BySignal, values: Float[np.ndarray, " states"]
     return np.where(arm.allowed, residuals - _ROUNDING * (sizes + np.abs(values)), np.inf)
 
 
+def end_components(arm: Arm) -> EndComponents:
+    choices = np.flatnonzero(arm.allowed)
+    return EndComponents(arm.transitions[choices], choices % arm.states)
+
+
 def proven_cost(arm: Arm, weights: BySignal, policy: ArmPolicy) -> float:
     """Return a lower bound on every policy's mean of the weighted signals, from the arm's start."""
     residuals = _residuals(arm, weights, policy.values @ weights)
     cost, size = float(policy.means @ weights), cost_size(arm, weights, policy)
     if residuals.min() >= cost - _NEGLIGIBLE_GAP * size:
         return float(residuals.min())
-    choices = np.flatnonzero(arm.allowed)
-    components = EndComponents(arm.transitions[choices], choices % arm.states)
     try:
-        return components.lower_bound(residuals.min(axis=0), arm.start)
+        return end_components(arm).lower_bound(residuals.min(axis=0), arm.start)
     except NotConverged:
         return float(residuals.min())
