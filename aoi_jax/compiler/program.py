@@ -81,9 +81,12 @@ class Layout:
             buffer[0, start : start + len(content)] = content
         return buffer
 
-    def unpack(self, buffer: Bytes, position: int, lanes: int) -> Shaped[np.ndarray, "..."]:
-        """A copy of one array, with the lanes last."""
+    def unpack(
+        self, buffer: Bytes, position: int, lanes: int, entries: slice = slice(None)
+    ) -> Shaped[np.ndarray, "..."]:
+        """A copy of one array with the lanes last, or of some `entries` along its own last axis."""
         view = self._view(buffer, position)
+        view = view[..., entries, :, :] if view.ndim > 2 else view
         # NumPy is several times quicker if it moves the lanes of a group as one item.
         groups = view.view(f"V{self.pitch * view.itemsize}").copy()
         all_lanes = groups.view(view.dtype).reshape(*view.shape[:-2], len(buffer) * self.pitch)
@@ -218,10 +221,12 @@ class Lanes:
         buffer = self._kernel.place(self._kernel.program.arguments.pack_uniform(arguments))
         self._state = self._kernel.launch(self._shared, buffer, self._state)
 
-    def read(self, select: Callable[[PyTree], PyTree] = lambda state: state) -> PyTree:
-        """Copy to the host what `select` picks out of the state."""
+    def read(
+        self, select: Callable[[PyTree], PyTree] = lambda state: state, entries: slice = slice(None)
+    ) -> PyTree:
+        """Copy to the host what `select` picks out of the state. See `unpack` for `entries`."""
         layout = self._kernel.program.state
         return jax.tree.map(
-            lambda position: layout.unpack(self._state, position, self._count),
+            lambda position: layout.unpack(self._state, position, self._count, entries),
             select(self._positions),
         )

@@ -63,10 +63,10 @@ def _count_delivered_ages(
 ) -> Int[Array, " bins"]:
     """Return the histogram with one more count at the age of each user who had a delivery.
 
-    The bin of an age is `user * max_age + age`. Bin 0, which is never read, takes the counts of the
-    users who had no delivery.
+    The bin of an age is `age * users + user`, so the ages that a run never reaches lie at the end,
+    and need not be read. Bin 0 takes the counts of the users who had no delivery.
     """
-    bins = jnp.where(delivered, jnp.arange(len(ages), dtype=jnp.int32) * shape.max_age + ages, 0)
+    bins = jnp.where(delivered, ages * len(ages) + jnp.arange(len(ages), dtype=jnp.int32), 0)
     if shape.transmissions == 1:
         bins = bins.max()  # At most one bin is not 0, so one addition serves all users.
     return _add_at(histogram, bins, 1)
@@ -79,7 +79,7 @@ class Counts(NamedTuple):
     """
 
     # These two are for the sawtooth ages.
-    peaks: Int[AnyArray, " bins"]  # Deliveries, by the user and the age just before.
+    peaks: Int[AnyArray, " bins"]  # Deliveries, by the age just before and the user.
     troughs: Int[AnyArray, " bins"] | None  # The same by the age just after; None if always 1.
     # These two are for the other ages.
     age_counts: Int[AnyArray, " other_bins"]  # Slots, by the user and then by each of `shape.ages`.
@@ -90,6 +90,7 @@ class Counts(NamedTuple):
     frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
     first_queues: Int[AnyArray, " deadline"]  # The queues in the first slots of frames, summed.
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # Each constraint's Z, summed over slots.
+    oldest: Int[AnyArray, ""]  # The highest age that any user had at the start of a slot.
     beyond_cap: BeyondCap
     regret: Float[AnyArray, ""]  # It stays 0 without a control variate.
     collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
@@ -99,7 +100,7 @@ class Counts(NamedTuple):
         """Return the counts of a rollout that has not begun."""
         shape = system.shape
         sawtooth, others = users_by_age(shape)
-        histogram = np.zeros(1 + len(sawtooth) * shape.max_age, np.int32)
+        histogram = np.zeros(max(len(sawtooth), 1) * (1 + shape.max_age), np.int32)
         all_restart = all(shape.members[user].structure.restarts_at_1 for user in sawtooth)
         return cls(
             peaks=histogram,
@@ -117,6 +118,7 @@ class Counts(NamedTuple):
             frame_lengths=np.zeros(shape.frame_length, np.int32),
             first_queues=np.zeros(shape.deadline_users, np.int64),
             backlog_sums=tuple(np.zeros(len(each.users)) for each in system.constraints),
+            oldest=np.zeros((), np.int32),
             beyond_cap=BeyondCap.at_start(system),
             regret=np.zeros(()),
             collisions=np.zeros((), np.int32) if shape.random_access else None,
@@ -146,6 +148,7 @@ class Counts(NamedTuple):
                 total + slot.if_happened(backlog)
                 for total, backlog in zip(self.backlog_sums, slot.before.backlogs, strict=True)
             ),
+            oldest=jnp.maximum(self.oldest, oldest),
             beyond_cap=self.beyond_cap.with_slot(system, slot, oldest),
         )
         if slot.regret is not None:

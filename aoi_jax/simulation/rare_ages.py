@@ -44,9 +44,11 @@ def rare_ages(
         costs: Each user's cost for one slot at each age.
         first_age: The age that both start from.
     """
-    cost_by_age = slots_by_age * costs
-    if costs.any() and cost_by_age.sum() == 0:  # No age that has a cost was reached at all.
+    if costs.any() and not np.vdot(slots_by_age, costs):  # No age that has a cost was reached.
         return RareAges(first_age + int(costs.any(axis=0).argmax()), 0, 1.0)
+    ages = slots_by_age.any(axis=0).nonzero()[0].max(initial=0) + 3  # Later ones change nothing.
+    slots_by_age, costs = slots_by_age[:, :ages], costs[:, :ages]
+    cost_by_age = slots_by_age * costs
     if not cost_by_age.sum() > 0 or costs.shape[1] < 2:
         return None
     slots = _with_total(slots_by_age)

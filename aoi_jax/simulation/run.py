@@ -29,7 +29,7 @@ from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
 _SEGMENT_SECONDS = 0.25
 
 # Estimates of a rollout's memory.
-_HOST_BYTES_PER_COUNT = 20  # The host makes several copies as it reads and sums them.
+_HOST_BYTES_PER_COUNT = 16  # The host makes several copies as it reads and sums them.
 _GPU_BYTES_PER_COUNT = 8  # A GPU makes one copy of what the host reads.
 _STATE_BYTES_PER_USER = 160
 _COUNTS_PER_USER = 4  # These are the sums of its signals.

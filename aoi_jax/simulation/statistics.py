@@ -6,7 +6,7 @@ The keys of a record are a stored format, and are also the names of the dataset'
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from aoi_jax.model.mdp.description import SIGNALS
 from aoi_jax.model.system import System
@@ -60,8 +60,16 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, 
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
+def _with_ages(by_age: np.ndarray, ages: int) -> np.ndarray:
+    """Pad an array's second axis with zeros."""
+    missing = ages - by_age.shape[1]
+    return np.pad(by_age, [(0, 0), (0, missing), (0, 0)]) if missing else by_age
+
+
 def _join_replicas(parts: Sequence[Tally]) -> Tally:
     """Join tallies into contiguous arrays, so that sums over them always round the same way."""
+    ages = max(part.age_counts.shape[1] for part in parts)
+    parts = [part._replace(age_counts=_with_ages(part.age_counts, ages)) for part in parts]
     joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     return Tally(*map(np.ascontiguousarray, joined))
 
@@ -105,8 +113,7 @@ def has_growing_backlog(record: Record, frames: int, warmup: int) -> bool:
     return settling.grows_steadily(checkpoints(frames), np.hstack(traces), warmup)
 
 
-def _user_statistics(tally: Tally, system: System, frames: int) -> tuple[Record, np.ndarray]:
-    """Return the statistics of each user, and each replica's histogram over `shape.ages`."""
+def _user_statistics(tally: Tally, system: System, frames: int) -> Record:
     shape = system.shape
     slots = tally.frames_with_slot.sum(axis=0)
     sums = dict(zip(SIGNALS, tally.signal_sums, strict=True))
@@ -118,7 +125,7 @@ def _user_statistics(tally: Tally, system: System, frames: int) -> tuple[Record,
         padded[shape.users_with_age] = of_users_with_age
         return padded[shape.deadline_users :]
 
-    mean_age = np.einsum("a,uar->ur", np.array(shape.ages), tally.age_counts) / slots
+    mean_age, pooled_intervals, by_age = _age_statistics(tally.age_counts, slots, shape.ages)
     mean_peak_age = _ratio(tally.peak_sums, sums["deliveries"][shape.users_with_age])
     drop_rate = _ratio(sums["drops"], sums["drops"] + sums["deliveries"])
     record = {name: total / frames for name, total in sums.items() if name != "cost"} | {
@@ -129,7 +136,8 @@ def _user_statistics(tally: Tally, system: System, frames: int) -> tuple[Record,
     }
     if not shape.minimises_aoi:
         record["objective"] = tally.cumulative_cost[-1] / frames
-    return record, for_all_aoi_users(tally.age_counts / slots)
+    record |= {name: for_all_aoi_users(array) for name, array in by_age.items()}
+    return record | {"pooled_age_above_ci95": pooled_intervals}
 
 
 def _control_statistics(tally: Tally, system: System, frames: int) -> Record:
@@ -147,23 +155,31 @@ def _control_statistics(tally: Tally, system: System, frames: int) -> Record:
     return record
 
 
-def _tail_intervals(histograms: Float[np.ndarray, "aoi ages replicas"]) -> Record:
-    """Return the intervals of the shares of slots above each age.
+def _age_statistics(
+    age_counts: Int[np.ndarray, "users reached replicas"],
+    slots: Int[np.ndarray, " replicas"],
+    ages: range,
+) -> tuple[Float[np.ndarray, "users replicas"], Float[np.ndarray, " ages"], Record]:
+    """Return the mean ages, the intervals of all users' pooled tail, and each user's arrays by age.
 
-    The mean histogram gives the shares themselves, but not how they vary between replicas.
+    The mean histogram gives the shares of slots above each age, but not their intervals.
     """
-    intervals = np.zeros(histograms.shape[:2])
-    pooled = np.zeros(histograms.shape[1:])
-    users_with_age = 0
-    for user, histogram in enumerate(histograms):  # One user at a time takes little memory.
-        above = np.zeros_like(histogram)
-        above[:-1] = histogram[:0:-1].cumsum(axis=0)[::-1]
-        intervals[user] = half_width(above)
-        if not np.isnan(histogram[0, 0]):
-            pooled += above
-            users_with_age += 1
-    pooled_intervals = half_width(pooled / max(users_with_age, 1))
-    return {"age_above_ci95": intervals, "pooled_age_above_ci95": pooled_intervals}
+    users, _, replicas = age_counts.shape
+    mean_age = np.zeros((users, replicas))
+    names = "age_histogram", "age_histogram_ci95", "age_above_ci95"
+    histogram, interval, tail_interval = arrays = np.zeros((3, users, len(ages)))
+    pooled_tail = np.zeros((len(ages), replicas))
+    for user, counts in enumerate(age_counts):  # One user at a time stays in the cache.
+        own = 1 + counts.any(axis=1).nonzero()[0].max(initial=0)  # the ages that it reached
+        shares = counts[:own] / slots
+        tail = (slots - counts[:own].cumsum(axis=0)) / slots
+        mean_age[user] = np.arange(ages.start, ages.start + own, dtype=float) @ counts[:own] / slots
+        histogram[user, :own] = shares.mean(axis=1)
+        interval[user, :own], tail_interval[user, :own] = half_width(shares), half_width(tail)
+        pooled_tail[:own] += tail
+    if replicas == 1:
+        arrays[1:] = np.nan
+    return mean_age, half_width(pooled_tail / max(users, 1)), dict(zip(names, arrays, strict=True))
 
 
 def summarise(
@@ -190,8 +206,7 @@ def summarise(
     deliveries, other_usage = np.split(tally.cumulative_usage, [deadline_users], axis=1)
     slots = tally.frames_with_slot.sum(axis=0)
     frames_so_far = checkpoints(frames)[:, None, None]
-    record, age_histogram = _user_statistics(tally, system, frames)
-    record |= _tail_intervals(age_histogram) | _control_statistics(tally, system, frames)
+    record = _user_statistics(tally, system, frames) | _control_statistics(tally, system, frames)
     record |= {
         "attempts": tally.attempts.sum(axis=0) / frames,
         "beyond_cap": tally.beyond_cap / slots,
@@ -206,7 +221,6 @@ def summarise(
         record["different_modes"] = np.array(True)
     # Of these larger arrays, only the mean over replicas and its confidence interval are stored.
     to_average = {
-        "age_histogram": age_histogram,
         "schedule_share": _ratio(tally.attempts, tally.frames_with_slot[:, None]),
         "running_throughput": deliveries / frames_so_far,
         "backlog_trace": tally.backlog_samples[:, :deadline_users],

@@ -23,7 +23,8 @@ class Tally(NamedTuple):
     """The raw counts of one point. The last axis of every array is the replicas."""
 
     signal_sums: Float[np.ndarray, "signals users replicas"]  # In the order of `SIGNALS`.
-    age_counts: Int[np.ndarray, "with_age ages replicas"]  # The slots at each of `Shape.ages`.
+    # The slots at each of `Shape.ages`. Ages at the end that nobody reached may be left out.
+    age_counts: Int[np.ndarray, "with_age ages replicas"]
     peak_sums: Float[np.ndarray, "with_age replicas"]  # The ages just before deliveries, summed.
     beyond_cap: Float[np.ndarray, "aoi replicas"]  # The cost that the cap on age left out.
     attempts: Int[np.ndarray, "slots users replicas"]  # Transmissions, by the slot of the frame.
@@ -105,7 +106,7 @@ class Recorder:
         """Take the samples of one checkpoint. Call it at each checkpoint in turn."""
         checkpoint = len(self._usage_samples)
         if checkpoint in self._part_ends:
-            state, counts = backend.read(lambda rollouts: (rollouts.state, rollouts.observer))
+            state, counts = self._sawtooth.read(backend)
             slots = frames_with_slot(counts.frame_lengths).sum(axis=1, dtype=float)
             collisions = 0 * slots + (0 if counts.collisions is None else counts.collisions)
             sum_of = functools.cache(
@@ -134,7 +135,7 @@ class Recorder:
 
     def tallies(self, backend: Backend) -> list[Tally]:
         """Return a tally for each point. Call it after the last checkpoint."""
-        state, counts = backend.read(lambda rollouts: (rollouts.state, rollouts.observer))
+        state, counts = self._sawtooth.read(backend)
         age_counts, peak_sums = self._ages(state, counts)
         by_part = zip(*(self._totals[checkpoint] for checkpoint in self._part_ends), strict=True)
         cost, control, slots, collisions = (np.stack(samples, axis=1) for samples in by_part)
@@ -166,10 +167,10 @@ class Recorder:
         sawtooth, others = users_by_age(self._shape)
         slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
         age_counts = self._sawtooth.age_counts(state, counts, slots)
-        ages = np.arange(1.0, self._shape.max_age + 1)
-        peak_sums = np.einsum("a,puar->pur", ages, self._sawtooth.by_age(counts.peaks))
+        ages = np.arange(1.0, age_counts.shape[2] + 1)
+        peak_sums = np.einsum("a,puar->pur", ages, counts.peaks)
         all_ages = self._shape.ages
-        if not others and len(all_ages) == len(ages):
+        if not others and all_ages.start == 1:
             return age_counts, peak_sums
 
         points, replicas = slots.shape
@@ -205,7 +206,7 @@ class Recorder:
             slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
             total[:, self._sawtooth.users] = self._sawtooth.costs(state, counts, slots)
         elif name == "deliveries":
-            total[:, self._sawtooth.users] = self._sawtooth.by_age(counts.peaks).sum(axis=2)
+            total[:, self._sawtooth.users] = counts.peaks.sum(axis=2)
         elif name == "drops":
             total -= _carried_packets(self._system, state) - self._carried_at_start
             members = enumerate(self._shape.members)

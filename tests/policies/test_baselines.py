@@ -40,7 +40,6 @@ DECLINING = {
     "energy": "max_weight randomized",
     "drops": "max_weight randomized",
     "shared budget": "randomized",
-    "ack": "randomized",
 }
 
 

@@ -136,10 +136,9 @@ def forbidden_age(huge):
 
 
 @pytest.mark.slow
-def test_a_forbidden_age_is_solved_or_named():
+def test_a_forbidden_age_is_solved():
     expected = Oracle(forbidden_age(1e4)).optimum()
     assert optimum_of(forbidden_age(1e9)) == pytest.approx(expected, rel=1e-5)
     assert aoi_jax.optimum(forbidden_age(1e9))["policy_is_stationary"]
     assert bound_of(forbidden_age(1e9)) == pytest.approx(Oracle(forbidden_age(1e4)).relaxed(), 1e-5)
-    with pytest.raises(aoi_jax.RunError, match=r"cause is a cost of 1e\+12"):
-        optimum_of(forbidden_age(1e12))
+    assert optimum_of(forbidden_age(1e12)) == pytest.approx(expected, rel=1e-5)

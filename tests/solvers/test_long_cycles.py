@@ -116,12 +116,13 @@ def test_a_failure_empties_only_the_results_that_need_it(fail_targets_between, t
     rows = read_csv(tmp_path / "summary.csv")
     failed = (rows["users.b.target"] == 1.234) & (rows["policy"] != "psdpp")
     results_of_failed = rows[failed].drop(
-        columns=[*sweep, "policy", "aoi_lower_bound", "warmup_slots"]
+        columns=[*sweep, "policy", "aoi_lower_bound", "warmup_slots", "slots_run"]
     )
     assert results_of_failed.isna().all(axis=None)
     assert rows[~failed][["status", "aoi", "gap"]].notna().all(axis=None)
     assert [message for message in warned if "converge" in message] == [
         "aoi_optimal is left empty at users.b.target=1.234: it did not converge."
+        " The system has 80 states."
         " Failed solves also leave empty cells in: the row of lookahead, the row of optimal."
     ]
     assert (tmp_path / "aoi.pdf").exists()

@@ -144,10 +144,10 @@ def test_an_edit_of_the_package_outdates_rows_and_tables(package_copy, tmp_path)
         file.write_bytes(file.read_bytes().replace(b"\n", b"\r\n"))
     assert aoi_and_whether_reused() == (first, True)
 
-    # Now the DP believes that a delivery does not reset the age. The simulator is unchanged, so the
-    # AoI changes only if pfDPP's table is computed again and not read from the disk cache.
+    # Now the DP believes that no variable ever changes. The simulator is unchanged, so the AoI
+    # changes only if pfDPP's table is computed again and not read from the disk cache.
     append_line(
-        package_copy / "model/transitions.py", "Reset.expectation = lambda self, values, *_: values"
+        package_copy / "solvers/joint_mdp.py", "_step = lambda name, *_: Step(name, 'shift')"
     )
     edited, was_reused = aoi_and_whether_reused()
     assert edited != first

@@ -30,7 +30,7 @@ def test_the_summary_is_the_same(changed, policies):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "values", "column"),
-    [("aoi_limit", [2.5, 1e9], "mean_cost.a"), ("budget", [0.7, 9], "attempts.a")],
+    [("aoi_limit", [2.5, 1e9], "aoi.a"), ("budget", [0.7, 9], "attempts.a")],
 )
 def test_a_sweep_in_which_the_constraint_binds_only_at_some_points(key, values, column, tmp_path):
     settings = system({key: 1}, policies="psdpp", optimum=True, sweep={f"users.a.{key}": values})

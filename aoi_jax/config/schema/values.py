@@ -227,7 +227,8 @@ def one_of(*words: str) -> BeforeValidator:
 
     def check(written: Any) -> str:
         if keyword(written) not in words:
-            raise ValueError(f"{shortened(written)!r} cannot be used. Write {' or '.join(words)}.")
+            choices = f"{', '.join(words[:-1])} or {words[-1]}"
+            raise ValueError(f"{shortened(written)!r} cannot be used. Write {choices}.")
         return keyword(written)
 
     return BeforeValidator(check)

@@ -44,9 +44,12 @@ class Backend:
         """Run the frames in `range(first, stop)`, and wait until they are done."""
         raise NotImplementedError
 
-    def read(self, select: Select = lambda rollouts: rollouts) -> PyTree:
+    def read(
+        self, select: Select = lambda rollouts: rollouts, entries: slice = slice(None)
+    ) -> PyTree:
         """Copy to the host the arrays that `select` takes from the rollouts.
 
-        `select` may only choose among the arrays, and may not compute with them.
+        `select` may only choose among the arrays, and may not compute with them. `entries` cuts
+        the last axis that an array has in one rollout.
         """
         raise NotImplementedError

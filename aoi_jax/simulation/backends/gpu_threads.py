@@ -46,10 +46,12 @@ class GpuThreads(KernelBackend):
         rollout, _ = run_frames(scheduler, system, keys, rollout, shared, first, stop)
         return point, keys, rollout
 
-    def read(self, select: Select = lambda rollouts: rollouts) -> PyTree:
+    def read(
+        self, select: Select = lambda rollouts: rollouts, entries: slice = slice(None)
+    ) -> PyTree:
         def by_point(array: np.ndarray) -> np.ndarray:
             """Reshape (..., threads) to (points, ..., replicas)."""
             split = array.reshape(*array.shape[:-1], self._batch.points, self._batch.replicas)
             return np.moveaxis(split, -2, 0)
 
-        return jax.tree.map(by_point, super().read(select))
+        return jax.tree.map(by_point, super().read(select, entries))

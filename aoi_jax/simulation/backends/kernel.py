@@ -69,5 +69,7 @@ class KernelBackend(Backend):
     def advance(self, first: int, stop: int) -> None:
         self._lanes.run(np.int32(first), np.int32(stop))
 
-    def read(self, select: Select = lambda rollouts: rollouts) -> PyTree:
-        return self._lanes.read(lambda states: select(states[-1]))
+    def read(
+        self, select: Select = lambda rollouts: rollouts, entries: slice = slice(None)
+    ) -> PyTree:
+        return self._lanes.read(lambda states: select(states[-1]), entries)

@@ -90,5 +90,10 @@ class Xla(Backend):
         )
         self._rollouts, self._shared = jax.block_until_ready(advanced)
 
-    def read(self, select: Select = lambda rollouts: rollouts) -> PyTree:
-        return replicas_last(jax.tree.map(np.array, select(self._rollouts)))
+    def read(
+        self, select: Select = lambda rollouts: rollouts, entries: slice = slice(None)
+    ) -> PyTree:
+        def copy(array: Any) -> np.ndarray:
+            return np.array(np.asarray(array)[..., entries] if array.ndim > 2 else array)
+
+        return replicas_last(jax.tree.map(copy, select(self._rollouts)))

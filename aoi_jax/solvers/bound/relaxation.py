@@ -165,7 +165,7 @@ def _loosened(dual: Dual, bounds: ByConstraint, by_phase: bool) -> ByConstraint:
     required = dual.required(bounds)
     direction = required - dual.required(bounds + change)
     _, share = _least_shortfall(dual, required, direction, by_phase)
-    loosened = bounds + (share + _INSIDE_EDGE) * change
+    loosened = bounds + (share + _INSIDE_EDGE * (share > 0)) * change
     return np.where(is_target, loosened.clip(0), loosened)
 
 

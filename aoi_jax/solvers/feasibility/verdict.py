@@ -140,7 +140,8 @@ class _HeadroomSearch(ColumnGeneration[_Master, Request, Response]):
         most_earned = answer.prices @ (self.bounds * self.is_budget) - answer.lower_bound
         self.upper = min(self.upper, most_earned / (answer.prices @ (self.bounds * self.is_target)))
         # Rounding can also leave a headroom of 0 a little above 0, and the master divides by it.
-        negligible = 0 if is_simple else FEASIBILITY_TOLERANCE
+        is_exact_near_0 = is_simple and not is_limit(self.system.shape).any()
+        negligible = 0 if is_exact_near_0 else FEASIBILITY_TOLERANCE
         return self.upper > negligible and not (is_stuck and master is not None)
 
 

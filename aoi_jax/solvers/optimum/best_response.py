@@ -66,6 +66,7 @@ _MAX_RELATIVE_SPAN = 1e-5
 _MAX_DRIFT = 1e-10
 # A cap is high enough if the policy pays no more than this share of its cost above the cap.
 _NEGLIGIBLE_ABOVE_CAP = 1e-9
+_CAP_FOR_ITERATION = 1000  # times the cap under which the policy was found
 
 
 class Response(NamedTuple):
@@ -200,7 +201,10 @@ def _best_response(
     for cap in caps:
         (solved, lower, upper), is_slow = _solve(request, space, cap)
         # A direct solve, unlike iteration, leaves no probability in the states that a run leaves.
-        steady = long_run(space, solved.actions, is_slow=True)
+        # So iteration needs a cap too, or its rounding would be multiplied by the huge cost.
+        higher_cap = np.inf if space.has_direct_solves else _CAP_FOR_ITERATION * cap
+        mdp = space.mdp(prices, higher_cap)
+        steady = long_run(space, solved.actions, is_slow=True, mdp=mdp)
         paid_above_cap = steady.cost - prices @ steady.usage - upper
         size_of_terms = abs(steady.cost) + prices @ np.abs(steady.usage)
         if paid_above_cap <= _NEGLIGIBLE_ABOVE_CAP * size_of_terms + upper - lower:
@@ -246,15 +250,20 @@ def _solve(
 
 
 def long_run(
-    space: StateSpace, policy: np.ndarray, is_slow: bool, steady: SteadyState | None = None
+    space: StateSpace,
+    policy: np.ndarray,
+    is_slow: bool,
+    steady: SteadyState | None = None,
+    mdp: JointMdp | None = None,
 ) -> SteadyState:
     """The steady state that a run reaches under a policy, or raise `NotConverged`.
 
-    `steady` is the result of iterating the backup's gradient, if that has been done.
+    `steady` is the result of iterating the backup's gradient, if that has been done. `mdp` replaces
+    the space's own in that iteration.
     """
     limits = _drift_limits(space, converges_slowly=False)
     if steady is None and not (space.has_direct_solves and (is_slow or space.prefers_matrices)):
-        steady = jax.device_get(steady_state(space.grid, space.mdp(), policy, limits))
+        steady = jax.device_get(steady_state(space.grid, mdp or space.mdp(), policy, limits))
     if steady is not None and steady.drift <= limits.tolerance:
         return steady
     if not space.has_direct_solves:
