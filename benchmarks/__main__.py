@@ -14,6 +14,8 @@ from benchmarks.measure import CORES, markdown_header, markdown_row
 BENCHMARKS = {
     "frames": ("lanes", "small", "million"),
     "rollouts": ("cold", "pfdpp", "psdpp", "backends"),
+    "crowds": ("crowds",),
+    "intervals": ("intervals",),
     "model_rollouts": ("model_rollouts",),
     "model_bound": ("model_bound", "model_gaps"),
     "conflicts": ("ring",),

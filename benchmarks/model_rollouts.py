@@ -53,5 +53,5 @@ def model_rollouts() -> Iterator[Result]:
             format_seconds(seconds),
             f"plain AoI users {format_seconds(plain_seconds)}",
             seconds / plain_seconds,
-            "<= 3",
+            "<= 2",
         )

@@ -134,7 +134,7 @@ def psdpp() -> Iterator[Result]:
             peer = _scalar_peer(peer_numba.PSDPP, workload)
         else:
             peer = _simd_peer(workload)
-        yield _compare_speed(work, ours, peer, workload.total_slots, ">= 0.6")
+        yield _compare_speed(work, ours, peer, workload.total_slots, ">= 1")
 
 
 def pfdpp() -> Iterator[Result]:

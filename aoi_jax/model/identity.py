@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_jax.model.shape import Shape
 from aoi_jax.model.system import System
 from aoi_jax.storage.keys import digest
 from aoi_jax.storage.source_version import is_built_in
@@ -19,13 +20,17 @@ from aoi_jax.storage.source_version import is_built_in
 
 def system_key(system: System, ignoring: tuple[str, ...] = ()) -> str:
     """Return a key that two systems share only if they differ at most in the ignored fields."""
-    # `parts` only repeats the classes and array sizes that the system's own fields give.
-    shape = system.shape._replace(parts=None)
-    # The many users of a large system have few shapes and few kinds of constraint.
+    return digest(_shape_key(system.shape), list(named_values(system, ignoring)))
+
+
+@functools.lru_cache(64)  # Most points of a sweep have the same shape.
+def _shape_key(shape: Shape) -> str:
+    # The many users of a large system have few shapes.
     distinct = {member: number for number, member in enumerate(dict.fromkeys(shape.members))}
     numbers = np.array([distinct[member] for member in shape.members])
-    shape = shape._replace(members=tuple(distinct), constraints=())
-    return digest(list(named_values((shape, numbers, system), ignoring)))
+    # `parts` and `constraints` only repeat what the system's own fields give.
+    shape = shape._replace(members=tuple(distinct), constraints=(), parts=None)
+    return digest(list(named_values((shape, numbers))))
 
 
 def problem_key(system: System) -> str:
@@ -53,6 +58,8 @@ def named_values(node: Any, ignoring: tuple[str, ...] = (), path: str = "") -> I
             if field.name not in ignoring and "follows" not in field.metadata:
                 value = getattr(node, field.name)
                 yield from named_values(value, ignoring, f"{path}.{field.name}")
+    elif isinstance(node, tuple) and node and all(type(child) is int for child in node):
+        yield path, repr(node)  # such as the numbers of many users
     elif isinstance(node, tuple | list | dict):
         children = node.items() if isinstance(node, dict) else enumerate(node)
         for key, child in children:

@@ -15,6 +15,8 @@ A run uses the files in this order:
 | `backends/` | Runs many rollouts side by side on a CPU or a GPU |
 | `rollout.py` | The loop over frames and slots of one rollout. Read this first |
 | `draws.py` | Gives the random numbers of each frame and slot |
+| `philox.py` | The generator of those numbers |
+| `control_variate.py` | Finds the table from which a run estimates its own luck |
 | `counts.py` | Counts what happens in each slot, on the device |
 | `mistakes_in_a_run.py` | Stops the run if a user's policy or model has made a mistake in it |
 | `beyond_cap.py` | Counts the cost that the cap on ages hides |

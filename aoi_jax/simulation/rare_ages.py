@@ -46,7 +46,7 @@ def rare_ages(
     """
     if costs.any() and not np.vdot(slots_by_age, costs):  # No age that has a cost was reached.
         return RareAges(first_age + int(costs.any(axis=0).argmax()), 0, 1.0)
-    ages = slots_by_age.any(axis=0).nonzero()[0].max(initial=0) + 3  # Later ones change nothing.
+    ages = np.flatnonzero(slots_by_age.any(axis=0)).max(initial=0) + 3  # Later ones change nothing.
     slots_by_age, costs = slots_by_age[:, :ages], costs[:, :ages]
     cost_by_age = slots_by_age * costs
     if not cost_by_age.sum() > 0 or costs.shape[1] < 2:

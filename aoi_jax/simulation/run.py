@@ -29,7 +29,7 @@ from aoi_jax.simulation.tally import CHECKPOINTS, Recorder, Tally, checkpoints
 _SEGMENT_SECONDS = 0.25
 
 # Estimates of a rollout's memory.
-_HOST_BYTES_PER_COUNT = 16  # The host makes several copies as it reads and sums them.
+_HOST_BYTES_PER_COUNT = 20  # The host makes several copies as it reads and sums them.
 _GPU_BYTES_PER_COUNT = 8  # A GPU makes one copy of what the host reads.
 _STATE_BYTES_PER_USER = 160
 _COUNTS_PER_USER = 4  # These are the sums of its signals.
@@ -53,13 +53,17 @@ class Outcome(NamedTuple):
     warning: str  # Why that is not the back end that was asked for, or "".
 
 
+def histogram_bytes(shape: Shape) -> int:
+    """Return the size of one rollout's histograms of ages."""
+    members = (member.structure for member in shape.members)
+    has_troughs = any(each.sawtooth and not each.restarts_at_1 for each in members)
+    return 4 * (1 + has_troughs) * len(shape.users_with_age) * len(shape.ages)
+
+
 def bytes_per_rollout(shape: Shape) -> tuple[int, int]:
-    """Estimate the memory for one rollout: that of the host, and that of a GPU if it runs there."""
-    histogram_bins = len(shape.users_with_age) * len(shape.ages)
-    counts = histogram_bins + shape.frame_length * (shape.users + 2)
+    """Estimate the rest of a rollout's memory: that of the host, and that of a GPU."""
+    counts = shape.frame_length * (shape.users + 2)
     counts += sum(_COUNTS_PER_USER + len(member.axes) for member in shape.members)
-    if any(each.structure.sawtooth and not each.structure.restarts_at_1 for each in shape.members):
-        counts += histogram_bins  # Troughs are counted too.
     state = _STATE_BYTES_PER_USER * shape.users
     samples = _BYTES_PER_SAMPLE * CHECKPOINTS * len(shape.constraints)
     return _HOST_BYTES_PER_COUNT * counts + state + samples, _GPU_BYTES_PER_COUNT * counts + state

@@ -60,18 +60,17 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> Float[np.ndarray, 
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def _with_ages(by_age: np.ndarray, ages: int) -> np.ndarray:
-    """Pad an array's second axis with zeros."""
-    missing = ages - by_age.shape[1]
-    return np.pad(by_age, [(0, 0), (0, missing), (0, 0)]) if missing else by_age
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Join the replicas into a contiguous array, so that sums over them always round the same way.
 
-
-def _join_replicas(parts: Sequence[Tally]) -> Tally:
-    """Join tallies into contiguous arrays, so that sums over them always round the same way."""
-    ages = max(part.age_counts.shape[1] for part in parts)
-    parts = [part._replace(age_counts=_with_ages(part.age_counts, ages)) for part in parts]
-    joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return Tally(*map(np.ascontiguousarray, joined))
+    A part that has fewer ages than the others is padded with zeros.
+    """
+    *sizes, _ = np.max([part.shape for part in parts], axis=0)
+    ends = np.cumsum([part.shape[-1] for part in parts])
+    joined = np.zeros((*sizes, ends[-1]), parts[0].dtype)
+    for part, end in zip(parts, ends, strict=True):
+        joined[(*map(slice, part.shape[:-1]), slice(end - part.shape[-1], end))] = part
+    return joined
 
 
 def _settled(
@@ -168,18 +167,23 @@ def _age_statistics(
     mean_age = np.zeros((users, replicas))
     names = "age_histogram", "age_histogram_ci95", "age_above_ci95"
     histogram, interval, tail_interval = arrays = np.zeros((3, users, len(ages)))
-    pooled_tail = np.zeros((len(ages), replicas))
+    pooled_tail = np.zeros((replicas, len(ages)))
     for user, counts in enumerate(age_counts):  # One user at a time stays in the cache.
         own = 1 + counts.any(axis=1).nonzero()[0].max(initial=0)  # the ages that it reached
-        shares = counts[:own] / slots
-        tail = (slots - counts[:own].cumsum(axis=0)) / slots
-        mean_age[user] = np.arange(ages.start, ages.start + own, dtype=float) @ counts[:own] / slots
-        histogram[user, :own] = shares.mean(axis=1)
-        interval[user, :own], tail_interval[user, :own] = half_width(shares), half_width(tail)
-        pooled_tail[:own] += tail
+        counts = np.ascontiguousarray(counts[:own].T)  # NumPy is quick along a long last axis.
+        shares = counts / slots[:, None]
+        tail = (slots[:, None] - counts.cumsum(axis=1)) / slots[:, None]
+        mean_age[user] = counts @ np.arange(ages.start, ages.start + own, dtype=float) / slots
+        histogram[user, :own] = shares.mean(axis=0)
+        interval[user, :own], tail_interval[user, :own] = half_width(shares.T), half_width(tail.T)
+        pooled_tail[:, :own] += tail
     if replicas == 1:
         arrays[1:] = np.nan
-    return mean_age, half_width(pooled_tail / max(users, 1)), dict(zip(names, arrays, strict=True))
+    return (
+        mean_age,
+        half_width(pooled_tail.T / max(users, 1)),
+        dict(zip(names, arrays, strict=True)),
+    )
 
 
 def summarise(
@@ -200,7 +204,7 @@ def summarise(
         reacts_to_backlog: Whether the policy's AoI depends on the virtual queues. If it does not,
             the run can count as settled while they still move.
     """
-    tally = _join_replicas(parts)
+    tally = Tally(*map(_joined, zip(*parts, strict=True)))
     deadline_users = system.shape.deadline_users
     # The deadline users' targets are the first constraints, and their usage is the deliveries.
     deliveries, other_usage = np.split(tally.cumulative_usage, [deadline_users], axis=1)

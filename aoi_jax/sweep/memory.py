@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from aoi_jax.model.shape import Shape
 from aoi_jax.policies.base.planner import Planner
 from aoi_jax.simulation.control_variate import control_bytes
-from aoi_jax.simulation.run import bytes_per_rollout
+from aoi_jax.simulation.run import bytes_per_rollout, histogram_bytes
 from aoi_jax.simulation.tally import CHECKPOINTS
 from aoi_jax.sweep.execution.workers import Need
 from aoi_jax.sweep.loading import Sweep
@@ -39,6 +39,12 @@ def batch_need(
     waiting = width * (replicas // 3)
     summarising = 2 * replicas
     host = policy_bytes + (rollouts + waiting + summarising) * on_host
+    # A running rollout's histograms are copied twice. One that is done has a copy that waits, and
+    # one more while its row is summarised.
+    host += (
+        3 * rollouts + width * (replicas - min(chunk_size, replicas)) + replicas
+    ) * histogram_bytes(shape)
+    on_device += 2 * histogram_bytes(shape)
     working = rollouts * footprint.working
     if on_gpu:
         return Need(host, gpu=policy_bytes + working + rollouts * on_device)

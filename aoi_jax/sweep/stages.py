@@ -3,14 +3,15 @@
 There are four stages, each of which needs the ones before it:
 
 1. Train the policies that learn.
-2. Simulate the rows, and solve each point's feasibility, optimum, lower bound and frontier.
-3. Measure those rows again that have not settled, or have not reached their `precision`.
+2. Simulate the rows, and solve each point's optimum, lower bound and frontier.
+3. Test the feasibility of the points where a row may have missed a constraint. Measure those rows
+   again that have not settled, or have not reached their `precision`.
 4. Solve the optimum and the lower bound at the usage that each row delivered, for its gaps.
 """
 
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from math import ceil
 from typing import NamedTuple
 
@@ -82,7 +83,11 @@ def _run_stages(study: Study, reporter: Reporter) -> dict[str, bytes]:
     # One solve goes first, so that it compiles while the first rollouts do.
     execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
 
-    while tries.replace_by_next_tries(study):
+    while True:
+        doubtful = {row.point for row in study.rows if _leaves_doubt(study, row)}
+        execute("Testing feasibility", list(_feasibility_jobs(study, doubtful)), reporter)
+        if not tries.replace_by_next_tries(study):
+            break
         is_warmup = all(
             row.frames == row.earlier.frames for row in study.missing_rows() if row.earlier
         )
@@ -282,7 +287,25 @@ def solve_jobs(study: Study) -> Iterator[Job]:
         yield Job(jobs.solve_frontier, (system, width), workers, memory, _SOLVE_SECONDS, save)
     for key, system in _unsolved_systems(study, study.bound_key).items():
         yield _bound_job(study, system, {key: None})
-    for key, system in _unsolved_systems(study, study.feasibility_key).items():
+    if study.sweep.settings.optimum:
+        yield from _feasibility_jobs(study, range(len(study.systems)))
+
+
+def _leaves_doubt(study: Study, row: Row) -> bool:
+    """Return whether a row fails to show that its point is feasible.
+
+    A run that has not left its start can keep a limit on AoI only because its ages are still fresh.
+    """
+    if not study.clearly_meets_constraints(row):
+        return True
+    return study.has_left_its_start(row) == 0 and not tries.may_go_on(study, row)
+
+
+def _feasibility_jobs(study: Study, points: Container[int]) -> Iterator[Job]:
+    systems = _unsolved_systems(
+        study, lambda point: study.feasibility_key(point) if point in points else None
+    )
+    for key, system in systems.items():
         yield Job(
             function=jobs.judge_feasibility,
             arguments=(system,),

@@ -34,6 +34,8 @@ from aoi_jax.sweep.loading import Sweep
 from aoi_jax.sweep.plan import Batch, plan_batches, program_key
 from aoi_jax.sweep.rows import Row, plan_rows
 
+# A constraint is clearly met with this many half-widths to spare, or with this share of its bound.
+_CLEAR_HALF_WIDTHS, _CLEAR_SHARE = 1.5, 0.05
 _MIN_CLEAR_VIOLATION = 0.005  # relative to the bound
 # The cap is part of the model, so a limit is on the capped cost. But once the cap hides more than
 # this share of a cost, the limit must also hold without it.
@@ -79,6 +81,7 @@ class Study:
         self.why_bound_is_too_large = functools.cache(
             lambda point: why_too_large(self.systems[point])
         )
+        self._feasibility_keys: dict[str, str | None] = {}
         self._headroom_by_problem: dict[str, verdict.Headroom] = {}
 
     # Reading and writing records
@@ -93,8 +96,8 @@ class Study:
         self.store.put(key, record)
 
     def record(self, key: str | None) -> Record:
-        """Return the record under a key, or an empty one for None."""
-        return {} if key is None else self.store[key]
+        """Return the record under a key, or an empty one if there is none."""
+        return {} if key is None else self.store.get(key) or {}
 
     def lacks(self, key: str) -> bool:
         return self.store.get(key) is None
@@ -110,11 +113,15 @@ class Study:
         return shape.has_objective and self.optimum_fits(shape)
 
     def feasibility_key(self, point: int) -> str | None:
-        if verdict.has_closed_form(self.systems[point]):
-            return None  # it is quicker to work out than to read from the store
-        subsystem = constrained_subsystem(self.systems[point])
-        test = "feasibility" if verdict.is_exact(subsystem) else "relaxed feasibility"
-        return key_for(test, problem_key(subsystem))
+        problem, system = self.problem_key(point), self.systems[point]
+        if problem not in self._feasibility_keys:
+            key = None  # A closed form is quicker to work out than to read from the store.
+            if not verdict.has_closed_form(system):
+                subsystem = constrained_subsystem(system)
+                test = "feasibility" if verdict.is_exact(subsystem) else "relaxed feasibility"
+                key = key_for(test, problem_key(subsystem))
+            self._feasibility_keys[problem] = key
+        return self._feasibility_keys[problem]
 
     def optimum_key(self, point: int) -> str | None:
         if self.sweep.settings.optimum and self._can_solve_optimum(point):
@@ -161,9 +168,10 @@ class Study:
             key = self.feasibility_key(point)
             if key is None:
                 headroom = verdict.headroom(self.systems[point])
-            else:
-                unknown = (0.0, np.inf)  # for a test that did not converge
-                headroom = verdict.Headroom(*self.store[key].get("headroom", unknown))
+            elif "headroom" in self.record(key):
+                headroom = verdict.Headroom(*self.store[key]["headroom"])
+            else:  # The test has not been needed, or it did not converge.
+                return verdict.Headroom(0.0, np.inf)
             self._headroom_by_problem[problem] = headroom
         return self._headroom_by_problem[problem]
 
@@ -274,6 +282,15 @@ class Study:
 
     def is_unmet(self, row: Row) -> bool:
         return bool((self.shortfalls(row) > 0).any() or self.limits_missed_beyond_cap(row))
+
+    def clearly_meets_constraints(self, row: Row) -> bool:
+        """Return whether a row shows that its point is feasible, so that no test has to."""
+        if self.has_failed(row):
+            return False
+        margin = np.fmin(
+            _CLEAR_HALF_WIDTHS * self.usage_half_width(row), _CLEAR_SHARE * abs(row.system.bounds)
+        )
+        return bool((self.violations(row) + margin <= 0).all())
 
     def is_unmet_by_noise(self, row: Row) -> bool:
         """Return whether constraints are missed, but each by less than its usage's half-width."""

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import aoi_jax
+from aoi_jax.sweep import jobs
 from aoi_jax.sweep.cli import command
 from aoi_jax.sweep.execution import progress
 from tests.systems import (
@@ -137,3 +138,19 @@ def test_redrawing_says_which_figures_the_results_cannot_give(tmp_path, capsys):
     aoi_jax.run(small(), out=tmp_path, plots=False)
     assert command([str(tmp_path), "--redraw", "--set", "plots.figures=[trace]"]) == 0
     assert "lack what is needed to draw trace" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("target, status", [(0.3, "ok"), (2.9, "infeasible")])
+def test_feasibility_is_tested_only_after_a_row_has_missed(target, status, monkeypatch):
+    tested, judge = [], jobs.judge_feasibility
+    monkeypatch.setattr(jobs, "judge_feasibility", lambda *args: tested.append(1) or judge(*args))
+    users = deadline(3, target, 0.9), deadline(3, 0.3, 0.9)
+    results, _ = run_and_warnings(config(3, 1, *users, policies=["round_robin"], slots=3000))
+    assert results["status"].item() == status
+    assert len(tested) == (status != "ok")
+
+
+def test_a_limit_that_only_fresh_ages_keep_is_infeasible():
+    user = aoi(0.002, aoi_limit=100)
+    settings = config(1, 400, user, policies=["greedy"], slots=128, warmup=0)
+    assert run_and_warnings(settings)[0]["status"].item() == "infeasible"

@@ -4,7 +4,7 @@
 prices, `best_response.py` solves the unconstrained problem, by `value_iteration.py` or, where that
 is slow, by `policy_iteration.py`. `state_space.py` holds what all prices share: the states that
 `reachability.py` finds, and the sparse matrices of `chain.py`.
-`mixing.py` turns the result into one randomized policy.
+`mixing.py` turns the result into one randomized policy, and `regrets.py` into a control variate.
 `frontier.py` repeats the solve over a range of targets, and `theorem2.py` uses the optimum in the
 paper's bounds on pfDPP.
 """
