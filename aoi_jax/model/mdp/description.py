@@ -146,7 +146,10 @@ class Describer:
             forms = self._forms[name]
             self._forms[name] = [form for form in forms if _is_constant(value, value_of[form])]
         numbers = {name: _as_number(value) for name, value in signals.items()}
-        return Result(outcomes, numbers, self._next_cost(given, outcomes))
+        next_cost = self._model.next_cost(self._state, action, delivered)
+        if next_cost is None:
+            next_cost = self._next_cost(given, outcomes)
+        return Result(outcomes, numbers, _as_number(next_cost))
 
     def _outcomes(self, given: Outcomes) -> list[Outcome]:
         outcomes = []

@@ -17,7 +17,7 @@ from aoi_jax.model.mdp.description import Outcome, StateDescription
 from aoi_jax.model.mdp.program import ModelProgram
 from aoi_jax.model.own_model.faults import Limits
 from aoi_jax.model.pytrees import PytreeDataclass
-from aoi_jax.model.sampling import DRAW_RANGE, Categorical
+from aoi_jax.model.sampling import Categorical, as_fine_fraction
 from aoi_jax.model.user_models.base import BuiltInModel, Structure, base_model
 from aoi_jax.model.variables import Axis, Variables
 
@@ -175,9 +175,9 @@ class Group(PytreeDataclass):
         draw: UInt32[Array, " users"],
     ) -> Variables:
         """Return the variables one slot later, but for the channel, which stays as it is."""
-        fraction = _as_fine_fraction(draw)
-        if (changes := self.model().sample(variables, delivered, fraction)) is not None:
+        if (changes := self.model().sample(variables, actions, delivered, draw)) is not None:
             return {**variables, **changes}
+        fraction = as_fine_fraction(draw)
 
         def of_user(
             state: StateDescription,
@@ -208,7 +208,7 @@ class Group(PytreeDataclass):
         def of_user(state: StateDescription, now: Variables, fraction: Array) -> Variables:
             return _sample(state.frame_start, now, fraction)
 
-        fraction = _as_fine_fraction(draw)
+        fraction = as_fine_fraction(draw)
         return self._in_range(self.for_each_user(of_user, variables, variables, fraction))
 
     def _in_range(self, variables: Variables) -> Variables:
@@ -225,11 +225,6 @@ def of_action(action: Shaped[Array, "..."], by_action: Sequence[Array]) -> Array
     for number, candidate in enumerate(by_action[1:], 1):
         chosen = jnp.where(action == number, candidate, chosen)
     return chosen
-
-
-def _as_fine_fraction(draw: UInt32[Array, "..."]) -> Float[Array, "..."]:
-    """Return a draw as a float32 from 0 to 1. Near 0 it keeps all its bits, for rare outcomes."""
-    return draw.astype(jnp.int32).astype(jnp.float32) * (1 / DRAW_RANGE)
 
 
 def _where(condition: Bool[Array, ""], if_true: Variables, if_false: Variables) -> Variables:

@@ -74,6 +74,10 @@ class BuiltInModel(UserModel):
             "drops": self.drops(state, action, delivered),
         }
 
+    def next_cost(self, state: State, action: str, delivered: bool) -> Any:
+        """Return the mean cost of `outcomes`, if there is a quicker way than to sum over them."""
+        return None
+
     def view(self, state: State) -> dict[str, Any]:
         """Return what policies see in common terms. It must also work on NumPy arrays.
 
@@ -98,8 +102,8 @@ class BuiltInModel(UserModel):
         """Return p11 and p01 if the model holds the user's channel, and otherwise None."""
         return None
 
-    def sample(self, state: State, delivered: Any, fraction: Any) -> Changes | None:
-        """Sample `outcomes` from a uniform `fraction`, if there is a quicker way than a search."""
+    def sample(self, state: State, actions: Any, delivered: Any, draw: Any) -> Changes | None:
+        """Sample `outcomes`, if there is a quicker way than a search. Actions are numbers here."""
         return None
 
 

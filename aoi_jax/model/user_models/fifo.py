@@ -9,6 +9,7 @@ from jaxtyping import Float
 from aoi_jax.config.schema.scenario import Scenario
 from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.costs import Cost
+from aoi_jax.model.sampling import as_fine_fraction
 from aoi_jax.model.user_model import Changes, Outcomes, State
 from aoi_jax.model.user_models.base import Aging, Structure
 
@@ -48,7 +49,8 @@ class Fifo(Aging):
         probabilities = (1 - self.arrival) ** (gaps - 1) * jnp.where(is_last, 1, self.arrival)
         return [(probabilities, self._after(state, delivered, gaps))]
 
-    def sample(self, state: State, delivered: Any, fraction: Any) -> Changes:
+    def sample(self, state: State, actions: Any, delivered: Any, draw: Any) -> Changes:
+        fraction = as_fine_fraction(draw)
         # Neither logarithm may be infinite, since the fraction and the arrival can both be 1.
         logs = (jnp.log1p(-jnp.minimum(x, 1 - 2.0**-24)) for x in (fraction, self.arrival))
         empty_slots = jnp.where(self.arrival > 0, jnp.divide(*logs), self.max_age)
