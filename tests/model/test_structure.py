@@ -144,3 +144,10 @@ def test_policies_decide_alike(policy):
     settings = config(1, 12, *users, policies=policy, slots=2000, warmup=0, replicas=3)
     quick, general = both_ways(aoi_jax.run, settings)
     xr.testing.assert_allclose(quick["aoi"], general["aoi"])
+
+
+def test_users_with_nearby_periods_share_a_program_and_keep_their_own_ranges():
+    users = [aoi(0.7, period=period) for period in range(5, 17)]
+    system = system_of(config(1, 40, *users))
+    assert len(system.groups) == 2
+    assert [member.axes[-1].size for member in system.shape.members] == [*range(5, 17)]

@@ -19,17 +19,16 @@ class Flow(BuiltInModel):
 
     clock: ArrivalClock
     deadline: int
+    most_packets: int
 
     @classmethod
     def from_keys(cls, user: Any, scenario: Scenario) -> Self | None:
-        return cls(ArrivalClock.of(user), user.deadline) if user.kind == "flow" else None
+        if user.kind != "flow":
+            return None
+        return cls(ArrivalClock.of(user), user.deadline, -(-user.deadline // (user.period or 1)))
 
     def structure(self) -> Structure:
         return Structure(failure_is_idling=True)
-
-    @property
-    def most_packets(self) -> int:
-        return -(-self.deadline // self.clock.period)
 
     def variables(self) -> dict[str, range]:
         return {"packets": range(2**self.most_packets)} | self.clock.variables()
@@ -42,7 +41,7 @@ class Flow(BuiltInModel):
         return state["packets"] > 0
 
     def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
-        packets, period = state["packets"], self.clock.period
+        packets, period = state["packets"], self.clock.period if self.clock.bits else 1
         if delivered:
             packets = self._without_oldest(packets)
         clock, arrives = self.clock.tick(state)

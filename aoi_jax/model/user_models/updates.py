@@ -3,7 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
 
+from aoi_jax.model.arrays import AnyArray
 from aoi_jax.model.costs import Cost
 from aoi_jax.model.user_model import Outcomes, State
 from aoi_jax.model.user_models.arrival_clock import ArrivalClock
@@ -27,15 +30,16 @@ class ArrivingUpdates(Aging):
     """The variable `update` is 0 if none is held, and else the age that delivering it gives."""
 
     clock: ArrivalClock
-    longest_wait: int  # the largest value of `update`; 1 if there is no buffer
+    longest_wait: Int[AnyArray, ""]  # the largest value of `update`; 1 if there is no buffer
+    can_wait: bool  # whether that is above 1
     has_buffer: bool
 
     def structure(self) -> Structure:
         return self.sawtooth(
             "update",
-            restarts_at_1=self.longest_wait == 1,
+            restarts_at_1=not self.can_wait,
             failure_is_idling=True,
-            latest_update=not self.clock.variables(),
+            latest_update=not self.clock.bits,
         )
 
     def variables(self) -> dict[str, range]:
@@ -51,7 +55,7 @@ class ArrivingUpdates(Aging):
 
     def outcomes(self, state: State, action: str, delivered: bool) -> Outcomes:
         update = state["update"]
-        age_of_update = jnp.maximum(update, 1) if self.longest_wait > 1 else 1
+        age_of_update = jnp.maximum(update, 1) if self.can_wait else 1
         age = age_of_update if delivered else self.capped(state["age"] + 1)
         kept: Any = 0
         if self.has_buffer and not delivered:
@@ -81,4 +85,7 @@ def updates_model(user: Any, max_age: int) -> Aging:
     longest_wait = max_age if has_buffer else 1
     if user.arrival == 1:  # A held update is then replaced within one period.
         longest_wait = min(longest_wait, user.period)
-    return ArrivingUpdates(max_age, cost, ArrivalClock.of(user), longest_wait, has_buffer)
+    clock = ArrivalClock.of(user)
+    return ArrivingUpdates(
+        max_age, cost, clock, np.array(longest_wait), longest_wait > 1, has_buffer
+    )
