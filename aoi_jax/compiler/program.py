@@ -51,7 +51,8 @@ class Layout:
         shape, dtype = self.types[position]
         start = self.offsets[position]
         part = np.asarray(buffer[:, start : start + math.prod(shape) * self.pitch * dtype.itemsize])
-        return np.moveaxis(part.view(dtype).reshape(len(buffer), *shape, self.pitch), 0, -2)
+        by_group = part.view(dtype).reshape(len(buffer), *shape, self.pitch)
+        return by_group.transpose(*range(1, len(shape) + 1), 0, -1)
 
     def pack(self, arrays: Sequence[Shaped[np.ndarray, "*entries lanes"]], lanes: int) -> Bytes:
         """Copy arrays whose last axis is the lanes into a new buffer.

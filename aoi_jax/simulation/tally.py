@@ -61,6 +61,13 @@ def frames_with_slot(
     return frame_lengths[:, ::-1].cumsum(axis=1, dtype=np.int64)[:, ::-1]
 
 
+def _slots(
+    frame_lengths: Int[np.ndarray, "points slots replicas"],
+) -> Int[np.ndarray, "points replicas"]:
+    """Return the slots of all those frames together."""
+    return np.einsum("s,psr->pr", np.arange(1, frame_lengths.shape[1] + 1), frame_lengths)
+
+
 def _carried_packets(system: System, state: State) -> Int[np.ndarray, "points users replicas"]:
     """Return the packets that are still held, although the signal `drops` has counted them."""
     carried = np.zeros(state.picked.shape, int)
@@ -107,7 +114,7 @@ class Recorder:
         checkpoint = len(self._usage_samples)
         if checkpoint in self._part_ends:
             state, counts = self._sawtooth.read(backend)
-            slots = frames_with_slot(counts.frame_lengths).sum(axis=1, dtype=float)
+            slots = _slots(counts.frame_lengths).astype(float)
             collisions = 0 * slots + (0 if counts.collisions is None else counts.collisions)
             sum_of = functools.cache(
                 functools.partial(self._signal_sum, state=state, counts=counts)
@@ -165,7 +172,7 @@ class Recorder:
     def _ages(self, state: State, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
         """Return the fields `age_counts` and `peak_sums`."""
         sawtooth, others = users_by_age(self._shape)
-        slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
+        slots = _slots(counts.frame_lengths)
         age_counts = self._sawtooth.age_counts(state, counts, slots)
         ages = np.arange(1.0, age_counts.shape[2] + 1)
         peak_sums = np.einsum("a,puar->pur", ages, counts.peaks)
@@ -203,7 +210,7 @@ class Recorder:
         """Return each user's total of a signal so far. `drops` are the packets really dropped."""
         total = self._counted(name, counts.signal_sums, counts.attempts)
         if name == "cost":
-            slots = frames_with_slot(counts.frame_lengths).sum(axis=1)
+            slots = _slots(counts.frame_lengths)
             total[:, self._sawtooth.users] = self._sawtooth.costs(state, counts, slots)
         elif name == "deliveries":
             total[:, self._sawtooth.users] = counts.peaks.sum(axis=2)
@@ -226,8 +233,7 @@ class Recorder:
             by_user = self._counted(kind.signal, sums, attempts)
             if kind.per_slot:  # Each frame counts as using the mean of a slot.
                 lengths = backend.read(lambda rollouts: rollouts.observer.frame_lengths)
-                with_slot = frames_with_slot(lengths)
-                by_user *= with_slot[:, :1] / with_slot.sum(axis=1, keepdims=True)
+                by_user *= (lengths.sum(axis=1) / _slots(lengths))[:, None]
             usages.append(_total(by_user)[:, None] if kind.is_shared else by_user[:, users])
         return np.concatenate(usages, axis=1)
 

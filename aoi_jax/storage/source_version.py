@@ -30,7 +30,7 @@ def _files_by_module() -> dict[str, Path]:
     """
     files = {}
     for file in _PACKAGE.rglob("*.py"):
-        parts = file.relative_to(_PACKAGE.parent).with_suffix("").parts
+        parts = (*file.parts[len(_PACKAGE.parts) - 1 : -1], file.stem)
         # Skip files that editors leave behind, such as `.ipynb_checkpoints/step-checkpoint.py`.
         if parts[1] != "report" and all(part.isidentifier() for part in parts):
             files[".".join(parts).removesuffix(".__init__")] = file

@@ -18,6 +18,10 @@ from aoi_jax.sweep.rows import Row
 
 # The most users times rollouts in a batch.
 _CPU_USER_ROLLOUTS = 4096  # This fits in a core's cache.
+# A job also takes the host some 50 ms. So on the CPU's kernel, which runs one vector at a time, a
+# batch of short rollouts grows up to the first number, until its users times slots are the
+# second.
+_SHORT_CPU_USER_ROLLOUTS, _CPU_USER_SLOTS = 2**16, 5 * 10**8
 _XLA_GPU_USER_ROLLOUTS = 2**22
 # On the GPU's kernel a thread is a rollout, however many users it has. Cutting a sweep evenly
 # leaves at least half of this number in a batch, which is about what an H100 holds at once.
@@ -130,6 +134,9 @@ def _max_rollouts(row: Row, workers: Workers) -> int:
     if _backend(row, workers) == "ptx":
         return _KERNEL_GPU_ROLLOUTS
     user_rollouts = _XLA_GPU_USER_ROLLOUTS if workers.on_gpu else _CPU_USER_ROLLOUTS
+    if _backend(row, workers) == "llvm":
+        enough = int(_CPU_USER_SLOTS / (row.most_frames * row.system.mean_length))
+        user_rollouts = max(user_rollouts, min(enough, _SHORT_CPU_USER_ROLLOUTS))
     return max(user_rollouts // row.system.shape.users, REPLICAS_PER_VECTOR)
 
 

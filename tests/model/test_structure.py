@@ -147,7 +147,6 @@ def test_policies_decide_alike(policy):
 
 
 def test_users_with_nearby_periods_share_a_program_and_keep_their_own_ranges():
-    users = [aoi(0.7, period=period) for period in range(5, 17)]
-    system = system_of(config(1, 40, *users))
+    system = system_of(config(1, 40, aoi(0.7, count=12, period=[*range(5, 17)])))
     assert len(system.groups) == 2
     assert [member.axes[-1].size for member in system.shape.members] == [*range(5, 17)]
