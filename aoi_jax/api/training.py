@@ -52,7 +52,7 @@ def train(
 
         def advance(fraction: float) -> None:
             fractions_done.append(fraction)
-            show_progress(sum(fractions_done))
+            show_progress(sum(fractions_done), "")
 
         _, file_content = training.finish(training.run(advance))
     with open(path, "xb") as file:

@@ -92,7 +92,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
     schedulers: dict[int, Scheduler] = {}
     tallies: dict[int, Result[Tally]] = {}
     for position, row in enumerate(batch.rows):
-        advance(0)  # preparing a policy can be slow, so the run may have been stopped meanwhile
+        advance(0, f"preparing {row.label}")
         try:
             scheduler = scheduler_for_a_sweep(row.policy, row.system)
             schedulers[position] = scheduler.for_gpu() if batch.on_gpu else scheduler
@@ -100,6 +100,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
             tallies[position] = Result.failed(error)
 
     # Only now is it known which of the schedulers can be stacked, and so run in one call.
+    advance(0, "solving for the control variate")
     controls = {position: _control_of(batch.rows[position]) for position in schedulers}
     groups = group_by(
         schedulers,
@@ -115,6 +116,7 @@ def simulate_chunk(batch: Batch, replicas: range, advance: Advance) -> ChunkResu
     for positions in groups.values():
         padded = positions + [positions[-1]] * (batch.width - len(positions))
         rows = [batch.rows[position] for position in padded]
+        advance(0, f"compiling {example.label}")
         outcome = simulate(
             [schedulers[position] for position in padded],
             [row.system for row in rows],
@@ -212,6 +214,7 @@ def solve_optima(systems: Sequence[System], width: int, advance: Advance) -> lis
 
     `width` is the number of problems that are solved side by side, here and below.
     """
+    advance(0, "solving for the optimum")
     with _quick_compiling_if_small(systems[0], width):
         problems = list(map(_feasible_problem, systems))
         if width == 1 and problems[0].value:  # This is cached, and the rows' gaps start from it.
@@ -242,6 +245,7 @@ def solve_bounds(
     """Return the lower bound on AoI at each usage. None means the system's targets and budgets."""
     records = []
     for usage in usages:
+        advance(0, "solving for the lower bound")
         with _quick_compiling_if_small(system):
             result = Result.of(aoi_lower_bound, system, usage)
         records.append(
@@ -266,5 +270,6 @@ def solve_frontier(system: System, width: int, advance: Advance) -> list[Record]
             record["failure"] = np.array(reasons)
         return record
 
+    advance(0, "solving for the frontier")
     with _quick_compiling_if_small(system, width):
         return [_as_record(Result.of(trace_frontier, system, DEFAULT_POINTS, width), entries)]

@@ -2,13 +2,14 @@
 
 import os
 import subprocess
+import time
 
 import pytest
 
 import aoi_jax
 from aoi_jax.sweep import jobs
 from aoi_jax.sweep.cli import command
-from aoi_jax.sweep.execution import progress
+from aoi_jax.sweep.execution import execute, progress
 from tests.systems import (
     aoi,
     command_line,
@@ -154,3 +155,11 @@ def test_a_limit_that_only_fresh_ages_keep_is_infeasible():
     user = aoi(0.002, aoi_limit=100)
     settings = config(1, 400, user, policies=["greedy"], slots=128, warmup=0)
     assert run_and_warnings(settings)[0]["status"].item() == "infeasible"
+
+
+def test_a_long_set_up_is_shown_under_its_own_name(monkeypatch, capsys):
+    control_for = jobs.control_for
+    monkeypatch.setattr(jobs, "control_for", lambda system: time.sleep(0.6) or control_for(system))
+    monkeypatch.setattr(execute, "_SECONDS_TO_NAME_A_TASK", 0.1)
+    run_and_warnings(small(policies=["round_robin"], precision=0.1, replicas=8), progress=True)
+    assert ": solving for the control variate" in capsys.readouterr().err

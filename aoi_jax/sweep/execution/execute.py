@@ -3,9 +3,10 @@
 import dataclasses
 import itertools
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 
@@ -14,12 +15,19 @@ from aoi_jax.sweep.execution.progress import Reporter
 from aoi_jax.sweep.execution.workers import Workers
 from aoi_jax.sweep.grouping import group_by
 
-# A job calls this with the share of its work that it has done since the last call. The call raises
-# if the run has been stopped, which ends the job early.
-Advance = Callable[[float], None]
-
 _POLL_SECONDS = 0.1
 _MIN_CLUSTER_QUEUE = 256
+_SECONDS_TO_NAME_A_TASK = 2
+
+
+class Advance(Protocol):
+    """A job calls this with the share of its work that it has done since the last call.
+
+    `task` names what the job does until the next call, such as a solve, and is shown if that takes
+    long. The call raises if the run has been stopped, which ends the job early.
+    """
+
+    def __call__(self, share: float, /, task: str = "") -> None: ...
 
 
 class Job(NamedTuple):
@@ -49,18 +57,25 @@ class _SubmittedJob:
     job: Job
     stopped: threading.Event
     share_done: float = 0.0
+    task: tuple[str, float] = "", 0.0  # its name, and the time at which it began
 
-    def advance(self, share: float) -> None:
+    def advance(self, share: float, /, task: str = "") -> None:
         if self.stopped.is_set():
             raise CancelledError
         self.share_done += share
+        self.task = task, time.monotonic()
+
+    @property
+    def long_task(self) -> str:
+        name, began = self.task
+        return name if time.monotonic() - began > _SECONDS_TO_NAME_A_TASK else ""
 
     @property
     def work_done(self) -> float:
         return self.job.work * min(self.share_done, 1)
 
 
-def _ignore_progress(share: float) -> None:
+def _ignore_progress(share: float, /, task: str = "") -> None:
     """The `Advance` of a job on a cluster, whose workers report only when a job is done."""
 
 
@@ -105,7 +120,8 @@ def _execute_in_pool(title: str, jobs: Sequence[Job], workers: Workers, reporter
                 if workers.watch and not done:
                     workers.watch()
                 partial_work = sum(entry.work_done for entry in submitted.values())
-                show_progress((finished_work + partial_work) / total_work)
+                tasks = sorted({entry.long_task for entry in submitted.values()} - {""})
+                show_progress((finished_work + partial_work) / total_work, ", ".join(tasks))
     finally:
         stopped.set()
         for future in submitted:

@@ -20,7 +20,8 @@ _LARGE_SHARE = 0.15
 _MIN_SECONDS_FOR_LARGE_SHARE = 2
 _MIN_SECONDS_FOR_SMALL_SHARE = 30
 
-ShowProgress = Callable[[float], None]  # takes the share of the work that is done, from 0 to 1
+# It takes the share of the work that is done, from 0 to 1, and the names of any long tasks.
+ShowProgress = Callable[[float, str], None]
 
 
 class Forecast:
@@ -85,9 +86,13 @@ class Reporter:
     def _progress_log(self, title: str, start_time: float) -> ShowProgress:
         forecast = Forecast()
         next_line_time = start_time + _SECONDS_TO_FIRST_LINE
+        logged_tasks = {""}
 
-        def show(share_done: float) -> None:
+        def show(share_done: float, tasks: str) -> None:
             nonlocal next_line_time
+            if tasks not in logged_tasks:
+                logged_tasks.add(tasks)
+                self.tell(f"{title}: {tasks}")
             time_left = forecast.time_left(share_done)
             now = time.monotonic()
             if _MIN_LOGGED_SHARE < share_done < 1 and now > next_line_time:
@@ -108,4 +113,6 @@ def _progress_bar(title: str) -> Iterator[ShowProgress]:
     columns: tuple[Any, ...] = *Progress.get_default_columns()[:3], "{task.fields[left]}"
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(title, total=1, left="")
-        yield lambda share: bar.update(task, completed=share, left=forecast.time_left(share))
+        yield lambda share, tasks: bar.update(
+            task, completed=share, left=tasks or forecast.time_left(share)
+        )
