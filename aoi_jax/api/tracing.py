@@ -61,7 +61,7 @@ def trace(
 
     >>> path = trace("fig2", "psdpp", slots=6, V=5)
     >>> path["age"].sel(aoi_user="sensor").values.tolist()
-    [1, 1, 1, 2, 3, 4]
+    [1, 1, 1, 1, 1, 2]
     """
     sweep, scenario, system = one_policy(config, policy, V)
     max_slots = _MAX_SLOTS_TIMES_USERS // system.shape.users

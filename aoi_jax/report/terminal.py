@@ -92,7 +92,10 @@ def _gap_notes(dataset: xr.Dataset, columns: list[Column]) -> Iterator[str]:
             continue
         note = f"{name} is how far {objective} lies above {reference}"
         if has_constraints(dataset) and objective != "aoi":
-            yield f"{note}. For a row that missed a constraint, that is solved again at its usage."
+            yield (
+                f"{note} at the usage that the row itself had. A constraint on what is minimised"
+                " keeps its bound, if the row met it."
+            )
         elif has_constraints(dataset):
             note += f" at the {usage} that the row itself had, and not at its targets."
             yield f"{note} So it is not measured from {objective}_{suffix}."

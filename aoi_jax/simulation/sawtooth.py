@@ -3,6 +3,7 @@
 The first axis of each array is the points, and the last is the replicas.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -98,7 +99,9 @@ class SawtoothAges:
         last_age = counts.peaks.shape[2]
         if not self._is_linear:
             by_age = self.age_counts(state, counts, slots)
-            return np.einsum("pua,puar->pur", self._costs[..., :last_age], by_age)
+            # Adding in turn gives the same digits, however many ages and replicas the batch has.
+            terms = (self._costs[:, :, age, None] * by_age[:, :, age] for age in range(last_age))
+            return functools.reduce(np.add, terms)
 
         # It is quicker to skip the histogram, and subtract from the cost of always being at the
         # last age. With a steep non-linear cost, that would lose the result in rounding.

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
+from aoi_jax.config import limits
 from aoi_jax.model.shape import EVERYONE, Shape
 from aoi_jax.sweep import age_advice, medium_advice, solver_advice
 from aoi_jax.sweep.findings import Finding, one_warning
@@ -164,11 +165,14 @@ def _imprecise(study: Study) -> Iterator[Finding]:
     for row in study.rows:
         if not study.has_failed(row) and (excess := imprecision(study, row)) > 1:
             scenario = study.sweep.points[row.point].scenario
-            needed = f" to about {float(f'{scenario.slots * excess**2:.2g}'):,.0f}"
+            needed = float(f"{scenario.slots * excess**2:.2g}")
+            fix = f"Raise slots to about {needed:,.0f}, or raise replicas"
+            if not needed <= limits.MAX_SLOTS:
+                fix = "Ask for less precision, or raise both slots and replicas"
             text = (
                 f"precision not reached{{at}}: {row.label} has used all {scenario.slots:,} slots,"
                 f" and its interval is still wider than {scenario.precision:g} of its mean."
-                f" Raise slots{needed if np.isfinite(excess) else ''}, or replicas."
+                f" {fix}."
             )
             yield Finding.of_row(row, text, excess)
 

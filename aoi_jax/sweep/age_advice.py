@@ -117,10 +117,13 @@ def rarely_reached_ages(study: Study) -> Iterator[Finding]:
             )
         else:
             times = "once" if rare.times_reached == 1 else f"{rare.times_reached} times"
+            # A lone user's control variate knows what those ages cost, but only up to the cap.
+            is_exact = row.system.shape.users == 1 and "control" in study.store[row.key]
+            column = "aoi_uncapped" if is_exact else "aoi"
             text = (
                 f"ages from {rare.first_age} up were reached only {times}, but carry"
-                f" {rare.share_of_cost:.0%} of aoi. So aoi may be far off, most likely too low,"
-                " and its interval too narrow. Raise slots or replicas."
+                f" {rare.share_of_cost:.0%} of aoi. So {column} may be far off, most likely too"
+                " low, and its interval too narrow. Raise slots or replicas."
             )
         yield Finding.of_row(row, f"rare ages{{at}}: under {row.label}, {text}", rare.share_of_cost)
 

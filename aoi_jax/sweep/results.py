@@ -34,6 +34,7 @@ ROW_DIMENSIONS = DIMENSIONS | {
 }
 _TRACED_SLOTS = 60
 _NEGLIGIBLE_COST = 1e-9  # relative to the system's scale of costs
+_NEGLIGIBLE_GAP = 1e-8  # This is within the solvers' tolerance.
 _MIN_EXPECTED_COSTS = 30  # slots with a cost, from which on it is significant to have seen none
 _NAN = np.array(np.nan)
 
@@ -147,9 +148,10 @@ def _gap(study: Study, row: Row, reference: Record) -> tuple[np.ndarray, ...]:
     objective = study.objective_by_replica(row)
     reference_value = reference.get("aoi", _NAN)
     reference_by_replica = _reference_by_replica(study, row, reference)
-    # A control's coefficient was fitted to the objective alone, so for a gap 1 may be better.
+    # The control's coefficient was fitted to the objective alone. With a usage, 1 may be better.
     with_whole_control = study.time_average(row) - study.store[row.key].get("control", 0)
-    if (with_whole_control - reference_by_replica).var() < (objective - reference_by_replica).var():
+    whole, fitted = (np.var(x - reference_by_replica) for x in (with_whole_control, objective))
+    if row.system.shape.constraints and whole < fitted:
         objective = with_whole_control
     # A ratio means nothing if its denominator is 0 within noise, or if no cost was ever seen.
     noise = np.fmax(_NEGLIGIBLE_COST * cost_scale(row.system), half_width(reference_by_replica))
@@ -159,7 +161,8 @@ def _gap(study: Study, row: Row, reference: Record) -> tuple[np.ndarray, ...]:
         reference_value = _NAN
     ratio = objective.mean() / reference_value
     interval = half_width(objective - ratio * reference_by_replica) / abs(reference_value)
-    return (ratio - 1) * np.sign(reference_value), interval
+    gap = (ratio - 1) * np.sign(reference_value)
+    return np.where(abs(gap) < _NEGLIGIBLE_GAP, 0.0, gap), interval
 
 
 def undercut_reference(study: Study, row: Row) -> float | None:

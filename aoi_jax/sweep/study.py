@@ -221,8 +221,6 @@ class Study:
         shape, record = row.system.shape, self.store[row.key]
         if not (shape.aoi_users and shape.has_age_costs):
             return None
-        if shape.users == 1 and "control" in record:  # Its values know what those ages cost.
-            return None
         counts = np.rint(
             row.replicas * row.frames * row.system.mean_length * record["age_histogram"]
         )

@@ -23,7 +23,7 @@ from aoi_jax.usercode import marks
 from aoi_jax.usercode.marks import Marked, largest
 from aoi_jax.usercode.operations import Frame, Operation, operations
 
-_JAX_FOLDER, _OUR_FOLDER = Path(jax.__file__).parent, Path(__file__).parents[2]
+_JAX_FOLDER, _OUR_FOLDER = Path(jax.__file__).parent, Path(__file__).parents[1]
 # The files of JAX's functions on arrays, as opposed to its transformations, such as `vmap`.
 _ARRAY_FUNCTIONS = re.compile(r"/_src/(numpy|scipy|nn|ops|random|lax(?!/control_flow))\b")
 # Those of them that take an index from their caller.

@@ -88,7 +88,7 @@ def test_fig4_v_0_gives_the_first_slots_to_video(v_sweep):
 @pytest.mark.parametrize("policy", FIG5_REFERENCES)
 def test_fig5_matches_the_references(fig5, policy):
     for p11, references in FIG5_REFERENCES[policy].items():
-        for name, reference in zip(("aoi", "throughput"), references, strict=True):
+        for name, reference in zip(("aoi_time_average", "throughput"), references, strict=True):
             assert_matches(fig5[name].sel({P11: p11, "policy": policy}), reference, FIG5_REPLICAS)
 
 

@@ -173,7 +173,7 @@ def test_holds_applies_to_arrays():
         with pytest.raises(aoi_jax.InputError, match="trace: the array is called 'lost'"):
             aoi_jax.fit_channel(named)
     with pytest.raises(
-        aoi_jax.InputError, match=r"holds: 'lost' cannot be used. Write successes or"
+        aoi_jax.InputError, match=r"holds: 'lost' cannot be used. Write successes, losses or"
     ):
         aoi_jax.fit_channel(lost, holds="lost")
 

@@ -93,7 +93,7 @@ def test_the_optimum_is_that_of_the_lp_and_no_policy_beats_it(seed):
     results = aoi_jax.run(system | {"optimum": True}, policies=["optimal", "lagrangian", "pfdpp"])
     assert results["aoi_optimal"].item() == pytest.approx(optimum, rel=2e-5)
     assert_agrees(results["aoi"].sel(policy="optimal"), optimum)
-    assert (results["gap"] > -3 * results["gap_ci95"]).all()
+    assert (results["gap"] >= -3 * results["gap_ci95"]).all()
     assert results["status"].sel(policy="lagrangian") == "ok"
 
 

@@ -55,7 +55,7 @@ def test_the_contract_of_every_policy(policy, system):
     if results.sizes["aoi_user"]:
         np.testing.assert_allclose(results["age_histogram"].sum("age"), 1)
         relative_error = results["aoi"].std() / results["aoi"].mean() / np.sqrt(16)
-        assert results["gap"].item() > -4 * relative_error  # no policy beats the optimum
+        assert results["gap"].item() >= -4 * relative_error  # no policy beats the optimum
     if policy["name"] not in WITHOUT_FEEDBACK:
         assert results["status"].item() == "ok"
 

@@ -21,40 +21,37 @@ from tests.systems import (
     system_of,
 )
 
-# For each column of the table in docs/policies.md: the keys of a user, and those of the system,
-# that turn its feature on.
-FEATURE_COLUMNS = {
-    "Arrivals, `latest`": ({"arrival": 0.5}, {}),
-    "Arrivals, `none`": ({"arrival": 0.5, "buffer": "none"}, {}),
+# For some words of the table in docs/policies.md: the keys of a user, and those of the system, that
+# turn that feature on.
+FEATURES = {
     "`cost`": ({"cost": "log"}, {}),
-    "`target`, `budget`": ({"target": 0.1, "budget": 0.5}, {}),
+    "`tracks`": ({"tracks": {"states": 2, "stay": 0.8}}, {}),
+    "`knowledge: current`": ({}, {"knowledge": "current"}),
+    "`conflicts`": ({}, {"conflicts": [["a", "b"]]}),
+    "`aoi_limit`": ({"aoi_limit": 2}, {}),
+    "`arrival`": ({"arrival": 0.5}, {}),
+    "`period`": ({"period": 2}, {}),
+    "`battery`": ({"battery": {"capacity": 2, "harvest": 0.5}}, {}),
     "`transmissions`": ({}, {"transmissions": 2}),
-    "`knowledge`": ({}, {"knowledge": "current"}),
     "Markov channels": ({"channel": THREE_STATE}, {}),
     "Traces": ({"channel": {"trace": [1, 0, 0]}}, {}),
-    "`conflicts`": ({}, {"conflicts": [["a", "b"]]}),
 }
 
 
 def test_the_docs_say_which_features_each_policy_supports():
     page = (Path(__file__).parents[2] / "docs/policies.md").read_text()
-    table = re.search(r"\| Policy \| Arrivals.*?\n\n", page, re.S)[0]
-    header, _, *rows = (line.strip("| ").split(" | ") for line in table.strip().splitlines())
-    assert header[1:] == list(FEATURE_COLUMNS)
-    documented = {}
-    for names, *cells in rows:
-        for name in re.findall(r"`(\w+)`", names):
-            documented[name] = [cell != "No" for cell in cells]
+    rows = re.search(r"\| Policy \| Does not take.*?\n\n", page, re.S)[0].strip().splitlines()[2:]
+    not_taken = {}
+    for _, names, cell, *_ in (row.split("|") for row in rows):
+        inherited = not_taken["max_weight"] if "What `max_weight` does not" in cell else ""
+        not_taken |= dict.fromkeys(re.findall(r"`(\w+)`", names), cell + inherited)
+    assert set(not_taken) == set(SCHEDULER_NAMES)
 
-    shapes = [
-        system_of(config(1, 3, aoi(0.5) | user_keys, aoi(0.9), **system_keys)).shape
-        for user_keys, system_keys in FEATURE_COLUMNS.values()
-    ]
-    supported = {}
-    for name in SCHEDULER_NAMES:
-        planner = policies.built_in_policy(name, {})
-        supported[name] = [not planner.unsupported_feature(shape) for shape in shapes]
-    assert documented == supported
+    for words, (user_keys, system_keys) in FEATURES.items():
+        shape = system_of(config(1, 3, aoi(0.5) | user_keys, aoi(0.9), **system_keys)).shape
+        for name in set(SCHEDULER_NAMES) - {"learned"}:
+            is_refused = bool(policies.built_in_policy(name, {}).unsupported_feature(shape))
+            assert is_refused == (words in not_taken[name]), (name, words)
 
 
 def test_a_refusal_lists_the_policies_that_apply(compilations):

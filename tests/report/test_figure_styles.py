@@ -140,7 +140,7 @@ def test_the_options_are_stored_with_the_results():
         ({"font": "Nonesuch Pro"}, "plots.font: Matplotlib finds no font 'Nonesuch Pro'. Install"),
         ({"font": "STIXGenral"}, "Did you mean 'STIXGeneral'"),
         ({"footnote": ["a"]}, "plots.footnote: .* Write false to remove it"),
-        ({"yscale": "logit"}, "plots.yscale: .* Write auto or linear or log or symlog"),
+        ({"yscale": "logit"}, "plots.yscale: .* Write auto, linear, log or symlog"),
         ({"styles": {"psdpp": {"color": "bleu"}}}, "psdpp.color: 'bleu' is not a colour"),
         ({"styles": {"psdpp": {"color": None}}}, "psdpp.color: .* starts with # in quotes"),
         ({"styles": {"psdpp": {"colour": "red"}}}, "Did you mean 'color'"),

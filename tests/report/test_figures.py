@@ -85,7 +85,8 @@ def test_a_selection_can_be_summarised_and_drawn():
     )
     selection = results.sel(V=2, policy="psdpp")
     pd.testing.assert_frame_equal(
-        aoi_jax.summary(selection), aoi_jax.summary(results).tail(2).reset_index(drop=True)
+        aoi_jax.summary(selection),
+        aoi_jax.summary(results).tail(2).reset_index(drop=True).infer_objects(),
     )
     assert set(aoi_jax.plot(selection)) == USUAL_FIGURES
 
@@ -235,7 +236,7 @@ def test_the_trace_figure():
         ({"y": "aoi.c"}, "plots.y: there is no user 'c'"),
         ({"y": "gap"}, "Add 'optimum: true'"),
         ({"width": 89}, "plots.width: 89 is out of range"),
-        ({"panels": ["backlog"]}, "Write aoi or throughput"),
+        ({"panels": ["backlog"]}, "Write aoi, throughput, attempts"),
     ],
 )
 def test_bad_options(plots, message):

@@ -30,7 +30,8 @@ def test_a_low_cap_hides_just_what_a_high_one_shows(keys):
         aoi_jax.run(settings | {"max_age": cap}, policies=["round_robin"]) for cap in (3, 400)
     )
     assert (high["aoi"] > 1.2 * low["aoi"]).all()
-    np.testing.assert_allclose(low["aoi_uncapped"], high["aoi"], rtol=1e-6)
+    hidden = high["aoi_time_average"] - low["aoi_time_average"]
+    np.testing.assert_allclose(low["aoi_uncapped"] - low["aoi"], hidden, rtol=1e-6)
 
 
 def test_rare_long_outages_of_a_periodic_sensor_get_a_warning():

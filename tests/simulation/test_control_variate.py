@@ -134,5 +134,4 @@ def test_the_interval_covers_the_truth(name, is_stopped):
     by_seed = aoi_jax.run(settings | run)["aoi"].values.reshape(200, -1)
     errors = abs(by_seed.mean(axis=1) - truth)
     coverage = np.mean(errors <= half_width(by_seed))
-    print(name, is_stopped, coverage, errors.max() / truth)
     assert 0.92 <= coverage <= 0.98 or errors.max() < 1e-5 * truth

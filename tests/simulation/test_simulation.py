@@ -68,7 +68,7 @@ def test_every_statistic_matches_a_plain_loop(settings):
     slot_numbers = np.array([slot.number for slot in history])
     costs = [model.age_cost(slot.variables) for slot in history]
     if model.aoi:
-        assert results["aoi"] == pytest.approx(np.mean(costs) / len(model.aoi))
+        assert results["aoi_time_average"] == pytest.approx(np.mean(costs) / len(model.aoi))
 
     for user, name in enumerate(model.names):
         picked = np.array([user in slot.picked for slot in history])

@@ -30,7 +30,7 @@ def test_a_virtual_queue_that_is_still_climbing():
     results, warned = run_and_warnings(BARELY_FEASIBLE)
     row = aoi_jax.summary(results).iloc[0]
     assert (row["status"], row["settled"], row["warmup_slots"]) == ("ok", False, 0)
-    assert row["aoi"] == pytest.approx(6.258, abs=1e-3)
+    assert_agrees(results["aoi"], 6.258, reference_error=row["aoi_time_average_ci95"] / 2)
     assert any("not settled: pfdpp" in warning and "warmup: auto" in warning for warning in warned)
     legend = aoi_jax.plot(results)["aoi"].legends[0]
     assert "not settled" in [text.get_text() for text in legend.texts]

@@ -175,7 +175,7 @@ def test_a_steep_cost_keeps_its_digits_in_sparse_arms():
 def test_arms_that_are_too_large_are_refused_before_they_are_built(
     user, max_age, words, monkeypatch
 ):
-    system = system_of(config(1, max_age, user | {"target": 0.001}, minimize="energy"))
+    system = system_of(config(1, max_age, user | {"target": 0.0005}, minimize="energy"))
     assert words in families.why_too_large(system)
     assert max_share_of_targets(system) == 1
     monkeypatch.delattr(group, "tabulate")

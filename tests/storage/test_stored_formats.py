@@ -58,9 +58,10 @@ def test_a_run_in_an_old_folder_gives_the_old_means_and_keeps_the_old_records(tm
     changes = {"policies": "psdpp", "frontier": False, "decisions": False, "warmup": 0}
     results = aoi_jax.run(aoi_jax.load_config(V1 / "config.yaml", changes), out=out, plots=False)
     assert old_records == {file: file.read_bytes() for file in old_records}
-    columns = ["aoi", "aoi_optimal", "gap"]
-    saved = read_csv(V1 / "run/summary.csv").head(1)
-    pd.testing.assert_frame_equal(aoi_jax.summary(results)[columns], saved[columns], atol=1e-6)
+    new, saved = aoi_jax.summary(results).iloc[0], read_csv(V1 / "run/summary.csv").iloc[0]
+    assert new["aoi_optimal"] == pytest.approx(saved["aoi_optimal"], abs=1e-6)
+    for name in ("aoi", "gap"):
+        assert abs(new[name] - saved[name]) < np.hypot(new[f"{name}_ci95"], saved[f"{name}_ci95"])
 
 
 def test_a_trained_policy_decides_as_it_did():

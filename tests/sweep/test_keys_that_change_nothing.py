@@ -36,6 +36,6 @@ def test_a_sweep_in_which_the_constraint_binds_only_at_some_points(key, values, 
     settings = system({key: 1}, policies="psdpp", optimum=True, sweep={f"users.a.{key}": values})
     rows = aoi_jax.summary(run_and_warnings(settings, out=tmp_path)[0])
     plain = aoi_jax.summary(run_and_warnings(system(policies="psdpp"))[0])
-    assert rows["aoi"].iloc[1] == plain["aoi"].item()
+    assert rows["aoi_time_average"].iloc[1] == plain["aoi"].item()
     assert np.isfinite(rows[column]).all()
     assert (tmp_path / "aoi.pdf").exists()

@@ -41,16 +41,22 @@ def run_one_user(slots, cost, seeds):
 def test_rare_ages_that_carry_the_mean_get_a_warning():
     results, messages = run_one_user(6000, {"exponential": 2}, 100)
     true_aoi = 105.16
-    samples = results["aoi"].values[:, 0]
+    samples = results["aoi_time_average"].values[:, 0]
     interval_covers = abs(samples.mean(axis=1) - true_aoi) < half_width(samples)
     assert interval_covers.mean() < 0.8  # far from the 95% that the intervals claim
     (message,) = [text for text in messages if text.startswith("rare ages")]
+    np.testing.assert_allclose(results["aoi"], true_aoi, rtol=1e-6)
+    assert "So aoi_uncapped may be far off" in message
     assert "The same problem shows in 99 more rows" in message
 
 
 @pytest.mark.parametrize(
     ("slots", "cost", "expected"),
-    [(6000, "linear", None), (10**6, {"exponential": 2}, None), (100, {"above": 19}, "0 +/- 0")],
+    [
+        (6000, "linear", None),
+        (10**6, {"exponential": 2}, None),
+        (100, {"above": 19}, "no age that has a cost"),
+    ],
 )
 def test_which_other_runs_warn_of_rare_ages(slots, cost, expected):
     _, messages = run_one_user(slots, cost, 1)

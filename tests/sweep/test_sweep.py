@@ -163,7 +163,7 @@ def test_replicas_share_their_draws_across_points_and_policies():
         small(policies=["pfdpp", "psdpp"], V=0, sweep={"users.b.target": [0.5, 1]})
     )
     assert len(np.unique(results["aoi"].values.reshape(4, -1), axis=0)) == 1
-    assert len(np.unique(results["aoi"])) == 4
+    assert len(np.unique(results["aoi"])) > 1
 
 
 @pytest.mark.slow

@@ -127,6 +127,8 @@ def _parse_number(text: str) -> float | int:
             f"'{text}' has a comma. Write decimals with a point (0.9), and thousands "
             "without a separator (500000)."
         )
+    if text.endswith("%"):
+        raise ValueError(f"'{text}' is a percentage. Write a share, such as 0.01 for 1%.")
     try:
         return int(text) if text.isdigit() else float(text)
     except ValueError:

@@ -68,6 +68,8 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
     column, constraints = next(iter(by_column(dataset).items()), ("", dataset))
     if "running_usage" not in constraints:
         return None
+    has_warmup = np.any(dataset.get("warmup_slots", 0) > 0)
+    time_label = "Slots after the warm-up" if has_warmup else "Time (slots)"
     has_several_users = constraints.sizes["constraint"] > 1
     policies = style.policies(dataset, options)
     is_one_point = not points.axis_keys(dataset)
@@ -109,7 +111,7 @@ def draw(dataset: xr.Dataset, options: PlotOptions) -> Figure | None:
             continue
         _scale_backlog_axes(backlog_axes, largest_backlog, int(2.2 * options.width / columns))
         if position + columns >= pair_count:  # no pair is below it
-            page.set_xlabel(backlog_axes, scales.LOG.label("Time (slots)"), options.width / columns)
+            page.set_xlabel(backlog_axes, scales.LOG.label(time_label), options.width / columns)
             backlog_axes.tick_params(labelbottom=True)
         if position % columns == 0:
             usage_axes.set_ylabel(words.per_slot(dataset, f"{name} so far\n{scale_text}"))

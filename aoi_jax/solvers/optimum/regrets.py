@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from aoi_jax.compiler.quick import Compilable
 from aoi_jax.compiler.runtime import on_cpu_in_float64
@@ -31,6 +31,8 @@ from aoi_jax.solvers.optimum.value_iteration import (
     through_frame,
 )
 
+_MAX_RELATIVE_REGRET = 1e6
+
 
 class Regrets(NamedTuple):
     by_cell: Float[np.ndarray, "cells actions"]  # Idling is the last action.
@@ -40,13 +42,15 @@ class Regrets(NamedTuple):
 
 def _tabulate(
     grid: Grid, mdp: JointMdp, prices: Prices, terminal: BetweenFrames, after_frame: BetweenFrames
-) -> Float[Array, "slots *sizes actions"]:
-    def one_slot(next_values: Array, slots_left: Array, _: None) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "slots *sizes 1"], Float[Array, "slots *sizes actions"]]:
+    """Return each cell's value and regrets."""
+
+    def one_slot(next_values: Array, slots_left: Array, _: None) -> tuple[Array, PyTree]:
         values = backup(grid, mdp, prices, next_values, slots_left, allows_for_rounding=False)[0]
         ahead = jnp.where(slots_left == 1, after_frame, next_values)
         idling, advantages = idle_value_and_advantages(grid, mdp, prices, ahead, slots_left)
         regrets = [*(idling - values - advantage for advantage in advantages), idling - values]
-        return values, jnp.concatenate(regrets, axis=-1)
+        return values, (values, jnp.concatenate(regrets, axis=-1))
 
     return through_frame(grid, mdp, one_slot, terminal, None)[1]
 
@@ -76,7 +80,7 @@ def _worth_of_channels(space: StateSpace, excess: BetweenFrames) -> BetweenFrame
 
 @on_cpu_in_float64
 def optimal_regrets(system: System) -> Regrets | None:
-    """Return None if a run can be trapped, since the values of traps are unbounded.
+    """Return None if a run can be trapped, or if huge costs leave the regrets imprecise.
 
     Raises:
         NotConverged: If the optimum does not.
@@ -92,5 +96,9 @@ def optimal_regrets(system: System) -> Regrets | None:
         return solved.residual - best.lower_bound
 
     values = best.values + _worth_of_channels(space, excess(best.values))
-    table = _compiled(grid, mdp, prices, values, values + excess(values))
+    by_cell, table = jax.device_get(_compiled(grid, mdp, prices, values, values + excess(values)))
+    # Each Q is found from that of idling. If that is huge, the others are lost in its rounding.
+    sizes = abs(by_cell) + abs(best.lower_bound) + space.frame_cost_scale
+    if (table[..., -1:] > _MAX_RELATIVE_REGRET * sizes).any():
+        return None
     return Regrets(np.reshape(table, (grid.cells, -1)), best.prices, best.lower_bound)
