@@ -34,7 +34,7 @@ ROW_DIMENSIONS = DIMENSIONS | {
 }
 _TRACED_SLOTS = 60
 _NEGLIGIBLE_COST = 1e-9  # relative to the system's scale of costs
-_NEGLIGIBLE_GAP = 1e-8  # This is within the solvers' tolerance.
+_NEGLIGIBLE_GAP = 1e-7  # This is the tolerance of the optimum.
 _MIN_EXPECTED_COSTS = 30  # slots with a cost, from which on it is significant to have seen none
 _NAN = np.array(np.nan)
 
@@ -162,7 +162,7 @@ def _gap(study: Study, row: Row, reference: Record) -> tuple[np.ndarray, ...]:
     ratio = objective.mean() / reference_value
     interval = half_width(objective - ratio * reference_by_replica) / abs(reference_value)
     gap = (ratio - 1) * np.sign(reference_value)
-    return np.where(abs(gap) < _NEGLIGIBLE_GAP, 0.0, gap), interval
+    return tuple(np.where(abs(each) < _NEGLIGIBLE_GAP, 0.0, each) for each in (gap, interval))
 
 
 def undercut_reference(study: Study, row: Row) -> float | None:

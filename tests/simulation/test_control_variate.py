@@ -42,7 +42,6 @@ class Sleepy(aoi_jax.Policy):
         slow(config(1, 5, aoi(0.8, powers=POWERS, battery=BATTERY), aoi(0.7), aoi(0.5))),
         slow(config(1, 5, aoi(0.8, arrival=0.4, buffer="fifo"), aoi(0.7), aoi(0.5, aoi_limit=3))),
         slow(config(1, 5, aoi(0, channel=THREE_STATE), aoi(0.7, count=2), knowledge="current")),
-        slow(config(1, 4, aoi(0.7, 0.5), aoi(0.7, count=2), knowledge="ack")),
         slow(config(3, 5, aoi(0.7, aoi_limit=3, count=2), VIDEO, minimize="drops")),
     ],
 )
@@ -83,8 +82,9 @@ def test_a_lone_user_with_a_steep_cost_gets_its_exact_value_by_default():
         config(1, 9, aoi(0.7, count=3, cost="log"), policies="aloha", access="random"),
         slow(fork(0.5) | {"policies": "greedy", "optimum": True}),
         slow(config(1, 300, aoi(0.7, arrival=0.002, count=2), policies="greedy", **CONTROLLED)),
+        slow(config(1, 4, aoi(0.7, 0.5), knowledge="ack", policies="greedy", **CONTROLLED)),
     ],
-    ids=["not asked for", "collisions", "traps", "waits cut short"],
+    ids=["not asked for", "collisions", "traps", "waits cut short", "beliefs"],
 )
 def test_where_it_is_not_used(settings, monkeypatch):
     monkeypatch.setattr("aoi_jax.solvers.bound.families._MAX_WORK_FOR_WAITS", 1)

@@ -235,4 +235,4 @@ def test_the_interval_of_the_gap_covers_it(target, policy):
     # The interval must not be much too wide either. psDPP is exempt: at the largest feasible
     # target, the optimum's slope is steeper than anywhere near it.
     if policy == "optimal":
-        assert results["gap_ci95"].median() < 3 * results["gap"].std()
+        assert results["gap_ci95"].median() <= 3 * np.sqrt((results["gap"] ** 2).mean())

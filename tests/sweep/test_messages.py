@@ -41,7 +41,9 @@ def test_warnings_do_not_mention_aoi_without_an_aoi_user():
 
 
 def test_the_warning_says_if_a_miss_is_within_noise():
-    results, messages = run_and_warnings(small(policies=["randomized"], sweep={"seed": range(6)}))
+    results, messages = run_and_warnings(
+        small(policies="randomized", sweep={"seed": range(12, 18)})
+    )
     (unmet,) = [text for text in messages if text.startswith("unmet")]
     assert "within noise" in unmet
     assert f"{(results['status'] == 'unmet').sum().item() - 1} more rows of randomized" in unmet

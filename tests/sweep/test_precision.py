@@ -46,6 +46,8 @@ def test_neighbours_devices_and_interruptions_change_nothing(tmp_path, monkeypat
 def test_slots_is_the_most_and_a_warning_says_how_many_are_needed():
     results, messages = run_and_warnings(SETTINGS | {"precision": 1e-5, "slots": 20_000})
     assert results["slots_run"] == 20_000
+    assert any("precision not reached" in text and "less precision" in text for text in messages)
+    _, messages = run_and_warnings(SETTINGS | {"precision": 1e-4, "slots": 20_000})
     assert any("precision not reached" in text and "Raise slots to" in text for text in messages)
 
 
