@@ -20,7 +20,10 @@ from aoi_jax.storage.source_version import is_built_in
 
 def system_key(system: System, ignoring: tuple[str, ...] = ()) -> str:
     """Return a key that two systems share only if they differ at most in the ignored fields."""
-    return digest(_shape_key(system.shape), list(named_values(system, ignoring)))
+    known = vars(system).setdefault("_keys", {})  # A system never changes, and solvers ask often.
+    if ignoring not in known:
+        known[ignoring] = digest(_shape_key(system.shape), list(named_values(system, ignoring)))
+    return known[ignoring]
 
 
 @functools.lru_cache(64)  # Most points of a sweep have the same shape.

@@ -80,8 +80,9 @@ def _run_stages(study: Study, reporter: Reporter) -> dict[str, bytes]:
     warn_once = functools.cache(reporter.warn)
     solves = list(solve_jobs(study))
     rollouts = list(_rollout_jobs(study, warn_once))
-    # One solve goes first, so that it compiles while the first rollouts do.
-    execute("Simulating" if rollouts else "Solving", solves[:1] + rollouts + solves[1:], reporter)
+    # The first jobs alternate, so that no worker only waits for what another is compiling.
+    in_order = solves[:1] + rollouts[:1] + solves[1:2] + rollouts[1:] + solves[2:]
+    execute("Simulating" if rollouts else "Solving", in_order, reporter)
 
     while True:
         doubtful = {row.point for row in study.rows if _leaves_doubt(study, row)}
