@@ -48,15 +48,14 @@ def vector_bytes() -> int:
     return 32 if "+avx2" in features else 16
 
 
-def lanes_for(count: int, item_bytes: int = 4, has_spare_registers: bool = True) -> int:
+def lanes_for(count: int, item_bytes: int = 4) -> int:
     """The number of lanes for `count` simulations whose numbers take `item_bytes` each.
 
     It is as many as this machine runs best, or a smaller power of two if that holds them all.
 
-    Narrow registers are used in pairs, so that one can work while the other waits for a result,
-    unless the simulation would then run out of registers.
+    Narrow registers are used in pairs, so that one can work while the other waits for a result.
     """
-    fastest = min((1 + has_spare_registers) * vector_bytes(), _MAX_VECTOR_BYTES) // item_bytes
+    fastest = min(2 * vector_bytes(), _MAX_VECTOR_BYTES) // item_bytes
     next_power_of_two = 1 << (count - 1).bit_length()
     return min(fastest, next_power_of_two)
 

@@ -14,6 +14,7 @@ from aoi_jax.model.step import slot_signal, take_users
 from aoi_jax.model.system import System
 from aoi_jax.simulation.rollout import Slot
 
+_FEW_USERS = 4  # For these, counting takes less time than a branch that skips it.
 _UNROLLED_USERS = 4  # One iteration of the compiled loop over users handles this many.
 
 
@@ -48,6 +49,9 @@ class BeyondCap(NamedTuple):
 
     def with_slot(self, system: System, slot: Slot, oldest: Int[Array, ""]) -> Self:
         """Count one slot. Nothing changes unless the oldest age at its start is at the cap."""
+        is_linear = all(group.structure.age_cost in (None, "linear") for group in system.groups)
+        if is_linear and system.shape.users <= _FEW_USERS:
+            return self._counted(system, slot)
         return lax.cond(
             oldest >= system.max_age, lambda old: old._counted(system, slot), lambda old: old, self
         )

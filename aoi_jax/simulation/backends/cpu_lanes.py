@@ -25,7 +25,6 @@ from aoi_jax.simulation.rollout import Rollout, run_frames
 _PREFERRED_TABLE_ENTRIES = 256  # This many stay in a core's fastest cache.
 _MIN_TABLE_SLOTS = 16  # With fewer, switching between points would cost more than the table saves.
 _MAX_ENTRIES_PER_FRAME = 2**14  # If one frame needs more, each point generates its own draws.
-_FEW_USERS = 4
 
 
 def _run_each_point(
@@ -58,10 +57,7 @@ class CpuLanes(KernelBackend):
     @classmethod
     def compile(cls, batch: BatchArrays) -> Any:
         function, examples = cls.traceable(batch)
-        # The whole state of a few users is held in registers. A DP in the kernel is not.
-        item_bytes = batch.static.item_bytes
-        fills_registers = batch.systems.shape.users <= _FEW_USERS and item_bytes == 4
-        lanes = cpu.lanes_for(batch.replicas, item_bytes, not fills_registers)
+        lanes = cpu.lanes_for(batch.replicas, batch.static.item_bytes)
         return cpu.CpuKernel(function, examples, lanes)
 
     @staticmethod
