@@ -120,8 +120,10 @@ def compile_rollouts(method: int) -> numba.core.dispatcher.Dispatcher:
                 queue = K
                 if method == PFDPP_EVERY_FRAME:
                     solve_frame(V, Z, values, serve_video)
-                elif method == PFDPP_TABLE and V > 0:
-                    layer = 1 + np.searchsorted(edges, Z / V, side="right")
+                elif method == PFDPP_TABLE and V == 0:
+                    layer = int(Z > 0)
+                elif method == PFDPP_TABLE:  # The first three layers are for V = 0 or Z = 0.
+                    layer = 3 + np.searchsorted(edges, Z / V, side="right") if Z > 0 else 2
                     ratio_bits = np.float64(Z / V).view(np.int64) | 0xFFFF
                 for slot in range(T):
                     age_histogram[age] += 1

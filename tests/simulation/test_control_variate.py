@@ -72,7 +72,7 @@ def test_and_out_of_a_crowd():
 def test_a_lone_user_with_a_steep_cost_gets_its_exact_value_by_default():
     results, messages = run_and_warnings(STEEP | {"policies": "greedy", "slots": 6000})
     np.testing.assert_allclose(results["aoi"], 105.16, rtol=1e-5)
-    assert not any(message.startswith("rare ages") for message in messages)
+    assert not any("So aoi may be far off" in message for message in messages)
 
 
 @pytest.mark.parametrize(
