@@ -28,6 +28,8 @@ def test_curves_show_the_results_and_mark_their_status():
     assert lines_by_label(top)["infeasible"].get_xdata().tolist() == [2.9]
     assert 2 in lines_by_label(top)["unmet"].get_xdata()
     assert "one sample path" in lines_by_label(top)
+    path = results["aoi_time_average"].isel(replica=0).sortby("users.b.target").values.ravel()
+    assert any(np.array_equal(line.get_ydata(), path) for line in top.lines)
     band = top.collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx((rows["aoi"] + rows["aoi_ci95"]).max())
 

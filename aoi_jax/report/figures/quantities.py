@@ -134,6 +134,8 @@ def _from_summary(dataset: xr.Dataset, column: str, option: str) -> xr.Dataset:
 def _with_optimum(dataset: xr.Dataset, name: str) -> xr.Dataset:
     """A variable with lines for its optimum, and its lower bound if some point has only that."""
     values = mean_and_band(dataset[name])
+    if (plain := dataset.get(f"{name}_time_average")) is not None:  # A sample path has its luck.
+        values["first_replica"] = plain.isel(replica=0, drop=True)
     if f"{name}_optimal" in dataset:
         optimum, lower_bound = dataset[f"{name}_optimal"], dataset[f"{name}_lower_bound"]
         prefix = reference_prefix(dataset)
