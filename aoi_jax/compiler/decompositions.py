@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core.primitives import random_gamma_p
 from jax.extend.random import threefry_prng_impl
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32, UInt64
 
@@ -278,13 +277,6 @@ def _random_seed(seeds: Numbers, *, impl: Any) -> Numbers:
     return _for_each(lambda seed: as_keys(impl.seed(seed), impl), seeds)
 
 
-def _random_gamma(keys: Numbers, shapes: Numbers, **options: Any) -> Numbers:
-    """JAX's own rejection sampler, which takes one entry at a time."""
-    return random_gamma_p.impl(
-        jax.random.wrap_key_data(_words(keys), impl="threefry2x32"), shapes, **options
-    )
-
-
 def _counters(*, shape: Sequence[int]) -> list[UInt32[Array, "..."]]:
     """The upper and lower halves of 0, 1, 2, ... No array here is long enough to need the upper."""
     return [jnp.zeros(shape, np.uint32), lax.iota(np.uint32, math.prod(shape)).reshape(shape)]
@@ -357,7 +349,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "random_split": _random_split,
     "random_fold_in": _random_fold_in,
     "random_seed": _random_seed,
-    "random_gamma": _random_gamma,
     "iota_2x32_shape": _counters,
     "threefry2x32": lambda *words: threefry(words[:2], words[2:]),
     "erf_inv": _erf_inv,

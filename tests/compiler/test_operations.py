@@ -254,17 +254,6 @@ def test_random_numbers():
     assert_like_xla(rounded, (), words, ulps=200)  # XLA's erf_inv is approximate
 
 
-def test_gamma_and_beta_draws():
-    def draws(_, words):
-        key, shapes = jax.random.wrap_key_data(words), jnp.array([0.3, 1, 2.5, 40], "f4")
-        return jax.random.gamma(key, shapes, dtype="f4"), jax.random.beta(
-            key, shapes, 2, dtype="f4"
-        )
-
-    words = np.random.default_rng(0).integers(2**32, size=(2, LANE_COUNT), dtype="u4")
-    assert_like_xla(draws, (), words, ulps=1000)
-
-
 def test_calls_are_inlined():
     doubled = jax.custom_vjp(lambda x: 2 * x)
     doubled.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
