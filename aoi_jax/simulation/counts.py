@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num
 
 from aoi_jax.model.arrays import AnyArray
@@ -69,7 +70,13 @@ def _count_delivered_ages(
     bins = jnp.where(delivered, ages * len(ages) + jnp.arange(len(ages), dtype=jnp.int32), 0)
     if shape.transmissions == 1:
         bins = bins.max()  # At most one bin is not 0, so one addition serves all users.
-    return _add_at(histogram, bins, 1)
+    # Without the barrier, XLA finds the bins last, and first copies the ages that they come from.
+    return _add_at(histogram, lax.optimization_barrier(bins), 1)
+
+
+def _highest_age(state: State) -> Int[Array, ""]:
+    by_group = (variables["age"].max() for variables in state.variables if "age" in variables)
+    return functools.reduce(jnp.maximum, by_group, jnp.int32(0))
 
 
 class Counts(NamedTuple):
@@ -90,7 +97,7 @@ class Counts(NamedTuple):
     frame_lengths: Int[AnyArray, " slots"]  # How many frames had 1, 2, ... slots.
     first_queues: Int[AnyArray, " deadline"]  # The queues in the first slots of frames, summed.
     backlog_sums: tuple[Float[AnyArray, "..."], ...]  # Each constraint's Z, summed over slots.
-    oldest: Int[AnyArray, ""]  # The highest age that any user had at the start of a slot.
+    oldest: Int[AnyArray, ""]  # The highest age at the start of a slot, or 0 if not followed.
     beyond_cap: BeyondCap
     regret: Float[AnyArray, ""]  # It stays 0 without a control variate.
     collisions: Int[AnyArray, ""] | None  # The slots with one; None unless access is random.
@@ -136,8 +143,11 @@ class Counts(NamedTuple):
             return slot.if_happened(slot_signal(system, name, users, slot.before, slot.after))
 
         picked = slot.if_happened(slot.after.picked)
-        by_group = (state["age"].max() for state in slot.before.variables if "age" in state)
-        oldest = functools.reduce(jnp.maximum, by_group, jnp.int32(0))
+        # For XLA on a GPU, following the highest age would take two more launches in each slot.
+        oldest, oldest_so_far = lax.platform_dependent(
+            cpu=lambda: (now := _highest_age(slot.before), jnp.maximum(self.oldest, now)),
+            default=lambda: (jnp.int32(system.max_age), self.oldest),
+        )
         counts = self._replace(
             attempts=_add_at(self.attempts, slot.number, picked.astype(jnp.int32)),
             signal_sums=tuple(
@@ -148,7 +158,7 @@ class Counts(NamedTuple):
                 total + slot.if_happened(backlog)
                 for total, backlog in zip(self.backlog_sums, slot.before.backlogs, strict=True)
             ),
-            oldest=jnp.maximum(self.oldest, oldest),
+            oldest=oldest_so_far,
             beyond_cap=self.beyond_cap.with_slot(system, slot, oldest),
         )
         if slot.regret is not None:

@@ -46,7 +46,7 @@ class SawtoothAges:
         state, counts = backend.read(
             lambda rollouts: (rollouts.state, rollouts.observer._replace(peaks=None, troughs=None))
         )
-        ages = max(counts.oldest.max(), self._ages(state).max(initial=1))
+        ages = max(counts.oldest.max() or self._system.max_age, self._ages(state).max(initial=1))
         ages, users = min(ages, self._system.max_age), len(self.users)
         histograms = backend.read(
             lambda rollouts: (rollouts.observer.peaks, rollouts.observer.troughs),
