@@ -2,8 +2,7 @@
 
 import pytest
 
-import aoi_jax
-from tests.systems import small
+from tests.systems import run_and_warnings, small
 
 
 @pytest.fixture(scope="session")
@@ -11,7 +10,7 @@ def target_sweep():
     """Two policies over two values of V and four targets, of which the last is infeasible."""
     sweep = {"users.b.target": [0.5, 1, 1.5, 2.9], "V": [0.3, 1]}
     policies = ["psdpp", "round_robin"]
-    return aoi_jax.run(small(policies=policies, sweep=sweep, optimum=True, slots=8000))
+    return run_and_warnings(small(policies=policies, sweep=sweep, optimum=True, slots=8000))[0]
 
 
 @pytest.fixture
