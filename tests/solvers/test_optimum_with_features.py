@@ -94,7 +94,8 @@ def test_random_combinations_of_features(seed):
         return
     assert_bounded(aoi_jax.optimum(settings), expected, 1e-6)
     assert results["aoi_lower_bound"] <= expected + 1e-7
-    assert_agrees(results["aoi"].sel(policy="optimal"), expected)
+    # The control variate may leave no noise, but only the tolerance of the solve.
+    assert_agrees(results["aoi"].sel(policy="optimal"), expected, 1e-8 * expected)
     assert (results["status"].sel(policy="psdpp") == "ok").all()
     # No policy beats the optimum, among the rows that meet their targets and have settled.
     counted = (results["status"] == "ok") & (results["settled"] != 0)
