@@ -107,7 +107,8 @@ def test_the_page_on_own_models(tmp_path):
     assert finished.returncode == 0, finished.stderr
     results = tmp_path / "results/version"
     table = read_csv(results / "summary.csv")
-    assert (table["aoi"] + 3 * table["aoi_ci95"] > table["aoi_optimal"]).all()
+    least = table["aoi_optimal"] * (1 - 1e-7)  # A row may have no noise, but only that tolerance.
+    assert (table["aoi"] + 3 * table["aoi_ci95"] > least).all()
 
     # Neither drawing again nor opening the results needs the class.
     (tmp_path / "version.py").unlink()
